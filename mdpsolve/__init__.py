@@ -1,0 +1,41 @@
+"""Markov decision processes on sparse matrices, with proven bounds.
+
+Names are imported on first use, which keeps ``import mdpsolve`` and ``mdpsolve --help`` instant.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    pass
+
+_HOMES = {
+    "analysis.recheck": "recheck",
+    "analysis.result": "Cost Optimum",
+    "analysis.truncated": "appendix_f",
+    "api": "solve",
+    "budget": "Progress",
+    "errors": "ConvergenceError InputError",
+    "models.layouts": "complete_graph lattice two_clusters",
+    "models.network": "DemandPoint Edge Network",
+    "models.state_space": "State",
+    "policies.policy": "Decision Policy",
+    "solvers.chain": "MarkovChain",
+    "solvers.mdp": "MDP",
+}
+_MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,6 @@
+"""``python -m mdpsolve``."""
+
+from mdpsolve.cli.app import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+"""Array types and small array helpers."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+Array = TypeVar("Array", bound=np.ndarray[Any, Any])
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def frozen(array: Array) -> Array:
+    """Mark ``array`` read-only, and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def offsets(lengths: Ints) -> NDArray[np.int64]:
+    """Where each of several consecutive runs starts, and then where the last one ends."""
+    result = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=result[1:])
+    return result
+
+
+def expand(lengths: Ints) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """For each item of several consecutive runs: its run, and its position in that run."""
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    return run, np.arange(len(run)) - offsets(lengths)[run]

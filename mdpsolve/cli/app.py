@@ -1,0 +1,66 @@
+"""The ``mdpsolve`` command. Commands import the library when they run, so help is instant."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+import mdpsolve
+from mdpsolve.cli import solve
+from mdpsolve.cli.output import BAD_INPUT, INTERRUPTED, warn
+from mdpsolve.errors import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (solve.solve,):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"mdpsolve {mdpsolve.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Optimal scheduling of one server on a network of queues, with proven bounds.
+
+    Exit status: 0 done, 2 bad input, 3 stopped short of the tolerance.
+
+    \b
+    Example:
+      mdpsolve solve shop.toml
+    """
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command, and turn what can go wrong into a message and an exit status."""
+    # Idle BLAS threads spin on the cores that the kernels need, and no matrix here is large.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="mdpsolve")
+    except (InputError, OSError) as error:
+        warn(f"error: {error}")
+        sys.exit(BAD_INPUT)
+    except MemoryError:
+        warn("error: out of memory; try a smaller problem, or set --max-memory")
+        sys.exit(BAD_INPUT)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)

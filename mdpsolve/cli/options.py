@@ -1,0 +1,25 @@
+"""Arguments that several commands share."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Model = Annotated[Path, Argument(metavar="MODEL", help="A model file (TOML).", show_default=False)]
+Truncate = Annotated[
+    int | None, Option(metavar="M", help="Allow at most M jobs in each queue, as the paper does.")
+]
+Rtol = Annotated[
+    float | None,
+    Option(metavar="R", help="Relative tolerance. [default: 1e-3, or 1e-6 with --truncate]"),
+]
+TimeLimit = Annotated[
+    float | None, Option(metavar="S", help="Stop after S seconds, with the best result so far.")
+]
+MaxMemory = Annotated[
+    str | None,
+    Option(metavar="SIZE", help="Such as 500MB or 8GB. [default: 60% of free memory]"),
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON value instead of text.")]

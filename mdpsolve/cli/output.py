@@ -1,0 +1,121 @@
+"""Printing: results go to standard output, and everything else to standard error."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import typer
+
+if TYPE_CHECKING:
+    from mdpsolve.budget import Progress, Stop
+
+FAILED, BAD_INPUT, SHORT, INTERRUPTED = 1, 2, 3, 130
+
+
+def plain(text: object) -> str:
+    """Text with its control characters spelt out, so that a name cannot drive the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def warn(message: str) -> None:
+    """Print one line on standard error."""
+    print(plain(message), file=sys.stderr)
+
+
+def print_json(value: Any) -> None:
+    """Print strict JSON: a number that is not finite becomes null."""
+
+    def strict(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: strict(part) for key, part in item.items()}
+        if isinstance(item, list | tuple):
+            return [strict(part) for part in item]
+        if hasattr(item, "tolist"):
+            return strict(item.tolist())
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    print(json.dumps(strict(value), allow_nan=False))
+
+
+def print_table(rows: Iterable[Sequence[object]]) -> None:
+    """Print aligned columns."""
+    from rich.cells import cell_len
+
+    cells = [[plain(cell) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        padded = (
+            cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)
+        )
+        print("  ".join(padded).rstrip())
+
+
+def interval(lower: float | None, upper: float | None, digits: int = 7) -> str:
+    """Bounds, rounded outward so that the printed ones are still proven."""
+
+    def rounded(number: float | None, way: str) -> str:
+        if number is None or not math.isfinite(number):
+            return "none"
+        return f"{float(Context(digits, way).create_decimal(number)):.{digits}g}"
+
+    return f"[{rounded(lower, ROUND_FLOOR)}, {rounded(upper, ROUND_CEILING)}]"
+
+
+def finish(stop: Stop | None) -> None:
+    """Say why a result fell short, if it did, and set the exit status."""
+    from mdpsolve.budget import STOP_ADVICE
+
+    if stop is not None:
+        warn(f"warning: the tolerance was not met: {STOP_ADVICE[stop]}")
+        raise typer.Exit(SHORT)
+
+
+class Monitor(NamedTuple):
+    """A running computation's link to the terminal."""
+
+    say: Callable[[str], None]
+    cancel: threading.Event
+
+    def progress(self, step: Progress) -> None:
+        """Show the bounds so far."""
+        self.say(
+            f"{step.states:,} states, {interval(step.lower, step.upper)}, {step.seconds:.0f} s"
+        )
+
+
+@contextlib.contextmanager
+def monitor() -> Iterator[Monitor]:
+    """Show a status line on a terminal. A first Ctrl-C asks the work to stop; a second aborts."""
+    cancel, shown = threading.Event(), -math.inf
+
+    def interrupt(number: int, frame: object) -> None:
+        cancel.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
+        if not sys.stderr.isatty():
+            yield Monitor(lambda text: None, cancel)
+            return
+        from rich.console import Console
+        from rich.text import Text
+
+        status = stack.enter_context(Console(stderr=True).status("starting (a first run compiles)"))
+
+        def say(text: str) -> None:
+            nonlocal shown
+            if time.monotonic() > shown + 0.1:
+                shown = time.monotonic()
+                status.update(Text(plain(text)))
+
+        yield Monitor(say, cancel)

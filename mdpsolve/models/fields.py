@@ -1,0 +1,52 @@
+"""Checks on single fields of a model, shared by the Python and the file interface."""
+
+from __future__ import annotations
+
+import numbers
+import re
+import unicodedata
+
+from mdpsolve.errors import InputError
+
+#: Squares and quotients of numbers in this range stay far inside floating point.
+SMALLEST, LARGEST = 1e-30, 1e30
+
+_DECIMAL = r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*"
+_NUMBER = re.compile(f"{_DECIMAL}(?:/{_DECIMAL})?")
+
+
+def positive(value: object, field: str) -> float:
+    """Read a rate or a cost: a number, or text such as ``"0.5"`` or ``"1/3"``."""
+    if value is None:
+        raise InputError(f"{field} is missing")
+    if isinstance(value, str) and (match := _NUMBER.fullmatch(value)):
+        divisor = float(match[2] or 1)
+        value = float(match[1]) / divisor if divisor else float("inf")
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        comma = isinstance(value, str) and "," in value
+        cure = "; write decimals with a point, as in 0.5" if comma else ""
+        raise InputError(f"{field} must be a number, not {value!r}{cure}")
+    if not 0 < value < float("inf"):  # type: ignore[operator]
+        raise InputError(f"{field} must be positive and finite, not {value}")
+    if value < SMALLEST or not value <= LARGEST:
+        raise InputError(
+            f"{field} must lie between {SMALLEST:g} and {LARGEST:g}; choose other units"
+        )
+    return float(value)
+
+
+def whole(value: object, field: str, minimum: int = 0) -> int:
+    """Read a count."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{field} must be a whole number, at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def label(value: object, field: str) -> str:
+    """Read a name. Outer spaces and the way that an accent is encoded make no difference."""
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Integral):
+        raise InputError(f"{field} must be text or an integer, not {value!r}")
+    text = unicodedata.normalize("NFC", str(value)).strip()
+    if not text:
+        raise InputError(f"{field} is empty")
+    return text

@@ -1,0 +1,180 @@
+"""Packs of sixteen floats for Numba kernels.
+
+Rows of a queueing model are often too short for the compiler's own vectoriser, which wants 32
+items and handles the rest one by one. Masked loads make a row of any length a few vector steps.
+LLVM maps these operations to the registers that the processor has, with IEEE rounding.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
+Pack = Any
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_INT = ir.IntType(32)
+_INTS = ir.VectorType(_INT, WIDTH)
+
+
+class _PackType(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(name="Pack")
+
+
+_PACK = _PackType()
+
+
+@register_model(_PackType)
+class _PackModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, pack: Any) -> None:
+        super().__init__(manager, pack, _DOUBLES)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(_INTS, lanes))
+
+
+def _repeat(builder: Any, value: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, WIDTH), None)
+    return _shuffle(builder, builder.insert_element(empty, value, _INT(0)), empty, [0] * WIDTH)
+
+
+def _packs(context: Any, builder: Any, values: Any, kinds: Any) -> list[Any]:
+    """The arguments as packs: a number stands for sixteen of itself."""
+    return [
+        value
+        if kind == _PACK
+        else _repeat(builder, context.cast(builder, value, kind, types.float64))
+        for value, kind in zip(values, kinds, strict=True)
+    ]
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    lanes = ir.Constant(_INTS, list(range(WIDTH)))
+    return builder.icmp_signed("<", lanes, _repeat(builder, builder.trunc(count, _INT)))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any, count: Any) -> Any:
+    array = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        with builder.if_then(builder.icmp_signed(">", count, count.type(0))):
+            full = builder.icmp_signed(">", count, count.type(WIDTH))
+            end = builder.add(start, builder.select(full, count.type(WIDTH), count))
+            for index in (start, builder.sub(end, count.type(1))):
+                cgutils.do_boundscheck(context, builder, index, array.nitems)
+    return builder.gep(array.data, [start])
+
+
+def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _is_flat(array: Any) -> bool:
+    return bool(array.dtype == types.float64 and array.layout == "C")
+
+
+@intrinsic
+def load(typing: Any, array: Any, start: Any, count: Any, fill: Any) -> Any:
+    """Read ``count`` items, at most sixteen, from a flat position. Other lanes come from ``fill``."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, *values[:3])
+        rest = _packs(context, builder, values[3:], [fill])
+        arguments = [address, _INT(8), _first_lanes(builder, values[2]), *rest]
+        return _call(builder, f"llvm.masked.load.v{WIDTH}f64.p0", _DOUBLES, arguments)
+
+    return (_PACK(array, types.int64, types.int64, fill), emit) if _is_flat(array) else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, start: Any, count: Any, pack: Any) -> Any:
+    """Write the first ``count`` lanes to a flat position."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, array, *values[:3])
+        arguments = [values[3], address, _INT(8), _first_lanes(builder, values[2])]
+        _call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", ir.VoidType(), arguments)
+
+    return (types.void(array, types.int64, types.int64, _PACK), emit) if _is_flat(array) else None
+
+
+@intrinsic
+def first(typing: Any, count: Any, head: Any, tail: Any) -> Any:
+    """The first ``count`` lanes of ``head``, and the other lanes of ``tail``."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        packs = _packs(context, builder, values[1:], [head, tail])
+        return builder.select(_first_lanes(builder, values[0]), *packs)
+
+    return _PACK(types.int64, head, tail), emit
+
+
+@intrinsic
+def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """``then if left < right else otherwise``, lane by lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        packs = _packs(context, builder, values, signature.args)
+        return builder.select(builder.fcmp_ordered("<", *packs[:2]), *packs[2:])
+
+    return _PACK(left, right, then, otherwise), emit
+
+
+@intrinsic
+def repeat(typing: Any, number: Any) -> Any:
+    """Sixteen of ``number``."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _repeat(builder, values[0])
+
+    return _PACK(types.float64), emit
+
+
+@intrinsic
+def lane(typing: Any, pack: Any, index: Any) -> Any:
+    """One lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return types.float64(_PACK, types.int64), emit
+
+
+@intrinsic(prefer_literal=True)
+def shift(typing: Any, pack: Any, following: Any, count: Any) -> Any:
+    """Drop the first ``count`` lanes, a constant, and fill up from the start of ``following``."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        packs = _packs(context, builder, values[:2], [pack, following])
+        return _shuffle(builder, *packs, [index + count.literal_value for index in range(WIDTH)])
+
+    constant = isinstance(count, types.IntegerLiteral)
+    return (_PACK(pack, following, count), emit) if constant else None
+
+
+def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return getattr(builder, instruction)(*_packs(context, builder, values, signature.args))
+
+        return _PACK(left, right), emit
+
+    @overload(operation, jit_options={"forceinline": True})
+    def choose(left, right):  # type: ignore[no-untyped-def]
+        return (lambda left, right: apply(left, right)) if _PACK in (left, right) else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

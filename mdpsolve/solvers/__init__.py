@@ -1,0 +1,1 @@
+"""Finite MDPs and their algorithms. Nothing here knows about queues."""

@@ -1,0 +1,101 @@
+"""Accelerated relative value iteration: Gauss-Seidel sweeps, a steered gain, extrapolation.
+
+A sweep needs a trial gain. If that is too low the values drift up, and if too high, down, so the
+drift steers it. None of this is sure to converge, and none of it needs to be: the bounds come
+from exact passes, and plain iteration takes over if they stop closing.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mdpsolve.arrays import Floats
+from mdpsolve.budget import Budget
+from mdpsolve.solvers import extrapolation
+from mdpsolve.solvers.operator import Operator
+from mdpsolve.solvers.value_iteration import Done, Iterate, Watch, relative_value_iteration
+
+BYTES_PER_STATE = 8 + extrapolation.BYTES_PER_STATE
+SWEEPS_PER_PASS = 3
+PATIENCE = 5000
+
+
+class _Steering:
+    """The trial gain. It answers a drift more gently each time that the drift changes sign."""
+
+    def __init__(self, gain: float, lower: float, upper: float) -> None:
+        self.gain, self.lower, self.upper = gain, lower, upper
+        self.inertia = self.least_inertia = 1.0
+        self._drift = 0.0
+
+    def narrow(self, lower: float, upper: float) -> None:
+        self.lower, self.upper = max(self.lower, lower), min(self.upper, upper)
+        self.set(self.gain)
+
+    def set(self, gain: float) -> None:
+        self.gain = min(max(gain, self.lower), self.upper)
+
+    def follow(self, drift: float) -> None:
+        turned = drift * self._drift < 0
+        self.inertia = (
+            self.inertia * 1.5 if turned else max(self.inertia / 1.03, self.least_inertia)
+        )
+        self._drift = drift
+        self.set(self.gain + drift / self.inertia)
+
+
+def gauss_seidel(
+    operator: Operator,
+    done: Done,
+    budget: Budget,
+    values: Floats | None = None,
+    *,
+    gain: float = 0.0,
+    bracket: tuple[float, float] = (-math.inf, math.inf),
+    patience: int = PATIENCE,
+) -> Iterate:
+    """Sweep until ``done``, starting from ``values``, which it overwrites.
+
+    ``gain`` is a first guess and ``bracket`` a range to keep later guesses in. Neither affects
+    the validity of the bounds.
+    """
+    values = np.zeros(operator.states) if values is None else values
+    bounds = operator.bellman(values)
+    if (finished := done(bounds)) or budget.exhausted():
+        return Iterate(values, bounds, 0, None if finished else budget.exhausted())
+    steering = _Steering(gain, *bracket)
+    steering.narrow(bounds.lower, bounds.upper)
+
+    # The time that a sweep looks ahead is the response of the first value to the trial gain.
+    probe, nudge = values.copy(), 1e-3 * bounds.width or 1.0
+    operator.relax(probe, steering.gain + nudge)
+    operator.relax(values, steering.gain)
+    horizon = max(float(values[0] - probe[0]) / nudge, 1 / operator.rate)
+    del probe
+    steering.inertia, steering.least_inertia = 3 * horizon, horizon / 10
+    values -= values[0]
+    extrapolator = extrapolation.Extrapolator(values, nudge * horizon)
+
+    watch, sweeps = Watch(patience), 2
+    while True:
+        for _ in range(SWEEPS_PER_PASS):
+            before = float(values[0])
+            operator.relax(values, steering.gain)
+            steering.follow(float(values[0]) - before)
+        sweeps += SWEEPS_PER_PASS
+        steering.set(extrapolator.advance(values, steering.gain, values[0]))
+        bounds = operator.bellman(values)
+        if done(bounds):
+            return Iterate(values, bounds, sweeps, None)
+        if stop := budget.exhausted() or watch.verdict(bounds, sweeps):
+            break
+        steering.narrow(bounds.lower, bounds.upper)
+    if stop != "stalled":
+        return Iterate(values, bounds, sweeps, stop)
+    del extrapolator
+    if not math.isfinite(bounds.width) or bounds.width > 1e3 * nudge:
+        values[:] = 0
+    plain = relative_value_iteration(operator, done, budget, values)
+    return plain._replace(sweeps=sweeps + plain.sweeps)

@@ -1,0 +1,210 @@
+"""A finite Markov decision process, stored as sparse state-action rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from mdpsolve.arrays import Floats, Ints, expand, frozen, offsets
+from mdpsolve.budget import real
+from mdpsolve.errors import InputError
+from mdpsolve.solvers.chain import MarkovChain
+
+#: A row may miss a sum of 1 by this much, as single precision does. It is then rescaled.
+ROW_SUM_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class MDP:
+    """A finite MDP. A *choice* is a state with one of its actions.
+
+    Row k of ``transitions`` (choices by states, dense or sparse) is the distribution of the next
+    state after choice k. ``states[k]`` is that choice's state, and ``actions[k]`` its label, an
+    integer or text: by default, its position among the state's choices. Give ``costs`` to
+    minimise or ``rewards`` to maximise, one for each choice. Choices may come in any order, and
+    are stored by state.
+
+    A step lasts ``time_step``, and costs are per unit of time. ``state_labels`` is any sequence
+    that names the states.
+    """
+
+    transitions: sparse.csr_array
+    #: By choice, in the caller's sign: the costs, or the rewards if ``maximize``.
+    payoffs: Floats
+    maximize: bool
+    #: The choices of state s are ``starts[s]`` to ``starts[s + 1]``.
+    starts: Ints
+    actions: NDArray[Any]
+    state_labels: Sequence[Any]
+    time_step: float
+
+    def __init__(
+        self,
+        transitions: Any,
+        *,
+        states: ArrayLike,
+        costs: ArrayLike | None = None,
+        rewards: ArrayLike | None = None,
+        actions: ArrayLike | None = None,
+        state_labels: Sequence[Any] | None = None,
+        time_step: float = 1.0,
+    ) -> None:
+        if (costs is None) == (rewards is None):
+            raise InputError("give either costs (to minimise) or rewards (to maximise)")
+        matrix = as_matrix(transitions, "transitions")
+        choices, size = matrix.shape
+        field = "costs" if rewards is None else "rewards"
+        payoffs = _per_choice(costs if rewards is None else rewards, choices, field, "biuf")
+        owners = _per_choice(states, choices, "states", "iu")
+        if not size or not choices or owners.min() < 0 or owners.max() >= size:
+            raise InputError(f"states must be column numbers of transitions, from 0 to {size - 1}")
+        labels = None if actions is None else _per_choice(actions, choices, "actions", "iuU")
+        if state_labels is not None and len(state_labels) != size:
+            raise InputError(f"state_labels has {len(state_labels)} labels for {size} states")
+        if size > choices:
+            missing = np.setdiff1d(np.arange(choices + 1), owners)[0]
+            raise InputError(f"state {missing} has no action")
+        if np.any(owners[1:] < owners[:-1]):
+            order = np.argsort(owners, kind="stable")
+            matrix, payoffs, owners = matrix[order], payoffs[order], owners[order]
+            labels = None if labels is None else labels[order]
+        counts = np.bincount(owners.astype(np.int64), minlength=size)
+        self.__dict__.update(
+            transitions=matrix,
+            payoffs=frozen(payoffs.astype(float)),
+            maximize=rewards is not None,
+            starts=frozen(offsets(counts)),
+            actions=frozen(expand(counts)[1] if labels is None else labels.copy()),
+            state_labels=range(size) if state_labels is None else state_labels,
+            time_step=real(time_step, "time_step"),
+        )
+        self._check_choices(field)
+        self._check_rows()
+        for part in (matrix.data, matrix.indices, matrix.indptr):
+            frozen(part)
+
+    def _check_choices(self, field: str) -> None:
+        counts = np.diff(self.starts)
+        for state in np.flatnonzero(counts == 0):
+            raise InputError(f"state {self.state_labels[state]!r} has no action")
+        for choice in np.flatnonzero(~np.isfinite(self.payoffs)):
+            raise InputError(f"{self.describe(choice)}: its {field[:-1]} is {self.payoffs[choice]}")
+        owners = self.owners
+        for gap in range(1, counts.max()) if counts.max() <= 8 else ():
+            same = (owners[gap:] == owners[:-gap]) & (self.actions[gap:] == self.actions[:-gap])
+            for choice in np.flatnonzero(same):
+                raise InputError(f"{self.describe(choice)} is given twice")
+        if counts.max() > 8:
+            order = np.lexsort((self.actions, owners))
+            labels = self.actions[order]
+            for position in np.flatnonzero(
+                (owners[1:] == owners[:-1]) & (labels[1:] == labels[:-1])
+            ):
+                raise InputError(f"{self.describe(order[position])} is given twice")
+
+    def _check_rows(self) -> None:
+        matrix = self.transitions
+        for entry in np.flatnonzero(~(matrix.data >= 0)):
+            choice = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
+            raise InputError(
+                f"{self.describe(choice)}: the probability of moving to state "
+                f"{self.state_labels[matrix.indices[entry]]!r} is {matrix.data[entry]}"
+            )
+        sums = matrix @ np.ones(self.state_count)
+        for choice in np.flatnonzero(~(np.abs(sums - 1) <= ROW_SUM_TOLERANCE)):
+            raise InputError(
+                f"{self.describe(choice)}: its probabilities sum to {sums[choice]:.9g}, not 1"
+            )
+        inexact = np.abs(sums - 1) > 1e-14
+        if inexact.any():
+            matrix.data /= np.repeat(np.where(inexact, sums, 1.0), np.diff(matrix.indptr))
+
+    @property
+    def state_count(self) -> int:
+        """The number of states."""
+        return len(self.starts) - 1
+
+    @property
+    def choice_count(self) -> int:
+        """The number of state-action pairs."""
+        return len(self.payoffs)
+
+    @property
+    def owners(self) -> Ints:
+        """The state of each choice."""
+        return np.repeat(np.arange(self.state_count), np.diff(self.starts))
+
+    def describe(self, choice: int) -> str:
+        """A choice's state and action, for a message."""
+        state = int(np.searchsorted(self.starts, choice, side="right")) - 1
+        return f"state {self.state_labels[state]!r}, action {self.actions[choice].item()!r}"
+
+    def choices(self, policy: ArrayLike) -> Ints:
+        """The row of ``transitions`` that ``policy``, an action label by state, takes in each."""
+        labels = np.asarray(policy)
+        if labels.shape != (self.state_count,):
+            raise InputError(
+                f"policy needs one action for each of {self.state_count} states, "
+                f"but has the shape {labels.shape}"
+            )
+        owners, rows = self.owners, np.full(self.state_count, -1)
+        matching = np.flatnonzero(self.actions == labels[owners])
+        rows[owners[matching]] = matching
+        for state in np.flatnonzero(rows < 0):
+            raise InputError(
+                f"policy: state {self.state_labels[state]!r} has no action "
+                f"{labels[state : state + 1].tolist()[0]!r}"
+            )
+        return rows
+
+    def chain(self, policy: ArrayLike) -> MarkovChain:
+        """The Markov chain of ``policy``: its gain, bias, stationary law and hitting times."""
+        rows = self.choices(policy)
+        return MarkovChain(self.transitions[rows] / self.time_step, self.payoffs[rows])
+
+    def __repr__(self) -> str:
+        return (
+            f"MDP(states={self.state_count}, choices={self.choice_count}, "
+            f"nonzeros={self.transitions.nnz}, maximize={self.maximize})"
+        )
+
+
+def as_matrix(matrix: Any, field: str) -> sparse.csr_array:
+    """A private, canonical copy of a dense or sparse matrix."""
+    try:
+        source = matrix if sparse.issparse(matrix) else np.asarray(matrix)
+        if source.ndim != 2 or source.dtype.kind not in "biuf":
+            raise ValueError(f"it has {source.ndim} axes and the type {source.dtype}")
+        result = sparse.csr_array(source, dtype=float, copy=True)
+        result.check_format()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{field} must be a matrix of numbers: {error}") from None
+    result.sum_duplicates()
+    result.eliminate_zeros()
+    if max(result.nnz, *result.shape) >= 2**31:
+        raise InputError(f"{field} is beyond the limit of 2**31 rows, columns or nonzeros")
+    result.indices, result.indptr = (
+        part.astype(np.int32, copy=False) for part in (result.indices, result.indptr)
+    )
+    return result
+
+
+def _per_choice(values: Any, choices: int, field: str, kinds: str) -> NDArray[Any]:
+    try:
+        array = np.asarray(values)
+        if array.dtype == object:
+            array = np.array(array.tolist())
+    except ValueError:
+        array = np.empty((0, 0))
+    if array.shape != (choices,) or (choices and array.dtype.kind not in kinds):
+        kind = {"biuf": "number", "iu": "integer", "iuU": "integer or text"}[kinds]
+        raise InputError(
+            f"{field} needs one {kind} for each of the {choices} rows of transitions, "
+            f"but has the shape {array.shape} and the type {array.dtype}"
+        )
+    return array
