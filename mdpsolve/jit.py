@@ -8,6 +8,7 @@ import hashlib
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -16,8 +17,8 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-#: Hold this around a threaded kernel: Numba's fallback threading layer is not re-entrant.
-threads_lock = threading.Lock()
+# Numba's fallback threading layer is not re-entrant.
+_threads_lock = threading.Lock()
 _forked = False
 
 
@@ -33,6 +34,38 @@ if hasattr(os, "register_at_fork"):
 def thread_count() -> int:
     """Threads that a kernel may use. GNU OpenMP aborts in a forked child, so that gets one."""
     return 1 if _forked else int(numba.get_num_threads())
+
+
+class Pacer:
+    """Runs the threaded or the serial form of a job, which must give the same result.
+
+    Threads that wait for each other crawl when other programs want the cores. So now and then
+    the form not in use gets a turn, and the quicker one carries on.
+    """
+
+    def __init__(self, threaded: bool) -> None:
+        self._possible, self._calls, self._trial = threaded, 0, 8
+        self._seconds = {True: 0.0, False: float("inf")}
+
+    def run(self, serial: Callable[[], None], threaded: Callable[[], None]) -> None:
+        """Call one of the two."""
+        if not self._possible or _forked:
+            return serial()
+        self._calls += 1
+        use_threads = self._seconds[True] < self._seconds[False]
+        if trial := self._calls == self._trial:
+            use_threads, self._trial = not use_threads, self._trial + min(2 * self._trial, 100)
+        began = time.perf_counter()
+        if use_threads and _threads_lock.acquire(blocking=False):
+            try:
+                threaded()
+            finally:
+                _threads_lock.release()
+        else:
+            serial()
+        seconds, usual = time.perf_counter() - began, self._seconds[use_threads]
+        self._seconds[use_threads] = seconds if trial or self._calls <= 2 else (3 * usual + seconds) / 4
+        return None
 
 
 @functools.cache

@@ -22,6 +22,8 @@ from mdpsolve.models.operator import NetworkOperator
 from mdpsolve.models.region import Region, RegionTooWideError
 
 FIRST_STATES = 20_000
+#: With more queues, no table that fits in memory improves on the closed forms.
+MAX_TABLE_QUEUES = 30
 #: Where no region that fits in memory gives an upper bound, stop at about this many states.
 TOKEN_STATES = 100_000
 #: The peak memory of a stage, by state and by row and queue, measured with some margin.
@@ -144,6 +146,8 @@ def certify(network: Network, rtol: float, budget: Budget) -> Optimum:
         return interval.result(None)
     if len(network.demand_points) == 1:
         return interval.result("rounding")  # both closed forms are exact
+    if len(network.demand_points) > MAX_TABLE_QUEUES:
+        return interval.result("memory-limit")
     try:
         return interval.result(_Search(interval).run())
     except (MemoryError, RegionTooWideError):

@@ -76,29 +76,21 @@ def dilated(region: Region, factor: float) -> Region:
     The log of a rare state's probability is about proportional to its distance from the origin,
     so a set of likely states scales into a larger set of likely states.
     """
-    heights = region.lengths.astype(float)
+    unit = 1024  # in fixed point the interpolation is exactly monotone, so the set stays closed
+    heights = np.floor(region.lengths * factor * unit).astype(np.int64)
     for axis in range(len(region.axes) - 1):
-        ahead = np.append(heights, 0.0)[region.shifted(axis, 1)]
+        ahead = np.append(heights, 0)[region.shifted(axis, 1)]
         levels = region.rows[:, axis]
         begins = np.ceil(levels * factor).astype(np.int64)
         parent, offset = expand(np.ceil((levels + 1) * factor).astype(np.int64) - begins)
         rows = region.rows[parent]
         rows[:, axis] = begins[parent] + offset
-        share = np.clip(rows[:, axis] / factor - levels[parent], 0, 1)
-        heights = heights[parent] + share * (ahead - heights)[parent]
+        share = (np.clip(rows[:, axis] / factor - levels[parent], 0, 1) * unit).astype(np.int64)
+        heights = ((unit - share) * heights[parent] + share * ahead[parent]) // unit
         order = np.lexsort(rows.T[::-1])
-        region, heights = (
-            Region(region.axes, rows[order], np.ones(len(rows), np.int64)),
-            heights[order],
-        )
-    lengths = np.floor(heights * factor + 0.5).astype(np.int64)
-    # Rounding in the interpolation must not leave a row longer than one below it.
-    for _ in range(int(region.tops.sum())):
-        closed = np.maximum(lengths, np.append(lengths, 0)[region.rows_ahead].max(axis=0))
-        if np.array_equal(closed, lengths):
-            break
-        lengths = closed
-    return Region.from_rows(region.axes, region.rows, lengths)
+        order = order[heights[order] >= unit // 2]
+        region, heights = Region(region.axes, rows[order], np.ones_like(order)), heights[order]
+    return Region(region.axes, region.rows, (heights + unit // 2) // unit)
 
 
 def _quadratic(network: Network, region: Region, row: Ints, inner: Ints) -> Floats:

@@ -130,9 +130,9 @@ class Interval:
     def result(self, stop: Stop | None) -> Optimum:
         """The bounds, the policy and the proof."""
         return Optimum(
-            average_cost=(self.lower + self.upper) / 2,
-            lower=self.lower,
-            upper=self.upper,
+            average_cost=float(self.lower + self.upper) / 2,
+            lower=float(self.lower),
+            upper=float(self.upper),
             truncate=None,
             stop=stop,
             states=self._history[-1].states,

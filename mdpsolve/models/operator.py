@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mdpsolve.arrays import EPSILON, Floats, Ints, expand, offsets
-from mdpsolve.jit import thread_count, threads_lock
+from mdpsolve.jit import Pacer, thread_count
 from mdpsolve.models import stencil
 from mdpsolve.models.boundary import Block, Boundary, Exit, Shed, rows_above
 from mdpsolve.models.network import Network
@@ -39,6 +39,10 @@ class NetworkOperator:
         self.rate = network.uniformization_rate
         threaded = self.states >= THREADED_STATES and len(region.axes) > 1
         self.lanes = thread_count() if threaded else 1
+        self._bellman_pacer, self._relax_pacer = Pacer(self.lanes > 1), Pacer(self.lanes > 1)
+        # A row costs about as much to set up as a dozen of its vectors do to evaluate.
+        work = offsets(region.lengths + 12)
+        self._cuts = np.searchsorted(work, np.linspace(0, work[-1], self.lanes + 1))
         self.stencil = _build_stencil(network, region, self.boundary)
         self.passes = np.array(node_passes(network, int(region.axes[0])), np.uint32)
         #: A constant added to every lump of an `Exit` boundary.
@@ -49,7 +53,8 @@ class NetworkOperator:
     @cached_property
     def sweep(self) -> stencil.Sweep:
         """The order of `relax`."""
-        return plan_sweep(self.passes.tolist(), self.region, self.lanes)
+        depth = self.network.phase_counts[self.region.axes[0]]
+        return plan_sweep(self.passes.tolist(), self.region, self.lanes, depth)
 
     def _shaped(self, values: Floats) -> Floats:
         # The kernels read the restart's value from a copy, which no thread writes during a pass.
@@ -57,17 +62,12 @@ class NetworkOperator:
         return values.reshape(self.shape)
 
     def _bellman(self, values: Floats, step: float, out: Floats, actions: Ints) -> Bounds:
-        h = self._shaped(values)
-        extremes = np.empty((self.lanes, 3))
-        rows = len(self.region.lengths)
-        if self.lanes == 1:
-            stencil.bellman_rows(self.stencil, h, step, out, actions, 0, rows, extremes[0])
-        else:
-            # A row costs about as much to set up as a dozen of its vectors do to evaluate.
-            work = offsets(self.region.lengths + 12)
-            cuts = np.searchsorted(work, np.linspace(0, work[-1], self.lanes + 1))
-            with threads_lock:
-                stencil.bellman_threaded(self.stencil, h, step, out, actions, cuts, extremes)
+        job = self.stencil, self._shaped(values), step, out, actions
+        extremes = np.tile([np.inf, -np.inf, 0.0], (self.lanes, 1))
+        self._bellman_pacer.run(
+            lambda: stencil.bellman_rows(*job, 0, len(self.region.lengths), extremes[0]),
+            lambda: stencil.bellman_threaded(*job, self._cuts, extremes),
+        )
         size = 2 * extremes[:, 2].max() + 2 * abs(self.stencil.inner_charges[-1])
         size += abs(self.exit_offset)
         terms = len(self.region.axes) + self.network.phase_counts.max() + 6
@@ -87,13 +87,11 @@ class NetworkOperator:
 
     def relax(self, values: Floats, gain: float) -> None:
         """See `solvers.operator.Operator`."""
-        h = self._shaped(values)
-        if self.lanes == 1:
-            tasks = len(self.sweep.nodes)
-            stencil.relax_tasks(self.stencil, self.sweep, h, gain, 0, tasks)
-        else:
-            with threads_lock:
-                stencil.relax_threaded(self.stencil, self.sweep, h, gain)
+        job = self.stencil, self.sweep, self._shaped(values), float(gain)
+        self._relax_pacer.run(
+            lambda: stencil.relax_tasks(*job, 0, len(self.sweep.nodes)),
+            lambda: stencil.relax_threaded(*job),
+        )
 
     def chain(self, actions: Ints) -> MarkovChain:
         """See `solvers.operator.Operator`."""

@@ -27,11 +27,12 @@ def node_passes(network: Network, last: int) -> list[int]:
     return aside + passes
 
 
-def plan_sweep(passes: list[int], region: Region, lanes: int) -> Sweep:
+def plan_sweep(passes: list[int], region: Region, lanes: int, depth: int) -> Sweep:
     """Cut a sweep into tasks whose result does not depend on the number of ``lanes``.
 
-    Consecutive passes form a pipeline, each one slab behind the one before. A pass at the node
-    that serves the outermost axis runs against the others, and so runs alone.
+    Consecutive passes form a pipeline, each one slab behind the one before. A slab spans ``depth``
+    outermost levels, the most that an arrival adds, so a pass reads no slab but its own and the
+    last. A pass at the node that serves the outermost axis runs against the others, and so alone.
     """
     rows, count = region.rows, len(region.lengths)
     orders = np.empty((len(region.axes), count), np.uint32)
@@ -47,7 +48,7 @@ def plan_sweep(passes: list[int], region: Region, lanes: int) -> Sweep:
             np.array(passes, np.uint32), whole, whole + count, np.array([[0, len(passes)]]), orders
         )
 
-    cuts = offsets(np.bincount(rows[:, 0])[::-1])
+    cuts = offsets(np.bincount(rows[:, 0] // depth)[::-1])
     sizes = np.diff(-region.starts[count - cuts]).tolist()
     steps: list[list[list[tuple[int, int, int]]]] = []
     pipeline: list[int] = []

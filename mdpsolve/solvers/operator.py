@@ -27,7 +27,7 @@ class Bounds(NamedTuple):
     @classmethod
     def widened(cls, lower: float, upper: float, rounding: float) -> Bounds:
         """Allow for rounding in computed extremes. Anything not finite proves nothing."""
-        if not math.isfinite(lower + upper + rounding):
+        if not all(map(math.isfinite, (lower, upper, rounding))):
             return cls(-math.inf, math.inf)
         return cls(float(lower - rounding), float(upper + rounding), float(rounding))
 

@@ -8,7 +8,7 @@ import numpy as np
 from numba import prange
 
 from mdpsolve.arrays import EPSILON, Floats, Ints
-from mdpsolve.jit import kernel, lean_kernel, thread_count, threads_lock
+from mdpsolve.jit import Pacer, kernel, lean_kernel, thread_count
 from mdpsolve.solvers.chain import MarkovChain
 from mdpsolve.solvers.mdp import MDP
 from mdpsolve.solvers.operator import Bounds
@@ -89,15 +89,16 @@ class SparseOperator:
         lanes = thread_count() if matrix.nnz >= THREADED_NONZEROS else 1
         shares = np.linspace(0, matrix.nnz, lanes + 1)
         self._cuts = np.searchsorted(matrix.indptr[mdp.starts], shares)
+        self._pacer = Pacer(lanes > 1)
         self._terms = int(np.diff(matrix.indptr).max()) + 4
 
     def _bellman(self, values: Floats, step: float, out: Floats, actions: Ints) -> Bounds:
-        ends = np.empty((len(self._cuts) - 1, 3))
-        if len(ends) == 1:
-            _bellman(self.rows, values, step, out, actions, 0, self.states, ends[0])
-        else:
-            with threads_lock:
-                _bellman_threaded(self.rows, values, step, out, actions, self._cuts, ends)
+        job = self.rows, values, step, out, actions
+        ends = np.tile([np.inf, -np.inf, 0.0], (len(self._cuts) - 1, 1))
+        self._pacer.run(
+            lambda: _bellman(*job, 0, self.states, ends[0]),
+            lambda: _bellman_threaded(*job, self._cuts, ends),
+        )
         low, high, size = ends[:, 0].min(), ends[:, 1].max(), ends[:, 2].max()
         # A choice that attains the minimum has a cost of at most its residual plus its drift.
         rounding = self._terms * EPSILON * (max(-low, high) + 2 * self.rate * size) if size else 0.0

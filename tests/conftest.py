@@ -1,0 +1,46 @@
+import os
+
+# Two test processes share two cores, so idle threads must sleep and not spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
+import json
+from typing import NamedTuple
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from mdpsolve.cli.app import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=not os.environ.get("EXPLORE"),
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("EXPLORE", 30)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+class Run(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        def refuse(constant):
+            raise AssertionError(f"{constant} is not strict JSON")
+
+        return json.loads(self.out, parse_constant=refuse)
+
+
+@pytest.fixture
+def cli(capsys):
+    def run(*arguments):
+        with pytest.raises(SystemExit) as ending:
+            main([str(argument) for argument in arguments])
+        return Run(ending.value.code or 0, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,101 @@
+"""The matrix-free kernel and the sparse matrices are each other's test."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mdpsolve.budget import Budget
+from mdpsolve.models import operator as module
+from mdpsolve.models.boundary import Block, Exit, Shed
+from mdpsolve.models.matrices import choices
+from mdpsolve.models.occupancy import occupancy
+from mdpsolve.models.operator import NetworkOperator
+from mdpsolve.models.region import Region
+from mdpsolve.solvers.gauss_seidel import gauss_seidel
+from tests.cases import load, networks, regions
+
+pytestmark = pytest.mark.kernels
+
+
+@st.composite
+def problems(draw, points=(1, 4)):
+    network = draw(networks(points))
+    nodes = np.arange(len(network.nodes))[:, None]
+    exits = Exit(lambda levels: 3.0 * (levels**2).sum(axis=1) + nodes)
+    boundary = draw(st.sampled_from([Block(), Shed(0.0), Shed(0.7), exits]))
+    return network, draw(regions(len(network.demand_points))), boundary
+
+
+def noise(operator):
+    return np.random.default_rng(0).normal(size=operator.states) * 10
+
+
+def sparse_residuals(problem, h):
+    size, best = problem[1].size, np.full(len(h), np.inf)
+    for item in choices(*problem, np.arange(size)):
+        states = item.node * size + item.vectors
+        drift = item.matrix(len(h)) @ h - item.rates.sum(axis=1) * h[states]
+        np.minimum.at(best, states, item.costs + drift)
+    return best
+
+
+@given(problems())
+def test_residuals_match_the_sparse_matrices(problem):
+    operator = NetworkOperator(*problem)
+    h, out = noise(operator), np.empty(operator.states)
+    bounds, expected = operator.bellman(h, 1.0, out), sparse_residuals(problem, h)
+    assert out - h + h[0] == pytest.approx(expected, abs=1e-9)
+    assert bounds.lower < expected.min() < bounds.lower + 1e-8
+    assert bounds.upper - 1e-8 < expected.max() < bounds.upper
+
+
+@given(problems().filter(lambda problem: not isinstance(problem[2], Shed)))
+def test_the_greedy_chain_attains_the_residual(problem):
+    operator = NetworkOperator(*problem)
+    h = noise(operator)
+    chain = operator.chain(operator.greedy(h))
+    attained = chain.costs + chain.rates @ h - chain.rates.sum(axis=1) * h
+    assert attained == pytest.approx(sparse_residuals(problem, h), abs=1e-9)
+
+
+@given(problems((2, 4)))
+def test_threads_change_no_bit(monkeypatch, problem):
+    results = []
+    monkeypatch.setattr(module, "THREADED_STATES", 0)
+    for lanes in (1, 2, 3):
+        monkeypatch.setattr(module, "thread_count", lambda lanes=lanes: lanes)
+        operator = NetworkOperator(*problem)
+        h = noise(operator)
+        operator.relax(h, 1.0)
+        results.append((h.tobytes(), operator.bellman(h), operator.greedy(h).tobytes()))
+    assert results[0] == results[1] == results[2]
+
+
+@given(problems((1, 3)).filter(lambda problem: not isinstance(problem[2], Shed)))
+def test_sweeps_reach_the_optimal_gain(problem):
+    operator = NetworkOperator(*problem)
+    found = gauss_seidel(operator, lambda bounds: bounds.within(1e-7, 1e-7), Budget())
+    assert found.stop is None
+    gain = operator.chain(operator.greedy(found.values)).gain
+    assert found.bounds.lower <= gain.min() <= gain.max() <= found.bounds.upper
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_values_that_are_not_finite_prove_nothing(bad):
+    operator = NetworkOperator(load("detour"), Region.box([3, 3]))
+    h = np.zeros(operator.states)
+    h[17] = bad
+    assert operator.bellman(h)[:2] == (-np.inf, np.inf)
+
+
+@given(problems((2, 3)))
+def test_occupancy_is_the_stationary_distribution(problem):
+    network, region, _ = problem
+    restart = Exit(lambda levels: np.zeros((len(network.nodes), len(levels))))
+    operator = NetworkOperator(network, region, restart)
+    choice = np.random.default_rng(1).random(operator.shape)
+    actions = (choice**3 * (np.diff(network.graph.starts) + 1)[:, None]).astype(np.uint16)
+    found = occupancy(operator, actions, np.zeros(operator.shape, np.float32), 4000, Budget())
+    exact = operator.chain(actions).stationary_distribution().reshape(operator.shape).sum(axis=0)
+    assert found == pytest.approx(exact, rel=0.1, abs=2e-3)
