@@ -64,7 +64,9 @@ class Pacer:
         else:
             serial()
         seconds, usual = time.perf_counter() - began, self._seconds[use_threads]
-        self._seconds[use_threads] = seconds if trial or self._calls <= 2 else (3 * usual + seconds) / 4
+        self._seconds[use_threads] = (
+            seconds if trial or self._calls <= 2 else (3 * usual + seconds) / 4
+        )
         return None
 
 

@@ -46,8 +46,11 @@ class _Search:
         if capacity < 3:
             raise MemoryError
         size = min(FIRST_STATES / nodes, capacity / 3)
-        self.region = growth.fitted_simplex(self.base + 3 * network.phase_counts, size)
-        self.values, self.price = growth.first_values(network, self.region), 0.0
+        costs = network.holding_costs / network.phase_counts
+        affordable = np.minimum(interval.upper / costs, 10 * np.max(self.base) + 10)
+        shape = np.maximum(self.base, affordable) + 3 * network.phase_counts
+        self.region = growth.fitted_simplex(shape, size)
+        self.values, self.price = growth.first_values(network, self.region) * 2, 0.0
         self.masses = np.zeros(self.values.shape, np.float32)
         self.stages: list[Stage] = []
 
@@ -105,7 +108,9 @@ class _Search:
         larger = self._next_region(shares)
         if larger is None:
             return False
-        self.price = min(self.price, growth.safe_price(self.network, larger, self.interval.lower))
+        # Refunds must not make it worth while to let the outer queues overflow.
+        spare = growth.cheapest_edge(self.network, larger) - self.interval.lower
+        self.price = min(self.price, max(0.8 * spare, 0.0))
         self.values = growth.extended(self.network, self.values, self.region, larger)
         self.masses, self.region = growth.embedded(self.masses, self.region, larger), larger
         return True
@@ -120,6 +125,10 @@ class _Search:
         reach, _ = hand_back.reach(self.network, region, interval.polling.mean_work)
         if reach < hand_back.LEAST_REACH + 0.1:
             parts.append(growth.fitted_simplex(self.base, 0.7 * size, region.axes))
+        if growth.cheapest_edge(self.network, region) < 1.3 * interval.lower:
+            # A full queue must cost more than the optimum, or the lower problem just fills it.
+            intercepts = growth.cost_intercepts(self.network, region, 1.6 * interval.lower)
+            parts.append(growth.fitted_simplex(intercepts, 0.7 * size, region.axes))
         core, best = growth.likely_core(region, shares), None
         factor = (size / core.size) ** (1 / queues)
         for _ in range(10):

@@ -146,9 +146,13 @@ def marginal_price(network: Network, region: Region, values: Floats, shares: Flo
     return max(float(rise * network.service_rates[inner]), 0.0)
 
 
-def safe_price(network: Network, region: Region, lower: float) -> float:
-    """A price too low to pay for collecting refunds while the outer queues overflow."""
-    outer = region.axes[:-1]
-    costs = region.rows @ (network.holding_costs / network.phase_counts)[outer]
-    edge = costs[(region.rows_ahead < 0).any(axis=0)].min(initial=np.inf)
-    return max(float(edge - lower) * 0.8, 0.0)
+def cheapest_edge(network: Network, region: Region) -> float:
+    """The least holding cost at which an outer queue overflows."""
+    costs = region.rows @ (network.holding_costs / network.phase_counts)[region.axes[:-1]]
+    return float(costs[(region.rows_ahead < 0).any(axis=0)].min())
+
+
+def cost_intercepts(network: Network, region: Region, cost: float) -> Floats:
+    """The levels at which each queue alone has this cost, but not far beyond the region."""
+    levels = cost * network.phase_counts / network.holding_costs
+    return np.minimum(levels, 3 * (region.tops + 1))

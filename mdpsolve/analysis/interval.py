@@ -59,7 +59,7 @@ class Interval:
         enough: Callable[[Bounds], bool],
     ) -> Iterate:
         """Solve well enough for this stage. One that crawls is left for a larger region to mend."""
-        tolerance = min(max(self.gap / 250, self.rtol / 10), 0.01)
+        tolerance = min(max(self.gap / 100, self.rtol / 10), 0.03)
         passes = iter(range(300 + 5 * int(operator.region.tops.sum())))
 
         def done(bounds: Bounds) -> bool:

@@ -88,4 +88,4 @@ def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "mdpsolve", "solve", "--help"]
     run = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "Example" in run.stdout
-    assert not any(name in run.stderr for name in ("numpy", "numba", "pydantic"))
+    assert not any(name in run.stderr for name in ("numpy", "numba", "scipy"))

@@ -1,0 +1,81 @@
+"""Start-up, the cost of a sweep, memory, and growth with size: python benchmarks/scale.py"""
+
+import statistics
+import tempfile
+import timeit
+from pathlib import Path
+
+import measure
+import numba
+import numpy as np
+
+import mdpsolve
+from mdpsolve.models.operator import NetworkOperator
+from mdpsolve.models.state_space import box_region
+
+HERE = Path(__file__).parent
+MODEL = HERE / "cases/speed/d3_4.toml"
+SMALL = HERE.parent / "models/three_points.toml"
+
+
+def median_time(call, repeats=5):
+    call()
+    return statistics.median(timeit.repeat(call, number=1, repeat=repeats))
+
+
+@numba.njit(parallel=True)
+def triad(a, b, c):
+    for i in numba.prange(len(a)):
+        a[i] = b[i] + 2.0 * c[i]
+
+
+def start_up():
+    print(f"--help: {median_time(lambda: measure.python('-m', 'mdpsolve', '--help')):.2f} s")
+    with tempfile.TemporaryDirectory() as cache:
+        first, *later = (measure.solve(SMALL, NUMBA_CACHE_DIR=cache).seconds for _ in range(4))
+    print(f"small solve: {first:.1f} s the first time, then {statistics.median(later):.2f} s")
+
+
+def sweeps(network):
+    arrays = [np.ones(30_000_000) for _ in range(3)]
+    for threads in (1, 2):
+        numba.set_num_threads(threads)
+        bandwidth = 24 * len(arrays[0]) / median_time(lambda: triad(*arrays)) / 1e9
+        print(f"{threads} thread(s): memory bandwidth {bandwidth:.1f} GB/s (triad)")
+        for truncate in (30, 131):
+            operator = NetworkOperator(network, box_region(network, truncate))
+            h, out = np.zeros(operator.states), np.zeros(operator.states)
+            plain = median_time(lambda: operator.bellman(h, 1.0, out)) / operator.states  # noqa: B023
+            ordered = median_time(lambda: operator.relax(h, 1.0)) / operator.states  # noqa: B023
+            print(
+                f"  {operator.states:,} states: {plain * 1e9:.2f} ns a state for a Bellman pass, "
+                f"{ordered * 1e9:.2f} for a Gauss-Seidel sweep"
+            )
+
+
+def sizes():
+    idle = measure.solve(MODEL, "--truncate", 30).peak_bytes
+    for truncate, threads in ((89, 1), (89, 2), (131, 2), (192, 2)):
+        run = measure.solve(MODEL, "--truncate", truncate, NUMBA_NUM_THREADS=str(threads))
+        assert run.output["converged"]
+        print(
+            f"{run.output['states']:,} states, {threads} thread(s): {run.output['seconds']:.1f} s, "
+            f"{run.peak_bytes / 1e9:.2f} GB, of which {idle / 1e9:.2f} GB is the interpreter"
+        )
+    # Too little memory for the accelerated method makes `solve` use plain iteration.
+    run = measure.solve(MODEL, "--truncate", 192, "--max-memory", "1.3GB", "--time-limit", 2)
+    print(f"plain iteration: {run.peak_bytes / run.output['states']:.1f} bytes a state in all")
+
+
+def main():
+    network = mdpsolve.Network.load(MODEL)
+    start_up()
+    sizes()
+    for truncate, augmented in ((52, False), (36, True)):
+        seconds = median_time(lambda: network.to_mdp(truncate, augmented=augmented), 3)  # noqa: B023
+        print(f"{network.to_mdp(truncate, augmented=augmented)} builds in {seconds:.2f} s")
+    sweeps(network)
+
+
+if __name__ == "__main__":
+    main()
