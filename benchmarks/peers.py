@@ -6,6 +6,7 @@ value of state 0, in the model's sign.
 """
 
 import functools
+import itertools
 import multiprocessing
 import tempfile
 import time
@@ -74,8 +75,7 @@ def mdpsolver(mdp, discount, accuracy, algorithm):
     sign, rewards = _rewards(mdp)
 
     def nest(items, starts):
-        starts = starts.tolist()
-        return [items[first:last] for first, last in zip(starts, starts[1:], strict=False)]
+        return [items[first:last] for first, last in itertools.pairwise(starts.tolist())]
 
     matrix, model = mdp.transitions, library.model()
     model.mdp(

@@ -14,6 +14,11 @@ if TYPE_CHECKING:
     pass
 
 _HOMES = {
+    "analysis.comparison": "Comparison compare",
+    "analysis.evaluation": "Evaluation evaluate",
+    "analysis.policy_spec": "make_policy",
+    "analysis.simulation": "Simulation simulate",
+    "policies.fluid": "FluidRoute fluid_route",
     "analysis.recheck": "recheck",
     "analysis.result": "Cost Optimum",
     "analysis.truncated": "appendix_f",

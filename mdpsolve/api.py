@@ -5,12 +5,10 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 
-from mdpsolve.analysis.certify import certify
+from mdpsolve.analysis.optimum import solve_network
 from mdpsolve.analysis.result import Optimum
-from mdpsolve.analysis.truncated import solve_box
-from mdpsolve.budget import Budget, Progress, checked, tolerance
+from mdpsolve.budget import Budget, Progress, checked
 from mdpsolve.errors import InputError
-from mdpsolve.models.fields import whole
 from mdpsolve.models.network import Network
 
 
@@ -29,8 +27,5 @@ def solve(
     budget = Budget(time_limit, max_memory, progress, cancel)
     if not isinstance(problem, Network):
         raise InputError(f"problem must be a Network, not {type(problem).__name__}")
-    if truncate is None:
-        result = certify(problem, tolerance(rtol, 1e-3), budget)
-    else:
-        result = solve_box(problem, whole(truncate, "truncate"), tolerance(rtol, 1e-6), budget)
+    result = solve_network(problem, truncate, rtol, budget)
     return checked(result, result.stop, allow_partial)

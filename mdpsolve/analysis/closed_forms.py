@@ -9,11 +9,7 @@ import numpy as np
 from mdpsolve.arrays import EPSILON, Floats, Ints
 from mdpsolve.models.network import Network
 from mdpsolve.policies.polling_potential import PollingPotential
-
-
-def work_costs(network: Network) -> Floats:
-    """cμ: each queue's holding cost per unit of expected work."""
-    return network.holding_costs * network.service_rates
+from mdpsolve.solvers.operator import Bounds
 
 
 def lower_bound(network: Network) -> float:
@@ -21,25 +17,22 @@ def lower_bound(network: Network) -> float:
 
     docs/certificates.md has the proof. It is exact for one queue, and in light traffic.
     """
-    order = np.argsort(-work_costs(network), kind="stable")
+    order = np.argsort(-network.work_costs, kind="stable")
     loads = (network.arrival_rates / network.service_rates)[order]
-    weights = work_costs(network)[order]
+    weights = network.work_costs[order]
     spare = 1 - np.cumsum(loads)
     # For each queue: the price of work there, summed over the priority sets that contain it.
     prices = np.cumsum(((weights - np.append(weights[1:], 0)) / spare)[::-1])[::-1]
     delays = network.graph.travel_times[:, order] @ (prices * loads)
     travel = loads @ delays[order] + spare[-1] * delays.min()
-    total = prices @ network.work_noise[order] / 2 + travel + in_service_excess(network)
+    total = prices @ network.work_noise[order] / 2 + travel + _excess(network)
     roundings = len(network.nodes) + len(order) + network.phase_counts.max() + 10
     return float(total * max(1 - 4 * roundings * EPSILON / spare[-1], 0))
 
 
-def in_service_excess(network: Network) -> float:
+def _excess(network: Network) -> float:
     """The mean cost of counting a job in service as whole, and not by its remaining work."""
-    return math.fsum(
-        point.arrival_rate * point.holding_cost * (point.progress / point.service_phases).sum()
-        for point in network.demand_points
-    )
+    return float(network.holding_costs @ network.mean_progress)
 
 
 def greatest_excess(network: Network) -> float:
@@ -70,11 +63,25 @@ def safe_potential(network: Network, weights: Floats, tour: Ints) -> PollingPote
 def drift_top(potential: PollingPotential, slopes: Floats) -> float:
     """A proven t with ``work_costs @ u + drift <= t - slopes @ u``, or infinity if there is none."""
     drift, network = potential.drift(), potential.network
-    needed = (work_costs(network) + slopes) * (1 + 8 * EPSILON)
+    needed = (network.work_costs + slopes) * (1 + 8 * EPSILON)
     return drift.top if np.all(drift.weights >= needed) else math.inf
 
 
 def polling_bound(potential: PollingPotential) -> float:
     """A proven upper bound on the cost of polling along the potential's tour."""
     top = drift_top(potential, np.zeros(len(potential.tour)))
-    return top + in_service_excess(potential.network) * (1 + 1e-12)
+    return top + _excess(potential.network) * (1 + 1e-12)
+
+
+def polling_cost(potential: PollingPotential) -> Bounds:
+    """Bounds on polling's cost that allow for rounding, from a potential for the true costs."""
+    drift, costs, excess = (
+        potential.drift(),
+        potential.network.work_costs,
+        _excess(potential.network),
+    )
+    if not np.all(drift.weights > 0):
+        return Bounds(0.0, math.inf)
+    lower = drift.bottom * (costs / drift.most_weights).min() + excess * (1 - 1e-12)
+    upper = drift.top * (costs / drift.weights).max() + excess * (1 + 1e-12)
+    return Bounds.widened(lower, upper, 128 * EPSILON * upper)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mdpsolve.analysis.closed_forms import drift_top, greatest_excess, safe_potential, work_costs
+from mdpsolve.analysis.closed_forms import drift_top, greatest_excess, safe_potential
 from mdpsolve.arrays import EPSILON, Floats, Ints, expand
 from mdpsolve.models.network import Network
 from mdpsolve.models.region import Region
@@ -59,7 +59,7 @@ def design_fallback(
         return None
     surplus = max(polling.gain + greatest_excess(network) - lower, 1e-3 * lower)
     slopes = shape * surplus / (DEPTH * (size - 1))
-    potential = safe_potential(network, work_costs(network) + slopes, polling.tour)
+    potential = safe_potential(network, network.work_costs + slopes, polling.tour)
     threshold = float(slopes @ polling.mean_work + surplus)
     return Fallback(polling.tour, potential.weights, slopes, threshold), potential
 
@@ -87,7 +87,7 @@ class Entrances:
         room = fallback.threshold * (1 + SLACK) - _row_loads(network, region, slopes, region.rows)
         ends = np.minimum(np.searchsorted(line, room), region.lengths)
         self._rounding = potential.rounding(region.tops)
-        self._states, self._potentials = [], []
+        self._threshold, self._states, self._potentials = fallback.threshold, [], []
         for queue, point in enumerate(network.demand_points):
             stride = slopes[queue] / min(point.service_phases) + 2 * SLACK * fallback.threshold
             begins = np.minimum(np.searchsorted(line, room - stride), ends)
@@ -106,4 +106,6 @@ class Entrances:
             for states, levels in zip(self._states, self._potentials, strict=True)
         )
         worst = np.max([gap.max(initial=-np.inf) for gap in gaps]) - flat[0]
+        if self._threshold > 0 and not np.isfinite(worst):
+            return np.inf  # some state must lead into a hand-back set that is not empty
         return float(worst + self._rounding + 4 * EPSILON * np.abs(flat).max())

@@ -30,7 +30,7 @@ class Interval:
 
     def __init__(self, network: Network, rtol: float, budget: Budget) -> None:
         self.network, self.rtol, self.budget = network, rtol, budget
-        tour, weights = closed_forms.short_tour(network), closed_forms.work_costs(network)
+        tour, weights = closed_forms.short_tour(network), network.work_costs
         self.polling = closed_forms.safe_potential(network, weights, tour)
         self.lower = closed_forms.lower_bound(network) * (1 - 64 * EPSILON)
         self.upper = closed_forms.polling_bound(self.polling)
@@ -44,6 +44,8 @@ class Interval:
         fallback = Fallback(tour, self.polling.weights, np.zeros(len(tour)), 0.0)
         self._policy = TablePolicy(network, None, np.zeros((len(network.nodes), 0), int), fallback)
         self._gain = (self.lower + self.upper) / 2
+        #: How much higher than the lower values ask the offset starts, relative to the potential.
+        self._headroom = 0.02
         self._history = [budget.report(0, self.lower, self.upper)]
 
     @property
@@ -79,7 +81,8 @@ class Interval:
         def enough(bounds: Bounds) -> bool:
             return self.upper <= (1 + self.rtol) * proven(bounds)
 
-        found = self._iterate(operator, values, (-price, self.upper), enough)
+        likely = 0.0 if self._lower_table is None else self.lower
+        found = self._iterate(operator, values, (likely, self.upper), enough)
         if proven(found.bounds) > self.lower:
             table = LowerTable(operator.region, found.values.reshape(operator.shape), price)
             self.lower, self._lower_table = proven(found.bounds), table
@@ -106,7 +109,7 @@ class Interval:
             return coarse or proven(bounds) <= (1 + self.rtol) * self.lower
 
         values, offset = start.copy(), entrances.least_offset(start)
-        offset += 0.2 * abs(offset) + 0.02 * entrances.scale
+        offset += 0.2 * abs(offset) + self._headroom * entrances.scale
         for _ in range(3):
             operator.exit_offset, error = offset, hand_back.exit_rounding(potential, region, offset)
             found = self._iterate(operator, values, (self.lower, math.inf), enough)
@@ -121,6 +124,7 @@ class Interval:
             if found.stop or not math.isfinite(needed):
                 break
             offset = needed + 2 * abs(needed - offset)
+            self._headroom = min(2 * self._headroom, 0.2)
         return None
 
     def record(self, states: int) -> None:

@@ -47,7 +47,7 @@ class Cost:
     system. ``stop`` says why the tolerance was not met, and is None if it was.
     """
 
-    average_cost: float
+    average_cost: float | None
     lower: float | None
     upper: float | None
     truncate: int | None
@@ -87,6 +87,7 @@ class Optimum(Cost):
     ``average_cost`` is the middle of the bounds. ``history`` holds the bounds after each region.
     """
 
+    average_cost: float
     lower: float
     upper: float
     policy: TablePolicy = field(repr=False)

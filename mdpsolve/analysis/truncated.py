@@ -58,7 +58,7 @@ def solve_box(network: Network, truncate: int, rtol: float, budget: Budget) -> O
     fallback, bounds = None, proven(found.bounds)
     if network.is_stable:
         tour = closed_forms.short_tour(network)
-        fallback = Fallback(tour, closed_forms.work_costs(network), np.zeros(queues), 1.0)
+        fallback = Fallback(tour, network.work_costs, np.zeros(queues), 1.0)
     actions = operator.greedy(found.values).reshape(operator.shape)
     return Optimum(
         average_cost=bounds.middle,

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import mdpsolve
-from mdpsolve.cli import solve
+from mdpsolve.cli import policies, solve
 from mdpsolve.cli.output import BAD_INPUT, INTERRUPTED, warn
 from mdpsolve.errors import InputError
 
@@ -21,7 +21,13 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (solve.solve,):
+for command in (
+    solve.solve,
+    policies.evaluate,
+    policies.simulate,
+    policies.decide,
+    policies.compare,
+):
     app.command()(command)
 
 

@@ -93,7 +93,7 @@ class Monitor(NamedTuple):
 
 
 @contextlib.contextmanager
-def monitor() -> Iterator[Monitor]:
+def monitor(*, cancellable: bool = True) -> Iterator[Monitor]:
     """Show a status line on a terminal. A first Ctrl-C asks the work to stop; a second aborts."""
     cancel, shown = threading.Event(), -math.inf
 
@@ -102,7 +102,7 @@ def monitor() -> Iterator[Monitor]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     with contextlib.ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
+        if cancellable and threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
         if not sys.stderr.isatty():
             yield Monitor(lambda text: None, cancel)

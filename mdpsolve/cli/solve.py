@@ -19,9 +19,11 @@ def cost_rows(result: Cost, title: str) -> list[tuple[str, str]]:
     scope = (
         "unlimited queues" if result.truncate is None else f"at most {result.truncate} jobs a queue"
     )
-    rows = [(title, f"{result.average_cost:.7g} (estimate; {scope})")]
+    width = result.relative_width
+    kind = "exact" if width is not None and width < 1e-9 else "estimate"
+    cost = "none" if result.average_cost is None else f"{result.average_cost:.7g} ({kind}; {scope})"
+    rows = [(title, cost)]
     if result.lower is not None or result.upper is not None:
-        width = result.relative_width
         digits = 7 if width is None or width > 1e-5 else 9 if width > 1e-7 else 13
         bounds = output.interval(result.lower, result.upper, digits)
         rows.append(("Proven bounds", bounds + (f", relative width {width:.2g}" if width else "")))

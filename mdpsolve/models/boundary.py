@@ -49,5 +49,8 @@ def rows_above(region: Region, axis: int, step: int, boundary: Boundary) -> Ints
         wanted = region.rows[missing]
         wanted[:, axis] += step
         nearest = region.nearest_rows(wanted)
-        above[missing] = np.where(nearest == missing, -1, nearest)
+        # In a longer row, hidden work would show, and the outcome would depend on how much it is.
+        longer = region.lengths[nearest] > region.lengths[missing]
+        lost = (nearest == missing) | (longer & (boundary.price != 0))
+        above[missing] = np.where(lost, -1, nearest)
     return above

@@ -57,6 +57,9 @@ def _arrivals(
             costs[:, outside] += point.arrival_rate * boundary.lumps(after)
         elif isinstance(boundary, Shed):
             row = region.nearest_rows(after[:, region.axes[:-1]])
+            if boundary.price != 0:
+                own = region.find_rows(levels[outside][:, region.axes[:-1]])
+                row = np.where(region.lengths[row] > region.lengths[own], own, row)
             kept = np.minimum(after[:, inner], region.lengths[row] - 1)
             hidden = points[inner].work(after[:, inner]) - points[inner].work(kept)
             targets[outside, queue] = region.starts[row] + kept
@@ -72,7 +75,7 @@ def choices(
     """Every action at every node, in the states with the given vector numbers.
 
     State ``node * region.size + vector`` has the action 0, to stay, and then one for each
-    neighbour. Under `Shed`, the extra ways to stay come as further items with the action -1.
+    neighbour. With a price, the extra ways to stay come as further items with the action -1.
     """
     levels, size, graph = region.vectors(numbers), region.size, network.graph
     arrivals, costs = _arrivals(network, region, boundary, numbers, levels)
@@ -88,7 +91,7 @@ def choices(
             rates[:, -1] = network.demand_points[node].phase_rate(levels[:, node])
         stay = Choices(node, 0, numbers, costs[node], targets, rates)
         yield stay
-        if isinstance(boundary, Shed) and node < len(network.demand_points):
+        if isinstance(boundary, Shed) and boundary.price != 0 and node < len(network.demand_points):
             yield _hidden_service(network, region, boundary.price, stay)
         for action, neighbour in enumerate(graph.neighbours(node), 1):
             targets, rates = targets.copy(), rates.copy()

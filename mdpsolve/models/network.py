@@ -281,6 +281,17 @@ class Network:
         return frozen(np.array([len(point.service_phases) for point in self.demand_points]))
 
     @cached_property
+    def work_costs(self) -> Floats:
+        """cμ, by demand point: the holding cost per unit of expected work."""
+        return frozen(self.holding_costs * self.service_rates)
+
+    @cached_property
+    def mean_progress(self) -> Floats:
+        """By demand point, the mean share of a job that is done, if no job is ever interrupted."""
+        shares = [(point.progress / point.service_phases).sum() for point in self.demand_points]
+        return frozen(self.arrival_rates * shares)
+
+    @cached_property
     def work_noise(self) -> Floats:
         """λ E[S²], by demand point, where S is a service time."""
         variances = [sum(rate**-2 for rate in point.service_phases) for point in self.demand_points]

@@ -117,9 +117,9 @@ def _stay(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> Pack
     """The drift from remaining at the node."""
     origin, n = node * h.shape[1], _length(s, row)
     axis = s.node_axes[node]
-    # Under SHED, a row's last vector also stands for all those beyond it, where service may
+    # With a price, a row's last vector also stands for all those beyond it, where service may
     # earn a refund.
-    hidden, best = s.boundary == SHED and n - t <= WIDTH, np.inf
+    hidden, best = s.price != 0 and n - t <= WIDTH, np.inf
     if axis == s.above.shape[1]:
         if t == 0:
             behind = shift(own, own, LAST)

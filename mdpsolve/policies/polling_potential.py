@@ -22,10 +22,12 @@ from mdpsolve.models.network import Network
 
 
 class Drift(NamedTuple):
-    """A proven inequality: in every mode and state, the drift is at most ``top - weights @ u``."""
+    """Proven, in every mode: ``bottom - most_weights @ u <= drift <= top - weights @ u``."""
 
     top: float
     weights: Floats
+    bottom: float
+    most_weights: Floats
 
 
 class PollingPotential:
@@ -203,34 +205,33 @@ class PollingPotential:
 
     def drift(self) -> Drift:
         """Bound the drift from the coefficients alone, however they were found, with rounding."""
-        graph, loads, slack = self.network.graph, self._loads, self._terms() * EPSILON
-        nodes = np.arange(len(graph.rates))
-        tops, slopes = [], []
-        for target, (matrix, linear, constant) in enumerate(
-            zip(self.quadratic, self.linear, self.constant, strict=True)
-        ):
-            hops = graph.next_hops[:, target]
-            rates = graph.rates[nodes, hops]
-            slope = 2 * matrix @ loads + rates[:, None] * (linear[hops] - linear)
-            slope_size = 2 * abs(matrix) @ loads + rates[:, None] * abs(linear[hops] - linear)
-            top = (
-                np.diag(matrix) @ self.network.work_noise
-                + linear @ loads
-                + rates * (constant[hops] - constant)
-            )
-            top_size = abs(np.diag(matrix)) @ self.network.work_noise + abs(linear) @ loads
-            top_size += rates * abs(constant[hops] - constant)
-            if len(self.tour) == 1:
-                tops.append(top[0] + slack * top_size[0])  # idle at the only, empty queue
-            slope[target] -= 2 * matrix[target]
-            slope_size[target] += 2 * abs(matrix[target])
-            top[target] -= linear[target, target]
-            top_size[target] += abs(linear[target, target])
-            tops.append((top + slack * top_size).max())
-            slopes.append((slope + slack * slope_size).max(axis=0))
         if not self._is_continuous():
-            return Drift(np.inf, np.zeros(len(self.tour)))
-        return Drift(float(np.max(tops)), -np.max(slopes, axis=0))
+            return Drift(np.inf, 0 * self.weights, -np.inf, np.inf * self.weights)
+        graph, loads, noise = self.network.graph, self._loads, self.network.work_noise
+        nodes, slack = np.arange(len(graph.rates)), self._terms() * EPSILON
+        lows, highs = [], []
+        for target, (matrix, linear) in enumerate(zip(self.quadratic, self.linear, strict=True)):
+            # A line for each node: the drift's slope in each queue, and last its constant.
+            hops, lines = (
+                graph.next_hops[:, target],
+                np.column_stack([linear, self.constant[target]]),
+            )
+            change = graph.rates[nodes, hops][:, None] * (lines[hops] - lines)
+            terms = change + np.append(2 * matrix @ loads, np.diag(matrix) @ noise)
+            sizes = abs(change) + np.append(2 * abs(matrix) @ loads, abs(np.diag(matrix)) @ noise)
+            terms[:, -1] += linear @ loads
+            sizes[:, -1] += abs(linear) @ loads
+            if len(self.tour) == 1:  # idling at the only queue has a constant, and no slope
+                terms, sizes = (np.vstack([part, part[:1]]) for part in (terms, sizes))
+                terms[-1, 0] -= 2 * matrix[0, 0]
+                sizes[-1, 0] += 2 * abs(matrix[0, 0])
+            service = np.append(2 * matrix[target], linear[target, target])
+            terms[target] -= service
+            sizes[target] += abs(service)
+            lows.append((terms - slack * sizes).min(axis=0))
+            highs.append((terms + slack * sizes).max(axis=0))
+        low, high = np.min(lows, axis=0), np.max(highs, axis=0)
+        return Drift(float(high[-1]), -high[:-1], float(low[-1]), -low[:-1])
 
     def _is_continuous(self) -> bool:
         """Whether L is the same, exactly, on both sides of each change of target."""

@@ -147,6 +147,7 @@ class TablePolicy(Policy):
             and fallback.weights.shape == fallback.slopes.shape == (size,)
             and np.all((fallback.weights > 0) & (fallback.slopes >= 0))
             and np.isfinite(fallback.weights + fallback.slopes).all()
+            and (fallback.threshold == 0 or 1e-200 < fallback.threshold < 1e200)  # no underflow
         ):
             raise InputError("the fallback does not fit its network")
 

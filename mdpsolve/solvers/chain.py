@@ -16,7 +16,6 @@ from mdpsolve.arrays import EPSILON, Bools, Floats, Ints, expand, frozen
 from mdpsolve.budget import Budget
 from mdpsolve.errors import InputError
 from mdpsolve.solvers.linear import System
-from mdpsolve.solvers.operator import Bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,14 +147,34 @@ class MarkovChain:
         """The long-run share of time in each state, from the state ``start``."""
         return self._within * self._class_chances(start)[self.classes]
 
-    def gain_bounds(self) -> Bounds:
-        """Proven bounds on the gain of every state: the extreme residuals of recurrent states."""
-        members, values = self._recurrent[0], self._relative[1]
-        residuals = (self.costs + self.rates @ values - self._outflow * values)[members]
-        sizes = abs(self.costs) + self.rates @ abs(values) + self._outflow * abs(values)
-        terms = np.diff(self.rates.indptr).max() + 4
-        rounding = terms * EPSILON * sizes[members].max()
-        return Bounds.widened(residuals.min(), residuals.max(), rounding)
+    def _drift_range(self, values: Floats, costs: Floats) -> tuple[Floats, Floats]:
+        """By state, bounds on ``costs + Q values`` that allow for rounding."""
+        drift = costs + self.rates @ values - self._outflow * values
+        sizes = abs(costs) + self.rates @ abs(values) + self._outflow * abs(values)
+        rounding = (np.diff(self.rates.indptr) + 4) * EPSILON * sizes
+        return drift - rounding, drift + rounding
+
+    @cached_property
+    def gain_error(self) -> Floats:
+        """By state, a proven bound on the error in `gain`.
+
+        A class's gain lies between the extreme residuals of its states. From a transient state,
+        the error also takes in the drift of the computed gain over the time until absorption.
+        """
+        (gains, values), recurrent = self._relative, self.classes >= 0
+        low, high = self._drift_range(values, self.costs)
+        errors = np.zeros(len(gains))
+        misses = np.maximum(high - self.gain, self.gain - low)
+        np.maximum.at(errors, self.classes[recurrent], misses[recurrent])
+        result = np.where(recurrent, errors[self.classes], errors.max())
+        if gains.min() < gains.max() and not recurrent.all():
+            zero = np.zeros(self.states)
+            drift = np.abs(self._drift_range(self.gain, zero)).max(axis=0)
+            drift += EPSILON * self._outflow * np.abs(gains).max()
+            total = self._extend(zero.copy(), drift)
+            speed = (-self._drift_range(total, zero)[1][~recurrent] / drift[~recurrent]).min()
+            result[~recurrent] += total[~recurrent] / speed if speed > 0 else np.inf
+        return frozen(result)
 
     def _mask(self, states: ArrayLike, field: str) -> Bools:
         mask = np.zeros(self.states, bool)

@@ -4,16 +4,12 @@ from __future__ import annotations
 
 import re
 import urllib.parse
-from array import array
-from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from mdpsolve.errors import InputError
-from mdpsolve.files import PathLike, about, atomic
+from mdpsolve.files import PathLike, atomic
 from mdpsolve.solvers.mdp import MDP
 
 _BATCH = 20_000

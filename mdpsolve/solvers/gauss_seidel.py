@@ -18,15 +18,15 @@ from mdpsolve.solvers.operator import Operator
 from mdpsolve.solvers.value_iteration import Done, Iterate, Watch, relative_value_iteration
 
 BYTES_PER_STATE = 8 + extrapolation.BYTES_PER_STATE
-SWEEPS_PER_PASS = 3
+SWEEPS_PER_PASS, BRACKET_SWEEPS = 3, 150
 PATIENCE = 5000
 
 
 class _Steering:
     """The trial gain. It answers a drift more gently each time that the drift changes sign."""
 
-    def __init__(self, gain: float, lower: float, upper: float) -> None:
-        self.gain, self.lower, self.upper = gain, lower, upper
+    def __init__(self, gain: float, bracket: tuple[float, float]) -> None:
+        self.gain, self.bracket, self.lower, self.upper = gain, bracket, -math.inf, math.inf
         self.inertia = self.least_inertia = 1.0
         self._drift = 0.0
 
@@ -35,7 +35,8 @@ class _Steering:
         self.set(self.gain)
 
     def set(self, gain: float) -> None:
-        self.gain = min(max(gain, self.lower), self.upper)
+        likely = min(max(gain, self.bracket[0]), self.bracket[1])
+        self.gain = min(max(likely, self.lower), self.upper)
 
     def follow(self, drift: float) -> None:
         turned = drift * self._drift < 0
@@ -58,14 +59,14 @@ def gauss_seidel(
 ) -> Iterate:
     """Sweep until ``done``, starting from ``values``, which it overwrites.
 
-    ``gain`` is a first guess and ``bracket`` a range to keep later guesses in. Neither affects
-    the validity of the bounds.
+    ``gain`` is a first guess and ``bracket`` a likely range, which holds the guesses steady while
+    the first sweeps smooth out the start. Neither affects the validity of the bounds.
     """
     values = np.zeros(operator.states) if values is None else values
     bounds = operator.bellman(values)
     if (finished := done(bounds)) or budget.exhausted():
         return Iterate(values, bounds, 0, None if finished else budget.exhausted())
-    steering = _Steering(gain, *bracket)
+    steering = _Steering(gain, bracket)
     steering.narrow(bounds.lower, bounds.upper)
 
     # The time that a sweep looks ahead is the response of the first value to the trial gain.
@@ -91,6 +92,8 @@ def gauss_seidel(
             return Iterate(values, bounds, sweeps, None)
         if stop := budget.exhausted() or watch.verdict(bounds, sweeps):
             break
+        if sweeps > BRACKET_SWEEPS:
+            steering.bracket = (-math.inf, math.inf)
         steering.narrow(bounds.lower, bounds.upper)
     if stop != "stalled":
         return Iterate(values, bounds, sweeps, stop)

@@ -15,7 +15,7 @@ from mdpsolve.jit import kernel
 #: Up to this size, an exact factorisation is quick whatever it fills in.
 DIRECT_SIZE = 2000
 #: Iterations between two looks at the true residual, the clock and the rate of progress.
-ROUND = 60
+ROUND = 120
 
 
 @kernel()
@@ -85,7 +85,11 @@ class System:
 
     @cached_property
     def _factors(self) -> Any:
-        return linalg.splu(self.matrix.tocsc())
+        if self.matrix.shape[0] <= DIRECT_SIZE:
+            return linalg.splu(self.matrix.tocsc())
+        # The diagonal dominates, and a search for pivots would spread the dense last columns.
+        options = {"SymmetricMode": True}
+        return linalg.splu(self.matrix.tocsc(), diag_pivot_thresh=1e-9, options=options)
 
     @cached_property
     def _incomplete(self) -> tuple[Ints, Ints, Floats, Ints]:
@@ -122,7 +126,9 @@ class System:
 
         matrix, scale = self.matrix.T if transposed else self.matrix, np.abs(residual).max()
         inverse = linalg.LinearOperator(matrix.shape, precondition, dtype=float)
-        options = {"M": inverse, "rtol": 1e-13, "callback": look_at_clock}
+        # Starting from zero, a right-hand side with few nonzeros makes BiCGSTAB break down.
+        start = precondition(residual / scale)
+        options = {"x0": start, "M": inverse, "rtol": 1e-13, "callback": look_at_clock}
         with np.errstate(all="ignore"):
             if robust:
                 change, _ = linalg.lgmres(
@@ -139,7 +145,7 @@ class System:
         size, failures = float(np.abs(right).max(initial=0)), 0
         target = rtol * size
         while size > target:
-            trial = solution + self._correction(residual, transposed, robust=failures > 0)
+            trial = solution + self._correction(residual, transposed, robust=failures >= 10)
             left = right - matrix @ trial
             trial_size, before = float(np.abs(left).max()), size
             if trial_size < size or (self._direct and not solution.any()):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mdpsolve.budget import Budget
 from mdpsolve.models import operator as module
-from mdpsolve.models.boundary import Block, Exit, Shed
+from mdpsolve.models.boundary import Block, Exit, Shed, rows_above
 from mdpsolve.models.matrices import choices
 from mdpsolve.models.occupancy import occupancy
 from mdpsolve.models.operator import NetworkOperator
@@ -99,3 +99,35 @@ def test_occupancy_is_the_stationary_distribution(problem):
     found = occupancy(operator, actions, np.zeros(operator.shape, np.float32), 4000, Budget())
     exact = operator.chain(actions).stationary_distribution().reshape(operator.shape).sum(axis=0)
     assert found == pytest.approx(exact, rel=0.1, abs=2e-3)
+
+
+@given(networks((3, 4), phases=2), st.data())
+def test_the_finite_check_covers_the_unbounded_inner_queue(network, data):
+    """Extend random values linearly, far past every row: no residual there is a new minimum."""
+    region, price = data.draw(regions(len(network.demand_points))), 0.7
+    operator = NetworkOperator(network, region, Shed(price))
+    h, out = noise(operator), np.empty(operator.states)
+    operator.bellman(h, 1.0, out)
+    finite, table = (out - h + h[0]).reshape(operator.shape), h.reshape(operator.shape)
+    inner, levels = network.demand_points[region.axes[-1]], np.arange(region.lengths[0] + 8)
+    kept = np.minimum(levels, region.lengths[:, None] - 1)
+    ends = region.starts[:-1, None] + kept
+    strip = table[:, ends] + price * (inner.work(levels) - inner.work(kept))
+    base = inner.holding_cost * inner.jobs(levels)
+    base = base + inner.arrival_rate * (np.roll(strip, -len(inner.service_phases), axis=2) - strip)
+    stay = np.zeros(strip.shape)
+    stay[region.axes[-1]] = (inner.phase_rate(levels) * (np.roll(strip, 1, axis=2) - strip))[
+        region.axes[-1]
+    ]
+    for axis, queue in enumerate(region.axes[:-1]):
+        point, outer = network.demand_points[queue], region.rows[:, axis]
+        above = rows_above(region, axis, len(point.service_phases), Shed(price))
+        base += (point.holding_cost * point.jobs(outer))[:, None]
+        base += point.arrival_rate * (above >= 0)[:, None] * (strip[:, above] - strip)
+        stay[queue] = point.phase_rate(outer)[:, None] * (
+            strip[queue, region.shifted(axis, -1)] - strip[queue]
+        )
+    for node, neighbour in zip(*np.nonzero(network.graph.rates), strict=True):
+        move = network.graph.rates[node, neighbour] * (strip[neighbour] - strip[node])
+        stay[node] = np.minimum(stay[node], move)
+    assert np.all((base + stay - finite[:, ends])[:, :, :-2] >= -1e-9)

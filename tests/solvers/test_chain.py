@@ -41,7 +41,8 @@ def test_gain_bias_and_distribution_match_dense_formulas(monkeypatch, direct_siz
     for start in range(len(costs)):
         assert chain.stationary_distribution(start) == pytest.approx(star[start], abs=1e-10)
     assert np.array_equal(chain.classes >= 0, np.diag(star) > 1e-12)
-    assert chain.gain_bounds()[:2] == pytest.approx((chain.gain.min(), chain.gain.max()), abs=1e-9)
+    assert np.all(abs(chain.gain - star @ costs) - 1e-14 <= chain.gain_error)
+    assert chain.gain_error.max() < 1e-10
 
 
 @given(chains())

@@ -1,0 +1,90 @@
+"""Time per simulated step of each heuristic: python benchmarks/decisions.py"""
+
+import statistics
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import mdpsolve
+from mdpsolve.analysis.simulator import Simulator
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.policies.reading import Paper  # the plain reading that the tests check against
+
+#: The paper's last table, in microseconds, on other hardware.
+PUBLISHED = {
+    "dvo": 71.9,
+    "1-stop": 1.72,
+    "2-stop": 7.21,
+    "2-from-4": 3.17,
+    "3-stop": 63.6,
+    "4-stop": 461,
+}
+
+
+def lattice(size, side, rng):
+    """Rates drawn as in the paper's appendix D."""
+    services, loads = rng.uniform(0.1, 0.9, size), rng.uniform(0.1, 1, size)
+    arrivals = services * loads / loads.sum() * rng.uniform(0.1, 0.9)
+    points = [
+        mdpsolve.DemandPoint(
+            i + 1, arrival_rate=a, service_rate=s, holding_cost=rng.uniform(0.1, 0.9)
+        )
+        for i, (a, s) in enumerate(zip(arrivals, services, strict=True))
+    ]
+    cells = [divmod(int(cell), side) for cell in rng.choice(side**2, size, replace=False)]
+    speed = rng.uniform(0.1, 1) * rng.choice([1, 10])
+    return mdpsolve.lattice(points, cells, switching_rate=speed * arrivals.sum())
+
+
+def per_step(network, name, steps):
+    mdpsolve.simulate(network, name, steps=20, warm_up=0)
+    return 1e6 * mdpsolve.simulate(network, name, steps=steps, warm_up=0).seconds / steps
+
+
+def per_decision(network, name):
+    """Without the cache, in states from a run: compiled, and in plain Python with floats."""
+    policy, states = mdpsolve.make_policy(network, name), []
+    run = Simulator(network, policy, 0)
+    for _ in range(300):
+        run.advance(200)
+        states.append((run.tally.server[0], run.tally.levels.copy()))
+    nodes, levels = map(np.array, zip(*states, strict=True))
+    policy._choose_all(nodes, levels, 0 * nodes - 1)
+    began = time.perf_counter()
+    policy._choose_all(np.tile(nodes, 5), np.tile(levels, (5, 1)), np.full(5 * len(nodes), -1))
+    compiled, paper = (time.perf_counter() - began) / (5 * len(nodes)), Paper(network, float)
+    began = time.perf_counter()
+    for node, jobs in zip(nodes[-5:].tolist(), levels[-5:].tolist(), strict=True):
+        paper.route(
+            node,
+            jobs,
+            int(name[0]),
+            paper.shortlist(node, jobs, 4, False) if "from" in name else None,
+        )
+    return 1e6 * compiled, 1e6 * (time.perf_counter() - began) / 5
+
+
+def main():
+    networks = [lattice(8, 5, np.random.default_rng(seed)) for seed in range(24)]
+    print("| Policy | Step (µs) | Paper | Ratio | Uncached decision | Plain Python |")
+    for name, published in PUBLISHED.items():
+        step = statistics.mean(per_step(network, name, 10**6) for network in networks)
+        alone = (
+            []
+            if name == "dvo"
+            else np.mean([per_decision(network, name) for network in networks], axis=0)
+        )
+        print(
+            f"| {name} | {step:.3g} | {published} | {published / step:.0f} |",
+            *(f"{x:.3g} |" for x in alone),
+        )
+    for size in (25, 50, 100, 200):
+        network = lattice(size, 16, np.random.default_rng(0))
+        print(f"2-from-4, d = {size}: {per_step(network, '2-from-4', 200_000):.2f} µs a step")
+
+
+if __name__ == "__main__":
+    main()

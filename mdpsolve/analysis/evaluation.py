@@ -1,0 +1,215 @@
+"""A policy's cost from its Markov chain: exact on a box, and estimated on growing regions."""
+
+from __future__ import annotations
+
+import dataclasses
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdpsolve.analysis import closed_forms, growth, simulation
+from mdpsolve.analysis.optimum import TRUNCATED_RTOL, UNTRUNCATED_RTOL, solve_network
+from mdpsolve.analysis.performance import QueueMeans, TimeShares, queue_means
+from mdpsolve.analysis.policy_chain import PolicyChain, memory_needed, policy_chain
+from mdpsolve.analysis.policy_spec import PolicySpec, is_optimal, make_policy
+from mdpsolve.analysis.result import Cost
+from mdpsolve.arrays import Floats
+from mdpsolve.budget import Budget, Progress, Stop, checked, format_count, tolerance
+from mdpsolve.models.fields import whole
+from mdpsolve.models.network import Network
+from mdpsolve.models.region import Region, RegionTooWideError
+from mdpsolve.models.state_space import box_region, box_size
+from mdpsolve.policies.policy import Policy
+from mdpsolve.policies.polling import Polling
+from mdpsolve.solvers.linear import OutOfTimeError
+from mdpsolve.solvers.operator import Bounds
+
+FIRST_STATES, GROWTH = 5000, 2.5
+#: A pilot run finds the shape of the first region. One that diverges is confirmed by a longer one.
+PILOT_STEPS, CONFIRMING_STEPS = 400_000, 8_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation(Cost):
+    """A policy's cost from the empty state at the first node, and what makes it up.
+
+    ``average_cost`` is None if the policy diverges or nothing was finished. ``queues`` is then
+    empty, and ``shares`` None.
+    """
+
+    policy: str
+    growing_queues: tuple[str, ...] = ()
+    queues: tuple[QueueMeans, ...] = field(default=(), repr=False)
+    shares: TimeShares | None = field(default=None, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, as the command line's ``--json`` prints them."""
+        return (
+            super().to_dict() | dataclasses.asdict(self) | {"diverging": bool(self.growing_queues)}
+        )
+
+
+class _Measured(NamedTuple):
+    result: Evaluation
+    shares: Floats  # of time, by vector
+    lost: Floats  # by queue: the share of its arrivals
+
+
+def _measure(network: Network, found: PolicyChain, blank: Evaluation) -> _Measured:
+    law = found.chain.stationary_distribution(found.start)
+    shares = np.bincount(found.vectors, law, len(found.jobs))
+    queue = np.minimum(found.nodes, len(network.demand_points) - 1)
+    staying = found.actions == found.nodes
+    serving = staying & (found.nodes == queue) & (found.jobs[found.vectors, queue] > 0)
+    jobs, admitted = shares @ found.jobs, shares @ (1 - found.blocked)
+    result = replace(
+        blank,
+        average_cost=float(jobs @ network.holding_costs),
+        states=len(law),
+        queues=queue_means(network, jobs, network.arrival_rates * admitted),
+        shares=TimeShares(*(float(law @ part) for part in (serving, ~staying, staying & ~serving))),
+    )
+    return _Measured(result, shares, shares @ found.blocked)
+
+
+def _on_box(
+    network: Network, policy: Policy, blank: Evaluation, rtol: float, budget: Budget
+) -> Evaluation:
+    truncate = whole(blank.truncate, "truncate")
+    vectors = box_size(network, truncate)
+    what = f"truncate: {truncate} gives {format_count(vectors * len(network.nodes))} states"
+    budget.require_memory(memory_needed(network, policy, vectors), f"{what}, and evaluating them")
+    found = policy_chain(network, policy, box_region(network, truncate), budget)
+    gain, error = float(found.chain.gain[found.start]), float(found.chain.gain_error[found.start])
+    bounds = Bounds(max(gain - error, 0.0), gain + error)
+    return replace(
+        _measure(network, found, blank).result,
+        average_cost=gain,
+        lower=bounds.lower,
+        upper=bounds.upper,
+        stop=None if bounds.within(rtol) else "rounding",
+    )
+
+
+def _polling(policy: Polling, blank: Evaluation, rtol: float) -> Evaluation:
+    network, bounds = policy.network, closed_forms.polling_cost(policy._potential)
+    load, alone = network.traffic_intensity, len(network.demand_points) == 1
+    return replace(
+        blank,
+        average_cost=policy.average_cost,
+        lower=bounds.lower,
+        upper=bounds.upper,
+        stop=None if bounds.within(rtol) else "rounding",
+        queues=queue_means(network, policy.mean_jobs, network.arrival_rates),
+        shares=TimeShares(load, (1 - load) * (not alone), (1 - load) * alone),
+    )
+
+
+def _growing(
+    network: Network, policy: Policy, blank: Evaluation, rtol: float, budget: Budget
+) -> Evaluation:
+    """Grow the region until the cost settles and hardly any arrival is lost."""
+    pilot = simulation.run(network, policy, PILOT_STEPS, 0, budget)
+    if pilot is not None and pilot.diverging:
+        pilot = simulation.run(network, policy, CONFIRMING_STEPS, 1, budget)
+    if pilot is None:
+        raise OutOfTimeError
+    if pilot.diverging:
+        return replace(blank, stop="diverging", growing_queues=pilot.growing_queues)
+    seen = (pilot._most_jobs + 2.0) * network.phase_counts
+    best, costs = replace(blank, stop="memory-limit"), []
+    far: tuple[Floats, Floats] | None = None
+    try:
+        region = growth.fitted_simplex(seen, FIRST_STATES / len(network.nodes))
+        while memory_needed(network, policy, region.size) <= budget.max_memory:
+            result, shares, lost = _measure(
+                network, policy_chain(network, policy, region, budget), blank
+            )
+            best = replace(result, stop="memory-limit")
+            costs.append(result.average_cost or 0.0)
+            budget.report(result.states, None, None)
+            if len(costs) > 1 and max(abs(costs[-1] / costs[-2] - 1), 20 * lost.max()) <= rtol:
+                return result
+            if far is None and (region.tops > 2 * seen).any():
+                far = region.tops.astype(float), lost
+            # A drift too slow for the pilot shows as a loss that more room does not cure.
+            if (
+                far is not None
+                and (
+                    stuck := (region.tops > 4 * np.maximum(far[0], 2 * seen))
+                    & (lost > np.maximum(far[1] / 2, 1e-6))
+                ).any()
+            ):
+                names = tuple(network.nodes[queue] for queue in np.flatnonzero(stuck))
+                return replace(blank, stop="diverging", growing_queues=names, states=result.states)
+            region = _next_region(region, shares, seen)
+    except (OutOfTimeError, MemoryError, RegionTooWideError):
+        return replace(best, stop=budget.exhausted() or "memory-limit")
+    return best
+
+
+def _next_region(region: Region, shares: Floats, seen: Floats) -> Region:
+    size, core = GROWTH * region.size, growth.likely_core(region, shares)
+    parts = [region, growth.fitted_simplex(1.5 * seen, 0.7 * size, region.axes)]
+    factor = (size / core.size) ** (1 / len(seen))
+    while (larger := growth.union(*parts, growth.dilated(core, factor))).size < 1.5 * region.size:
+        factor *= 1 + 0.3 / len(seen)
+    return larger
+
+
+def evaluate_policy(
+    network: Network, policy: Policy, truncate: int | None, rtol: float | None, budget: Budget
+) -> Evaluation:
+    """The best result that the budget allows, whether or not it meets the tolerance."""
+    blank = Evaluation(None, None, None, truncate, None, 0, 0.0, policy.name)
+    rtol, began = (
+        tolerance(rtol, UNTRUNCATED_RTOL if truncate is None else TRUNCATED_RTOL),
+        budget.seconds,
+    )
+    try:
+        if truncate is not None:
+            result = _on_box(network, policy, blank, rtol, budget)
+        else:
+            network.require_stable()
+            if isinstance(policy, Polling) and policy.network == network:
+                result = _polling(policy, blank, rtol)
+            else:
+                result = _growing(network, policy, blank, rtol, budget)
+    except OutOfTimeError:
+        result = replace(blank, stop=budget.exhausted())
+    return replace(result, seconds=budget.seconds - began)
+
+
+def evaluate(
+    network: Network,
+    policy: PolicySpec,
+    *,
+    truncate: int | None = None,
+    rtol: float | None = None,
+    time_limit: float | None = None,
+    max_memory: int | str | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    cancel: threading.Event | None = None,
+    allow_partial: bool = False,
+) -> Evaluation:
+    """A policy's long-run cost. See `make_policy` for ``policy``, and `solve` for the options.
+
+    With ``truncate``, the cost is exact for that box. Without, it is an estimate with no bounds,
+    except that polling has a closed form and ``"optimal"`` has the bounds of its certificate.
+    A policy that looks unstable counts as falling short of the tolerance.
+    """
+    budget = Budget(time_limit, max_memory, progress, cancel)
+    if not is_optimal(policy):
+        result = evaluate_policy(network, make_policy(network, policy), truncate, rtol, budget)
+        return checked(result, result.stop, allow_partial)
+    optimum = solve_network(network, truncate, rtol, budget)
+    result = evaluate_policy(network, optimum.policy, truncate, rtol, budget)
+    cost = optimum.average_cost if result.average_cost is None else result.average_cost
+    if truncate is None or result.lower is None:
+        cost = min(max(cost, optimum.lower), optimum.upper)
+        result = replace(result, average_cost=cost, lower=optimum.lower, upper=optimum.upper)
+    stop: Stop | None = optimum.stop or result.stop
+    return checked(replace(result, stop=stop, seconds=budget.seconds), stop, allow_partial)

@@ -1,0 +1,195 @@
+"""``mdpsolve decide``, ``evaluate``, ``simulate`` and ``compare``."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+import mdpsolve
+from mdpsolve.cli import options, output
+from mdpsolve.cli.solve import cost_rows
+
+if TYPE_CHECKING:
+    from mdpsolve import Evaluation, Simulation
+
+
+def _growth(queues: tuple[str, ...]) -> str:
+    return f"diverging: the queue at {' and '.join(map(repr, queues))} keeps growing"
+
+
+def _print_performance(result: Evaluation | Simulation) -> None:
+    if result.shares is None or result.growing_queues:
+        return
+    shares = dataclasses.asdict(result.shares)
+    print("\nServer: " + ", ".join(f"{share:.1%} {name}" for name, share in shares.items()) + "\n")
+    rows = (
+        [name, *(f"{x:.5g}" for x in rest)]
+        for name, *rest in map(dataclasses.astuple, result.queues)
+    )
+    output.print_table([("Queue", "Mean jobs", "Time in system", "Waiting time"), *rows])
+
+
+def decide(
+    model: options.Model,
+    policy: options.Policy,
+    at: Annotated[str, Option(metavar="NODE", help="The server's node.")],
+    jobs: Annotated[str, Option(metavar="COUNTS", help="Jobs at each demand point, as in 1,0,4.")],
+    phases: Annotated[
+        str | None, Option(metavar="COUNTS", help="Finished phases of each queue's first job.")
+    ] = None,
+    target: Annotated[
+        str | None, Option(metavar="NODE", help="The target that the last decision returned.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Say what a policy does in one state, and why.
+
+    \b
+    Example:
+      mdpsolve decide shop.toml --policy 2-stop --at hinge --jobs 1,0,4
+    """
+    network = mdpsolve.Network.load(model)
+    counts, done = (
+        options.counts(jobs, "--jobs"),
+        options.counts(phases, "--phases") if phases else None,
+    )
+    network.node_index(at), network.levels(counts, done)  # before a solve for the policy
+    decision = mdpsolve.make_policy(network, policy).decide(at, counts, phases=done, target=target)
+    if as_json:
+        return output.print_json(dataclasses.asdict(decision))
+    stays = network.node_index(decision.action) == network.node_index(at)
+    rows = [("Action", f"{'stay at' if stays else 'switch to'} {decision.action}")]
+    if decision.route:
+        index = "" if decision.index is None else f" (index {decision.index:.6g})"
+        rows.append(("Route", " > ".join(decision.route) + index))
+    rows.append(("Why", decision.reason))
+    rows += [
+        ("Not", f"{' > '.join(r.route)} (index {r.index:.6g}): {r.reason}") for r in decision.rivals
+    ]
+    return output.print_table(rows)
+
+
+def evaluate(
+    model: options.Model,
+    policy: options.Policy,
+    truncate: options.Truncate = None,
+    rtol: options.Rtol = None,
+    time_limit: options.TimeLimit = None,
+    max_memory: options.MaxMemory = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compute a policy's long-run cost from its Markov chain.
+
+    An unstable policy gets no cost, and the exit status 3.
+
+    \b
+    Example:
+      mdpsolve evaluate shop.toml --policy dvo
+    """
+    with output.monitor() as monitor:
+        from mdpsolve.files import about
+
+        network = mdpsolve.Network.load(model)
+        with about(model):
+            result = mdpsolve.evaluate(
+                network,
+                policy,
+                truncate=truncate,
+                rtol=rtol,
+                time_limit=time_limit,
+                max_memory=max_memory,
+                progress=monitor.progress,
+                cancel=monitor.cancel,
+                allow_partial=True,
+            )
+    if as_json:
+        output.print_json(result.to_dict())
+    else:
+        output.print_table([("Policy", result.policy), *cost_rows(result, "Cost")])
+        _print_performance(result)
+    if result.growing_queues:
+        output.warn(f"warning: {_growth(result.growing_queues)}")
+    output.finish(result.stop)
+
+
+def simulate(
+    model: options.Model,
+    policy: options.Policy,
+    steps: options.Steps = 1_000_000,
+    seed: options.Seed = 0,
+    warm_up: Annotated[int, Option(metavar="N", help="Steps to discard first.")] = 10_000,
+    as_json: options.Json = False,
+) -> None:
+    """Estimate a policy's long-run cost by simulation, with unlimited queues.
+
+    \b
+    Example:
+      mdpsolve simulate shop.toml --policy 2-stop --steps 10000000
+    """
+    with output.monitor(cancellable=False) as monitor:
+        network = mdpsolve.Network.load(model)
+        monitor.say("simulating")
+        result = mdpsolve.simulate(network, policy, steps=steps, seed=seed, warm_up=warm_up)
+    if as_json:
+        return output.print_json(result.to_dict())
+    cost = f"none; {_growth(result.growing_queues)}"
+    if not result.diverging:
+        cost = f"{result.average_cost:.5g} ± {result.half_width:.2g} (95% confidence)"
+    effort = f"{result.steps:,} steps, seed {result.seed}, {result.seconds:.2f} s"
+    output.print_table([("Policy", result.policy), ("Cost", cost), ("Effort", effort)])
+    return _print_performance(result)
+
+
+def compare(
+    model: options.Model,
+    policies: Annotated[
+        list[str] | None, Option("--policy", metavar="P", help="Repeat it to choose the policies.")
+    ] = None,
+    time_limit: Annotated[
+        float, Option(metavar="S", help="Seconds for the optimum and the exact costs together.")
+    ] = 60.0,
+    max_memory: options.MaxMemory = None,
+    steps: options.Steps = 1_000_000,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Rank the policies, and give each one's gap to the optimum.
+
+    \b
+    Example:
+      mdpsolve compare shop.toml
+    """
+    with output.monitor(cancellable=False) as monitor:
+        from mdpsolve.files import about
+
+        network = mdpsolve.Network.load(model)
+        with about(model):
+            result = mdpsolve.compare(
+                network,
+                policies or None,
+                time_limit=time_limit,
+                max_memory=max_memory,
+                steps=steps,
+                seed=seed,
+                progress=monitor.progress,
+            )
+    best = result.optimal
+    if not best.converged:
+        output.warn("warning: the optimum is out of reach, so no gaps are given")
+    if as_json:
+        return output.print_json(result.to_dict())
+    cost = f"{best.average_cost:.5g}" if best.converged else "unknown"
+    rows = [["optimum", cost, f"proven in {output.interval(best.lower, best.upper, 5)}", "", ""]]
+    for entry in result.policies:
+        if entry.diverging:
+            rows.append([entry.policy, "none", _growth(entry.growing_queues), "", ""])
+            continue
+        method = entry.method + (f", ± {entry.half_width:.2g}" if entry.half_width else "")
+        gap = "" if entry.gap is None else f"{entry.gap:.1%}"
+        paired = f"{entry.excess:+.3g} ± {entry.excess_half_width:.2g}"
+        rows.append([entry.policy, f"{entry.average_cost:.5g}", method, gap, paired])
+    table = [["Policy", "Cost", "Method", "Gap", "Above the first (paired runs)"], *rows]
+    paired_runs = any(entry.half_width for entry in result.policies)
+    return output.print_table(row[: 4 + paired_runs] for row in table)

@@ -1,0 +1,65 @@
+import pytest
+
+from tests.cases import path
+
+MODEL = path("three_points")
+
+
+def test_decide(cli):
+    arguments = "decide", path("detour"), "--policy", "2-stop", "--at", 6, "--jobs", "1,4"
+    answer = cli(*arguments, "--json").json
+    assert (answer["action"], answer["route"][0]) == ("3", "2")
+    assert "switch to 3" in cli(*arguments).out
+
+
+def test_decide_from_a_saved_policy_beyond_its_table(cli, tmp_path):
+    cli("solve", MODEL, "--truncate", 3, "--out", tmp_path / "r")
+    run = cli("decide", MODEL, "--policy", tmp_path / "r", "--at", 5, "--jobs", "0,0,900", "--json")
+    assert (run.json["action"], run.json["target"]) == ("6", "3")
+
+
+@pytest.mark.parametrize(
+    ("policy", "node", "jobs", "message"),
+    [
+        ("2stop", 1, "0,0,0", "did you mean '2-stop'"),
+        ("dvo", 9, "0,0,0", "unknown node '9'"),
+        ("dvo", 1, "0,0", "jobs needs 3 counts"),
+        ("dvo", 1, "0,-1,0", "jobs at '2' must be a whole number"),
+        ("dvo", 1, "0,x,0", "--jobs must be whole numbers"),
+        (MODEL, 1, "0,0,0", "not a result saved by mdpsolve solve"),
+    ],
+)
+def test_decide_refuses(cli, policy, node, jobs, message):
+    run = cli("decide", MODEL, "--policy", policy, "--at", node, "--jobs", jobs)
+    assert (run.status, run.out) == (2, "")
+    assert message in run.err
+
+
+def test_evaluate(cli):
+    run = cli("evaluate", MODEL, "--policy", "3-stop", "--truncate", 8, "--json")
+    assert run.json["average_cost"] == pytest.approx(3.70648875)
+    assert sum(run.json["shares"].values()) == pytest.approx(1)
+    assert "Waiting time" in cli("evaluate", MODEL, "--policy", "polling").out
+
+
+def test_instability_is_reported(cli):
+    run = cli("evaluate", path("starved"), "--policy", "1-stop", "--json")
+    assert (run.status, run.json["converged"], run.json["average_cost"]) == (3, False, None)
+    assert "the queue at '2' keeps growing" in run.err
+    assert (
+        cli("simulate", path("starved"), "--policy", "1-stop", "--json").json["diverging"] is True
+    )
+    assert "diverging" in cli("simulate", path("starved"), "--policy", "1-stop").out
+
+
+def test_simulate(cli):
+    answer = cli("simulate", MODEL, "--policy", "polling", "--seed", 1, "--json").json
+    assert abs(answer["average_cost"] - 5.21684) < 2 * answer["half_width"] < 0.5
+    assert cli("simulate", MODEL, "--policy", "dvo", "--steps", 0).status == 2
+
+
+def test_compare(cli):
+    answer = cli("compare", path("detour"), "--json").json
+    assert answer["optimal"]["lower"] < min(entry["average_cost"] for entry in answer["policies"])
+    assert len(answer["policies"]) == 6
+    assert "proven in [0.83" in cli("compare", path("detour"), "--policy", "dvo").out
