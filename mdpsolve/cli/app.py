@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import mdpsolve
-from mdpsolve.cli import policies, solve
+from mdpsolve.cli import policies, solve, verify
 from mdpsolve.cli.output import BAD_INPUT, INTERRUPTED, warn
 from mdpsolve.errors import InputError
 
@@ -27,6 +27,7 @@ for command in (
     policies.simulate,
     policies.decide,
     policies.compare,
+    verify.verify,
 ):
     app.command()(command)
 

@@ -1,0 +1,140 @@
+"""``mdpsolve verify``."""
+
+from __future__ import annotations
+
+import itertools
+import shlex
+import textwrap
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Exit, Option
+
+import mdpsolve
+from mdpsolve.cli import options, output
+from mdpsolve.errors import InputError
+
+if TYPE_CHECKING:
+    from mdpsolve import Finding, SearchResult
+
+
+def _certificate(path: Path) -> list[Finding]:
+    findings = []
+    for condition in mdpsolve.recheck(mdpsolve.Optimum.load(path)):
+        sides = {"left": condition.left, "right": condition.right}
+        summary = f"{condition.statement}: {condition.left:.12g} <= {condition.right:.12g}"
+        evidence = {"summary": summary, "margin": condition.right - condition.left}
+        verdict, witness = ("holds", None) if condition.holds else ("fails", sides)
+        findings.append(mdpsolve.Finding(condition.name, verdict, evidence, witness))  # type: ignore[arg-type]
+    return findings
+
+
+def _with_replay(found: Finding, model: Path | None, extent: list[Any]) -> Finding:
+    """Add the command that shows the failure again."""
+    witness = found.witness
+    if witness is None or model is None:
+        return found
+    command = ["verify", model, "--claim", found.name, *extent]
+    if "walk" in witness or ("action" in witness and "policy" in witness):
+        command = ["decide", model, "--policy", witness["policy"], "--at", witness["node"]]
+        for field in {"jobs", "phases"} & set(witness):
+            command += [f"--{field}", ",".join(map(str, witness[field]))]
+    elif "seed" in witness:
+        command = [
+            "simulate",
+            model,
+            *(f"--{key}={witness[key]}" for key in ("policy", "steps", "seed")),
+        ]
+    return replace(
+        found, witness=witness | {"replay": shlex.join(["mdpsolve", *map(str, command)])}
+    )
+
+
+def _keep(result: SearchResult, folder: Path, extent: list[Any]) -> Finding:
+    """Write a counterexample under a name that is not in use."""
+    from mdpsolve.files import about, write_text
+    from mdpsolve.models.model_file import model_text
+
+    found = result.finding
+    if result.counterexample is None:
+        return found
+    names = (f"{found.name}{f'-{n}' if n > 1 else ''}.toml" for n in itertools.count(1))
+    path = next(folder / name for name in names if not (folder / name).exists())
+    with about(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    comment = textwrap.fill(f"A counterexample to {found.name}; {found.evidence['summary']}.", 96)
+    write_text(path, model_text(result.counterexample, comment))
+    return replace(_with_replay(found, path, extent), model=str(path))
+
+
+def _print(findings: list[Finding]) -> None:
+    for model, group in itertools.groupby(findings, key=lambda found: found.model):
+        if model is not None:
+            print(f"\n{output.plain(model)}")
+        for found in group:
+            lines = textwrap.wrap(output.plain(found.evidence["summary"]), 60)
+            if found.witness and "replay" in found.witness:
+                lines.append(f"replay: {output.plain(found.witness['replay'])}")
+            print(f"{found.name:24}{found.verdict:16}" + ("\n" + " " * 40).join(lines))
+
+
+def verify(
+    model: Annotated[
+        Path | None,
+        Argument(metavar="[MODEL]", help="A model file, or a result saved by solve --out."),
+    ] = None,
+    claims: Annotated[
+        list[str] | None, Option("--claim", metavar="NAME", help="Repeat it to choose the claims.")
+    ] = None,
+    max_stops: Annotated[int, Option(metavar="K", help="Check K-stop up to this K.")] = 3,
+    max_jobs: Annotated[int, Option(metavar="N", help="Check up to N jobs in each queue.")] = 8,
+    search: Annotated[
+        int | None, Option(metavar="N", help="Look for counterexamples among N sampled models.")
+    ] = None,
+    seed: options.Seed = 0,
+    out: Annotated[
+        Path, Option(metavar="DIR", help="Where --search writes counterexamples.")
+    ] = Path("counterexamples"),
+    strict: Annotated[bool, Option("--strict", help="Exit with 1 if a claim fails.")] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Check the paper's claims on a model, or re-check the proof in a saved result.
+
+    Without a model, it runs a built-in suite. A rejected proof always exits with 1.
+
+    \b
+    Examples:
+      mdpsolve verify shop.toml
+      mdpsolve verify shop.npz
+      mdpsolve verify --search 300 --claim pathwise-consistency
+    """
+    extent = ["--max-stops", max_stops, "--max-jobs", max_jobs]
+    with output.monitor(cancellable=False) as monitor:
+        from mdpsolve.archive import is_archive
+
+        scope: dict[str, Any] = {
+            "max_stops": max_stops,
+            "max_jobs": max_jobs,
+            "progress": monitor.say,
+        }
+        if search is not None:
+            if model is not None:
+                raise InputError("--search samples its own models; leave out MODEL")
+            if out.exists() and not out.is_dir():
+                raise InputError(f"{out}: --out must be a folder")
+            results = mdpsolve.find_counterexamples(search, claims or None, seed=seed, **scope)
+            findings = [_keep(result, out, extent) for result in results]
+        elif model is not None and is_archive(model):
+            findings, strict = _certificate(model), True
+        else:
+            network = None if model is None else mdpsolve.Network.load(model)
+            found = mdpsolve.verify(network, claims or None, **scope)
+            findings = [_with_replay(item, model, extent) for item in found]
+    if as_json:
+        output.print_json({"claims": [item.to_dict() for item in findings]})
+    else:
+        _print(findings)
+    if strict and (failed := [item.name for item in findings if item.verdict == "fails"]):
+        output.warn(f"failed: {', '.join(dict.fromkeys(failed))}")
+        raise Exit(output.FAILED)

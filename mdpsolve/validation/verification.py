@@ -1,0 +1,118 @@
+"""Checking claims on a model, or on the built-in suite. A new claim is added to `CLAIMS`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+from mdpsolve.errors import InputError, suggestion
+from mdpsolve.models.examples import example_path
+from mdpsolve.models.fields import whole
+from mdpsolve.models.layouts import complete_graph, two_clusters
+from mdpsolve.models.network import DemandPoint, Network
+from mdpsolve.models.region import RegionTooWideError
+from mdpsolve.validation import cost_claims, index_claims, value_claims
+from mdpsolve.validation.conjecture import Conjecture, check_conjecture
+from mdpsolve.validation.finding import Finding, Subject, UnmetError, finding
+
+Check = Callable[[Subject], Finding]
+Claim = str | Conjecture
+
+CLAIMS: dict[str, Check] = {
+    "stability": value_claims.stability,
+    "value-monotonicity": value_claims.value_monotonicity,
+    "w-independence": value_claims.w_independence,
+    "uniformization": value_claims.uniformization,
+    "reward-equivalence": value_claims.reward_equivalence,
+    "index-monotonicity": index_claims.index_monotonicity,
+    "pathwise-consistency": index_claims.pathwise_consistency,
+    "pathwise-progress": index_claims.pathwise_progress,
+    "switch-time-bound": index_claims.switch_time_bound,
+    "homogeneous-stability": cost_claims.homogeneous_stability,
+    "homogeneous-optimality": cost_claims.homogeneous_optimality,
+}
+#: Not claimed by the paper, and so checked only on request.
+OPEN_QUESTIONS: dict[str, Check] = {"k-stop-stability": cost_claims.k_stop_stability}
+
+
+def resolve(
+    claims: Sequence[Claim] | Claim | None, default: Sequence[str]
+) -> list[tuple[str, Check]]:
+    """The name and the check of each claim."""
+    known, found = CLAIMS | OPEN_QUESTIONS, []
+    for claim in (
+        default
+        if claims is None
+        else [claims]
+        if isinstance(claims, str) or callable(claims)
+        else claims
+    ):
+        if callable(claim):
+            name = getattr(claim, "__name__", "conjecture")
+            found.append((name, functools.partial(check_conjecture, conjecture=claim)))
+        elif claim in known:
+            found.append((claim, known[claim]))  # type: ignore[arg-type]
+        else:
+            raise InputError(
+                f"unknown claim {claim!r}{suggestion(str(claim), known)}; the claims are {', '.join(known)}"
+            )
+    return found  # type: ignore[return-value]
+
+
+def run_check(name: str, check: Check, subject: Subject) -> Finding:
+    """One named finding."""
+    try:
+        result = check(subject)
+    except UnmetError as unmet:
+        result = unmet.finding
+    except RegionTooWideError:
+        result = finding("inconclusive", "the model has too many queues for a table of states")
+    return replace(result, name=name)
+
+
+def limits(max_stops: int, max_jobs: int) -> tuple[tuple[int, ...], int]:
+    """The checked values of K, and the jobs a queue."""
+    return tuple(range(1, min(whole(max_stops, "max_stops", 1), 250) + 1)), min(
+        whole(max_jobs, "max_jobs", 1), 10**9
+    )
+
+
+def _suite() -> Iterator[tuple[str, Network]]:
+    for name in ("three_points", "detour", "machine_shop"):
+        yield name, Network.load(example_path(name))
+    for size in (2, 3, 4):
+        points = [
+            DemandPoint(name, arrival_rate=0.36 / size, service_rate=1, holding_cost=1)
+            for name in range(1, size + 1)
+        ]
+        yield f"homogeneous complete graph, d = {size}", complete_graph(points, switching_rate=1)
+    yield (
+        "homogeneous clusters, d = 4",
+        two_clusters(points[:1], points[1:], stages=3, switching_rate=1),
+    )
+
+
+def verify(
+    network: Network | None = None,
+    claims: Sequence[Claim] | Claim | None = None,
+    *,
+    max_stops: int = 3,
+    max_jobs: int = 8,
+    progress: Callable[[str], None] | None = None,
+) -> tuple[Finding, ...]:
+    """Check ``claims`` on a network, or on the built-in suite. The default is all of the paper's.
+
+    A claim is a name, or a conjecture: a function ``(optimal, node, jobs)`` as in
+    `mdpsolve.conjectures`. Heuristics are checked for K up to ``max_stops``, in states with up to
+    ``max_jobs`` jobs a queue. ``progress`` is told each claim's name as its check begins.
+    """
+    if network is not None and not isinstance(network, Network):
+        raise InputError(f"network must be a Network, not {type(network).__name__}")
+    checks, extent, findings = resolve(claims, list(CLAIMS)), limits(max_stops, max_jobs), []
+    for model, subject in _suite() if network is None else [(None, network)]:
+        for name, check in checks:
+            if progress is not None:
+                progress(name)
+            findings.append(replace(run_check(name, check, Subject(subject, *extent)), model=model))
+    return tuple(findings)

@@ -1,0 +1,263 @@
+"""Each check gives the known verdict, and fails when it is shown something broken."""
+
+import dataclasses
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mdpsolve
+from mdpsolve import MDP, Network, conjectures, make_policy, verify
+from mdpsolve.policies.fluid import FluidModel
+from mdpsolve.policies.k_stop import KStop
+from mdpsolve.policies.polling_potential import PollingPotential
+from mdpsolve.validation import cost_claims, value_claims
+from mdpsolve.validation.exact import best_route
+from mdpsolve.validation.finding import Subject
+from mdpsolve.validation.verification import CLAIMS, run_check
+from tests.cases import changed, load, networks, point
+from tests.policies.reading import Paper
+
+
+def verdicts(network, claims=None):
+    return {found.name: found.verdict for found in verify(network, claims)}
+
+
+def judge(name, network, function=None):
+    heuristic = KStop if function is None else lambda network, stops: make_policy(network, function)
+    return run_check(name, CLAIMS[name], Subject(network, (2,), 5, 1500, heuristic))
+
+
+def test_the_suite():
+    findings = verify()
+    failures = [(found.model, found.name) for found in findings if found.verdict == "fails"]
+    assert failures == [("detour", "pathwise-consistency")]
+    assert {found.name for found in findings if found.verdict == "holds"} == set(CLAIMS)
+    assert not [found for found in findings if found.verdict == "inconclusive"]
+    for found in findings:
+        if found.name.startswith("homogeneous"):
+            applies = "complete" in found.model or (
+                "clusters" in found.model and "stab" in found.name
+            )
+            assert found.verdict == ("holds" if applies else "not-applicable")
+
+
+def test_the_detour_comes_with_its_walk():
+    (found,) = verify(load("detour"), "pathwise-consistency")
+    witness, policy = found.witness, make_policy(load("detour"), found.witness["policy"])
+    assert "exact arithmetic" in found.evidence["summary"]
+    assert (witness["walk"], witness["shortest"]) == (["6", "3", "4", "1"], ["6", "5", "1"])
+    assert [policy.action(node, witness["jobs"]) for node in witness["walk"][:-1]] == witness[
+        "walk"
+    ][1:]
+
+
+def test_the_homogeneous_claims():
+    names = ["homogeneous-stability", "homogeneous-optimality"]
+    assert set(verdicts(load("homogeneous"), names).values()) == {"holds"}
+
+
+def test_overload_shows_its_growth():
+    (found,) = verify(changed(load("detour"), load=6), "stability")
+    costs = list(found.evidence["optima"].values())
+    assert found.verdict == "not-applicable"
+    assert costs[-1] > 1.8 * costs[-2] > 3 * costs[-3]
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        Network([point("q", 0.5, 1)]),
+        changed(load("detour"), load=30),
+        mdpsolve.two_clusters(
+            [point(i, 0.01, 1) for i in range(4)],
+            [point(i + 9, 0.01, 2) for i in range(66)],
+            stages=2,
+            switching_rate=1,
+        ),
+    ],
+)
+def test_odd_models_get_verdicts(network):
+    assert "fails" not in {found.verdict for found in verify(network, max_stops=1, max_jobs=2)}
+
+
+@given(networks((1, 3)), st.integers(1, 3), st.data())
+def test_the_exact_heuristic_is_the_papers(network, stops, data):
+    jobs = [data.draw(st.integers(0, 4)) for _ in network.demand_points]
+    model, paper = FluidModel.of(network, exact=True), Paper(network)
+    for node in paper.nodes:
+        assert best_route(model, node, network.levels(jobs), stops) == paper.route(
+            node, jobs, stops
+        )
+
+
+def broken_matrices(monkeypatch, change):
+    build = Network.to_mdp
+
+    def to_mdp(network, truncate, augmented=False):
+        mdp = build(network, truncate, augmented=augmented)
+        parts = {"transitions": mdp.transitions, "costs": mdp.payoffs, "time_step": mdp.time_step}
+        labels = {"states": mdp.owners, "actions": mdp.actions, "state_labels": mdp.state_labels}
+        return MDP(**parts | change(mdp, network, truncate, build), **labels)
+
+    monkeypatch.setattr(Network, "to_mdp", to_mdp)
+
+
+def rebate(mdp, *_):
+    return {"costs": np.where(mdp.payoffs == 4, 0.0, mdp.payoffs)}
+
+
+def charge_for_w(mdp, *_):
+    return {"costs": mdp.payoffs + [mdp.state_labels[s].last_emptied == "2" for s in mdp.owners]}
+
+
+def faster_arrivals(mdp, network, truncate, build):
+    return {"transitions": build(changed(network, load=1.01), truncate).transitions}
+
+
+def cheaper_when_larger(mdp, network, truncate, build):
+    return {"costs": mdp.payoffs / truncate}
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("value-monotonicity", rebate),
+        ("value-monotonicity", cheaper_when_larger),
+        ("value-monotonicity", lambda mdp, *_: {"costs": mdp.payoffs - 1}),
+        ("w-independence", charge_for_w),
+        ("uniformization", faster_arrivals),
+        ("reward-equivalence", faster_arrivals),
+    ],
+)
+def test_a_broken_model_fails(monkeypatch, name, change):
+    assert judge(name, load("detour")).verdict == "holds"
+    broken_matrices(monkeypatch, change)
+    found = judge(name, load("detour"))
+    assert (found.verdict, "jobs" in found.witness) == ("fails", True)
+
+
+def test_stability_fails_with_a_wrong_potential_or_wrong_optima(monkeypatch):
+    def flattened(network, weights):
+        potential = PollingPotential(network, weights)
+        potential.quadratic *= 0.9
+        return potential
+
+    with monkeypatch.context() as patch:
+        patch.setattr(value_claims, "PollingPotential", flattened)
+        assert judge("stability", load("detour")).verdict == "fails"
+    solve = value_claims.solve_network
+    monkeypatch.setattr(
+        value_claims,
+        "solve_network",
+        lambda n, m, *rest: solve(changed(n, load=1.1) if m else n, m, *rest),
+    )
+    assert judge("stability", load("detour")).verdict == "fails"
+
+
+def test_a_wobbling_index_fails(monkeypatch):
+    route = FluidModel.route
+
+    def wobbling(model, node, levels, stops, idle=0):
+        fluid = route(model, node, levels, stops, idle)
+        return dataclasses.replace(fluid, index=fluid.index + idle / Fraction(10**5))
+
+    monkeypatch.setattr(FluidModel, "route", wobbling)
+    assert judge("index-monotonicity", load("detour")).verdict == "fails"
+
+
+@pytest.mark.parametrize("name", ["pathwise-consistency", "pathwise-progress", "switch-time-bound"])
+def test_a_policy_that_paces_fails(name):
+    assert judge(name, load("three_points")).verdict == "holds"
+    found = judge(
+        name,
+        load("three_points"),
+        lambda node, jobs: {"4": "5", "5": "4", "6": "5"}.get(node, node),
+    )
+    assert found.verdict == "fails"
+
+
+def test_a_policy_that_dawdles_breaks_the_time_bound():
+    def wait_for_jobs(node, jobs):
+        return {"4": "1", "5": "4", "6": "3"}.get(node, node) if sum(jobs) > 6 else node
+
+    network = changed(load("three_points"), load=0.5)
+    found = judge("switch-time-bound", network, wait_for_jobs)
+    assert found.witness["bound"] < found.witness["expected_time"] < np.inf
+
+
+def test_a_failure_that_exact_arithmetic_denies_is_not_called_false(monkeypatch):
+    monkeypatch.setattr("mdpsolve.validation.index_claims.best_route", lambda *arguments: (0,))
+    assert judge("pathwise-consistency", load("detour")).verdict == "inconclusive"
+
+
+def test_broken_policies_fail_the_homogeneous_claims(monkeypatch):
+    network = load("homogeneous")
+
+    def restless(node, jobs):
+        return str(int(np.argmax(jobs)) + 1)
+
+    def neglectful(node, jobs):
+        return node if jobs[int(node) - 1] else "2" if node == "1" else "1"
+
+    assert "leaves a queue" in judge("homogeneous-stability", network, restless).evidence["summary"]
+    assert judge("homogeneous-optimality", network, neglectful).verdict == "fails"
+    monkeypatch.setattr(
+        cost_claims,
+        "simulate",
+        lambda n, p, steps, seed: mdpsolve.simulate(n, p, steps=5000, warm_up=0),
+    )
+    assert judge("homogeneous-stability", network, neglectful).witness["queues"] == ("3",)
+    evaluate = cost_claims.evaluate_policy
+    monkeypatch.setattr(
+        cost_claims, "evaluate_policy", lambda n, *rest: evaluate(changed(n, load=1.002), *rest)
+    )
+    assert "outside" in judge("homogeneous-optimality", network).evidence["summary"]
+
+
+def test_the_example_conjectures():
+    claims = [
+        conjectures.exhaustive_at_top_queue,
+        conjectures.threshold_switching,
+        conjectures.convex_bias,
+    ]
+    assert list(verdicts(load("detour"), claims).values())[:2] == ["holds", "holds"]
+    assert verdicts(Network([point("q", 0.5, 1)]), claims) == {
+        "exhaustive_at_top_queue": "holds",
+        "threshold_switching": "not-applicable",
+        "convex_bias": "holds",
+    }
+
+
+def test_conjectures_see_true_values_and_ties():
+    def mm1_bias(optimal, node, jobs):
+        return abs(optimal.value(node, jobs) - jobs[0] * (jobs[0] + 1)) <= optimal.tolerance < 1e-3
+
+    def unique(optimal, node, jobs):
+        return len(optimal.actions(node, jobs)) == 1
+
+    def far(optimal, node, jobs):
+        return optimal.value(node, [jobs[0] + 50]) > 0
+
+    assert list(verdicts(Network([point("q", 0.5, 1)]), [mm1_bias, far]).values()) == [
+        "holds",
+        "inconclusive",
+    ]
+    (found,) = verify(load("homogeneous"), unique, max_jobs=2)
+    assert (found.verdict, found.witness["optimal_actions"]) == ("fails", ["1", "2", "3"])
+
+
+def test_a_search_shrinks_a_failure_to_round_numbers():
+    (result,) = mdpsolve.find_counterexamples(400, "pathwise-consistency")
+    small = result.counterexample
+    assert result.finding.verdict == verify(small, "pathwise-consistency")[0].verdict == "fails"
+    assert len(small.nodes) <= 7
+    assert all(float(f"{rate:.1g}") == rate for rate in small.arrival_rates)
+
+
+@pytest.mark.parametrize("claim", CLAIMS)
+def test_sampled_models_meet_the_hypotheses(claim):
+    (result,) = mdpsolve.find_counterexamples(2, claim)
+    assert result.finding.evidence["verdicts"].keys() - {"inconclusive"} == {"holds"}
