@@ -15,14 +15,17 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "analysis.comparison": "Comparison compare",
-    "analysis.evaluation": "Evaluation evaluate",
+    "analysis.evaluation": "Evaluation",
     "analysis.policy_spec": "make_policy",
     "analysis.simulation": "Simulation simulate",
     "policies.fluid": "FluidRoute fluid_route",
     "analysis.recheck": "recheck",
     "analysis.result": "Cost Optimum",
     "analysis.truncated": "appendix_f",
-    "api": "solve",
+    "api": "evaluate solve",
+    "models.events": "Event EventModel",
+    "solvers.constrained": "Constraint",
+    "solvers.solution": "Solution",
     "validation.finding": "Finding",
     "validation.search": "SearchResult find_counterexamples",
     "validation.verification": "verify",
@@ -40,6 +43,8 @@ __all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("gallery", "conjectures"):
+        return importlib.import_module(f"{__name__}.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

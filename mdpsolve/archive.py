@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import math
+import os
 import tokenize
 import zipfile
 import zlib
@@ -34,8 +35,10 @@ def write_archive(
 
 def is_archive(path: PathLike) -> bool:
     """Whether a file begins as an archive does."""
+    if not os.path.isfile(path):
+        return False  # looking into a pipe would use up its first bytes
     with about(path), open(path, "rb") as file:
-        return file.read(2) == b"PK"
+        return file.read(4) == b"PK\x03\x04"
 
 
 class Archive:

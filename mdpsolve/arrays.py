@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from mdpsolve.errors import InputError
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
@@ -32,3 +34,15 @@ def expand(lengths: Ints) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """For each item of several consecutive runs: its run, and its position in that run."""
     run = np.repeat(np.arange(len(lengths)), lengths)
     return run, np.arange(len(run)) - offsets(lengths)[run]
+
+
+def state_mask(states: Any, size: int, field: str) -> Bools:
+    """A mask of states, from one, or from their indices."""
+    given = np.array(list(states) if isinstance(states, set | frozenset) else states)
+    if given.dtype == bool and given.shape == (size,):
+        return given
+    if given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= size:
+        raise InputError(f"{field}: states are numbered from 0 to {size - 1}")
+    mask = np.zeros(size, bool)
+    mask[given] = True
+    return mask

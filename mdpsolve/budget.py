@@ -15,13 +15,16 @@ from typing import Literal, TypeVar
 from mdpsolve.errors import ConvergenceError, InputError
 
 #: Why a computation ended short of its tolerance.
-Stop = Literal["time-limit", "memory-limit", "interrupted", "rounding", "stalled", "diverging"]
+Stop = Literal[
+    "time-limit", "memory-limit", "interrupted", "rounding", "stalled", "diverging", "unattained"
+]
 STOP_ADVICE: dict[Stop, str] = {
     "time-limit": "the time limit ran out; allow more time or a looser tolerance",
     "memory-limit": "going further needs more memory than the limit allows",
     "interrupted": "it was interrupted",
     "rounding": "floating-point rounding rules out this tolerance; ask for a looser one",
     "stalled": "the iteration stopped making progress",
+    "unattained": "the optimum mixes separate recurrent classes, which no stationary policy does",
     "diverging": "the cost keeps growing with the state space: the policy looks unstable",
 }
 #: The default memory limit, as a share of the memory that is free at the start.

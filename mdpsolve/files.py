@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import io
 import os
 import re
 import secrets
@@ -48,23 +49,33 @@ def about(path: PathLike) -> Iterator[None]:
         raise InputError(f"{path}: {(error.strerror or str(error)).lower()}") from None
 
 
-def read_text(path: PathLike) -> str:
-    """Read UTF-8, UTF-16 or UTF-32, with any line ends. A legacy code page is not guessed at."""
+@contextlib.contextmanager
+def open_text(path: PathLike) -> Iterator[IO[str]]:
+    """Open UTF-8, UTF-16 or UTF-32, with any line ends. A legacy code page is not guessed at."""
     with open(path, "rb") as file:
-        data = file.read(MAX_TEXT_BYTES + 1)
-    if data.startswith(b"PK\x03\x04"):
-        raise InputError("this is an archive, such as a saved result, and not a text file")
-    if len(data) > MAX_TEXT_BYTES:
+        start = file.peek(4)[:4]
+        if start == b"PK\x03\x04":
+            raise InputError("this is an archive, such as a saved result, and not a text file")
+        encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+        if encoding == "utf-8-sig" and b"\0" in start[:2]:
+            encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+        try:
+            yield io.TextIOWrapper(file, encoding)
+        except UnicodeDecodeError as error:
+            line = error.object[: error.start].count(b"\n") + 1
+            where = (
+                f"line {line}" if file.seekable() and file.tell() <= len(error.object) + 4 else "it"
+            )
+            raise InputError(f"{where} is not valid Unicode; save the file as UTF-8") from None
+
+
+def read_text(path: PathLike) -> str:
+    """Read a small text file. See `open_text`."""
+    with open_text(path) as file:
+        text = file.read(MAX_TEXT_BYTES + 1)
+    if len(text) > MAX_TEXT_BYTES:
         raise InputError(f"the file is larger than the limit of {MAX_TEXT_BYTES // 10**6} MB")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"line {line} is not valid Unicode; save the file as UTF-8") from None
-    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    return text.lstrip("\ufeff").rstrip("\x1a")
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
@@ -124,3 +135,8 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8, atomically."""
     with atomic(path) as file:
         file.write(text.encode())
+
+
+def cell_text(text: str) -> str:
+    """Text for a CSV cell. A leading apostrophe keeps a spreadsheet from running it as a formula."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import threading
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -17,7 +15,7 @@ from mdpsolve.analysis.policy_chain import PolicyChain, memory_needed, policy_ch
 from mdpsolve.analysis.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.analysis.result import Cost
 from mdpsolve.arrays import Floats
-from mdpsolve.budget import Budget, Progress, Stop, checked, format_count, tolerance
+from mdpsolve.budget import Budget, Stop, format_count, tolerance
 from mdpsolve.models.fields import whole
 from mdpsolve.models.network import Network
 from mdpsolve.models.region import Region, RegionTooWideError
@@ -183,28 +181,12 @@ def evaluate_policy(
     return replace(result, seconds=budget.seconds - began)
 
 
-def evaluate(
-    network: Network,
-    policy: PolicySpec,
-    *,
-    truncate: int | None = None,
-    rtol: float | None = None,
-    time_limit: float | None = None,
-    max_memory: int | str | None = None,
-    progress: Callable[[Progress], None] | None = None,
-    cancel: threading.Event | None = None,
-    allow_partial: bool = False,
+def evaluate_network(
+    network: Network, policy: PolicySpec, truncate: int | None, rtol: float | None, budget: Budget
 ) -> Evaluation:
-    """A policy's long-run cost. See `make_policy` for ``policy``, and `solve` for the options.
-
-    With ``truncate``, the cost is exact for that box. Without, it is an estimate with no bounds,
-    except that polling has a closed form and ``"optimal"`` has the bounds of its certificate.
-    A policy that looks unstable counts as falling short of the tolerance.
-    """
-    budget = Budget(time_limit, max_memory, progress, cancel)
+    """`evaluate_policy` for a policy in any form. The optimal one brings its certificate's bounds."""
     if not is_optimal(policy):
-        result = evaluate_policy(network, make_policy(network, policy), truncate, rtol, budget)
-        return checked(result, result.stop, allow_partial)
+        return evaluate_policy(network, make_policy(network, policy), truncate, rtol, budget)
     optimum = solve_network(network, truncate, rtol, budget)
     result = evaluate_policy(network, optimum.policy, truncate, rtol, budget)
     cost = optimum.average_cost if result.average_cost is None else result.average_cost
@@ -212,4 +194,4 @@ def evaluate(
         cost = min(max(cost, optimum.lower), optimum.upper)
         result = replace(result, average_cost=cost, lower=optimum.lower, upper=optimum.upper)
     stop: Stop | None = optimum.stop or result.stop
-    return checked(replace(result, stop=stop, seconds=budget.seconds), stop, allow_partial)
+    return replace(result, stop=stop, seconds=budget.seconds)

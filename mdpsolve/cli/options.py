@@ -25,14 +25,13 @@ MaxMemory = Annotated[
     Option(metavar="SIZE", help="Such as 500MB or 8GB. [default: 60% of free memory]"),
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON value instead of text.")]
-Policy = Annotated[
-    str,
-    Option(
-        metavar="P",
-        help="1-stop, 2-stop, ..., 2-from-4, 2-from-4-stratified, dvo, polling, longest-queue, "
-        "c-mu, optimal, or a file saved by solve --out.",
-    ),
-]
+_POLICY = Option(
+    metavar="P",
+    help="1-stop, 2-stop, ..., 2-from-4, 2-from-4-stratified, dvo, polling, longest-queue, "
+    "c-mu, optimal, or a file saved by solve --out.",
+)
+Policy = Annotated[str, _POLICY]
+OptionalPolicy = Annotated[str | None, _POLICY]
 Steps = Annotated[int, Option(metavar="N", help="Steps of the uniformized chain to simulate.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 import mdpsolve
 from mdpsolve.cli import options, output
+from mdpsolve.errors import InputError
 
 if TYPE_CHECKING:
-    from mdpsolve.analysis.result import Cost
+    from mdpsolve import MDP, Cost, Network, Optimum, Solution
 
 
 def cost_rows(result: Cost, title: str) -> list[tuple[str, str]]:
@@ -30,8 +31,44 @@ def cost_rows(result: Cost, title: str) -> list[tuple[str, str]]:
     return [*rows, ("Effort", f"{result.states:,} states, {result.seconds:.2f} s")]
 
 
+def _print_optimum(result: Optimum, model: Path) -> None:
+    network = result.network
+    size = f"{len(network.demand_points)} demand points, {len(network.stages)} stages"
+    about = f"{model}: {size}, load {network.traffic_intensity:.3g}"
+    output.print_table([("Model", about), *cost_rows(result, "Optimal cost")])
+
+
+def _print_solution(result: Solution, model: Path) -> None:
+    mdp, figures = result.mdp, result.to_dict()
+    sense = f"{result.criterion} {'reward' if mdp.maximize else 'cost'}"
+    output.print_table(
+        [
+            ("Model", f"{model}: {mdp.state_count:,} states, {mdp.choice_count:,} choices"),
+            (f"Optimal {sense}", f"{result.estimate:.9g} from state 0"),
+            ("Proven bounds", output.interval(figures["lower"], figures["upper"], 11)),
+            ("First action", str(result.policy.flat[0]) if result.policy.size else "none"),
+            (
+                "Effort",
+                f"{result.method}, {result.iterations:,} iterations, {result.seconds:.2f} s",
+            ),
+        ]
+    )
+
+
+def _load(model: Path, reward: str | None, maximize: bool) -> Network | MDP:
+    from mdpsolve.archive import is_archive
+
+    if model.suffix.lower() in (".npz", ".drn") or is_archive(model):
+        return mdpsolve.MDP.load(model, reward=reward, maximize=maximize or None)
+    if reward or maximize:
+        raise InputError(f"{model}: --reward and --maximize are for DRN files")
+    return mdpsolve.Network.load(model)
+
+
 def solve(
-    model: options.Model,
+    model: Annotated[
+        Path, Argument(metavar="MODEL", help="A model file (TOML), or any MDP as .npz or .drn.")
+    ],
     truncate: options.Truncate = None,
     rtol: options.Rtol = None,
     time_limit: options.TimeLimit = None,
@@ -39,6 +76,18 @@ def solve(
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Save the model, result, policy and proof.")
     ] = None,
+    discount: Annotated[
+        float | None, Option(metavar="B", help="MDP: discount each step by B.")
+    ] = None,
+    horizon: Annotated[int | None, Option(metavar="N", help="MDP: the total over N steps.")] = None,
+    goal: Annotated[
+        str | None, Option(metavar="STATES", help="MDP: the total until one of these, as in 3,7.")
+    ] = None,
+    method: Annotated[
+        str | None, Option(metavar="NAME", help="MDP: such as policy-iteration. [default: auto]")
+    ] = None,
+    reward: Annotated[str | None, Option(metavar="NAME", help="DRN: which reward model.")] = None,
+    maximize: Annotated[bool, Option("--maximize", help="DRN: maximise it.")] = False,
     as_json: options.Json = False,
 ) -> None:
     """Find the optimal long-run cost, with proven bounds, and a policy.
@@ -46,19 +95,24 @@ def solve(
     Ctrl-C stops with the best result so far.
 
     \b
-    Example:
+    Examples:
       mdpsolve solve shop.toml --rtol 1e-4 --out shop.npz
+      mdpsolve solve inventory.drn --discount 0.95 --json
     """
     with output.monitor() as monitor:
         from mdpsolve.files import about, check_writable
 
-        network = mdpsolve.Network.load(model)
+        problem = _load(model, reward, maximize)
         if out is not None:
             check_writable(out, model)
         with about(model):
             result = mdpsolve.solve(
-                network,
+                problem,
                 truncate=truncate,
+                discount=discount,
+                horizon=horizon,
+                goal=None if goal is None else options.counts(goal, "--goal"),
+                method=method,
                 rtol=rtol,
                 time_limit=time_limit,
                 max_memory=max_memory,
@@ -72,10 +126,10 @@ def solve(
     finally:  # a full disk must not lose the figures
         if as_json:
             output.print_json(result.to_dict())
+        elif isinstance(result, mdpsolve.Optimum):
+            _print_optimum(result, model)
         else:
-            size = f"{len(network.demand_points)} demand points, {len(network.stages)} stages"
-            about_model = f"{model}: {size}, load {network.traffic_intensity:.3g}"
-            output.print_table([("Model", about_model), *cost_rows(result, "Optimal cost")])
+            _print_solution(result, model)
     if out is not None and not as_json:
-        print(output.plain(f"Saved the policy and its proof in {out}"))
+        print(output.plain(f"Saved in {out}"))
     output.finish(result.stop)

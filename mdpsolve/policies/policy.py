@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -99,6 +100,15 @@ class Policy(ABC):
     ) -> str:
         """The node to switch to, or ``node`` itself to stay. See `decide`."""
         return self.decide(node, jobs, phases=phases, target=target).action
+
+    def to_csv(self, path: str | os.PathLike[str], *, max_jobs: int) -> int:
+        """Write the action in every state with at most ``max_jobs`` jobs a queue; return their number.
+
+        A policy with memory is asked without a target.
+        """
+        from mdpsolve.policies.csv_table import write_table
+
+        return write_table(self, path, max_jobs)
 
     def _plain_decision(self, action: int, aim: int, reason: str) -> Decision:
         """A decision to head for, or stay at, the demand point ``aim``, if there is one."""

@@ -12,9 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csgraph, csr_array, diags_array
 
-from mdpsolve.arrays import EPSILON, Bools, Floats, Ints, expand, frozen
+from mdpsolve.arrays import EPSILON, Bools, Floats, Ints, expand, frozen, state_mask
 from mdpsolve.budget import Budget
-from mdpsolve.errors import InputError
 from mdpsolve.solvers.linear import System
 
 
@@ -101,6 +100,11 @@ class MarkovChain:
         values[members[: -len(scales)]] = solution[: -len(scales)]
         return solution[-len(scales) :] * scales, values
 
+    @property
+    def class_gains(self) -> Floats:
+        """The long-run average cost in each recurrent class."""
+        return self._relative[0]
+
     @cached_property
     def gain(self) -> Floats:
         """The long-run average cost from each state."""
@@ -118,21 +122,20 @@ class MarkovChain:
     def bias(self) -> Floats:
         """The expected total of ``cost - gain`` from each state."""
         values, recurrent = self._relative[1].copy(), self.classes >= 0
-        means = np.bincount(self.classes[recurrent], (self._within * values)[recurrent])
+        means = np.bincount(self.classes[recurrent], (self._within() * values)[recurrent])
         return frozen(self._extend(values - means[self.classes], self.costs - self.gain))
 
-    @cached_property
-    def _within(self) -> Floats:
+    def _within(self, rtol: float = 0.0) -> Floats:
         """The stationary distribution of every recurrent class, side by side."""
         members, scales, system = self._recurrent
         right, shares = np.zeros(len(members)), np.zeros(self.states)
         right[-len(scales) :] = scales
-        shares[members] = np.maximum(system.solve(right, transposed=True), 0)
+        shares[members] = np.maximum(system.solve(right, transposed=True, rtol=rtol), 0)
         return shares
 
     def _class_chances(self, start: int) -> Floats:
         """The chance of ending in each recurrent class."""
-        self._mask(start, "start")
+        state_mask(start, self.states, "start")
         recurrent, flow = self.classes >= 0, np.zeros(self.states)
         flow[start] = 1
         if self.classes.max() == 0:
@@ -143,9 +146,12 @@ class MarkovChain:
             flow = flow @ self.rates
         return np.bincount(self.classes[recurrent], flow[recurrent]).astype(float)
 
-    def stationary_distribution(self, start: int = 0) -> Floats:
-        """The long-run share of time in each state, from the state ``start``."""
-        return self._within * self._class_chances(start)[self.classes]
+    def stationary_distribution(self, start: int = 0, *, rtol: float = 0.0) -> Floats:
+        """The long-run share of time in each state, from the state ``start``.
+
+        A positive ``rtol`` lets the linear solver stop at that relative residual.
+        """
+        return self._within(rtol) * self._class_chances(start)[self.classes]
 
     def _drift_range(self, values: Floats, costs: Floats) -> tuple[Floats, Floats]:
         """By state, bounds on ``costs + Q values`` that allow for rounding."""
@@ -176,19 +182,14 @@ class MarkovChain:
             result[~recurrent] += total[~recurrent] / speed if speed > 0 else np.inf
         return frozen(result)
 
-    def _mask(self, states: ArrayLike, field: str) -> Bools:
-        mask = np.zeros(self.states, bool)
-        given = np.array(list(states) if isinstance(states, set | frozenset) else states)
-        if given.dtype == bool and given.shape == mask.shape:
-            return given
-        if given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= self.states:
-            raise InputError(f"{field}: states are numbered from 0 to {self.states - 1}")
-        mask[given] = True
-        return mask
+    def discounted(self, discount: float, decay: float) -> Floats:
+        """The values v with ``decay * v = cost + discount * Q v``."""
+        matrix = diags_array(discount * self._outflow + decay) - discount * self.rates
+        return System(csr_array(matrix), self.budget).solve(self.costs)
 
     def hitting(self, targets: ArrayLike) -> Hitting:
         """The expected time and cost until one of ``targets`` (indices, or a mask) is reached."""
-        goal = self._mask(targets, "targets")
+        goal = state_mask(targets, self.states, "targets")
         backward = csr_array((diags_array((~goal).astype(float)) @ self.rates).T)
         backward.eliminate_zeros()
         unsure = reachable(backward, ~reachable(backward, goal))

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csgraph, csr_array, linalg
+from scipy.sparse import csgraph, csr_array, diags_array, linalg
 
 from mdpsolve.arrays import EPSILON, Floats, Ints
 from mdpsolve.budget import Budget
@@ -85,11 +85,15 @@ class System:
 
     @cached_property
     def _factors(self) -> Any:
-        if self.matrix.shape[0] <= DIRECT_SIZE:
-            return linalg.splu(self.matrix.tocsc())
         # The diagonal dominates, and a search for pivots would spread the dense last columns.
-        options = {"SymmetricMode": True}
-        return linalg.splu(self.matrix.tocsc(), diag_pivot_thresh=1e-9, options=options)
+        large = {"diag_pivot_thresh": 1e-9, "options": {"SymmetricMode": True}}
+        options = large if self.matrix.shape[0] > DIRECT_SIZE else {}
+        try:
+            return linalg.splu(self.matrix.tocsc(), **options)
+        except RuntimeError:
+            # Some set is left so seldom that rounding made it closed. The residuals will show that.
+            leaky = self.matrix + diags_array(1e-13 * self.matrix.diagonal())
+            return linalg.splu(leaky.tocsc(), **options)
 
     @cached_property
     def _incomplete(self) -> tuple[Ints, Ints, Floats, Ints]:

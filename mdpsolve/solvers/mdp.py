@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +16,7 @@ from mdpsolve.arrays import Floats, Ints, expand, frozen, offsets
 from mdpsolve.budget import real
 from mdpsolve.errors import InputError
 from mdpsolve.solvers.chain import MarkovChain
+from mdpsolve.solvers.structure import Structure, groups
 
 #: A row may miss a sum of 1 by this much, as single precision does. It is then rescaled.
 ROW_SUM_TOLERANCE = 1e-5
@@ -25,7 +28,7 @@ class MDP:
 
     Row k of ``transitions`` (choices by states, dense or sparse) is the distribution of the next
     state after choice k. ``states[k]`` is that choice's state, and ``actions[k]`` its label, an
-    integer or text: by default, its position among the state's choices. Give ``costs`` to
+    number or text: by default, its position among the state's choices. Give ``costs`` to
     minimise or ``rewards`` to maximise, one for each choice. Choices may come in any order, and
     are stored by state.
 
@@ -42,6 +45,11 @@ class MDP:
     actions: NDArray[Any]
     state_labels: Sequence[Any]
     time_step: float
+    #: By choice, the chance of a change of state; then the greatest, and the longest row.
+    _leaving: Floats
+    _most_leaving: float
+    _longest_row: int
+    _reordered: bool
 
     def __init__(
         self,
@@ -59,17 +67,19 @@ class MDP:
         matrix = as_matrix(transitions, "transitions")
         choices, size = matrix.shape
         field = "costs" if rewards is None else "rewards"
-        payoffs = _per_choice(costs if rewards is None else rewards, choices, field, "biuf")
-        owners = _per_choice(states, choices, "states", "iu")
+        payoffs = per_choice(costs if rewards is None else rewards, choices, field, "biuf")
+        owners = per_choice(states, choices, "states", "iu")
         if not size or not choices or owners.min() < 0 or owners.max() >= size:
             raise InputError(f"states must be column numbers of transitions, from 0 to {size - 1}")
-        labels = None if actions is None else _per_choice(actions, choices, "actions", "iuU")
+        labels = None if actions is None else per_choice(actions, choices, "actions", "iufU")
         if state_labels is not None and len(state_labels) != size:
             raise InputError(f"state_labels has {len(state_labels)} labels for {size} states")
-        if size > choices:
-            missing = np.setdiff1d(np.arange(choices + 1), owners)[0]
-            raise InputError(f"state {missing} has no action")
-        if np.any(owners[1:] < owners[:-1]):
+        if size > choices:  # found before anything of that size is allocated
+            missing = int(np.setdiff1d(np.arange(choices + 1), owners)[0])
+            raise InputError(
+                f"state {(range(size) if state_labels is None else state_labels)[missing]!r} has no action"
+            )
+        if reordered := bool(np.any(owners[1:] < owners[:-1])):
             order = np.argsort(owners, kind="stable")
             matrix, payoffs, owners = matrix[order], payoffs[order], owners[order]
             labels = None if labels is None else labels[order]
@@ -85,6 +95,13 @@ class MDP:
         )
         self._check_choices(field)
         self._check_rows()
+        leaving = frozen(without_loops(matrix, owners)[1])
+        self.__dict__.update(
+            _leaving=leaving,
+            _most_leaving=float(leaving.max()),
+            _longest_row=int(np.diff(matrix.indptr).max()),
+            _reordered=reordered,
+        )
         for part in (matrix.data, matrix.indices, matrix.indptr):
             frozen(part)
 
@@ -167,6 +184,118 @@ class MDP:
         rows = self.choices(policy)
         return MarkovChain(self.transitions[rows] / self.time_step, self.payoffs[rows])
 
+    def end_components(self) -> tuple[Ints, ...]:
+        """The states of each maximal end component: a set that some policy keeps to, and visits all of."""
+        return groups(Structure(self).end_components()[0])
+
+    def _mixed_chain(self, chances: Floats, costs: Floats) -> MarkovChain:
+        """The chain of a policy that takes each choice with the given chance."""
+        mixing = sparse.csr_array((chances, np.arange(self.choice_count), self.starts))
+        return MarkovChain(mixing @ self.transitions / self.time_step, mixing @ costs)
+
+    def _restricted(self, rows: Ints) -> MDP:
+        """The model with only these choices, in order, on their states. They must not lead to others."""
+        states, owners = np.unique(self.owners[rows], return_inverse=True)
+        whole = len(states) == self.state_count
+        return MDP(
+            self.transitions[rows] if whole else self.transitions[rows][:, states],
+            states=owners,
+            actions=self.actions[rows],
+            state_labels=self.state_labels if whole else None,
+            time_step=self.time_step,
+            **{"rewards" if self.maximize else "costs": self.payoffs[rows]},
+        )
+
+    def _with_costs(self, costs: Floats) -> MDP:
+        other = copy.copy(self)
+        other.__dict__.update(payoffs=frozen(costs), maximize=False)
+        return other
+
+    @classmethod
+    def from_rates(
+        cls,
+        rates: Any,
+        *,
+        states: ArrayLike,
+        costs: ArrayLike | None = None,
+        rewards: ArrayLike | None = None,
+        actions: ArrayLike | None = None,
+        state_labels: Sequence[Any] | None = None,
+    ) -> MDP:
+        """A continuous-time model, uniformized. Payoffs are per unit of time.
+
+        ``rates`` takes the place of ``transitions``. A choice's entry for its own state is ignored.
+        """
+        from mdpsolve.solvers.convert import from_rates
+
+        options = {
+            "costs": costs,
+            "rewards": rewards,
+            "actions": actions,
+            "state_labels": state_labels,
+        }
+        return from_rates(rates, states, options)
+
+    @classmethod
+    def from_mdptoolbox(cls, P: Any, R: Any) -> MDP:
+        """Maximise reward, from P as (A, S, S) and R as (S, A), (S,) or (A, S, S).
+
+        Either may be a sequence of A matrices, dense or sparse. A reward of ``-inf`` forbids an action.
+        """
+        from mdpsolve.solvers.convert import from_mdptoolbox
+
+        return from_mdptoolbox(P, R)
+
+    @classmethod
+    def from_quantecon(
+        cls, R: Any, Q: Any, s_indices: ArrayLike | None = None, a_indices: ArrayLike | None = None
+    ) -> MDP:
+        """Maximise reward, from R as (S, A) and Q as (S, A, S); or as (L,) and (L, S) with indices.
+
+        A reward of ``-inf`` forbids an action.
+        """
+        from mdpsolve.solvers.convert import from_quantecon
+
+        return from_quantecon(R, Q, s_indices, a_indices)
+
+    def to_mdptoolbox(self) -> tuple[list[sparse.csr_matrix], Floats]:
+        """``(P, R)``, with ``-inf`` for a forbidden action. See `to_quantecon`."""
+        from mdpsolve.solvers.convert import to_mdptoolbox
+
+        return to_mdptoolbox(self)
+
+    def to_quantecon(self) -> tuple[Floats, sparse.csr_matrix, Ints, Ints]:
+        """``(R, Q, s_indices, a_indices)``. Costs become negative rewards.
+
+        Action labels that are not small whole numbers become their ranks in sorted order.
+        """
+        from mdpsolve.solvers.convert import to_quantecon
+
+        return to_quantecon(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a SciPy ``.npz`` or a Storm ``.drn`` file, by the name's ending, atomically."""
+        from mdpsolve.solvers.mdp_file import write_mdp
+
+        write_mdp(self, path)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        reward: str | None = None,
+        maximize: bool | None = None,
+    ) -> MDP:
+        """Read a file written by `save`, or any DRN file of an MDP or a DTMC.
+
+        For a DRN file, ``reward`` picks among several reward models. It is minimised unless
+        ``maximize`` is set, or mdpsolve wrote the file from a model that maximises.
+        """
+        from mdpsolve.solvers.mdp_file import read_mdp
+
+        return read_mdp(path, reward, maximize)
+
     def __repr__(self) -> str:
         return (
             f"MDP(states={self.state_count}, choices={self.choice_count}, "
@@ -180,8 +309,9 @@ def as_matrix(matrix: Any, field: str) -> sparse.csr_array:
         source = matrix if sparse.issparse(matrix) else np.asarray(matrix)
         if source.ndim != 2 or source.dtype.kind not in "biuf":
             raise ValueError(f"it has {source.ndim} axes and the type {source.dtype}")
+        if hasattr(source, "check_format"):
+            source.check_format()
         result = sparse.csr_array(source, dtype=float, copy=True)
-        result.check_format()
     except (TypeError, ValueError) as error:
         raise InputError(f"{field} must be a matrix of numbers: {error}") from None
     result.sum_duplicates()
@@ -194,7 +324,7 @@ def as_matrix(matrix: Any, field: str) -> sparse.csr_array:
     return result
 
 
-def _per_choice(values: Any, choices: int, field: str, kinds: str) -> NDArray[Any]:
+def per_choice(values: Any, choices: int, field: str, kinds: str) -> NDArray[Any]:
     try:
         array = np.asarray(values)
         if array.dtype == object:
@@ -202,9 +332,29 @@ def _per_choice(values: Any, choices: int, field: str, kinds: str) -> NDArray[An
     except ValueError:
         array = np.empty((0, 0))
     if array.shape != (choices,) or (choices and array.dtype.kind not in kinds):
-        kind = {"biuf": "number", "iu": "integer", "iuU": "integer or text"}[kinds]
+        kind = {"biuf": "number", "f": "number", "iu": "integer", "iufU": "number or text"}[kinds]
         raise InputError(
             f"{field} needs one {kind} for each of the {choices} rows of transitions, "
             f"but has the shape {array.shape} and the type {array.dtype}"
         )
     return array
+
+
+def vector(values: Any, size: int, field: str) -> Floats:
+    """A private copy of ``size`` finite numbers."""
+    try:
+        array = np.array(values, float)
+    except (TypeError, ValueError):
+        array = np.empty((0, 0))
+    if array.shape != (size,) or not np.isfinite(array).all():
+        raise InputError(f"{field} must be {size} finite numbers")
+    return array
+
+
+def without_loops(matrix: sparse.csr_array, owners: Ints) -> tuple[sparse.csr_array, Floats]:
+    """The rows with 0 for each one's own state, and their sums."""
+    moving = matrix.indices != np.repeat(owners, np.diff(matrix.indptr))
+    rest = sparse.csr_array(
+        (np.where(moving, matrix.data, 0.0), matrix.indices, matrix.indptr), matrix.shape
+    )
+    return rest, rest @ np.ones(matrix.shape[1])

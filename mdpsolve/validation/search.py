@@ -14,7 +14,7 @@ import numpy as np
 
 from mdpsolve.errors import InputError
 from mdpsolve.models.fields import whole
-from mdpsolve.models.layouts import complete_graph
+from mdpsolve.models.layouts import complete_graph, two_clusters
 from mdpsolve.models.model_file import from_table, to_table
 from mdpsolve.models.network import DemandPoint, Network
 from mdpsolve.validation.finding import Finding, Subject, finding
@@ -48,6 +48,7 @@ def _rounded(number: float, figures: int = 2) -> float:
 def sample(claim: str, rng: np.random.Generator) -> Network:
     """A connected network that meets the claim's hypotheses: a random tree with some more edges."""
     walking = claim.startswith(("pathwise", "switch"))
+    instability = claim in OPEN_QUESTIONS  # it takes long journeys
     size = int(rng.integers(2, 5 if walking or claim.startswith("homogeneous") else 4))
     count = 1 if claim.startswith("homogeneous") else size
     services, costs = 10 ** rng.uniform(-0.5, 0.5, (2, count))
@@ -65,9 +66,17 @@ def sample(claim: str, rng: np.random.Generator) -> Network:
         )
         for number in range(size)
     ]
-    rate = _rounded(size * arrivals.mean() * 10 ** rng.uniform(-0.7 if heaviest > 0.6 else 0, 1))
+    rate = _rounded(
+        size
+        * arrivals.mean()
+        * 10 ** rng.uniform(-1.3 if instability else -0.7 if heaviest > 0.6 else 0, 1)
+    )
     if claim == "homogeneous-optimality":
         return complete_graph(points, switching_rate=rate)
+    if instability:
+        return two_clusters(
+            points[:1], points[1:], stages=int(rng.integers(1, 9)), switching_rate=rate
+        )
     nodes = rng.permutation(size + int(rng.integers(1, 9 if walking else 5))) + 1
     pairs = {
         frozenset((node, rng.choice(nodes[max(i - 3, 0) : i]))) for i, node in enumerate(nodes) if i

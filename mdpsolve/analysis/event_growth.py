@@ -1,0 +1,94 @@
+"""Solving an `EventModel` on growing truncations, until the answer settles: an estimate."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdpsolve.arrays import Floats
+from mdpsolve.budget import Budget, format_count, tolerance
+from mdpsolve.errors import InputError
+from mdpsolve.models.events import EventModel
+from mdpsolve.solvers.criteria import Question, solve_mdp
+from mdpsolve.solvers.linear import OutOfTimeError
+from mdpsolve.solvers.solution import Solution, Truncation
+from mdpsolve.solvers.variables import Grid
+
+RTOL, FIRST_ROOM, GROWTH = 1e-4, 10, 1.5
+#: An average that is still held up by the truncation after this many stages is taken to diverge.
+PATIENCE = 16
+
+
+def _edge_shares(solution: Solution, grid: Grid, names: tuple[str, ...], budget: Budget) -> Floats:
+    """For each named variable, the long-run share of time in the top fifth of its range."""
+    chain = solution.mdp.chain(solution.policy)
+    chain.budget = budget
+    law, axes = (
+        chain.stationary_distribution(rtol=1e-9).reshape(grid.shape),
+        map(list(grid.ranges).index, names),
+    )
+    return np.array(
+        [np.moveaxis(law, axis, 0)[-max(grid.shape[axis] // 5, 1) :].sum() for axis in axes]
+    )
+
+
+def _continued(values: Floats, old: Grid, new: Grid) -> Floats:
+    """Values on a larger grid, continued by point reflection, as a warm start."""
+    widths = [(0, after - before) for before, after in zip(old.shape, new.shape, strict=True)]
+    return np.pad(values.reshape(old.shape), widths, "reflect", reflect_type="odd").ravel()
+
+
+def solve_events(
+    model: EventModel, question: Question, rtol: float | None, budget: Budget
+) -> Solution:
+    """Grow each unbounded variable that presses on its truncation, until none does."""
+    names, rtol = model.unbounded, tolerance(rtol, RTOL)
+    if unsuited := set(question.given()) - {"discount_rate", "method"}:
+        raise InputError(
+            f"{min(unsuited)} needs a fixed set of states and steps: give truncate. "
+            "With unbounded variables, solve for the average or with a discount_rate"
+        )
+    lows, rooms = (
+        np.array([model._ranges[name][0] for name in names]),
+        np.full(len(names), FIRST_ROOM),
+    )
+    stages: list[Truncation] = []
+    best, pressed = None, 0
+    while True:
+        limits = dict(zip(names, (lows + rooms).tolist(), strict=True))
+        grid = model._grid(limits)
+        if best is None:
+            budget.require_memory(
+                model._memory(grid), f"a model of {format_count(len(grid))} states"
+            )
+        elif model._memory(grid) > budget.max_memory:
+            return replace(best, stop="memory-limit", seconds=budget.seconds)
+        else:
+            question = replace(
+                question, initial_values=_continued(best.values, best.mdp.state_labels, grid)
+            )  # type: ignore[arg-type]
+        found = solve_mdp(model.to_mdp(limits), question, min(rtol / 20, 1e-5), budget)
+        if found.stop is not None and best is not None:
+            return replace(best, stop=found.stop, seconds=budget.seconds)
+        stages.append(Truncation(tuple(limits.items()), len(grid), found.estimate))
+        best = replace(found, lower=None, upper=None, history=(), truncations=tuple(stages))
+        settled = len(stages) > 1 and abs(found.estimate - stages[-2].estimate) <= rtol * abs(
+            found.estimate
+        )
+        try:
+            shares = (
+                np.zeros(len(names))
+                if found.gain is None
+                else _edge_shares(found, grid, names, budget)
+            )
+        except OutOfTimeError:
+            return replace(best, stop=budget.exhausted(), seconds=budget.seconds)
+        # A cheap queue left full changes the answer little, so the edge must be empty too.
+        if found.stop is not None or (settled and shares.max() <= rtol):
+            return replace(best, seconds=budget.seconds)
+        pressed = pressed + 1 if shares.max() > 0.1 else 0
+        if pressed > PATIENCE:
+            return replace(best, stop="diverging", seconds=budget.seconds)
+        growing = (shares >= min(rtol / 10, shares.max() / 100)) | (shares.max() <= 1e-9)
+        rooms = np.where(growing, np.ceil(rooms * GROWTH), rooms).astype(np.int64)

@@ -1,0 +1,55 @@
+"""``mdpsolve export``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import mdpsolve
+from mdpsolve.cli import options, output
+from mdpsolve.errors import InputError
+
+
+def export(
+    model: options.Model,
+    out: Annotated[
+        Path,
+        Option(metavar="FILE", help="A matrix as .npz (SciPy) or .drn (Storm); a policy as .csv."),
+    ],
+    truncate: Annotated[int, Option(metavar="M", help="Allow at most M jobs in each queue.")],
+    augmented: Annotated[
+        bool, Option("--augmented", help="Add the variable w of the paper's appendix A.")
+    ] = False,
+    policy: options.OptionalPolicy = None,
+    as_json: options.Json = False,
+) -> None:
+    """Write a model's transition matrix, or a policy's table of actions.
+
+    \b
+    Examples:
+      mdpsolve export shop.toml --truncate 10 --out shop.drn
+      mdpsolve export shop.toml --truncate 5 --policy optimal --out rules.csv
+    """
+    from mdpsolve.files import about, check_writable
+    from mdpsolve.solvers.mdp_file import check_suffix
+
+    network = mdpsolve.Network.load(model)
+    check_writable(out, model, policy or model)
+    if policy is not None or out.suffix.lower() == ".csv":
+        if out.suffix.lower() != ".csv" or augmented:
+            raise InputError(f"{out}: a policy is written as .csv, and without --augmented")
+        states = choices = mdpsolve.make_policy(network, policy or "optimal").to_csv(
+            out, max_jobs=truncate
+        )
+    else:
+        check_suffix(out)
+        with about(model):
+            mdp = network.to_mdp(truncate, augmented=augmented)
+        mdp.save(out)
+        states, choices = mdp.state_count, mdp.choice_count
+    if as_json:
+        output.print_json({"states": states, "choices": choices})
+    else:
+        print(output.plain(f"Wrote {states:,} states and {choices:,} choices to {out}"))

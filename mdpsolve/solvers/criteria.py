@@ -1,0 +1,179 @@
+"""From a caller's question about an `MDP` to the solver for it, and back to the caller's terms."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mdpsolve.arrays import Floats, Ints, frozen, state_mask
+from mdpsolve.budget import Budget, Progress, real, tolerance
+from mdpsolve.errors import InputError, suggestion
+from mdpsolve.solvers.constrained import Constraint, constrained
+from mdpsolve.solvers.finite_horizon import backward_induction
+from mdpsolve.solvers.long_run import METHODS, LongRun
+from mdpsolve.solvers.mdp import MDP, vector
+from mdpsolve.solvers.operator import Bounds
+from mdpsolve.solvers.outcome import Outcome
+from mdpsolve.solvers.solution import Criterion, Solution
+from mdpsolve.solvers.total_cost import total_cost
+
+RTOL = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The arguments of `solve` that are about an `MDP`."""
+
+    discount: float | None = None
+    discount_rate: float | None = None
+    horizon: int | None = None
+    terminal_values: ArrayLike | None = None
+    goal: ArrayLike | None = None
+    constraints: Sequence[Constraint] | None = None
+    method: str | None = None
+    initial_values: ArrayLike | None = None
+
+    def given(self) -> list[str]:
+        """The names of the arguments that were given."""
+        return [name for name, value in vars(self).items() if value is not None]
+
+    @property
+    def criterion(self) -> Criterion:
+        """What is to be optimised. It refuses arguments that do not go together."""
+        given, discounts = set(self.given()) - {"method"}, {"discount", "discount_rate"}
+        kinds: list[tuple[Criterion, set[str], set[str], Any]] = [
+            (
+                "finite-horizon",
+                {"horizon"},
+                {"discount", "terminal_values"},
+                ["backward-induction"],
+            ),
+            ("total", {"goal"}, set(), ["policy-iteration"]),
+            ("average", {"constraints"}, set(), ["linear-programming"]),
+            ("discounted", discounts, {"initial_values"}, METHODS),
+            ("average", set(), {"initial_values"}, METHODS),
+        ]
+        criterion, keys, extras, methods = next(
+            kind for kind in kinds if given & kind[1] or not kind[1]
+        )
+        if discounts <= given:
+            raise InputError("give discount or discount_rate, not both")
+        for name in sorted(given - keys - extras):
+            raise InputError(
+                f"{name} does not go with {' or '.join(sorted(keys)) or 'the average criterion'}"
+            )
+        if self.method not in (None, "auto", *methods):
+            raise InputError(
+                f"method: {self.method!r}{suggestion(str(self.method), methods)} is not a method for "
+                f"this problem; the methods are auto, {', '.join(methods)}"
+            )
+        return criterion
+
+    def factor(self, mdp: MDP) -> float:
+        """The discount for one step."""
+        if self.discount_rate is not None:
+            return 1 / (1 + real(self.discount_rate, "discount_rate") * mdp.time_step)
+        if self.discount is None:
+            return 1.0
+        valid = isinstance(self.discount, numbers.Real) and 0 <= self.discount <= 1
+        if not valid or (self.discount == 1 and self.horizon is None):
+            raise InputError(
+                f"discount must be at least 0 and below 1, not {self.discount!r}; leave it out for "
+                "the long-run average, or give a goal or a horizon for an undiscounted total"
+            )
+        return float(self.discount)
+
+
+def _horizon(question: Question) -> int:
+    if (
+        isinstance(question.horizon, bool)
+        or not isinstance(question.horizon, numbers.Integral)
+        or question.horizon < 1
+    ):
+        raise InputError(
+            f"horizon must be a whole number of steps, at least 1, not {question.horizon!r}"
+        )
+    return int(question.horizon)
+
+
+def solve_mdp(
+    mdp: MDP, question: Question, rtol: float | None, budget: Budget, fixed: Ints | None = None
+) -> Solution:
+    """The best result that the budget allows. ``fixed`` gives the choices for each step of a horizon."""
+    criterion, discount, rtol = question.criterion, question.factor(mdp), tolerance(rtol, RTOL)
+    sign, size, chances = -1.0 if mdp.maximize else 1.0, mdp.state_count, None
+    # With a discount rate, the cost of a step is itself discounted over that step.
+    unit = sign * (discount if question.discount_rate is not None else 1.0)
+    history: list[Progress] = []
+
+    def record(lower: float, upper: float) -> None:
+        history.append(budget.report(size, *sorted((unit * lower, unit * upper))))
+
+    def given(values: ArrayLike | None, field: str) -> Floats | None:
+        return None if values is None else vector(values, size, field) / unit
+
+    found: Outcome
+    if criterion == "finite-horizon":
+        terminal = given(question.terminal_values, "terminal_values")
+        terminal = np.zeros(size) if terminal is None else terminal
+        found = backward_induction(mdp, _horizon(question), discount, terminal, budget, fixed)
+    elif criterion == "total":
+        goal = state_mask(question.goal, size, "goal")
+        found = total_cost(mdp, sign * mdp.time_step * mdp.payoffs, goal, rtol, budget)
+    elif question.constraints:
+        found, chances = constrained(mdp, question.constraints, rtol, budget)
+    else:
+        run = LongRun(rtol, question.method or "auto", budget)
+        scale = 1 if discount == 1 else mdp.time_step / (1 - discount)
+
+        def on_pass(bounds: Bounds) -> None:
+            record(bounds.lower * scale, bounds.upper * scale)
+
+        run.on_pass = on_pass
+        found = run.solve(mdp, discount, given(question.initial_values, "initial_values"))
+    if not history:
+        record(found.lower[0], found.upper[0])
+
+    def signed(array: Floats) -> Floats:
+        return frozen(array if unit == 1 else unit * array + 0.0)
+
+    lower, upper = (found.upper, found.lower) if mdp.maximize else (found.lower, found.upper)
+    return Solution(
+        mdp=mdp,
+        criterion=criterion,
+        gain=None if found.gain is None else signed(found.gain),
+        values=signed(found.values),
+        policy=frozen(mdp.actions[found.choices]),
+        lower=signed(lower),
+        upper=signed(upper),
+        stop=found.stop,
+        method=found.method,
+        iterations=found.iterations,
+        seconds=budget.seconds,
+        history=tuple(history),
+        action_chances=chances,
+    )
+
+
+def evaluate_mdp(
+    mdp: MDP, policy: Any, question: Question, rtol: float | None, budget: Budget
+) -> Solution:
+    """What ``policy`` achieves: an action by state, or with a horizon also by step and state."""
+    if question.criterion == "finite-horizon":
+        steps, labels = _horizon(question), np.asarray(policy)
+        if labels.ndim == 2 and len(labels) != steps:
+            raise InputError(f"policy has {len(labels)} steps, and the horizon is {steps}")
+        rows = (
+            np.array([mdp.choices(row) for row in labels])
+            if labels.ndim == 2
+            else mdp.choices(labels)
+        )
+        return solve_mdp(
+            mdp, question, rtol, budget, np.broadcast_to(rows, (steps, mdp.state_count))
+        )
+    return replace(solve_mdp(mdp._restricted(mdp.choices(policy)), question, rtol, budget), mdp=mdp)

@@ -1,0 +1,21 @@
+"""What the solvers of each criterion return, before it is put in the caller's terms."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from mdpsolve.arrays import Floats, Ints
+from mdpsolve.budget import Stop
+
+
+class Outcome(NamedTuple):
+    """By state, in the sign that is minimised. The bounds are on ``gain`` if there is one."""
+
+    values: Floats
+    choices: Ints
+    lower: Floats
+    upper: Floats
+    stop: Stop | None
+    method: str
+    iterations: int
+    gain: Floats | None = None

@@ -1,0 +1,141 @@
+"""The least expected total cost until a goal is reached, over policies that surely reach it.
+
+Sets of states where one can circle for free are merged first, and steps that stay put are summed
+out. Policy iteration from a policy that reaches the goal then only meets policies that do.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from mdpsolve.arrays import Bools, Floats, Ints
+from mdpsolve.budget import Budget, Stop
+from mdpsolve.errors import InputError
+from mdpsolve.solvers.chain import MarkovChain
+from mdpsolve.solvers.linear import OutOfTimeError
+from mdpsolve.solvers.mdp import MDP, without_loops
+from mdpsolve.solvers.outcome import Outcome
+from mdpsolve.solvers.policy_iteration import far_sighted, improved
+from mdpsolve.solvers.sparse_operator import SparseOperator
+from mdpsolve.solvers.structure import Structure
+
+
+class _EndlessError(Exception):
+    """A policy came up that never reaches the goal.
+
+    Its argument is a state on a cycle of negative cost. With none, rounding is to blame.
+    """
+
+
+def _values(mdp: MDP, costs: Floats, choices: Ints, budget: Budget) -> Floats:
+    """A policy's costs, where state 0 is the goal."""
+    chain = MarkovChain(mdp.transitions[choices], costs[choices], budget)
+    values = chain.hitting([0]).cost
+    if np.isnan(values).any():
+        profitable = np.flatnonzero((chain.classes > 0) & (chain.gain + chain.gain_error < 0))
+        raise _EndlessError(*profitable[:1].tolist())
+    return np.array(values)
+
+
+def _optimise(mdp: MDP, choices: Ints, budget: Budget) -> tuple[Floats, Ints, float, int]:
+    """Policy iteration. Return the values, the policy, the rounding in a residual, and the steps."""
+    operator, seen = SparseOperator(mdp), set()
+    while True:
+        seen.add(hash(choices.tobytes()))
+        values = _values(mdp, mdp.payoffs, choices, budget)
+        rounding = operator.bellman(values).rounding
+        better = improved(operator, values, choices, 2 * rounding)
+        if hash(better.tobytes()) in seen or budget.exhausted():
+            return values, choices, rounding, len(seen)
+        choices = better
+
+
+def _bounds(
+    mdp: MDP, values: Floats, choices: Ints, rounding: float, budget: Budget
+) -> tuple[Floats, Floats]:
+    """Solve again with each step a little cheaper, and dearer, and check what that proves.
+
+    Values whose residuals are all at least 0 are a lower bound. Those whose residuals under a policy
+    are at most 0 are an upper bound.
+    """
+    operator, nudge = SparseOperator(mdp), 16 * rounding * (np.arange(mdp.choice_count) > 0)
+    lower, upper = np.full(len(values), -np.inf), np.full(len(values), np.inf)
+    try:
+        dearer = _values(mdp, mdp.payoffs + nudge, choices, budget)
+        if (
+            operator.residuals(dearer)[choices[1:]].max(initial=-np.inf)
+            <= -operator.bellman(dearer).rounding
+        ):
+            upper = dearer
+        cheaper = _optimise(mdp._with_costs(mdp.payoffs - nudge), choices, budget)[0]
+        if (
+            operator.residuals(cheaper)[1:].min(initial=np.inf)
+            >= operator.bellman(cheaper).rounding
+        ):
+            lower = cheaper
+    except (_EndlessError, OutOfTimeError):
+        pass  # a cycle whose costs cancel, or no time: that side stays unproven
+    return lower, upper
+
+
+def _prompt(mdp: MDP, choices: Ints, budget: Budget) -> Ints:
+    """The same policy, or a quicker one if it takes too long to the goal for its costs to compute."""
+    steps = 1.0 * (np.arange(mdp.choice_count) > 0)
+    times = _values(mdp, steps, choices, budget)
+    if times.min() >= 0 and times.max() < 1e9:
+        return choices
+    choices, structure = far_sighted(mdp._with_costs(steps), choices, budget), Structure(mdp)
+    structure.steer(np.arange(mdp.state_count) == 0, choices)
+    return choices
+
+
+def total_cost(mdp: MDP, costs: Floats, goal: Bools, rtol: float, budget: Budget) -> Outcome:
+    """``costs`` are per step. Where the goal cannot be reached for sure, the value is infinite."""
+    structure, owners = Structure(mdp), mdp.owners
+    sure, allowed = structure.reach_surely(goal)
+    endless = "can be repeated for an ever better total, so the problem has no optimum"
+    for choice in np.flatnonzero((sure & ~goal)[owners] & (mdp._leaving == 0) & (costs < 0)):
+        raise InputError(f"{mdp.describe(choice)} {endless}")
+    component, free = structure.end_components(allowed & (costs == 0))
+    keys = np.where(component >= 0, len(goal) + component, np.arange(len(goal)))
+    merged = np.unique(np.append(-1, np.where(goal | ~sure, -1, keys)), return_inverse=True)[1][1:]
+    kept = np.flatnonzero(allowed & ~free)
+    rows, size = mdp.transitions[kept], int(merged.max()) + 1
+    rows = sparse.csr_array((rows.data, merged[rows.indices], rows.indptr), (len(kept), size))
+    rows, leaving = without_loops(rows, merged[owners[kept]])
+    for choice in kept[(leaving == 0) & (costs[kept] < 0)]:
+        raise InputError(f"{mdp.describe(choice)} {endless}")
+    order = np.flatnonzero(leaving > 0)[
+        np.argsort(merged[owners[kept[leaving > 0]]], kind="stable")
+    ]
+    kept, rows = kept[order], sparse.diags_array(1 / leaving[order]) @ rows[order]
+    small = MDP(
+        sparse.vstack([sparse.eye_array(1, size), rows]),
+        states=np.append(0, merged[owners[kept]]),
+        costs=np.append(0, costs[kept] / leaving[order]),
+    )
+
+    picks, values, iterations = np.zeros(size, np.int64), np.full(size, np.nan), 0
+    Structure(small).attract(np.arange(size) == 0, np.ones(small.choice_count, bool), picks)
+    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+    try:
+        picks = _prompt(small, picks, budget)
+        values, picks, rounding, iterations = _optimise(small, picks, budget)
+        lower, upper = _bounds(small, values, picks, rounding, budget)
+    except _EndlessError as error:
+        for number in error.args:
+            state = mdp.state_labels[int(np.flatnonzero(merged == number)[0])]
+            raise InputError(f"a cycle through state {state!r} {endless}") from None
+    except OutOfTimeError:
+        pass
+    scale = max(np.abs(values).max(), np.abs(small.payoffs[picks]).max())
+    stop: Stop | None = (
+        None if (upper - lower).max() <= rtol * scale else budget.exhausted() or "rounding"
+    )
+
+    choices, exits = np.array(mdp.starts[:-1]), kept[picks[1:] - 1]
+    choices[owners[exits]] = exits
+    structure.attract(np.isin(np.arange(len(goal)), owners[exits]), free, choices)
+    values, lower, upper = (np.where(sure, part[merged], np.inf) for part in (values, lower, upper))
+    return Outcome(values, choices, lower, upper, stop, "policy-iteration", iterations)

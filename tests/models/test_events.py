@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+
+from mdpsolve import MDP, Event, EventModel, InputError, gallery, solve
+
+
+@pytest.mark.parametrize(
+    ("arrival", "second", "published"),
+    [(0.3, 1.5, 0.671), (0.3, 1, 0.843), (0.6, 1.5, 2.084), (0.6, 1, 2.829)],
+)
+def test_criss_cross(arrival, second, published):
+    """Dai and Gluzman, arXiv:2008.01644."""
+    solution = solve(gallery.criss_cross(arrival, second))
+    assert solution.estimate == pytest.approx(published, abs=5e-4)
+    assert solution.lower is None
+    assert solution.truncations[-1].estimate == pytest.approx(
+        solution.truncations[-2].estimate, rel=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("arrival", "costs", "published"),
+    [
+        (3, {2: 9, 4: 13, 8: 21}, 8.475),
+        (2, {1: 1, 4: 50, 7: 500}, 21.091),
+        (20, {24: 1, 27: 1.5, 30: 5}, 3.902),
+    ],
+)
+def test_service_rate_control(arrival, costs, published):
+    """Sennott, Stochastic Dynamic Programming and the Control of Queueing Systems, section 10.4."""
+    assert solve(gallery.service_rate_control(arrival, costs), rtol=1e-6).estimate == pytest.approx(
+        published, abs=5e-4
+    )
+
+
+def test_discrete_time_service_control():
+    """Puterman and Chan, draft of 2025, section 7.10."""
+    states, speeds = np.divmod(np.arange(300), 3)
+    rows = np.zeros((300, 100))
+    for target, chance in (
+        (states + 1, 0.2),
+        (states - 1, 0.2 * (speeds + 1)),
+        (states, 0.6 - 0.2 * speeds),
+    ):
+        np.add.at(rows, (np.arange(300), target.clip(0, 99)), chance)
+    solution = solve(
+        MDP(rows, states=states, actions=speeds + 1, costs=states**2 + 5 * (speeds + 1) ** 3)
+    )
+    assert solution.gain[0] == pytest.approx(19.4247, abs=5e-5)
+    assert solution.policy[:11].tolist() == [1] * 3 + [2] * 6 + [3] * 2
+
+
+def test_admission_control_finds_the_best_threshold():
+    def cost(room):
+        law = 1.5 ** np.arange(room + 1) / (1.5 ** np.arange(room + 1)).sum()
+        return law @ np.arange(room + 1) + 1.5 * 200 * law[-1]
+
+    solution, room = solve(gallery.admission_control(1.5, 1, 200)), min(range(40), key=cost)
+    assert solution.estimate == pytest.approx(cost(room), rel=1e-5)
+    assert [solution.action({"jobs": n}) for n in (room - 1, room)] == ["admit", "reject"]
+
+
+def queue(**changes):
+    events = [Event("in", 1.0, {"x": 1}), Event("out", lambda s, a: 2.0 * (s.x > 0), {"x": -1})]
+    return EventModel(
+        **{"variables": {"x": None}, "actions": [0], "events": events, "cost": lambda s, a: s.x}
+        | changes
+    )
+
+
+def test_discounting_in_continuous_time():
+    root = (3.5 - np.sqrt(3.5**2 - 8)) / 2  # the transform of a busy period, at the rate 0.5
+    exact = (1 - 2) / 0.5**2 + 2 / 0.5 / (0.5 + 1 - root)
+    assert solve(queue(), discount_rate=0.5, rtol=1e-7).estimate == pytest.approx(exact)
+
+
+def test_an_abandoned_cheap_queue_does_not_look_settled():
+    model = queue(
+        actions=[0, 2],
+        cost=lambda s, a: 1e-3 * s.x + a,
+        events=[Event("in", 1.0, {"x": 1}), Event("out", lambda s, a: a * (s.x > 0), {"x": -1})],
+    )
+    assert solve(model).estimate == pytest.approx(1.001, rel=1e-4)
+
+
+def test_an_unstable_model_is_reported():
+    solution = solve(queue(events=[Event("in", 1.0, {"x": 1})]), allow_partial=True)
+    assert solution.stop == "diverging"
+
+
+def test_bounded_variables_need_no_truncation():
+    model = queue(
+        variables={"x": (-1, 1)},
+        events=[Event("turn", 1, {"x": lambda s, a: np.where(s.x < 1, 1, -2)}, cost=3)],
+    )
+    solution = solve(model)
+    assert solution.lower[0] <= 3 <= solution.upper[0]
+    assert list(solution.mdp.state_labels) == [{"x": -1}, {"x": 0}, {"x": 1}]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        (
+            {"events": [Event("e", lambda s, a: 2 - s.x, {})]},
+            r"event 'e': its rate is -1.0 in state \{'x': 3\}",
+        ),
+        (
+            {"events": [Event("e", 1, {"x": -1})]},
+            r"event 'e': it leaves the state space.* in state \{'x': 0\}",
+        ),
+        ({"variables": {"x": 4}}, r"event 'in': it leaves the state space.* in state \{'x': 4\}"),
+        ({"events": [Event("e", 1, {"x": 0.5})]}, "leaves the state space"),
+        ({"events": [Event("e", 1, {"y": 1})]}, "event 'e': unknown variable 'y'"),
+        ({"cost": lambda s, a: 1 if s.x else 0}, "use numpy.where"),
+        ({"cost": np.nan}, "cost is nan in state"),
+        ({"allowed": lambda s, a: s.x != 2}, r"state \{'x': 2\} has no action"),
+        ({"variables": {"x": 10**7, "y": 10**7}}, "needs about"),
+    ],
+)
+def test_faults_name_the_event_and_state(changes, message):
+    with pytest.raises(InputError, match=message):
+        solve(queue(**changes))
