@@ -29,6 +29,8 @@ _HOMES = {
     "validation.finding": "Finding",
     "validation.search": "SearchResult find_counterexamples",
     "validation.verification": "verify",
+    "validation.study.definition": "Study",
+    "validation.study.run": "StudyResult run_study",
     "budget": "Progress",
     "errors": "ConvergenceError InputError",
     "models.layouts": "complete_graph lattice two_clusters",

@@ -37,6 +37,11 @@ def is_optimal(spec: PolicySpec) -> bool:
     return isinstance(spec, str) and spec.strip().lower() == "optimal"
 
 
+def is_built_in(name: str) -> bool:
+    """Whether a name is that of a heuristic."""
+    return name.strip().lower() in _NAMED or bool(_ROUTES.fullmatch(name.strip().lower()))
+
+
 def make_policy(network: Network, policy: PolicySpec) -> Policy:
     """A policy from its name, a file saved by `solve`, or a function ``(node, jobs) -> node``.
 

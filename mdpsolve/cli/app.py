@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import mdpsolve
-from mdpsolve.cli import export, policies, solve, verify
+from mdpsolve.cli import export, policies, solve, study, verify
 from mdpsolve.cli.output import BAD_INPUT, INTERRUPTED, warn
 from mdpsolve.errors import InputError
 
@@ -28,6 +28,7 @@ for command in (
     policies.decide,
     policies.compare,
     verify.verify,
+    study.study,
     export.export,
 ):
     app.command()(command)

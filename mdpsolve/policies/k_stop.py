@@ -80,6 +80,11 @@ class KStop(Policy):
             self._clusters[:] = np.unique(labels, return_inverse=True)[1]
             self._quota = self._shortlist // len(set(labels))
 
+    @property
+    def essence(self) -> tuple[int, int, int]:
+        """The same for two heuristics on one network that always decide alike."""
+        return self._stops, self._shortlist, self._quota * (self._shortlist < len(self._clusters))
+
     @cached_property
     def _queues(self) -> Queues:
         return queues_of(self.network)

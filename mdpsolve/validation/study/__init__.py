@@ -1,0 +1,1 @@
+"""The numerical study of the paper's section 4, and studies like it."""

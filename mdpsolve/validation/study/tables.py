@@ -1,0 +1,202 @@
+"""The tables of the paper's section 4, from a study's records, beside the published figures."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdpsolve.analysis.simulation import half_width
+from mdpsolve.arrays import Floats
+from mdpsolve.validation.study.definition import Definition, Published
+from mdpsolve.validation.study.task import Record
+
+PERCENTILES = (10, 25, 50, 75, 90)
+#: The paper's exact solutions have at most this many demand points.
+SMALL = 3
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One figure over some ``instances``, with half of its 95% interval where it has one.
+
+    ``agrees`` says whether it is within the joint sampling error of the ``published`` figure.
+    """
+
+    row: str
+    column: str
+    instances: int
+    value: float | None
+    half_width: float | None = None
+    published: float | None = None
+    published_half_width: float | None = None
+    agrees: bool | None = None
+
+
+@dataclass(frozen=True)
+class StudyTable:
+    """A table's cells, row by row."""
+
+    name: str
+    title: str
+    cells: tuple[Cell, ...]
+
+
+def improvements(records: Sequence[Record], policy: str, baseline: str) -> Floats:
+    """By instance, the percentage by which ``policy`` costs less than ``baseline``."""
+    pairs = ((record[f"cost:{policy}"], record[f"cost:{baseline}"]) for record in records)
+    return np.array([100 * (1 - cost / base) for cost, base in pairs if base > 0])
+
+
+def suboptimalities(records: Sequence[Record], policy: str) -> Floats:
+    """By certified instance, the percentage by which ``policy`` costs more than the optimum."""
+    certified = (record for record in records if record["certified"])
+    return np.array(
+        [100 * (2 * r[f"cost:{policy}"] / (r["lower"] + r["upper"]) - 1) for r in certified]
+    )
+
+
+def _mean(row: str, column: str, sample: Floats) -> Cell:
+    value = float(sample.mean()) if len(sample) else None
+    return Cell(row, column, len(sample), value, half_width(sample) if len(sample) > 1 else None)
+
+
+def _distribution(row: str, sample: Floats) -> Iterator[Cell]:
+    yield _mean(row, "mean", sample)
+    for percentile in PERCENTILES:
+        cell, share = Cell(row, f"{percentile}th", len(sample), None), percentile / 100
+        if len(sample) > 1:
+            # The rank of a quantile is binomial, which gives its interval whatever the distribution.
+            reach = 1.96 * np.sqrt(share * (1 - share) / len(sample))
+            low, value, high = np.quantile(
+                sample, np.clip([share - reach, share, share + reach], 0, 1)
+            )
+            cell = replace(cell, value=float(value), half_width=float(high - low) / 2)
+        yield cell
+
+
+def _beside(cell: Cell, published: Published | None, position: int) -> Cell:
+    """The cell with the published figure in that position of its row, if there is one."""
+    row = () if published is None else published.rows.get(cell.row, ())
+    if published is None or position >= len(row):
+        return cell
+    value, width = figure if isinstance(figure := row[position], tuple) else (figure, None)
+    cell = replace(cell, published=value, published_half_width=width)
+    if cell.value is None or cell.half_width is None:
+        return cell
+    if width is None:  # take our own error, at their sample size
+        width = cell.half_width * np.sqrt(cell.instances / published.instances)
+    return replace(cell, agrees=bool(abs(cell.value - value) <= np.hypot(cell.half_width, width)))
+
+
+def _table(name: str, title: str, cells: list[Cell], published: Published | None) -> StudyTable:
+    rows = (enumerate(group) for _, group in itertools.groupby(cells, key=lambda cell: cell.row))
+    return StudyTable(
+        name, title, tuple(_beside(cell, published, i) for row in rows for i, cell in row)
+    )
+
+
+def _breakdown(definition: Definition, records: Sequence[Record], field: str) -> Iterator[Cell]:
+    first, *others = definition.policies
+    for policy, baseline in [(first, definition.baseline), *((other, first) for other in others)]:
+        for low, high in itertools.pairwise(getattr(definition.bands, field)):
+            single = field == "stages" and high - low == 1
+            band = [record for record in records if low <= record[field] < high]
+            column = f"{low:g}" if single else f"[{low:g}, {high:g})"
+            yield _mean(f"{policy} vs {baseline}", column, improvements(band, policy, baseline))
+
+
+def _divergence(definition: Definition, records: Sequence[Record]) -> Iterator[Cell]:
+    base = definition.baseline
+    for policy in definition.all_policies:
+        stable = [record for record in records if not record[f"diverging:{policy}"]]
+        both = [record for record in stable if not record[f"diverging:{base}"]]
+        yield Cell(policy, "diverging runs", len(records), len(records) - len(stable))
+        yield _mean(policy, "improvement, with", improvements(records, policy, base))
+        yield _mean(policy, "improvement, without", improvements(both, policy, base))
+        yield _mean(policy, "suboptimality, with", suboptimalities(records, policy))
+        yield _mean(policy, "suboptimality, without", suboptimalities(stable, policy))
+
+
+def _by_size(definition: Definition, records: Sequence[Record]) -> Iterator[Cell]:
+    sizes = sorted({record["demand_points"] for record in records if record["lower"] is not None})
+    groups = {
+        f"d = {d}": [record for record in records if record["demand_points"] == d] for d in sizes
+    }
+    for column, group in groups.items():
+        yield Cell(
+            "certified (%)",
+            column,
+            len(group),
+            100 * float(np.mean([r["certified"] for r in group])),
+        )
+    for policy, (column, group) in itertools.product(definition.all_policies, groups.items()):
+        yield _mean(policy, column, suboptimalities(group, policy))
+
+
+def build_tables(
+    definition: Definition, records: Sequence[Record], published: dict[str, Published]
+) -> tuple[StudyTable, ...]:
+    """Every table. A diverging run counts at its run's average, as in the paper, unless stated."""
+    small, base = (
+        [record for record in records if record["demand_points"] <= SMALL],
+        definition.baseline,
+    )
+    most = max((record["demand_points"] for record in records), default=0)
+    largest, steps = (
+        [r for r in records if r["demand_points"] == most],
+        definition.steps + definition.warm_up,
+    )
+    tables = {
+        "suboptimality": (
+            f"Suboptimality (%) on certified instances with at most {SMALL} demand points",
+            [
+                cell
+                for name in definition.all_policies
+                for cell in _distribution(name, suboptimalities(small, name))
+            ],
+        ),
+        "improvement": (
+            f"Improvement (%) over {base}",
+            [
+                cell
+                for name in definition.policies
+                for cell in _distribution(name, improvements(records, name, base))
+            ],
+        ),
+        **{
+            f"by_{field}": (
+                f"Improvement (%) by {words}",
+                list(_breakdown(definition, records, field)),
+            )
+            for field, words in (
+                ("stages", "the number of stages n"),
+                ("traffic_intensity", "the traffic intensity ρ"),
+                ("relative_switching_rate", "the relative switching rate η"),
+            )
+        },
+        "suboptimality_by_size": (
+            "Mean suboptimality (%) by the number of demand points",
+            list(_by_size(definition, records)),
+        ),
+        "divergence": (
+            "Diverging runs, and means (%) with and without them",
+            list(_divergence(definition, records)),
+        ),
+        "decision_times": (
+            f"Time per simulated step with {most} demand points (published times are from other hardware)",
+            [
+                Cell(
+                    name,
+                    "µs",
+                    len(largest),
+                    1e6 * float(np.mean([r[f"seconds:{name}"] for r in largest])) / steps,
+                )
+                for name in definition.all_policies
+                if largest
+            ],
+        ),
+    }
+    return tuple(_table(name, *parts, published.get(name)) for name, parts in tables.items())

@@ -1,0 +1,67 @@
+"""The work on one instance. Apart from timings, its record depends on the definition alone."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import numpy as np
+
+from mdpsolve.analysis.optimum import solve_network
+from mdpsolve.analysis.policy_spec import make_policy
+from mdpsolve.analysis.simulation import Simulation, simulate
+from mdpsolve.budget import Budget
+from mdpsolve.policies.k_stop import KStop
+from mdpsolve.validation.study.definition import Definition, draw
+
+VERSION = 1
+Record = dict[str, Any]
+
+
+def failure(index: int, error: BaseException) -> Record:
+    """The record of an instance that could not be finished."""
+    return {"version": VERSION, "index": index, "error": f"{type(error).__name__}: {error}"}
+
+
+def run_instance(definition: Definition, index: int) -> Record:
+    """Simulate every policy on the same arrivals, and look for the optimum."""
+    try:
+        return _measure(definition, index)
+    except Exception as error:  # one instance must not end a study
+        return failure(index, error)
+
+
+def _measure(definition: Definition, index: int) -> Record:
+    (network, load, speed), began = draw(definition, index), time.perf_counter()
+    seed = int(np.random.SeedSequence([definition.seed, index, 1]).generate_state(1)[0])
+    record: Record = {
+        "version": VERSION,
+        "index": index,
+        "error": None,
+        "demand_points": len(network.demand_points),
+        "stages": len(network.stages),
+        "traffic_intensity": load,
+        "relative_switching_rate": speed,
+        "seed": seed,
+    }
+    runs: dict[Any, Simulation] = {}
+    for name in definition.all_policies:
+        policy = make_policy(network, name)
+        # With few demand points several heuristics are one and the same, and one run serves them.
+        key = policy.essence if isinstance(policy, KStop) else name
+        if key not in runs:
+            runs[key] = simulate(
+                network, policy, steps=definition.steps, seed=seed, warm_up=definition.warm_up
+            )
+        run = runs[key]
+        record |= {f"cost:{name}": run.run_average, f"half_width:{name}": run.half_width}
+        record |= {f"diverging:{name}": run.diverging, f"seconds:{name}": run.seconds}
+    record |= {"seconds:simulations": time.perf_counter() - began, "seconds:optimum": 0.0}
+    record |= {"lower": None, "upper": None, "certified": False}
+    if len(network.demand_points) <= definition.optimum.max_demand_points and network.is_stable:
+        # A limit on memory, unlike one on time, gives the same answer on every run.
+        budget = Budget(max_memory=definition.optimum.max_memory)
+        optimum = solve_network(network, None, definition.optimum.rtol, budget)
+        record |= {"lower": optimum.lower, "upper": optimum.upper, "certified": optimum.converged}
+        record["seconds:optimum"] = optimum.seconds
+    return record

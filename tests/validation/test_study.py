@@ -1,0 +1,246 @@
+import contextlib
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+import mdpsolve
+from mdpsolve import InputError, Network, Study, run_study
+from mdpsolve.validation.study import task
+from mdpsolve.validation.study.definition import Published, draw
+from mdpsolve.validation.study.tables import build_tables
+from tests.cases import ROOT
+
+SMALL = """
+layout = "two-clusters"
+instances = 12
+steps = 20000
+policies = ["1-stop", "2-stop", "2-from-4-stratified"]
+optimum = { max_demand_points = 3, max_memory = "1MB", rtol = 0.01 }
+"""
+
+
+@pytest.fixture
+def spec(tmp_path):
+    (tmp_path / "s.toml").write_text(SMALL)
+    return tmp_path / "s.toml"
+
+
+def records(folder):
+    lines = map(json.loads, (folder / "records.jsonl").read_text().splitlines())
+    return [
+        {key: value for key, value in line.items() if not key.startswith("seconds")}
+        for line in lines
+    ]
+
+
+def reference(spec, count):
+    run_study(Study.load(spec), spec.parent / "reference", instances=count, workers=1)
+    return records(spec.parent / "reference")
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def logged(folder):
+    return (
+        (folder / "records.jsonl").read_bytes().count(b"\n")
+        if (folder / "records.jsonl").exists()
+        else 0
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes"), [("two_clusters", [1, 2, 3, 4, 3, 2, 1]), ("lattice", [1] * 7)]
+)
+def test_instances_follow_appendix_d(name, sizes):
+    definition = Study.load(ROOT / f"validation/{name}.toml")._definition
+    drawn = [draw(definition, index) for index in range(700)]
+    counts = np.bincount([len(network.demand_points) for network, *_ in drawn])[2:]
+    assert counts / 700 == pytest.approx(np.array(sizes) / sum(sizes), abs=0.05)
+    assert np.mean([speed < 1 for *_, speed in drawn]) == pytest.approx(0.5, abs=0.06)
+    for network, load, speed in drawn:
+        assert network.uniformization_rate == pytest.approx(1, abs=0.02)
+        assert network.traffic_intensity == pytest.approx(load, rel=0.1)
+        assert network.graph.rates.max() / network.arrival_rates.sum() == pytest.approx(
+            speed, rel=0.1
+        )
+        assert all(float(f"{rate:.2g}") == rate for rate in network.arrival_rates)
+    assert draw(definition.model_copy(update={"instances": 3, "steps": 50}), 699) == drawn[-1]
+
+
+def test_the_command_writes_everything_and_a_record_can_be_replayed(cli, spec, tmp_path):
+    run = cli("study", spec, "--out", tmp_path / "o", "--workers", 1, "--json")
+    assert (run.status, run.json["instances"], len(run.json["tables"])) == (0, 12, 8)
+    assert {"tables.md", "tables.tex", "distributions.png"} <= set(os.listdir(tmp_path / "o"))
+    with open(tmp_path / "o/tables.csv", encoding="utf-8") as file:
+        cell = next(row for row in csv.DictReader(file) if row["table"] == "improvement")
+    found = records(tmp_path / "o")
+    assert float(cell["value"]) == pytest.approx(
+        np.mean([100 - 100 * r["cost:1-stop"] / r["cost:dvo"] for r in found])
+    )
+    cli("study", spec, "--out", tmp_path / "o", "--write-model", 7)
+    network = Network.load(tmp_path / "o/instance-7.toml")
+    replay = mdpsolve.simulate(network, "2-from-4-stratified", steps=20000, seed=found[7]["seed"])
+    assert replay.run_average == found[7]["cost:2-from-4-stratified"]
+    assert "Improvement (%) over dvo" in cli("study", spec, "--out", tmp_path / "o").out
+
+
+def test_agreement_is_judged_by_the_joint_error(spec):
+    definition, template = (
+        Study.load(spec)._definition,
+        task.run_instance(Study.load(spec)._definition, 0),
+    )
+    made = [
+        template | {"cost:dvo": 100, "cost:1-stop": 90 + (-1) ** i, "cost:2-stop": 90 + (-1) ** i}
+        for i in range(100)
+    ]
+    published = Published(instances=100, rows={"1-stop": ((10.3, 0.3),), "2-stop": ((10.4, 0.3),)})
+    cells = build_tables(definition, made, {"improvement": published})[1].cells
+    assert (cells[0].value, cells[0].half_width) == pytest.approx((10, 0.19942), abs=1e-5)
+    assert [cell.agrees for cell in cells if cell.column == "mean"] == [True, False, None]
+
+
+def test_a_stopped_run_resumes_past_a_torn_record(spec, tmp_path):
+    cancel, folder = threading.Event(), tmp_path / "o"
+    options = {"workers": 1, "cancel": cancel, "allow_partial": True}
+    partial = run_study(
+        Study.load(spec),
+        folder,
+        progress=lambda text: text.startswith("5 ") and cancel.set(),
+        **options,
+    )
+    assert (partial.stop, partial.instances) == ("interrupted", 5)
+    with open(folder / "records.jsonl", "a") as file:
+        file.write('{"version": 1, "ind')
+    run_study(Study.load(spec), folder, workers=1)
+    assert records(folder) == reference(spec, 12)
+
+
+@pytest.mark.parametrize("victim", ["parent", "worker"])
+def test_kill_9_loses_nothing_and_leaves_no_process(spec, tmp_path, victim):
+    expected, folder = reference(spec, 60), tmp_path / "o"
+    command = [
+        sys.executable,
+        "-m",
+        "mdpsolve",
+        "study",
+        spec,
+        "--out",
+        folder,
+        "--instances",
+        "60",
+        "--workers",
+        "2",
+    ]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        wait_for(lambda: logged(folder) >= 3)
+        workers = [
+            child
+            for child in psutil.Process(process.pid).children()
+            if "spawn_main" in " ".join(child.cmdline())
+        ]
+        with pytest.raises(InputError, match="another run"):
+            run_study(Study.load(spec), folder)
+        os.kill(process.pid if victim == "parent" else workers[0].pid, signal.SIGKILL)
+    assert (logged(folder) == 60) == (victim == "worker")
+
+    def gone(worker):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return worker.status() == psutil.STATUS_ZOMBIE
+        return True
+
+    wait_for(lambda: all(map(gone, workers)))
+    run_study(Study.load(spec), folder, instances=60, workers=1)
+    assert records(folder) == expected
+
+
+def test_a_dask_cluster_that_loses_a_worker(spec, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    expected, killed = reference(spec, 60), []
+    with distributed.LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+    ) as cluster:
+        address = cluster.scheduler_address
+        command = [
+            sys.executable,
+            "-m",
+            "distributed.cli.dask_worker",
+            address,
+            "--nthreads",
+            "1",
+            "--no-nanny",
+        ]
+        command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
+        try:
+            wait_for(lambda: len(cluster.scheduler.workers) == 2)
+
+            def kill_one(text):
+                if text.startswith("5 "):
+                    killed.append(workers[0].kill())
+
+            result = run_study(
+                Study.load(spec), tmp_path / "o", instances=60, scheduler=address, progress=kill_one
+            )
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+    assert (len(killed), result.failed) == (1, ())
+    assert records(tmp_path / "o") == expected
+
+
+def test_a_failing_instance_is_recorded_and_tried_again(spec, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            task, "draw", lambda definition, index: draw(definition, index) if index != 2 else 1 / 0
+        )
+        result = run_study(Study.load(spec), tmp_path / "o", instances=4, workers=1)
+    assert (result.instances, result.failed) == (3, (2,))
+    assert "ZeroDivisionError" in records(tmp_path / "o")[2]["error"]
+    assert run_study(Study.load(spec), tmp_path / "o", instances=4, workers=1).failed == ()
+
+
+def test_a_folder_is_never_mixed_or_overwritten(cli, spec, tmp_path):
+    cli("study", spec, "--out", tmp_path / "o", "--instances", 1, "--workers", 1)
+    before = {path: path.read_bytes() for path in (tmp_path / "o").iterdir()}
+    spec.write_text(SMALL.replace("20000", "20001"))
+    assert "different study (its steps differ)" in cli("study", spec, "--out", tmp_path / "o").err
+    assert before == {path: path.read_bytes() for path in (tmp_path / "o").iterdir()}
+    assert "not a study's" in cli("study", spec, "--out", tmp_path).err
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("steps", "step", "did you mean 'steps'"),
+        ('"1-stop"', '"best"', "policies: entry 1: 'best' is not the name"),
+        ('"two-clusters"', '"lattice"', "no clusters"),
+        ('"1MB"', '"lots"', "optimum: max_memory"),
+        (
+            "instances = 12",
+            "instances = 12\ngenerator.stages = [3, 1]",
+            "generator: stages: the numbers must be in rising order",
+        ),
+    ],
+)
+def test_a_bad_definition(spec, old, new, message):
+    spec.write_text(SMALL.replace(old, new))
+    with pytest.raises(InputError, match=message):
+        Study.load(spec)
