@@ -68,7 +68,8 @@ def main():
         "--cutoff", type=float, default=100, help="stop a peer at this many times ours"
     )
     options = parser.parse_args()
-    criteria = {None: peers.AVERAGE, 0.99: peers.DISCOUNTED}
+    # Storm without its sound mode, which is the slower one.
+    criteria = {None: peers.AVERAGE | {"Storm": peers.AVERAGE["Storm"][:1]}, 0.99: peers.DISCOUNTED}
     ratios = {discount: [] for discount in criteria}
     for family in (criss_cross, inventory, forest, random_sparse):
         for size in options.sizes:

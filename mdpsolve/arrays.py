@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from mdpsolve.errors import InputError
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.integer[Any]]
-Bools = NDArray[np.bool_]
+# These names document what an array holds. NumPy's stubs lose that across most operations, so the
+# type checker is not asked to follow it.
+Floats = NDArray[Any]
+Ints = NDArray[Any]
+Bools = NDArray[Any]
 Array = TypeVar("Array", bound=np.ndarray[Any, Any])
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -23,14 +25,14 @@ def frozen(array: Array) -> Array:
     return array
 
 
-def offsets(lengths: Ints) -> NDArray[np.int64]:
+def offsets(lengths: Ints) -> Ints:
     """Where each of several consecutive runs starts, and then where the last one ends."""
     result = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=result[1:])
     return result
 
 
-def expand(lengths: Ints) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+def expand(lengths: Ints) -> tuple[Ints, Ints]:
     """For each item of several consecutive runs: its run, and its position in that run."""
     run = np.repeat(np.arange(len(lengths)), lengths)
     return run, np.arange(len(run)) - offsets(lengths)[run]

@@ -108,6 +108,23 @@ def store(typing: Any, array: Any, start: Any, count: Any, pack: Any) -> Any:
 
 
 @intrinsic
+def gather(typing: Any, array: Any, indices: Any, start: Any) -> Any:
+    """``array[indices[start : start + 16]]``, for 32-bit indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        one, pack = values[2].type(1), ir.Constant(_DOUBLES, None)
+        source = _address(context, builder, indices, values[1], values[2], one.type(WIDTH))
+        for index in range(WIDTH):
+            at = builder.zext(builder.load(builder.gep(source, [_INT(index)])), one.type)
+            item = builder.load(_address(context, builder, array, values[0], at, one))
+            pack = builder.insert_element(pack, item, _INT(index))
+        return pack
+
+    fits = _is_flat(array) and indices.dtype == types.uint32 and indices.layout == "C"
+    return (_PACK(array, indices, types.int64), emit) if fits else None
+
+
+@intrinsic
 def first(typing: Any, count: Any, head: Any, tail: Any) -> Any:
     """The first ``count`` lanes of ``head``, and the other lanes of ``tail``."""
 
@@ -154,8 +171,10 @@ def shift(typing: Any, pack: Any, following: Any, count: Any) -> Any:
     """Drop the first ``count`` lanes, a constant, and fill up from the start of ``following``."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        packs = _packs(context, builder, values[:2], [pack, following])
-        return _shuffle(builder, *packs, [index + count.literal_value for index in range(WIDTH)])
+        head, tail = _packs(context, builder, values[:2], [pack, following])
+        return _shuffle(
+            builder, head, tail, [index + count.literal_value for index in range(WIDTH)]
+        )
 
     constant = isinstance(count, types.IntegerLiteral)
     return (_PACK(pack, following, count), emit) if constant else None

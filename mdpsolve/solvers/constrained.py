@@ -35,7 +35,7 @@ class Constraint:
 
 
 def _side(mdp: MDP, constraints: Sequence[Constraint]) -> tuple[Floats, Floats]:
-    rows = []
+    rows: list[Floats] = []
     for number, constraint in enumerate(constraints):
         field = f"constraints[{number}]"
         if (

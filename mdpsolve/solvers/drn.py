@@ -30,7 +30,8 @@ def write_drn(mdp: MDP, path: PathLike) -> None:
     names, codes = np.unique(mdp.actions, return_inverse=True)
     labels = [_escaped(label) for label in names.tolist()]
     header = (
-        f"// mdpsolve format 1{_KINDS.get(names.dtype.kind, '')}\n@type: MDP\n@parameters\n\n@reward_models\n{name}\n"
+        f"// mdpsolve format 1{_KINDS.get(names.dtype.kind, '')}\n"
+        f"@type: MDP\n@parameters\n\n@reward_models\n{name}\n"
         f"@nr_states\n{mdp.state_count}\n@nr_choices\n{mdp.choice_count}\n@model\n"
     )
     with atomic(path) as file:
@@ -156,7 +157,8 @@ def read_drn(path: PathLike, reward: str | None, maximize: bool | None) -> MDP:
         counts = body.states, len(body.owners)
         if counts != (size, int(header["nr_choices"] or counts[1])):
             raise InputError(
-                f"it holds {counts[0]:,} states and {counts[1]:,} choices, not what its header says; is it cut short?"
+                f"it holds {counts[0]:,} states and {counts[1]:,} choices, "
+                "not what its header says; is it cut short?"
             )
         ours, owners = "mdpsolve format" in header["comments"], np.array(body.owners)
         words, codes = np.unique(body.labels, return_inverse=True)
@@ -170,7 +172,7 @@ def read_drn(path: PathLike, reward: str | None, maximize: bool | None) -> MDP:
             labels = list(map(float, labels))
         # Storm lets several actions of a state share a label. They are then told apart by position.
         distinct = len(np.unique(owners * len(words) + codes)) == len(owners)
-        if np.any((np.array(body.columns) >= size)):
+        if np.any(np.array(body.columns) >= size):
             raise InputError(
                 f"a transition leads to state {max(body.columns)}, but there are {size:,} states"
             )

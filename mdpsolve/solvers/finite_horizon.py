@@ -44,7 +44,7 @@ def backward_induction(
         if fixed is None:
             bounds = operator.bellman(values, mdp.time_step, following)
         else:
-            operator.rows.chosen[:] = fixed[step]
+            operator.impose(fixed[step])
             bounds = operator.follow(values, mdp.time_step, following)
         choices[step] = operator.rows.chosen
         following += discount * values[0]  # the operator's values are relative to the first

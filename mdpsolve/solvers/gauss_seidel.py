@@ -55,7 +55,6 @@ def gauss_seidel(
     *,
     gain: float = 0.0,
     bracket: tuple[float, float] = (-math.inf, math.inf),
-    patience: int = PATIENCE,
 ) -> Iterate:
     """Sweep until ``done``, starting from ``values``, which it overwrites.
 
@@ -70,6 +69,7 @@ def gauss_seidel(
     steering.narrow(bounds.lower, bounds.upper)
 
     # The time that a sweep looks ahead is the response of the first value to the trial gain.
+    operator.relax(values, steering.gain)  # the first sweep may also change the policy
     probe, nudge = values.copy(), 1e-3 * bounds.width or 1.0
     operator.relax(probe, steering.gain + nudge)
     operator.relax(values, steering.gain)
@@ -79,7 +79,7 @@ def gauss_seidel(
     values -= values[0]
     extrapolator = extrapolation.Extrapolator(values, nudge * horizon)
 
-    watch, sweeps = Watch(patience), 2
+    watch, sweeps = Watch(PATIENCE), 3
     while True:
         for _ in range(SWEEPS_PER_PASS):
             before = float(values[0])

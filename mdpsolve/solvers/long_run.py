@@ -129,7 +129,7 @@ class LongRun:
                 if component.max() > 0:
                     return self._multichain(operator, component, inside)
             found = self._thoroughly(operator, values, found)
-        if found.sweeps == 0 or found.stop is not None:
+        if found.stop is not None:
             operator.bellman(found.values)  # the policy must be the greedy one for these values
         values, bounds, choices = found.values - found.values[0], found.bounds, operator.rows.chosen
         if discount == 1:

@@ -15,6 +15,7 @@ from scipy import sparse
 from mdpsolve.arrays import Floats, Ints, expand, frozen, offsets
 from mdpsolve.budget import real
 from mdpsolve.errors import InputError
+from mdpsolve.simd import WIDTH
 from mdpsolve.solvers.chain import MarkovChain
 from mdpsolve.solvers.structure import Structure, groups
 
@@ -49,6 +50,9 @@ class MDP:
     _leaving: Floats
     _most_leaving: float
     _longest_row: int
+    #: Where each block of states starts in `sparse_kernels.Packed`. A choice needs room for its
+    #: moves, and for a step that stays put if it seldom moves.
+    _row_room: Ints
     _reordered: bool
 
     def __init__(
@@ -95,11 +99,14 @@ class MDP:
         )
         self._check_choices(field)
         self._check_rows()
-        leaving = frozen(without_loops(matrix, owners)[1])
+        moves, leaving = without_loops(matrix, owners)
+        room = np.add.reduceat(moves.data > 0, matrix.indptr[:-1], dtype=np.int64)
+        room += leaving <= 0.011 * leaving.max()
         self.__dict__.update(
-            _leaving=leaving,
+            _leaving=frozen(leaving),
             _most_leaving=float(leaving.max()),
             _longest_row=int(np.diff(matrix.indptr).max()),
+            _row_room=WIDTH * offsets(np.maximum.reduceat(room, self.starts[:-1:WIDTH])),
             _reordered=reordered,
         )
         for part in (matrix.data, matrix.indices, matrix.indptr):
@@ -107,7 +114,7 @@ class MDP:
 
     def _check_choices(self, field: str) -> None:
         counts = np.diff(self.starts)
-        for state in np.flatnonzero(counts == 0):
+        for state in np.flatnonzero(counts == 0)[:1].tolist():
             raise InputError(f"state {self.state_labels[state]!r} has no action")
         for choice in np.flatnonzero(~np.isfinite(self.payoffs)):
             raise InputError(f"{self.describe(choice)}: its {field[:-1]} is {self.payoffs[choice]}")
@@ -133,7 +140,7 @@ class MDP:
                 f"{self.state_labels[matrix.indices[entry]]!r} is {matrix.data[entry]}"
             )
         sums = matrix @ np.ones(self.state_count)
-        for choice in np.flatnonzero(~(np.abs(sums - 1) <= ROW_SUM_TOLERANCE)):
+        for choice in np.flatnonzero(~(np.abs(sums - 1) <= ROW_SUM_TOLERANCE))[:1].tolist():
             raise InputError(
                 f"{self.describe(choice)}: its probabilities sum to {sums[choice]:.9g}, not 1"
             )
@@ -156,7 +163,7 @@ class MDP:
         """The state of each choice."""
         return np.repeat(np.arange(self.state_count), np.diff(self.starts))
 
-    def describe(self, choice: int) -> str:
+    def describe(self, choice: Any) -> str:
         """A choice's state and action, for a message."""
         state = int(np.searchsorted(self.starts, choice, side="right")) - 1
         return f"state {self.state_labels[state]!r}, action {self.actions[choice].item()!r}"
@@ -172,7 +179,7 @@ class MDP:
         owners, rows = self.owners, np.full(self.state_count, -1)
         matching = np.flatnonzero(self.actions == labels[owners])
         rows[owners[matching]] = matching
-        for state in np.flatnonzero(rows < 0):
+        for state in np.flatnonzero(rows < 0)[:1].tolist():
             raise InputError(
                 f"policy: state {self.state_labels[state]!r} has no action "
                 f"{labels[state : state + 1].tolist()[0]!r}"

@@ -6,13 +6,16 @@ import numpy as np
 
 from mdpsolve.arrays import Floats
 from mdpsolve.budget import Budget
+from mdpsolve.solvers.extrapolation import Extrapolator
 from mdpsolve.solvers.sparse_operator import SparseOperator
 from mdpsolve.solvers.value_iteration import DAMPING, PATIENCE, Done, Iterate, Watch
 
 #: A policy is followed until its residuals have narrowed by this factor, or for this many steps.
-NARROWING, MOST_STEPS = 0.03, 50
-#: A chain mixes slowly if this many steps narrow its residuals by less than this factor.
-TRIAL_STEPS, SLOW = 6, 0.4
+NARROWING, MOST_STEPS = 0.03, 54
+#: Steps between the values that are extrapolated from. An even number hides a period of 2.
+STRIDE = 6
+#: A chain mixes slowly if this many steps do not halve the width of the bounds.
+HALVING_STEPS = 250
 
 
 def modified_policy_iteration(
@@ -23,31 +26,29 @@ def modified_policy_iteration(
     *,
     only_if_quick: bool = False,
 ) -> Iterate:
-    """Iterate until ``done``. With ``only_if_quick``, stall at once on a slowly mixing chain."""
+    """Iterate until ``done``. With ``only_if_quick``, extrapolate, and stall if mixing is slow."""
     values = np.zeros(operator.states) if values is None else values
     step = (DAMPING if operator.discount == 1 else 1) / operator.rate
-    following, watch, sweeps = np.empty_like(values), Watch(100 if only_if_quick else PATIENCE), 0
-    narrowing, before, slow = 0.2, np.inf, False
+    following, sweeps, narrowing, before = np.empty_like(values), 0, 0.2, np.inf
+    watch = Watch(HALVING_STEPS, 0.5) if only_if_quick else Watch(PATIENCE)
     while True:
         bounds = operator.bellman(values, step, following)
         sweeps += 1
         if done(bounds):
             return Iterate(values, bounds, sweeps, None)
-        if stop := budget.exhausted() or ("stalled" if slow else watch.verdict(bounds, sweeps)):
+        if stop := budget.exhausted() or watch.verdict(bounds, sweeps):
             return Iterate(values, bounds, sweeps, stop)
         # Once improving the policy undoes little, evaluating it further is the cheaper progress.
         narrowing = max(narrowing**2, 1e-3) if bounds.width < 2 * before else NARROWING
-        widths = [bounds.width]
-        while (
-            widths[-1] > max(narrowing * bounds.width, 4 * bounds.rounding)
-            and len(widths) <= MOST_STEPS
-        ):
-            values, following = following, values
-            widths.append(operator.follow(values, step, following).width)
-            if (
-                slow := only_if_quick
-                and len(widths) > TRIAL_STEPS
-                and widths[-1] > SLOW * widths[-1 - TRIAL_STEPS]
-            ):
+        goal, extrapolator = max(narrowing * bounds.width, 4 * bounds.rounding), None
+        for count in range(1, MOST_STEPS + 1):
+            values, following, sweeps = following, values, sweeps + 1
+            before = operator.follow(values, step, following).width
+            if before <= goal:
                 break
-        values, following, before, sweeps = following, values, widths[-1], sweeps + len(widths) - 1
+            if only_if_quick and count % STRIDE == 2:
+                if extrapolator is None:
+                    extrapolator = Extrapolator(following, step * bounds.width)
+                else:
+                    extrapolator.advance(following, 0.0)
+        values, following = following, values

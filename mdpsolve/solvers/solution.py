@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from mdpsolve.arrays import Floats
 from mdpsolve.budget import Progress, Stop
 from mdpsolve.errors import InputError
+from mdpsolve.notebook import Shown
 from mdpsolve.solvers.mdp import MDP
 
 Criterion = Literal["average", "discounted", "finite-horizon", "total"]
@@ -32,7 +33,7 @@ class Truncation:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Shown):
     """A policy and what it achieves, by state, in the model's own sign and action labels.
 
     For the average criterion, ``gain`` is the long-run average, and ``values`` are relative values.

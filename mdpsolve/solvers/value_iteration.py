@@ -30,14 +30,15 @@ class Iterate(NamedTuple):
 
 
 class Watch:
-    """Notices when bounds have stopped closing."""
+    """Notices when bounds have stopped closing: ``patience`` sweeps left ``progress`` of the width."""
 
-    def __init__(self, patience: int) -> None:
+    def __init__(self, patience: int, progress: float = 0.999) -> None:
+        self._progress = progress
         self._patience, self._best, self._best_sweep = patience, np.inf, 0
 
     def verdict(self, bounds: Bounds, sweeps: int) -> Stop | None:
         """The reason to give up after ``sweeps`` sweeps, if there is one."""
-        if bounds.width < 0.999 * self._best:
+        if bounds.width < self._progress * self._best:
             self._best, self._best_sweep = bounds.width, sweeps
         idle = sweeps - self._best_sweep
         # The allowance for rounding is part of the width, twice.

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from mdpsolve import MDP, Constraint, ConvergenceError, InputError, evaluate, gallery, solve
-from mdpsolve.solvers import long_run
+from mdpsolve.solvers import long_run, modified_policy_iteration
 from tests.solvers import small
 from tests.solvers.small import METHODS, achieved, best, mdps
 
@@ -40,8 +40,9 @@ def test_discounting_agrees_with_brute_force(method, mdp):
     check(solve(mdp, discount=0.9, method=method), small.discounted)
 
 
-@given(mdps(), st.booleans())
-def test_the_paths_for_large_models_agree_too(monkeypatch, mdp, together):
+@given(mdps(), st.booleans(), st.sampled_from([-1, 250]))
+def test_the_paths_for_large_models_agree_too(monkeypatch, mdp, together, halving):
+    monkeypatch.setattr(modified_policy_iteration, "HALVING_STEPS", halving)
     monkeypatch.setattr(long_run, "SMALL", 9 if together else 0)
     monkeypatch.setattr(long_run, "MANY", 0)
     check(solve(mdp), small.average)
@@ -157,7 +158,8 @@ def test_a_constrained_optimum_that_no_stationary_policy_attains():
 
 
 @pytest.mark.parametrize("discount", [None, 0.999])
-def test_a_slowly_mixing_model_by_every_route(discount):
+def test_a_slowly_mixing_model_by_every_route(monkeypatch, discount):
+    monkeypatch.setattr(modified_policy_iteration, "HALVING_STEPS", 10)
     mdp = gallery.criss_cross(0.6, 1.0).to_mdp(14)
     solutions = [solve(mdp, discount=discount, method=method) for method in METHODS[:-1]]
     assert solutions[0].method == "gauss-seidel"
