@@ -17,6 +17,7 @@ from mdpsolve.budget import Budget, Progress, real
 from mdpsolve.errors import InputError
 from mdpsolve.models.fields import whole
 from mdpsolve.models.network import Network
+from mdpsolve.notebook import Shown
 from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling import Polling
 
@@ -46,7 +47,7 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Shown):
     """The optimum, which may have fallen short of its tolerance, and the policies from best down."""
 
     optimal: Optimum

@@ -65,9 +65,8 @@ def solve_events(
         elif model._memory(grid) > budget.max_memory:
             return replace(best, stop="memory-limit", seconds=budget.seconds)
         else:
-            question = replace(
-                question, initial_values=_continued(best.values, best.mdp.state_labels, grid)
-            )  # type: ignore[arg-type]
+            old = model._grid(dict(stages[-1].limits))
+            question = replace(question, initial_values=_continued(best.values, old, grid))
         found = solve_mdp(model.to_mdp(limits), question, min(rtol / 20, 1e-5), budget)
         if found.stop is not None and best is not None:
             return replace(best, stop=found.stop, seconds=budget.seconds)

@@ -10,6 +10,7 @@ from mdpsolve.arrays import Floats
 from mdpsolve.budget import Progress, Stop
 from mdpsolve.models.network import Network
 from mdpsolve.models.region import Region
+from mdpsolve.notebook import Shown
 from mdpsolve.policies.table import TablePolicy
 
 
@@ -39,7 +40,7 @@ class Certificate:
 
 
 @dataclass(frozen=True, eq=False)
-class Cost:
+class Cost(Shown):
     """A long-run average cost per unit of time.
 
     ``average_cost`` is an estimate. ``lower`` and ``upper`` are proven bounds, or None where none

@@ -81,8 +81,8 @@ def read_result(path: PathLike) -> Optimum:
         header = parse(_Header, check_format(archive.header(), FORMAT, VERSION, _WHAT))
         network, fallback, lower, upper = from_table(header.model), None, None, None
         if (stored := header.fallback) is not None:
-            arrays = (np.array(part) for part in (stored.tour, stored.weights, stored.slopes))
-            fallback = Fallback(*arrays, stored.threshold)  # type: ignore[call-arg]
+            tour, weights, slopes = map(np.array, (stored.tour, stored.weights, stored.slopes))
+            fallback = Fallback(tour, weights, slopes, stored.threshold)
         region = _region(archive, "policy", network) if "policy_axes" in archive.names else None
         policy = TablePolicy(network, region, archive.array("policy_actions", "u", 2), fallback)
         if header.price is not None:

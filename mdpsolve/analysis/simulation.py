@@ -16,6 +16,7 @@ from mdpsolve.arrays import Floats, Ints, frozen
 from mdpsolve.budget import Budget
 from mdpsolve.models.fields import whole
 from mdpsolve.models.network import Network
+from mdpsolve.notebook import Shown
 from mdpsolve.policies.policy import Policy
 
 #: Few and long, so that their means are nearly independent even under heavy load.
@@ -26,7 +27,7 @@ DECISIVE_STEPS = 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class Simulation(Shown):
     """An estimate of a policy's cost, within ``half_width`` at 95% confidence.
 
     A run that is ``diverging`` estimates nothing, so both are then None. ``run_average`` is the

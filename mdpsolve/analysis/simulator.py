@@ -146,10 +146,16 @@ class Simulator:
             forgets=policy.forgets_after_job,
             key_bits=0 if policy.remembers else bits,
         )
-        counts = (np.zeros(length, np.int64) for length in (size, size + 1, size + 1, size + 1))
-        cache = np.zeros((2**CACHE_BITS, 2), np.int64)
-        server = np.array([0, NO_TARGET, UNDECIDED])
-        self.tally = Tally(server, *counts, np.zeros(size), np.zeros(3), cache)  # type: ignore[call-arg]
+        self.tally = Tally(
+            server=np.array([0, NO_TARGET, UNDECIDED]),
+            levels=np.zeros(size, np.int64),
+            jobs=np.zeros(size + 1, np.int64),
+            least=np.zeros(size + 1, np.int64),
+            most=np.zeros(size + 1, np.int64),
+            areas=np.zeros(size),
+            times=np.zeros(3),
+            cache=np.zeros((2**CACHE_BITS, 2), np.int64),
+        )
 
     def clear(self) -> None:
         """Forget the statistics, and keep the state."""

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import mdpsolve
-from mdpsolve.cli import export, policies, solve, study, verify
+from mdpsolve.cli import export, init, plot, policies, solve, study, verify
 from mdpsolve.cli.output import BAD_INPUT, INTERRUPTED, warn
 from mdpsolve.errors import InputError
 
@@ -22,6 +22,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
+    init.init,
     solve.solve,
     policies.evaluate,
     policies.simulate,
@@ -30,6 +31,7 @@ for command in (
     verify.verify,
     study.study,
     export.export,
+    plot.plot,
 ):
     app.command()(command)
 
@@ -52,6 +54,7 @@ def root(
 
     \b
     Example:
+      mdpsolve init shop.toml
       mdpsolve solve shop.toml
     """
 

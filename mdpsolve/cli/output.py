@@ -46,6 +46,14 @@ def print_json(value: Any) -> None:
     print(json.dumps(strict(value), allow_nan=False))
 
 
+def wrote(path: object, as_json: bool) -> None:
+    """Report a file that was written."""
+    if as_json:
+        print_json({"file": str(path)})
+    else:
+        print(plain(f"Wrote {path}"))
+
+
 def print_table(rows: Iterable[Sequence[object]]) -> None:
     """Print aligned columns."""
     from rich.cells import cell_len

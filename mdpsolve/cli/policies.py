@@ -58,7 +58,7 @@ def decide(
     network.node_index(at), network.levels(counts, done)  # before a solve for the policy
     decision = mdpsolve.make_policy(network, policy).decide(at, counts, phases=done, target=target)
     if as_json:
-        return output.print_json(dataclasses.asdict(decision))
+        return output.print_json(decision.to_dict())
     stays = network.node_index(decision.action) == network.node_index(at)
     rows = [("Action", f"{'stay at' if stays else 'switch to'} {decision.action}")]
     if decision.route:

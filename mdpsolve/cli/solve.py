@@ -12,7 +12,8 @@ from mdpsolve.cli import options, output
 from mdpsolve.errors import InputError
 
 if TYPE_CHECKING:
-    from mdpsolve import MDP, Cost, Network, Optimum, Solution
+    from mdpsolve import MDP, Network, Optimum, Solution
+    from mdpsolve.analysis.result import Cost
 
 
 def cost_rows(result: Cost, title: str) -> list[tuple[str, str]]:

@@ -46,11 +46,7 @@ def study(
             with about(out):
                 out.mkdir(parents=True, exist_ok=True)
             network.save(path)
-            return (
-                output.print_json({"model": str(path)})
-                if as_json
-                else print(output.plain(f"Wrote {path}"))
-            )
+            return output.wrote(path, as_json)
 
         def progress(text: str) -> None:
             nonlocal logged
@@ -76,9 +72,8 @@ def study(
             print(f"{table.title}\n")
             output.print_table(grid(table))
             print()
-        print(
-            f"{LEGEND}\n{output.plain(f'{result.instances:,} instances; the records and tables are in {out}')}"
-        )
+        print(LEGEND)
+        print(output.plain(f"{result.instances:,} instances; the records and tables are in {out}"))
     if result.failed:
         output.warn(
             f"warning: {len(result.failed):,} instances failed; records.jsonl has their errors"

@@ -84,7 +84,7 @@ class EventModel:
     allowed: Formula = field(default=True, repr=False)
 
     def __post_init__(self) -> None:
-        ranges = {}
+        ranges: dict[str, tuple[int, int | None]] = {}
         for name, given in dict(self.variables).items():
             low, high = given if isinstance(given, tuple | list) and len(given) == 2 else (0, given)
             if not (isinstance(name, str) and name.isidentifier()):

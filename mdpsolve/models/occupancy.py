@@ -7,6 +7,8 @@ queue in service is solved at once. Mass that leaves the region restarts in the 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from mdpsolve.arrays import Floats, Ints
@@ -23,8 +25,8 @@ def _push_line(
     pending: Floats,
     times: Floats,
     node: int,
-    axis: int,
-    step: int,
+    axis: Any,
+    step: Any,
     line: Ints,
     count: int,
     scratch: Floats,

@@ -121,10 +121,8 @@ def _stay(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> Pack
     # earn a refund.
     hidden, best = s.price != 0 and n - t <= WIDTH, np.inf
     if axis == s.above.shape[1]:
-        if t == 0:
-            behind = shift(own, own, LAST)
-        else:
-            behind = load(h, origin + s.starts[row] + t - 1, n - t, 0.0)
+        at = origin + s.starts[row] + t
+        behind = shift(own, own, LAST) if t == 0 else load(h, at - 1, n - t, 0.0)
         stay, best = (behind - own) * load(s.inner_rates, t, WIDTH, 0.0), -s.price
     elif axis < s.above.shape[1] and s.below[row, axis, 1]:
         begin, rate = s.below[row, axis, 0], s.row_rates[row, axis]

@@ -22,16 +22,21 @@ def figure(width: float = 5.6, height: float = 4.0) -> Figure:
     return Figure((width, height), layout="constrained")
 
 
+def axes(given: Axes | None) -> Axes:
+    """The caller's axes, or those of a new figure."""
+    return figure().add_subplot() if given is None else given
+
+
 def literal(text: str, most: int = 30) -> str:
     """A name as Matplotlib must be given it, so as not to read it as mathematics."""
     shown = "".join(c if c.isprintable() else " " for c in text)
     return (shown if len(shown) <= most else shown[: most - 1] + "…").replace("$", r"\$")
 
 
-def tidy(axes: Axes) -> Axes:
+def tidy(ax: Axes) -> Axes:
     """Drop the frame's top and right."""
-    axes.spines[["top", "right"]].set_visible(False)
-    return axes
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
 
 
 def check_format(path: PathLike) -> str:

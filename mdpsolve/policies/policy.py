@@ -13,6 +13,7 @@ import numpy as np
 from mdpsolve.arrays import Ints
 from mdpsolve.errors import InputError
 from mdpsolve.models.network import Network
+from mdpsolve.notebook import Shown
 
 #: The memory of a policy that is not committed to any demand point.
 NO_TARGET = -1
@@ -28,7 +29,7 @@ class Rival:
 
 
 @dataclass(frozen=True)
-class Decision:
+class Decision(Shown):
     """What a policy does in one state, and why.
 
     ``action`` is the node to switch to, or the present one to stay. ``route`` lists the demand

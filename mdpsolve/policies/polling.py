@@ -84,7 +84,7 @@ class Polling(Policy):
         """The potential prices work. Add the part of each job that is done but still charged."""
         network, size = self.network, len(levels)
         total, clock = float(self._potential.values(levels[None], target)[node, 0]), 0.0
-        for queue in (target + np.arange(size)) % size:
+        for queue in np.roll(np.arange(size), -target).tolist():
             point, level = network.demand_points[queue], levels[queue : queue + 1]
             clock += network.graph.travel_times[node, queue]
             waiting = point.progress[-level[0] % len(point.service_phases)] * clock

@@ -13,7 +13,7 @@ Its drift is ``gain - weights @ u`` in every mode, so ``gain`` is polling's long
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class PollingPotential:
         self.quadratic = self._solve_quadratic()
         self.gain, self.linear, self.constant = self._solve_rest()
 
-    def _emptying(self, queue: int) -> Floats:
+    def _emptying(self, queue: Any) -> Floats:
         """The mean change in u, per unit of work in ``queue``, while that queue is emptied."""
         change = self._loads / (1 - self._loads[queue])
         change[queue] = -1
@@ -241,7 +241,9 @@ class PollingPotential:
             if not (
                 np.array_equal(before, before.T)
                 and np.array_equal(before[rest][:, rest], after[rest][:, rest])
-                and np.array_equal(*self.linear[[queue, following], queue][:, rest])
+                and np.array_equal(
+                    self.linear[queue, queue, rest], self.linear[following, queue, rest]
+                )
                 and self.constant[queue, queue] == self.constant[following, queue]
             ):
                 return False

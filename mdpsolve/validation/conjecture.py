@@ -112,5 +112,7 @@ def check_conjecture(subject: Subject, conjecture: Conjecture) -> Finding:
                 tolerance=optimality.tolerance,
             )
     require(checked > 0, "the conjecture says something about some state")
-    summary = f"{checked:,} states with at most {subject.max_jobs} jobs a queue, solved on the box 0..{truncate}"
+    summary = (
+        f"{checked:,} states with at most {subject.max_jobs} jobs a queue, in the box 0..{truncate}"
+    )
     return finding("holds", summary, checked=checked, tolerance=optimality.tolerance)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -15,6 +14,7 @@ from mdpsolve.arrays import Ints
 from mdpsolve.errors import InputError
 from mdpsolve.models.network import Network
 from mdpsolve.models.state_space import State, box_size
+from mdpsolve.notebook import Shown
 from mdpsolve.policies.fluid import require_drainable
 from mdpsolve.policies.k_stop import KStop
 from mdpsolve.policies.policy import NO_TARGET, Policy
@@ -23,7 +23,7 @@ Verdict = Literal["holds", "fails", "not-applicable", "inconclusive"]
 
 
 @dataclass(frozen=True)
-class Finding:
+class Finding(Shown):
     """A verdict on one claim. ``holds`` means that nothing contradicted it in what was checked.
 
     ``evidence`` always has a ``summary``, and usually the number of cases ``checked`` and the
@@ -36,10 +36,6 @@ class Finding:
     witness: dict[str, Any] | None = None
     #: Which model, where several were checked.
     model: str | None = None
-
-    def to_dict(self) -> dict[str, Any]:
-        """The finding, as the command line's ``--json`` prints it."""
-        return dataclasses.asdict(self)
 
 
 def finding(

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from mdpsolve.analysis import closed_forms
 from mdpsolve.analysis.optimum import solve_network
-from mdpsolve.arrays import Floats
+from mdpsolve.arrays import Floats, Ints
 from mdpsolve.budget import Budget
 from mdpsolve.models.boundary import Block
 from mdpsolve.models.matrices import policy_chain
@@ -105,7 +105,7 @@ def value_monotonicity(subject: Subject) -> Finding:
         for change, rise in rises.items():
             least, checked = min(least, rise.min()), checked + int(np.isfinite(rise).sum())
             if rise.min() < -TOLERANCE * np.abs(values).max():
-                state = describe(small.state_labels[rise.argmin()])
+                state = describe(small.state_labels[int(rise.argmin())])
                 witness = {**state, "truncate": m, "horizon": horizon, "change": change}
                 return finding("fails", f"{change} lowers a value by {-rise.min():.3g}", witness)
         previous = values
@@ -140,7 +140,9 @@ def uniformization(subject: Subject) -> Finding:
     network, m = subject.network, subject.truncation(4)
     mdp, region = network.to_mdp(m), box_region(network, m)
     counts = np.diff(mdp.starts).reshape(len(network.nodes), -1)
-    policies = {"optimal": solve_network(network, m, None, Budget(20)).policy.actions}
+    policies: dict[str, Ints] = {
+        "optimal": solve_network(network, m, None, Budget(20)).policy.actions
+    }
     for seed in range(2):
         policies[f"random (seed {seed})"] = np.random.default_rng(seed).integers(counts)
     worst = 0.0
@@ -208,7 +210,8 @@ def reward_equivalence(subject: Subject) -> Finding:
         )
     summary = (
         f"with discount {DISCOUNT} on the box 0..{m}, each action's cost is a term free of the "
-        f"action less its reward, once blocked arrivals count as served. For {(edge <= 1e3 * allowed).sum():,} "
+        f"action less its reward, once blocked arrivals count as served. "
+        f"For {(edge <= 1e3 * allowed).sum():,} "
         "actions far from the edge, that correction is below a relative 1e-6"
     )
     return finding("holds", summary, checked=mdp.choice_count, margin=float(allowed - excess.max()))

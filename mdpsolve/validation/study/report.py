@@ -106,8 +106,8 @@ def write_report(
         [table.name, *dataclasses.astuple(cell)] for table in tables for cell in table.cells
     )
     write_text(folder / "tables.csv", text.getvalue())
-    heading = f"# {definition.layout}: {len(records):,} instances of {definition.steps:,} steps\n\n{LEGEND}\n"
-    write_text(folder / "tables.md", "\n".join([heading, *map(_markdown, tables)]))
+    heading = f"# {definition.layout}: {len(records):,} instances of {definition.steps:,} steps\n"
+    write_text(folder / "tables.md", "\n".join([heading, LEGEND + "\n", *map(_markdown, tables)]))
     write_text(folder / "tables.tex", "\n".join(map(_latex, tables)))
 
     small, base = (

@@ -83,7 +83,7 @@ def run_study(
                     if progress is not None:
                         pace = (budget.seconds - first) / max(len(missing) - left - 1, 1)
                         progress(
-                            f"{count - left:,} of {count:,} instances, about {left * pace / 60:.1f} min left"
+                            f"{count - left:,} of {count:,} instances, {left * pace / 60:.1f} min left"
                         )
                 if left and (stop := budget.exhausted()):
                     break

@@ -1,0 +1,103 @@
+"""The network itself."""
+
+from __future__ import annotations
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+
+from mdpsolve.models.network import Network
+from mdpsolve.plots import style
+
+#: With more nodes, labels would cover each other.
+MAX_LABELLED = 30
+
+
+def network(model: Network, *, ax: Axes | None = None) -> Axes:
+    """Demand points in white, with their rates and costs, and stages in grey, as in the paper."""
+    ax, size, rates = style.axes(ax), len(model.demand_points), model.graph.rates
+    graph, labelled = nx.from_numpy_array((rates > 0).astype(int)), len(model.nodes) <= MAX_LABELLED
+    layout = (
+        nx.kamada_kawai_layout(graph) if 1 < len(graph) <= 200 else nx.spring_layout(graph, seed=0)
+    )
+    places = np.array([layout[node] for node in graph]) - np.mean(list(layout.values()), axis=0)
+    places = places @ np.linalg.svd(places)[2].T  # the long way lies across the page
+    if places[0, 0] > 0:
+        places[:, 0] *= -1
+    uniform = len(set(model.graph.edge_rates)) <= 1
+    for a, b in graph.edges:
+        ax.plot(*places[[a, b]].T, color=style.GREY, linewidth=1.2, zorder=1)
+        if labelled and not uniform:
+            a, b = sorted((a, b), key=lambda node: places[node, 0])
+            text = (
+                f"{rates[a, b]:.3g}"
+                if rates[a, b] == rates[b, a]
+                else f"{rates[a, b]:.3g} →\n← {rates[b, a]:.3g}"
+            )
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+            ax.text(
+                places[[a, b], 0].mean(),
+                places[[a, b], 1].mean(),
+                text,
+                ha="center",
+                va="center",
+                fontsize=7,
+                color=style.GREY,
+                bbox=box,
+            )
+    area = 330 if labelled else 40
+    ax.scatter(
+        places[size:, 0], places[size:, 1], area * 0.6, "#BBBBBB", edgecolors="black", zorder=2
+    )
+    ax.scatter(
+        places[:size, 0],
+        places[:size, 1],
+        area,
+        "white",
+        edgecolors="black",
+        linewidths=1.3,
+        zorder=2,
+    )
+    for node, name in enumerate(model.nodes if labelled else ()):
+        lines = [] if len(name) <= 2 else [style.literal(name)]
+        if len(name) <= 2:
+            ax.text(
+                places[node, 0],
+                places[node, 1],
+                style.literal(name),
+                ha="center",
+                va="center_baseline",
+                fontsize=9,
+            )
+        if node < size:
+            point = model.demand_points[node]
+            lines.append(
+                f"λ {point.arrival_rate:.3g}, μ {point.service_rate:.3g}, c {point.holding_cost:.3g}"
+            )
+        # The label goes in the widest gap between the node's edges.
+        angles = np.sort(
+            [np.arctan2(*(places[n] - places[node])[::-1]) for n in graph[node]] or [0]
+        )
+        gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+        middles = angles + gaps / 2
+        angle = middles[np.argmax(gaps + 0.5 * np.abs(np.sin(middles)))]
+        side = np.sign(np.cos(angle)) * (len(angles) > 2 and abs(np.cos(angle)) > 0.3)
+        up = np.sin(angle) > -0.1
+        ax.annotate(
+            "\n".join(lines),
+            places[node],
+            (-2 * side, 13 if up else -13),
+            textcoords="offset points",
+            ha={-1: "right", 0: "center", 1: "left"}[side],
+            va="bottom" if up else "top",
+            fontsize=8,
+        )
+    speeds = f"switching rate {rates.max():.3g}" if uniform else "edges show switching rates"
+    ax.set_title(
+        f"Load ρ = {model.traffic_intensity:.3g}" + f"; {speeds}" * bool(model.edges),
+        fontsize="medium",
+    )
+    ax.margins(0.2)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    return ax

@@ -1,0 +1,91 @@
+"""Things that unfold: a solve's bounds, and a simulated path."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator
+
+from mdpsolve.analysis.policy_spec import PolicySpec, make_policy
+from mdpsolve.analysis.result import Optimum
+from mdpsolve.analysis.simulator import NODE, Simulator
+from mdpsolve.errors import InputError
+from mdpsolve.models.fields import whole
+from mdpsolve.models.network import Network
+from mdpsolve.plots import style
+
+MAX_STEPS = 100_000
+
+
+def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
+    """The proven bounds as the set of states grew. Dotted lines are the closed forms."""
+    ax, history = style.tidy(style.axes(ax)), optimum.history
+    stages = [step for step in history if step.states]
+    states = [step.states for step in stages]
+    lines = {side: [getattr(step, side) for step in stages] for side in ("upper", "lower")}
+    ax.fill_between(states, lines["lower"], lines["upper"], color=style.PALE, linewidth=0)
+    for (side, line), colour, marker in zip(lines.items(), style.COLOURS[1::-1], "v^", strict=True):
+        ax.plot(states, line, marker=marker, color=colour, label=f"{side} bound")
+        if not history[0].states:
+            ax.axhline(
+                getattr(history[0], side),
+                color=colour,
+                linestyle=":",
+                label=f"{side}, in closed form",
+            )
+    if stages:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(
+            LogLocator(subs=(1, 3) if states[-1] < 1e3 * states[0] else (1,))
+        )
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.xaxis.set_minor_formatter("")
+    ax.set(xlabel="States", ylabel="Long-run average cost")
+    ax.set_title(
+        f"The optimum is {optimum.average_cost:.5g}, to a relative {optimum.relative_width or 0:.1g}",
+        fontsize="medium",
+    )
+    ax.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 0.06))
+    return ax
+
+
+def path(
+    network: Network, policy: PolicySpec, *, steps: int = 300, seed: int = 0, ax: Axes | None = None
+) -> Axes:
+    """The jobs in each queue, from an empty start. A strip below shows where the server is."""
+    if whole(steps, "steps", 1) > MAX_STEPS:
+        raise InputError(f"steps must be at most {MAX_STEPS:,} for a picture")
+    ax, rule, size = (
+        style.tidy(style.axes(ax)),
+        make_policy(network, policy),
+        len(network.demand_points),
+    )
+    run, times, rows = Simulator(network, rule, whole(seed, "seed")), [], []
+    for _ in range(steps + 1):
+        times.append(run.tally.times.sum() / network.uniformization_rate)
+        rows.append([*run.tally.jobs[:size], run.tally.server[NODE]])
+        run.advance(1)
+    *queues, nodes = np.array(rows).T
+    tops = np.cumsum(queues, axis=0)
+    top = max(tops.max(), 1)
+    strip: dict[str, Any] = {"linewidth": 0, "y1": -0.11 * top, "y2": -0.05 * top}
+    for queue, (jobs, upper) in enumerate(zip(queues, tops, strict=True)):
+        colour = style.COLOURS[queue % len(style.COLOURS)]
+        label = f" {style.literal(network.nodes[queue])}"  # a leading underscore would hide it
+        ax.fill_between(
+            times, upper - jobs, upper, step="post", color=colour, linewidth=0, label=label
+        )
+        there = np.repeat(nodes[:-1] == queue, 2).tolist()
+        ax.fill_between(np.repeat(times, 2)[1:-1], where=there, color=colour, **strip)
+    stage = " at a stage" if network.stages else None
+    ax.fill_between(times, color=style.PALE, zorder=0, label=stage, **strip)
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
+    ax.text(0, -0.08 * top, "server ", ha="right", va="center", fontsize="small")
+    ax.set(xlabel="Time", ylabel="Jobs, stacked", xlim=(0, times[-1]))
+    ax.set_title(f"A run of the {style.literal(rule.name)} policy", fontsize="medium")
+    if size <= len(style.COLOURS):
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax

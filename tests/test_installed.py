@@ -1,0 +1,55 @@
+"""The package as users meet it: built, read-only, and called from several threads at once."""
+
+import os
+import subprocess
+import sys
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+
+import mdpsolve
+from mdpsolve import jit
+from tests.cases import ROOT, load
+
+
+def test_the_wheel_holds_the_package_and_its_examples(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert {name.split("/")[0] for name in wheel.namelist()} == {
+            "mdpsolve",
+            f"mdpsolve-{mdpsolve.__version__}.dist-info",
+        }
+        wheel.extractall(tmp_path / "site")
+    script = "import mdpsolve.cli.app as app; assert 'site' in app.__file__; app.main(['init'])"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
+    assert mdpsolve.Network.load(tmp_path / "model.toml") == load("machine_shop")
+
+
+def test_init_overwrites_nothing(cli, tmp_path):
+    (tmp_path / "mine").write_text("mine")
+    assert (cli("init", tmp_path / "mine").status, (tmp_path / "mine").read_text()) == (2, "mine")
+    assert "did you mean 'detour'" in cli("init", tmp_path / "new", "--example", "detuor").err
+
+
+def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
+    monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
+    assert jit.kernel()(lambda x: x + 1)(1) == 2
+
+
+def test_two_threads_get_the_answers_that_one_does():
+    network = load("three_points")
+    policy = mdpsolve.make_policy(network, "3-stop")
+
+    def work(_):
+        return mdpsolve.solve(network, truncate=26).lower, mdpsolve.simulate(
+            network, policy
+        ).average_cost
+
+    with ThreadPoolExecutor(2) as pool:
+        assert set(pool.map(work, range(4))) == {work(0)}

@@ -1,0 +1,117 @@
+"""What a release must keep. Add lines to ``stored/interface.txt`` and files beside it; change none."""
+
+import dataclasses
+import inspect
+import shutil
+
+import pytest
+import typer
+
+import mdpsolve
+from mdpsolve.cli.app import app
+from tests.cases import ROOT, load, path
+
+STORED = ROOT / "tests/stored"
+
+
+def signature(name, function):
+    for position, parameter in enumerate(inspect.signature(function).parameters.values()):
+        place = "keyword" if parameter.kind == parameter.KEYWORD_ONLY else position
+        default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
+        yield f"{name}({place}: {parameter.name}{default})"
+
+
+def describe(name, item):
+    yield name
+    if inspect.ismodule(item):
+        for member in item.__all__:
+            yield from describe(f"{name}.{member}", getattr(item, member))
+    elif inspect.isclass(item):
+        fields = (
+            [field.name for field in dataclasses.fields(item)]
+            if dataclasses.is_dataclass(item)
+            else []
+        )
+        ours = [base for base in item.__mro__ if base.__module__.startswith("mdpsolve")]
+        for member in sorted({*fields, *(member for base in ours for member in vars(base))}):
+            if not member.startswith("_"):
+                yield from describe(f"{name}.{member}", getattr(item, member, None))
+        if name in (
+            "Constraint",
+            "DemandPoint",
+            "Edge",
+            "Event",
+            "EventModel",
+            "MDP",
+            "MarkovChain",
+            "Network",
+            "State",
+        ):
+            yield from signature(name, item)
+    elif inspect.isroutine(item) and callable(item):
+        yield from signature(name, item)
+
+
+def interface(cli):
+    for name in mdpsolve.__all__:
+        yield from describe(name, getattr(mdpsolve, name))
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"mdpsolve {name} {parameter.opts[0]}" for parameter in command.params)
+    model, dvo = path("detour"), ["--policy", "dvo"]
+    for label, arguments in {
+        "solve": [model],
+        "solve mdp": [STORED / "mdp-1.npz"],
+        "evaluate": [model, *dvo],
+        "simulate": [model, *dvo],
+        "decide": [model, "--policy", "1-stop", "--at", 6, "--jobs", "1,4"],
+        "compare": [model, *dvo],
+        "verify": [model, "--claim", "pathwise-progress"],
+    }.items():
+        for key, value in cli(label.split()[0], *arguments, "--json").json.items():
+            inner = value[0] if isinstance(value, list) and value else value
+            yield f"json {label}: {key}"
+            yield from (
+                f"json {label}: {key}.{part}" for part in (inner if isinstance(inner, dict) else ())
+            )
+
+
+def test_the_public_interface_is_the_pinned_one(cli):
+    assert sorted(interface(cli)) == sorted((STORED / "interface.txt").read_text().splitlines())
+
+
+def test_a_stored_model_opens():
+    assert mdpsolve.Network.load(STORED / "model-1.toml").service_rates.tolist() == pytest.approx(
+        [4, 3, 2]
+    )
+
+
+@pytest.mark.parametrize("name", ["result-1.npz", "result-truncated-1.npz"])
+def test_a_stored_result_opens_and_still_proves_its_bounds(name):
+    result = mdpsolve.Optimum.load(STORED / name)
+    assert result.network == load("detour")
+    assert result.lower < 0.83257 < result.upper * 1.001
+    assert (result.policy.action(6, (1, 0)), result.policy.action(4, (0, 999))) == ("5", "2")
+    assert all(condition.holds for condition in mdpsolve.recheck(result))
+
+
+@pytest.mark.parametrize("name", ["mdp-1.npz", "mdp-1.drn"])
+def test_a_stored_mdp_opens(name):
+    solution = mdpsolve.solve(mdpsolve.MDP.load(STORED / name))
+    assert (solution.estimate, solution.policy.tolist()) == (
+        pytest.approx(4 / 7),
+        ["admit"] * 3,
+    )
+
+
+def test_a_stored_solution_opens():
+    solution = mdpsolve.Solution.load(STORED / "solution-1.npz")
+    assert (solution.estimate, solution.action({"jobs": 1})) == (pytest.approx(4 / 7), "admit")
+
+
+def test_a_stored_study_resumes_with_the_same_instances(tmp_path):
+    shutil.copytree(STORED / "study-1", tmp_path / "old")
+    study = mdpsolve.Study.load(STORED / "study-1.toml")
+    old, new = (mdpsolve.run_study(study, tmp_path / name, workers=1) for name in ("old", "new"))
+    assert [cell.value for cell in old.tables[1].cells] == pytest.approx(
+        [cell.value for cell in new.tables[1].cells]
+    )
