@@ -52,10 +52,8 @@ def forest(size):
 
 def random_sparse(size):
     rng = np.random.default_rng(0)
-    successors, chances = (
-        rng.integers(size, size=(4 * size, 5)),
-        rng.dirichlet(np.ones(5), 4 * size),
-    )
+    successors = rng.integers(size, size=(4 * size, 5))
+    chances = rng.dirichlet(np.ones(5), 4 * size)
     return from_successors(
         successors, chances, states=np.arange(4 * size) // 4, rewards=rng.random(4 * size)
     )

@@ -56,10 +56,8 @@ class _Search:
 
     def _room(self, region: Region) -> float:
         """How many times over a stage on ``region`` would fit in memory."""
-        states, links = (
-            len(self.network.nodes) * region.size,
-            len(region.axes) * len(region.lengths),
-        )
+        states = len(self.network.nodes) * region.size
+        links = len(region.axes) * len(region.lengths)
         return self.budget.max_memory / (BYTES_PER_STATE * states + BYTES_PER_LINK * links)
 
     def run(self) -> Stop | None:

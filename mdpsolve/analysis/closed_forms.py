@@ -75,11 +75,9 @@ def polling_bound(potential: PollingPotential) -> float:
 
 def polling_cost(potential: PollingPotential) -> Bounds:
     """Bounds on polling's cost that allow for rounding, from a potential for the true costs."""
-    drift, costs, excess = (
-        potential.drift(),
-        potential.network.work_costs,
-        _excess(potential.network),
-    )
+    drift = potential.drift()
+    costs = potential.network.work_costs
+    excess = _excess(potential.network)
     if not np.all(drift.weights > 0):
         return Bounds(0.0, math.inf)
     lower = drift.bottom * (costs / drift.most_weights).min() + excess * (1 - 1e-12)

@@ -96,10 +96,8 @@ def compare(
     made = [None if is_optimal(spec) else make_policy(network, spec) for spec in specs]
     optimum = solve_network(network, None, None, Budget(share, max_memory, progress))
     rules: list[Policy] = [policy or optimum.policy for policy in made]
-    entries, runs = (
-        [],
-        [simulation.simulate(network, rule, steps=steps, seed=seed) for rule in rules],
-    )
+    entries = []
+    runs = [simulation.simulate(network, rule, steps=steps, seed=seed) for rule in rules]
     for rule, run in zip(rules, runs, strict=True):
         entry = Entry(
             rule.name,

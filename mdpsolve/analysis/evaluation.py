@@ -163,10 +163,8 @@ def evaluate_policy(
 ) -> Evaluation:
     """The best result that the budget allows, whether or not it meets the tolerance."""
     blank = Evaluation(None, None, None, truncate, None, 0, 0.0, policy.name)
-    rtol, began = (
-        tolerance(rtol, UNTRUNCATED_RTOL if truncate is None else TRUNCATED_RTOL),
-        budget.seconds,
-    )
+    rtol = tolerance(rtol, UNTRUNCATED_RTOL if truncate is None else TRUNCATED_RTOL)
+    began = budget.seconds
     try:
         if truncate is not None:
             result = _on_box(network, policy, blank, rtol, budget)

@@ -24,10 +24,8 @@ def _edge_shares(solution: Solution, grid: Grid, names: tuple[str, ...], budget:
     """For each named variable, the long-run share of time in the top fifth of its range."""
     chain = solution.mdp.chain(solution.policy)
     chain.budget = budget
-    law, axes = (
-        chain.stationary_distribution(rtol=1e-9).reshape(grid.shape),
-        map(list(grid.ranges).index, names),
-    )
+    law = chain.stationary_distribution(rtol=1e-9).reshape(grid.shape)
+    axes = map(list(grid.ranges).index, names)
     return np.array(
         [np.moveaxis(law, axis, 0)[-max(grid.shape[axis] // 5, 1) :].sum() for axis in axes]
     )
@@ -49,10 +47,8 @@ def solve_events(
             f"{min(unsuited)} needs a fixed set of states and steps: give truncate. "
             "With unbounded variables, solve for the average or with a discount_rate"
         )
-    lows, rooms = (
-        np.array([model._ranges[name][0] for name in names]),
-        np.full(len(names), FIRST_ROOM),
-    )
+    lows = np.array([model._ranges[name][0] for name in names])
+    rooms = np.full(len(names), FIRST_ROOM)
     stages: list[Truncation] = []
     best, pressed = None, 0
     while True:

@@ -67,10 +67,8 @@ class _Explorer:
         """The states after each arrival, and last after the server's own event, with their rates."""
         network, queues = self.network, self.levels.shape[1]
         (targets, nodes, vectors), actions = self.split(codes), self.actions[codes]
-        following, rates = (
-            np.empty((len(codes), queues + 1), np.int64),
-            np.empty((len(codes), queues + 1)),
-        )
+        following = np.empty((len(codes), queues + 1), np.int64)
+        rates = np.empty((len(codes), queues + 1))
         above = self.above[vectors]
         following[:, :-1] = codes[:, None] + np.where(above >= 0, above - vectors[:, None], 0)
         following[:, -1] = codes + (actions - nodes) * self.size

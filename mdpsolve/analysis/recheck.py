@@ -59,10 +59,8 @@ def _residual_range(
             taken = (
                 slice(None) if actions is None else actions[item.node, item.vectors] == item.action
             )
-            rates, states = (
-                item.matrix(len(h))[taken],
-                item.node * region.size + item.vectors[taken],
-            )
+            rates = item.matrix(len(h))[taken]
+            states = item.node * region.size + item.vectors[taken]
             outflow, costs = item.rates[taken].sum(axis=1), item.costs[taken]
             residuals = costs + rates @ h - outflow * h[states]
             errors = slack * (

@@ -79,7 +79,10 @@ def read_result(path: PathLike) -> Optimum:
     """See `Optimum.load`."""
     with open_archive(path, _WHAT) as archive:
         header = parse(_Header, check_format(archive.header(), FORMAT, VERSION, _WHAT))
-        network, fallback, lower, upper = from_table(header.model), None, None, None
+        network = from_table(header.model)
+        fallback = None
+        lower = None
+        upper = None
         if (stored := header.fallback) is not None:
             tour, weights, slopes = map(np.array, (stored.tour, stored.weights, stored.slopes))
             fallback = Fallback(tour, weights, slopes, stored.threshold)

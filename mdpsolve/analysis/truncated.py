@@ -27,10 +27,8 @@ PLAIN_BYTES_PER_STATE, BYTES_PER_LINK = 18, 70
 def solve_box(network: Network, truncate: int, rtol: float, budget: Budget) -> Optimum:
     """Solve with at most ``truncate`` jobs in each queue. Short of memory, use plain iteration."""
     vectors, queues = box_size(network, truncate), len(network.demand_points)
-    states, rows = (
-        vectors * len(network.nodes),
-        vectors // (truncate * int(network.phase_counts[-1]) + 1),
-    )
+    states = vectors * len(network.nodes)
+    rows = vectors // (truncate * int(network.phase_counts[-1]) + 1)
     overhead = BYTES_PER_LINK * rows * queues + 32 * vectors
     what = f"truncate: {truncate} gives {format_count(states)} states"
     budget.require_memory(PLAIN_BYTES_PER_STATE * states + overhead, f"{what}, and solving them")

@@ -51,10 +51,8 @@ def decide(
       mdpsolve decide shop.toml --policy 2-stop --at hinge --jobs 1,0,4
     """
     network = mdpsolve.Network.load(model)
-    counts, done = (
-        options.counts(jobs, "--jobs"),
-        options.counts(phases, "--phases") if phases else None,
-    )
+    counts = options.counts(jobs, "--jobs")
+    done = options.counts(phases, "--phases") if phases else None
     network.node_index(at), network.levels(counts, done)  # before a solve for the policy
     decision = mdpsolve.make_policy(network, policy).decide(at, counts, phases=done, target=target)
     if as_json:

@@ -180,10 +180,8 @@ class EventModel:
             masks.append(everything.compute(self.allowed, "allowed") != 0)
         allowed = np.column_stack(masks)
         (owners, codes), rows = np.nonzero(allowed), np.cumsum(allowed).reshape(allowed.shape) - 1
-        rates, targets = (
-            np.empty((len(owners), len(self.events))),
-            np.empty((len(owners), len(self.events)), np.int64),
-        )
+        rates = np.empty((len(owners), len(self.events)))
+        targets = np.empty((len(owners), len(self.events)), np.int64)
         costs = np.empty(len(owners))
         for code, (action, mask) in enumerate(zip(self.actions, masks, strict=True)):
             states, lines = _States(grid, np.flatnonzero(mask), action), rows[mask, code]

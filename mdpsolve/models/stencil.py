@@ -164,7 +164,10 @@ def bellman_rows(
     Unless they are empty, ``out`` receives ``h - h[0, 0] + step * residual``, and ``actions``
     the best action: 0 to stay, or else the edge's position at the node, counted from 1.
     """
-    low, high, size, total = repeat(np.inf), repeat(-np.inf), repeat(0.0), repeat(0.0)
+    low = repeat(np.inf)
+    high = repeat(-np.inf)
+    size = repeat(0.0)
+    total = repeat(0.0)
     for node in range(h.shape[0]):
         for row in range(np.uint32(begin), np.uint32(end)):
             n = _length(s, row)
@@ -211,7 +214,10 @@ def bellman_threaded(
 def _relax_down(s: Stencil, h: Floats, gain: float, node: int, row: int) -> None:
     """Update a row from its end, at a node that does not serve the inner queue."""
     n, axis, step = _length(s, row), s.node_axes[node], s.inner_step
-    service, boost, boosted, rate = 0.0, 0.0, 0, s.arrival_rates[s.above.shape[1]]
+    service = 0.0
+    boost = 0.0
+    boosted = 0
+    rate = s.arrival_rates[s.above.shape[1]]
     if axis < s.above.shape[1] and s.below[row, axis, 1]:
         service, boost, boosted = s.row_rates[row, axis], s.boosts[axis], s.above[row, axis, 1]
     following, carry, t = repeat(0.0), 0.0, (n - 1) // WIDTH * WIDTH

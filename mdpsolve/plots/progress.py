@@ -57,11 +57,9 @@ def path(
     """The jobs in each queue, from an empty start. A strip below shows where the server is."""
     if whole(steps, "steps", 1) > MAX_STEPS:
         raise InputError(f"steps must be at most {MAX_STEPS:,} for a picture")
-    ax, rule, size = (
-        style.tidy(style.axes(ax)),
-        make_policy(network, policy),
-        len(network.demand_points),
-    )
+    ax = style.tidy(style.axes(ax))
+    rule = make_policy(network, policy)
+    size = len(network.demand_points)
     run, times, rows = Simulator(network, rule, whole(seed, "seed")), [], []
     for _ in range(steps + 1):
         times.append(run.tally.times.sum() / network.uniformization_rate)

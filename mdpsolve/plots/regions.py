@@ -56,10 +56,8 @@ def switching_regions(
     The defaults are the first node, the first two queues, and no other jobs.
     """
     ax, size = style.axes(ax), len(network.demand_points)
-    pair, here = (
-        _plane(network, queues, max_jobs, ax),
-        0 if node is None else network.node_index(node),
-    )
+    pair = _plane(network, queues, max_jobs, ax)
+    here = 0 if node is None else network.node_index(node)
     rule, fixed = make_policy(network, policy), [0] * size if jobs is None else jobs
     levels = np.tile(network.levels(fixed), ((max_jobs + 1) ** 2, 1))
     levels[:, pair] = np.indices((max_jobs + 1,) * 2).reshape(2, -1).T * network.phase_counts[pair]
@@ -73,10 +71,8 @@ def switching_regions(
     ]
     codes = (actions[:, None] == choices).argmax(axis=1).reshape(max_jobs + 1, -1)
     grid: dict[str, Any]
-    edges, grid = (
-        np.arange(max_jobs + 2) - 0.5,
-        {"edgecolors": "white", "linewidth": 0.4 * (max_jobs <= 40)},
-    )
+    edges = np.arange(max_jobs + 2) - 0.5
+    grid = {"edgecolors": "white", "linewidth": 0.4 * (max_jobs <= 40)}
     ax.pcolormesh(
         edges,
         edges,
@@ -115,34 +111,31 @@ def departures(
     Shares are summed over the server's node and the other queues. Ties are not departures.
     """
     ax, network, region = style.axes(ax), optimum.network, optimum.policy.region
-    pair, rule, budget = (
-        _plane(network, queues, max_jobs, ax),
-        make_policy(network, policy),
-        Budget(),
-    )
+    pair = _plane(network, queues, max_jobs, ax)
+    rule = make_policy(network, policy)
+    budget = Budget()
     table = optimum._certificate.upper or optimum._certificate.lower
     if region is None or table is None:
         raise InputError("the optimum is out of reach, so there is nothing to compare with")
     budget.require_memory(memory_needed(network, rule, region.size), "the policy's chain")
-    found, values, levels = (
-        policy_chain(network, rule, region, budget),
-        table.values,
-        region.vectors(),
-    )
+    found = policy_chain(network, rule, region, budget)
+    values = table.values
+    levels = region.vectors()
     drifts = np.zeros(values.shape)
     for queue, point in enumerate(network.demand_points):
         served = region.index(levels - np.eye(len(network.demand_points), dtype=int)[queue])
         drifts[queue] = point.phase_rate(levels[:, queue]) * (values[queue, served] - values[queue])
-    nodes, vectors, actions, rates = found.nodes, found.vectors, found.actions, network.graph.rates
+    nodes = found.nodes
+    vectors = found.vectors
+    actions = found.actions
+    rates = network.graph.rates
     moving = rates[nodes, actions] * (values[actions, vectors] - values[nodes, vectors])
     taken = np.where(actions == nodes, drifts[nodes, vectors], moving)
     for node, other in zip(*np.nonzero(rates), strict=True):
         drifts[node] = np.minimum(drifts[node], rates[node, other] * (values[other] - values[node]))
     worse = taken - drifts[nodes, vectors] > TIE * optimum.average_cost
-    shares, edges = (
-        found.chain.stationary_distribution(found.start) * worse,
-        np.arange(max_jobs + 2) - 0.5,
-    )
+    shares = found.chain.stationary_distribution(found.start) * worse
+    edges = np.arange(max_jobs + 2) - 0.5
     across, up = found.jobs[vectors][:, pair].T
     plane = np.histogram2d(across, up, (edges, edges), weights=shares)[0]
     top = max(100 * plane.max(), 1e-3)

@@ -212,10 +212,8 @@ class PollingPotential:
         lows, highs = [], []
         for target, (matrix, linear) in enumerate(zip(self.quadratic, self.linear, strict=True)):
             # A line for each node: the drift's slope in each queue, and last its constant.
-            hops, lines = (
-                graph.next_hops[:, target],
-                np.column_stack([linear, self.constant[target]]),
-            )
+            hops = graph.next_hops[:, target]
+            lines = np.column_stack([linear, self.constant[target]])
             change = graph.rates[nodes, hops][:, None] * (lines[hops] - lines)
             terms = change + np.append(2 * matrix @ loads, np.diag(matrix) @ noise)
             sizes = abs(change) + np.append(2 * abs(matrix) @ loads, abs(np.diag(matrix)) @ noise)

@@ -144,7 +144,10 @@ def search(
     Call `shortlist` first. With ``only``, routes start at that demand point. A ``standing`` and
     ``index`` that some route is known to exceed let more be skipped.
     """
-    queues, trail, positions, marks = rule.queues, rule.trail, rule.positions, rule.marks
+    queues = rule.queues
+    trail = rule.trail
+    positions = rule.positions
+    marks = rule.marks
     busy, load = node < len(levels) and levels[node] > 0, queues.load
     staying = queues.reward_rates[node] * (1 - load) if busy else 0.0
     marks[:] = 0
@@ -167,10 +170,8 @@ def search(
             leg = queues.travel_times[rule.members[positions[depth - 1]], queue]
         time = rule.backlog[queue] + rule.growth[queue] * (trail[depth, CLOCK] + leg)
         time_slope = rule.growth[queue] * trail[depth, CLOCK_SLOPE]
-        clock, clock_slope = (
-            trail[depth, CLOCK] + leg + time,
-            trail[depth, CLOCK_SLOPE] + time_slope,
-        )
+        clock = trail[depth, CLOCK] + leg + time
+        clock_slope = trail[depth, CLOCK_SLOPE] + time_slope
         reward = trail[depth, REWARD] + queues.reward_rates[queue] * time
         reward_slope = trail[depth, REWARD_SLOPE] + queues.reward_rates[queue] * time_slope
         earned, taken = reward + lead * reward_slope, clock + lead * clock_slope

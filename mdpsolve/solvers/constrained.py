@@ -65,11 +65,9 @@ def constrained(
     The lower bound is the optimum with the constraints priced in. The upper bound is the cost of
     the randomised policy, which meets the constraints to the tolerance.
     """
-    operator, structure, (costs, limits) = (
-        SparseOperator(mdp),
-        Structure(mdp),
-        _side(mdp, constraints),
-    )
+    operator = SparseOperator(mdp)
+    structure = Structure(mdp)
+    (costs, limits) = _side(mdp, constraints)
     if structure.end_components()[0].max() > 0:
         raise InputError(
             "constraints need a model with one end component, but this one has several"

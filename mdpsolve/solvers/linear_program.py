@@ -37,15 +37,11 @@ def optimal_flow(
     speed, decay = operator.rows.speed / operator.rate, operator.rows.decay / operator.rate
     entries = np.append(speed * mdp._leaving + decay, -speed * moves.data[moving])
     places = np.append(owners, moves.col[moving]), np.append(choices, moves.row[moving])
-    balance, right = (
-        sparse.csr_array((entries, places), (mdp.state_count, len(choices))),
-        np.ones(mdp.state_count),
-    )
+    balance = sparse.csr_array((entries, places), (mdp.state_count, len(choices)))
+    right = np.ones(mdp.state_count)
     if operator.discount == 1:
-        balance, right = (
-            sparse.vstack([balance, np.ones((1, len(choices)))]),
-            np.append(0 * right, 1),
-        )
+        balance = sparse.vstack([balance, np.ones((1, len(choices)))])
+        right = np.append(0 * right, 1)
     scale, limits, sizes = float(np.abs(mdp.payoffs).max()) or 1.0, {}, np.ones(0)
     if side is not None:
         sizes = np.maximum(np.abs(side[0]).max(axis=1), 1e-300)

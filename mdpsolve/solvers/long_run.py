@@ -150,28 +150,20 @@ class LongRun:
         self, operator: SparseOperator, component: Ints, inside: Bools
     ) -> tuple[Floats, Floats, Ints]:
         """Bounds on the best gain of staying in each end component, and the choices that attain it."""
-        mdp, sizes, owners = (
-            operator.mdp,
-            np.bincount(component[component >= 0]),
-            operator.mdp.owners,
-        )
-        lower, upper, choices = (
-            np.empty(len(sizes)),
-            np.empty(len(sizes)),
-            np.array(mdp.starts[:-1]),
-        )
+        mdp = operator.mdp
+        sizes = np.bincount(component[component >= 0])
+        owners = operator.mdp.owners
+        lower = np.empty(len(sizes))
+        upper = np.empty(len(sizes))
+        choices = np.array(mdp.starts[:-1])
         alone = sizes > (SMALL if (sizes > 1).sum() > MANY else 1)
         for number in np.flatnonzero(alone):
-            rows, part = (
-                np.flatnonzero(inside & (component[owners] == number)),
-                LongRun(self.rtol / 2, self.method, self.budget),
-            )
+            rows = np.flatnonzero(inside & (component[owners] == number))
+            part = LongRun(self.rtol / 2, self.method, self.budget)
             found = part.solve(mdp._restricted(rows))
-            lower[number], upper[number], choices[component == number] = (
-                found.lower[0],
-                found.upper[0],
-                rows[found.choices],
-            )
+            lower[number] = found.lower[0]
+            upper[number] = found.upper[0]
+            choices[component == number] = rows[found.choices]
             self._used, self._sweeps = found.method, self._sweeps + found.iterations
         rows = np.flatnonzero(inside & ~alone[component[owners]])
         if len(rows):

@@ -141,10 +141,8 @@ def read_solution(path: PathLike) -> Solution:
             name: archive.array(name, "f", 1) if name in archive.names else None
             for name in _OPTIONAL
         }
-        arrays["values"], policy = (
-            archive.array("values", "f", 1),
-            archive.array("policy", "iufU", 2),
-        )
+        arrays["values"] = archive.array("values", "f", 1)
+        policy = archive.array("policy", "iufU", 2)
         for name, array in arrays.items():
             if array is not None and len(array) != (
                 mdp.choice_count if name == "action_chances" else mdp.state_count

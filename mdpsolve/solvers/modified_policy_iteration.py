@@ -29,7 +29,10 @@ def modified_policy_iteration(
     """Iterate until ``done``. With ``only_if_quick``, extrapolate, and stall if mixing is slow."""
     values = np.zeros(operator.states) if values is None else values
     step = (DAMPING if operator.discount == 1 else 1) / operator.rate
-    following, sweeps, narrowing, before = np.empty_like(values), 0, 0.2, np.inf
+    following = np.empty_like(values)
+    sweeps = 0
+    narrowing = 0.2
+    before = np.inf
     watch = Watch(HALVING_STEPS, 0.5) if only_if_quick else Watch(PATIENCE)
     while True:
         bounds = operator.bellman(values, step, following)

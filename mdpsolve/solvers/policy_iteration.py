@@ -91,10 +91,8 @@ def far_sighted(mdp: MDP, choices: Ints, budget: Budget) -> Ints:
     that out.
     """
     for share in (1e-3, 1e-6, 1e-9):
-        operator, zeros = (
-            SparseOperator(mdp, 1 - share * mdp._most_leaving),
-            np.zeros(mdp.state_count),
-        )
+        operator = SparseOperator(mdp, 1 - share * mdp._most_leaving)
+        zeros = np.zeros(mdp.state_count)
         _iterate(operator, lambda _: False, budget, zeros, choices, zeros.astype(np.int64))
         choices = operator.rows.chosen
     return choices.astype(np.int64)

@@ -77,10 +77,8 @@ def _pack(m: Rows, p: Packed, state: Any) -> None:
 @inline_kernel
 def _solved(p: Packed, h: Floats, state: Any, extra: float) -> float:
     value = p.costs[state] + p.times[state] * extra
-    entry, end = (
-        np.uint64(p.starts[state // WIDTH] + state % WIDTH),
-        np.uint64(p.starts[state // WIDTH + 1]),
-    )
+    entry = np.uint64(p.starts[state // WIDTH] + state % WIDTH)
+    end = np.uint64(p.starts[state // WIDTH + 1])
     while entry < end:
         value += p.weights[entry] * h[p.columns[entry]]
         entry += np.uint64(WIDTH)
@@ -117,7 +115,10 @@ def _improve_all(
 def _follow(
     p: Packed, h: Floats, decay: float, step: float, out: Floats, begin: int, end: int, ends: Floats
 ) -> None:
-    low, high, size, origin = repeat(np.inf), repeat(-np.inf), repeat(0.0), h[0]
+    low = repeat(np.inf)
+    high = repeat(-np.inf)
+    size = repeat(0.0)
+    origin = h[0]
     for at in range(begin, end, WIDTH):
         count = end - at
         own, times = load(h, at, count, 0.0), load(p.times, at, count, 1.0)

@@ -41,12 +41,10 @@ class SparseOperator:
     """
 
     def __init__(self, mdp: MDP, discount: float = 1.0) -> None:
-        self.mdp, self.discount, self.states, matrix = (
-            mdp,
-            discount,
-            mdp.state_count,
-            mdp.transitions,
-        )
+        self.mdp = mdp
+        self.discount = discount
+        self.states = mdp.state_count
+        matrix = mdp.transitions
         speed, decay = discount / mdp.time_step, (1 - discount) / mdp.time_step
         self.rate = speed * mdp._most_leaving + decay or speed
         starts = mdp.starts.astype(np.uint32)

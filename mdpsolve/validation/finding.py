@@ -107,10 +107,8 @@ class Subject:
         tops = self.max_jobs * network.phase_counts
         scope = f"job vectors with at most {self.max_jobs} jobs a queue"
         if box_size(network, self.max_jobs) <= most:
-            vectors, scope = (
-                np.array(list(itertools.product(*map(range, tops + 1)))),
-                f"all {scope}",
-            )
+            vectors = np.array(list(itertools.product(*map(range, tops + 1))))
+            scope = f"all {scope}"
         else:
             rng = np.random.default_rng(0)
             vectors = (rng.random((most, size)) * (tops * rng.random((most, 1)) + 1)).astype(

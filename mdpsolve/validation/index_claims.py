@@ -41,10 +41,8 @@ def index_monotonicity(subject: Subject) -> Finding:
     idles = [unit * factor for factor in (0, Fraction(1, 1000), Fraction(1, 3), 1, 7, 1000)]
     checked, flat = 0, 0
     for _ in range(max(subject.max_states // 100, 20)):
-        node, levels = (
-            int(rng.integers(len(network.nodes))),
-            vectors[int(rng.random() ** 3 * len(vectors))],
-        )
+        node = int(rng.integers(len(network.nodes)))
+        levels = vectors[int(rng.random() ** 3 * len(vectors))]
         route = rng.permutation(len(levels))[: rng.integers(longest) + 1].tolist()
         if route[0] == node:
             continue
@@ -98,7 +96,10 @@ def _bad_walk(policy: Policy, stops: int, table: Ints, node: int, levels: Ints) 
 def _walks(subject: Subject, shortest: bool) -> Finding:
     network, size = subject.network, len(subject.network.demand_points)
     require(bool(network.stages), "the network has an intermediate stage")
-    graph, (vectors, scope), names, longest = network.graph, subject.level_vectors(), [], 0.0
+    graph = network.graph
+    (vectors, scope) = subject.level_vectors()
+    names = []
+    longest = 0.0
     starts, columns = np.arange(size, len(network.nodes))[:, None], np.arange(len(vectors))
     edge_times = np.divide(1, graph.rates, out=np.zeros(graph.rates.shape), where=graph.rates > 0)
     for stops, policy in subject.policies():
@@ -131,11 +132,9 @@ def pathwise_progress(subject: Subject) -> Finding:
 
 def switch_time_bound(subject: Subject) -> Finding:
     """The expected time from a stage to a demand point is within the corollary's bound."""
-    network, graph, size = (
-        subject.network,
-        subject.network.graph,
-        len(subject.network.demand_points),
-    )
+    network = subject.network
+    graph = subject.network.graph
+    size = len(subject.network.demand_points)
     require(bool(network.stages), "the network has an intermediate stage")
     require(np.ptp(graph.edge_rates) == 0, "every edge has the same switching rate")
     rate, arriving = float(graph.edge_rates[0]), float(network.arrival_rates.sum())

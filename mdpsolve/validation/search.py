@@ -193,11 +193,9 @@ def find_counterexamples(
 
     The default claims are the paper's, and the open question ``k-stop-stability``.
     """
-    counts, extent, results = (
-        (whole(models, "models", 1), whole(seed, "seed")),
-        limits(max_stops, max_jobs),
-        [],
-    )
+    counts = (whole(models, "models", 1), whole(seed, "seed"))
+    extent = limits(max_stops, max_jobs)
+    results = []
     for name, check in resolve(claims, list(CLAIMS | OPEN_QUESTIONS)):
         if progress is not None:
             progress(name)

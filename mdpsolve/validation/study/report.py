@@ -110,10 +110,8 @@ def write_report(
     write_text(folder / "tables.md", "\n".join([heading, LEGEND + "\n", *map(_markdown, tables)]))
     write_text(folder / "tables.tex", "\n".join(map(_latex, tables)))
 
-    small, base = (
-        [record for record in records if record["demand_points"] <= SMALL],
-        definition.baseline,
-    )
+    small = [record for record in records if record["demand_points"] <= SMALL]
+    base = definition.baseline
     panels = {
         f"Improvement over {base} (%)": {
             name: improvements(records, name, base) for name in definition.policies

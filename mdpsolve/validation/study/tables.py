@@ -140,15 +140,11 @@ def build_tables(
     definition: Definition, records: Sequence[Record], published: dict[str, Published]
 ) -> tuple[StudyTable, ...]:
     """Every table. A diverging run counts at its run's average, as in the paper, unless stated."""
-    small, base = (
-        [record for record in records if record["demand_points"] <= SMALL],
-        definition.baseline,
-    )
+    small = [record for record in records if record["demand_points"] <= SMALL]
+    base = definition.baseline
     most = max((record["demand_points"] for record in records), default=0)
-    largest, steps = (
-        [r for r in records if r["demand_points"] == most],
-        definition.steps + definition.warm_up,
-    )
+    largest = [r for r in records if r["demand_points"] == most]
+    steps = definition.steps + definition.warm_up
     tables = {
         "suboptimality": (
             f"Suboptimality (%) on certified instances with at most {SMALL} demand points",
