@@ -9,6 +9,7 @@ import numpy as np
 
 import mdpsolve
 from mdpsolve.analysis.simulator import Simulator
+from mdpsolve.policies.dispatch import choose_all
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.policies.reading import Paper  # the plain reading that the tests check against
@@ -40,11 +41,11 @@ def lattice(size, side, rng):
 
 
 def per_step(network, name, steps):
-    mdpsolve.simulate(network, name, steps=20, warm_up=0)
+    mdpsolve.simulate(network, name, steps=5000, warm_up=0)
     return 1e6 * mdpsolve.simulate(network, name, steps=steps, warm_up=0).seconds / steps
 
 
-def per_decision(network, name):
+def per_decision(network, name, plain=True):
     """Without the cache, in states from a run: compiled, and in plain Python with floats."""
     policy, states = mdpsolve.make_policy(network, name), []
     run = Simulator(network, policy, 0)
@@ -52,10 +53,14 @@ def per_decision(network, name):
         run.advance(200)
         states.append((run.tally.server[0], run.tally.levels.copy()))
     nodes, levels = map(np.array, zip(*states, strict=True))
-    policy._choose_all(nodes, levels, 0 * nodes - 1)
+    job = policy._rule, np.tile(nodes, 5), np.tile(levels, (5, 1)), np.full(5 * len(nodes), -1)
+    choose_all(*job)
     began = time.perf_counter()
-    policy._choose_all(np.tile(nodes, 5), np.tile(levels, (5, 1)), np.full(5 * len(nodes), -1))
-    compiled, paper = (time.perf_counter() - began) / (5 * len(nodes)), Paper(network, float)
+    choose_all(*job)
+    compiled = (time.perf_counter() - began) / (5 * len(nodes))
+    if not plain:
+        return [1e6 * compiled]
+    paper = Paper(network, float)
     began = time.perf_counter()
     for node, jobs in zip(nodes[-5:].tolist(), levels[-5:].tolist(), strict=True):
         paper.route(
@@ -83,7 +88,9 @@ def main():
         )
     for size in (25, 50, 100, 200):
         network = lattice(size, 16, np.random.default_rng(0))
-        print(f"2-from-4, d = {size}: {per_step(network, '2-from-4', 200_000):.2f} µs a step")
+        print(
+            f"2-from-4, d = {size}: {per_decision(network, '2-from-4', False)[0]:.2f} µs a decision"
+        )
 
 
 if __name__ == "__main__":

@@ -65,6 +65,7 @@ def main():
     parser.add_argument(
         "--cutoff", type=float, default=100, help="stop a peer at this many times ours"
     )
+    parser.add_argument("--patience", type=float, default=600, help="and at this many seconds")
     options = parser.parse_args()
     # Storm without its sound mode, which is the slower one.
     criteria = {None: peers.AVERAGE | {"Storm": peers.AVERAGE["Storm"][:1]}, 0.99: peers.DISCOUNTED}
@@ -75,10 +76,10 @@ def main():
             for discount, rivals in criteria.items():
                 runs = [
                     mdpsolve.solve(mdp, discount=discount, rtol=RTOL)
-                    for _ in range(3 if size > 5e5 else 8)
+                    for _ in range(2 if size > 5e5 else 8)
                 ]
-                ours, value = statistics.median(run.seconds for run in runs[1:]), runs[0].estimate
-                limit, timings = options.cutoff * ours, {}
+                ours, value = statistics.median(run.seconds for run in runs[-5:]), runs[0].estimate
+                limit, timings = min(options.cutoff * ours, options.patience), {}
                 for name, setups in rivals.items():
                     timings[name] = peers.time_peer(
                         setups, mdp, discount, value, RTOL * abs(value), limit

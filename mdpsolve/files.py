@@ -104,7 +104,9 @@ def check_writable(path: PathLike, *inputs: PathLike) -> None:
             raise InputError("is an input of this command; choose another name for the output")
         if not target.parent.is_dir():
             raise InputError("its folder does not exist")
-        if not os.access(target if target.exists() else target.parent, os.W_OK):
+        places = [target] * target.exists()
+        places += [target.resolve().parent] * (target.is_file() or not places)
+        if not all(os.access(place, os.W_OK) for place in places):
             raise InputError("permission denied")
 
 

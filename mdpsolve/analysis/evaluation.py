@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpsolve.analysis import closed_forms, growth, simulation
+from mdpsolve.analysis.certify import MAX_TABLE_QUEUES
 from mdpsolve.analysis.optimum import TRUNCATED_RTOL, UNTRUNCATED_RTOL, solve_network
 from mdpsolve.analysis.performance import QueueMeans, TimeShares, queue_means
 from mdpsolve.analysis.policy_chain import PolicyChain, memory_needed, policy_chain
@@ -26,6 +30,8 @@ from mdpsolve.solvers.linear import OutOfTimeError
 from mdpsolve.solvers.operator import Bounds
 
 FIRST_STATES, GROWTH = 5000, 2.5
+#: A region that loses more of some queue's arrivals than this says nothing about the true cost.
+MOST_LOST = 0.01
 #: A pilot run finds the shape of the first region. One that diverges is confirmed by a longer one.
 PILOT_STEPS, CONFIRMING_STEPS = 400_000, 8_000_000
 
@@ -106,6 +112,31 @@ def _polling(policy: Polling, blank: Evaluation, rtol: float) -> Evaluation:
     )
 
 
+def _next_region(region: Region, shares: Floats, seen: Floats, budget: Budget) -> Region:
+    size, core = GROWTH * region.size, growth.likely_core(region, shares)
+    parts = [region, growth.fitted_simplex(1.5 * seen, 0.7 * size, region.axes)]
+    factor = (size / core.size) ** (1 / len(seen))
+    while (larger := growth.union(*parts, growth.dilated(core, factor))).size < 1.5 * region.size:
+        if budget.exhausted():
+            raise OutOfTimeError
+        factor *= 1 + 0.3 / len(seen)
+    return larger
+
+
+def _stages(
+    network: Network, policy: Policy, blank: Evaluation, seen: Floats, budget: Budget
+) -> Iterator[tuple[Region, _Measured]]:
+    """The policy on ever larger regions, while they fit in memory."""
+    if len(seen) > MAX_TABLE_QUEUES:
+        return
+    region = growth.fitted_simplex(seen, FIRST_STATES / len(network.nodes))
+    while memory_needed(network, policy, region.size) <= budget.max_memory:
+        measured = _measure(network, policy_chain(network, policy, region, budget), blank)
+        budget.report(measured.result.states, None, None)
+        yield region, measured
+        region = _next_region(region, measured.shares, seen, budget)
+
+
 def _growing(
     network: Network, policy: Policy, blank: Evaluation, rtol: float, budget: Budget
 ) -> Evaluation:
@@ -117,45 +148,23 @@ def _growing(
         raise OutOfTimeError
     if pilot.diverging:
         return replace(blank, stop="diverging", growing_queues=pilot.growing_queues)
-    seen = (pilot._most_jobs + 2.0) * network.phase_counts
-    best, costs = replace(blank, stop="memory-limit"), []
-    far: tuple[Floats, Floats] | None = None
-    try:
-        region = growth.fitted_simplex(seen, FIRST_STATES / len(network.nodes))
-        while memory_needed(network, policy, region.size) <= budget.max_memory:
-            result, shares, lost = _measure(
-                network, policy_chain(network, policy, region, budget), blank
-            )
-            best = replace(result, stop="memory-limit")
-            costs.append(result.average_cost or 0.0)
-            budget.report(result.states, None, None)
-            if len(costs) > 1 and max(abs(costs[-1] / costs[-2] - 1), 20 * lost.max()) <= rtol:
+    seen, best, previous = (pilot._most_jobs + 2.0) * network.phase_counts, blank, math.inf
+    # The extent and the losses when a region first went well beyond what the pilot saw.
+    far_tops, far_lost = np.full(len(seen), math.inf), np.zeros(len(seen))
+    with contextlib.suppress(OutOfTimeError, MemoryError, RegionTooWideError):
+        for region, (result, _, lost) in _stages(network, policy, blank, seen, budget):
+            cost = result.average_cost or 0.0
+            if abs(cost - previous) <= rtol * cost and 20 * lost.max() <= rtol:
                 return result
-            if far is None and (region.tops > 2 * seen).any():
-                far = region.tops.astype(float), lost
+            best = result if lost.max() <= MOST_LOST else replace(blank, states=result.states)
+            if np.isinf(far_tops[0]) and (region.tops > 2 * seen).any():
+                far_tops, far_lost = np.maximum(region.tops, 2 * seen), lost
             # A drift too slow for the pilot shows as a loss that more room does not cure.
-            if (
-                far is not None
-                and (
-                    stuck := (region.tops > 4 * np.maximum(far[0], 2 * seen))
-                    & (lost > np.maximum(far[1] / 2, 1e-6))
-                ).any()
-            ):
-                names = tuple(network.nodes[queue] for queue in np.flatnonzero(stuck))
+            stuck = (region.tops > 4 * far_tops) & (lost > np.maximum(far_lost / 2, 1e-6))
+            if names := tuple(network.nodes[queue] for queue in np.flatnonzero(stuck)):
                 return replace(blank, stop="diverging", growing_queues=names, states=result.states)
-            region = _next_region(region, shares, seen)
-    except (OutOfTimeError, MemoryError, RegionTooWideError):
-        return replace(best, stop=budget.exhausted() or "memory-limit")
-    return best
-
-
-def _next_region(region: Region, shares: Floats, seen: Floats) -> Region:
-    size, core = GROWTH * region.size, growth.likely_core(region, shares)
-    parts = [region, growth.fitted_simplex(1.5 * seen, 0.7 * size, region.axes)]
-    factor = (size / core.size) ** (1 / len(seen))
-    while (larger := growth.union(*parts, growth.dilated(core, factor))).size < 1.5 * region.size:
-        factor *= 1 + 0.3 / len(seen)
-    return larger
+            previous = cost
+    return replace(best, stop=budget.exhausted() or "memory-limit")
 
 
 def evaluate_policy(
@@ -191,5 +200,5 @@ def evaluate_network(
     if truncate is None or result.lower is None:
         cost = min(max(cost, optimum.lower), optimum.upper)
         result = replace(result, average_cost=cost, lower=optimum.lower, upper=optimum.upper)
-    stop: Stop | None = optimum.stop or result.stop
+    stop: Stop | None = optimum.stop or (result.stop if result.stop == "diverging" else None)
     return replace(result, stop=stop, seconds=budget.seconds)

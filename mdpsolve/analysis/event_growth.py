@@ -20,15 +20,22 @@ RTOL, FIRST_ROOM, GROWTH = 1e-4, 10, 1.5
 PATIENCE = 16
 
 
-def _edge_shares(solution: Solution, grid: Grid, names: tuple[str, ...], budget: Budget) -> Floats:
-    """For each named variable, the long-run share of time in the top fifth of its range."""
+def _time_shares(solution: Solution, discount_rate: float | None, budget: Budget) -> Floats:
+    """By state, the share of time, or of discounted time, from the first state."""
     chain = solution.mdp.chain(solution.policy)
     chain.budget = budget
-    law = chain.stationary_distribution(rtol=1e-9).reshape(grid.shape)
-    axes = map(list(grid.ranges).index, names)
-    return np.array(
-        [np.moveaxis(law, axis, 0)[-max(grid.shape[axis] // 5, 1) :].sum() for axis in axes]
+    if discount_rate is None:
+        return chain.stationary_distribution(rtol=1e-9)
+    start = discount_rate * (np.arange(chain.states) == 0)
+    return chain._discounted(1.0, discount_rate).solve(start, transposed=True, rtol=1e-9)
+
+
+def _edge_shares(shares: Floats, grid: Grid, names: tuple[str, ...]) -> Floats:
+    """For each named variable, the share of time in the top fifth of its range."""
+    laws = (
+        np.moveaxis(shares.reshape(grid.shape), list(grid.ranges).index(name), 0) for name in names
     )
+    return np.array([law[-max(len(law) // 5, 1) :].sum() for law in laws])
 
 
 def _continued(values: Floats, old: Grid, new: Grid) -> Floats:
@@ -68,22 +75,18 @@ def solve_events(
             return replace(best, stop=found.stop, seconds=budget.seconds)
         stages.append(Truncation(tuple(limits.items()), len(grid), found.estimate))
         best = replace(found, lower=None, upper=None, history=(), truncations=tuple(stages))
-        settled = len(stages) > 1 and abs(found.estimate - stages[-2].estimate) <= rtol * abs(
-            found.estimate
-        )
+        assert found.lower is not None and found.upper is not None
+        allowed = rtol * abs(found.estimate) + 4 * (found.upper[0] - found.lower[0])
+        settled = len(stages) > 1 and abs(found.estimate - stages[-2].estimate) <= allowed
         try:
-            shares = (
-                np.zeros(len(names))
-                if found.gain is None
-                else _edge_shares(found, grid, names, budget)
-            )
+            shares = _edge_shares(_time_shares(found, question.discount_rate, budget), grid, names)
         except OutOfTimeError:
             return replace(best, stop=budget.exhausted(), seconds=budget.seconds)
         # A cheap queue left full changes the answer little, so the edge must be empty too.
         if found.stop is not None or (settled and shares.max() <= rtol):
             return replace(best, seconds=budget.seconds)
         pressed = pressed + 1 if shares.max() > 0.1 else 0
-        if pressed > PATIENCE:
+        if pressed > PATIENCE and question.discount_rate is None:
             return replace(best, stop="diverging", seconds=budget.seconds)
         growing = (shares >= min(rtol / 10, shares.max() / 100)) | (shares.max() <= 1e-9)
         rooms = np.where(growing, np.ceil(rooms * GROWTH), rooms).astype(np.int64)

@@ -14,6 +14,7 @@ from mdpsolve.analysis.policy_spec import PolicySpec, make_policy
 from mdpsolve.analysis.simulator import CHUNK, Simulator
 from mdpsolve.arrays import Floats, Ints, frozen
 from mdpsolve.budget import Budget
+from mdpsolve.errors import InputError
 from mdpsolve.models.fields import whole
 from mdpsolve.models.network import Network
 from mdpsolve.notebook import Shown
@@ -67,7 +68,9 @@ def half_width(samples: Floats) -> float:
     return float(stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / np.sqrt(len(samples)))
 
 
-def _growing(network: Network, means: Floats, least: Ints, steps: int) -> tuple[str, ...]:
+def _growing(
+    network: Network, means: Floats, least: Ints, steps: int, earlier: int
+) -> tuple[str, ...]:
     """The queues that rise through the run, stay far from empty, and outgrow chance.
 
     ``means`` and ``least`` are by batch and queue. Chance alone moves a queue by about the square
@@ -77,9 +80,10 @@ def _growing(network: Network, means: Floats, least: Ints, steps: int) -> tuple[
     quarters = np.array([part.mean(axis=0) for part in np.array_split(means, 4)])
     rates = np.append(network.arrival_rates, network.arrival_rates.sum())
     noise = np.sqrt(rates * steps / network.uniformization_rate)
+    share = steps / (steps + 8 * earlier)  # a backlog from earlier steps raises the first quarter
     rise = quarters[-1] - quarters[0]
     rising = (np.diff(quarters, axis=0) > 0).all(axis=0) & (
-        rise > np.maximum(noise, quarters[0] / 2)
+        rise > np.maximum(noise, quarters[0] * share / 2)
     )
     growing = rising & (least[len(least) // 2 :].min(axis=0) > 0)
     if not growing[:-1].any() and (growing[-1] or not network.is_stable):
@@ -113,14 +117,18 @@ def run(
     areas, times, least, most = found
     means, jobs = areas / times.sum(axis=1)[:, None], areas.sum(axis=0) / times.sum()
     costs, average = means @ network.holding_costs, float(jobs @ network.holding_costs)
-    growing, seconds = _growing(network, means, least, steps), budget.seconds - began
+    growing, seconds = _growing(network, means, least, steps, warm_up), budget.seconds - began
     if steps < DECISIVE_STEPS and (growing or least[BATCHES // 2 :, :-1].min(axis=0).any()):
         # A queue that has stopped emptying may be growing slowly. A longer sequel gives the verdict.
         length = max(3 * steps // BATCHES, min(steps, 100_000))
         if (found := _batches(simulator, [length] * BATCHES, budget)) is None:
             return None
         growing = _growing(
-            network, found[0] / found[1].sum(axis=1)[:, None], found[2], BATCHES * length
+            network,
+            found[0] / found[1].sum(axis=1)[:, None],
+            found[2],
+            BATCHES * length,
+            warm_up + steps,
         )
     return Simulation(
         policy=policy.name,
@@ -151,6 +159,13 @@ def simulate(
     With one seed, every policy sees the same arrivals. See `make_policy` for ``policy``.
     """
     counts = whole(steps, "steps", BATCHES), whole(seed, "seed"), whole(warm_up, "warm_up")
-    result = run(network, make_policy(network, policy), *counts[:2], Budget(), counts[2])
+    rule = make_policy(network, policy)
+    needed = BATCHES * network.uniformization_rate / network.arrival_rates.sum()
+    if steps < needed:
+        raise InputError(
+            f"steps: {steps:,} are too few to see an arrival in each batch; this model needs "
+            f"at least {needed:.2g}, and far more for a useful interval"
+        )
+    result = run(network, rule, *counts[:2], Budget(), counts[2])
     assert result is not None  # the budget has no limit
     return result

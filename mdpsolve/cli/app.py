@@ -11,8 +11,8 @@ import typer
 
 import mdpsolve
 from mdpsolve.cli import export, init, plot, policies, solve, study, verify
-from mdpsolve.cli.output import BAD_INPUT, INTERRUPTED, warn
-from mdpsolve.errors import InputError
+from mdpsolve.cli.output import BAD_INPUT, INTERRUPTED, SHORT, warn
+from mdpsolve.errors import ConvergenceError, InputError
 
 app = typer.Typer(
     add_completion=False,
@@ -71,6 +71,12 @@ def main(arguments: list[str] | None = None) -> None:
     except (InputError, OSError) as error:
         warn(f"error: {error}")
         sys.exit(BAD_INPUT)
+    except ConvergenceError:
+        warn(
+            "error: the optimal policy is out of reach. Save the best one that can be found with "
+            "solve --time-limit S --out FILE, and use --policy FILE"
+        )
+        sys.exit(SHORT)
     except MemoryError:
         warn("error: out of memory; try a smaller problem, or set --max-memory")
         sys.exit(BAD_INPUT)

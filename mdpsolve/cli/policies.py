@@ -109,6 +109,8 @@ def evaluate(
         _print_performance(result)
     if result.growing_queues:
         output.warn(f"warning: {_growth(result.growing_queues)}")
+    elif result.average_cost is None:
+        output.warn("warning: no estimate was reached; mdpsolve simulate works for any size")
     output.finish(result.stop)
 
 

@@ -182,10 +182,10 @@ class MarkovChain:
             result[~recurrent] += total[~recurrent] / speed if speed > 0 else np.inf
         return frozen(result)
 
-    def discounted(self, discount: float, decay: float) -> Floats:
-        """The values v with ``decay * v = cost + discount * Q v``."""
+    def _discounted(self, discount: float, decay: float) -> System:
+        """The system ``decay - discount * Q``, which takes discounted values to cost rates."""
         matrix = diags_array(discount * self._outflow + decay) - discount * self.rates
-        return System(csr_array(matrix), self.budget).solve(self.costs)
+        return System(csr_array(matrix), self.budget)
 
     def hitting(self, targets: ArrayLike) -> Hitting:
         """The expected time and cost until one of ``targets`` (indices, or a mask) is reached."""

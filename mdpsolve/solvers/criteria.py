@@ -22,7 +22,8 @@ from mdpsolve.solvers.outcome import Outcome
 from mdpsolve.solvers.solution import Criterion, Solution
 from mdpsolve.solvers.total_cost import total_cost
 
-RTOL = 1e-8
+#: The default tolerance, and what is accepted in its place where rounding rules it out.
+RTOL, LENIENT_RTOL = 1e-8, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,19 +75,19 @@ class Question:
             )
         return criterion
 
-    def factor(self, mdp: MDP) -> float:
-        """The discount for one step."""
+    def restart(self, mdp: MDP) -> float:
+        """One minus the discount for a step. In this form a small discount rate keeps its digits."""
         if self.discount_rate is not None:
-            return 1 / (1 + real(self.discount_rate, "discount_rate") * mdp.time_step)
+            return 1 / (1 + 1 / (real(self.discount_rate, "discount_rate") * mdp.time_step))
         if self.discount is None:
-            return 1.0
+            return 0.0
         valid = isinstance(self.discount, numbers.Real) and 0 <= self.discount <= 1
         if not valid or (self.discount == 1 and self.horizon is None):
             raise InputError(
                 f"discount must be at least 0 and below 1, not {self.discount!r}; leave it out for "
                 "the long-run average, or give a goal or a horizon for an undiscounted total"
             )
-        return float(self.discount)
+        return 1 - float(self.discount)
 
 
 def _horizon(question: Question) -> int:
@@ -105,10 +106,13 @@ def solve_mdp(
     mdp: MDP, question: Question, rtol: float | None, budget: Budget, fixed: Ints | None = None
 ) -> Solution:
     """The best result that the budget allows. ``fixed`` gives the choices for each step of a horizon."""
-    criterion, discount, rtol = question.criterion, question.factor(mdp), tolerance(rtol, RTOL)
+    criterion, restart, lenient = question.criterion, question.restart(mdp), rtol is None
+    rtol = tolerance(rtol, RTOL)
     sign, size, chances = -1.0 if mdp.maximize else 1.0, mdp.state_count, None
     # With a discount rate, the cost of a step is itself discounted over that step.
-    unit = sign * (discount if question.discount_rate is not None else 1.0)
+    unit = sign * (
+        1 if question.discount_rate is None else 1 / (1 + question.discount_rate * mdp.time_step)
+    )
     history: list[Progress] = []
 
     def record(lower: float, upper: float) -> None:
@@ -121,7 +125,7 @@ def solve_mdp(
     if criterion == "finite-horizon":
         terminal = given(question.terminal_values, "terminal_values")
         terminal = np.zeros(size) if terminal is None else terminal
-        found = backward_induction(mdp, _horizon(question), discount, terminal, budget, fixed)
+        found = backward_induction(mdp, _horizon(question), restart, terminal, budget, fixed)
     elif criterion == "total":
         goal = state_mask(question.goal, size, "goal")
         found = total_cost(mdp, sign * mdp.time_step * mdp.payoffs, goal, rtol, budget)
@@ -129,13 +133,24 @@ def solve_mdp(
         found, chances = constrained(mdp, question.constraints, rtol, budget)
     else:
         run = LongRun(rtol, question.method or "auto", budget)
-        scale = 1 if discount == 1 else mdp.time_step / (1 - discount)
+        scale = mdp.time_step / restart if restart else 1
 
         def on_pass(bounds: Bounds) -> None:
             record(bounds.lower * scale, bounds.upper * scale)
 
         run.on_pass = on_pass
-        found = run.solve(mdp, discount, given(question.initial_values, "initial_values"))
+        found = run.solve(mdp, restart, given(question.initial_values, "initial_values"))
+    if lenient and found.stop == "rounding":
+        figures = found.values if found.gain is None else found.gain
+        finite = np.isfinite(figures)
+        reference = (
+            abs(figures[0]) if criterion == "discounted" else np.abs(figures[finite]).max(initial=0)
+        )
+        if (
+            finite.any()
+            and (found.upper[finite] - found.lower[finite]).max() <= LENIENT_RTOL * reference
+        ):
+            found = found._replace(stop=None)
     if not history:
         record(found.lower[0], found.upper[0])
 

@@ -9,7 +9,7 @@ import urllib.parse
 from array import array
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from scipy import sparse
@@ -74,6 +74,14 @@ def _number(text: str) -> float:
 
 def _is_real(text: str) -> bool:
     return bool(re.fullmatch(r"-?([0-9]+\.?[0-9]*(e[+-]?[0-9]+)?|inf)", text))
+
+
+def _lines(file: IO[str]) -> Iterator[tuple[int, str]]:
+    """Numbered lines. A last one without its line end may have lost digits, if they were many."""
+    for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
+        if line[-1] != "\n" and re.search(r"\.[0-9]{4,}$", line[-40:]):
+            raise InputError(f"line {number} has no line end; is the file cut short?")
+        yield number, line.strip()
 
 
 def _read_header(lines: Iterator[tuple[int, str]]) -> dict[str, str]:
@@ -144,7 +152,7 @@ class _Body:
 def read_drn(path: PathLike, reward: str | None, maximize: bool | None) -> MDP:
     """Read an MDP or a DTMC. A choice's payoff is its state's reward plus its action's."""
     with about(path), open_text(path) as file:
-        lines = enumerate(map(str.strip, iter(lambda: file.readline(_LONGEST_LINE), "")), 1)
+        lines = _lines(file)
         header = _read_header(lines)
         names, size = header["reward_models"].split() or [""], int(header["nr_states"])
         if reward not in names and (reward is not None or len(names) > 1):

@@ -14,7 +14,7 @@ from mdpsolve.solvers.sparse_operator import SparseOperator
 def backward_induction(
     mdp: MDP,
     horizon: int,
-    discount: float,
+    restart: float,
     terminal: Floats,
     budget: Budget,
     fixed: Ints | None = None,
@@ -27,7 +27,8 @@ def backward_induction(
         (12 + mdp.actions.itemsize) * horizon * mdp.state_count,
         f"horizon: a policy for {horizon:,} steps",
     )
-    operator, values, error = SparseOperator(mdp, discount), terminal.copy(), 0.0
+    operator, values, error = SparseOperator(mdp, restart), terminal.copy(), 0.0
+    discount = 1 - restart
     choices, following = np.empty((horizon, mdp.state_count), np.uint32), np.empty_like(values)
     for step in range(horizon - 1, -1, -1):
         if stop := budget.exhausted():

@@ -39,7 +39,7 @@ def optimal_flow(
     places = np.append(owners, moves.col[moving]), np.append(choices, moves.row[moving])
     balance = sparse.csr_array((entries, places), (mdp.state_count, len(choices)))
     right = np.ones(mdp.state_count)
-    if operator.discount == 1:
+    if not operator.restart:
         balance = sparse.vstack([balance, np.ones((1, len(choices)))])
         right = np.append(0 * right, 1)
     scale, limits, sizes = float(np.abs(mdp.payoffs).max()) or 1.0, {}, np.ones(0)

@@ -51,10 +51,8 @@ class LongRun:
         """Within the tolerance; or, for a gain lost in rounding, within it on the payoffs' scale."""
         if bounds.within(self.rtol):
             return True
-        return (
-            bounds.width <= 16 * bounds.rounding
-            and bounds.width <= self.rtol * np.abs(mdp.payoffs).max()
-        )
+        lost = abs(bounds.middle) <= 1e4 * bounds.width and bounds.width <= 16 * bounds.rounding
+        return lost and bounds.width <= self.rtol * mdp._typical_payoff
 
     def _run(
         self,
@@ -115,24 +113,24 @@ class LongRun:
             values = found.values if found.bounds.width < 1e3 * start.bounds.width else None
         return self._run("policy-iteration", operator, values)
 
-    def solve(self, mdp: MDP, discount: float = 1.0, values: Floats | None = None) -> Outcome:
+    def solve(self, mdp: MDP, restart: float = 0.0, values: Floats | None = None) -> Outcome:
         """Start from ``values``, in the sign that is minimised, and overwrite them."""
-        operator = SparseOperator(mdp, discount)
+        operator = SparseOperator(mdp, restart)
         found = (
             self._quickly(operator, values)
             if self.method == "auto" and mdp.state_count > SMALL
             else None
         )
         if found is None or found.stop in ("stalled", "rounding"):
-            if discount == 1:
+            if not restart:
                 component, inside = Structure(mdp).end_components()
                 if component.max() > 0:
-                    return self._multichain(operator, component, inside)
+                    return self._multichain(operator, component, inside, self.rtol / 2)
             found = self._thoroughly(operator, values, found)
         if found.stop is not None:
             operator.bellman(found.values)  # the policy must be the greedy one for these values
         values, bounds, choices = found.values - found.values[0], found.bounds, operator.rows.chosen
-        if discount == 1:
+        if not restart:
             lower, upper, gain = (np.full(len(values), x) for x in (*bounds[:2], bounds.middle))
             return Outcome(
                 values, choices, lower, upper, found.stop, self._used, self._sweeps, gain
@@ -147,7 +145,7 @@ class LongRun:
         )
 
     def _components(
-        self, operator: SparseOperator, component: Ints, inside: Bools
+        self, operator: SparseOperator, component: Ints, inside: Bools, rtol: float
     ) -> tuple[Floats, Floats, Ints]:
         """Bounds on the best gain of staying in each end component, and the choices that attain it."""
         mdp = operator.mdp
@@ -159,7 +157,7 @@ class LongRun:
         alone = sizes > (SMALL if (sizes > 1).sum() > MANY else 1)
         for number in np.flatnonzero(alone):
             rows = np.flatnonzero(inside & (component[owners] == number))
-            part = LongRun(self.rtol / 2, self.method, self.budget)
+            part = LongRun(rtol, self.method, self.budget)
             found = part.solve(mdp._restricted(rows))
             lower[number] = found.lower[0]
             upper[number] = found.upper[0]
@@ -170,18 +168,20 @@ class LongRun:
             states = np.unique(owners[rows])
             numbers, blocks = np.unique(component[states], return_inverse=True)
             together = SparseOperator(mdp._restricted(rows))
-            found_ = policy_iteration(together, lambda _: False, self.budget, blocks=blocks)
-            residuals = together.residuals(found_.values)
+            joint = policy_iteration(together, lambda _: False, self.budget, blocks=blocks)
+            residuals = together.residuals(joint.values)
             best = first_least(residuals, together.mdp.starts)
             lower[numbers], upper[numbers], choices[states] = np.inf, -np.inf, rows[best]
-            np.minimum.at(lower, component[states], residuals[best] - found_.bounds.rounding)
-            np.maximum.at(upper, component[states], residuals[best] + found_.bounds.rounding)
+            np.minimum.at(lower, component[states], residuals[best] - joint.bounds.rounding)
+            np.maximum.at(upper, component[states], residuals[best] + joint.bounds.rounding)
         return lower, upper, choices
 
-    def _multichain(self, operator: SparseOperator, component: Ints, inside: Bools) -> Outcome:
+    def _multichain(
+        self, operator: SparseOperator, component: Ints, inside: Bools, rtol: float
+    ) -> Outcome:
         """Every run ends in an end component. So solve each, and then choose where to end."""
         mdp, self._used = operator.mdp, "policy-iteration" if self.method == "auto" else self.method
-        lower, upper, staying = self._components(operator, component, inside)
+        lower, upper, staying = self._components(operator, component, inside, rtol)
         size, count = mdp.state_count, len(lower)
         firsts = np.unique(np.append(-1, component), return_index=True)[1][1:] - 1
         rows = mdp.transitions
@@ -200,6 +200,10 @@ class LongRun:
         settles = np.append(choices[firsts] >= mdp.choice_count, False)[component]
         choices = np.where(settles, staying, choices)
         error, gain = float((upper - lower).max()) / 2, found.values[:size]
+        # A component with a large gain, even one that is avoided, needs a tighter tolerance.
+        needed = self.rtol / 4 * np.abs(gain).max() / max(np.abs(costs).max(), 1e-300)
+        if 2 * error > self.rtol * np.abs(gain).max() and needed < rtol == self.rtol / 2:
+            return self._multichain(operator, component, inside, needed)
         lower, upper = found.lower[:size] - error, found.upper[:size] + error
         chain = operator.chain(choices - mdp.starts[:-1])
         chain.budget = self.budget
@@ -208,9 +212,7 @@ class LongRun:
         except OutOfTimeError:
             values = np.full(size, np.nan)
         width, scale = (upper - lower).max(), np.abs(gain).max()
-        good = (
-            width <= self.rtol * scale or width <= min(self.rtol, 1e-11) * np.abs(mdp.payoffs).max()
-        )
+        good = width <= self.rtol * scale or width <= min(self.rtol, 1e-11) * mdp._typical_payoff
         self.on_pass(Bounds(float(lower[0]), float(upper[0])))
         stop = None if good and not np.isnan(values[0]) else self.budget.exhausted() or "rounding"
         return Outcome(

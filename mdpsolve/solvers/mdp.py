@@ -76,6 +76,8 @@ class MDP:
         if not size or not choices or owners.min() < 0 or owners.max() >= size:
             raise InputError(f"states must be column numbers of transitions, from 0 to {size - 1}")
         labels = None if actions is None else per_choice(actions, choices, "actions", "iufU")
+        if isinstance(state_labels, np.ndarray):
+            state_labels = state_labels.tolist()
         if state_labels is not None and len(state_labels) != size:
             raise InputError(f"state_labels has {len(state_labels)} labels for {size} states")
         if size > choices:  # found before anything of that size is allocated
@@ -162,6 +164,12 @@ class MDP:
     def owners(self) -> Ints:
         """The state of each choice."""
         return np.repeat(np.arange(self.state_count), np.diff(self.starts))
+
+    @property
+    def _typical_payoff(self) -> float:
+        """A scale for the payoffs that a few large penalties do not affect."""
+        sizes = np.abs(self.payoffs[self.payoffs != 0])
+        return float(np.median(sizes)) if len(sizes) else 0.0
 
     def describe(self, choice: Any) -> str:
         """A choice's state and action, for a message."""

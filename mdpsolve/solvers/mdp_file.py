@@ -52,7 +52,7 @@ def _write(mdp: MDP, path: PathLike, figures: Any, more: dict[str, Any]) -> None
         "states": mdp.owners,
         "actions": mdp.actions,
     }
-    if isinstance(labels, list | tuple):
+    if isinstance(labels, list | tuple | range) and labels != range(mdp.state_count):
         plain = all(isinstance(label, int | np.integer) for label in labels)
         arrays["state_labels"] = np.array(labels if plain else list(map(str, labels)))
     grid = labels.ranges if isinstance(labels, Grid) else None

@@ -28,7 +28,7 @@ def modified_policy_iteration(
 ) -> Iterate:
     """Iterate until ``done``. With ``only_if_quick``, extrapolate, and stall if mixing is slow."""
     values = np.zeros(operator.states) if values is None else values
-    step = (DAMPING if operator.discount == 1 else 1) / operator.rate
+    step = (1 if operator.restart else DAMPING) / operator.rate
     following = np.empty_like(values)
     sweeps = 0
     narrowing = 0.2

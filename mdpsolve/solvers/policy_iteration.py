@@ -34,8 +34,8 @@ def _evaluate(
     first = operator.mdp.starts[:-1]
     chain = operator.chain(choices - first)
     chain.budget = budget
-    if operator.discount < 1:
-        values = chain.discounted(operator.rows.speed * operator.mdp.time_step, operator.rows.decay)
+    if operator.restart:
+        values = chain._discounted(1 - operator.restart, operator.rows.decay).solve(chain.costs)
         return np.asarray(values - values[0])
     if chain.classes.max() > blocks.max():
         recurrent = np.flatnonzero(chain.classes >= 0)
@@ -91,7 +91,7 @@ def far_sighted(mdp: MDP, choices: Ints, budget: Budget) -> Ints:
     that out.
     """
     for share in (1e-3, 1e-6, 1e-9):
-        operator = SparseOperator(mdp, 1 - share * mdp._most_leaving)
+        operator = SparseOperator(mdp, share * mdp._most_leaving)
         zeros = np.zeros(mdp.state_count)
         _iterate(operator, lambda _: False, budget, zeros, choices, zeros.astype(np.int64))
         choices = operator.rows.chosen
@@ -117,12 +117,8 @@ def policy_iteration(
     operator.bellman(values)
     choices = np.array(operator.rows.chosen) if choices is None else choices
     found = _iterate(operator, done, budget, values, choices, blocks)
-    scale = np.abs(operator.mdp.payoffs).max()
-    if (
-        found.stop == "rounding"
-        and operator.discount == 1
-        and found.bounds.rounding > 1e-10 * scale
-    ):
+    scale = operator.mdp._typical_payoff
+    if found.stop == "rounding" and not operator.restart and found.bounds.rounding > 1e-10 * scale:
         again = _iterate(
             operator, done, budget, values, far_sighted(operator.mdp, choices, budget), blocks
         )

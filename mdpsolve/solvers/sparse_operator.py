@@ -1,7 +1,7 @@
 """The Bellman operator of a sparse `MDP`.
 
 A discounted problem is an average-cost one in which each step restarts at state 0 with the chance
-1 - discount. Its values are then ``h - h[0] + gain * time_step / (1 - discount)``, and the bounds
+``restart = 1 - discount``. Its values are ``h - h[0] + gain * time_step / restart``, and the bounds
 on the gain become MacQueen's bounds on the values. So the same solvers serve both.
 """
 
@@ -40,12 +40,12 @@ class SparseOperator:
     that policy, and `relax` nearly does, which costs one row a state.
     """
 
-    def __init__(self, mdp: MDP, discount: float = 1.0) -> None:
+    def __init__(self, mdp: MDP, restart: float = 0.0) -> None:
         self.mdp = mdp
-        self.discount = discount
+        self.restart = restart
         self.states = mdp.state_count
         matrix = mdp.transitions
-        speed, decay = discount / mdp.time_step, (1 - discount) / mdp.time_step
+        speed, decay = (1 - restart) / mdp.time_step, restart / mdp.time_step
         self.rate = speed * mdp._most_leaving + decay or speed
         starts = mdp.starts.astype(np.uint32)
         self.rows = Rows(

@@ -6,10 +6,12 @@ out. Policy iteration from a policy that reaches the goal then only meets polici
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 from scipy import sparse
 
-from mdpsolve.arrays import Bools, Floats, Ints
+from mdpsolve.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve.budget import Budget, Stop
 from mdpsolve.errors import InputError
 from mdpsolve.solvers.chain import MarkovChain
@@ -38,8 +40,8 @@ def _values(mdp: MDP, costs: Floats, choices: Ints, budget: Budget) -> Floats:
     return np.array(values)
 
 
-def _optimise(mdp: MDP, choices: Ints, budget: Budget) -> tuple[Floats, Ints, float, int]:
-    """Policy iteration. Return the values, the policy, the rounding in a residual, and the steps."""
+def _optimise(mdp: MDP, choices: Ints, budget: Budget) -> tuple[Floats, Ints, int]:
+    """Policy iteration. Return the values, the policy, and the steps."""
     operator, seen = SparseOperator(mdp), set()
     while True:
         seen.add(hash(choices.tobytes()))
@@ -47,35 +49,38 @@ def _optimise(mdp: MDP, choices: Ints, budget: Budget) -> tuple[Floats, Ints, fl
         rounding = operator.bellman(values).rounding
         better = improved(operator, values, choices, 2 * rounding)
         if hash(better.tobytes()) in seen or budget.exhausted():
-            return values, choices, rounding, len(seen)
+            return values, choices, len(seen)
         choices = better
 
 
-def _bounds(
-    mdp: MDP, values: Floats, choices: Ints, rounding: float, budget: Budget
-) -> tuple[Floats, Floats]:
+def _residuals(mdp: MDP, values: Floats) -> tuple[Floats, Floats]:
+    """By choice: the cost plus drift, and a bound on its rounding error."""
+    rows = mdp.transitions
+    terms = rows.data * (values[rows.indices] - np.repeat(values[mdp.owners], np.diff(rows.indptr)))
+    drifts, sizes = (np.add.reduceat(part, rows.indptr[:-1]) for part in (terms, np.abs(terms)))
+    return mdp.payoffs + drifts, (2 * mdp._longest_row + 12) * EPSILON * (
+        sizes + np.abs(mdp.payoffs)
+    )
+
+
+def _bounds(mdp: MDP, values: Floats, choices: Ints, budget: Budget) -> tuple[Floats, Floats]:
     """Solve again with each step a little cheaper, and dearer, and check what that proves.
 
     Values whose residuals are all at least 0 are a lower bound. Those whose residuals under a policy
     are at most 0 are an upper bound.
     """
-    operator, nudge = SparseOperator(mdp), 16 * rounding * (np.arange(mdp.choice_count) > 0)
     lower, upper = np.full(len(values), -np.inf), np.full(len(values), np.inf)
-    try:
-        dearer = _values(mdp, mdp.payoffs + nudge, choices, budget)
-        if (
-            operator.residuals(dearer)[choices[1:]].max(initial=-np.inf)
-            <= -operator.bellman(dearer).rounding
-        ):
-            upper = dearer
-        cheaper = _optimise(mdp._with_costs(mdp.payoffs - nudge), choices, budget)[0]
-        if (
-            operator.residuals(cheaper)[1:].min(initial=np.inf)
-            >= operator.bellman(cheaper).rounding
-        ):
-            lower = cheaper
-    except (_EndlessError, OutOfTimeError):
-        pass  # a cycle whose costs cancel, or no time: that side stays unproven
+    least = 4 * EPSILON * np.abs(values).max() + 2 * _residuals(mdp, values)[1]
+    least[0] = 0
+    for nudge in (least, 16 * least, 256 * least, 4096 * least):
+        # A cycle whose costs cancel, or a lack of time, leaves a side unproven.
+        with contextlib.suppress(_EndlessError, OutOfTimeError):
+            if np.isinf(upper[0]):
+                dearer = _values(mdp, mdp.payoffs + nudge, choices, budget)
+                upper = dearer if np.all(np.add(*_residuals(mdp, dearer))[choices] <= 0) else upper
+            if np.isinf(lower[0]):
+                cheaper = _optimise(mdp._with_costs(mdp.payoffs - nudge), choices, budget)[0]
+                lower = cheaper if np.all(np.subtract(*_residuals(mdp, cheaper)) >= 0) else lower
     return lower, upper
 
 
@@ -121,8 +126,8 @@ def total_cost(mdp: MDP, costs: Floats, goal: Bools, rtol: float, budget: Budget
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     try:
         picks = _prompt(small, picks, budget)
-        values, picks, rounding, iterations = _optimise(small, picks, budget)
-        lower, upper = _bounds(small, values, picks, rounding, budget)
+        values, picks, iterations = _optimise(small, picks, budget)
+        lower, upper = _bounds(small, values, picks, budget)
     except _EndlessError as error:
         for number in error.args:
             state = mdp.state_labels[int(np.flatnonzero(merged == number)[0])]

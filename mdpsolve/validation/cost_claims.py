@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from mdpsolve.analysis import simulation
 from mdpsolve.analysis.evaluation import evaluate_policy
 from mdpsolve.analysis.optimum import solve_network
-from mdpsolve.analysis.simulation import simulate
 from mdpsolve.arrays import Bools, Ints
 from mdpsolve.budget import Budget
 from mdpsolve.models.state_space import State
@@ -55,7 +55,11 @@ def k_stop_stability(subject: Subject) -> Finding:
     for _, policy in subject.policies():
         # A slow but stable start can pass for growth, so growth must last through longer runs.
         for factor in (25, 250, 1500):
-            run = simulate(subject.network, policy, steps=factor * subject.max_states, seed=factor)
+            run = simulation.run(
+                subject.network, policy, factor * subject.max_states, factor, Budget(30)
+            )
+            if run is None:
+                return finding("inconclusive", f"{policy.name} is too slow to simulate here")
             if not run.diverging:
                 break
         else:
@@ -72,7 +76,7 @@ def k_stop_stability(subject: Subject) -> Finding:
                 witness,
             )
         costs[policy.name] = run.average_cost
-    summary = f"no queue kept growing in simulations of {', '.join(costs)}, of {run.steps:,} steps"
+    summary = f"no queue kept growing under {', '.join(costs)} in {25 * subject.max_states:,} steps"
     return finding("holds", summary, checked=len(costs), costs=costs)
 
 

@@ -58,6 +58,7 @@ def index_monotonicity(subject: Subject) -> Finding:
             }
             witness["index"] = [float(fluid.index) for fluid in fluids]
             return finding("fails", "ψ does not keep to the sign of its first slope", witness)
+    require(checked > 0, "there is a demand point to travel to")
     summary = (
         f"{checked} routes drawn over {scope}, at six idle times, in exact arithmetic; "
         f"ψ was constant on {flat}"

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from mdpsolve.analysis import closed_forms
 from mdpsolve.analysis.optimum import solve_network
-from mdpsolve.arrays import Floats, Ints
+from mdpsolve.arrays import EPSILON, Floats, Ints
 from mdpsolve.budget import Budget
 from mdpsolve.models.boundary import Block
 from mdpsolve.models.matrices import policy_chain
@@ -40,9 +40,20 @@ def stability(subject: Subject) -> Finding:
         summary = f"unmet hypothesis: ρ < 1, but ρ = {network.traffic_intensity:.4g}"
         return finding("not-applicable", f"{summary}. Truncated optima: {growth}", optima=costs)
     potential = PollingPotential(network, network.work_costs)
+    spread = network.work_costs.max() / network.work_costs.min()
+    stiffness = (
+        spread
+        * network.uniformization_rate
+        / network.arrival_rates.min()
+        / (1 - network.traffic_intensity) ** 2
+    )
     polling = closed_forms.polling_cost(potential)
     if not polling.within(1e-6):
         drift = potential.drift()
+        if stiffness * EPSILON > 1e-10:
+            return finding(
+                "inconclusive", "the rates are too far apart for a proof in floating point"
+            )
         witness = {"drift_constant": drift.top, "drift_slopes": (-drift.weights).tolist()}
         return finding(
             "fails", "polling's quadratic potential does not have the drift it should", witness

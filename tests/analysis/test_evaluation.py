@@ -99,3 +99,15 @@ def test_limits():
 def test_a_function_that_makes_an_impossible_move(answer):
     with pytest.raises(InputError, match=r"returned .* in State\(node='1', jobs=\(0, 0, 0\)\)"):
         evaluate(load("three_points"), lambda node, jobs: answer, truncate=2)
+
+
+def test_a_first_region_too_small_for_any_job():
+    network = mdpsolve.complete_graph(
+        [point(i, 0.01, [20.0] * 20) for i in range(4)], switching_rate=1
+    )
+    assert evaluate(network, "c-mu", max_memory="30MB", allow_partial=True).stop == "memory-limit"
+
+
+def test_many_queues_get_no_estimate_from_a_tiny_region():
+    network = mdpsolve.complete_graph([point(i, 0.01, 1) for i in range(20)], switching_rate=1)
+    assert evaluate(network, "1-stop", max_memory="30MB", allow_partial=True).average_cost is None

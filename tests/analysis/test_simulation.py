@@ -112,3 +112,13 @@ def test_compare_puts_a_diverging_policy_last():
     first, last = mdpsolve.compare(load("starved"), ["1-stop", "polling"], time_limit=1e-6).policies
     assert (first.policy, first.method) == ("polling", "exact")
     assert (last.diverging, last.average_cost, last.growing_queues) == (True, None, ("2",))
+
+
+def test_a_long_warm_up_hides_no_growth():
+    assert simulate(load("starved"), "2-stop", warm_up=8_000_000).diverging
+
+
+def test_a_run_too_short_to_see_arrivals_is_refused():
+    network = mdpsolve.complete_graph([point(1, 0.2, 1), point(2, 0.2, 1)], switching_rate=1e9)
+    with pytest.raises(mdpsolve.InputError, match="too few"):
+        simulate(network, "c-mu")

@@ -1,6 +1,7 @@
 import pytest
 
-from tests.cases import path
+import mdpsolve
+from tests.cases import path, point
 
 MODEL = path("three_points")
 
@@ -63,3 +64,12 @@ def test_compare(cli):
     assert answer["optimal"]["lower"] < min(entry["average_cost"] for entry in answer["policies"])
     assert len(answer["policies"]) == 6
     assert "proven in [0.83" in cli("compare", path("detour"), "--policy", "dvo").out
+
+
+def test_an_optimal_policy_that_is_out_of_reach(cli, tmp_path):
+    mdpsolve.complete_graph([point(i, 0.01, 1) for i in range(40)], switching_rate=1).save(
+        tmp_path / "m.toml"
+    )
+    run = cli("simulate", tmp_path / "m.toml", "--policy", "optimal")
+    assert run.status == 3
+    assert "--policy FILE" in run.err

@@ -121,3 +121,14 @@ def test_bounded_variables_need_no_truncation():
 def test_faults_name_the_event_and_state(changes, message):
     with pytest.raises(InputError, match=message):
         solve(queue(**changes))
+
+
+def test_a_cost_that_starts_far_out_is_found_under_discounting():
+    model = queue(cost=lambda s, a: np.maximum(s.x - 20, 0), events=[Event("in", 1.0, {"x": 1})])
+    assert solve(model, discount_rate=0.1).estimate == pytest.approx(1.1**-20 * 100, rel=1e-3)
+
+
+def test_a_gain_of_zero_settles():
+    assert solve(gallery.admission_control(1, 1.3, penalty=0)).estimate == pytest.approx(
+        0, abs=1e-9
+    )

@@ -223,3 +223,44 @@ def test_a_first_policy_that_takes_for_ever_to_the_goal():
     assert solve(mdp, goal=[0]).values == pytest.approx(
         evaluate(mdp, [1] * size, goal=[0]).values, rel=1e-2
     )
+
+
+def test_one_huge_penalty_does_not_loosen_the_tolerance():
+    rows, rewards = [[1, 0, 0], [0, 1, 0], [0, 1, 0], [0, 0, 1]], [1, 0, 1.1, -1e12]
+    solution = solve(
+        MDP(rows, states=[0, 0, 1, 2], rewards=rewards), discount=0.99, allow_partial=True
+    )
+    assert solution.lower[0] <= 108.9 <= solution.upper[0]
+    assert not solution.converged or solution.values[0] == pytest.approx(108.9, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_dear_component_that_is_avoided(method):
+    rows = [[0, 1, 0], [0, 0, 1], [1, 0, 0], [0, 0, 1]]
+    solution = solve(
+        MDP(rows, states=[0, 0, 1, 2], costs=[100, 0, 200, 1]), method=method, rtol=1e-8
+    )
+    assert solution.gain == pytest.approx([1, 1, 1])
+
+
+def test_gamblers_ruin():
+    size = 1001
+    walk = sparse.diags_array([0.5, 0.5], offsets=[-1, 1], shape=(size, size)).tolil()
+    walk[[0, -1]] = np.eye(size)[[0, -1]]
+    money = np.arange(size)
+    steps = solve(MDP(walk, states=money, costs=np.ones(size)), goal=[0, 1000], rtol=1e-8)
+    assert np.all((steps.lower <= money * (1000 - money)) & (money * (1000 - money) <= steps.upper))
+    wins = solve(MDP(walk, states=money, rewards=money == 1000), rtol=1e-8)
+    assert wins.gain == pytest.approx(money / 1000)
+
+
+@pytest.mark.parametrize("rate", [1e-9, 1e-20, 1e12])
+def test_an_extreme_discount_rate_keeps_its_digits(rate):
+    solution = solve(MDP([[1]], states=[0], costs=[1]), discount_rate=rate)
+    assert solution.lower[0] <= 1 / rate <= solution.upper[0] < 1.000001 / rate
+
+
+def test_a_long_queue_settles_for_what_rounding_allows_unless_asked_for_more():
+    mdp = gallery.service_rate_control(1, {2: 0}).to_mdp(20_000)
+    assert solve(mdp).gain[0] == pytest.approx(1, rel=1e-6)
+    assert solve(mdp, rtol=1e-8, allow_partial=True).stop == "rounding"

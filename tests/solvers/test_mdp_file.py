@@ -91,7 +91,7 @@ def test_a_corrupt_drn_file(tmp_path, old, new, message):
 
 @pytest.mark.parametrize("name", ["m.npz", "m.drn"])
 def test_a_file_cut_short_anywhere(tmp_path, name):
-    MDP([[0.25, 0.75], [0.5, 0.5]], states=[0, 1], costs=[1, 2]).save(tmp_path / name)
+    MDP([[0.25, 0.75], [2 / 3, 1 / 3]], states=[0, 1], costs=[1, 2]).save(tmp_path / name)
     whole = (tmp_path / name).read_bytes()
     for length in range(0, len(whole) - 1, 1 + len(whole) // 300):
         (tmp_path / name).write_bytes(whole[:length])
@@ -115,3 +115,12 @@ def test_a_corrupt_archive(tmp_path, changes):
     np.savez(tmp_path / "m.npz", **dict(np.load(tmp_path / "m.npz")) | changes)
     with pytest.raises(InputError, match=r"m\.npz"):
         MDP.load(tmp_path / "m.npz")
+
+
+@pytest.mark.parametrize("labels", [np.array(["good", "worn"]), range(1, 3)])
+def test_state_labels_of_any_sequence_type(tmp_path, labels):
+    mdp = MDP(np.eye(2), states=[0, 1], actions=["a", "b"], costs=[1, 2], state_labels=labels)
+    mdp.save(tmp_path / "m.npz")
+    assert (
+        solve(mdp).action(labels[1]) == solve(MDP.load(tmp_path / "m.npz")).action(labels[1]) == "b"
+    )

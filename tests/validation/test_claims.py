@@ -204,12 +204,12 @@ def test_broken_policies_fail_the_homogeneous_claims(monkeypatch):
 
     assert "leaves a queue" in judge("homogeneous-stability", network, restless).evidence["summary"]
     assert judge("homogeneous-optimality", network, neglectful).verdict == "fails"
+    run = cost_claims.simulation.run
     monkeypatch.setattr(
-        cost_claims,
-        "simulate",
-        lambda n, p, steps, seed: mdpsolve.simulate(n, p, steps=5000, warm_up=0),
+        cost_claims.simulation, "run", lambda n, p, _, *rest: run(n, p, 5000, *rest, 0)
     )
     assert judge("homogeneous-stability", network, neglectful).witness["queues"] == ("3",)
+    monkeypatch.undo()
     evaluate = cost_claims.evaluate_policy
     monkeypatch.setattr(
         cost_claims, "evaluate_policy", lambda n, *rest: evaluate(changed(n, load=1.002), *rest)
@@ -261,3 +261,8 @@ def test_a_search_shrinks_a_failure_to_round_numbers():
 def test_sampled_models_meet_the_hypotheses(claim):
     (result,) = mdpsolve.find_counterexamples(2, claim)
     assert result.finding.evidence["verdicts"].keys() - {"inconclusive"} == {"holds"}
+
+
+def test_rounding_does_not_refute_stability():
+    network = mdpsolve.complete_graph([point(1, 0.2, 1), point(2, 0.3, 1, 3)], switching_rate=1e13)
+    assert judge("stability", network).verdict != "fails"
