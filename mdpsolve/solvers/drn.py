@@ -77,17 +77,13 @@ def _is_real(text: str) -> bool:
 
 
 def _lines(file: IO[str]) -> Iterator[tuple[int, str]]:
-    """Numbered lines. A last one without its line end may have lost digits, if they were many."""
-    for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
-        if line[-1] != "\n" and re.search(r"\.[0-9]{4,}$", line[-40:]):
-            raise InputError(f"line {number} has no line end; is the file cut short?")
-        yield number, line.strip()
+    return enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1)
 
 
 def _read_header(lines: Iterator[tuple[int, str]]) -> dict[str, str]:
     header, section = dict.fromkeys((*_SECTIONS, "comments"), ""), ""
-    for number, line in lines:
-        if line == "@model":
+    for number, text in lines:
+        if (line := text.strip()) == "@model":
             break
         if line.startswith("@"):
             section, _, line = line[1:].partition(":")
@@ -123,8 +119,9 @@ class _Body:
     def __init__(self, lines: Iterable[tuple[int, str]], column: int) -> None:
         self.columns, self.chances, self.starts = array("q"), array("d"), array("q")
         self.owners, self.payoffs, self.labels = array("q"), array("d"), list[str]()
-        self.states, own = 0, 0.0
-        for number, line in lines:
+        self.states, own, number, text = 0, 0.0, 0, ""
+        for number, text in lines:
+            line = text.strip()
             try:
                 if line[:1].isdigit() and self.starts:
                     target, _, chance = line.partition(":")
@@ -146,6 +143,12 @@ class _Body:
                 raise InputError(
                     f"line {number} is not the next state, an action or a transition: {line[:60]!r}"
                 ) from None
+        # A last line without its end may have lost digits, unless its row still sums to 1.
+        unended = self.starts and re.search(r"\.[0-9]{4,}\Z", text[-40:])
+        if unended and abs(sum(self.chances[self.starts[-1] :]) - 1) > 1e-14:
+            raise InputError(
+                f"line {number} has no line end; is the file cut short? If it is whole, add one"
+            )
         self.starts.append(len(self.columns))
 
 

@@ -46,13 +46,16 @@ def _rounded(number: float, figures: int = 2) -> float:
 
 
 def sample(claim: str, rng: np.random.Generator) -> Network:
-    """A connected network that meets the claim's hypotheses: a random tree with some more edges."""
+    """A network that meets the claim's hypotheses: for most, a random tree with some more edges."""
     walking = claim.startswith(("pathwise", "switch"))
-    instability = claim in OPEN_QUESTIONS  # it takes long journeys
+    instability = claim in OPEN_QUESTIONS
     size = int(rng.integers(2, 5 if walking or claim.startswith("homogeneous") else 4))
     count = 1 if claim.startswith("homogeneous") else size
     services, costs = 10 ** rng.uniform(-0.5, 0.5, (2, count))
     shares = rng.uniform(0.1, 1, count)
+    if instability:  # it takes a long journey to a queue that is cheap and seldom fed
+        shares[-1] *= 10 ** rng.uniform(-1, 0)
+        costs[-1] *= 10 ** rng.uniform(-1.5, 0)
     heaviest = (
         0.6 if claim == "homogeneous-optimality" or claim not in CLAIMS | OPEN_QUESTIONS else 0.85
     )
@@ -75,7 +78,7 @@ def sample(claim: str, rng: np.random.Generator) -> Network:
         return complete_graph(points, switching_rate=rate)
     if instability:
         return two_clusters(
-            points[:1], points[1:], stages=int(rng.integers(1, 9)), switching_rate=rate
+            points[:-1], points[-1:], stages=int(rng.integers(1, 9)), switching_rate=rate
         )
     nodes = rng.permutation(size + int(rng.integers(1, 9 if walking else 5))) + 1
     pairs = {

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from mdpsolve import InputError, MarkovChain
 from mdpsolve.solvers import linear
+from tests.solvers.small import limit
 
 pytestmark = pytest.mark.kernels
 
@@ -19,14 +20,6 @@ def chains(draw):
             row[column] += 1
     costs = draw(st.lists(st.integers(-3, 3), min_size=size, max_size=size))
     return matrix / matrix.sum(axis=1, keepdims=True), np.array(costs, float)
-
-
-def limit(matrix):
-    power = (matrix + np.eye(len(matrix))) / 2
-    for _ in range(60):
-        power = power @ power
-        power /= power.sum(axis=1, keepdims=True)
-    return power
 
 
 @pytest.mark.parametrize("direct_size", [0, 100])

@@ -93,10 +93,18 @@ def test_a_corrupt_drn_file(tmp_path, old, new, message):
 def test_a_file_cut_short_anywhere(tmp_path, name):
     MDP([[0.25, 0.75], [2 / 3, 1 / 3]], states=[0, 1], costs=[1, 2]).save(tmp_path / name)
     whole = (tmp_path / name).read_bytes()
-    for length in range(0, len(whole) - 1, 1 + len(whole) // 300):
+    for length in range(0, len(whole) - 3, 1 + len(whole) // 300):
         (tmp_path / name).write_bytes(whole[:length])
         with pytest.raises(InputError, match=name):
             MDP.load(tmp_path / name)
+
+
+def test_a_whole_file_needs_no_last_line_end(tmp_path):
+    MDP([[0.25, 0.75], [2 / 3, 1 / 3]], states=[0, 1], costs=[1, 2]).save(
+        path := tmp_path / "m.drn"
+    )
+    path.write_text(path.read_text().rstrip())
+    assert MDP.load(path).transitions[1, 1] == pytest.approx(1 / 3, rel=1e-15)
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,15 @@ def test_the_suite():
             assert found.verdict == ("holds" if applies else "not-applicable")
 
 
+@pytest.mark.parametrize(
+    ("model", "claim"),
+    [("round_detour", "pathwise-consistency"), ("round_starved", "k-stop-stability")],
+)
+def test_the_kept_counterexamples_still_fail(model, claim):
+    (found,) = verify(load(model), claim, max_stops=2)
+    assert found.verdict == "fails"
+
+
 def test_the_detour_comes_with_its_walk():
     (found,) = verify(load("detour"), "pathwise-consistency")
     witness, policy = found.witness, make_policy(load("detour"), found.witness["policy"])
