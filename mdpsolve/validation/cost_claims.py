@@ -62,7 +62,8 @@ def k_stop_stability(subject: Subject) -> Finding:
                 return finding("inconclusive", f"{policy.name} is too slow to simulate here")
             if not run.diverging:
                 break
-        else:
+        assert run is not None
+        if run.diverging:
             witness = {
                 "policy": policy.name,
                 "steps": run.steps,
