@@ -118,8 +118,9 @@ def run(
     means, jobs = areas / times.sum(axis=1)[:, None], areas.sum(axis=0) / times.sum()
     costs, average = means @ network.holding_costs, float(jobs @ network.holding_costs)
     growing, seconds = _growing(network, means, least, steps, warm_up), budget.seconds - began
-    if steps < DECISIVE_STEPS and (growing or least[BATCHES // 2 :, :-1].min(axis=0).any()):
-        # A queue that has stopped emptying may be growing slowly. A longer sequel gives the verdict.
+    if steps < DECISIVE_STEPS and (growing or least[-2:, :-1].min(axis=0).any()):
+        # A queue that has stopped emptying may be growing slowly, or only of late. A longer sequel
+        # gives the verdict.
         length = max(3 * steps // BATCHES, min(steps, 100_000))
         if (found := _batches(simulator, [length] * BATCHES, budget)) is None:
             return None

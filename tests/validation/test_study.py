@@ -244,3 +244,10 @@ def test_a_bad_definition(spec, old, new, message):
     spec.write_text(SMALL.replace(old, new))
     with pytest.raises(InputError, match=message):
         Study.load(spec)
+
+
+def test_growth_that_begins_late_in_a_run_is_reported():
+    network = mdpsolve.Study.load(ROOT / "validation/lattice.toml").instance(56)
+    run = mdpsolve.simulate(network, "1-stop", seed=3161408802)
+    assert run.batch_costs[:12].max() < 20 < 900 < run.batch_costs[-1]
+    assert run.diverging
