@@ -98,34 +98,30 @@ def compare(
     rules: list[Policy] = [policy or optimum.policy for policy in made]
     entries = []
     runs = [simulation.simulate(network, rule, steps=steps, seed=seed) for rule in rules]
+    small = optimum.converged and len(network.demand_points) <= MAX_EXACT_QUEUES
     for rule, run in zip(rules, runs, strict=True):
         entry = Entry(
-            rule.name,
-            "simulated",
-            run.average_cost,
-            run.half_width,
-            None,
-            None,
-            None,
-            run.diverging,
-            run.growing_queues,
+            policy=rule.name,
+            method="simulated",
+            average_cost=run.average_cost,
+            half_width=run.half_width,
+            gap=None,
+            excess=None,
+            excess_half_width=None,
+            diverging=run.diverging,
+            growing_queues=run.growing_queues,
         )
-        small = optimum.converged and len(network.demand_points) <= MAX_EXACT_QUEUES
         if isinstance(rule, Polling) or (small and not run.diverging):
             budget = Budget(share / len(rules), max_memory, progress)
             exact = evaluate_policy(network, rule, None, None, budget)
             if exact.converged or exact.growing_queues:
-                growing = exact.growing_queues
-                entry = Entry(
-                    rule.name,
-                    "exact",
-                    exact.average_cost,
-                    None,
-                    None,
-                    None,
-                    None,
-                    bool(growing),
-                    growing,
+                entry = dataclasses.replace(
+                    entry,
+                    method="exact",
+                    average_cost=exact.average_cost,
+                    half_width=None,
+                    diverging=bool(exact.growing_queues),
+                    growing_queues=exact.growing_queues,
                 )
         entries.append((entry, run))
 
