@@ -147,6 +147,17 @@ def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> An
 
 
 @intrinsic
+def lanes_less(typing: Any, left: Any, right: Any) -> Any:
+    """An integer whose bit i is set if ``left < right`` in lane i."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        less = builder.fcmp_ordered("<", *_packs(context, builder, values, signature.args))
+        return builder.zext(builder.bitcast(less, ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(left, right), emit
+
+
+@intrinsic
 def repeat(typing: Any, number: Any) -> Any:
     """Sixteen of ``number``."""
 

@@ -18,9 +18,12 @@ from mdpsolve.policies.dvo import DVO
 from mdpsolve.policies.function import ASK
 from mdpsolve.policies.policy import NO_TARGET, Policy
 
-#: The decision cache has 2 to this power slots. A new decision takes the place of an old one.
-CACHE_BITS = 17
+#: The decision cache has 2 to this power slots: few enough to stay in a core's own cache, since a
+#: read from memory can cost more than a decision. A new decision takes the place of an old one.
+CACHE_BITS = 15
 CHUNK = 32_768
+#: Marks a slot as used. The action lies in the bits below.
+TAKEN = 1 << 11
 NODE, TARGET, ACTION = range(3)
 SERVING, SWITCHING, IDLING = range(3)
 UNDECIDED, ANSWERED = -1, 1 << 20
@@ -47,7 +50,7 @@ class Tally(NamedTuple):
     most: Ints
     areas: Floats  # by queue: the integral of its jobs
     times: Floats  # by activity
-    cache: Ints  # by slot: key, action
+    cache: Ints  # by slot: a state's tag, and its action
 
 
 @inline_kernel
@@ -70,16 +73,19 @@ def _advance(rule: Any, model: Dynamics, tally: Tally, draws: Floats, lengths: F
     arriving, clock, step = model.arrivals[size - 1], 0.0, 0
     while step < len(draws):
         key = _cache_key(levels, node, model.key_bits)
-        slot = (np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(64 - CACHE_BITS)
+        # The mixing is one to one, so the slot and the tag together tell the state exactly.
+        mixed = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
+        slot = mixed >> np.uint64(64 - CACHE_BITS)
+        tag = np.int64(mixed << np.uint64(CACHE_BITS)) | TAKEN
         if action >= ANSWERED:
             action -= ANSWERED
-        elif key and tally.cache[slot, 0] == key:
-            action = tally.cache[slot, 1]
+        elif key and 0 <= tally.cache[slot] ^ tag < TAKEN:
+            action = tally.cache[slot] ^ tag
         else:
             action, target = choose(rule, node, levels, target)
             if action == ASK:
                 break
-        tally.cache[slot, 0], tally.cache[slot, 1] = key, action
+        tally.cache[slot] = tag | action
         activity, chance = SWITCHING, model.switches[node, action]
         if action == node:
             activity = SERVING if node < size and levels[node] else IDLING
@@ -154,7 +160,7 @@ class Simulator:
             most=np.zeros(size + 1, np.int64),
             areas=np.zeros(size),
             times=np.zeros(3),
-            cache=np.zeros((2**CACHE_BITS, 2), np.int64),
+            cache=np.zeros(2**CACHE_BITS, np.int64),
         )
 
     def clear(self) -> None:

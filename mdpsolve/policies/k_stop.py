@@ -16,7 +16,7 @@ from mdpsolve.models.network import Network
 from mdpsolve.policies import route_search
 from mdpsolve.policies.fluid import FluidModel, require_drainable
 from mdpsolve.policies.policy import Decision, Policy, Rival
-from mdpsolve.policies.route_search import ANY, HIGH, INELIGIBLE, Queues, RouteRule
+from mdpsolve.policies.route_search import HIGH, INELIGIBLE, Queues, RouteRule
 
 MAX_ROUTES = 2_000_000
 RIVALS = 3
@@ -111,6 +111,7 @@ class KStop(Policy):
             backlog=np.zeros(size),
             scores=np.zeros(size),
             marks=np.zeros(size, np.int64),
+            starts=np.zeros(size, np.int64),
             trail=np.zeros((self._stops, route_search.TRAIL)),
             positions=np.zeros(self._stops, np.int64),
             best=np.zeros(self._stops + 1, np.int64),
@@ -120,16 +121,17 @@ class KStop(Policy):
         rule, names = self._rule, self.network.nodes
         route_search.shortlist(rule, node, levels)
 
-        def best(only: int) -> tuple[int, float, list[int]]:
-            found = route_search.search(rule, node, levels, rule.stops, only, INELIGIBLE, 0.0)
+        def best(starts: list[int]) -> tuple[int, float, list[int]]:
+            rule.starts[:] = [queue in starts for queue in range(len(levels))]
+            found = route_search.search(rule, node, levels, rule.stops, INELIGIBLE, 0.0)
             return *found, rule.best[: rule.best.tolist().index(-1)].tolist()
 
-        standing, index, route = best(ANY)
+        standing, index, route = best([queue for queue in range(len(levels)) if queue != node])
         rivals = []
         for first in range(len(levels)):
             if first != node and [first] != route[:1]:
                 listed = first in rule.members[: rule.shortlist]
-                rank, value, stops = best(first) if listed else (INELIGIBLE, 0.0, [])
+                rank, value, stops = best([first]) if listed else (INELIGIBLE, 0.0, [])
                 if not stops:
                     alone = self._fluid.route(node, levels, [first])
                     value, stops = alone.index, [first]

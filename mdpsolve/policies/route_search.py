@@ -16,6 +16,7 @@ from mdpsolve.arrays import Floats, Ints
 from mdpsolve.jit import inline_kernel, lean_kernel
 from mdpsolve.models.graph import TIE
 from mdpsolve.policies.policy import NO_TARGET
+from mdpsolve.simd import WIDTH, lanes_less, load
 
 #: A route's standing: the paper's σ1 is HIGH and its σ2 is LOW.
 INELIGIBLE, LOW, HIGH = 0, 1, 2
@@ -52,6 +53,7 @@ class RouteRule(NamedTuple):
     backlog: Floats  # by demand point: the time to empty it, starting now
     scores: Floats
     marks: Ints
+    starts: Ints  # by demand point: whether a route may start there
     trail: Floats  # by depth
     positions: Ints  # by depth: the stop's position in `members`
     best: Ints  # the best route, ended by -1
@@ -67,7 +69,7 @@ def queue_work(queues: Queues, levels: Ints, queue: int) -> float:
     return float(whole * queues.work[queue, count] + queues.work[queue, left])
 
 
-@lean_kernel
+@inline_kernel
 def shortlist(rule: RouteRule, node: int, levels: Ints) -> None:
     """Fill ``backlog``, and ``members`` with the demand points that routes may use, in order."""
     queues, size = rule.queues, len(levels)
@@ -135,21 +137,53 @@ def _may_beat(rule: RouteRule, index: float, surplus: float, clock: float, more:
     return surplus + (most if most <= 0 else min(total, more * most)) >= 0
 
 
-@lean_kernel
+@inline_kernel
+def _may_end_better(
+    rule: RouteRule, depth: int, lead: float, busy: bool, standing: int, index: float
+) -> bool:
+    """Whether some last stop, at ``depth``, might displace the best route. All are tried at once.
+
+    These are the tests of `search`, each a little easier to pass. Every demand point must be on
+    the shortlist, and fit in a pack.
+    """
+    queues, trail, size, slack = rule.queues, rule.trail, rule.shortlist, 1 + 100 * TIE
+    free = (1 << size) - 1
+    for level in range(depth):
+        free ^= 1 << rule.positions[level]
+    growth, rates = load(rule.growth, 0, size, 0.0), load(queues.reward_rates, 0, size, 0.0)
+    leg = load(queues.travel_times, rule.positions[depth - 1] * size, size, 0.0)
+    start = leg + trail[depth, CLOCK]
+    time = load(rule.backlog, 0, size, 0.0) + growth * start
+    time_slope = growth * trail[depth, CLOCK_SLOPE]
+    clock, clock_slope = start + time, time_slope + trail[depth, CLOCK_SLOPE]
+    reward = rates * time + trail[depth, REWARD]
+    reward_slope = rates * time_slope + trail[depth, REWARD_SLOPE]
+    free &= ~lanes_less(reward * clock_slope * slack, clock * reward_slope)
+    taken, travel = clock + clock_slope * lead, leg + trail[depth, TRAVEL]
+    worse = lanes_less((reward + reward_slope * lead) * slack, taken * index)
+    share = (1 - queues.load) + 100 * TIE
+    low = lanes_less(taken * share, travel + lead) | lanes_less(clock * share, travel)
+    low *= not busy
+    hopeless = (worse | low) if standing == HIGH else (worse & low) if standing == LOW else 0
+    return bool(free & ~hopeless)
+
+
+@inline_kernel
 def search(
-    rule: RouteRule, node: int, levels: Ints, stops: int, only: int, standing: int, index: float
+    rule: RouteRule, node: int, levels: Ints, stops: int, standing: int, index: float
 ) -> tuple[int, float]:
     """Put the best route of up to ``stops`` stops in ``rule.best``; return its standing and index.
 
-    Call `shortlist` first. With ``only``, routes start at that demand point. A ``standing`` and
+    Call `shortlist` first. Routes start at the demand points marked in ``rule.starts``. A ``standing`` and
     ``index`` that some route is known to exceed let more be skipped.
     """
     queues = rule.queues
     trail = rule.trail
     positions = rule.positions
     marks = rule.marks
-    busy, load = node < len(levels) and levels[node] > 0, queues.load
-    staying = queues.reward_rates[node] * (1 - load) if busy else 0.0
+    busy, rho = node < len(levels) and levels[node] > 0, queues.load
+    staying = queues.reward_rates[node] * (1 - rho) if busy else 0.0
+    packed = rule.shortlist == len(levels) <= WIDTH
     marks[:] = 0
     trail[0, :] = 0.0
     trail[0, CLOCK_SLOPE] = 1.0
@@ -162,7 +196,7 @@ def search(
                 marks[rule.members[positions[depth]]] = 0
             continue
         queue = rule.members[positions[depth]]
-        if marks[queue] or (depth == 0 and (queue == node or only not in (ANY, queue))):
+        if marks[queue] or (depth == 0 and not rule.starts[queue]):
             continue
         if depth == 0:
             lead, leg = queues.travel_times[node, queue], 0.0
@@ -177,14 +211,14 @@ def search(
         earned, taken = reward + lead * reward_slope, clock + lead * clock_slope
         travel, returned = trail[depth, TRAVEL] + leg, trail[depth, RETURNED] > 0 or queue == node
         if busy and not returned:
-            needed = earned / (taken - travel - lead) * load + staying
+            needed = earned / (taken - travel - lead) * rho + staying
             if earned < needed * (taken + queues.travel_times[queue, node]) * (1 - TIE):
                 continue  # φ < β here, and so for every longer route too
         better = earned > index * (1 + TIE) * taken
         if (better or standing < HIGH) and clock * reward_slope <= reward * clock_slope * (1 + TIE):
             # ψ ≥ γ says that at least the share ρ of the time is spent serving.
-            serving = taken >= (travel + lead + load * taken) * (1 - TIE)
-            high = busy or (serving and clock >= (travel + load * clock) * (1 - TIE) * (depth > 0))
+            serving = taken >= (travel + lead + rho * taken) * (1 - TIE)
+            high = busy or (serving and clock >= (travel + rho * clock) * (1 - TIE) * (depth > 0))
             rank = HIGH if high else LOW
             if rank > standing or (rank == standing and better):
                 standing, index = rank, earned / taken
@@ -205,16 +239,43 @@ def search(
             trail[depth, CLOCK], trail[depth, CLOCK_SLOPE] = clock, clock_slope
             trail[depth, REWARD], trail[depth, REWARD_SLOPE] = reward, reward_slope
             trail[depth, TRAVEL], trail[depth, RETURNED], positions[depth] = travel, returned, -1
+            if (
+                more == 1
+                and packed
+                and not _may_end_better(rule, depth, lead, busy, standing, index)
+            ):
+                marks[queue], depth = 0, depth - 1
     return standing, index
 
 
-@lean_kernel
+@inline_kernel
 def choose_route(rule: RouteRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
     """The step toward the first stop of the best route, or ``node`` if none is eligible."""
     shortlist(rule, node, levels)
-    standing, index = INELIGIBLE, 0.0
-    if rule.stops > 2 and rule.shortlist > 4:
-        # The best short route is a cheap yardstick, against which most long ones can be skipped.
-        standing, index = search(rule, node, levels, 2, ANY, standing, index)
-    search(rule, node, levels, rule.stops, ANY, standing, index * (1 - 10 * TIE))
-    return (rule.queues.next_hops[node, rule.best[0]] if rule.best[0] >= 0 else node), NO_TARGET
+    hops, size = rule.queues.next_hops[node], len(levels)
+    least, most = len(rule.queues.next_hops), 0
+    for position in range(rule.shortlist):
+        queue = rule.members[position]
+        rule.starts[queue] = queue != node
+        if queue != node:
+            least, most = min(least, hops[queue]), max(most, hops[queue])
+    # The first stop of an eligible route is eligible alone, so with one way out, one stop will do.
+    stops = 1 if least >= most else rule.stops
+    staged = stops > 2 and rule.shortlist > 3
+    standing, index = search(rule, node, levels, 2 if staged else stops, INELIGIBLE, 0.0)
+    if standing == INELIGIBLE:
+        return node, NO_TARGET
+    hop = hops[rule.best[0]]
+    if staged:
+        # The best short route is a yardstick, against which most long ones can be skipped. Those
+        # that take the same first step matter only if some other route is as good.
+        for queue in range(size):
+            rule.starts[queue] = queue != node and hops[queue] != hop
+        standing, index = search(rule, node, levels, stops, standing, index * (1 - 10 * TIE))
+        if rule.best[0] >= 0:
+            rival = rule.best[0]
+            for queue in range(size):
+                rule.starts[queue] = queue != node and (hops[queue] == hop or queue == rival)
+            search(rule, node, levels, stops, standing, index * (1 - 10 * TIE))
+            hop = hops[rule.best[0]]
+    return hop, NO_TARGET
