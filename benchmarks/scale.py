@@ -46,7 +46,7 @@ def sweeps(network):
             operator = NetworkOperator(network, box_region(network, truncate))
             h, out = np.zeros(operator.states), np.zeros(operator.states)
             plain = median_time(lambda: operator.bellman(h, 1.0, out)) / operator.states  # noqa: B023
-            ordered = median_time(lambda: operator.relax(h, 1.0)) / operator.states  # noqa: B023
+            ordered = median_time(lambda: operator.relax(h, 1.0, 1.0)) / operator.states  # noqa: B023
             print(
                 f"  {operator.states:,} states: {plain * 1e9:.2f} ns a state for a Bellman pass, "
                 f"{ordered * 1e9:.2f} for a Gauss-Seidel sweep"

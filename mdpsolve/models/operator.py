@@ -44,6 +44,7 @@ class NetworkOperator:
         work = offsets(region.lengths + 12)
         self._cuts = np.searchsorted(work, np.linspace(0, work[-1], self.lanes + 1))
         self.stencil = _build_stencil(network, region, self.boundary)
+        self._boosts = self.stencil.boosts.copy()
         self.passes = np.array(node_passes(network, int(region.axes[0])), np.uint32)
         #: A constant added to every lump of an `Exit` boundary.
         self.exit_offset = 0.0
@@ -85,8 +86,9 @@ class NetworkOperator:
         self._bellman(values, 0.0, np.empty((0, 0)), actions)
         return actions.ravel()
 
-    def relax(self, values: Floats, gain: float) -> None:
+    def relax(self, values: Floats, gain: float, foresight: float) -> None:
         """See `solvers.operator.Operator`."""
+        self.stencil.boosts[:] = foresight * self._boosts
         job = self.stencil, self.sweep, self._shaped(values), float(gain)
         self._relax_pacer.run(
             lambda: stencil.relax_tasks(*job, 0, len(self.sweep.nodes)),

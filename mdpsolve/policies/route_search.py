@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpsolve.arrays import Floats, Ints
-from mdpsolve.jit import inline_kernel, lean_kernel
+from mdpsolve.jit import inline_kernel
 from mdpsolve.models.graph import TIE
 from mdpsolve.policies.policy import NO_TARGET
 from mdpsolve.simd import WIDTH, lanes_less, load

@@ -20,6 +20,9 @@ from mdpsolve.solvers.value_iteration import Done, Iterate, Watch, relative_valu
 BYTES_PER_STATE = 8 + extrapolation.BYTES_PER_STATE
 SWEEPS_PER_PASS, BRACKET_SWEEPS = 3, 150
 PATIENCE = 5000
+#: Full foresight is quickest on most models, but on some it sets the values swinging for ever. So
+#: the next level takes over whenever this many sweeps fail to halve the width of the bounds.
+FORESIGHTS, FORESIGHT_SWEEPS = (1.0, 0.7, 0.0), 60
 
 
 class _Steering:
@@ -67,23 +70,24 @@ def gauss_seidel(
         return Iterate(values, bounds, 0, None if finished else budget.exhausted())
     steering = _Steering(gain, bracket)
     steering.narrow(bounds.lower, bounds.upper)
+    foresight, *safer = FORESIGHTS
 
     # The time that a sweep looks ahead is the response of the first value to the trial gain.
-    operator.relax(values, steering.gain)  # the first sweep may also change the policy
+    operator.relax(values, steering.gain, foresight)  # the first sweep may also change the policy
     probe, nudge = values.copy(), 1e-3 * bounds.width or 1.0
-    operator.relax(probe, steering.gain + nudge)
-    operator.relax(values, steering.gain)
+    operator.relax(probe, steering.gain + nudge, foresight)
+    operator.relax(values, steering.gain, foresight)
     horizon = max(float(values[0] - probe[0]) / nudge, 1 / operator.rate)
     del probe
     steering.inertia, steering.least_inertia = 3 * horizon, horizon / 10
     values -= values[0]
     extrapolator = extrapolation.Extrapolator(values, nudge * horizon)
 
-    watch, sweeps = Watch(PATIENCE), 3
+    watch, swings, sweeps = Watch(PATIENCE), Watch(FORESIGHT_SWEEPS, 0.5), 3
     while True:
         for _ in range(SWEEPS_PER_PASS):
             before = float(values[0])
-            operator.relax(values, steering.gain)
+            operator.relax(values, steering.gain, foresight)
             steering.follow(float(values[0]) - before)
         sweeps += SWEEPS_PER_PASS
         steering.set(extrapolator.advance(values, steering.gain, values[0]))
@@ -92,6 +96,8 @@ def gauss_seidel(
             return Iterate(values, bounds, sweeps, None)
         if stop := budget.exhausted() or watch.verdict(bounds, sweeps):
             break
+        if safer and swings.verdict(bounds, sweeps):
+            foresight, swings = safer.pop(0), Watch(FORESIGHT_SWEEPS, 0.5)
         if sweeps > BRACKET_SWEEPS:
             steering.bracket = (-math.inf, math.inf)
         steering.narrow(bounds.lower, bounds.upper)

@@ -60,8 +60,12 @@ class Operator(Protocol):
     def greedy(self, values: Floats) -> Ints:
         """For each state, the position among its actions of one that attains the residual."""
 
-    def relax(self, values: Floats, gain: float) -> None:
-        """Move ``values``, in place, toward a residual of ``gain``: one Gauss-Seidel sweep."""
+    def relax(self, values: Floats, gain: float, foresight: float) -> None:
+        """Move ``values``, in place, toward a residual of ``gain``: one Gauss-Seidel sweep.
+
+        A sweep may guess how states that it has yet to reach will change. ``foresight``, from 0
+        to 1, is the weight of that guess.
+        """
 
     def chain(self, actions: Ints) -> MarkovChain:
         """The Markov chain of a policy given as `greedy` returns it."""

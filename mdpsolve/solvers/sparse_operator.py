@@ -117,8 +117,8 @@ class SparseOperator:
         """Make these the chosen policy."""
         self.rows.chosen[:], self._is_packed = choices, False
 
-    def relax(self, values: Floats, gain: float) -> None:
-        """See `Operator`. The sweep goes down the states and back up."""
+    def relax(self, values: Floats, gain: float, foresight: float) -> None:
+        """See `Operator`. The sweep goes down the states and back up, and guesses nothing."""
         relax(self.rows, self._packed, values, float(gain))
 
     def residuals(self, values: Floats) -> Floats:

@@ -99,3 +99,19 @@ def test_a_tolerance_below_rounding_ends():
 def test_an_overloaded_system_is_refused_with_its_load(factor):
     with pytest.raises(InputError, match=f"ρ = {0.45 * factor:.3g}"):
         mdpsolve.solve(changed(load("three_points"), load=factor))
+
+
+@pytest.mark.parametrize(
+    ("left", "right", "stages", "switching_rate"),
+    [
+        ((0.043, 0.3, 0.198), (0.057, 0.076, 0.594), 4, 0.9),
+        ((0.16, 0.76, 0.269), (0.082, 0.13, 0.166), 3, 0.21),
+    ],
+)
+def test_sweeps_that_swing_under_heavy_load_are_calmed(left, right, stages, switching_rate):
+    network = mdpsolve.two_clusters(
+        [point(1, *left)], [point(2, *right)], stages=stages, switching_rate=switching_rate
+    )
+    result = mdpsolve.solve(network, rtol=5e-3, max_memory="12MB")
+    assert result.lower <= mdpsolve.solve(network, truncate=120).average_cost <= result.upper
+    assert proven(result)

@@ -67,7 +67,7 @@ def test_threads_change_no_bit(monkeypatch, problem):
         monkeypatch.setattr(module, "thread_count", lambda lanes=lanes: lanes)
         operator = NetworkOperator(*problem)
         h = noise(operator)
-        operator.relax(h, 1.0)
+        operator.relax(h, 1.0, 1.0)
         results.append((h.tobytes(), operator.bellman(h), operator.greedy(h).tobytes()))
     assert results[0] == results[1] == results[2]
 
