@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from mdpsolve.arrays import Ints
-from mdpsolve.jit import inline_kernel, lean_kernel
+from mdpsolve.jit import inline_kernel
 from mdpsolve.models.graph import TIE
 from mdpsolve.models.network import Network
 from mdpsolve.policies.fluid import require_drainable
@@ -54,7 +54,7 @@ def _when_empty(queues: Queues, node: int, levels: Ints) -> int:
     return best if queue_work(queues, levels, best) > enough else node
 
 
-@lean_kernel
+@inline_kernel
 def choose_dvo(rule: DvoRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
     """The action, and the demand point that the server is committed to."""
     if target in (NO_TARGET, node):

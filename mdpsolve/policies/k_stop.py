@@ -37,6 +37,27 @@ def queues_of(network: Network) -> Queues:
     )
 
 
+def _tempting_levels(queues: Queues) -> Ints:
+    """See `RouteRule`. For one stop, φ ≥ β says that the queue has at least some amount of work."""
+    size, rates = len(queues.loads), queues.reward_rates
+    out = queues.travel_times[:size]
+    needed = (rates * queues.load + rates[:, None] * (1 - queues.load)) * (1 - 100 * TIE)
+    time = needed * (out + out.T) / np.maximum(rates - needed, 1e-100)
+    work = time * (1 - queues.loads) - queues.loads * out
+    jobs = np.clip(work / queues.work[np.arange(size), queues.phase_counts], 0, 1e12)
+    np.fill_diagonal(jobs, 1e12)
+    return np.asarray(jobs.astype(np.int64) * queues.phase_counts)
+
+
+def _ways_out(queues: Queues) -> Ints:
+    """See `RouteRule`."""
+    steps = (
+        set(hops) - {node}
+        for node, hops in enumerate(queues.next_hops[:, : len(queues.loads)].tolist())
+    )
+    return np.array([hops.pop() if len(hops) == 1 else -1 for hops in steps])
+
+
 class KStop(Policy):
     """Step toward the best route of up to ``stops`` demand points, by the fluid index ψ.
 
@@ -90,6 +111,10 @@ class KStop(Policy):
         return queues_of(self.network)
 
     @cached_property
+    def _shortcuts(self) -> tuple[Ints, Ints]:
+        return _tempting_levels(self._queues), _ways_out(self._queues)
+
+    @cached_property
     def _fluid(self) -> FluidModel:
         return FluidModel.of(self.network)
 
@@ -107,6 +132,8 @@ class KStop(Policy):
             growth=queues.loads / (1 - queues.loads),
             nearest=np.where(between > 0, between, between.max()).min(axis=0),
             longest=float(between.max()),
+            tempting=self._shortcuts[0],
+            ways_out=self._shortcuts[1],
             members=np.arange(size),
             backlog=np.zeros(size),
             scores=np.zeros(size),

@@ -49,6 +49,10 @@ class RouteRule(NamedTuple):
     growth: Floats  # ρ_i / (1 - ρ_i): service time added by each unit of delay
     nearest: Floats  # by demand point: the least travel time to it from another
     longest: float  # the greatest travel time between demand points
+    tempting: (
+        Ints  # by demand point and queue: no lower level is worth leaving the point's jobs for
+    )
+    ways_out: Ints  # by node: the first step toward every other demand point, or -1 if they differ
     members: Ints
     backlog: Floats  # by demand point: the time to empty it, starting now
     scores: Floats
@@ -251,16 +255,20 @@ def search(
 @inline_kernel
 def choose_route(rule: RouteRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
     """The step toward the first stop of the best route, or ``node`` if none is eligible."""
-    shortlist(rule, node, levels)
     hops, size = rule.queues.next_hops[node], len(levels)
-    least, most = len(rule.queues.next_hops), 0
-    for position in range(rule.shortlist):
-        queue = rule.members[position]
+    if node < size and levels[node]:
+        tempted = False
+        for queue in range(size):
+            tempted |= levels[queue] >= rule.tempting[node, queue]
+        if not tempted:
+            return node, NO_TARGET
+    elif rule.ways_out[node] >= 0:
+        return rule.ways_out[node], NO_TARGET  # with nothing to serve, any one stop is eligible
+    shortlist(rule, node, levels)
+    for queue in range(size):
         rule.starts[queue] = queue != node
-        if queue != node:
-            least, most = min(least, hops[queue]), max(most, hops[queue])
     # The first stop of an eligible route is eligible alone, so with one way out, one stop will do.
-    stops = 1 if least >= most else rule.stops
+    stops = 1 if rule.ways_out[node] >= 0 else rule.stops
     staged = stops > 2 and rule.shortlist > 3
     standing, index = search(rule, node, levels, 2 if staged else stops, INELIGIBLE, 0.0)
     if standing == INELIGIBLE:

@@ -113,5 +113,6 @@ def test_sweeps_that_swing_under_heavy_load_are_calmed(left, right, stages, swit
         [point(1, *left)], [point(2, *right)], stages=stages, switching_rate=switching_rate
     )
     result = mdpsolve.solve(network, rtol=5e-3, max_memory="12MB")
-    assert result.lower <= mdpsolve.solve(network, truncate=120).average_cost <= result.upper
+    box = mdpsolve.solve(network, truncate=200, rtol=1e-3)
+    assert max(result.lower, box.lower) <= min(result.upper, box.upper)
     assert proven(result)

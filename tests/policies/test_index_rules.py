@@ -85,6 +85,9 @@ def test_pruning_and_a_full_shortlist_change_no_decision(network, stops):
     rule.nearest[:] = -1e100
     plain, _ = choose_all(rule, nodes, jobs * network.phase_counts, nodes * 0 - 1)
     assert actions.tolist() == plain.tolist()
+    # An explained decision takes none of the shortcuts that only find the first step.
+    explained = [policy.action(network.nodes[v], x) for v, x in zip(nodes[:10], jobs, strict=False)]
+    assert explained == [network.nodes[action] for action in actions[:10]]
 
 
 @given(situations())
