@@ -15,13 +15,13 @@ from .api import solve as solve
 from .budget import Progress as Progress
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
+from .models.demand_point import DemandPoint as DemandPoint
+from .models.edges import Edge as Edge
 from .models.events import Event as Event
 from .models.events import EventModel as EventModel
 from .models.layouts import complete_graph as complete_graph
 from .models.layouts import lattice as lattice
 from .models.layouts import two_clusters as two_clusters
-from .models.network import DemandPoint as DemandPoint
-from .models.network import Edge as Edge
 from .models.network import Network as Network
 from .models.state_space import State as State
 from .policies.fluid import FluidRoute as FluidRoute
@@ -36,9 +36,9 @@ from .validation.conjecture import Optimality as Optimality
 from .validation.finding import Finding as Finding
 from .validation.search import SearchResult as SearchResult
 from .validation.search import find_counterexamples as find_counterexamples
-from .validation.study.definition import Study as Study
 from .validation.study.run import StudyResult as StudyResult
 from .validation.study.run import run_study as run_study
+from .validation.study.study_file import Study as Study
 from .validation.verification import verify as verify
 
 __version__: str

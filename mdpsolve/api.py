@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, overload
 
 from mdpsolve.budget import Budget, Progress, checked
@@ -39,6 +40,12 @@ def _finite(problem: Any, truncate: Any) -> MDP:
     if truncate is not None:
         raise InputError("truncate does not apply to an MDP, which is already finite")
     return problem
+
+
+def _scoped(solution: Solution, problem: MDP | EventModel) -> Solution:
+    """The solution of `_finite`'s model, marked if that was cut down from ``problem``."""
+    truncated = isinstance(problem, EventModel) and problem.unbounded
+    return replace(solution, scope="truncated") if truncated else solution
 
 
 @overload
@@ -77,8 +84,8 @@ def solve(  # type: ignore[misc]
     method: ``auto``, ``value-iteration``, ``policy-iteration``, ``modified-policy-iteration`` or
         ``linear-programming``.
     initial_values: a warm start, such as an earlier solution's values.
-    rtol: by default 1e-3 for a network, 1e-6 with ``truncate``, 1e-8 for an MDP, and 1e-4 for the
-        change in the answer as unbounded variables get more room.
+    rtol: by default 1e-3 for a network, or 1e-6 with ``truncate``; 1e-8 for any other finite
+        model; and 1e-4 for the change in the answer as unbounded variables get more room.
     time_limit, max_memory: in seconds, and in bytes or as text such as ``"8GB"``.
     progress: called with the bounds so far. cancel: set it to stop early.
     allow_partial: return a result that falls short, instead of raising `ConvergenceError`.
@@ -109,6 +116,7 @@ def solve(  # type: ignore[misc]
             result = solve_events(problem, Question(**options), rtol, budget)
         else:
             result = solve_mdp(_finite(problem, truncate), Question(**options), rtol, budget)
+            result = _scoped(result, problem)
     return checked(result, result.stop, allow_partial)
 
 
@@ -159,4 +167,5 @@ def evaluate(  # type: ignore[misc]
         from mdpsolve.solvers.criteria import Question, evaluate_mdp
 
         result = evaluate_mdp(_finite(problem, truncate), policy, Question(**options), rtol, budget)
+        result = _scoped(result, problem)
     return checked(result, result.stop, allow_partial)

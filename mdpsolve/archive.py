@@ -82,15 +82,20 @@ class Archive:
         return header if isinstance(header, dict) else {}
 
 
+def check_version(version: object, newest: int) -> None:
+    """Refuse a file from a later release."""
+    if version not in range(1, newest + 1):
+        raise InputError(
+            f"its format version is {version!r}, and this mdpsolve reads versions up to {newest}; "
+            "upgrade mdpsolve"
+        )
+
+
 def check_format(header: dict[str, Any], kind: str, newest: int, what: str) -> dict[str, Any]:
     """The header without its format and version, once those are found to be readable."""
     if header.get("format") != kind:
         raise InputError(f"this is not {what}")
-    if header.get("version") not in range(1, newest + 1):
-        raise InputError(
-            f"its format version is {header.get('version')!r}, and this mdpsolve reads versions "
-            f"up to {newest}; upgrade mdpsolve"
-        )
+    check_version(header.get("version"), newest)
     return {key: value for key, value in header.items() if key not in ("format", "version")}
 
 

@@ -10,12 +10,12 @@ from typing import Any
 
 def _cell(value: Any) -> str:
     text = f"{value:.7g}" if isinstance(value, float) else "" if value is None else str(value)
-    return html.escape(text).replace(
-        "$", "<span>$</span>"
-    )  # a pair of $ would be read as mathematics
+    # A pair of $ would be read as mathematics.
+    return html.escape(text).replace("$", "<span>$</span>")
 
 
-def _table(rows: Iterable[Iterable[Any]], header: Iterable[str] = ()) -> str:
+def html_table(rows: Iterable[Iterable[Any]], header: Iterable[str] = ()) -> str:
+    """Rows of cells, in which text stays text."""
     lines = ["".join(f"<th>{_cell(name)}</th>" for name in header)]
     lines += ("".join(f"<td>{_cell(value)}</td>" for value in row) for row in rows)
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines if line) + "</table>"
@@ -31,13 +31,13 @@ def as_html(fields: Mapping[str, Any]) -> str:
         elif not isinstance(value, list | tuple):
             single += [(name, value)] * (value is not None)
         elif value and isinstance(value[0], Mapping):
-            parts.append(title + _table((record.values() for record in value), value[0]))
+            parts.append(title + html_table((record.values() for record in value), value[0]))
         elif value:
             shown = (
                 f"{item:.7g}" if isinstance(item, float) else str(item)[:40] for item in value[:8]
             )
             single.append((name, ", ".join(shown) + ", …" * (len(value) > 8)))
-    return _table(single) + "".join(parts)
+    return html_table(single) + "".join(parts)
 
 
 class Shown:

@@ -28,7 +28,8 @@ def test_the_examples_run(cli, tmp_path, monkeypatch, page):
             exec(compile(text, page.name, "exec"), names)
         elif language == "toml":
             (tmp_path / "example.toml").write_text(text)
-            assert mdpsolve.Network.load("example.toml").nodes
+            kind = mdpsolve.Study if "layout" in text else mdpsolve.Network
+            assert isinstance(kind.load("example.toml"), kind)
         for line in text.splitlines() if language == "sh" else ():
             program, *arguments = shlex.split(line, comments=True)
             expected = re.search(r"# exits (\d)", line)

@@ -25,9 +25,12 @@ def test_the_wheel_holds_the_package_and_its_examples(tmp_path):
             f"mdpsolve-{mdpsolve.__version__}.dist-info",
         }
         wheel.extractall(tmp_path / "site")
-    script = "import mdpsolve.cli.app as app; assert 'site' in app.__file__; app.main(['init'])"
+    script = "import mdpsolve.cli.app as app; assert 'site' in app.__file__; app.main()"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
+    for arguments in ([], ["study.toml", "--example", "lattice"]):
+        command = [sys.executable, "-c", script, "init", *arguments]
+        subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+    assert mdpsolve.Study.load(tmp_path / "study.toml").instances == 3000
     assert mdpsolve.Network.load(tmp_path / "model.toml") == load("machine_shop")
 
 

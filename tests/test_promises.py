@@ -52,9 +52,40 @@ def describe(name, item):
         yield from signature(name, item)
 
 
-def interface(cli):
+def handed_out(folder):
+    """Objects that a program gets without naming their type, or whose fields are set at run time."""
+    network, mdp = load("detour"), mdpsolve.MDP.load(STORED / "mdp-1.npz")
+    optimum, seen = mdpsolve.Optimum.load(STORED / "result-1.npz"), []
+    run, chain = mdpsolve.simulate(network, "dvo", steps=10_000), mdp.chain(["admit"] * 3)
+    study = mdpsolve.run_study(mdpsolve.Study.load(STORED / "study-1.toml"), folder, workers=1)
+    mdpsolve.verify(network, lambda optimal, node, jobs: seen.append(optimal), max_jobs=1)
+    names = ["2-stop", "dvo", "polling", "longest-queue", "c-mu"]
+    return {
+        **{f"{name} policy": mdpsolve.make_policy(network, name) for name in names},
+        "optimal policy": optimum.policy,
+        "appendix_f result": mdpsolve.appendix_f(network, max_states=1000),
+        "chain": chain,
+        "compared policy": mdpsolve.compare(network, ["polling"]).policies[0],
+        "condition": mdpsolve.recheck(optimum)[0],
+        "error": mdpsolve.ConvergenceError("", optimum),
+        "hitting": chain.hitting([0]),
+        "optimality": seen[0],
+        "queue": run.queues[0],
+        "rival": mdpsolve.make_policy(network, "1-stop").decide(6, (1, 4)).rivals[0],
+        "shares": run.shares,
+        "study cell": study.tables[0].cells[0],
+        "study table": study.tables[0],
+        "truncation": mdpsolve.solve(mdpsolve.gallery.admission_control(1, 2, 3)).truncations[0],
+    }
+
+
+def interface(cli, folder):
     for name in mdpsolve.__all__:
         yield from describe(name, getattr(mdpsolve, name))
+    for name, item in handed_out(folder / "study").items():
+        for member in sorted(set(dir(item)) - set(dir(Exception))):
+            if not member.startswith("_"):
+                yield from describe(f"{name}: {member}", getattr(type(item), member, None))
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"mdpsolve {name} {parameter.opts[0]}" for parameter in command.params)
     model, dvo = path("detour"), ["--policy", "dvo"]
@@ -66,6 +97,10 @@ def interface(cli):
         "decide": [model, "--policy", "1-stop", "--at", 6, "--jobs", "1,4"],
         "compare": [model, *dvo],
         "verify": [model, "--claim", "pathwise-progress"],
+        "init": [folder / "model.toml"],
+        "export": [model, "--truncate", 1, "--out", folder / "m.npz"],
+        "plot": ["network", model, "--out", folder / "m.svg"],
+        "study": [STORED / "study-1.toml", "--out", folder / "study", "--workers", 1],
     }.items():
         for key, value in cli(label.split()[0], *arguments, "--json").json.items():
             inner = value[0] if isinstance(value, list) and value else value
@@ -75,8 +110,9 @@ def interface(cli):
             )
 
 
-def test_the_public_interface_is_the_pinned_one(cli):
-    assert sorted(interface(cli)) == sorted((STORED / "interface.txt").read_text().splitlines())
+def test_the_public_interface_is_the_pinned_one(cli, tmp_path):
+    pinned = (STORED / "interface.txt").read_text().splitlines()
+    assert sorted(interface(cli, tmp_path)) == sorted(pinned)
 
 
 def test_a_stored_model_opens():

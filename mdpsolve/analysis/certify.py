@@ -147,7 +147,7 @@ class _Search:
 
 def certify(network: Network, rtol: float, budget: Budget) -> Optimum:
     """The best proven interval that the budget allows, and a policy that attains its upper end."""
-    network.require_stable()
+    network._require_stable()
     interval = Interval(network, rtol, budget)
     if interval.gap <= rtol:
         return interval.result(None)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mdpsolve.arrays import EPSILON, Floats, Ints
 from mdpsolve.models.network import Network
+from mdpsolve.models.service import mean_progress, work_noise
 from mdpsolve.policies.polling_potential import PollingPotential
 from mdpsolve.solvers.operator import Bounds
 
@@ -18,32 +19,34 @@ def lower_bound(network: Network) -> float:
     docs/certificates.md has the proof. It is exact for one queue, and in light traffic.
     """
     order = np.argsort(-network.work_costs, kind="stable")
-    loads = (network.arrival_rates / network.service_rates)[order]
+    loads = network._loads[order]
     weights = network.work_costs[order]
     spare = 1 - np.cumsum(loads)
     # For each queue: the price of work there, summed over the priority sets that contain it.
     prices = np.cumsum(((weights - np.append(weights[1:], 0)) / spare)[::-1])[::-1]
-    delays = network.graph.travel_times[:, order] @ (prices * loads)
+    delays = network._graph.travel_times[:, order] @ (prices * loads)
     travel = loads @ delays[order] + spare[-1] * delays.min()
-    total = prices @ network.work_noise[order] / 2 + travel + _excess(network)
+    total = prices @ work_noise(network)[order] / 2 + travel + _excess(network)
     roundings = len(network.nodes) + len(order) + network.phase_counts.max() + 10
     return float(total * max(1 - 4 * roundings * EPSILON / spare[-1], 0))
 
 
 def _excess(network: Network) -> float:
     """The mean cost of counting a job in service as whole, and not by its remaining work."""
-    return float(network.holding_costs @ network.mean_progress)
+    return float(network.holding_costs @ mean_progress(network))
 
 
 def greatest_excess(network: Network) -> float:
     """The most by which the holding cost can exceed ``work_costs @ work``."""
-    return math.fsum(point.holding_cost * point.progress[-1] for point in network.demand_points)
+    return math.fsum(
+        point.holding_cost * point._service.progress[-1] for point in network.demand_points
+    )
 
 
 def short_tour(network: Network) -> Ints:
     """The quickest of node order and the nearest-neighbour tours."""
     size = len(network.demand_points)
-    times, everyone = network.graph.travel_times[:size, :size], np.arange(size)
+    times, everyone = network._graph.travel_times[:size, :size], np.arange(size)
     tours, visited = everyone[:, None], np.eye(size, dtype=bool)
     for _ in range(size - 1):
         nearest = np.where(visited, np.inf, times[tours[:, -1]]).argmin(axis=1)

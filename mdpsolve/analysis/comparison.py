@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from mdpsolve import defaults
 from mdpsolve.analysis import simulation
 from mdpsolve.analysis.evaluation import evaluate_policy
 from mdpsolve.analysis.optimum import solve_network
@@ -15,7 +16,7 @@ from mdpsolve.analysis.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.analysis.result import Optimum
 from mdpsolve.budget import Budget, Progress, real
 from mdpsolve.errors import InputError
-from mdpsolve.models.fields import whole
+from mdpsolve.fields import whole
 from mdpsolve.models.network import Network
 from mdpsolve.notebook import Shown
 from mdpsolve.policies.policy import Policy
@@ -32,8 +33,8 @@ class Entry:
     """One policy in a `Comparison`. A diverging policy has no figures."""
 
     policy: str
-    #: ``"exact"`` is a closed form, or a chain that was grown until its cost settled to 1e-3.
-    method: Literal["exact", "simulated"]
+    #: ``"chain"`` is an estimate from the policy's chain, grown until its cost settled to 1e-3.
+    method: Literal["closed-form", "chain", "simulated"]
     average_cost: float | None
     #: Of the 95% interval, for a simulated cost.
     half_width: float | None
@@ -76,22 +77,22 @@ def compare(
     network: Network,
     policies: Sequence[PolicySpec] | None = None,
     *,
-    time_limit: float = 60.0,
+    time_limit: float = defaults.COMPARE_SECONDS,
     max_memory: int | str | None = None,
-    steps: int = simulation.STEPS,
+    steps: int = defaults.STEPS,
     seed: int = 0,
     progress: Callable[[Progress], None] | None = None,
 ) -> Comparison:
     """Rank ``policies`` by their untruncated costs. See `make_policy` for what they may be.
 
-    Half of ``time_limit`` is for the optimum, and the rest for exact evaluations. A policy whose
+    Half of ``time_limit`` is for the optimum, and the rest for Markov chains. A policy whose
     chain does not settle in its share is simulated instead. Simulations have no time limit.
     """
     steps, seed = whole(steps, "steps", simulation.BATCHES), whole(seed, "seed")
     share = real(time_limit, "time_limit") / 2
     if isinstance(policies, str) or (policies is not None and not len(policies)):
         raise InputError("policies must be a list of one or more policies")
-    network.require_stable()
+    network._require_stable()
     specs = list(default_policies(network) if policies is None else policies)
     made = [None if is_optimal(spec) else make_policy(network, spec) for spec in specs]
     optimum = solve_network(network, None, None, Budget(share, max_memory, progress))
@@ -117,7 +118,7 @@ def compare(
             if exact.converged or exact.growing_queues:
                 entry = dataclasses.replace(
                     entry,
-                    method="exact",
+                    method="closed-form" if exact.lower else "chain",
                     average_cost=exact.average_cost,
                     half_width=None,
                     diverging=bool(exact.growing_queues),
@@ -126,7 +127,7 @@ def compare(
         entries.append((entry, run))
 
     # Mixing exact and simulated costs would lose the pairing, so rank by one kind alone.
-    all_exact = all(entry.method == "exact" or entry.diverging for entry, _ in entries)
+    all_exact = all(entry.method != "simulated" or entry.diverging for entry, _ in entries)
     entries.sort(
         key=lambda pair: (
             pair[0].diverging,

@@ -19,11 +19,11 @@ from mdpsolve.analysis.policy_chain import PolicyChain, memory_needed, policy_ch
 from mdpsolve.analysis.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.analysis.result import Cost
 from mdpsolve.arrays import Floats
-from mdpsolve.budget import Budget, Stop, format_count, tolerance
-from mdpsolve.models.fields import whole
+from mdpsolve.budget import Budget, Stop, tolerance
+from mdpsolve.fields import whole
 from mdpsolve.models.network import Network
 from mdpsolve.models.region import Region, RegionTooWideError
-from mdpsolve.models.state_space import box_region, box_size
+from mdpsolve.models.state_space import box_region, box_size, describe_box
 from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling import Polling
 from mdpsolve.solvers.linear import OutOfTimeError
@@ -33,7 +33,7 @@ FIRST_STATES, GROWTH = 5000, 2.5
 #: A region that loses more of some queue's arrivals than this says nothing about the true cost.
 MOST_LOST = 0.01
 #: A pilot run finds the shape of the first region. One that diverges is confirmed by a longer one.
-PILOT_STEPS, CONFIRMING_STEPS = 400_000, 8_000_000
+PILOT_STEPS = (400_000, 8_000_000)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ def _on_box(
 ) -> Evaluation:
     truncate = whole(blank.truncate, "truncate")
     vectors = box_size(network, truncate)
-    what = f"truncate: {truncate} gives {format_count(vectors * len(network.nodes))} states"
+    what = describe_box(network, truncate)
     budget.require_memory(memory_needed(network, policy, vectors), f"{what}, and evaluating them")
     found = policy_chain(network, policy, box_region(network, truncate), budget)
     gain, error = float(found.chain.gain[found.start]), float(found.chain.gain_error[found.start])
@@ -141,9 +141,7 @@ def _growing(
     network: Network, policy: Policy, blank: Evaluation, rtol: float, budget: Budget
 ) -> Evaluation:
     """Grow the region until the cost settles and hardly any arrival is lost."""
-    pilot = simulation.run(network, policy, PILOT_STEPS, 0, budget)
-    if pilot is not None and pilot.diverging:
-        pilot = simulation.run(network, policy, CONFIRMING_STEPS, 1, budget)
+    pilot = simulation.run_until_stable(network, policy, PILOT_STEPS, budget)
     if pilot is None:
         raise OutOfTimeError
     if pilot.diverging:
@@ -178,7 +176,7 @@ def evaluate_policy(
         if truncate is not None:
             result = _on_box(network, policy, blank, rtol, budget)
         else:
-            network.require_stable()
+            network._require_stable()
             if isinstance(policy, Polling) and policy.network == network:
                 result = _polling(policy, blank, rtol)
             else:

@@ -22,11 +22,10 @@ PATIENCE = 16
 
 def _time_shares(solution: Solution, discount_rate: float | None, budget: Budget) -> Floats:
     """By state, the share of time, or of discounted time, from the first state."""
-    chain = solution.mdp.chain(solution.policy)
-    chain.budget = budget
+    chain = solution.mdp.chain(solution.policy)._limited(budget)
     if discount_rate is None:
         return chain.stationary_distribution(rtol=1e-9)
-    start = discount_rate * (np.arange(chain.states) == 0)
+    start = discount_rate * (np.arange(chain.state_count) == 0)
     return chain._discounted(1.0, discount_rate).solve(start, transposed=True, rtol=1e-9)
 
 

@@ -133,7 +133,7 @@ def embedded(masses: Floats, old: Region, new: Region) -> Floats:
 def is_cheap(network: Network, region: Region, cost: float) -> bool:
     """Whether a full inner queue costs so little that abandoning it could pay."""
     point = network.demand_points[region.axes[-1]]
-    return bool(point.holding_cost * point.jobs(region.lengths[:1])[0] < cost)
+    return bool(point.holding_cost * point._service.jobs(region.lengths[:1])[0] < cost)
 
 
 def marginal_price(network: Network, region: Region, values: Floats, shares: Floats) -> float:

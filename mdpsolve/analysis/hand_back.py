@@ -8,6 +8,7 @@ from mdpsolve.analysis.closed_forms import drift_top, greatest_excess, safe_pote
 from mdpsolve.arrays import EPSILON, Floats, Ints, expand
 from mdpsolve.models.network import Network
 from mdpsolve.models.region import Region
+from mdpsolve.models.service import work_by_queue
 from mdpsolve.policies.polling_potential import PollingPotential
 from mdpsolve.policies.table import Fallback
 
@@ -22,14 +23,14 @@ DEPTH = 0.6
 def _row_loads(network: Network, region: Region, slopes: Floats, rows: Ints) -> Floats:
     loads = np.zeros(len(rows))
     for axis, queue in enumerate(region.axes[:-1]):
-        loads += slopes[queue] * network.demand_points[queue].work(rows[:, axis])
+        loads += slopes[queue] * network.demand_points[queue]._service.work(rows[:, axis])
     return loads
 
 
 def least_load_outside(network: Network, region: Region, slopes: Floats) -> float:
     """The least ``slopes @ work`` of a vector that is not in the region."""
     inner = region.axes[-1]
-    ends = slopes[inner] * network.demand_points[inner].work(region.lengths)
+    ends = slopes[inner] * network.demand_points[inner]._service.work(region.lengths)
     least = (_row_loads(network, region, slopes, region.rows) + ends).min()
     for axis in range(len(region.axes) - 1):
         rows = region.rows[region.rows_ahead[axis] < 0]
@@ -40,7 +41,7 @@ def least_load_outside(network: Network, region: Region, slopes: Floats) -> floa
 
 def reach(network: Network, region: Region, mean_work: Floats) -> tuple[float, Floats]:
     """The size of the best simplex in the region, and its slopes, scaled to 1 at ``mean_work``."""
-    extents = network.work(region.tops[None] + 1)[0]
+    extents = work_by_queue(network, region.tops[None] + 1)[0]
     shapes = [1 / mean_work, 1 / extents, 1 / np.sqrt(mean_work * extents), network.service_rates]
     shapes = [shape / (shape @ mean_work) for shape in shapes]
     sizes = [least_load_outside(network, region, shape) for shape in shapes]
@@ -83,7 +84,7 @@ class Entrances:
     def __init__(self, region: Region, potential: PollingPotential, fallback: Fallback) -> None:
         network, slopes, inner = potential.network, fallback.slopes, region.axes[-1]
         levels = np.arange(region.lengths[0])
-        line = slopes[inner] * network.demand_points[inner].work(levels)
+        line = slopes[inner] * network.demand_points[inner]._service.work(levels)
         room = fallback.threshold * (1 + SLACK) - _row_loads(network, region, slopes, region.rows)
         ends = np.minimum(np.searchsorted(line, room), region.lengths)
         self._rounding = potential.rounding(region.tops)

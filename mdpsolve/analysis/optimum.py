@@ -6,7 +6,7 @@ from mdpsolve.analysis.certify import certify
 from mdpsolve.analysis.result import Optimum
 from mdpsolve.analysis.truncated import solve_box
 from mdpsolve.budget import Budget, tolerance
-from mdpsolve.models.fields import whole
+from mdpsolve.fields import whole
 from mdpsolve.models.network import Network
 
 #: The default relative tolerances.

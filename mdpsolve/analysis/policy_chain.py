@@ -11,6 +11,7 @@ from mdpsolve.arrays import Floats, Ints
 from mdpsolve.budget import Budget
 from mdpsolve.models.network import Network
 from mdpsolve.models.region import Region
+from mdpsolve.models.service import jobs_and_phases
 from mdpsolve.policies.policy import NO_TARGET, Policy
 from mdpsolve.solvers.chain import MarkovChain
 from mdpsolve.solvers.linear import OutOfTimeError
@@ -31,8 +32,8 @@ class PolicyChain(NamedTuple):
 def memory_needed(network: Network, policy: Policy, vectors: int) -> int:
     """Bytes to build and solve a chain, if every node is used, or two targets at each."""
     queues, nodes = len(network.demand_points), len(network.nodes)
-    modes = nodes * (queues + 1 if policy.remembers else 1)
-    return vectors * (10 * modes + nodes * (1 + policy.remembers) * (200 + 90 * queues))
+    modes = nodes * (queues + 1 if policy._remembers else 1)
+    return vectors * (10 * modes + nodes * (1 + policy._remembers) * (200 + 90 * queues))
 
 
 class _Explorer:
@@ -45,8 +46,10 @@ class _Explorer:
         self.above = np.column_stack([region.index(self.levels + step) for step in units * steps])
         self.below = np.column_stack([region.index(self.levels - unit) for unit in units])
         points = zip(network.demand_points, self.levels.T, strict=True)
-        self.service = np.column_stack([point.phase_rate(level) for point, level in points])
-        codes = self.node_count * region.size * (len(units) + 1 if policy.remembers else 1)
+        self.service = np.column_stack(
+            [point._service.phase_rate(level) for point, level in points]
+        )
+        codes = self.node_count * region.size * (len(units) + 1 if policy._remembers else 1)
         self.actions, self.targets = np.full(codes, -1, np.int16), np.empty(codes, np.int16)
 
     def split(self, codes: Ints) -> tuple[Ints, Ints, Ints]:
@@ -72,13 +75,13 @@ class _Explorer:
         above = self.above[vectors]
         following[:, :-1] = codes[:, None] + np.where(above >= 0, above - vectors[:, None], 0)
         following[:, -1] = codes + (actions - nodes) * self.size
-        rates[:, :-1], rates[:, -1] = network.arrival_rates, network.graph.rates[nodes, actions]
+        rates[:, :-1], rates[:, -1] = network.arrival_rates, network._graph.rates[nodes, actions]
         at = np.flatnonzero((actions == nodes) & (nodes < queues))
         at = at[self.below[vectors[at], nodes[at]] >= 0]
         place = vectors[at], nodes[at]
         following[at, -1] += self.below[place] - vectors[at]
         rates[at, -1] = self.service[place]
-        if self.policy.forgets_after_job:
+        if self.policy._forgets_after_job:
             done = at[(self.levels[place] - 1) % network.phase_counts[nodes[at]] == 0]
             following[done, -1] += (NO_TARGET - targets[done]) * self.node_count * self.size
         return self.settle(following), rates
@@ -116,9 +119,11 @@ def policy_chain(network: Network, policy: Policy, region: Region, budget: Budge
         numbers[following[order]].ravel(),
         np.arange(len(codes) + 1) * rates.shape[1],
     )
-    jobs = -(-levels // network.phase_counts)
+    jobs, _ = jobs_and_phases(network, levels)
     costs = (jobs @ network.holding_costs)[vectors[order]]
-    chain = MarkovChain(sparse.csr_array(parts, shape=(len(codes), len(codes))), costs, budget)
+    chain = MarkovChain(sparse.csr_array(parts, shape=(len(codes), len(codes))), costs)._limited(
+        budget
+    )
     actions, blocked = explorer.actions[codes[order]], (explorer.above < 0).astype(float)
     return PolicyChain(
         chain, int(numbers[first[0]]), nodes[order], vectors[order], actions, jobs, blocked

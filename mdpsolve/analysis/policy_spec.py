@@ -48,6 +48,9 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
     The names are ``1-stop``, ``2-stop``, ..., ``2-from-4``, ``2-from-4-stratified`` (for any K and
     L), ``dvo``, ``polling``, ``longest-queue``, ``c-mu`` and ``optimal``. A saved policy, or a
     `Policy`, may come from a network with other rates and costs but the same layout.
+
+    A function with a parameter named ``phases`` gets those too. It must depend on the state alone,
+    since its answers are cached.
     """
     if not isinstance(network, Network):
         raise InputError(f"network must be a Network, not {type(network).__name__}")
@@ -66,13 +69,14 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
             f"The policies are {', '.join(_EXAMPLES)}, or a file saved by solve --out"
         )
     if isinstance(policy, str | os.PathLike):
-        policy = Optimum.load(policy).policy
+        name, policy = os.fspath(policy), Optimum.load(policy).policy
+        policy.name = name
     if isinstance(policy, Policy):
         other = policy.network
         if not (
             other.nodes == network.nodes
             and np.array_equal(other.phase_counts, network.phase_counts)
-            and np.array_equal(other.graph.rates > 0, network.graph.rates > 0)
+            and np.array_equal(other._graph.rates > 0, network._graph.rates > 0)
         ):
             raise InputError("the policy is for another model: its nodes, edges or phases differ")
         return policy

@@ -11,6 +11,7 @@ import numpy as np
 from mdpsolve.analysis import closed_forms, hand_back
 from mdpsolve.analysis.result import Optimum
 from mdpsolve.arrays import EPSILON, Floats, Ints
+from mdpsolve.errors import InputError
 from mdpsolve.models.boundary import Block, Boundary, Exit, Shed
 from mdpsolve.models.matrices import choices
 from mdpsolve.models.network import Network
@@ -51,7 +52,7 @@ def _residual_range(
     magnitudes, inner = np.abs(h), network.demand_points[region.axes[-1]]
     charges = 0.0
     if isinstance(boundary, Shed):
-        most = inner.work(region.lengths[:1] + len(inner.service_phases))[0]
+        most = inner._service.work(region.lengths[:1] + len(inner.service_phases))[0]
         charges = 2 * abs(boundary.price) * most * network.uniformization_rate
     for begin in range(0, region.size, BATCH):
         numbers = np.arange(begin, min(begin + BATCH, region.size))
@@ -71,8 +72,8 @@ def _residual_range(
     return float(low), float(high)
 
 
-def _truncated(result: Optimum, truncate: int) -> Iterator[Condition]:
-    network, table, region = result.network, result._certificate.lower, result.policy.region
+def _truncated(optimum: Optimum, truncate: int) -> Iterator[Condition]:
+    network, table, region = optimum.network, optimum._certificate.lower, optimum.policy._region
     wrong = sum(
         box is None
         or box.size != box_size(network, truncate)
@@ -84,25 +85,25 @@ def _truncated(result: Optimum, truncate: int) -> Iterator[Condition]:
     if wrong or table is None or region is None:
         return
     low, _ = _residual_range(network, region, Block(), table.values)
-    yield Condition("lower-residuals", "lower <= every residual", result.lower, max(low, 0.0))
-    _, high = _residual_range(network, region, Block(), table.values, result.policy.actions)
+    yield Condition("lower-residuals", "lower <= every residual", optimum.lower, max(low, 0.0))
+    _, high = _residual_range(network, region, Block(), table.values, optimum.policy._actions)
     high = min(high, truncate * math.fsum(network.holding_costs) * (1 + 4 * EPSILON))
-    yield Condition("upper-residuals", "the policy's residuals <= upper", high, result.upper)
+    yield Condition("upper-residuals", "the policy's residuals <= upper", high, optimum.upper)
 
 
-def _lower(result: Optimum) -> Iterator[Condition]:
-    network, table = result.network, result._certificate.lower
+def _lower(optimum: Optimum) -> Iterator[Condition]:
+    network, table = optimum.network, optimum._certificate.lower
     if table is None:
         bound = closed_forms.lower_bound(network)
-        yield Condition("lower-closed-form", "lower <= the closed form", result.lower, bound)
+        yield Condition("lower-closed-form", "lower <= the closed form", optimum.lower, bound)
     else:
         low, _ = _residual_range(network, table.region, Shed(table.price), table.values)
-        yield Condition("lower-residuals", "lower <= every residual", result.lower, low)
+        yield Condition("lower-residuals", "lower <= every residual", optimum.lower, low)
 
 
-def _upper(result: Optimum) -> Iterator[Condition]:
-    network, table, policy = result.network, result._certificate.upper, result.policy
-    fallback, region = policy.fallback, policy.region
+def _upper(optimum: Optimum) -> Iterator[Condition]:
+    network, table, policy = optimum.network, optimum._certificate.upper, optimum.policy
+    fallback, region = policy._fallback, policy._region
     missing = (fallback is None) + ((table is None) != (region is None))
     yield Condition("policy", "missing parts of the policy and its proof <= 0", missing, 0)
     if missing or fallback is None:
@@ -110,11 +111,11 @@ def _upper(result: Optimum) -> Iterator[Condition]:
     potential = PollingPotential(network, fallback.weights, fallback.tour)
     if table is None or region is None:
         bound = closed_forms.polling_bound(potential)
-        yield Condition("polling-drift", "polling's cost plus drift <= upper", bound, result.upper)
+        yield Condition("polling-drift", "polling's cost plus drift <= upper", bound, optimum.upper)
         return
     bound = hand_back.fallback_bound(potential, fallback)
     yield Condition(
-        "fallback-drift", "the fallback's cost plus drift <= upper", bound, result.upper
+        "fallback-drift", "the fallback's cost plus drift <= upper", bound, optimum.upper
     )
     edge = hand_back.least_load_outside(network, region, fallback.slopes)
     limit = fallback.threshold * (1 + 2 * hand_back.SLACK)
@@ -124,23 +125,27 @@ def _upper(result: Optimum) -> Iterator[Condition]:
         "hand-back-values", "values - potential <= offset on handing back", needed, table.offset
     )
     boundary = Exit(lambda levels: potential.least(levels) + table.offset)
-    _, high = _residual_range(network, region, boundary, table.values, policy.actions)
+    _, high = _residual_range(network, region, boundary, table.values, policy._actions)
     high += hand_back.exit_rounding(potential, region, table.offset)
-    yield Condition("upper-residuals", "the policy's residuals <= upper", high, result.upper)
+    yield Condition("upper-residuals", "the policy's residuals <= upper", high, optimum.upper)
 
 
-def recheck(result: Optimum) -> tuple[Condition, ...]:
-    """Every condition behind ``result.lower`` and ``result.upper``. All hold, or nothing is proven."""
+def recheck(optimum: Optimum) -> tuple[Condition, ...]:
+    """Every condition behind ``optimum.lower`` and ``optimum.upper``. All hold, or nothing is proven."""
+    if not isinstance(optimum, Optimum):
+        raise InputError(
+            f"only a network's Optimum has a certificate, not a {type(optimum).__name__}"
+        )
     conditions = [
-        Condition("estimate", "lower <= average_cost", result.lower, result.average_cost),
-        Condition("estimate", "average_cost <= upper", result.average_cost, result.upper),
+        Condition("estimate-above", "lower <= average_cost", optimum.lower, optimum.average_cost),
+        Condition("estimate-below", "average_cost <= upper", optimum.average_cost, optimum.upper),
     ]
     with np.errstate(all="ignore"):
-        if result.truncate is not None:
-            return (*conditions, *_truncated(result, result.truncate))
-        if not result.network.is_stable:
+        if optimum.truncate is not None:
+            return (*conditions, *_truncated(optimum, optimum.truncate))
+        if not optimum.network.is_stable:
             return (
                 *conditions,
-                Condition("stability", "ρ < 1", result.network.traffic_intensity, 1 - 1e-13),
+                Condition("stability", "ρ < 1", optimum.network.traffic_intensity, 1 - 1e-13),
             )
-        return (*conditions, *_lower(result), *_upper(result))
+        return (*conditions, *_lower(optimum), *_upper(optimum))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 from mdpsolve.arrays import Floats
 from mdpsolve.budget import Progress, Stop
@@ -12,6 +12,7 @@ from mdpsolve.models.network import Network
 from mdpsolve.models.region import Region
 from mdpsolve.notebook import Shown
 from mdpsolve.policies.table import TablePolicy
+from mdpsolve.solvers.solution import Scope
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,7 @@ class Cost(Shown):
     seconds: float
 
     @property
-    def scope(self) -> Literal["truncated", "untruncated"]:
+    def scope(self) -> Scope:
         """Which system the figures are about."""
         return "untruncated" if self.truncate is None else "truncated"
 

@@ -53,8 +53,8 @@ class _Header(Table):
 def write_result(result: Optimum, path: PathLike) -> None:
     """See `Optimum.save`."""
     policy, lower, upper = result.policy, result._certificate.lower, result._certificate.upper
-    arrays: dict[str, Any] = {"policy_actions": policy.actions}
-    for name, region in (("policy", policy.region), ("lower", lower and lower.region)):
+    arrays: dict[str, Any] = {"policy_actions": policy._actions}
+    for name, region in (("policy", policy._region), ("lower", lower and lower.region)):
         if region is not None:
             arrays |= {
                 f"{name}_{part}": getattr(region, part) for part in ("axes", "rows", "lengths")
@@ -62,7 +62,7 @@ def write_result(result: Optimum, path: PathLike) -> None:
     for name, table in (("lower", lower), ("upper", upper)):
         if table is not None:
             arrays[f"{name}_values"] = table.values
-    fallback = policy.fallback and dataclasses.asdict(policy.fallback)
+    fallback = policy._fallback and dataclasses.asdict(policy._fallback)
     header = {
         "model": to_table(result.network),
         "figures": {name: getattr(result, name) for name in _Figures.model_fields},

@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
+from mdpsolve import defaults
 from mdpsolve.analysis.performance import QueueMeans, TimeShares, queue_means
 from mdpsolve.analysis.policy_spec import PolicySpec, make_policy
 from mdpsolve.analysis.simulator import CHUNK, Simulator
 from mdpsolve.arrays import Floats, Ints, frozen
 from mdpsolve.budget import Budget
 from mdpsolve.errors import InputError
-from mdpsolve.models.fields import whole
+from mdpsolve.fields import whole
 from mdpsolve.models.network import Network
 from mdpsolve.notebook import Shown
 from mdpsolve.policies.policy import Policy
 
 #: Few and long, so that their means are nearly independent even under heavy load.
 BATCHES = 20
-STEPS, WARM_UP = 1_000_000, 10_000
 #: A run this long needs no sequel to judge whether it diverges.
 DECISIVE_STEPS = 5_000_000
 
@@ -107,7 +108,12 @@ def _batches(simulator: Simulator, lengths: list[int], budget: Budget) -> list[A
 
 
 def run(
-    network: Network, policy: Policy, steps: int, seed: int, budget: Budget, warm_up: int = WARM_UP
+    network: Network,
+    policy: Policy,
+    steps: int,
+    seed: int,
+    budget: Budget,
+    warm_up: int = defaults.WARM_UP,
 ) -> Simulation | None:
     """Simulate, or return None if the budget runs out first."""
     began, simulator = budget.seconds, Simulator(network, policy, seed)
@@ -147,13 +153,28 @@ def run(
     )
 
 
+def run_until_stable(
+    network: Network, policy: Policy, lengths: Sequence[int], budget: Budget
+) -> Simulation | None:
+    """The first run of these ``lengths`` that does not diverge, or else the last.
+
+    A slow but stable start can pass for growth, so growth must last through ever longer runs.
+    """
+    found = None
+    for seed, steps in enumerate(lengths):
+        found = run(network, policy, steps, seed, budget)
+        if found is None or not found.diverging:
+            break
+    return found
+
+
 def simulate(
     network: Network,
     policy: PolicySpec,
     *,
-    steps: int = STEPS,
+    steps: int = defaults.STEPS,
     seed: int = 0,
-    warm_up: int = WARM_UP,
+    warm_up: int = defaults.WARM_UP,
 ) -> Simulation:
     """Simulate ``steps`` steps of the uniformized chain, after a warm-up, with no limit on queues.
 

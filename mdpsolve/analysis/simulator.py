@@ -147,10 +147,10 @@ class Simulator:
         self._model = Dynamics(
             arrivals=np.cumsum(network.arrival_rates) * step,
             services=services * step,
-            switches=network.graph.rates * step,
+            switches=network._graph.rates * step,
             phase_counts=network.phase_counts,
-            forgets=policy.forgets_after_job,
-            key_bits=0 if policy.remembers else bits,
+            forgets=policy._forgets_after_job,
+            key_bits=0 if policy._remembers else bits,
         )
         self.tally = Tally(
             server=np.array([0, NO_TARGET, UNDECIDED]),

@@ -10,11 +10,11 @@ import numpy as np
 from mdpsolve.analysis import closed_forms, growth
 from mdpsolve.analysis.interval import MARGIN
 from mdpsolve.analysis.result import Certificate, LowerTable, Optimum
-from mdpsolve.budget import STOP_ADVICE, Budget, format_count, real
+from mdpsolve.budget import STOP_ADVICE, Budget, real
 from mdpsolve.errors import ConvergenceError, InputError
 from mdpsolve.models.network import Network
 from mdpsolve.models.operator import NetworkOperator
-from mdpsolve.models.state_space import box_region, box_size
+from mdpsolve.models.state_space import box_region, box_size, describe_box
 from mdpsolve.policies.table import Fallback, TablePolicy
 from mdpsolve.solvers import gauss_seidel
 from mdpsolve.solvers.operator import Bounds
@@ -30,7 +30,7 @@ def solve_box(network: Network, truncate: int, rtol: float, budget: Budget) -> O
     states = vectors * len(network.nodes)
     rows = vectors // (truncate * int(network.phase_counts[-1]) + 1)
     overhead = BYTES_PER_LINK * rows * queues + 32 * vectors
-    what = f"truncate: {truncate} gives {format_count(states)} states"
+    what = describe_box(network, truncate)
     budget.require_memory(PLAIN_BYTES_PER_STATE * states + overhead, f"{what}, and solving them")
     if vectors >= 2**31:
         raise InputError(f"{what}, beyond the limit of 2**31 queue vectors")

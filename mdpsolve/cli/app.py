@@ -50,7 +50,7 @@ def root(
 ) -> None:
     """Optimal scheduling of one server on a network of queues, with proven bounds.
 
-    Exit status: 0 done, 2 bad input, 3 stopped short of the tolerance.
+    Exit status: 0 done, 1 a check failed, 2 bad input, 3 stopped short of the tolerance.
 
     \b
     Example:

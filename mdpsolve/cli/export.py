@@ -18,7 +18,9 @@ def export(
         Path,
         Option(metavar="FILE", help="A matrix as .npz (SciPy) or .drn (Storm); a policy as .csv."),
     ],
-    truncate: Annotated[int, Option(metavar="M", help="Allow at most M jobs in each queue.")],
+    truncate: Annotated[
+        int, Option(metavar="M", help="Write the states with at most M jobs in each queue.")
+    ],
     augmented: Annotated[
         bool, Option("--augmented", help="Add the variable w of the paper's appendix A.")
     ] = False,
@@ -26,6 +28,9 @@ def export(
     as_json: options.Json = False,
 ) -> None:
     """Write a model's transition matrix, or a policy's table of actions.
+
+    In a table, optimal means optimal for unlimited queues. For a box's own policy, save it with
+    solve --truncate M --out FILE, and give --policy FILE.
 
     \b
     Examples:
@@ -40,9 +45,9 @@ def export(
     if policy is not None or out.suffix.lower() == ".csv":
         if out.suffix.lower() != ".csv" or augmented:
             raise InputError(f"{out}: a policy is written as .csv, and without --augmented")
-        states = choices = mdpsolve.make_policy(network, policy or "optimal").to_csv(
-            out, max_jobs=truncate
-        )
+        with output.monitor(cancellable=False) as monitor:
+            rule = options.policy_for(network, policy or "optimal", monitor)
+            states = choices = mdpsolve.make_policy(network, rule).to_csv(out, max_jobs=truncate)
     else:
         check_suffix(out)
         with about(model):

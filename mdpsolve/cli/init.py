@@ -16,20 +16,29 @@ def init(
         "model.toml"
     ),
     example: Annotated[
-        str, Option(metavar="NAME", help="Such as three_points, homogeneous or starved.")
+        str,
+        Option(
+            metavar="NAME",
+            help="Such as three_points or detour; for a study, two_clusters or lattice.",
+        ),
     ] = "machine_shop",
     as_json: options.Json = False,
 ) -> None:
-    """Write a commented starter model.
+    """Write a commented starter model, or study.
 
     \b
-    Example:
+    Examples:
       mdpsolve init shop.toml
+      mdpsolve init study.toml --example two_clusters
     """
     from mdpsolve.files import read_text, write_text
-    from mdpsolve.models.examples import example_path
+    from mdpsolve.models.examples import companions, example_path
 
     if file.exists():
         raise InputError(f"{file}: it exists already; choose another name")
-    write_text(file, read_text(example_path(example)))
+    source = example_path(example)
+    write_text(file, read_text(source))
+    for companion in companions(source):
+        if not (copy := file.with_name(companion.name)).exists():
+            write_text(copy, read_text(companion))
     output.wrote(file, as_json)

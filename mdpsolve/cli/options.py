@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
+import mdpsolve
+from mdpsolve.cli import output
 from mdpsolve.errors import InputError
+
+if TYPE_CHECKING:
+    from mdpsolve import Network
+    from mdpsolve.analysis.policy_spec import PolicySpec
 
 Model = Annotated[Path, Argument(metavar="MODEL", help="A model file (TOML).", show_default=False)]
 Truncate = Annotated[
@@ -15,7 +22,9 @@ Truncate = Annotated[
 ]
 Rtol = Annotated[
     float | None,
-    Option(metavar="R", help="Relative tolerance. [default: 1e-3, or 1e-6 with --truncate]"),
+    Option(
+        metavar="R", help="Relative tolerance. [default: 1e-3; 1e-6 with --truncate; MDP: 1e-8]"
+    ),
 ]
 TimeLimit = Annotated[
     float | None, Option(metavar="S", help="Stop after S seconds, with the best result so far.")
@@ -42,3 +51,25 @@ def counts(text: str, flag: str) -> list[int]:
         return [int(part) for part in text.strip("()[] ").replace(",", " ").split()]
     except ValueError:
         raise InputError(f"{flag} must be whole numbers, as in 1,0,4, not {text!r}") from None
+
+
+def refuse_unused(context: Context, flags: Container[str], case: str) -> None:
+    """Refuse any of some ``flags`` that would have no effect in this case."""
+    for parameter in context.command.params:
+        source = context.get_parameter_source(parameter.name or "")
+        if parameter.opts[0] in flags and source is not None and source.name != "DEFAULT":
+            raise InputError(f"{parameter.opts[0]} does not apply {case}")
+
+
+def policy_for(network: Network, text: str, monitor: output.Monitor | None = None) -> PolicySpec:
+    """What ``--policy`` names. With a ``monitor`` to show progress, the optimal one is solved for."""
+    from mdpsolve.analysis.policy_spec import is_optimal
+
+    if is_optimal(text):
+        return (
+            text if monitor is None else mdpsolve.solve(network, progress=monitor.progress).policy
+        )
+    policy = mdpsolve.make_policy(network, text)
+    if policy.network != network:
+        output.warn(f"warning: {text} was solved for other rates or costs than this model's")
+    return policy

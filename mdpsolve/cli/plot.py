@@ -6,9 +6,10 @@ import enum
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import mdpsolve
+from mdpsolve import defaults
 from mdpsolve.cli import options, output
 
 
@@ -22,7 +23,18 @@ class Kind(enum.StrEnum):
     path = "path"
 
 
+#: The flags that only some pictures take.
+_TAKEN = {
+    Kind.network: set[str](),
+    Kind.regions: {"--policy", "--at", "--queue", "--jobs", "--max-jobs", "--time-limit"},
+    Kind.departures: {"--policy", "--queue", "--max-jobs", "--time-limit"},
+    Kind.bounds: {"--time-limit"},
+    Kind.path: {"--policy", "--steps", "--seed", "--time-limit"},
+}
+
+
 def plot(
+    context: Context,
     kind: Annotated[
         Kind, Argument(metavar="KIND", help="network, regions, departures, bounds or path.")
     ],
@@ -38,8 +50,10 @@ def plot(
     jobs: Annotated[
         str | None, Option(metavar="COUNTS", help="regions: jobs in the other queues, as in 0,0,4.")
     ] = None,
-    max_jobs: Annotated[int, Option(metavar="N", help="Where the axes end.")] = 12,
-    steps: options.Steps = 300,
+    max_jobs: Annotated[
+        int, Option(metavar="N", help="Where the axes end.")
+    ] = defaults.PICTURED_JOBS,
+    steps: options.Steps = defaults.PICTURED_STEPS,
     seed: options.Seed = 0,
     time_limit: options.TimeLimit = None,
     as_json: options.Json = False,
@@ -53,8 +67,11 @@ def plot(
       mdpsolve plot network shop.toml --out shop.png
       mdpsolve plot regions shop.toml --at hinge --out regions.pdf
     """
+    unused = {flag for flags in _TAKEN.values() for flag in flags} - _TAKEN[kind]
+    options.refuse_unused(context, unused, f"to the picture {kind}")
     with output.monitor() as monitor:
         from mdpsolve import plots
+        from mdpsolve.analysis.policy_spec import is_optimal
         from mdpsolve.archive import is_archive
         from mdpsolve.files import about, check_writable
         from mdpsolve.plots import style
@@ -63,6 +80,11 @@ def plot(
         check_writable(out, model)
         saved = mdpsolve.Optimum.load(model) if is_archive(model) else None
         network = mdpsolve.Network.load(model) if saved is None else saved.network
+        for name in filter(None, [at, *(queues or [])]):  # before any solve
+            network.node_index(name)
+        rule = options.policy_for(
+            network, policy or ("2-stop" if kind == Kind.departures else "optimal")
+        )
 
         def optimum() -> mdpsolve.Optimum:
             nonlocal saved
@@ -80,11 +102,9 @@ def plot(
         elif kind == Kind.bounds:
             ax = plots.bounds(optimum())
         elif kind == Kind.departures:
-            ax = plots.departures(
-                optimum(), policy or "2-stop", queues=queues or None, max_jobs=max_jobs
-            )
+            ax = plots.departures(optimum(), rule, queues=queues or None, max_jobs=max_jobs)
         else:
-            rule = optimum().policy if policy in (None, "optimal") else policy
+            rule = optimum().policy if is_optimal(rule) else rule
             if kind == Kind.path:
                 ax = plots.path(network, rule, steps=steps, seed=seed)
             else:

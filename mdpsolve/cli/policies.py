@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import mdpsolve
+from mdpsolve import defaults
 from mdpsolve.cli import options, output
 from mdpsolve.cli.solve import cost_rows
 
@@ -50,18 +51,25 @@ def decide(
     Example:
       mdpsolve decide shop.toml --policy 2-stop --at hinge --jobs 1,0,4
     """
+    from mdpsolve.models.state_space import levels_of
+
     network = mdpsolve.Network.load(model)
     counts = options.counts(jobs, "--jobs")
     done = options.counts(phases, "--phases") if phases else None
-    network.node_index(at), network.levels(counts, done)  # before a solve for the policy
-    decision = mdpsolve.make_policy(network, policy).decide(at, counts, phases=done, target=target)
+    # Making the policy may take a solve, so look at the state first.
+    here, _ = network.node_index(at), levels_of(network, counts, done)
+    with output.monitor(cancellable=False) as monitor:
+        rule = mdpsolve.make_policy(network, options.policy_for(network, policy, monitor))
+        decision = rule.decide(at, counts, phases=done, target=target)
     if as_json:
         return output.print_json(decision.to_dict())
-    stays = network.node_index(decision.action) == network.node_index(at)
+    stays = network.node_index(decision.action) == here
     rows = [("Action", f"{'stay at' if stays else 'switch to'} {decision.action}")]
     if decision.route:
         index = "" if decision.index is None else f" (index {decision.index:.6g})"
         rows.append(("Route", " > ".join(decision.route) + index))
+    if decision.target is not None:
+        rows.append(("Target", decision.target))
     rows.append(("Why", decision.reason))
     rows += [
         ("Not", f"{' > '.join(r.route)} (index {r.index:.6g}): {r.reason}") for r in decision.rivals
@@ -93,7 +101,7 @@ def evaluate(
         with about(model):
             result = mdpsolve.evaluate(
                 network,
-                policy,
+                options.policy_for(network, policy),
                 truncate=truncate,
                 rtol=rtol,
                 time_limit=time_limit,
@@ -117,9 +125,9 @@ def evaluate(
 def simulate(
     model: options.Model,
     policy: options.Policy,
-    steps: options.Steps = 1_000_000,
+    steps: options.Steps = defaults.STEPS,
     seed: options.Seed = 0,
-    warm_up: Annotated[int, Option(metavar="N", help="Steps to discard first.")] = 10_000,
+    warm_up: Annotated[int, Option(metavar="N", help="Steps to discard first.")] = defaults.WARM_UP,
     as_json: options.Json = False,
 ) -> None:
     """Estimate a policy's long-run cost by simulation, with unlimited queues.
@@ -130,8 +138,9 @@ def simulate(
     """
     with output.monitor(cancellable=False) as monitor:
         network = mdpsolve.Network.load(model)
+        rule = options.policy_for(network, policy, monitor)
         monitor.say("simulating")
-        result = mdpsolve.simulate(network, policy, steps=steps, seed=seed, warm_up=warm_up)
+        result = mdpsolve.simulate(network, rule, steps=steps, seed=seed, warm_up=warm_up)
     if as_json:
         return output.print_json(result.to_dict())
     cost = f"none; {_growth(result.growing_queues)}"
@@ -148,10 +157,10 @@ def compare(
         list[str] | None, Option("--policy", metavar="P", help="Repeat it to choose the policies.")
     ] = None,
     time_limit: Annotated[
-        float, Option(metavar="S", help="Seconds for the optimum and the exact costs together.")
-    ] = 60.0,
+        float, Option(metavar="S", help="Seconds for the optimum and the policies' chains.")
+    ] = defaults.COMPARE_SECONDS,
     max_memory: options.MaxMemory = None,
-    steps: options.Steps = 1_000_000,
+    steps: options.Steps = defaults.STEPS,
     seed: options.Seed = 0,
     as_json: options.Json = False,
 ) -> None:
@@ -168,7 +177,7 @@ def compare(
         with about(model):
             result = mdpsolve.compare(
                 network,
-                policies or None,
+                [options.policy_for(network, text) for text in policies] if policies else None,
                 time_limit=time_limit,
                 max_memory=max_memory,
                 steps=steps,
@@ -190,6 +199,9 @@ def compare(
         gap = "" if entry.gap is None else f"{entry.gap:.1%}"
         paired = f"{entry.excess:+.3g} ± {entry.excess_half_width:.2g}"
         rows.append([entry.policy, f"{entry.average_cost:.5g}", method, gap, paired])
-    table = [["Policy", "Cost", "Method", "Gap", "Above the first (paired runs)"], *rows]
+    table = [
+        ["Policy", "Cost", "Method", "Gap", f"Above {result.policies[0].policy} (paired runs)"],
+        *rows,
+    ]
     paired_runs = any(entry.half_width for entry in result.policies)
     return output.print_table(row[: 4 + paired_runs] for row in table)

@@ -106,6 +106,8 @@ def solve(
         problem = _load(model, reward, maximize)
         if out is not None:
             check_writable(out, model)
+            if out.suffix.lower() in (".csv", ".drn", ".json", ".toml", ".txt"):
+                output.warn(f"warning: {out} will be a NumPy archive (.npz), whatever its name")
         with about(model):
             result = mdpsolve.solve(
                 problem,

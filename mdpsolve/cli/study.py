@@ -7,13 +7,14 @@ import time
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 import mdpsolve
 from mdpsolve.cli import options, output
 
 
 def study(
+    context: Context,
     spec: Annotated[Path, Argument(metavar="SPEC", help="A study file (TOML).")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the records and tables.")],
     instances: Annotated[int | None, Option(metavar="N", help="Run only the first N.")] = None,
@@ -24,7 +25,8 @@ def study(
         str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
     ] = None,
     write_model: Annotated[
-        int | None, Option(metavar="I", help="Only write instance I, as DIR/instance-I.toml.")
+        int | None,
+        Option(metavar="I", help="Only write instance I, from 0, as DIR/instance-I.toml."),
     ] = None,
     as_json: options.Json = False,
 ) -> None:
@@ -34,7 +36,8 @@ def study(
 
     \b
     Example:
-      mdpsolve study validation/two_clusters.toml --out results --instances 50
+      mdpsolve init study.toml --example two_clusters
+      mdpsolve study study.toml --out results --instances 50
     """
     with output.monitor() as monitor:
         from mdpsolve.files import about
@@ -42,6 +45,8 @@ def study(
 
         loaded, logged = mdpsolve.Study.load(spec), time.monotonic()
         if write_model is not None:
+            flags = {"--instances", "--workers", "--scheduler"}
+            options.refuse_unused(context, flags, "with --write-model")
             network, path = loaded.instance(write_model), out / f"instance-{write_model}.toml"
             with about(out):
                 out.mkdir(parents=True, exist_ok=True)

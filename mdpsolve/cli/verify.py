@@ -9,9 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 import mdpsolve
+from mdpsolve import defaults
 from mdpsolve.cli import options, output
 from mdpsolve.errors import InputError
 
@@ -38,7 +39,7 @@ def _with_replay(found: Finding, model: Path | None, extent: list[Any]) -> Findi
     command = ["verify", model, "--claim", found.name, *extent]
     if "walk" in witness or ("action" in witness and "policy" in witness):
         command = ["decide", model, "--policy", witness["policy"], "--at", witness["node"]]
-        for field in {"jobs", "phases"} & set(witness):
+        for field in sorted({"jobs", "phases"} & set(witness)):
             command += [f"--{field}", ",".join(map(str, witness[field]))]
     elif "seed" in witness:
         command = [
@@ -80,6 +81,7 @@ def _print(findings: list[Finding]) -> None:
 
 
 def verify(
+    context: Context,
     model: Annotated[
         Path | None,
         Argument(metavar="[MODEL]", help="A model file, or a result saved by solve --out."),
@@ -87,8 +89,12 @@ def verify(
     claims: Annotated[
         list[str] | None, Option("--claim", metavar="NAME", help="Repeat it to choose the claims.")
     ] = None,
-    max_stops: Annotated[int, Option(metavar="K", help="Check K-stop up to this K.")] = 3,
-    max_jobs: Annotated[int, Option(metavar="N", help="Check up to N jobs in each queue.")] = 8,
+    max_stops: Annotated[
+        int, Option(metavar="K", help="Check K-stop up to this K.")
+    ] = defaults.CHECKED_STOPS,
+    max_jobs: Annotated[
+        int, Option(metavar="N", help="Check up to N jobs in each queue.")
+    ] = defaults.CHECKED_JOBS,
     search: Annotated[
         int | None, Option(metavar="N", help="Look for counterexamples among N sampled models.")
     ] = None,
@@ -110,8 +116,12 @@ def verify(
       mdpsolve verify --search 300 --claim pathwise-consistency
     """
     extent = ["--max-stops", max_stops, "--max-jobs", max_jobs]
+    if search is None:
+        options.refuse_unused(context, {"--seed", "--out"}, "without --search")
     with output.monitor(cancellable=False) as monitor:
         from mdpsolve.archive import is_archive
+        from mdpsolve.validation.search import SEARCHED
+        from mdpsolve.validation.verification import resolve
 
         scope: dict[str, Any] = {
             "max_stops": max_stops,
@@ -123,9 +133,16 @@ def verify(
                 raise InputError("--search samples its own models; leave out MODEL")
             if out.exists() and not out.is_dir():
                 raise InputError(f"{out}: --out must be a folder")
-            results = mdpsolve.find_counterexamples(search, claims or None, seed=seed, **scope)
-            findings = [_keep(result, out, extent) for result in results]
+            # A claim at a time, so that Ctrl-C loses no counterexample.
+            findings = [
+                _keep(
+                    mdpsolve.find_counterexamples(search, name, seed=seed, **scope)[0], out, extent
+                )
+                for name, _ in resolve(claims or None, SEARCHED)
+            ]
         elif model is not None and is_archive(model):
+            flags = {"--claim", "--max-stops", "--max-jobs"}
+            options.refuse_unused(context, flags, "to a saved result; give its model file")
             findings, strict = _certificate(model), True
         else:
             network = None if model is None else mdpsolve.Network.load(model)

@@ -16,7 +16,7 @@ from scipy import sparse
 from mdpsolve.arrays import Floats, Ints, frozen
 from mdpsolve.budget import Budget, format_count
 from mdpsolve.errors import InputError, suggestion
-from mdpsolve.models.fields import whole
+from mdpsolve.fields import whole
 from mdpsolve.solvers.mdp import MDP
 from mdpsolve.solvers.variables import Grid
 

@@ -34,11 +34,16 @@ class Graph:
         return np.flatnonzero(component != component[0])
 
     @cached_property
+    def _trees(self) -> tuple[Floats, Ints]:
+        """By target and node: the least time, and the next node in a tree of quickest paths."""
+        backward = csr_array(self.rates.T)
+        backward.data = 1 / backward.data
+        return csgraph.dijkstra(backward, return_predecessors=True)
+
+    @cached_property
     def travel_times(self) -> Floats:
         """The least expected time from v to w: the paper's δ(v, w) / τ."""
-        times = csr_array(self.rates)
-        times.data = 1 / times.data
-        return frozen(csgraph.dijkstra(times))
+        return frozen(np.ascontiguousarray(self._trees[0].T))
 
     @cached_property
     def next_hops(self) -> Ints:
@@ -50,9 +55,11 @@ class Graph:
             if len(near):
                 via = 1 / self.rates[node, near, None] + times[near]
                 quickest = via <= via.min(axis=0) * (1 + TIE)
-                # An edge so fast that it vanishes in the tolerance must not lead away.
+                # An edge so fast that it vanishes in the rounding must not lead away, or in a circle.
                 closer = quickest & (times[near] < times[node])
-                hops[node] = near[np.argmax(np.where(closer.any(axis=0), closer, quickest), axis=0)]
+                hops[node] = np.where(
+                    closer.any(axis=0), near[closer.argmax(axis=0)], self._trees[1][:, node]
+                )
             hops[node, node] = node
         return frozen(hops)
 

@@ -8,8 +8,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from mdpsolve.errors import InputError, suggestion
-from mdpsolve.models.fields import whole
-from mdpsolve.models.network import MAX_NODES, DemandPoint, Edge, Network
+from mdpsolve.fields import whole
+from mdpsolve.models.demand_point import DemandPoint
+from mdpsolve.models.edges import Edge
+from mdpsolve.models.network import MAX_NODES, Network
 
 _POINT_FIELDS = ("arrival_rate", "service_rate", "service_phases", "holding_cost")
 

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from mdpsolve.arrays import Floats, Ints, expand
-from mdpsolve.budget import Budget, format_count
+from mdpsolve.budget import Budget
 from mdpsolve.errors import InputError
 from mdpsolve.models.boundary import Block, Boundary, Exit, Shed
 from mdpsolve.models.network import Network
 from mdpsolve.models.region import Region
-from mdpsolve.models.state_space import StateSpace, box_region, box_size
+from mdpsolve.models.state_space import StateSpace, box_region, box_size, describe_box
 from mdpsolve.solvers.chain import MarkovChain
 from mdpsolve.solvers.mdp import MDP
 
@@ -47,7 +47,7 @@ def _arrivals(
     targets = np.empty(levels.shape, np.int64)
     costs = np.zeros((len(network.nodes), len(levels)))
     for queue, point in enumerate(points):
-        costs += point.holding_cost * point.jobs(levels[:, queue])
+        costs += point.holding_cost * point._service.jobs(levels[:, queue])
         after = levels.copy()
         after[:, queue] += len(point.service_phases)
         targets[:, queue] = region.index(after)
@@ -61,7 +61,9 @@ def _arrivals(
                 own = region.find_rows(levels[outside][:, region.axes[:-1]])
                 row = np.where(region.lengths[row] > region.lengths[own], own, row)
             kept = np.minimum(after[:, inner], region.lengths[row] - 1)
-            hidden = points[inner].work(after[:, inner]) - points[inner].work(kept)
+            hidden = points[inner]._service.work(after[:, inner]) - points[inner]._service.work(
+                kept
+            )
             targets[outside, queue] = region.starts[row] + kept
             costs[:, outside] += point.arrival_rate * boundary.price * hidden
         else:
@@ -77,7 +79,7 @@ def choices(
     State ``node * region.size + vector`` has the action 0, to stay, and then one for each
     neighbour. With a price, the extra ways to stay come as further items with the action -1.
     """
-    levels, size, graph = region.vectors(numbers), region.size, network.graph
+    levels, size, graph = region.vectors(numbers), region.size, network._graph
     arrivals, costs = _arrivals(network, region, boundary, numbers, levels)
     for node in range(len(network.nodes)):
         targets = np.empty((len(numbers), arrivals.shape[1] + 1), np.int64)
@@ -88,7 +90,7 @@ def choices(
             served = levels.copy()
             served[:, node] = np.maximum(levels[:, node] - 1, 0)
             targets[:, -1] = node * size + region.index(served)
-            rates[:, -1] = network.demand_points[node].phase_rate(levels[:, node])
+            rates[:, -1] = network.demand_points[node]._service.phase_rate(levels[:, node])
         stay = Choices(node, 0, numbers, costs[node], targets, rates)
         yield stay
         if isinstance(boundary, Shed) and boundary.price != 0 and node < len(network.demand_points):
@@ -114,14 +116,12 @@ def _hidden_service(network: Network, region: Region, price: float, stay: Choice
     line, inner = last[which], network.demand_points[region.axes[-1]]
     level, targets = region.lengths[row[line]] - 1, stay.targets[line]
     targets[:, -1] += extra + 1
-    refund = price * (inner.work(level + extra + 1) - inner.work(level))
+    refund = price * (inner._service.work(level + extra + 1) - inner._service.work(level))
     costs = stay.costs[line] - stay.rates[line, -1] * refund
     return Choices(stay.node, -1, stay.vectors[line], costs, targets, stay.rates[line])
 
 
-def policy_chain(
-    network: Network, region: Region, boundary: Boundary, actions: Ints
-) -> MarkovChain:
+def table_chain(network: Network, region: Region, boundary: Boundary, actions: Ints) -> MarkovChain:
     """The chain of ``actions``, which are by node and vector."""
     states, events = actions.size, len(network.demand_points) + 1
     costs, rates = np.full(states, np.nan), np.zeros((states, events))
@@ -140,13 +140,15 @@ def policy_chain(
 
 def box_mdp(network: Network, truncate: int, augmented: bool) -> MDP:
     """See `Network.to_mdp`."""
-    queues, graph, step = len(network.demand_points), network.graph, 1 / network.uniformization_rate
+    queues, graph, step = (
+        len(network.demand_points),
+        network._graph,
+        1 / network.uniformization_rate,
+    )
     copies, width = queues if augmented else 1, queues + 2
     vectors = box_size(network, truncate)
     rows = (len(network.nodes) + len(graph.targets)) * vectors
-    what = (
-        f"truncate: {truncate} gives {format_count(copies * len(network.nodes) * vectors)} states"
-    )
+    what = describe_box(network, truncate, copies)
     Budget().require_memory(BYTES_PER_ENTRY * copies * rows * width, f"{what}, and the matrix")
     if copies * rows * width >= 2**31:
         raise InputError(f"{what}, beyond the limit of 2**31 nonzeros")
@@ -159,7 +161,7 @@ def box_mdp(network: Network, truncate: int, augmented: bool) -> MDP:
         lines = slice(first + item.action, first + count * vectors, count)
         columns[lines, :-1], columns[lines, -1] = item.targets, item.node * vectors + item.vectors
         chances[lines, :-1] = item.rates * step
-        chances[lines, -1] = (network.fastest_rate - item.rates[:, -1]) * step
+        chances[lines, -1] = (network._fastest_rate - item.rates[:, -1]) * step
         costs[lines] = item.costs
         labels[lines] = network.nodes[[item.node, *graph.neighbours(item.node)][item.action]]
     counts = np.repeat(counts, vectors)

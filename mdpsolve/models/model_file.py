@@ -9,7 +9,9 @@ from typing import Any
 from pydantic import Field, model_validator
 
 from mdpsolve.files import PathLike, about, read_toml, write_text
-from mdpsolve.models.network import DemandPoint, Edge, Network
+from mdpsolve.models.demand_point import DemandPoint
+from mdpsolve.models.edges import Edge
+from mdpsolve.models.network import Network
 from mdpsolve.schema import Table, parse
 
 

@@ -97,9 +97,9 @@ class NetworkOperator:
 
     def chain(self, actions: Ints) -> MarkovChain:
         """See `solvers.operator.Operator`."""
-        from mdpsolve.models.matrices import policy_chain
+        from mdpsolve.models.matrices import table_chain
 
-        return policy_chain(self.network, self.region, self.boundary, actions.reshape(self.shape))
+        return table_chain(self.network, self.region, self.boundary, actions.reshape(self.shape))
 
 
 def _build_stencil(network: Network, region: Region, boundary: Boundary) -> stencil.Stencil:
@@ -110,8 +110,8 @@ def _build_stencil(network: Network, region: Region, boundary: Boundary) -> sten
     for axis, point in enumerate(outer):
         above[:, axis] = rows_above(region, axis, len(point.service_phases), boundary)
         below[:, axis] = region.shifted(axis, -1)
-        row_rates[:, axis] = point.phase_rate(region.rows[:, axis])
-        row_costs += point.holding_cost * point.jobs(region.rows[:, axis])
+        row_rates[:, axis] = point._service.phase_rate(region.rows[:, axis])
+        row_costs += point.holding_cost * point._service.jobs(region.rows[:, axis])
     levels = np.arange(region.lengths[0] + step + WIDTH)
     node_axes = np.full(len(network.nodes), len(region.axes), np.uint32)
     node_axes[region.axes] = np.arange(len(region.axes))
@@ -120,7 +120,7 @@ def _build_stencil(network: Network, region: Region, boundary: Boundary) -> sten
     boosts = np.where(
         network.arrival_rates * network.phase_counts < slowest, network.arrival_rates, 0.0
     )
-    graph = network.graph
+    graph = network._graph
     price = float(boundary.price) if isinstance(boundary, Shed) else 0.0
     exit_starts, exit_costs = np.zeros(0, np.int64), np.zeros((0, 0))
     if isinstance(boundary, Exit):
@@ -132,8 +132,8 @@ def _build_stencil(network: Network, region: Region, boundary: Boundary) -> sten
         below=_spans(region, below),
         row_costs=row_costs,
         row_rates=row_rates,
-        inner_costs=inner.holding_cost * inner.jobs(levels).astype(float),
-        inner_rates=inner.phase_rate(levels),
+        inner_costs=inner.holding_cost * inner._service.jobs(levels).astype(float),
+        inner_rates=inner._service.phase_rate(levels),
         inner_step=step,
         arrival_rates=network.arrival_rates[region.axes],
         boosts=boosts[region.axes],
@@ -144,7 +144,7 @@ def _build_stencil(network: Network, region: Region, boundary: Boundary) -> sten
         edge_shifts=(graph.targets - expand(np.diff(graph.starts))[0]) * region.size,
         edge_rates=graph.edge_rates,
         price=price,
-        inner_charges=price * inner.work(levels),
+        inner_charges=price * inner._service.work(levels),
         restart=np.zeros(1),
         exit_starts=exit_starts,
         exit_costs=exit_costs,

@@ -9,9 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdpsolve.arrays import Ints
+from mdpsolve.budget import format_count
 from mdpsolve.errors import InputError
+from mdpsolve.fields import listed, whole
 from mdpsolve.models.network import Network
 from mdpsolve.models.region import Region
+from mdpsolve.models.service import jobs_and_phases
 
 
 class State(NamedTuple):
@@ -26,18 +30,39 @@ class State(NamedTuple):
     phases: tuple[int, ...] | None = None
     last_emptied: str | None = None
 
-    @classmethod
-    def at(cls, network: Network, node: int, levels: Any) -> State:
-        """The state with the given node number and levels."""
-        jobs, phases = -(-levels // network.phase_counts), -levels % network.phase_counts
-        done = tuple(phases.tolist()) if network.phase_counts.max() > 1 else None
-        return cls(network.nodes[node], tuple(jobs.tolist()), done)
-
     def __repr__(self) -> str:
         fields = (
             f"{name}={value!r}" for name, value in self._asdict().items() if value is not None
         )
         return f"State({', '.join(fields)})"
+
+
+def state_at(network: Network, node: int, levels: Ints) -> State:
+    """The state with the given node number and levels."""
+    jobs, phases = jobs_and_phases(network, levels)
+    done = tuple(phases.tolist()) if network.phase_counts.max() > 1 else None
+    return State(network.nodes[node], tuple(jobs.tolist()), done)
+
+
+def levels_of(network: Network, jobs: Sequence[int], phases: Sequence[int] | None = None) -> Ints:
+    """The level of each queue, from its jobs and the phases that its first job has done."""
+    size = len(network.demand_points)
+    counts = listed(jobs, "jobs")
+    done = [0] * size if phases is None else listed(phases, "phases")
+    for field, values in (("jobs", counts), ("phases", done)):
+        if len(values) != size:
+            raise InputError(
+                f"{field} needs {size} counts, one for each demand point, not {len(values)}"
+            )
+    levels = []
+    for point, count, finished in zip(network.demand_points, counts, done, strict=True):
+        where, length = f"at {point.name!r}", len(point.service_phases)
+        if whole(count, f"jobs {where}") > 10**12:
+            raise InputError(f"jobs {where} must be at most 1e12")
+        if whole(finished, f"phases {where}") >= (length if count else 1):
+            raise InputError(f"phases {where}: no job there can have finished {finished}")
+        levels.append(int(count) * length - int(finished))
+    return np.array(levels, np.int64)
 
 
 def box_size(network: Network, truncate: int) -> int:
@@ -48,6 +73,12 @@ def box_size(network: Network, truncate: int) -> int:
 def box_region(network: Network, truncate: int) -> Region:
     """Those vectors."""
     return Region.box(truncate * network.phase_counts)
+
+
+def describe_box(network: Network, truncate: int, copies: int = 1) -> str:
+    """The size of a box, to begin a message about a limit."""
+    states = copies * len(network.nodes) * box_size(network, truncate)
+    return f"truncate: {truncate} gives {format_count(states)} states"
 
 
 class StateSpace(Sequence[State]):
@@ -66,7 +97,7 @@ class StateSpace(Sequence[State]):
             return [self[item] for item in chosen]
         rest, vector = divmod(chosen, self._region.size)
         emptied, node = divmod(rest, len(self._network.nodes))
-        state = State.at(self._network, node, self._region.vectors(np.array([vector]))[0])
+        state = state_at(self._network, node, self._region.vectors(np.array([vector]))[0])
         return (
             state._replace(last_emptied=self._network.nodes[emptied]) if self._augmented else state
         )
@@ -74,7 +105,7 @@ class StateSpace(Sequence[State]):
     def index(self, value: Any, start: int = 0, stop: int | None = None) -> int:
         """The index of a `State`, or of a ``(node, jobs)`` pair."""
         network, state = self._network, State(*value)
-        vector = int(self._region.index(network.levels(state.jobs, state.phases)[None])[0])
+        vector = int(self._region.index(levels_of(network, state.jobs, state.phases)[None])[0])
         emptied = 0 if state.last_emptied is None else network.node_index(state.last_emptied)
         if (state.last_emptied is not None) != self._augmented:
             raise InputError("last_emptied must be given in the augmented model, and only there")

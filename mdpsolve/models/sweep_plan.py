@@ -17,7 +17,7 @@ from mdpsolve.models.stencil import Sweep
 
 def node_passes(network: Network, last: int) -> list[int]:
     """A walk that covers every node, in the order of updating, and ends at node ``last``."""
-    graph, size = network.graph, len(network.demand_points)
+    graph, size = network._graph, len(network.demand_points)
     walk = [last]
     for offset in range(1, size + 1):
         walk += graph.path(walk[-1], (last + offset) % size)[1:]

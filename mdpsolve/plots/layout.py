@@ -13,10 +13,13 @@ from mdpsolve.plots import style
 MAX_LABELLED = 30
 
 
-def network(model: Network, *, ax: Axes | None = None) -> Axes:
+def network(network: Network, *, ax: Axes | None = None) -> Axes:
     """Demand points in white, with their rates and costs, and stages in grey, as in the paper."""
-    ax, size, rates = style.axes(ax), len(model.demand_points), model.graph.rates
-    graph, labelled = nx.from_numpy_array((rates > 0).astype(int)), len(model.nodes) <= MAX_LABELLED
+    ax, size, rates = style.axes(ax), len(network.demand_points), network._graph.rates
+    graph, labelled = (
+        nx.from_numpy_array((rates > 0).astype(int)),
+        len(network.nodes) <= MAX_LABELLED,
+    )
     layout = (
         nx.kamada_kawai_layout(graph) if 1 < len(graph) <= 200 else nx.spring_layout(graph, seed=0)
     )
@@ -24,7 +27,7 @@ def network(model: Network, *, ax: Axes | None = None) -> Axes:
     places = places @ np.linalg.svd(places)[2].T  # the long way lies across the page
     if places[0, 0] > 0:
         places[:, 0] *= -1
-    uniform = len(set(model.graph.edge_rates)) <= 1
+    uniform = len(set(network._graph.edge_rates)) <= 1
     for a, b in graph.edges:
         ax.plot(*places[[a, b]].T, color=style.GREY, linewidth=1.2, zorder=1)
         if labelled and not uniform:
@@ -58,7 +61,7 @@ def network(model: Network, *, ax: Axes | None = None) -> Axes:
         linewidths=1.3,
         zorder=2,
     )
-    for node, name in enumerate(model.nodes if labelled else ()):
+    for node, name in enumerate(network.nodes if labelled else ()):
         lines = [] if len(name) <= 2 else [style.literal(name)]
         if len(name) <= 2:
             ax.text(
@@ -70,7 +73,7 @@ def network(model: Network, *, ax: Axes | None = None) -> Axes:
                 fontsize=9,
             )
         if node < size:
-            point = model.demand_points[node]
+            point = network.demand_points[node]
             lines.append(
                 f"λ {point.arrival_rate:.3g}, μ {point.service_rate:.3g}, c {point.holding_cost:.3g}"
             )
@@ -94,7 +97,7 @@ def network(model: Network, *, ax: Axes | None = None) -> Axes:
         )
     speeds = f"switching rate {rates.max():.3g}" if uniform else "edges show switching rates"
     ax.set_title(
-        f"Load ρ = {model.traffic_intensity:.3g}" + f"; {speeds}" * bool(model.edges),
+        f"Load ρ = {network.traffic_intensity:.3g}" + f"; {speeds}" * bool(network.edges),
         fontsize="medium",
     )
     ax.margins(0.2)

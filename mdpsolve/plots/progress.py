@@ -8,11 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator
 
+from mdpsolve import defaults
 from mdpsolve.analysis.policy_spec import PolicySpec, make_policy
 from mdpsolve.analysis.result import Optimum
 from mdpsolve.analysis.simulator import NODE, Simulator
 from mdpsolve.errors import InputError
-from mdpsolve.models.fields import whole
+from mdpsolve.fields import whole
 from mdpsolve.models.network import Network
 from mdpsolve.plots import style
 
@@ -52,7 +53,12 @@ def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
 
 
 def path(
-    network: Network, policy: PolicySpec, *, steps: int = 300, seed: int = 0, ax: Axes | None = None
+    network: Network,
+    policy: PolicySpec,
+    *,
+    steps: int = defaults.PICTURED_STEPS,
+    seed: int = 0,
+    ax: Axes | None = None,
 ) -> Axes:
     """The jobs in each queue, from an empty start. A strip below shows where the server is."""
     if whole(steps, "steps", 1) > MAX_STEPS:

@@ -11,19 +11,18 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from mdpsolve.analysis.policy_chain import memory_needed, policy_chain
+from mdpsolve import defaults
+from mdpsolve.analysis.departures import departure_shares
 from mdpsolve.analysis.policy_spec import PolicySpec, make_policy
 from mdpsolve.analysis.result import Optimum
-from mdpsolve.budget import Budget
 from mdpsolve.errors import InputError
-from mdpsolve.models.fields import whole
+from mdpsolve.fields import whole
 from mdpsolve.models.network import Network
+from mdpsolve.models.state_space import levels_of
 from mdpsolve.plots import style
 from mdpsolve.policies.policy import NO_TARGET
 
 MAX_JOBS = 500
-#: An action departs from the optimum if it adds more than this share to the cost rate.
-TIE = 1e-3
 
 
 def _plane(
@@ -48,7 +47,7 @@ def switching_regions(
     node: str | int | None = None,
     queues: Sequence[str | int] | None = None,
     jobs: Sequence[int] | None = None,
-    max_jobs: int = 12,
+    max_jobs: int = defaults.PICTURED_JOBS,
     ax: Axes | None = None,
 ) -> Axes:
     """The action at ``node`` as two ``queues`` vary, while the others hold their ``jobs``.
@@ -59,20 +58,19 @@ def switching_regions(
     pair = _plane(network, queues, max_jobs, ax)
     here = 0 if node is None else network.node_index(node)
     rule, fixed = make_policy(network, policy), [0] * size if jobs is None else jobs
-    levels = np.tile(network.levels(fixed), ((max_jobs + 1) ** 2, 1))
+    levels = np.tile(levels_of(network, fixed), ((max_jobs + 1) ** 2, 1))
     levels[:, pair] = np.indices((max_jobs + 1,) * 2).reshape(2, -1).T * network.phase_counts[pair]
     actions, _ = rule._choose_all(
         np.full(len(levels), here), levels, np.full(len(levels), NO_TARGET)
     )
-    choices = [here, *network.graph.neighbours(here)]
+    choices = [here, *network._graph.neighbours(here)]
     colours = [
         style.PALE,
         *(style.COLOURS[i % len(style.COLOURS)] for i in range(len(choices) - 1)),
     ]
     codes = (actions[:, None] == choices).argmax(axis=1).reshape(max_jobs + 1, -1)
-    grid: dict[str, Any]
     edges = np.arange(max_jobs + 2) - 0.5
-    grid = {"edgecolors": "white", "linewidth": 0.4 * (max_jobs <= 40)}
+    grid: dict[str, Any] = {"edgecolors": "white", "linewidth": 0.4 * (max_jobs <= 40)}
     ax.pcolormesh(
         edges,
         edges,
@@ -103,40 +101,18 @@ def departures(
     policy: PolicySpec,
     *,
     queues: Sequence[str | int] | None = None,
-    max_jobs: int = 12,
+    max_jobs: int = defaults.PICTURED_JOBS,
     ax: Axes | None = None,
 ) -> Axes:
     """The share of its time that ``policy`` spends on actions worse than the optimum's.
 
     Shares are summed over the server's node and the other queues. Ties are not departures.
     """
-    ax, network, region = style.axes(ax), optimum.network, optimum.policy.region
-    pair = _plane(network, queues, max_jobs, ax)
-    rule = make_policy(network, policy)
-    budget = Budget()
-    table = optimum._certificate.upper or optimum._certificate.lower
-    if region is None or table is None:
-        raise InputError("the optimum is out of reach, so there is nothing to compare with")
-    budget.require_memory(memory_needed(network, rule, region.size), "the policy's chain")
-    found = policy_chain(network, rule, region, budget)
-    values = table.values
-    levels = region.vectors()
-    drifts = np.zeros(values.shape)
-    for queue, point in enumerate(network.demand_points):
-        served = region.index(levels - np.eye(len(network.demand_points), dtype=int)[queue])
-        drifts[queue] = point.phase_rate(levels[:, queue]) * (values[queue, served] - values[queue])
-    nodes = found.nodes
-    vectors = found.vectors
-    actions = found.actions
-    rates = network.graph.rates
-    moving = rates[nodes, actions] * (values[actions, vectors] - values[nodes, vectors])
-    taken = np.where(actions == nodes, drifts[nodes, vectors], moving)
-    for node, other in zip(*np.nonzero(rates), strict=True):
-        drifts[node] = np.minimum(drifts[node], rates[node, other] * (values[other] - values[node]))
-    worse = taken - drifts[nodes, vectors] > TIE * optimum.average_cost
-    shares = found.chain.stationary_distribution(found.start) * worse
+    ax, rule = style.axes(ax), make_policy(optimum.network, policy)
+    pair = _plane(optimum.network, queues, max_jobs, ax)
+    jobs, shares = departure_shares(optimum, rule)
     edges = np.arange(max_jobs + 2) - 0.5
-    across, up = found.jobs[vectors][:, pair].T
+    across, up = jobs[:, pair].T
     plane = np.histogram2d(across, up, (edges, edges), weights=shares)[0]
     top = max(100 * plane.max(), 1e-3)
     mesh = ax.pcolormesh(

@@ -9,8 +9,9 @@ import numpy as np
 
 from mdpsolve.budget import format_count
 from mdpsolve.errors import InputError
+from mdpsolve.fields import whole
 from mdpsolve.files import PathLike, atomic, cell_text
-from mdpsolve.models.fields import whole
+from mdpsolve.models.service import jobs_and_phases
 from mdpsolve.models.state_space import box_region, box_size
 from mdpsolve.policies.policy import NO_TARGET, Policy
 
@@ -29,11 +30,11 @@ def write_table(policy: Policy, path: PathLike, max_jobs: int) -> int:
     names, phased = [cell_text(name) for name in network.nodes], np.flatnonzero(counts > 1)
     header = ["node", *(f"jobs at {point.name}" for point in network.demand_points)]
     header += [*(f"phases done at {network.nodes[queue]}" for queue in phased), "action"]
-    states = np.column_stack([-(-levels // counts), (-levels % counts)[:, phased]]).tolist()
+    jobs, phases = jobs_and_phases(network, levels)
+    states = np.column_stack([jobs, phases[:, phased]]).tolist()
     with atomic(path) as file:
-        text = io.TextIOWrapper(
-            file, "utf-8-sig", newline=""
-        )  # the mark lets spreadsheets read accents
+        # The byte-order mark lets spreadsheets read accents.
+        text = io.TextIOWrapper(file, "utf-8-sig", newline="")
         writer = csv.writer(text)
         writer.writerow(header)
         for node, name in enumerate(names):

@@ -74,7 +74,7 @@ class DVO(Policy):
     best queue by the rule for an empty one.
     """
 
-    remembers = forgets_after_job = True
+    _remembers = _forgets_after_job = True
 
     def __init__(self, network: Network) -> None:
         super().__init__(network, "dvo")

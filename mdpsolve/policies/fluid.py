@@ -17,6 +17,7 @@ import numpy as np
 from mdpsolve.arrays import Ints
 from mdpsolve.errors import InputError
 from mdpsolve.models.network import Network
+from mdpsolve.models.state_space import levels_of
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class FluidModel:
         """With ``exact``, each rate is the decimal that it prints as, so 0.1 is a tenth."""
         require_drainable(network)
         number: Any = (lambda value: Fraction(repr(float(value)))) if exact else float
-        graph, size = network.graph, len(network.demand_points)
+        graph, size = network._graph, len(network.demand_points)
         travel = graph.travel_times[:, :size].tolist()
         for target in range(size if exact else 0):
             travel[target][target] = Fraction(0)
@@ -141,7 +142,7 @@ def fluid_route(
         raise InputError(f"route must list one or more different demand points, not {route!r}")
     if not isinstance(idle, numbers.Real) or not 0 <= float(idle) < np.inf:
         raise InputError(f"idle must be a time of at least 0, not {idle!r}")
-    back = network.graph.travel_times[:, here].tolist()
+    back = network._graph.travel_times[:, here].tolist()
     return FluidModel.of(network).route(
-        here, network.levels(jobs, phases), stops, float(idle), back
+        here, levels_of(network, jobs, phases), stops, float(idle), back
     )

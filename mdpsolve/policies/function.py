@@ -12,7 +12,7 @@ from mdpsolve.arrays import Ints
 from mdpsolve.errors import InputError
 from mdpsolve.jit import lean_kernel
 from mdpsolve.models.network import Network
-from mdpsolve.models.state_space import State
+from mdpsolve.models.state_space import state_at
 from mdpsolve.policies.policy import NO_TARGET, Decision, Policy
 
 #: The action with which compiled code hands a decision back to Python.
@@ -48,12 +48,12 @@ class FunctionPolicy(Policy):
         return AskRule()
 
     def _ask(self, node: int, levels: Ints) -> int:
-        state = State.at(self.network, node, levels)
+        state = state_at(self.network, node, levels)
         extra = {"phases": state.phases or (0,) * len(levels)} if self._wants_phases else {}
         answer = self._function(state.node, state.jobs, **extra)
         try:
             action = self.network.node_index(answer)
-            if action != node and not self.network.graph.rates[node, action]:
+            if action != node and not self.network._graph.rates[node, action]:
                 raise InputError("that node is not adjacent")
         except InputError as error:
             raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 from mdpsolve.arrays import Ints
 from mdpsolve.budget import format_count
 from mdpsolve.errors import InputError
-from mdpsolve.models.fields import whole
+from mdpsolve.fields import whole
 from mdpsolve.models.graph import TIE
 from mdpsolve.models.network import Network
 from mdpsolve.policies import route_search
@@ -24,14 +24,14 @@ RIVALS = 3
 
 def queues_of(network: Network) -> Queues:
     """The network's numbers, for compiled index rules."""
-    size, graph = len(network.demand_points), network.graph
+    size, graph = len(network.demand_points), network._graph
     levels = np.arange(network.phase_counts.max() + 1)
     return Queues(
         travel_times=np.array(graph.travel_times[:, :size], order="C"),
         next_hops=graph.next_hops,
         phase_counts=network.phase_counts,
-        work=np.array([point.work(levels) for point in network.demand_points]),
-        loads=network.arrival_rates / network.service_rates,
+        work=np.array([point._service.work(levels) for point in network.demand_points]),
+        loads=network._loads,
         reward_rates=np.array(network.work_costs),
         load=network.traffic_intensity,
     )
@@ -102,7 +102,7 @@ class KStop(Policy):
             self._quota = self._shortlist // len(set(labels))
 
     @property
-    def essence(self) -> tuple[int, int, int]:
+    def _essence(self) -> tuple[int, int, int]:
         """The same for two heuristics on one network that always decide alike."""
         return self._stops, self._shortlist, self._quota * (self._shortlist < len(self._clusters))
 

@@ -13,6 +13,7 @@ import numpy as np
 from mdpsolve.arrays import Ints
 from mdpsolve.errors import InputError
 from mdpsolve.models.network import Network
+from mdpsolve.models.state_space import levels_of
 from mdpsolve.notebook import Shown
 
 #: The memory of a policy that is not committed to any demand point.
@@ -46,12 +47,15 @@ class Decision(Shown):
 
 
 class Policy(ABC):
-    """A rule that picks the server's action from the state, and perhaps a remembered target."""
+    """A rule that picks the server's action from the state, and perhaps a remembered target.
+
+    `make_policy` builds one. For a rule of your own, give it a function; do not subclass.
+    """
 
     #: Whether the rule uses a target.
-    remembers: ClassVar[bool] = False
+    _remembers: ClassVar[bool] = False
     #: Whether the target lapses each time that a job is completed.
-    forgets_after_job: ClassVar[bool] = False
+    _forgets_after_job: ClassVar[bool] = False
 
     def __init__(self, network: Network, name: str) -> None:
         self.network, self.name = network, name
@@ -89,7 +93,7 @@ class Policy(ABC):
         aim = NO_TARGET if target is None else network.node_index(target)
         if aim >= len(network.demand_points):
             raise InputError(f"target: {target!r} is a stage, not a demand point")
-        return self._decide(network.node_index(node), network.levels(jobs, phases), aim)
+        return self._decide(network.node_index(node), levels_of(network, jobs, phases), aim)
 
     def action(
         self,
@@ -115,7 +119,7 @@ class Policy(ABC):
         """A decision to head for, or stay at, the demand point ``aim``, if there is one."""
         names = self.network.nodes
         route = () if aim == NO_TARGET else (names[aim],)
-        target = route[0] if route and self.remembers else None
+        target = route[0] if route and self._remembers else None
         return Decision(names[action], route, target, reason=reason)
 
     def __repr__(self) -> str:

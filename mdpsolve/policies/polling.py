@@ -11,6 +11,8 @@ import numpy as np
 from mdpsolve.arrays import Floats, Ints
 from mdpsolve.jit import lean_kernel
 from mdpsolve.models.network import Network
+from mdpsolve.models.service import mean_progress
+from mdpsolve.models.state_space import levels_of
 from mdpsolve.policies.policy import NO_TARGET, Decision, Policy
 from mdpsolve.policies.polling_potential import PollingPotential
 
@@ -38,14 +40,14 @@ class Polling(Policy):
     The target is the point to be emptied next. Without one, it is the nearest.
     """
 
-    remembers = True
+    _remembers = True
 
     def __init__(self, network: Network) -> None:
         super().__init__(network, "polling")
 
     @cached_property
     def _rule(self) -> PollingRule:
-        graph, size = self.network.graph, len(self.network.demand_points)
+        graph, size = self.network._graph, len(self.network.demand_points)
         return PollingRule(graph.next_hops, graph.travel_times[:, :size].argmin(axis=1))
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
@@ -59,12 +61,14 @@ class Polling(Policy):
     @property
     def mean_jobs(self) -> Floats:
         """The long-run mean number of jobs at each demand point, with unlimited queues."""
-        return self._potential.mean_work * self.network.service_rates + self.network.mean_progress
+        return self._potential.mean_work * self.network.service_rates + mean_progress(self.network)
 
     @property
     def average_cost(self) -> float:
         """The long-run average cost, with unlimited queues."""
-        return self._potential.gain + float(self.network.holding_costs @ self.network.mean_progress)
+        return self._potential.gain + float(
+            self.network.holding_costs @ mean_progress(self.network)
+        )
 
     def bias(
         self,
@@ -77,7 +81,7 @@ class Polling(Policy):
         """The expected total cost from this state, less that from the empty one at the first node."""
         network = self.network
         aim = network.node_index(str(self.decide(node, jobs, phases=phases, target=target).target))
-        levels = network.levels(jobs, phases)
+        levels = levels_of(network, jobs, phases)
         return self._bias(network.node_index(node), levels, aim) - self._bias(0, 0 * levels, 0)
 
     def _bias(self, node: int, levels: Ints, target: int) -> float:
@@ -86,10 +90,14 @@ class Polling(Policy):
         total, clock = float(self._potential.values(levels[None], target)[node, 0]), 0.0
         for queue in np.roll(np.arange(size), -target).tolist():
             point, level = network.demand_points[queue], levels[queue : queue + 1]
-            clock += network.graph.travel_times[node, queue]
-            waiting = point.progress[-level[0] % len(point.service_phases)] * clock
-            serving = point.remaining(point.progress / point.service_phases, level)[0]
+            clock += network._graph.travel_times[node, queue]
+            waiting = point._service.progress[-level[0] % len(point.service_phases)] * clock
+            serving = point._service.remaining(
+                point._service.progress / point.service_phases, level
+            )[0]
             total += point.holding_cost * (waiting + serving)
-            clock = (clock + point.work(level)[0]) / (1 - point.arrival_rate / point.service_rate)
+            clock = (clock + point._service.work(level)[0]) / (
+                1 - point.arrival_rate / point.service_rate
+            )
             node = queue
         return float(total)

@@ -19,6 +19,7 @@ import numpy as np
 
 from mdpsolve.arrays import EPSILON, Floats, Ints
 from mdpsolve.models.network import Network
+from mdpsolve.models.service import work_by_queue, work_noise
 
 
 class Drift(NamedTuple):
@@ -34,13 +35,13 @@ class PollingPotential:
     """L for a cost of ``weights`` per unit of work, and a ``tour`` of the demand points."""
 
     def __init__(self, network: Network, weights: Floats, tour: Ints | None = None) -> None:
-        network.require_stable()
+        network._require_stable()
         self.network, self.weights = network, weights
         size = len(network.demand_points)
         self.tour = np.arange(size) if tour is None else tour
         self.successors = np.empty(size, np.int64)
         self.successors[self.tour] = np.roll(self.tour, -1)
-        self._loads = network.arrival_rates / network.service_rates
+        self._loads = network._loads
         self._variances = [
             np.array(point.service_phases) ** -2.0 for point in network.demand_points
         ]
@@ -85,10 +86,10 @@ class PollingPotential:
         return result
 
     def _solve_rest(self) -> tuple[float, Floats, Floats]:
-        size, loads, graph = len(self.tour), self._loads, self.network.graph
+        size, loads, graph = len(self.tour), self._loads, self.network._graph
         times = graph.travel_times[:, :size].T
         slopes = 2 * self.quadratic[np.arange(size), np.arange(size)]
-        levels = np.einsum("jii,i->j", self.quadratic, self.network.work_noise)
+        levels = np.einsum("jii,i->j", self.quadratic, work_noise(self.network))
         squares = _half_mean_squares(self.network)
         legs = times[self.successors, np.arange(size)]
 
@@ -133,10 +134,10 @@ class PollingPotential:
     @cached_property
     def mean_work(self) -> Floats:
         """The long-run mean of u, by the moments of u at the start of each service period."""
-        size, loads, noise = len(self.tour), self._loads, self.network.work_noise
+        size, loads, noise = len(self.tour), self._loads, work_noise(self.network)
         if size == 1:
             return noise / 2 / (1 - loads)
-        legs = self.network.graph.travel_times[self.tour, self.successors[self.tour]]
+        legs = self.network._graph.travel_times[self.tour, self.successors[self.tour]]
         squares = 2 * _half_mean_squares(self.network)[self.successors[self.tour], self.tour]
         cycle = legs.sum() / (1 - loads.sum())
         visits = loads[self.tour] * cycle
@@ -181,8 +182,10 @@ class PollingPotential:
 
     def _features(self, levels: Ints) -> tuple[Floats, Floats]:
         points = zip(self.network.demand_points, self._variances, levels.T, strict=True)
-        spread = np.array([point.remaining(variances, level) for point, variances, level in points])
-        return np.ascontiguousarray(self.network.work(levels).T), spread
+        spread = np.array(
+            [point._service.remaining(variances, level) for point, variances, level in points]
+        )
+        return np.ascontiguousarray(work_by_queue(self.network, levels).T), spread
 
     def _values(self, work: Floats, spread: Floats, target: int) -> Floats:
         matrix = self.quadratic[target]
@@ -207,7 +210,7 @@ class PollingPotential:
         """Bound the drift from the coefficients alone, however they were found, with rounding."""
         if not self._is_continuous():
             return Drift(np.inf, 0 * self.weights, -np.inf, np.inf * self.weights)
-        graph, loads, noise = self.network.graph, self._loads, self.network.work_noise
+        graph, loads, noise = self.network._graph, self._loads, work_noise(self.network)
         nodes, slack = np.arange(len(graph.rates)), self._terms() * EPSILON
         lows, highs = [], []
         for target, (matrix, linear) in enumerate(zip(self.quadratic, self.linear, strict=True)):
@@ -259,7 +262,7 @@ def _sum_over_rounds(total: Floats, power: Floats) -> Floats:
 
 def _half_mean_squares(network: Network) -> Floats:
     """E[T²] / 2 for the time T of the journey to each demand point, by target and node."""
-    graph, size = network.graph, len(network.demand_points)
+    graph, size = network._graph, len(network.demand_points)
     result = np.zeros((size, len(graph.rates)))
     targets = np.arange(size)
     for nodes in np.argsort(graph.travel_times[:, :size], axis=0, kind="stable")[1:]:

@@ -49,7 +49,7 @@ class _Priority(Policy):
     @cached_property
     def _rule(self) -> PriorityRule:
         return PriorityRule(
-            self.network.graph.next_hops, self.network.phase_counts, self._priorities
+            self.network._graph.next_hops, self.network.phase_counts, self._priorities
         )
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:

@@ -22,7 +22,7 @@ from mdpsolve.simd import WIDTH, lanes_less, load
 INELIGIBLE, LOW, HIGH = 0, 1, 2
 ANY = -1
 # The columns of `RouteRule.trail`.
-CLOCK, CLOCK_SLOPE, REWARD, REWARD_SLOPE, TRAVEL, RETURNED, TRAIL = range(7)
+CLOCK, CLOCK_SLOPE, REWARD, REWARD_SLOPE, WORK, WORK_SLOPE, TRAVEL, RETURNED, TRAIL = range(9)
 
 
 class Queues(NamedTuple):
@@ -212,17 +212,19 @@ def search(
         clock_slope = trail[depth, CLOCK_SLOPE] + time_slope
         reward = trail[depth, REWARD] + queues.reward_rates[queue] * time
         reward_slope = trail[depth, REWARD_SLOPE] + queues.reward_rates[queue] * time_slope
+        work, work_slope = trail[depth, WORK] + time, trail[depth, WORK_SLOPE] + time_slope
+        served = work + lead * work_slope
         earned, taken = reward + lead * reward_slope, clock + lead * clock_slope
         travel, returned = trail[depth, TRAVEL] + leg, trail[depth, RETURNED] > 0 or queue == node
         if busy and not returned:
-            needed = earned / (taken - travel - lead) * rho + staying
+            needed = earned / served * rho + staying
             if earned < needed * (taken + queues.travel_times[queue, node]) * (1 - TIE):
                 continue  # φ < β here, and so for every longer route too
         better = earned > index * (1 + TIE) * taken
         if (better or standing < HIGH) and clock * reward_slope <= reward * clock_slope * (1 + TIE):
             # ψ ≥ γ says that at least the share ρ of the time is spent serving.
-            serving = taken >= (travel + lead + rho * taken) * (1 - TIE)
-            high = busy or (serving and clock >= (travel + rho * clock) * (1 - TIE) * (depth > 0))
+            serving = served >= rho * taken * (1 - TIE)
+            high = busy or (serving and work >= rho * clock * (1 - TIE) * (depth > 0))
             rank = HIGH if high else LOW
             if rank > standing or (rank == standing and better):
                 standing, index = rank, earned / taken
@@ -242,6 +244,7 @@ def search(
             depth += 1
             trail[depth, CLOCK], trail[depth, CLOCK_SLOPE] = clock, clock_slope
             trail[depth, REWARD], trail[depth, REWARD_SLOPE] = reward, reward_slope
+            trail[depth, WORK], trail[depth, WORK_SLOPE] = work, work_slope
             trail[depth, TRAVEL], trail[depth, RETURNED], positions[depth] = travel, returned, -1
             if (
                 more == 1

@@ -126,20 +126,20 @@ class TablePolicy(Policy):
     table takes the action of the nearest state in it.
     """
 
-    remembers = True
+    _remembers = True
 
     def __init__(
         self, network: Network, region: Region | None, actions: Ints, fallback: Fallback | None
     ) -> None:
         super().__init__(network, "optimal")
-        self.region, self.fallback = region, fallback
-        size, degrees = len(network.demand_points), np.diff(network.graph.starts)
+        self._region, self._fallback = region, fallback
+        size, degrees = len(network.demand_points), np.diff(network._graph.starts)
         shape = (len(network.nodes), 0 if region is None else region.size)
         if actions.shape != shape or (region is not None and len(region.axes) != size):
             raise InputError("the table of actions does not fit its network and region")
         if np.any(actions.max(axis=1, initial=0) > degrees) or actions.min(initial=0) < 0:
             raise InputError("the table holds an action that its node does not have")
-        self.actions = frozen(np.ascontiguousarray(actions, np.uint16))
+        self._actions = frozen(np.ascontiguousarray(actions, np.uint16))
         if fallback is None and region is None:
             raise InputError("the policy has neither a table nor a fallback")
         if fallback is not None and not (
@@ -153,43 +153,43 @@ class TablePolicy(Policy):
 
     @cached_property
     def _potential(self) -> PollingPotential | None:
-        if self.fallback is None:
+        if self._fallback is None:
             return None
-        return PollingPotential(self.network, self.fallback.weights, self.fallback.tour)
+        return PollingPotential(self.network, self._fallback.weights, self._fallback.tour)
 
     @cached_property
     def _rule(self) -> TableRule:
-        network, region, potential = self.network, self.region, self._potential
+        network, region, potential = self.network, self._region, self._potential
         levels, none = np.arange(network.phase_counts.max() + 1), np.zeros(0, np.int64)
         times = [(point, 1 / np.array(point.service_phases)) for point in network.demand_points]
         return TableRule(
             none if region is None else region.axes,
             none.reshape(0, 0) if region is None else region.rows,
             none if region is None else region.starts,
-            self.actions,
-            network.graph.starts,
-            network.graph.targets,
-            network.graph.next_hops,
+            self._actions,
+            network._graph.starts,
+            network._graph.targets,
+            network._graph.next_hops,
             network.phase_counts,
             none if potential is None else potential.successors,
-            np.array([point.remaining(time, levels) for point, time in times]),
-            np.array([point.remaining(time**2, levels) for point, time in times]),
+            np.array([point._service.remaining(time, levels) for point, time in times]),
+            np.array([point._service.remaining(time**2, levels) for point, time in times]),
             np.zeros((0, 0, 0)) if potential is None else potential.quadratic,
             np.zeros((0, 0, 0)) if potential is None else np.ascontiguousarray(potential.linear),
             np.zeros((0, 0)) if potential is None else potential.constant,
-            np.zeros(len(times)) if self.fallback is None else np.array(self.fallback.slopes),
-            np.inf if self.fallback is None else float(self.fallback.threshold),
+            np.zeros(len(times)) if self._fallback is None else np.array(self._fallback.slopes),
+            np.inf if self._fallback is None else float(self._fallback.threshold),
         )
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
         action, aim = choose_table(self._rule, node, levels, target)
         if aim != NO_TARGET:
             reason = "beyond the table, poll the demand points in turn until the queues are short"
-        elif self.region is not None and self.region.index(levels[None])[0] < 0:
+        elif self._region is not None and self._region.index(levels[None])[0] < 0:
             reason = "beyond the table, take the action of its nearest state"
         else:
             reason = "the table's action for this state"
         return self._plain_decision(action, aim, reason)
 
     def __repr__(self) -> str:
-        return f"TablePolicy(states={self.actions.size}, fallback={self.fallback is not None})"
+        return f"TablePolicy(states={self._actions.size}, fallback={self._fallback is not None})"

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,8 @@ from scipy.sparse import csgraph, csr_array, diags_array
 
 from mdpsolve.arrays import EPSILON, Bools, Floats, Ints, expand, frozen, state_mask
 from mdpsolve.budget import Budget
+from mdpsolve.errors import InputError
+from mdpsolve.solvers.inputs import as_matrix, vector
 from mdpsolve.solvers.linear import System
 
 
@@ -35,14 +38,23 @@ class MarkovChain:
     full accuracy on chains that seldom move.
     """
 
-    def __init__(self, rates: csr_array, costs: Floats, budget: Budget | None = None) -> None:
-        rates = csr_array(rates, dtype=float, copy=True)
+    def __init__(self, rates: Any, costs: ArrayLike) -> None:
+        rates = as_matrix(rates, "rates")
+        if not 0 < rates.shape[0] == rates.shape[1]:
+            raise InputError(f"rates must be a square matrix, not of the shape {rates.shape}")
         rates.data[rates.indices == expand(np.diff(rates.indptr))[0]] = 0
         rates.eliminate_zeros()
-        rates.sum_duplicates()
-        self.rates, self.costs, self.budget = rates, costs, budget
-        self.states = len(costs)
+        if not (np.isfinite(rates.data) & (rates.data > 0)).all():
+            raise InputError("rates must be finite, and off the diagonal at least 0")
+        self.rates, self.state_count = rates, rates.shape[0]
+        self.costs = vector(costs, self.state_count, "costs")
         self._outflow = np.asarray(rates.sum(axis=1))
+        self._budget: Budget | None = None
+
+    def _limited(self, budget: Budget) -> Self:
+        """The same chain, whose solves now raise `OutOfTimeError` if the budget runs out."""
+        self._budget = budget
+        return self
 
     @cached_property
     def classes(self) -> Ints:
@@ -78,12 +90,12 @@ class MarkovChain:
         matrix = matrix + csr_array(
             (scales[labels], (np.arange(size), free + labels)), (size, size)
         )
-        return members, scales, System(matrix, self.budget)
+        return members, scales, System(matrix, self._budget)
 
     @cached_property
     def _transient(self) -> tuple[Ints, System]:
         members = np.flatnonzero(self.classes < 0)
-        return members, System(self._restricted(members), self.budget)
+        return members, System(self._restricted(members), self._budget)
 
     def _extend(self, values: Floats, sources: Floats) -> Floats:
         """Fill in the transient states, where ``sources + Q values = 0``."""
@@ -96,7 +108,7 @@ class MarkovChain:
     def _relative(self) -> tuple[Floats, Floats]:
         """Each class's gain, and on recurrent states a bias that is right up to a constant."""
         members, scales, system = self._recurrent
-        solution, values = system.solve(self.costs[members]), np.zeros(self.states)
+        solution, values = system.solve(self.costs[members]), np.zeros(self.state_count)
         values[members[: -len(scales)]] = solution[: -len(scales)]
         return solution[-len(scales) :] * scales, values
 
@@ -110,8 +122,8 @@ class MarkovChain:
         """The long-run average cost from each state."""
         gains = self._relative[0]
         if gains.min() == gains.max():
-            return frozen(np.full(self.states, gains[0]))
-        return frozen(self._extend(gains[self.classes], np.zeros(self.states)))
+            return frozen(np.full(self.state_count, gains[0]))
+        return frozen(self._extend(gains[self.classes], np.zeros(self.state_count)))
 
     @cached_property
     def relative_values(self) -> Floats:
@@ -128,15 +140,15 @@ class MarkovChain:
     def _within(self, rtol: float = 0.0) -> Floats:
         """The stationary distribution of every recurrent class, side by side."""
         members, scales, system = self._recurrent
-        right, shares = np.zeros(len(members)), np.zeros(self.states)
+        right, shares = np.zeros(len(members)), np.zeros(self.state_count)
         right[-len(scales) :] = scales
         shares[members] = np.maximum(system.solve(right, transposed=True, rtol=rtol), 0)
         return shares
 
     def _class_chances(self, start: int) -> Floats:
         """The chance of ending in each recurrent class."""
-        state_mask(start, self.states, "start")
-        recurrent, flow = self.classes >= 0, np.zeros(self.states)
+        state_mask(start, self.state_count, "start")
+        recurrent, flow = self.classes >= 0, np.zeros(self.state_count)
         flow[start] = 1
         if self.classes.max() == 0:
             return np.ones(1)
@@ -174,7 +186,7 @@ class MarkovChain:
         np.maximum.at(errors, self.classes[recurrent], misses[recurrent])
         result = np.where(recurrent, errors[self.classes], errors.max())
         if gains.min() < gains.max() and not recurrent.all():
-            zero = np.zeros(self.states)
+            zero = np.zeros(self.state_count)
             drift = np.abs(self._drift_range(self.gain, zero)).max(axis=0)
             drift += EPSILON * self._outflow * np.abs(gains).max()
             total = self._extend(zero.copy(), drift)
@@ -185,23 +197,23 @@ class MarkovChain:
     def _discounted(self, discount: float, decay: float) -> System:
         """The system ``decay - discount * Q``, which takes discounted values to cost rates."""
         matrix = diags_array(discount * self._outflow + decay) - discount * self.rates
-        return System(csr_array(matrix), self.budget)
+        return System(csr_array(matrix), self._budget)
 
     def hitting(self, targets: ArrayLike) -> Hitting:
         """The expected time and cost until one of ``targets`` (indices, or a mask) is reached."""
-        goal = state_mask(targets, self.states, "targets")
+        goal = state_mask(targets, self.state_count, "targets")
         backward = csr_array((diags_array((~goal).astype(float)) @ self.rates).T)
         backward.eliminate_zeros()
         unsure = reachable(backward, ~reachable(backward, goal))
         members = np.flatnonzero(~goal & ~unsure)
-        system = System(self._restricted(members), self.budget)
+        system = System(self._restricted(members), self._budget)
         time, cost = np.where(unsure, np.inf, 0.0), np.where(unsure, np.nan, 0.0)
         time[members] = system.solve(np.ones(len(members)))
         cost[members] = system.solve(self.costs[members])
         return Hitting(frozen(time), frozen(cost))
 
     def __repr__(self) -> str:
-        return f"MarkovChain(states={self.states}, transitions={self.rates.nnz})"
+        return f"MarkovChain(states={self.state_count}, transitions={self.rates.nnz})"
 
 
 def reachable(graph: csr_array, sources: Bools) -> Bools:

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from mdpsolve.arrays import Floats
 from mdpsolve.budget import Budget, Stop
 from mdpsolve.errors import InputError
+from mdpsolve.solvers.inputs import vector
 from mdpsolve.solvers.linear_program import optimal_flow
 from mdpsolve.solvers.long_run import LongRun
-from mdpsolve.solvers.mdp import MDP, vector
+from mdpsolve.solvers.mdp import MDP
 from mdpsolve.solvers.outcome import Outcome
 from mdpsolve.solvers.policy_iteration import first_least
 from mdpsolve.solvers.sparse_operator import SparseOperator

@@ -10,7 +10,8 @@ from scipy import sparse
 
 from mdpsolve.arrays import Floats, Ints
 from mdpsolve.errors import InputError
-from mdpsolve.solvers.mdp import MDP, as_matrix, per_choice, without_loops
+from mdpsolve.solvers.inputs import as_matrix, per_choice, without_loops
+from mdpsolve.solvers.mdp import MDP
 
 
 def from_rates(rates: Any, states: Any, options: dict[str, Any]) -> MDP:

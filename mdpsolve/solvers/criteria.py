@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from mdpsolve.arrays import Floats, Ints, frozen, state_mask
 from mdpsolve.budget import Budget, Progress, real, tolerance
 from mdpsolve.errors import InputError, suggestion
+from mdpsolve.fields import whole
 from mdpsolve.solvers.constrained import Constraint, constrained
 from mdpsolve.solvers.finite_horizon import backward_induction
+from mdpsolve.solvers.inputs import vector
 from mdpsolve.solvers.long_run import METHODS, LongRun
-from mdpsolve.solvers.mdp import MDP, vector
+from mdpsolve.solvers.mdp import MDP
 from mdpsolve.solvers.operator import Bounds
 from mdpsolve.solvers.outcome import Outcome
 from mdpsolve.solvers.solution import Criterion, Solution
@@ -90,18 +92,6 @@ class Question:
         return 1 - float(self.discount)
 
 
-def _horizon(question: Question) -> int:
-    if (
-        isinstance(question.horizon, bool)
-        or not isinstance(question.horizon, numbers.Integral)
-        or question.horizon < 1
-    ):
-        raise InputError(
-            f"horizon must be a whole number of steps, at least 1, not {question.horizon!r}"
-        )
-    return int(question.horizon)
-
-
 def solve_mdp(
     mdp: MDP, question: Question, rtol: float | None, budget: Budget, fixed: Ints | None = None
 ) -> Solution:
@@ -125,7 +115,9 @@ def solve_mdp(
     if criterion == "finite-horizon":
         terminal = given(question.terminal_values, "terminal_values")
         terminal = np.zeros(size) if terminal is None else terminal
-        found = backward_induction(mdp, _horizon(question), restart, terminal, budget, fixed)
+        found = backward_induction(
+            mdp, whole(question.horizon, "horizon", 1), restart, terminal, budget, fixed
+        )
     elif criterion == "total":
         goal = state_mask(question.goal, size, "goal")
         found = total_cost(mdp, sign * mdp.time_step * mdp.payoffs, goal, rtol, budget)
@@ -180,7 +172,7 @@ def evaluate_mdp(
 ) -> Solution:
     """What ``policy`` achieves: an action by state, or with a horizon also by step and state."""
     if question.criterion == "finite-horizon":
-        steps, labels = _horizon(question), np.asarray(policy)
+        steps, labels = whole(question.horizon, "horizon", 1), np.asarray(policy)
         if labels.ndim == 2 and len(labels) != steps:
             raise InputError(f"policy has {len(labels)} steps, and the horizon is {steps}")
         rows = (

@@ -14,10 +14,12 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
+from mdpsolve.archive import check_version
 from mdpsolve.errors import InputError
 from mdpsolve.files import PathLike, about, atomic, open_text
 from mdpsolve.solvers.mdp import MDP
 
+VERSION = 1
 _BATCH, _LONGEST_LINE = 20_000, 1_000_000
 _ITEM = re.compile(r"(state|action)\s+(\S+)\s*(?:\[([^\]]*)\])?.*")
 _KINDS = {"U": ", text labels", "f": ", real labels"}
@@ -30,7 +32,7 @@ def write_drn(mdp: MDP, path: PathLike) -> None:
     names, codes = np.unique(mdp.actions, return_inverse=True)
     labels = [_escaped(label) for label in names.tolist()]
     header = (
-        f"// mdpsolve format 1{_KINDS.get(names.dtype.kind, '')}\n"
+        f"// mdpsolve format {VERSION}{_KINDS.get(names.dtype.kind, '')}\n"
         f"@type: MDP\n@parameters\n\n@reward_models\n{name}\n"
         f"@nr_states\n{mdp.state_count}\n@nr_choices\n{mdp.choice_count}\n@model\n"
     )
@@ -164,6 +166,9 @@ def read_drn(path: PathLike, reward: str | None, maximize: bool | None) -> MDP:
             raise InputError(
                 f"@nr_states claims {size:,} states, which a file of this size cannot hold"
             )
+        ours = re.search(r"mdpsolve format ([0-9]{1,9})", header["comments"])
+        if ours:
+            check_version(int(ours[1]), VERSION)
         body = _Body(lines, 0 if reward is None else names.index(reward))
         counts = body.states, len(body.owners)
         if counts != (size, int(header["nr_choices"] or counts[1])):
@@ -171,7 +176,7 @@ def read_drn(path: PathLike, reward: str | None, maximize: bool | None) -> MDP:
                 f"it holds {counts[0]:,} states and {counts[1]:,} choices, "
                 "not what its header says; is it cut short?"
             )
-        ours, owners = "mdpsolve format" in header["comments"], np.array(body.owners)
+        owners = np.array(body.owners)
         words, codes = np.unique(body.labels, return_inverse=True)
         labels: Any = [urllib.parse.unquote(word) if ours else word for word in words.tolist()]
         if (
@@ -187,7 +192,7 @@ def read_drn(path: PathLike, reward: str | None, maximize: bool | None) -> MDP:
             raise InputError(
                 f"a transition leads to state {max(body.columns)}, but there are {size:,} states"
             )
-        sense = (ours and names == ["reward"]) if maximize is None else maximize
+        sense = (bool(ours) and names == ["reward"]) if maximize is None else maximize
         return MDP(
             sparse.csr_array((body.chances, body.columns, body.starts), shape=(len(owners), size)),
             states=owners,

@@ -205,8 +205,7 @@ class LongRun:
         if 2 * error > self.rtol * np.abs(gain).max() and needed < rtol == self.rtol / 2:
             return self._multichain(operator, component, inside, needed)
         lower, upper = found.lower[:size] - error, found.upper[:size] + error
-        chain = operator.chain(choices - mdp.starts[:-1])
-        chain.budget = self.budget
+        chain = operator.chain(choices - mdp.starts[:-1])._limited(self.budget)
         try:
             values = np.array(chain.relative_values)
         except OutOfTimeError:

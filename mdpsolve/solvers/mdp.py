@@ -17,10 +17,14 @@ from mdpsolve.budget import real
 from mdpsolve.errors import InputError
 from mdpsolve.simd import WIDTH
 from mdpsolve.solvers.chain import MarkovChain
+from mdpsolve.solvers.inputs import (
+    as_matrix,
+    check_choices,
+    normalise_rows,
+    per_choice,
+    without_loops,
+)
 from mdpsolve.solvers.structure import Structure, groups
-
-#: A row may miss a sum of 1 by this much, as single precision does. It is then rescaled.
-ROW_SUM_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -28,7 +32,7 @@ class MDP:
     """A finite MDP. A *choice* is a state with one of its actions.
 
     Row k of ``transitions`` (choices by states, dense or sparse) is the distribution of the next
-    state after choice k. ``states[k]`` is that choice's state, and ``actions[k]`` its label, an
+    state after choice k. ``states[k]`` is that choice's state, and ``actions[k]`` its label, a
     number or text: by default, its position among the state's choices. Give ``costs`` to
     minimise or ``rewards`` to maximise, one for each choice. Choices may come in any order, and
     are stored by state.
@@ -99,8 +103,8 @@ class MDP:
             state_labels=range(size) if state_labels is None else state_labels,
             time_step=real(time_step, "time_step"),
         )
-        self._check_choices(field)
-        self._check_rows()
+        check_choices(self, field)
+        normalise_rows(self)
         moves, leaving = without_loops(matrix, owners)
         room = np.add.reduceat(moves.data > 0, matrix.indptr[:-1], dtype=np.int64)
         room += leaving <= 0.011 * leaving.max()
@@ -114,42 +118,6 @@ class MDP:
         for part in (matrix.data, matrix.indices, matrix.indptr):
             frozen(part)
 
-    def _check_choices(self, field: str) -> None:
-        counts = np.diff(self.starts)
-        for state in np.flatnonzero(counts == 0)[:1].tolist():
-            raise InputError(f"state {self.state_labels[state]!r} has no action")
-        for choice in np.flatnonzero(~np.isfinite(self.payoffs)):
-            raise InputError(f"{self.describe(choice)}: its {field[:-1]} is {self.payoffs[choice]}")
-        owners = self.owners
-        for gap in range(1, counts.max()) if counts.max() <= 8 else ():
-            same = (owners[gap:] == owners[:-gap]) & (self.actions[gap:] == self.actions[:-gap])
-            for choice in np.flatnonzero(same):
-                raise InputError(f"{self.describe(choice)} is given twice")
-        if counts.max() > 8:
-            order = np.lexsort((self.actions, owners))
-            labels = self.actions[order]
-            for position in np.flatnonzero(
-                (owners[1:] == owners[:-1]) & (labels[1:] == labels[:-1])
-            ):
-                raise InputError(f"{self.describe(order[position])} is given twice")
-
-    def _check_rows(self) -> None:
-        matrix = self.transitions
-        for entry in np.flatnonzero(~(matrix.data >= 0)):
-            choice = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
-            raise InputError(
-                f"{self.describe(choice)}: the probability of moving to state "
-                f"{self.state_labels[matrix.indices[entry]]!r} is {matrix.data[entry]}"
-            )
-        sums = matrix @ np.ones(self.state_count)
-        for choice in np.flatnonzero(~(np.abs(sums - 1) <= ROW_SUM_TOLERANCE))[:1].tolist():
-            raise InputError(
-                f"{self.describe(choice)}: its probabilities sum to {sums[choice]:.9g}, not 1"
-            )
-        inexact = np.abs(sums - 1) > 1e-14
-        if inexact.any():
-            matrix.data /= np.repeat(np.where(inexact, sums, 1.0), np.diff(matrix.indptr))
-
     @property
     def state_count(self) -> int:
         """The number of states."""
@@ -162,7 +130,7 @@ class MDP:
 
     @property
     def owners(self) -> Ints:
-        """The state of each choice."""
+        """The state of each choice: the argument ``states``, in the stored order."""
         return np.repeat(np.arange(self.state_count), np.diff(self.starts))
 
     @property
@@ -171,7 +139,7 @@ class MDP:
         sizes = np.abs(self.payoffs[self.payoffs != 0])
         return float(np.median(sizes)) if len(sizes) else 0.0
 
-    def describe(self, choice: Any) -> str:
+    def _describe(self, choice: Any) -> str:
         """A choice's state and action, for a message."""
         state = int(np.searchsorted(self.starts, choice, side="right")) - 1
         return f"state {self.state_labels[state]!r}, action {self.actions[choice].item()!r}"
@@ -316,60 +284,3 @@ class MDP:
             f"MDP(states={self.state_count}, choices={self.choice_count}, "
             f"nonzeros={self.transitions.nnz}, maximize={self.maximize})"
         )
-
-
-def as_matrix(matrix: Any, field: str) -> sparse.csr_array:
-    """A private, canonical copy of a dense or sparse matrix."""
-    try:
-        source = matrix if sparse.issparse(matrix) else np.asarray(matrix)
-        if source.ndim != 2 or source.dtype.kind not in "biuf":
-            raise ValueError(f"it has {source.ndim} axes and the type {source.dtype}")
-        if hasattr(source, "check_format"):
-            source.check_format()
-        result = sparse.csr_array(source, dtype=float, copy=True)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{field} must be a matrix of numbers: {error}") from None
-    result.sum_duplicates()
-    result.eliminate_zeros()
-    if max(result.nnz, *result.shape) >= 2**31:
-        raise InputError(f"{field} is beyond the limit of 2**31 rows, columns or nonzeros")
-    result.indices, result.indptr = (
-        part.astype(np.int32, copy=False) for part in (result.indices, result.indptr)
-    )
-    return result
-
-
-def per_choice(values: Any, choices: int, field: str, kinds: str) -> NDArray[Any]:
-    try:
-        array = np.asarray(values)
-        if array.dtype == object:
-            array = np.array(array.tolist())
-    except ValueError:
-        array = np.empty((0, 0))
-    if array.shape != (choices,) or (choices and array.dtype.kind not in kinds):
-        kind = {"biuf": "number", "f": "number", "iu": "integer", "iufU": "number or text"}[kinds]
-        raise InputError(
-            f"{field} needs one {kind} for each of the {choices} rows of transitions, "
-            f"but has the shape {array.shape} and the type {array.dtype}"
-        )
-    return array
-
-
-def vector(values: Any, size: int, field: str) -> Floats:
-    """A private copy of ``size`` finite numbers."""
-    try:
-        array = np.array(values, float)
-    except (TypeError, ValueError):
-        array = np.empty((0, 0))
-    if array.shape != (size,) or not np.isfinite(array).all():
-        raise InputError(f"{field} must be {size} finite numbers")
-    return array
-
-
-def without_loops(matrix: sparse.csr_array, owners: Ints) -> tuple[sparse.csr_array, Floats]:
-    """The rows with 0 for each one's own state, and their sums."""
-    moving = matrix.indices != np.repeat(owners, np.diff(matrix.indptr))
-    rest = sparse.csr_array(
-        (np.where(moving, matrix.data, 0.0), matrix.indices, matrix.indptr), matrix.shape
-    )
-    return rest, rest @ np.ones(matrix.shape[1])

@@ -17,7 +17,7 @@ from mdpsolve.files import PathLike
 from mdpsolve.schema import Table, parse
 from mdpsolve.solvers.drn import read_drn, write_drn
 from mdpsolve.solvers.mdp import MDP
-from mdpsolve.solvers.solution import Criterion, Solution, Truncation
+from mdpsolve.solvers.solution import Criterion, Scope, Solution, Truncation
 from mdpsolve.solvers.variables import Grid
 
 FORMAT, VERSION = "mdpsolve-mdp", 1
@@ -33,6 +33,7 @@ class _Figures(Table):
     seconds: float
     history: tuple[Progress, ...]
     truncations: tuple[Truncation, ...]
+    scope: Scope = "untruncated"
 
 
 class _Header(Table):

@@ -32,8 +32,7 @@ def _evaluate(
 ) -> Floats:
     """Relative values. A policy with several classes in a block is first steered to the best."""
     first = operator.mdp.starts[:-1]
-    chain = operator.chain(choices - first)
-    chain.budget = budget
+    chain = operator.chain(choices - first)._limited(budget)
     if operator.restart:
         values = chain._discounted(1 - operator.restart, operator.rows.decay).solve(chain.costs)
         return np.asarray(values - values[0])
@@ -46,8 +45,7 @@ def _evaluate(
             chain.classes, chain.classes[ranked[np.unique(blocks[ranked], return_index=True)[1]]]
         )
         structure.steer(best, choices)
-        chain = operator.chain(choices - first)
-        chain.budget = budget
+        chain = operator.chain(choices - first)._limited(budget)
     return np.array(chain.relative_values)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -18,6 +18,7 @@ from mdpsolve.notebook import Shown
 from mdpsolve.solvers.mdp import MDP
 
 Criterion = Literal["average", "discounted", "finite-horizon", "total"]
+Scope = Literal["truncated", "untruncated"]
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,9 @@ class Solution(Shown):
 
     For the average criterion, ``gain`` is the long-run average, and ``values`` are relative values.
     Otherwise ``gain`` is None and ``values`` are expected totals. ``lower`` and ``upper`` are proven
-    bounds on the gain if there is one, and else on the values. They are None if the model was
-    truncated, since the figures are then estimates. ``history`` follows the bounds at state 0.
+    bounds on the gain if there is one, and else on the values. They are None if unbounded variables
+    were given room until the answer settled, since the figures are then estimates. ``history``
+    follows the bounds at state 0.
     """
 
     mdp: MDP
@@ -57,7 +59,9 @@ class Solution(Shown):
     history: tuple[Progress, ...]
     #: With constraints: by choice, its chance in its state. ``policy`` then holds the likeliest.
     action_chances: Floats | None = None
-    truncations: tuple[Truncation, ...] = field(default=())
+    truncations: tuple[Truncation, ...] = ()
+    #: ``"truncated"`` if the figures are for an `EventModel` with ``truncate``.
+    scope: Scope = "untruncated"
 
     @property
     def converged(self) -> bool:
@@ -103,7 +107,7 @@ class Solution(Shown):
             "value": self.estimate if self.gain is None else None,
             "lower": None if self.lower is None else float(self.lower[0]),
             "upper": None if self.upper is None else float(self.upper[0]),
-            "scope": "untruncated",
+            "scope": self.scope,
             "converged": self.converged,
             "states": self.mdp.state_count,
             **{name: getattr(self, name) for name in ("stop", "method", "iterations", "seconds")},

@@ -15,8 +15,9 @@ from mdpsolve.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve.budget import Budget, Stop
 from mdpsolve.errors import InputError
 from mdpsolve.solvers.chain import MarkovChain
+from mdpsolve.solvers.inputs import without_loops
 from mdpsolve.solvers.linear import OutOfTimeError
-from mdpsolve.solvers.mdp import MDP, without_loops
+from mdpsolve.solvers.mdp import MDP
 from mdpsolve.solvers.outcome import Outcome
 from mdpsolve.solvers.policy_iteration import far_sighted, improved
 from mdpsolve.solvers.sparse_operator import SparseOperator
@@ -32,7 +33,7 @@ class _EndlessError(Exception):
 
 def _values(mdp: MDP, costs: Floats, choices: Ints, budget: Budget) -> Floats:
     """A policy's costs, where state 0 is the goal."""
-    chain = MarkovChain(mdp.transitions[choices], costs[choices], budget)
+    chain = MarkovChain(mdp.transitions[choices], costs[choices])._limited(budget)
     values = chain.hitting([0]).cost
     if np.isnan(values).any():
         profitable = np.flatnonzero((chain.classes > 0) & (chain.gain + chain.gain_error < 0))
@@ -101,7 +102,7 @@ def total_cost(mdp: MDP, costs: Floats, goal: Bools, rtol: float, budget: Budget
     sure, allowed = structure.reach_surely(goal)
     endless = "can be repeated for an ever better total, so the problem has no optimum"
     for choice in np.flatnonzero((sure & ~goal)[owners] & (mdp._leaving == 0) & (costs < 0)):
-        raise InputError(f"{mdp.describe(choice)} {endless}")
+        raise InputError(f"{mdp._describe(choice)} {endless}")
     component, free = structure.end_components(allowed & (costs == 0))
     keys = np.where(component >= 0, len(goal) + component, np.arange(len(goal)))
     merged = np.unique(np.append(-1, np.where(goal | ~sure, -1, keys)), return_inverse=True)[1][1:]
@@ -110,7 +111,7 @@ def total_cost(mdp: MDP, costs: Floats, goal: Bools, rtol: float, budget: Budget
     rows = sparse.csr_array((rows.data, merged[rows.indices], rows.indptr), (len(kept), size))
     rows, leaving = without_loops(rows, merged[owners[kept]])
     for choice in kept[(leaving == 0) & (costs[kept] < 0)]:
-        raise InputError(f"{mdp.describe(choice)} {endless}")
+        raise InputError(f"{mdp._describe(choice)} {endless}")
     order = np.flatnonzero(leaving > 0)[
         np.argsort(merged[owners[kept[leaving > 0]]], kind="stable")
     ]

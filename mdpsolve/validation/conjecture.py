@@ -11,7 +11,7 @@ from mdpsolve.analysis.optimum import solve_network
 from mdpsolve.arrays import Floats
 from mdpsolve.budget import Budget
 from mdpsolve.models.network import Network
-from mdpsolve.models.state_space import box_size
+from mdpsolve.models.state_space import box_size, levels_of
 from mdpsolve.validation.finding import Finding, Subject, UnmetError, finding, require
 
 #: How many jobs beyond the checked states a conjecture may look.
@@ -39,21 +39,21 @@ class Optimality:
 
     def value(self, node: str | int, jobs: Sequence[int]) -> float:
         """The bias: the optimal total cost from this state, less that from the first."""
-        return self._at(self.network.node_index(node), self.network.levels(jobs).tolist())
+        return self._at(self.network.node_index(node), levels_of(self.network, jobs).tolist())
 
     def actions(self, node: str | int, jobs: Sequence[int]) -> set[str]:
         """Every action that is optimal, or too close to the best to tell."""
-        network, levels = self.network, self.network.levels(jobs).tolist()
+        network, levels = self.network, levels_of(self.network, jobs).tolist()
         here = network.node_index(node)
         own, drifts = self._at(here, levels), {here: 0.0}
-        for other in network.graph.neighbours(here):
-            drifts[other] = network.graph.rates[here, other] * (self._at(other, levels) - own)
+        for other in network._graph.neighbours(here):
+            drifts[other] = network._graph.rates[here, other] * (self._at(other, levels) - own)
         if here < len(levels) and levels[here]:
             levels[here] -= 1
             drifts[here] = network.demand_points[here].service_phases[0] * (
                 self._at(here, levels) - own
             )
-        limit = min(drifts.values()) + network.fastest_rate * self.tolerance
+        limit = min(drifts.values()) + network._fastest_rate * self.tolerance
         return {network.nodes[action] for action, drift in drifts.items() if drift <= limit}
 
 
@@ -103,8 +103,8 @@ def check_conjecture(subject: Subject, conjecture: Conjecture) -> Finding:
                 "node": node,
                 "jobs": jobs,
                 "optimal_actions": sorted(optimality.actions(node, jobs)),
+                "truncate": truncate,
             }
-            witness["truncate"] = truncate  # type: ignore[assignment]
             return finding(
                 "fails",
                 f"it is false at {node!r} with jobs {jobs}",

@@ -9,7 +9,7 @@ from mdpsolve.analysis.evaluation import evaluate_policy
 from mdpsolve.analysis.optimum import solve_network
 from mdpsolve.arrays import Bools, Ints
 from mdpsolve.budget import Budget
-from mdpsolve.models.state_space import State
+from mdpsolve.models.state_space import state_at
 from mdpsolve.policies.fluid import FluidModel
 from mdpsolve.policies.k_stop import KStop
 from mdpsolve.policies.policy import Policy
@@ -30,11 +30,11 @@ def _wrong_action(
     policy: Policy, stops: int, vectors: Ints, table: Ints, wrong: Bools, fault: str
 ) -> Finding:
     network, (column, node) = policy.network, np.argwhere(wrong.T)[0]
-    state, action = State.at(network, node, vectors[column]), table[node, column]
+    state, action = state_at(network, node, vectors[column]), table[node, column]
     witness = {**describe(state), "policy": policy.name, "action": network.nodes[action]}
     if isinstance(policy, KStop):
         route = best_route(FluidModel.of(network, exact=True), node, vectors[column], stops)
-        if (network.graph.next_hops[node, route[0]] if route else node) != action:
+        if (network._graph.next_hops[node, route[0]] if route else node) != action:
             return finding(
                 "inconclusive", f"{policy.name} {fault}, but not in exact arithmetic", witness
             )
@@ -51,18 +51,11 @@ def _leaves_work(vectors: Ints, table: Ints) -> Bools:
 def k_stop_stability(subject: Subject) -> Finding:
     """K-stop is stable whenever ρ < 1. The paper leaves this open; simulation is the evidence."""
     require(subject.network.is_stable, "ρ < 1")
-    costs = {}
+    costs, lengths = {}, [factor * subject.max_states for factor in (25, 250, 1500)]
     for _, policy in subject.policies():
-        # A slow but stable start can pass for growth, so growth must last through longer runs.
-        for factor in (25, 250, 1500):
-            run = simulation.run(
-                subject.network, policy, factor * subject.max_states, factor, Budget(30)
-            )
-            if run is None:
-                return finding("inconclusive", f"{policy.name} is too slow to simulate here")
-            if not run.diverging:
-                break
-        assert run is not None
+        run = simulation.run_until_stable(subject.network, policy, lengths, Budget(60))
+        if run is None:
+            return finding("inconclusive", f"{policy.name} is too slow to simulate here")
         if run.diverging:
             witness = {
                 "policy": policy.name,
@@ -77,7 +70,7 @@ def k_stop_stability(subject: Subject) -> Finding:
                 witness,
             )
         costs[policy.name] = run.average_cost
-    summary = f"no queue kept growing under {', '.join(costs)} in {25 * subject.max_states:,} steps"
+    summary = f"no queue kept growing under {', '.join(costs)} in {lengths[0]:,} steps"
     return finding("holds", summary, checked=len(costs), costs=costs)
 
 
@@ -103,7 +96,7 @@ def homogeneous_optimality(subject: Subject) -> Finding:
     """On a complete graph, K-stop then serves the longest queue, and is optimal."""
     _require_homogeneous(subject)
     network, size = subject.network, len(subject.network.demand_points)
-    rates = network.graph.edge_rates
+    rates = network._graph.edge_rates
     require(
         not network.stages and len(rates) == size * (size - 1),
         "the graph is complete, with no stages",

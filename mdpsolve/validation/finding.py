@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from mdpsolve import defaults
 from mdpsolve.arrays import Ints
 from mdpsolve.errors import InputError
 from mdpsolve.models.network import Network
@@ -70,8 +71,8 @@ class Subject:
 
     network: Network
     #: The values of K.
-    stops: tuple[int, ...] = (1, 2, 3)
-    max_jobs: int = 8
+    stops: tuple[int, ...] = tuple(range(1, defaults.CHECKED_STOPS + 1))
+    max_jobs: int = defaults.CHECKED_JOBS
     #: Roughly the most states that one check works on.
     max_states: int = 20_000
     heuristic: Callable[[Network, int], Policy] = KStop
@@ -127,5 +128,5 @@ def action_table(policy: Policy, vectors: Ints) -> Ints:
 
 def action_positions(network: Network, table: Ints) -> Ints:
     """The same table as an operator takes it: 0 to stay, or else the neighbour's position."""
-    adjacent = network.graph.rates > 0
+    adjacent = network._graph.rates > 0
     return np.take_along_axis(np.cumsum(adjacent, axis=1) * adjacent, table, axis=1)

@@ -10,9 +10,9 @@ import numpy as np
 from mdpsolve.analysis.growth import fitted_simplex
 from mdpsolve.arrays import Ints
 from mdpsolve.models.boundary import Block
-from mdpsolve.models.matrices import policy_chain
+from mdpsolve.models.matrices import table_chain
 from mdpsolve.models.network import Network
-from mdpsolve.models.state_space import State
+from mdpsolve.models.state_space import state_at
 from mdpsolve.policies.fluid import FluidModel
 from mdpsolve.policies.k_stop import KStop
 from mdpsolve.policies.policy import Policy
@@ -51,7 +51,7 @@ def index_monotonicity(subject: Subject) -> Finding:
         signs = {(change > 0) - (change < 0) for change in (*steps, fluids[0].index_slope)}
         checked, flat = checked + 1, flat + (signs == {0})
         if len(signs) > 1:
-            witness = describe(State.at(network, node, levels))
+            witness = describe(state_at(network, node, levels))
             witness |= {
                 "route": [network.nodes[stop] for stop in route],
                 "idle": list(map(float, idles)),
@@ -70,7 +70,7 @@ def _exact_walk(network: Network, node: int, levels: Ints, stops: int) -> list[i
     model, walk = FluidModel.of(network, exact=True), [node]
     while walk[-1] >= len(levels) and walk[-1] not in walk[:-1]:
         route = best_route(model, walk[-1], levels, stops)
-        walk.append(int(network.graph.next_hops[walk[-1], route[0]]) if route else walk[-1])
+        walk.append(int(network._graph.next_hops[walk[-1], route[0]]) if route else walk[-1])
     return walk
 
 
@@ -79,11 +79,11 @@ def _bad_walk(policy: Policy, stops: int, table: Ints, node: int, levels: Ints) 
     network, walk = policy.network, [node]
     while walk[-1] >= len(levels) and walk[-1] not in walk[:-1]:
         walk.append(int(table[walk[-1]]))
-    names, state = [network.nodes[step] for step in walk], State.at(network, node, levels)
+    names, state = [network.nodes[step] for step in walk], state_at(network, node, levels)
     witness = {**describe(state), "policy": policy.name, "walk": names}
     summary = f"with jobs {state.jobs}, {policy.name} walks {' > '.join(names)}"
     if walk[-1] < len(levels):
-        witness["shortest"] = [network.nodes[step] for step in network.graph.path(node, walk[-1])]
+        witness["shortest"] = [network.nodes[step] for step in network._graph.path(node, walk[-1])]
         summary += f", although {' > '.join(witness['shortest'])} is shorter"
     if isinstance(policy, KStop):
         if _exact_walk(network, node, levels, stops) != walk:
@@ -97,7 +97,7 @@ def _bad_walk(policy: Policy, stops: int, table: Ints, node: int, levels: Ints) 
 def _walks(subject: Subject, shortest: bool) -> Finding:
     network, size = subject.network, len(subject.network.demand_points)
     require(bool(network.stages), "the network has an intermediate stage")
-    graph = network.graph
+    graph = network._graph
     (vectors, scope) = subject.level_vectors()
     names = []
     longest = 0.0
@@ -134,8 +134,7 @@ def pathwise_progress(subject: Subject) -> Finding:
 def switch_time_bound(subject: Subject) -> Finding:
     """The expected time from a stage to a demand point is within the corollary's bound."""
     network = subject.network
-    graph = subject.network.graph
-    size = len(subject.network.demand_points)
+    graph, size = network._graph, len(network.demand_points)
     require(bool(network.stages), "the network has an intermediate stage")
     require(np.ptp(graph.edge_rates) == 0, "every edge has the same switching rate")
     rate, arriving = float(graph.edge_rates[0]), float(network.arrival_rates.sum())
@@ -149,7 +148,7 @@ def switch_time_bound(subject: Subject) -> Finding:
     goal = np.arange(size * region.size)
     slowest, checked = 0.0, 0
     for _, policy in subject.policies():
-        chain = policy_chain(
+        chain = table_chain(
             network, region, Block(), action_positions(network, action_table(policy, vectors))
         )
         found = MarkovChain(
@@ -161,7 +160,7 @@ def switch_time_bound(subject: Subject) -> Finding:
         slowest, checked = max(slowest, float(times.max())), checked + int(counted.sum())
         if slowest > bound * (1 + 100 * EDGE):
             node, vector = divmod(int(times.argmax()), region.size)
-            witness = {**describe(State.at(network, node, vectors[vector])), "policy": policy.name}
+            witness = {**describe(state_at(network, node, vectors[vector])), "policy": policy.name}
             witness |= {"expected_time": slowest, "bound": bound}
             return finding(
                 "fails", f"{policy.name} takes {slowest:.6g}, above the bound {bound:.6g}", witness

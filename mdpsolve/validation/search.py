@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from mdpsolve import defaults
 from mdpsolve.errors import InputError
-from mdpsolve.models.fields import whole
+from mdpsolve.fields import rounded, whole
+from mdpsolve.models.demand_point import DemandPoint
 from mdpsolve.models.layouts import complete_graph, two_clusters
 from mdpsolve.models.model_file import from_table, to_table
-from mdpsolve.models.network import DemandPoint, Network
+from mdpsolve.models.network import Network
 from mdpsolve.validation.finding import Finding, Subject, finding
 from mdpsolve.validation.verification import (
     CLAIMS,
@@ -31,6 +33,7 @@ from mdpsolve.validation.verification import (
 #: A search trades the depth of each check for the number of models.
 MAX_STATES = 3000
 SHRINK_TRIES = 300
+SEARCHED = tuple(CLAIMS | OPEN_QUESTIONS)
 
 
 @dataclass(frozen=True)
@@ -40,9 +43,8 @@ class SearchResult:
     finding: Finding
     counterexample: Network | None
 
-
-def _rounded(number: float, figures: int = 2) -> float:
-    return float(f"{number:.{figures}g}")
+    def _repr_html_(self) -> str:
+        return self.finding._repr_html_()
 
 
 def sample(claim: str, rng: np.random.Generator) -> Network:
@@ -56,20 +58,18 @@ def sample(claim: str, rng: np.random.Generator) -> Network:
     if instability:  # it takes a long journey to a queue that is cheap and seldom fed
         shares[-1] *= 10 ** rng.uniform(-1, 0)
         costs[-1] *= 10 ** rng.uniform(-1.5, 0)
-    heaviest = (
-        0.6 if claim == "homogeneous-optimality" or claim not in CLAIMS | OPEN_QUESTIONS else 0.85
-    )
+    heaviest = 0.6 if claim == "homogeneous-optimality" or claim not in SEARCHED else 0.85
     arrivals = services * shares / shares.mean() * rng.uniform(0.1, heaviest) / size
     points = [
         DemandPoint(
             number + 1,
-            arrival_rate=_rounded(arrivals[number % count]),
-            service_rate=_rounded(services[number % count]),
-            holding_cost=_rounded(costs[number % count]),
+            arrival_rate=rounded(arrivals[number % count]),
+            service_rate=rounded(services[number % count]),
+            holding_cost=rounded(costs[number % count]),
         )
         for number in range(size)
     ]
-    rate = _rounded(
+    rate = rounded(
         size
         * arrivals.mean()
         * 10 ** rng.uniform(-1.3 if instability else -0.7 if heaviest > 0.6 else 0, 1)
@@ -123,7 +123,7 @@ def _rounder_numbers(table: dict[str, Any]) -> Iterator[dict[str, Any]]:
         near = sorted(
             (decade * step for step in (1, 2, 5, 10)), key=lambda x: abs(np.log(x / value))
         )
-        for new in map(_rounded, (1.0, *near[:2], _rounded(value, 1))):
+        for new in map(rounded, (1.0, *near[:2], rounded(value, 1))):
             if _roundness(new) < _roundness(value):
                 changed = copy.deepcopy(table)
                 for place in [changed["demand_points"][number] for number in group] or [changed]:
@@ -156,20 +156,20 @@ def shrink(network: Network, fails: Callable[[Network], bool]) -> Network:
 
 
 def _search(
-    name: str, check: Check, models: int, seed: int, subject: Callable[[Network], Subject]
+    name: str, check: Check, samples: int, seed: int, subject: Callable[[Network], Subject]
 ) -> SearchResult:
     def judge(network: Network) -> Finding:
         return run_check(name, check, subject(network))
 
     verdicts: Counter[str] = Counter()
     smallest: Network | None = None
-    for number in range(models):
+    for number in range(samples):
         network = sample(name, np.random.default_rng([seed, number]))
         verdicts[verdict := judge(network).verdict] += 1
         if verdict == "fails" and (smallest is None or len(network.nodes) < len(smallest.nodes)):
             smallest = network
     tally = ", ".join(f"{verdict} on {count:,}" for verdict, count in verdicts.most_common())
-    summary = f"of {models:,} sampled models: {tally}"
+    summary = f"of {samples:,} sampled models: {tally}"
     if smallest is None:
         result = finding(
             "holds" if verdicts["holds"] else "inconclusive", summary, verdicts=dict(verdicts)
@@ -184,22 +184,22 @@ def _search(
 
 
 def find_counterexamples(
-    models: int,
+    samples: int,
     claims: Sequence[Claim] | Claim | None = None,
     *,
     seed: int = 0,
-    max_stops: int = 3,
-    max_jobs: int = 8,
+    max_stops: int = defaults.CHECKED_STOPS,
+    max_jobs: int = defaults.CHECKED_JOBS,
     progress: Callable[[str], None] | None = None,
 ) -> tuple[SearchResult, ...]:
-    """Check each claim on that many sampled ``models``. See `verify` for the other arguments.
+    """Check each claim on that many random models. See `verify` for the other arguments.
 
     The default claims are the paper's, and the open question ``k-stop-stability``.
     """
-    counts = (whole(models, "models", 1), whole(seed, "seed"))
+    counts = (whole(samples, "samples", 1), whole(seed, "seed"))
     extent = limits(max_stops, max_jobs)
     results = []
-    for name, check in resolve(claims, list(CLAIMS | OPEN_QUESTIONS)):
+    for name, check in resolve(claims, SEARCHED):
         if progress is not None:
             progress(name)
         results.append(

@@ -13,7 +13,7 @@ from mdpsolve.analysis.optimum import solve_network
 from mdpsolve.arrays import EPSILON, Floats, Ints
 from mdpsolve.budget import Budget
 from mdpsolve.models.boundary import Block
-from mdpsolve.models.matrices import policy_chain
+from mdpsolve.models.matrices import table_chain
 from mdpsolve.models.state_space import box_region
 from mdpsolve.policies.polling_potential import PollingPotential
 from mdpsolve.solvers.chain import MarkovChain
@@ -152,7 +152,7 @@ def uniformization(subject: Subject) -> Finding:
     mdp, region = network.to_mdp(m), box_region(network, m)
     counts = np.diff(mdp.starts).reshape(len(network.nodes), -1)
     policies: dict[str, Ints] = {
-        "optimal": solve_network(network, m, None, Budget(20)).policy.actions
+        "optimal": solve_network(network, m, None, Budget(20)).policy._actions
     }
     for seed in range(2):
         policies[f"random (seed {seed})"] = np.random.default_rng(seed).integers(counts)
@@ -160,7 +160,7 @@ def uniformization(subject: Subject) -> Finding:
     for name, actions in policies.items():
         discrete = mdp.chain(mdp.actions[mdp.starts[:-1] + actions.ravel()])
         # In continuous time: the cost per jump over the time per jump, on the chain of jumps.
-        continuous = policy_chain(network, region, Block(), actions)
+        continuous = table_chain(network, region, Block(), actions)
         outflow = continuous.rates.sum(axis=1)
         holding = 1 / np.where(outflow > 0, outflow, 1)
         jumps = sparse.diags_array(holding) @ continuous.rates
@@ -201,11 +201,10 @@ def reward_equivalence(subject: Subject) -> Finding:
         finishing = (level > 0) & ((level - 1) % len(point.service_phases) == 0)
         serving = (nodes == queue) & (mdp.actions == point.name)
         rewards += worth * point.service_phases[-1] * (finishing & serving)
-        lost += worth * point.arrival_rate * (point.jobs(level) == m)
+        lost += worth * point.arrival_rate * (point._service.jobs(level) == m)
     arrivals = scale * mdp.time_step * network.holding_costs @ network.arrival_rates
-    passive = (mdp.payoffs + arrivals) / (
-        1 - DISCOUNT
-    )  # the cost if no job were ever served or lost
+    # The cost if no job were ever served or lost.
+    passive = (mdp.payoffs + arrivals) / (1 - DISCOUNT)
     costs, allowed = _discounted(mdp, mdp.payoffs)[0], TOLERANCE * passive.max()
     # On a box, a blocked arrival saves as much as a service. With that counted the match is exact.
     mismatch = np.abs(costs - passive - _discounted(mdp, -rewards - lost)[0])

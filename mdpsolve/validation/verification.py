@@ -6,11 +6,13 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
+from mdpsolve import defaults
 from mdpsolve.errors import InputError, suggestion
+from mdpsolve.fields import whole
+from mdpsolve.models.demand_point import DemandPoint
 from mdpsolve.models.examples import example_path
-from mdpsolve.models.fields import whole
 from mdpsolve.models.layouts import complete_graph, two_clusters
-from mdpsolve.models.network import DemandPoint, Network
+from mdpsolve.models.network import MAX_DEMAND_POINTS, Network
 from mdpsolve.models.region import RegionTooWideError
 from mdpsolve.validation import cost_claims, index_claims, value_claims
 from mdpsolve.validation.conjecture import Conjecture, check_conjecture
@@ -40,24 +42,20 @@ def resolve(
     claims: Sequence[Claim] | Claim | None, default: Sequence[str]
 ) -> list[tuple[str, Check]]:
     """The name and the check of each claim."""
-    known, found = CLAIMS | OPEN_QUESTIONS, []
-    for claim in (
-        default
-        if claims is None
-        else [claims]
-        if isinstance(claims, str) or callable(claims)
-        else claims
-    ):
+    if isinstance(claims, str) or callable(claims):
+        claims = [claims]
+    known, found = CLAIMS | OPEN_QUESTIONS, list[tuple[str, Check]]()
+    for claim in default if claims is None else claims:
         if callable(claim):
             name = getattr(claim, "__name__", "conjecture")
             found.append((name, functools.partial(check_conjecture, conjecture=claim)))
         elif claim in known:
-            found.append((claim, known[claim]))  # type: ignore[arg-type]
+            found.append((claim, known[claim]))
         else:
             raise InputError(
                 f"unknown claim {claim!r}{suggestion(str(claim), known)}; the claims are {', '.join(known)}"
             )
-    return found  # type: ignore[return-value]
+    return found
 
 
 def run_check(name: str, check: Check, subject: Subject) -> Finding:
@@ -73,9 +71,8 @@ def run_check(name: str, check: Check, subject: Subject) -> Finding:
 
 def limits(max_stops: int, max_jobs: int) -> tuple[tuple[int, ...], int]:
     """The checked values of K, and the jobs a queue."""
-    return tuple(range(1, min(whole(max_stops, "max_stops", 1), 250) + 1)), min(
-        whole(max_jobs, "max_jobs", 1), 10**9
-    )
+    stops = min(whole(max_stops, "max_stops", 1), MAX_DEMAND_POINTS)
+    return tuple(range(1, stops + 1)), min(whole(max_jobs, "max_jobs", 1), 10**9)
 
 
 def _suite() -> Iterator[tuple[str, Network]]:
@@ -97,8 +94,8 @@ def verify(
     network: Network | None = None,
     claims: Sequence[Claim] | Claim | None = None,
     *,
-    max_stops: int = 3,
-    max_jobs: int = 8,
+    max_stops: int = defaults.CHECKED_STOPS,
+    max_jobs: int = defaults.CHECKED_JOBS,
     progress: Callable[[str], None] | None = None,
 ) -> tuple[Finding, ...]:
     """Check ``claims`` on a network, or on the built-in suite. The default is all of the paper's.

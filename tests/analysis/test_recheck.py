@@ -27,10 +27,10 @@ def with_table(result, side, **changes):
 
 def with_policy(result, network=None, actions=None, **changes):
     old = result.policy
-    actions = old.actions if actions is None else actions
-    fallback = replace(old.fallback, **changes)
+    actions = old._actions if actions is None else actions
+    fallback = replace(old._fallback, **changes)
     return replace(
-        result, policy=TablePolicy(network or old.network, old.region, actions, fallback)
+        result, policy=TablePolicy(network or old.network, old._region, actions, fallback)
     )
 
 
@@ -41,7 +41,7 @@ def test_the_untouched_certificate_holds(result):
 def test_narrowed_bounds(result):
     assert failures(replace(result, lower=result.lower * (1 + 1e-8))) == {"lower-residuals"}
     assert failures(replace(result, upper=result.upper * (1 - 1e-8))) == {"upper-residuals"}
-    assert failures(replace(result, average_cost=result.upper + 1)) == {"estimate"}
+    assert failures(replace(result, average_cost=result.upper + 1)) == {"estimate-below"}
 
 
 @pytest.mark.parametrize("change", [1.0, -1.0, np.nan, np.inf])
@@ -60,13 +60,13 @@ def test_a_changed_price_or_offset(result):
 
 
 def test_a_changed_action(result):
-    actions = result.policy.actions.copy()
-    actions[0, result.policy.region.index(np.array([[3, 0, 0]]))] = 1
+    actions = result.policy._actions.copy()
+    actions[0, result.policy._region.index(np.array([[3, 0, 0]]))] = 1
     assert failures(with_policy(result, actions=actions)) == {"upper-residuals"}
 
 
 def test_a_changed_fallback(result):
-    fallback = result.policy.fallback
+    fallback = result.policy._fallback
     assert "fallback-drift" in failures(with_policy(result, threshold=fallback.threshold * 0.9))
     assert "hand-back-set" in failures(with_policy(result, threshold=fallback.threshold * 3))
     assert "fallback-drift" in failures(with_policy(result, weights=fallback.weights * 0.99))
@@ -114,4 +114,4 @@ def test_a_wrong_potential_shows_in_its_drift(part):
             and drift.weights.min() > 1 - 1e-6
         )
         # Raising the potential of a mode that nothing leads to only helps.
-        assert not hidden or index[1] not in network.graph.next_hops[:, index[0]]
+        assert not hidden or index[1] not in network._graph.next_hops[:, index[0]]

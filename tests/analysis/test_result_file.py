@@ -41,7 +41,7 @@ def test_a_loaded_result_is_the_saved_one(tmp_path, factor, options):
     for node, jobs in itertools.product(network.nodes, itertools.product([0, 2, 10**6], repeat=3)):
         decision, here = loaded.policy.decide(node, jobs), network.node_index(node)
         assert decision == result.policy.decide(node, jobs)
-        assert network.node_index(decision.action) in [here, *network.graph.neighbours(here)]
+        assert network.node_index(decision.action) in [here, *network._graph.neighbours(here)]
 
 
 def test_damage_is_refused_or_harmless(saved):

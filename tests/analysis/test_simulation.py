@@ -60,7 +60,7 @@ def test_the_seed_alone_decides_a_run():
     network = load("machine_shop")
     policy = make_policy(network, "2-stop")
     uncached = make_policy(network, "2-stop")
-    uncached.remembers = True
+    uncached._remembers = True
 
     def function(node, jobs, phases):
         return policy.action(node, jobs, phases=phases)
@@ -94,7 +94,7 @@ def test_a_heavy_but_stable_load_is_not_flagged(policy):
 def test_compare_ranks_by_exact_cost():
     result = mdpsolve.compare(load("detour"), ["polling", "dvo", "optimal", "1-stop"])
     assert [entry.policy for entry in result.policies] == ["optimal", "1-stop", "dvo", "polling"]
-    assert {entry.method for entry in result.policies} == {"exact"}
+    assert {entry.method for entry in result.policies} == {"chain", "closed-form"}
     assert result.policies[1].gap == pytest.approx(0.876210 / 0.83257 - 1, abs=2e-3)
 
 
@@ -110,7 +110,7 @@ def test_compare_ranks_by_paired_runs_when_the_optimum_is_out_of_reach():
 
 def test_compare_puts_a_diverging_policy_last():
     first, last = mdpsolve.compare(load("starved"), ["1-stop", "polling"], time_limit=1e-6).policies
-    assert (first.policy, first.method) == ("polling", "exact")
+    assert (first.policy, first.method) == ("polling", "closed-form")
     assert (last.diverging, last.average_cost, last.growing_queues) == (True, None, ("2",))
 
 

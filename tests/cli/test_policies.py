@@ -1,7 +1,7 @@
 import pytest
 
 import mdpsolve
-from tests.cases import path, point
+from tests.cases import changed, load, path, point
 
 MODEL = path("three_points")
 
@@ -73,3 +73,14 @@ def test_an_optimal_policy_that_is_out_of_reach(cli, tmp_path):
     run = cli("simulate", tmp_path / "m.toml", "--policy", "optimal")
     assert run.status == 3
     assert "--policy FILE" in run.err
+
+
+def test_a_saved_policy_goes_by_its_file_and_a_stale_one_is_pointed_out(cli, tmp_path):
+    saved, other = tmp_path / "old.npz", tmp_path / "other.toml"
+    cli("solve", path("detour"), "--out", saved)
+    run = cli("simulate", path("detour"), "--policy", saved, "--json")
+    assert (run.json["policy"], run.err) == (str(saved), "")
+    changed(load("detour"), load=0.9).save(other)
+    run = cli("decide", other, "--policy", saved, "--at", 6, "--jobs", "1,0")
+    assert run.status == 0
+    assert "solved for other rates" in run.err

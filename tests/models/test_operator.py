@@ -95,7 +95,7 @@ def test_occupancy_is_the_stationary_distribution(problem):
     restart = Exit(lambda levels: np.zeros((len(network.nodes), len(levels))))
     operator = NetworkOperator(network, region, restart)
     choice = np.random.default_rng(1).random(operator.shape)
-    actions = (choice**3 * (np.diff(network.graph.starts) + 1)[:, None]).astype(np.uint16)
+    actions = (choice**3 * (np.diff(network._graph.starts) + 1)[:, None]).astype(np.uint16)
     found = occupancy(operator, actions, np.zeros(operator.shape, np.float32), 4000, Budget())
     exact = operator.chain(actions).stationary_distribution().reshape(operator.shape).sum(axis=0)
     assert found == pytest.approx(exact, rel=0.1, abs=2e-3)
@@ -112,22 +112,22 @@ def test_the_finite_check_covers_the_unbounded_inner_queue(network, data):
     inner, levels = network.demand_points[region.axes[-1]], np.arange(region.lengths[0] + 8)
     kept = np.minimum(levels, region.lengths[:, None] - 1)
     ends = region.starts[:-1, None] + kept
-    strip = table[:, ends] + price * (inner.work(levels) - inner.work(kept))
-    base = inner.holding_cost * inner.jobs(levels)
+    strip = table[:, ends] + price * (inner._service.work(levels) - inner._service.work(kept))
+    base = inner.holding_cost * inner._service.jobs(levels)
     base = base + inner.arrival_rate * (np.roll(strip, -len(inner.service_phases), axis=2) - strip)
     stay = np.zeros(strip.shape)
-    stay[region.axes[-1]] = (inner.phase_rate(levels) * (np.roll(strip, 1, axis=2) - strip))[
-        region.axes[-1]
-    ]
+    stay[region.axes[-1]] = (
+        inner._service.phase_rate(levels) * (np.roll(strip, 1, axis=2) - strip)
+    )[region.axes[-1]]
     for axis, queue in enumerate(region.axes[:-1]):
         point, outer = network.demand_points[queue], region.rows[:, axis]
         above = rows_above(region, axis, len(point.service_phases), Shed(price))
-        base += (point.holding_cost * point.jobs(outer))[:, None]
+        base += (point.holding_cost * point._service.jobs(outer))[:, None]
         base += point.arrival_rate * (above >= 0)[:, None] * (strip[:, above] - strip)
-        stay[queue] = point.phase_rate(outer)[:, None] * (
+        stay[queue] = point._service.phase_rate(outer)[:, None] * (
             strip[queue, region.shifted(axis, -1)] - strip[queue]
         )
-    for node, neighbour in zip(*np.nonzero(network.graph.rates), strict=True):
-        move = network.graph.rates[node, neighbour] * (strip[neighbour] - strip[node])
+    for node, neighbour in zip(*np.nonzero(network._graph.rates), strict=True):
+        move = network._graph.rates[node, neighbour] * (strip[neighbour] - strip[node])
         stay[node] = np.minimum(stay[node], move)
     assert np.all((base + stay - finite[:, ends])[:, :, :-2] >= -1e-9)

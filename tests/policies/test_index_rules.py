@@ -1,3 +1,4 @@
+import itertools
 from fractions import Fraction
 
 import numpy as np
@@ -6,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdpsolve
-from mdpsolve import InputError, make_policy
+from mdpsolve import InputError, Network, make_policy
+from mdpsolve.models.state_space import levels_of
 from mdpsolve.policies.dispatch import choose_all
 from tests.cases import changed, load, networks, point
 from tests.policies.reading import Paper
@@ -36,7 +38,7 @@ def check(policy, jobs, phases, expected_route):
     """`decide`, and the pruned search that simulation uses, both follow the paper at every node."""
     network, paper = policy.network, Paper(policy.network)
     nodes = np.arange(len(network.nodes))
-    levels = np.tile(network.levels(jobs, phases), (len(nodes), 1))
+    levels = np.tile(levels_of(network, jobs, phases), (len(nodes), 1))
     actions, _ = policy._choose_all(nodes, levels, nodes * 0 - 1)
     for v, name in enumerate(network.nodes):
         route, decision = (
@@ -173,3 +175,18 @@ def test_refusals():
         with pytest.raises(InputError, match=message):
             make_policy(network, name)
     assert make_policy(load("detour"), "999-stop").action("6", (1, 4)) == "3"
+
+
+def test_rates_that_are_far_apart_lose_nothing_to_cancellation():
+    quick = Network([point(1, 1e-30, 1, 1), point(2, 1e-30, 1e18, 100)], [(1, 2)], switching_rate=1)
+    assert make_policy(quick, "1-stop").action(1, (1, 1)) == "2"  # φ = 50, and β is about 1
+    points = [point("a", 1e-13, 1, 1), point("b", 1e-13, 1, 1e-15)]
+    light = Network(points, [("a", "s"), ("b", "s")], switching_rate=1)
+    assert make_policy(light, "1-stop").action("s", (0, 1)) == "b"  # the only high priority
+
+
+def test_a_path_through_a_busy_point_can_make_k_stop_shuttle():
+    points = [point("a", 0.1, 1, 10), point("v", 0.6, 1, 1), point("b", 0.1, 1, 5)]
+    line = Network(points, itertools.pairwise(["a", "x", "y", "v", "s", "b"]), switching_rate=1)
+    policy = make_policy(line, "1-stop")
+    assert [policy.action(node, (15, 9, 25)) for node in "vs"] == ["s", "v"]

@@ -73,3 +73,21 @@ def test_independent_queues_whose_first_state_is_rare():
 def test_an_unknown_state_is_named():
     with pytest.raises(InputError, match="targets: states are numbered from 0 to 1"):
         MarkovChain(sparse.identity(2), np.zeros(2)).hitting([2])
+
+
+@pytest.mark.parametrize(
+    ("rates", "costs", "message"),
+    [
+        ([[0, 1, 0], [1, 0, 0]], [0, 1], "square"),
+        ([[0, -1], [1, 0]], [0, 1], "at least 0"),
+        ([[0, np.nan], [1, 0]], [0, 1], "finite"),
+        ([[0, 1], [1, 0]], [0, 1, 2], "costs must be 2 finite numbers"),
+    ],
+)
+def test_a_bad_chain_is_refused(rates, costs, message):
+    with pytest.raises(InputError, match=message):
+        MarkovChain(rates, costs)
+
+
+def test_a_generator_may_be_given_as_plain_lists():
+    assert MarkovChain([[-1, 1], [3, -3]], [0, 1]).gain == pytest.approx(0.25)

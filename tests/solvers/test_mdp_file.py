@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
+import mdpsolve
 from mdpsolve import MDP, InputError, Solution, gallery, solve
 from tests.cases import ROOT, load
 from tests.solvers.small import mdps
@@ -132,3 +133,19 @@ def test_state_labels_of_any_sequence_type(tmp_path, labels):
     assert (
         solve(mdp).action(labels[1]) == solve(MDP.load(tmp_path / "m.npz")).action(labels[1]) == "b"
     )
+
+
+def test_a_drn_file_from_a_later_release_is_refused(tmp_path):
+    text = (ROOT / "tests/stored/mdp-1.drn").read_text()
+    (tmp_path / "m.drn").write_text(text.replace("format 1", "format 2"))
+    with pytest.raises(InputError, match="format version is 2"):
+        MDP.load(tmp_path / "m.drn")
+
+
+def test_a_truncated_event_model_says_so_and_still_does_when_stored(tmp_path):
+    model = mdpsolve.gallery.admission_control(1, 2, 3)
+    solution = mdpsolve.solve(model, truncate=5)
+    solution.save(tmp_path / "s.npz")
+    assert mdpsolve.Solution.load(tmp_path / "s.npz").to_dict()["scope"] == "truncated"
+    assert mdpsolve.evaluate(model, solution.policy, truncate=5).scope == "truncated"
+    assert mdpsolve.solve(model).scope == "untruncated"

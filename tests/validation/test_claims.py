@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import mdpsolve
 from mdpsolve import MDP, Network, conjectures, make_policy, verify
+from mdpsolve.models.state_space import levels_of
 from mdpsolve.policies.fluid import FluidModel
 from mdpsolve.policies.k_stop import KStop
 from mdpsolve.policies.polling_potential import PollingPotential
@@ -97,7 +98,7 @@ def test_the_exact_heuristic_is_the_papers(network, stops, data):
     jobs = [data.draw(st.integers(0, 4)) for _ in network.demand_points]
     model, paper = FluidModel.of(network, exact=True), Paper(network)
     for node in paper.nodes:
-        assert best_route(model, node, network.levels(jobs), stops) == paper.route(
+        assert best_route(model, node, levels_of(network, jobs), stops) == paper.route(
             node, jobs, stops
         )
 

@@ -15,7 +15,8 @@ import pytest
 import mdpsolve
 from mdpsolve import InputError, Network, Study, run_study
 from mdpsolve.validation.study import task
-from mdpsolve.validation.study.definition import Published, draw
+from mdpsolve.validation.study.definition import Published
+from mdpsolve.validation.study.instances import draw
 from mdpsolve.validation.study.tables import build_tables
 from tests.cases import ROOT
 
@@ -74,7 +75,7 @@ def test_instances_follow_appendix_d(name, sizes):
     for network, load, speed in drawn:
         assert network.uniformization_rate == pytest.approx(1, abs=0.02)
         assert network.traffic_intensity == pytest.approx(load, rel=0.1)
-        assert network.graph.rates.max() / network.arrival_rates.sum() == pytest.approx(
+        assert network._graph.rates.max() / network.arrival_rates.sum() == pytest.approx(
             speed, rel=0.1
         )
         assert all(float(f"{rate:.2g}") == rate for rate in network.arrival_rates)
@@ -111,6 +112,11 @@ def test_agreement_is_judged_by_the_joint_error(spec):
     cells = build_tables(definition, made, {"improvement": published})[1].cells
     assert (cells[0].value, cells[0].half_width) == pytest.approx((10, 0.19942), abs=1e-5)
     assert [cell.agrees for cell in cells if cell.column == "mean"] == [True, False, None]
+    # One wild run stretches the interval over the published mean, which is no agreement.
+    made[0] |= {"cost:1-stop": 5000}
+    wild = build_tables(definition, made, {"improvement": published})[1].cells[0]
+    assert abs(wild.value - wild.published) < wild.half_width
+    assert wild.agrees is False
 
 
 def test_a_stopped_run_resumes_past_a_torn_record(spec, tmp_path):
@@ -123,6 +129,7 @@ def test_a_stopped_run_resumes_past_a_torn_record(spec, tmp_path):
         **options,
     )
     assert (partial.stop, partial.instances) == ("interrupted", 5)
+    assert "<td>instances</td><td>5</td>" in partial._repr_html_()
     with open(folder / "records.jsonl", "a") as file:
         file.write('{"version": 1, "ind')
     run_study(Study.load(spec), folder, workers=1)
@@ -232,6 +239,7 @@ def test_a_folder_is_never_mixed_or_overwritten(cli, spec, tmp_path):
         ("steps", "step", "did you mean 'steps'"),
         ('"1-stop"', '"best"', "policies: entry 1: 'best' is not the name"),
         ('"two-clusters"', '"lattice"', "no clusters"),
+        ("steps", "generator.side = 4\nsteps", "side does not apply to the layout two-clusters"),
         ('"1MB"', '"lots"', "optimum: max_memory"),
         (
             "instances = 12",

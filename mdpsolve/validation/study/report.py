@@ -11,12 +11,20 @@ from pathlib import Path
 
 from mdpsolve.files import write_text
 from mdpsolve.validation.study.definition import Definition
-from mdpsolve.validation.study.tables import SMALL, Cell, StudyTable, improvements, suboptimalities
+from mdpsolve.validation.study.tables import (
+    PERCENTILES,
+    SMALL,
+    Cell,
+    StudyTable,
+    improvements,
+    suboptimalities,
+)
 from mdpsolve.validation.study.task import Record
 
 LEGEND = (
     "Means have 95% intervals. A published figure is marked = if ours is within the joint 95% "
-    "sampling error of it, and ≠ if not. About one in twenty differs by chance."
+    "sampling error of it, and ≠ if not, or if our sample has over three times its spread. About "
+    "one in twenty differs by chance."
 )
 _LATEX = {"%": r"\%", "±": r"$\pm$", "≠": r"$\neq$", "ρ": r"$\rho$", "η": r"$\eta$", "µ": r"$\mu$"}
 
@@ -24,14 +32,21 @@ _LATEX = {"%": r"\%", "±": r"$\pm$", "≠": r"$\neq$", "ρ": r"$\rho$", "η": r
 def _figure(value: float | None, width: float | None) -> str:
     if value is None:
         return ""
-    text = (
-        str(value)
-        if isinstance(value, int)
-        else f"{value:.2f}"
-        if abs(value) >= 0.1 or width
-        else f"{value:.2g}"
+    if width is not None:
+        return f"{value:.2f} ± {width:.2f}"
+    return (
+        str(value) if isinstance(value, int) else f"{value:{'.2f' if abs(value) >= 0.1 else '.2g'}}"
     )
-    return text if width is None else f"{text} ± {width:.2f}"
+
+
+def _ours(cell: Cell) -> str:
+    """As in the paper, a percentile is shown without its interval."""
+    return _figure(cell.value, None if cell.column in PERCENTILES else cell.half_width)
+
+
+def _theirs(cell: Cell) -> str:
+    mark = {True: " =", False: " ≠", None: ""}[cell.agrees]
+    return _figure(cell.published, cell.published_half_width) + mark
 
 
 def grid(table: StudyTable) -> list[list[str]]:
@@ -40,33 +55,11 @@ def grid(table: StudyTable) -> list[list[str]]:
     for row, group in itertools.groupby(table.cells, key=lambda cell: cell.row):
         cells = list(group)
         if not lines:
-            lines += [
-                ["", *(cell.column for cell in cells)],
-                ["instances", *(f"{cell.instances:,}" for cell in cells)],
-            ]
-        lines.append(
-            [
-                row,
-                *(
-                    _figure(
-                        c.value,
-                        None if c.column[0].isdigit() and c.column.endswith("th") else c.half_width,
-                    )
-                    for c in cells
-                ),
-            ]
-        )
+            lines.append(["", *(cell.column for cell in cells)])
+            lines.append(["instances", *(f"{cell.instances:,}" for cell in cells)])
+        lines.append([row, *map(_ours, cells)])
         if any(cell.published is not None for cell in cells):
-            marks = {True: " =", False: " ≠", None: ""}
-            lines.append(
-                [
-                    "(published)",
-                    *(
-                        _figure(c.published, c.published_half_width) + marks[c.agrees]
-                        for c in cells
-                    ),
-                ]
-            )
+            lines.append(["(published)", *map(_theirs, cells)])
     return lines
 
 
@@ -97,8 +90,6 @@ def write_report(
     folder: Path, definition: Definition, records: Sequence[Record], tables: Sequence[StudyTable]
 ) -> None:
     """Write ``tables.csv``, ``tables.md``, ``tables.tex`` and ``distributions.png``."""
-    from mdpsolve.plots import style
-
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["table", *(field.name for field in dataclasses.fields(Cell))])
@@ -109,6 +100,11 @@ def write_report(
     heading = f"# {definition.layout}: {len(records):,} instances of {definition.steps:,} steps\n"
     write_text(folder / "tables.md", "\n".join([heading, LEGEND + "\n", *map(_markdown, tables)]))
     write_text(folder / "tables.tex", "\n".join(map(_latex, tables)))
+    _plot(folder / "distributions.png", definition, records)
+
+
+def _plot(path: Path, definition: Definition, records: Sequence[Record]) -> None:
+    from mdpsolve.plots import style
 
     small = [record for record in records if record["demand_points"] <= SMALL]
     base = definition.baseline
@@ -140,4 +136,4 @@ def write_report(
     figure.suptitle(
         "Boxes span the quartiles, and whiskers the 5th to the 95th percentile", fontsize="medium"
     )
-    style.save(figure, folder / "distributions.png")
+    style.save(figure, path)

@@ -13,15 +13,15 @@ from typing import Any
 
 from mdpsolve.budget import Budget, Stop, checked
 from mdpsolve.errors import InputError
+from mdpsolve.fields import whole
 from mdpsolve.files import PathLike
-from mdpsolve.models.fields import whole
+from mdpsolve.notebook import html_table
 from mdpsolve.validation.study import workers as runners
-from mdpsolve.validation.study.definition import Study
+from mdpsolve.validation.study.definition import MAX_INSTANCES
 from mdpsolve.validation.study.folder import open_folder
-from mdpsolve.validation.study.report import write_report
+from mdpsolve.validation.study.report import grid, write_report
+from mdpsolve.validation.study.study_file import Study
 from mdpsolve.validation.study.tables import StudyTable, build_tables
-
-MAX_INSTANCES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,11 @@ class StudyResult:
     def to_dict(self) -> dict[str, Any]:
         """The result, as the command line's ``--json`` prints it."""
         return dataclasses.asdict(self)
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            html_table([], [table.title]) + html_table(grid(table)) for table in self.tables
+        )
 
 
 def run_study(
@@ -56,6 +61,8 @@ def run_study(
     one needs the usual ``if __name__ == "__main__"`` guard. ``scheduler`` is a Dask address instead.
     Instances that failed before are tried again.
     """
+    if not isinstance(study, Study):
+        raise InputError(f"study must be a Study, from Study.load, not {type(study).__name__}")
     definition, budget = study._definition, Budget(cancel=cancel)
     count = study.instances if instances is None else whole(instances, "instances", 1)
     if count > MAX_INSTANCES:

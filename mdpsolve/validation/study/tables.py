@@ -13,16 +13,20 @@ from mdpsolve.arrays import Floats
 from mdpsolve.validation.study.definition import Definition, Published
 from mdpsolve.validation.study.task import Record
 
-PERCENTILES = (10, 25, 50, 75, 90)
+PERCENTILES = {f"{percent}th": percent / 100 for percent in (10, 25, 50, 75, 90)}
 #: The paper's exact solutions have at most this many demand points.
 SMALL = 3
+#: A sample whose spread is more than this many times the published one's does not agree with it,
+#: although its wide interval may cover the published mean.
+WIDER = 3
 
 
 @dataclass(frozen=True)
 class Cell:
     """One figure over some ``instances``, with half of its 95% interval where it has one.
 
-    ``agrees`` says whether it is within the joint sampling error of the ``published`` figure.
+    ``agrees`` says whether it is within the joint sampling error of the ``published`` figure, with
+    a spread that is not far greater.
     """
 
     row: str
@@ -65,8 +69,8 @@ def _mean(row: str, column: str, sample: Floats) -> Cell:
 
 def _distribution(row: str, sample: Floats) -> Iterator[Cell]:
     yield _mean(row, "mean", sample)
-    for percentile in PERCENTILES:
-        cell, share = Cell(row, f"{percentile}th", len(sample), None), percentile / 100
+    for column, share in PERCENTILES.items():
+        cell = Cell(row, column, len(sample), None)
         if len(sample) > 1:
             # The rank of a quantile is binomial, which gives its interval whatever the distribution.
             reach = 1.96 * np.sqrt(share * (1 - share) / len(sample))
@@ -86,9 +90,10 @@ def _beside(cell: Cell, published: Published | None, position: int) -> Cell:
     cell = replace(cell, published=value, published_half_width=width)
     if cell.value is None or cell.half_width is None:
         return cell
-    if width is None:  # take our own error, at their sample size
-        width = cell.half_width * np.sqrt(cell.instances / published.instances)
-    return replace(cell, agrees=bool(abs(cell.value - value) <= np.hypot(cell.half_width, width)))
+    expected = cell.half_width * np.sqrt(cell.instances / published.instances)  # at their size
+    width = expected if width is None else width
+    close = abs(cell.value - value) <= np.hypot(cell.half_width, width)
+    return replace(cell, agrees=bool(close and expected <= WIDER * width))
 
 
 def _table(name: str, title: str, cells: list[Cell], published: Published | None) -> StudyTable:

@@ -12,7 +12,8 @@ from mdpsolve.analysis.policy_spec import make_policy
 from mdpsolve.analysis.simulation import Simulation, simulate
 from mdpsolve.budget import Budget
 from mdpsolve.policies.k_stop import KStop
-from mdpsolve.validation.study.definition import Definition, draw
+from mdpsolve.validation.study.definition import Definition
+from mdpsolve.validation.study.instances import draw
 
 VERSION = 1
 Record = dict[str, Any]
@@ -48,7 +49,7 @@ def _measure(definition: Definition, index: int) -> Record:
     for name in definition.all_policies:
         policy = make_policy(network, name)
         # With few demand points several heuristics are one and the same, and one run serves them.
-        key = policy.essence if isinstance(policy, KStop) else name
+        key = policy._essence if isinstance(policy, KStop) else name
         if key not in runs:
             runs[key] = simulate(
                 network, policy, steps=definition.steps, seed=seed, warm_up=definition.warm_up

@@ -88,7 +88,7 @@ def cluster(definition: Definition, indices: Sequence[int], address: str) -> Rec
         import distributed
     except ImportError:
         raise InputError(
-            'scheduler: this needs Dask; install it with pip install ".[cluster]"'
+            'scheduler: this needs Dask; install the cluster extra, or pip install "dask[distributed]"'
         ) from None
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)  # type: ignore[no-untyped-call]

@@ -1,10 +1,12 @@
-"""Checks on single fields of a model, shared by the Python and the file interface."""
+"""Checks on single fields and arguments, shared by the Python and the file interface."""
 
 from __future__ import annotations
 
 import numbers
 import re
 import unicodedata
+from collections.abc import Iterable
+from typing import Any
 
 from mdpsolve.errors import InputError
 
@@ -50,3 +52,15 @@ def label(value: object, field: str) -> str:
     if not text:
         raise InputError(f"{field} is empty")
     return text
+
+
+def listed(values: Any, field: str) -> list[Any]:
+    """Read a list."""
+    if isinstance(values, str | bytes | dict) or not isinstance(values, Iterable):
+        raise InputError(f"{field} must be a list, not {values!r}")
+    return list(values)
+
+
+def rounded(number: float, figures: int = 2) -> float:
+    """The number to a few significant figures."""
+    return float(f"{number:.{figures}g}")

@@ -1,0 +1,64 @@
+"""A study file, with the published figures that it names."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from mdpsolve.errors import InputError
+from mdpsolve.fields import whole
+from mdpsolve.files import PathLike, about, read_toml
+from mdpsolve.models.network import Network
+from mdpsolve.schema import Table, parse
+from mdpsolve.validation.study.definition import Definition, Published
+from mdpsolve.validation.study.instances import draw
+
+_FOREIGN = {"two-clusters": {"demand_points", "side"}, "lattice": {"cluster_size", "stages"}}
+
+
+class _Figures(Table):
+    source: str
+    tables: dict[str, Published]
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """A study file: how to draw instances, what to run on them, and figures to compare with."""
+
+    _definition: Definition
+    _published: dict[str, Published]
+
+    @classmethod
+    def load(cls, path: PathLike) -> Study:
+        """Read a study file, and the file of published figures that it names."""
+        with about(path):
+            definition, published = parse(Definition, read_toml(path)), {}
+            ranges = definition.generator
+            for key in sorted(ranges.model_fields_set & _FOREIGN[definition.layout]):
+                raise InputError(
+                    f"generator: {key} does not apply to the layout {definition.layout}"
+                )
+            if definition.layout == "lattice" and ranges.demand_points[1] > ranges.side**2:
+                raise InputError(
+                    "generator: there are more demand_points than cells of the lattice"
+                )
+            if definition.layout == "lattice" and any(
+                "stratified" in name for name in definition.all_policies
+            ):
+                raise InputError("policies: a lattice has no clusters to stratify by")
+            if definition.published is not None:
+                with about(source := Path(path).parent / definition.published):
+                    published = parse(_Figures, read_toml(source)).tables
+        return cls(definition, published)
+
+    @property
+    def instances(self) -> int:
+        """The number of instances that the file asks for."""
+        return self._definition.instances
+
+    def instance(self, index: int) -> Network:
+        """The network with this index, counted from 0."""
+        return draw(self._definition, whole(index, "the instance's index")).network
+
+    def __repr__(self) -> str:
+        return f"Study(layout={self._definition.layout!r}, instances={self.instances})"

@@ -1,0 +1,28 @@
+import pytest
+
+from tests.cases import ROOT, path
+
+MODEL, STUDY = path("detour"), ROOT / "validation/lattice.toml"
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["verify", ROOT / "tests/stored/result-1.npz", "--claim", "stability"],
+        ["verify", MODEL, "--seed", 0],
+        ["plot", "departures", MODEL, "--out", "p.png", "--at", 1],
+        ["plot", "bounds", MODEL, "--out", "p.png", "--policy", "dvo"],
+        ["study", STUDY, "--out", "o", "--write-model", 0, "--workers", 1],
+    ],
+)
+def test_a_flag_that_would_do_nothing_is_refused(cli, tmp_path, monkeypatch, arguments):
+    monkeypatch.chdir(tmp_path)
+    run = cli(*arguments)
+    assert (run.status, list(tmp_path.iterdir())) == (2, [])
+    assert f"{arguments[-2]} does not apply" in run.err
+
+
+def test_a_result_saved_under_a_misleading_name(cli, tmp_path):
+    run = cli("solve", MODEL, "--out", tmp_path / "rules.csv")
+    assert run.status == 0
+    assert "will be a NumPy archive" in run.err
