@@ -126,14 +126,13 @@ def compare(
                 )
         entries.append((entry, run))
 
-    # Mixing exact and simulated costs would lose the pairing, so rank by one kind alone.
-    all_exact = all(entry.method != "simulated" or entry.diverging for entry, _ in entries)
-    entries.sort(
-        key=lambda pair: (
-            pair[0].diverging,
-            (pair[0].average_cost or 0) if all_exact else pair[1].run_average,
-        )
-    )
+    # Comparing a simulated cost with a computed one would lose the pairing. So rank by the runs,
+    # and then put the computed costs in order among the places that they hold.
+    entries.sort(key=lambda pair: (pair[0].diverging, pair[1].run_average))
+    places = [i for i, (e, _) in enumerate(entries) if e.method != "simulated" and not e.diverging]
+    computed = sorted((entries[i] for i in places), key=lambda pair: pair[0].average_cost or 0.0)
+    for place, pair in zip(places, computed, strict=True):
+        entries[place] = pair
     ranked, leader = [], entries[0][1]
     for entry, run in entries:
         if entry.average_cost is not None:

@@ -51,6 +51,10 @@ class _Model(Table):
     edges: list[_Edge] = Field(default_factory=list)
     demand_points: list[_Point]
 
+    @classmethod
+    def hint(cls, key: str) -> str:
+        return "; a study file is for mdpsolve study" if key in ("layout", "instances") else ""
+
 
 def from_table(table: Any) -> Network:
     """The network that a parsed model file describes."""

@@ -122,3 +122,11 @@ def test_a_run_too_short_to_see_arrivals_is_refused():
     network = mdpsolve.complete_graph([point(1, 0.2, 1), point(2, 0.2, 1)], switching_rate=1e9)
     with pytest.raises(mdpsolve.InputError, match="too few"):
         simulate(network, "c-mu")
+
+
+def test_computed_costs_are_in_order_beside_a_simulated_one():
+    policies = ["c-mu", "2-stop", "3-stop"]
+    result = mdpsolve.compare(load("three_points"), policies, steps=2000, max_memory="20MB")
+    assert [entry.policy for entry in result.policies] == policies[::-1]
+    assert [entry.method for entry in result.policies] == ["chain", "chain", "simulated"]
+    assert result.policies[1].excess < 0  # these short runs have it the wrong way round

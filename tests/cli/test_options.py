@@ -26,3 +26,8 @@ def test_a_result_saved_under_a_misleading_name(cli, tmp_path):
     run = cli("solve", MODEL, "--out", tmp_path / "rules.csv")
     assert run.status == 0
     assert "will be a NumPy archive" in run.err
+
+
+def test_a_model_and_a_study_are_told_apart(cli, tmp_path):
+    assert "is for mdpsolve study" in cli("solve", STUDY).err
+    assert "draws its own models" in cli("study", MODEL, "--out", tmp_path).err

@@ -75,6 +75,12 @@ class Definition(Table):
     optimum: _Optimum = _Optimum()
     bands: _Bands = _Bands()
 
+    @classmethod
+    def hint(cls, key: str) -> str:
+        """See `Table`."""
+        in_model = key in ("switching_rate", "edges", "demand_points")
+        return "; a study draws its own models: see mdpsolve init --help" if in_model else ""
+
     @property
     def all_policies(self) -> tuple[str, ...]:
         """The baseline, and then the others."""
