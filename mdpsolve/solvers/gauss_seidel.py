@@ -21,8 +21,9 @@ BYTES_PER_STATE = 8 + extrapolation.BYTES_PER_STATE
 SWEEPS_PER_PASS, BRACKET_SWEEPS = 3, 150
 PATIENCE = 5000
 #: Full foresight is quickest on most models, but on some it sets the values swinging for ever. So
-#: the next level takes over whenever this many sweeps fail to halve the width of the bounds.
-FORESIGHTS, FORESIGHT_SWEEPS = (1.0, 0.7, 0.0), 60
+#: the next level takes over whenever this many sweeps leave this share of the bounds' width. With
+#: less patience, models that are merely slow lose their foresight, and become far slower.
+FORESIGHTS, SWING_SWEEPS, SWING_SHARE = (1.0, 0.7, 0.0), 180, 0.7
 
 
 class _Steering:
@@ -83,7 +84,7 @@ def gauss_seidel(
     values -= values[0]
     extrapolator = extrapolation.Extrapolator(values, nudge * horizon)
 
-    watch, swings, sweeps = Watch(PATIENCE), Watch(FORESIGHT_SWEEPS, 0.5), 3
+    watch, swings, sweeps = Watch(PATIENCE), Watch(SWING_SWEEPS, SWING_SHARE), 3
     while True:
         for _ in range(SWEEPS_PER_PASS):
             before = float(values[0])
@@ -97,7 +98,7 @@ def gauss_seidel(
         if stop := budget.exhausted() or watch.verdict(bounds, sweeps):
             break
         if safer and swings.verdict(bounds, sweeps):
-            foresight, swings = safer.pop(0), Watch(FORESIGHT_SWEEPS, 0.5)
+            foresight, swings = safer.pop(0), Watch(SWING_SWEEPS, SWING_SHARE)
         if sweeps > BRACKET_SWEEPS:
             steering.bracket = (-math.inf, math.inf)
         steering.narrow(bounds.lower, bounds.upper)
