@@ -16,7 +16,7 @@ from mdpsolve.analysis.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.analysis.result import Optimum
 from mdpsolve.budget import Budget, Progress, real
 from mdpsolve.errors import InputError
-from mdpsolve.fields import whole
+from mdpsolve.fields import rounded, whole
 from mdpsolve.models.network import Network
 from mdpsolve.notebook import Shown
 from mdpsolve.policies.policy import Policy
@@ -127,10 +127,13 @@ def compare(
         entries.append((entry, run))
 
     # Comparing a simulated cost with a computed one would lose the pairing. So rank by the runs,
-    # and then put the computed costs in order among the places that they hold.
+    # and then put the computed costs in order among the places that they hold. Rounding noise
+    # must not reorder equals.
     entries.sort(key=lambda pair: (pair[0].diverging, pair[1].run_average))
     places = [i for i, (e, _) in enumerate(entries) if e.method != "simulated" and not e.diverging]
-    computed = sorted((entries[i] for i in places), key=lambda pair: pair[0].average_cost or 0.0)
+    computed = sorted(
+        (entries[i] for i in places), key=lambda pair: rounded(pair[0].average_cost or 0, 7)
+    )
     for place, pair in zip(places, computed, strict=True):
         entries[place] = pair
     ranked, leader = [], entries[0][1]

@@ -178,8 +178,8 @@ def search(
 ) -> tuple[int, float]:
     """Put the best route of up to ``stops`` stops in ``rule.best``; return its standing and index.
 
-    Call `shortlist` first. Routes start at the demand points marked in ``rule.starts``. A ``standing`` and
-    ``index`` that some route is known to exceed let more be skipped.
+    Call `shortlist` first. Routes start at the demand points marked in ``rule.starts``. A
+    ``standing`` and ``index`` that some route is known to exceed let more be skipped.
     """
     queues = rule.queues
     trail = rule.trail
