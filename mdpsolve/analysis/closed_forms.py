@@ -8,7 +8,7 @@ import numpy as np
 
 from mdpsolve.arrays import EPSILON, Floats, Ints
 from mdpsolve.models.network import Network
-from mdpsolve.models.service import mean_progress, work_noise
+from mdpsolve.models.service import mean_excess, work_noise
 from mdpsolve.policies.polling_potential import PollingPotential
 from mdpsolve.solvers.operator import Bounds
 
@@ -26,14 +26,9 @@ def lower_bound(network: Network) -> float:
     prices = np.cumsum(((weights - np.append(weights[1:], 0)) / spare)[::-1])[::-1]
     delays = network._graph.travel_times[:, order] @ (prices * loads)
     travel = loads @ delays[order] + spare[-1] * delays.min()
-    total = prices @ work_noise(network)[order] / 2 + travel + _excess(network)
+    total = prices @ work_noise(network)[order] / 2 + travel + mean_excess(network)
     roundings = len(network.nodes) + len(order) + network.phase_counts.max() + 10
     return float(total * max(1 - 4 * roundings * EPSILON / spare[-1], 0))
-
-
-def _excess(network: Network) -> float:
-    """The mean cost of counting a job in service as whole, and not by its remaining work."""
-    return float(network.holding_costs @ mean_progress(network))
 
 
 def greatest_excess(network: Network) -> float:
@@ -73,14 +68,14 @@ def drift_top(potential: PollingPotential, slopes: Floats) -> float:
 def polling_bound(potential: PollingPotential) -> float:
     """A proven upper bound on the cost of polling along the potential's tour."""
     top = drift_top(potential, np.zeros(len(potential.tour)))
-    return top + _excess(potential.network) * (1 + 1e-12)
+    return top + mean_excess(potential.network) * (1 + 1e-12)
 
 
 def polling_cost(potential: PollingPotential) -> Bounds:
     """Bounds on polling's cost that allow for rounding, from a potential for the true costs."""
     drift = potential.drift()
     costs = potential.network.work_costs
-    excess = _excess(potential.network)
+    excess = mean_excess(potential.network)
     if not np.all(drift.weights > 0):
         return Bounds(0.0, math.inf)
     lower = drift.bottom * (costs / drift.most_weights).min() + excess * (1 - 1e-12)

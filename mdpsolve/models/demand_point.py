@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from mdpsolve.errors import InputError
 from mdpsolve.fields import label, listed, positive
@@ -63,6 +64,6 @@ class DemandPoint:
             return self.service_phases[0]
         return 1 / math.fsum(1 / rate for rate in self.service_phases)
 
-    @property
+    @cached_property
     def _service(self) -> Service:
         return Service(self.service_phases, self.service_rate)

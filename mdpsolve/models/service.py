@@ -65,6 +65,11 @@ def mean_progress(network: Network) -> Floats:
     return network.arrival_rates * shares
 
 
+def mean_excess(network: Network) -> float:
+    """The mean cost of counting a job in service as whole, and not by its remaining work."""
+    return float(network.holding_costs @ mean_progress(network))
+
+
 def work_noise(network: Network) -> Floats:
     """λ E[S²], by demand point, where S is a service time."""
     variances = [sum(rate**-2 for rate in point.service_phases) for point in network.demand_points]

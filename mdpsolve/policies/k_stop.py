@@ -149,7 +149,8 @@ class KStop(Policy):
         route_search.shortlist(rule, node, levels)
 
         def best(starts: list[int]) -> tuple[int, float, list[int]]:
-            rule.starts[:] = [queue in starts for queue in range(len(levels))]
+            rule.starts[:] = 0
+            rule.starts[starts] = 1
             found = route_search.search(rule, node, levels, rule.stops, INELIGIBLE, 0.0)
             return *found, rule.best[: rule.best.tolist().index(-1)].tolist()
 

@@ -11,7 +11,7 @@ import numpy as np
 from mdpsolve.arrays import Floats, Ints
 from mdpsolve.jit import lean_kernel
 from mdpsolve.models.network import Network
-from mdpsolve.models.service import mean_progress
+from mdpsolve.models.service import mean_excess, mean_progress
 from mdpsolve.models.state_space import levels_of
 from mdpsolve.policies.policy import NO_TARGET, Decision, Policy
 from mdpsolve.policies.polling_potential import PollingPotential
@@ -66,9 +66,7 @@ class Polling(Policy):
     @property
     def average_cost(self) -> float:
         """The long-run average cost, with unlimited queues."""
-        return self._potential.gain + float(
-            self.network.holding_costs @ mean_progress(self.network)
-        )
+        return self._potential.gain + mean_excess(self.network)
 
     def bias(
         self,
@@ -91,13 +89,10 @@ class Polling(Policy):
         for queue in np.roll(np.arange(size), -target).tolist():
             point, level = network.demand_points[queue], levels[queue : queue + 1]
             clock += network._graph.travel_times[node, queue]
-            waiting = point._service.progress[-level[0] % len(point.service_phases)] * clock
-            serving = point._service.remaining(
-                point._service.progress / point.service_phases, level
-            )[0]
+            service = point._service
+            waiting = service.progress[-level[0] % len(point.service_phases)] * clock
+            serving = service.remaining(service.progress / point.service_phases, level)[0]
             total += point.holding_cost * (waiting + serving)
-            clock = (clock + point._service.work(level)[0]) / (
-                1 - point.arrival_rate / point.service_rate
-            )
+            clock = (clock + service.work(level)[0]) / (1 - network._loads[queue])
             node = queue
         return float(total)

@@ -49,9 +49,7 @@ class RouteRule(NamedTuple):
     growth: Floats  # ρ_i / (1 - ρ_i): service time added by each unit of delay
     nearest: Floats  # by demand point: the least travel time to it from another
     longest: float  # the greatest travel time between demand points
-    tempting: (
-        Ints  # by demand point and queue: no lower level is worth leaving the point's jobs for
-    )
+    tempting: Ints  # by demand point and queue: no lower level is worth leaving the point for
     ways_out: Ints  # by node: the first step toward every other demand point, or -1 if they differ
     members: Ints
     backlog: Floats  # by demand point: the time to empty it, starting now
