@@ -6,7 +6,9 @@ import csv
 import dataclasses
 import io
 import itertools
-from collections.abc import Sequence
+import math
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mdpsolve.files import write_text
@@ -27,6 +29,8 @@ LEGEND = (
     "one in twenty differs by chance."
 )
 _LATEX = {"%": r"\%", "±": r"$\pm$", "≠": r"$\neq$", "ρ": r"$\rho$", "η": r"$\eta$", "µ": r"$\mu$"}
+#: Characters of a table that fit across the text of a plain article.
+_LATEX_LINE = 78
 
 
 def _figure(value: float | None, width: float | None) -> str:
@@ -70,20 +74,42 @@ def _markdown(table: StudyTable) -> str:
     )
 
 
-def _latex(table: StudyTable) -> str:
-    # Nothing here is free text: policy names are checked against the built-in ones.
-    header, *rows = (" & ".join(row) + r" \\" for row in grid(table) or [[""]])
-    lines = [r"\begin{table}[htbp]", r"\centering\small", rf"\caption{{{table.title}}}"]
-    lines += [
-        rf"\begin{{tabular}}{{l{'r' * header.count('&')}}}",
-        r"\hline",
-        header,
-        r"\hline",
-        *rows,
-    ]
-    return "\n".join([*lines, r"\hline", r"\end{tabular}", r"\end{table}", ""]).translate(
-        str.maketrans(_LATEX)
-    )
+def _side_by_side(lines: list[list[str]]) -> int:
+    """How many columns of figures fit beside the row labels, shared evenly among the parts."""
+    label, *widths = (max(map(len, column)) + 1 for column in zip(*lines, strict=True))
+    for parts in range(1, len(widths)):
+        count = math.ceil(len(widths) / parts)
+        starts = range(0, len(widths), count)
+        if label + max(sum(widths[start : start + count]) for start in starts) <= _LATEX_LINE:
+            return count
+    return 1
+
+
+def _latex(table: StudyTable) -> Iterator[str]:
+    """The table in parts that fit a plain article's page, with no need of a package."""
+    lines = grid(table) or [["", ""]]
+    count = _side_by_side(lines)
+    for start in range(1, len(lines[0]), count):
+        header, *rows = (
+            " & ".join([line[0], *line[start : start + count]]) + r" \\" for line in lines
+        )
+        yield "\n".join(
+            [
+                r"\begin{table}[htbp]",
+                r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+                rf"\caption{{{table.title}{', continued' * (start > 1)}}}",
+                rf"\begin{{tabular}}{{l{'r' * header.count('&')}}}",
+                *(r"\hline", header, r"\hline", *rows, r"\hline"),
+                r"\end{tabular}",
+                "\\end{table}\n",
+            ]
+        )
+
+
+def as_latex(tables: Sequence[StudyTable]) -> str:
+    """The legend and the tables. Nothing here is free text: policy names are the built-in ones."""
+    text = "\n".join([LEGEND + "\n", *itertools.chain.from_iterable(map(_latex, tables))])
+    return re.sub(r" -(?=\d)", " $-$", text).translate(str.maketrans(_LATEX))
 
 
 def write_report(
@@ -99,7 +125,7 @@ def write_report(
     write_text(folder / "tables.csv", text.getvalue())
     heading = f"# {definition.layout}: {len(records):,} instances of {definition.steps:,} steps\n"
     write_text(folder / "tables.md", "\n".join([heading, LEGEND + "\n", *map(_markdown, tables)]))
-    write_text(folder / "tables.tex", "\n".join(map(_latex, tables)))
+    write_text(folder / "tables.tex", as_latex(tables))
     _plot(folder / "distributions.png", definition, records)
 
 
