@@ -2,6 +2,7 @@ import contextlib
 import csv
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -9,6 +10,8 @@ import threading
 import time
 
 import numpy as np
+import pandas
+import polars
 import psutil
 import pytest
 
@@ -17,7 +20,8 @@ from mdpsolve import InputError, Network, Study, run_study
 from mdpsolve.validation.study import task
 from mdpsolve.validation.study.definition import Published
 from mdpsolve.validation.study.instances import draw
-from mdpsolve.validation.study.tables import build_tables
+from mdpsolve.validation.study.report import as_latex
+from mdpsolve.validation.study.tables import Cell, StudyTable, build_tables
 from tests.cases import ROOT
 
 SMALL = """
@@ -222,6 +226,24 @@ def test_a_failing_instance_is_recorded_and_tried_again(spec, tmp_path, monkeypa
     assert (result.instances, result.failed) == (3, (2,))
     assert "ZeroDivisionError" in records(tmp_path / "o")[2]["error"]
     assert run_study(Study.load(spec), tmp_path / "o", instances=4, workers=1).failed == ()
+
+
+def test_records_load_as_a_data_frame_despite_a_late_failure(spec, tmp_path):
+    good = task.run_instance(Study.load(spec)._definition, 0)
+    lines = [good] * 150 + [task.failure(150, MemoryError("full"))]
+    log = tmp_path / "records.jsonl"
+    log.write_text("\n".join(map(json.dumps, lines)))
+    for frame in pandas.read_json(log, lines=True), polars.read_ndjson(log):
+        assert list(frame["error"])[-2:] == ["", "MemoryError: full"]
+        assert frame["cost:dvo"].mean() == pytest.approx(good["cost:dvo"])
+
+
+def test_a_wide_table_is_split_in_latex_and_loses_no_figure():
+    cells = [Cell("2-stop vs 1-stop", str(n), 9, -n - 0.5, 1.0, 7, 2, False) for n in range(7)]
+    text = as_latex([StudyTable("wide", "Wide (%)", tuple(cells))])
+    assert re.findall(r"tabular}{(\w+)", text) == ["lrrrr", "lrrr"]
+    assert re.findall(r"\$-\$(\d)\.50", text) == list("0123456")
+    assert (text.isascii(), text.count(r"Wide (\%), continued")) == (True, 1)
 
 
 def test_a_folder_is_never_mixed_or_overwritten(cli, spec, tmp_path):

@@ -38,7 +38,7 @@ def _measure(definition: Definition, index: int) -> Record:
     record: Record = {
         "version": VERSION,
         "index": index,
-        "error": None,
+        "error": "",  # not null, from which Polars would infer a column that can hold no text
         "demand_points": len(network.demand_points),
         "stages": len(network.stages),
         "traffic_intensity": load,
