@@ -13,6 +13,8 @@ from mdpsolve.errors import InputError
 #: Squares and quotients of numbers in this range stay far inside floating point.
 SMALLEST, LARGEST = 1e-30, 1e30
 
+COMMA_CURE = "write decimals with a point and thousands with no comma, as in 1200.5"
+
 _DECIMAL = r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*"
 _NUMBER = re.compile(f"{_DECIMAL}(?:/{_DECIMAL})?")
 
@@ -25,8 +27,7 @@ def positive(value: object, field: str) -> float:
         divisor = float(match[2] or 1)
         value = float(match[1]) / divisor if divisor else float("inf")
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        comma = isinstance(value, str) and "," in value
-        cure = "; write decimals with a point, as in 0.5" if comma else ""
+        cure = f"; {COMMA_CURE}" if isinstance(value, str) and "," in value else ""
         raise InputError(f"{field} must be a number, not {value!r}{cure}")
     if not 0 < value < float("inf"):  # type: ignore[operator]
         raise InputError(f"{field} must be positive and finite, not {value}")
@@ -59,6 +60,13 @@ def listed(values: Any, field: str) -> list[Any]:
     if isinstance(values, str | bytes | dict) or not isinstance(values, Iterable):
         raise InputError(f"{field} must be a list, not {values!r}")
     return list(values)
+
+
+def instance(value: object, kind: type, field: str) -> None:
+    """Check an argument's type."""
+    if not isinstance(value, kind):
+        article = "an" if kind.__name__[0] in "AEIOU" else "a"
+        raise InputError(f"{field} must be {article} {kind.__name__}, not {type(value).__name__}")
 
 
 def rounded(number: float, figures: int = 2) -> float:

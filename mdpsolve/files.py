@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from mdpsolve.errors import InputError
+from mdpsolve.fields import COMMA_CURE
 
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 4_000_000
@@ -26,7 +27,7 @@ _MARKS = [
 ]
 _TOML_CURES = [
     (r"[“”‘’]", 'use straight quotes, as in "name"'),
-    (r"=\s*[+-]?\d+,\d", "write decimals with a point, as in 0.5"),
+    (r"=\s*[+-]?\d+,\d", COMMA_CURE),
     (r"[=\[,]\s*[+-]?(\.\d|\d+\.(?!\d))", "put a digit on both sides of the point, as in 0.5"),
     (r"[=\[,]\s*[\d.]+\s*/", 'put a fraction in quotes, as in "1/3"'),
     (r"[\u00a0\u2000-\u200b\u202f]", "replace the invisible or non-breaking space"),
@@ -91,6 +92,8 @@ def read_toml(path: PathLike) -> dict[str, Any]:
             message += f": {line.strip()[:80]!r}"
             if not str(error).startswith("Cannot"):
                 message += next((f"; {cure}" for cure in cures), "")
+            elif re.match(r"\s*\[\w", line):
+                message += "; each table of a list takes double brackets, as in [[demand_points]]"
         raise InputError(message) from None
 
 

@@ -41,6 +41,7 @@ def study(
     """
     with output.monitor() as monitor:
         from mdpsolve.files import about
+        from mdpsolve.validation.study.folder import MANIFEST, check_folder
         from mdpsolve.validation.study.report import LEGEND, grid
 
         loaded, logged = mdpsolve.Study.load(spec), time.monotonic()
@@ -49,6 +50,8 @@ def study(
             options.refuse_unused(context, flags, "with --write-model")
             network, path = loaded.instance(write_model), out / f"instance-{write_model}.toml"
             with about(out):
+                if (out / MANIFEST).exists():
+                    check_folder(out, loaded._definition)
                 out.mkdir(parents=True, exist_ok=True)
             network.save(path)
             return output.wrote(path, as_json)

@@ -20,7 +20,7 @@ from mdpsolve import InputError, Network, Study, run_study
 from mdpsolve.validation.study import task
 from mdpsolve.validation.study.definition import Published
 from mdpsolve.validation.study.instances import draw
-from mdpsolve.validation.study.report import as_latex
+from mdpsolve.validation.study.report import as_latex, grid
 from mdpsolve.validation.study.tables import Cell, StudyTable, build_tables
 from tests.cases import ROOT
 
@@ -112,7 +112,9 @@ def test_agreement_is_judged_by_the_joint_error(spec):
         template | {"cost:dvo": 100, "cost:1-stop": 90 + (-1) ** i, "cost:2-stop": 90 + (-1) ** i}
         for i in range(100)
     ]
-    published = Published(instances=100, rows={"1-stop": ((10.3, 0.3),), "2-stop": ((10.4, 0.3),)})
+    published = Published(
+        instances=100, columns=["mean"], rows={"1-stop": [(10.3, 0.3)], "2-Stop": [(10.4, 0.3)]}
+    )
     cells = build_tables(definition, made, {"improvement": published})[1].cells
     assert (cells[0].value, cells[0].half_width) == pytest.approx((10, 0.19942), abs=1e-5)
     assert [cell.agrees for cell in cells if cell.column == "mean"] == [True, False, None]
@@ -251,6 +253,7 @@ def test_a_folder_is_never_mixed_or_overwritten(cli, spec, tmp_path):
     before = {path: path.read_bytes() for path in (tmp_path / "o").iterdir()}
     spec.write_text(SMALL.replace("20000", "20001"))
     assert "different study (its steps differ)" in cli("study", spec, "--out", tmp_path / "o").err
+    assert "different study" in cli("study", spec, "--out", tmp_path / "o", "--write-model", 0).err
     assert before == {path: path.read_bytes() for path in (tmp_path / "o").iterdir()}
     assert "not a study's" in cli("study", spec, "--out", tmp_path).err
 
@@ -260,6 +263,7 @@ def test_a_folder_is_never_mixed_or_overwritten(cli, spec, tmp_path):
     [
         ("steps", "step", "did you mean 'steps'"),
         ('"1-stop"', '"best"', "policies: entry 1: 'best' is not the name"),
+        ('"1-stop"', '"0-stop"', "'0-stop' is not the name"),
         ('"two-clusters"', '"lattice"', "no clusters"),
         ("steps", "generator.side = 4\nsteps", "side does not apply to the layout two-clusters"),
         ('"1MB"', '"lots"', "optimum: max_memory"),
@@ -281,3 +285,43 @@ def test_growth_that_begins_late_in_a_run_is_reported():
     run = mdpsolve.simulate(network, "1-stop", seed=3161408802)
     assert run.batch_costs[:12].max() < 20 < 900 < run.batch_costs[-1]
     assert run.diverging
+
+
+def test_published_figures_are_matched_by_name_and_no_instance_drops_out(spec, tmp_path):
+    figures = (ROOT / "validation/published_two_clusters.toml").read_text()
+    (tmp_path / "p.toml").write_text(figures)
+    spec.write_text(SMALL + 'published = "p.toml"\nbands.traffic_intensity = [0.5, 0.7]\n')
+    cells = run_study(Study.load(spec), tmp_path / "o", workers=1).tables[3].cells[:2]
+    assert [(cell.column, cell.published) for cell in cells] == [
+        ("[0.5, 0.7)", 7.0),
+        ("other", None),
+    ]
+    assert sum(cell.instances for cell in cells) == 12
+
+    spec.write_text(SMALL + 'published = "p.toml"\nbaseline = "polling"\n')
+    tables = run_study(Study.load(spec), tmp_path / "other", instances=2, workers=1).tables
+    assert {cell.published for cell in tables[1].cells} == {None}
+
+    (tmp_path / "p.toml").write_text(figures.replace("tables.improvement", "tables.improvment"))
+    with pytest.raises(InputError, match="unknown table 'improvment'"):
+        Study.load(spec)
+
+
+def test_a_column_states_the_instances_of_all_its_rows():
+    cells = Cell("dvo", "without", 40, 0.0), Cell("c-mu", "without", 1, -348.0)
+    assert grid(StudyTable("t", "T", cells))[1] == ["instances", "1 to 40"]
+
+
+def test_a_repeated_policy_counts_once_and_one_range_needs_no_list(spec):
+    spec.write_text(
+        SMALL.replace('"1-stop"', '"2-Stop"') + "generator.relative_switching_rate = [1, 2]"
+    )
+    definition = Study.load(spec)._definition
+    assert definition.policies == ("2-stop", "2-from-4-stratified")
+    assert definition.generator.relative_switching_rate == ((1, 2),)
+
+
+def test_rounding_never_overloads_an_instance(spec):
+    spec.write_text(SMALL + "generator.traffic_intensity = [0.99, 0.999]")
+    study = Study.load(spec)
+    assert max(study.instance(index).traffic_intensity for index in range(50)) < 1

@@ -5,7 +5,14 @@ from __future__ import annotations
 import itertools
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveInt
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PositiveInt,
+    model_validator,
+)
 
 from mdpsolve import defaults
 from mdpsolve.analysis.policy_spec import is_built_in
@@ -28,12 +35,23 @@ def _policy_name(name: str) -> str:
     return name.strip().lower()
 
 
+def _nested(ranges: Any) -> Any:
+    """One range stands for a list of one."""
+    single = isinstance(ranges, list) and ranges and not isinstance(ranges[0], list)
+    return [ranges] if single else ranges
+
+
+def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(names))
+
+
 Count = Annotated[int, Field(ge=1, le=100)]
 Number = Annotated[float, Field(ge=1e-3, le=1e6)]
 Counts = Annotated[tuple[Count, Count], AfterValidator(_ordered)]
 Range = Annotated[tuple[Number, Number], AfterValidator(_ordered)]
 Load = Annotated[float, Field(gt=0, lt=1)]
 Edges = Annotated[tuple[float, ...], Field(min_length=2, max_length=30), AfterValidator(_ordered)]
+Ranges = Annotated[tuple[Range, ...], Field(min_length=1), BeforeValidator(_nested)]
 PolicyName = Annotated[str, AfterValidator(_policy_name)]
 
 
@@ -45,7 +63,7 @@ class _Generator(Table):
     traffic_intensity: Annotated[tuple[Load, Load], AfterValidator(_ordered)] = (0.1, 0.9)
     service_rate: Range = (0.1, 0.9)
     holding_cost: Range = (0.1, 0.9)
-    relative_switching_rate: Annotated[tuple[Range, ...], Field(min_length=1)] = ((0.1, 1), (1, 10))
+    relative_switching_rate: Ranges = ((0.1, 1), (1, 10))
 
 
 class _Optimum(Table):
@@ -65,7 +83,7 @@ class Definition(Table):
 
     layout: Literal["two-clusters", "lattice"]
     instances: Annotated[int, Field(ge=1, le=MAX_INSTANCES)]
-    policies: Annotated[tuple[PolicyName, ...], Field(min_length=1)]
+    policies: Annotated[tuple[PolicyName, ...], Field(min_length=1), AfterValidator(_distinct)]
     baseline: PolicyName = "dvo"
     seed: NonNegativeInt = 0
     steps: Annotated[int, Field(ge=BATCHES)] = defaults.STEPS
@@ -84,7 +102,7 @@ class Definition(Table):
     @property
     def all_policies(self) -> tuple[str, ...]:
         """The baseline, and then the others."""
-        return tuple(dict.fromkeys((self.baseline, *self.policies)))
+        return _distinct((self.baseline, *self.policies))
 
     def identity(self) -> dict[str, Any]:
         """The fields that decide what a record holds."""
@@ -92,7 +110,15 @@ class Definition(Table):
 
 
 class Published(Table):
-    """Published figures for one table: by row, numbers or (number, half-width) pairs."""
+    """Published figures for one table: by row and column, numbers or (number, half-width) pairs."""
 
     instances: PositiveInt
-    rows: dict[str, tuple[float | tuple[float, float], ...]]
+    columns: tuple[str, ...]
+    rows: dict[Annotated[str, AfterValidator(str.lower)], tuple[float | tuple[float, float], ...]]
+
+    @model_validator(mode="after")
+    def _check_lengths(self) -> Published:
+        for name, row in self.rows.items():
+            if len(row) != len(self.columns):
+                raise ValueError(f"{name!r} has {len(row)} figures for {len(self.columns)} columns")
+        return self

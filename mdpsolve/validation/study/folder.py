@@ -17,7 +17,7 @@ from mdpsolve.validation.study.definition import Definition
 from mdpsolve.validation.study.task import VERSION, Record
 
 FORMAT = "mdpsolve-study"
-_MANIFEST, _LOG, _LOCK = "study.json", "records.jsonl", ".lock"
+MANIFEST, _LOG, _LOCK = "study.json", "records.jsonl", ".lock"
 
 
 def _line(record: Record) -> str:
@@ -58,8 +58,9 @@ class Folder:
         write_text(self._log, "".join(_line(self.records[index]) for index in sorted(self.records)))
 
 
-def _check(path: Path, definition: Definition) -> None:
-    if not (path / _MANIFEST).exists():
+def check_folder(path: Path, definition: Definition) -> None:
+    """Refuse a folder that holds another study, or something else."""
+    if not (path / MANIFEST).exists():
         if path.exists() and any(
             not item.name.startswith((".", "instance-")) for item in path.iterdir()
         ):
@@ -67,13 +68,13 @@ def _check(path: Path, definition: Definition) -> None:
         return
     try:
         stored = check_format(
-            dict(json.loads(read_text(path / _MANIFEST))), FORMAT, VERSION, "a study's folder"
+            dict(json.loads(read_text(path / MANIFEST))), FORMAT, VERSION, "a study's folder"
         )["definition"]
         different = [key for key, value in definition.identity().items() if stored[key] != value]
     except InputError:
         raise
     except (KeyError, TypeError, ValueError):
-        raise InputError(f"{_MANIFEST} is damaged") from None
+        raise InputError(f"{MANIFEST} is damaged") from None
     if different:
         raise InputError(
             f"the folder holds a different study (its {', '.join(different)} differ); choose another"
@@ -84,21 +85,21 @@ def _check(path: Path, definition: Definition) -> None:
 def open_folder(path: Path, definition: Definition) -> Iterator[Folder]:
     """Create or resume a folder, which no other run may use meanwhile."""
     with about(path):
-        _check(path, definition)
+        check_folder(path, definition)
         path.mkdir(parents=True, exist_ok=True)
         try:
             lock = filelock.FileLock(path / _LOCK).acquire(timeout=0)
         except filelock.Timeout:
             raise InputError("another run is using this folder") from None
         with lock:
-            _check(path, definition)
-            if not (path / _MANIFEST).exists():
+            check_folder(path, definition)
+            if not (path / MANIFEST).exists():
                 manifest = {
                     "format": FORMAT,
                     "version": VERSION,
                     "definition": definition.identity(),
                 }
-                write_text(path / _MANIFEST, json.dumps(manifest, indent=1) + "\n")
+                write_text(path / MANIFEST, json.dumps(manifest, indent=1) + "\n")
             folder = Folder(path, definition)
             yield folder
             folder.tidy()

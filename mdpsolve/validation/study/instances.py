@@ -23,7 +23,14 @@ class Instance(NamedTuple):
 
 def draw(definition: Definition, index: int) -> Instance:
     """Instance ``index``, which depends on the seed and the index alone."""
-    rng, ranges = np.random.default_rng([definition.seed, index]), definition.generator
+    rng = np.random.default_rng([definition.seed, index])
+    while True:  # close to 1, rounding the rates can push ρ over it
+        if (instance := _drawn(definition, rng)).network.is_stable:
+            return instance
+
+
+def _drawn(definition: Definition, rng: np.random.Generator) -> Instance:
+    ranges = definition.generator
     if definition.layout == "two-clusters":
         left, right, stages = (
             int(rng.integers(*pair, endpoint=True))

@@ -53,6 +53,12 @@ def _theirs(cell: Cell) -> str:
     return _figure(cell.published, cell.published_half_width) + mark
 
 
+def _instances(table: StudyTable, column: str) -> str:
+    """A range, where the rows leave out different runs."""
+    counts = [cell.instances for cell in table.cells if cell.column == column]
+    return " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
+
+
 def grid(table: StudyTable) -> list[list[str]]:
     """A table as text, with a line of published figures under each row that has some."""
     lines: list[list[str]] = []
@@ -60,7 +66,7 @@ def grid(table: StudyTable) -> list[list[str]]:
         cells = list(group)
         if not lines:
             lines.append(["", *(cell.column for cell in cells)])
-            lines.append(["instances", *(f"{cell.instances:,}" for cell in cells)])
+            lines.append(["instances", *(_instances(table, cell.column) for cell in cells)])
         lines.append([row, *map(_ours, cells)])
         if any(cell.published is not None for cell in cells):
             lines.append(["(published)", *map(_theirs, cells)])

@@ -13,7 +13,7 @@ from typing import Any
 
 from mdpsolve.budget import Budget, Stop, checked
 from mdpsolve.errors import InputError
-from mdpsolve.fields import whole
+from mdpsolve.fields import instance, whole
 from mdpsolve.files import PathLike
 from mdpsolve.notebook import html_table
 from mdpsolve.validation.study import workers as runners
@@ -61,8 +61,7 @@ def run_study(
     one needs the usual ``if __name__ == "__main__"`` guard. ``scheduler`` is a Dask address instead.
     Instances that failed before are tried again.
     """
-    if not isinstance(study, Study):
-        raise InputError(f"study must be a Study, from Study.load, not {type(study).__name__}")
+    instance(study, Study, "study")
     definition, budget = study._definition, Budget(cancel=cancel)
     count = study.instances if instances is None else whole(instances, "instances", 1)
     if count > MAX_INSTANCES:
@@ -81,6 +80,8 @@ def run_study(
             else runners.cluster(definition, missing, scheduler)
         )
         left, first = len(missing), 0.0
+        if progress is not None and scheduler is not None:
+            progress(f"waiting for a first result; {scheduler} needs at least one worker")
         with contextlib.closing(source):
             for record in source:
                 if record is not None:

@@ -10,15 +10,27 @@ from mdpsolve.fields import whole
 from mdpsolve.files import PathLike, about, read_toml
 from mdpsolve.models.network import Network
 from mdpsolve.schema import Table, parse
-from mdpsolve.validation.study.definition import Definition, Published
+from mdpsolve.validation.study.definition import Definition, PolicyName, Published
 from mdpsolve.validation.study.instances import draw
+from mdpsolve.validation.study.tables import build_tables
 
 _FOREIGN = {"two-clusters": {"demand_points", "side"}, "lattice": {"cluster_size", "stages"}}
 
 
 class _Figures(Table):
     source: str
+    baseline: PolicyName
     tables: dict[str, Published]
+
+
+def _read_figures(path: Path, definition: Definition) -> dict[str, Published]:
+    """The published tables, without those that are measured against another baseline."""
+    figures = parse(_Figures, read_toml(path))
+    known = [table.name for table in build_tables(definition, [], {})]
+    for name in sorted(figures.tables.keys() - known):
+        raise InputError(f"tables: unknown table {name!r}; the tables are {', '.join(known)}")
+    unlike = () if figures.baseline == definition.baseline else ("improvement", "divergence")
+    return {name: table for name, table in figures.tables.items() if name not in unlike}
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,7 +60,7 @@ class Study:
                 raise InputError("policies: a lattice has no clusters to stratify by")
             if definition.published is not None:
                 with about(source := Path(path).parent / definition.published):
-                    published = parse(_Figures, read_toml(source)).tables
+                    published = _read_figures(source, definition)
         return cls(definition, published)
 
     @property

@@ -81,12 +81,12 @@ def _distribution(row: str, sample: Floats) -> Iterator[Cell]:
         yield cell
 
 
-def _beside(cell: Cell, published: Published | None, position: int) -> Cell:
-    """The cell with the published figure in that position of its row, if there is one."""
-    row = () if published is None else published.rows.get(cell.row, ())
-    if published is None or position >= len(row):
+def _beside(cell: Cell, published: Published | None) -> Cell:
+    """The cell with the published figure of the same row and column, if there is one."""
+    if published is None or cell.row not in published.rows or cell.column not in published.columns:
         return cell
-    value, width = figure if isinstance(figure := row[position], tuple) else (figure, None)
+    figure = published.rows[cell.row][published.columns.index(cell.column)]
+    value, width = figure if isinstance(figure, tuple) else (figure, None)
     cell = replace(cell, published=value, published_half_width=width)
     if cell.value is None or cell.half_width is None:
         return cell
@@ -96,20 +96,16 @@ def _beside(cell: Cell, published: Published | None, position: int) -> Cell:
     return replace(cell, agrees=bool(close and expected <= WIDER * width))
 
 
-def _table(name: str, title: str, cells: list[Cell], published: Published | None) -> StudyTable:
-    rows = (enumerate(group) for _, group in itertools.groupby(cells, key=lambda cell: cell.row))
-    return StudyTable(
-        name, title, tuple(_beside(cell, published, i) for row in rows for i, cell in row)
-    )
-
-
 def _breakdown(definition: Definition, records: Sequence[Record], field: str) -> Iterator[Cell]:
+    edges, bands = getattr(definition.bands, field), {}
+    for low, high in itertools.pairwise(edges):
+        column = f"{low:g}" if field == "stages" and high - low == 1 else f"[{low:g}, {high:g})"
+        bands[column] = [record for record in records if low <= record[field] < high]
+    if outside := [record for record in records if not edges[0] <= record[field] < edges[-1]]:
+        bands["other"] = outside
     first, *others = definition.policies
     for policy, baseline in [(first, definition.baseline), *((other, first) for other in others)]:
-        for low, high in itertools.pairwise(getattr(definition.bands, field)):
-            single = field == "stages" and high - low == 1
-            band = [record for record in records if low <= record[field] < high]
-            column = f"{low:g}" if single else f"[{low:g}, {high:g})"
+        for column, band in bands.items():
             yield _mean(f"{policy} vs {baseline}", column, improvements(band, policy, baseline))
 
 
@@ -187,11 +183,11 @@ def build_tables(
             list(_divergence(definition, records)),
         ),
         "decision_times": (
-            f"Time per simulated step with {most} demand points (published times are from other hardware)",
+            "Time per simulated step (µs; published times are from other hardware)",
             [
                 Cell(
                     name,
-                    "µs",
+                    f"d = {most}",
                     len(largest),
                     1e6 * float(np.mean([r[f"seconds:{name}"] for r in largest])) / steps,
                 )
@@ -200,4 +196,7 @@ def build_tables(
             ],
         ),
     }
-    return tuple(_table(name, *parts, published.get(name)) for name, parts in tables.items())
+    return tuple(
+        StudyTable(name, title, tuple(_beside(cell, published.get(name)) for cell in cells))
+        for name, (title, cells) in tables.items()
+    )

@@ -10,6 +10,7 @@ import numpy as np
 from mdpsolve.analysis.optimum import solve_network
 from mdpsolve.analysis.policy_spec import make_policy
 from mdpsolve.analysis.simulation import Simulation, simulate
+from mdpsolve.analysis.simulator import Simulator
 from mdpsolve.budget import Budget
 from mdpsolve.policies.k_stop import KStop
 from mdpsolve.validation.study.definition import Definition
@@ -17,6 +18,8 @@ from mdpsolve.validation.study.instances import draw
 
 VERSION = 1
 Record = dict[str, Any]
+#: The kinds of policy whose kernels this process has loaded, which must not count as deciding.
+_loaded: set[type] = set()
 
 
 def failure(index: int, error: BaseException) -> Record:
@@ -50,6 +53,9 @@ def _measure(definition: Definition, index: int) -> Record:
         policy = make_policy(network, name)
         # With few demand points several heuristics are one and the same, and one run serves them.
         key = policy._essence if isinstance(policy, KStop) else name
+        if type(policy) not in _loaded:
+            Simulator(network, policy, seed).advance(1)
+            _loaded.add(type(policy))
         if key not in runs:
             runs[key] = simulate(
                 network, policy, steps=definition.steps, seed=seed, warm_up=definition.warm_up
@@ -59,7 +65,7 @@ def _measure(definition: Definition, index: int) -> Record:
         record |= {f"diverging:{name}": run.diverging, f"seconds:{name}": run.seconds}
     record |= {"seconds:simulations": time.perf_counter() - began, "seconds:optimum": 0.0}
     record |= {"lower": None, "upper": None, "certified": False}
-    if len(network.demand_points) <= definition.optimum.max_demand_points and network.is_stable:
+    if len(network.demand_points) <= definition.optimum.max_demand_points:
         # A limit on memory, unlike one on time, gives the same answer on every run.
         budget = Budget(max_memory=definition.optimum.max_memory)
         optimum = solve_network(network, None, definition.optimum.rtol, budget)
