@@ -44,8 +44,9 @@ def _finite(problem: Any, truncate: Any) -> MDP:
 
 def _scoped(solution: Solution, problem: MDP | EventModel) -> Solution:
     """The solution of `_finite`'s model, marked if that was cut down from ``problem``."""
-    truncated = isinstance(problem, EventModel) and problem.unbounded
-    return replace(solution, scope="truncated") if truncated else solution
+    if isinstance(problem, MDP):
+        return solution
+    return replace(solution, scope="truncated" if problem.unbounded else "untruncated")
 
 
 @overload

@@ -22,6 +22,7 @@ from mdpsolve.files import PathLike, about, atomic
 
 #: Deflate cannot do better than about this.
 MAX_COMPRESSION = 1040
+_CONTENTS = {"mdpsolve-mdp": "an MDP or its solution", "mdpsolve-result": "a network's result"}
 
 
 def write_archive(
@@ -93,8 +94,9 @@ def check_version(version: object, newest: int) -> None:
 
 def check_format(header: dict[str, Any], kind: str, newest: int, what: str) -> dict[str, Any]:
     """The header without its format and version, once those are found to be readable."""
-    if header.get("format") != kind:
-        raise InputError(f"this is not {what}")
+    if (found := header.get("format")) != kind:
+        other = _CONTENTS.get(str(found))
+        raise InputError(f"this is {other}, and not {what}" if other else f"this is not {what}")
     check_version(header.get("version"), newest)
     return {key: value for key, value in header.items() if key not in ("format", "version")}
 

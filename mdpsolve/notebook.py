@@ -5,10 +5,12 @@ from __future__ import annotations
 import dataclasses
 import html
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return as_html(value)
     text = f"{value:.7g}" if isinstance(value, float) else "" if value is None else str(value)
     # A pair of $ would be read as mathematics.
     return html.escape(text).replace("$", "<span>$</span>")
@@ -49,3 +51,14 @@ class Shown:
 
     def _repr_html_(self) -> str:
         return as_html(self.to_dict())
+
+
+Result = TypeVar("Result", bound=Shown)
+
+
+class Several(tuple[Result, ...]):
+    """A tuple of results, which shows as one table."""
+
+    def _repr_html_(self) -> str:
+        records = [result.to_dict() for result in self]
+        return html_table((record.values() for record in records), records[0] if records else ())

@@ -29,6 +29,44 @@ def test_regions_show_the_policys_actions_on_the_given_axes():
         assert "546"[codes[first, third]] == policy.action(5, (first, 0, third))
 
 
+def test_optimal_regions_are_right_in_rare_states_too():
+    network, view = load("machine_shop"), {"queues": ["bracket", "housing"]}
+    optimum = mdpsolve.solve(network)
+    # The best that the first demand point can do is to serve, as a far larger box confirms.
+    roomy = plots.switching_regions(network, mdpsolve.solve(network, truncate=30), **view)
+    expected = [[1] + [0] * 12] * 13
+    assert roomy.collections[0].get_array().tolist() == expected
+    assert "at most 30 jobs" in roomy.get_title("left")
+    settled = plots.switching_regions(network, optimum, **view)
+    assert settled.collections[0].get_array().tolist() == expected
+    # The certified table does not reach that far, and its fallback must not pass for optimal.
+    table = plots.switching_regions(network, optimum.policy, **view)
+    assert table.collections[0].get_array().mask[12, 12]
+    assert table.get_legend().get_texts()[-1].get_text() == "beyond the table"
+
+
+def test_a_picture_of_the_wrong_kind_of_thing_is_refused():
+    network = load("detour")
+    with pytest.raises(mdpsolve.InputError, match="optimum must be an Optimum, not Network"):
+        plots.departures(network, "2-stop")
+    with pytest.raises(mdpsolve.InputError, match="network must be a Network, not Optimum"):
+        plots.network(mdpsolve.solve(network))
+
+
+def test_a_pdf_has_no_type_3_font_and_missing_letters_are_explained(cli, tmp_path):
+    Network([point("旋盤", 0.1, 1)]).save(tmp_path / "m.toml")
+    run = cli("plot", "network", tmp_path / "m.toml", "--out", tmp_path / "p.pdf")
+    assert (run.status, run.err.count("\n"), "the font lacks" in run.err) == (0, 1, True)
+    assert b"/Type3" not in (tmp_path / "p.pdf").read_bytes()
+
+
+def test_pictures_and_lists_of_results_show_in_a_notebook():
+    network = load("detour")
+    assert plots.network(network)._repr_png_().startswith(b"\x89PNG")
+    assert "<th>holds</th>" in mdpsolve.recheck(mdpsolve.solve(network))._repr_html_()
+    assert "<td>fails</td>" in mdpsolve.verify(network, "pathwise-consistency")._repr_html_()
+
+
 def test_ties_are_not_departures():
     optimum = mdpsolve.solve(load("homogeneous"), rtol=1e-6)
     assert "\n0.0% of its time" in plots.departures(optimum, "2-stop").get_title()

@@ -49,11 +49,14 @@ class Evaluation(Cost):
     queues: tuple[QueueMeans, ...] = field(default=(), repr=False)
     shares: TimeShares | None = field(default=None, repr=False)
 
+    @property
+    def diverging(self) -> bool:
+        """Whether some queue grows without limit."""
+        return bool(self.growing_queues)
+
     def to_dict(self) -> dict[str, Any]:
         """The figures, as the command line's ``--json`` prints them."""
-        return (
-            super().to_dict() | dataclasses.asdict(self) | {"diverging": bool(self.growing_queues)}
-        )
+        return super().to_dict() | dataclasses.asdict(self) | {"diverging": self.diverging}
 
 
 class _Measured(NamedTuple):

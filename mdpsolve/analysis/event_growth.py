@@ -67,13 +67,14 @@ def solve_events(
         elif model._memory(grid) > budget.max_memory:
             return replace(best, stop="memory-limit", seconds=budget.seconds)
         else:
-            old = model._grid(dict(stages[-1].limits))
+            old = model._grid(stages[-1].limits)
             question = replace(question, initial_values=_continued(best.values, old, grid))
         found = solve_mdp(model.to_mdp(limits), question, min(rtol / 20, 1e-5), budget)
         if found.stop is not None and best is not None:
             return replace(best, stop=found.stop, seconds=budget.seconds)
-        stages.append(Truncation(tuple(limits.items()), len(grid), found.estimate))
-        best = replace(found, lower=None, upper=None, history=(), truncations=tuple(stages))
+        stages.append(Truncation(limits, len(grid), found.estimate))
+        best = replace(found, lower=None, upper=None, history=())
+        best = replace(best, scope="untruncated", truncations=tuple(stages))
         assert found.lower is not None and found.upper is not None
         allowed = rtol * abs(found.estimate) + 4 * (found.upper[0] - found.lower[0])
         settled = len(stages) > 1 and abs(found.estimate - stages[-2].estimate) <= allowed

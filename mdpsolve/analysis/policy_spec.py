@@ -12,6 +12,7 @@ from mdpsolve.analysis.optimum import solve_network
 from mdpsolve.analysis.result import Optimum
 from mdpsolve.budget import Budget, checked
 from mdpsolve.errors import InputError, suggestion
+from mdpsolve.fields import instance
 from mdpsolve.models.network import Network
 from mdpsolve.policies.dvo import DVO
 from mdpsolve.policies.function import FunctionPolicy
@@ -20,7 +21,7 @@ from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling import Polling
 from mdpsolve.policies.priority import CMu, LongestQueue
 
-PolicySpec = Policy | str | os.PathLike[str] | Callable[..., str | int]
+PolicySpec = Policy | Optimum | str | os.PathLike[str] | Callable[..., str | int]
 
 _NAMED: dict[str, Callable[[Network], Policy]] = {
     "dvo": DVO,
@@ -39,11 +40,20 @@ def is_optimal(spec: PolicySpec) -> bool:
 
 def is_built_in(name: str) -> bool:
     """Whether a name is that of a heuristic."""
-    return name.strip().lower() in _NAMED or bool(_ROUTES.fullmatch(name.strip().lower()))
+    match = _ROUTES.fullmatch(name := name.strip().lower())
+    return name in _NAMED or bool(match and int(match[1]) and int(match[2] or 1))
+
+
+def solved(network: Network, policy: PolicySpec) -> PolicySpec:
+    """The `Optimum` in place of the name ``optimal``, and anything else as it is."""
+    if not is_optimal(policy):
+        return policy
+    optimum = solve_network(network, None, None, Budget())
+    return checked(optimum, optimum.stop, allow_partial=False)
 
 
 def make_policy(network: Network, policy: PolicySpec) -> Policy:
-    """A policy from its name, a file saved by `solve`, or a function ``(node, jobs) -> node``.
+    """A policy from its name, an `Optimum` or its saved file, or a function ``(node, jobs) -> node``.
 
     The names are ``1-stop``, ``2-stop``, ..., ``2-from-4``, ``2-from-4-stratified`` (for any K and
     L), ``dvo``, ``polling``, ``longest-queue``, ``c-mu`` and ``optimal``. A saved policy, or a
@@ -52,11 +62,9 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
     A function with a parameter named ``phases`` gets those too. It must depend on the state alone,
     since its answers are cached.
     """
-    if not isinstance(network, Network):
-        raise InputError(f"network must be a Network, not {type(network).__name__}")
-    if is_optimal(policy):
-        optimum = solve_network(network, None, None, Budget())
-        return checked(optimum, optimum.stop, allow_partial=False).policy
+    instance(network, Network, "network")
+    if isinstance(policy := solved(network, policy), Optimum):
+        policy = policy.policy
     name = policy.strip().lower() if isinstance(policy, str) else ""
     if name in _NAMED:
         return _NAMED[name](network)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +18,14 @@ from mdpsolve.models.matrices import choices
 from mdpsolve.models.network import Network
 from mdpsolve.models.region import Region
 from mdpsolve.models.state_space import box_size
+from mdpsolve.notebook import Several, Shown
 from mdpsolve.policies.polling_potential import PollingPotential
 
 BATCH = 50_000
 
 
 @dataclass(frozen=True)
-class Condition:
+class Condition(Shown):
     """One inequality of a certificate: it holds if ``left <= right``."""
 
     name: str
@@ -35,6 +37,10 @@ class Condition:
     def holds(self) -> bool:
         """Whether it is met. NaN never is."""
         return bool(self.left <= self.right)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, and ``holds``."""
+        return super().to_dict() | {"holds": self.holds}
 
 
 def _residual_range(
@@ -142,10 +148,10 @@ def recheck(optimum: Optimum) -> tuple[Condition, ...]:
     ]
     with np.errstate(all="ignore"):
         if optimum.truncate is not None:
-            return (*conditions, *_truncated(optimum, optimum.truncate))
-        if not optimum.network.is_stable:
-            return (
-                *conditions,
-                Condition("stability", "ρ < 1", optimum.network.traffic_intensity, 1 - 1e-13),
-            )
-        return (*conditions, *_lower(optimum), *_upper(optimum))
+            conditions += _truncated(optimum, optimum.truncate)
+        elif not optimum.network.is_stable:
+            load = optimum.network.traffic_intensity
+            conditions.append(Condition("stability", "ρ < 1", load, 1 - 1e-13))
+        else:
+            conditions += (*_lower(optimum), *_upper(optimum))
+    return Several(conditions)

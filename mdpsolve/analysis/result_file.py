@@ -21,7 +21,7 @@ from mdpsolve.policies.table import Fallback, TablePolicy
 from mdpsolve.schema import Table, parse
 
 FORMAT, VERSION = "mdpsolve-result", 1
-_WHAT = "a result saved by mdpsolve solve"
+_WHAT = "a network's result saved by mdpsolve solve"
 
 
 class _Figures(Table):

@@ -15,6 +15,7 @@ from mdpsolve.errors import ConvergenceError, InputError
 from mdpsolve.models.network import Network
 from mdpsolve.models.operator import NetworkOperator
 from mdpsolve.models.state_space import box_region, box_size, describe_box
+from mdpsolve.notebook import Shown
 from mdpsolve.policies.table import Fallback, TablePolicy
 from mdpsolve.solvers import gauss_seidel
 from mdpsolve.solvers.operator import Bounds
@@ -73,7 +74,7 @@ def solve_box(network: Network, truncate: int, rtol: float, budget: Budget) -> O
 
 
 @dataclass(frozen=True)
-class Feasibility:
+class Feasibility(Shown):
     """The outcome of `appendix_f`. ``average_cost`` is its estimate, and comes with no bound."""
 
     feasible: bool

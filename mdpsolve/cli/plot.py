@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -31,6 +32,12 @@ _TAKEN = {
     Kind.bounds: {"--time-limit"},
     Kind.path: {"--policy", "--steps", "--seed", "--time-limit"},
 }
+
+
+def _explained(warning: str) -> str:
+    if warning.startswith("Glyph"):
+        return "the font lacks some letters of your names; set font.family in a matplotlibrc file"
+    return warning
 
 
 def plot(
@@ -104,7 +111,7 @@ def plot(
         elif kind == Kind.departures:
             ax = plots.departures(optimum(), rule, queues=queues or None, max_jobs=max_jobs)
         else:
-            rule = optimum().policy if is_optimal(rule) else rule
+            rule = optimum() if is_optimal(rule) else rule
             if kind == Kind.path:
                 ax = plots.path(network, rule, steps=steps, seed=seed)
             else:
@@ -112,6 +119,10 @@ def plot(
                 ax = plots.switching_regions(
                     network, rule, node=at, queues=queues or None, jobs=counts, max_jobs=max_jobs
                 )
-        style.save(ax.figure, out)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            style.save(ax.figure, out)
+    for text in dict.fromkeys(_explained(str(warning.message)) for warning in caught):
+        output.warn(f"warning: {text}")
     output.wrote(out, as_json)
     output.finish(saved.stop if saved and kind != Kind.network else None)

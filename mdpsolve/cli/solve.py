@@ -34,7 +34,8 @@ def cost_rows(result: Cost, title: str) -> list[tuple[str, str]]:
 
 def _print_optimum(result: Optimum, model: Path) -> None:
     network = result.network
-    size = f"{len(network.demand_points)} demand points, {len(network.stages)} stages"
+    counts = {"demand point": len(network.demand_points), "stage": len(network.stages)}
+    size = ", ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
     about = f"{model}: {size}, load {network.traffic_intensity:.3g}"
     output.print_table([("Model", about), *cost_rows(result, "Optimal cost")])
 

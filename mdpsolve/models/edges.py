@@ -39,6 +39,23 @@ def completed(edge: Edge | Sequence[Any], default: float | None) -> Edge:
     return Edge(source, target, rate, positive(back, f"{where} reverse_rate"))
 
 
+def implied_stages(edges: Sequence[Edge], points: Sequence[str]) -> list[str]:
+    """The other names in ``edges``. One that only looks like another node's is a slip."""
+
+    def look(name: str) -> str:
+        return "".join(c for c in name.casefold() if c.isprintable() and not c.isspace())
+
+    ends = dict.fromkeys(end for edge in edges for end in (edge.source, edge.target))
+    stages, seen = [end for end in ends if end not in points], {look(name): name for name in points}
+    for stage in stages:
+        if (twin := seen.setdefault(look(stage), stage)) != stage:
+            raise InputError(
+                f"edges: {stage!r} and {twin!r} differ only in letter case or spaces; "
+                "spell them alike, or list stages if they are two nodes"
+            )
+    return stages
+
+
 def connect(edges: Sequence[Edge], numbers: Mapping[str, int]) -> Graph:
     """The graph of `completed` edges, on the nodes that ``numbers`` lists. It must be connected."""
     rates, names = np.zeros((len(numbers), len(numbers))), list(numbers)
@@ -55,7 +72,9 @@ def connect(edges: Sequence[Edge], numbers: Mapping[str, int]) -> Graph:
         rates[source, target], rates[target, source] = edge.rate, edge.reverse_rate
     graph = Graph(rates)
     for node in graph.unreachable():
+        shown = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
         raise InputError(
-            f"edges: the graph is disconnected: no path joins {names[0]!r} to {names[node]!r}"
+            f"edges: the graph is disconnected: no path joins {names[0]!r} to {names[node]!r}; "
+            f"add an edge, or look for a misspelt name among {shown}"
         )
     return graph

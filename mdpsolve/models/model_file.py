@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections import Counter
 from typing import Any
 
@@ -25,6 +26,8 @@ class _Point(Table):
 
     @classmethod
     def hint(cls, key: str) -> str:
+        if match := re.match(r"(?:mean_)?(service|(?:inter)?arrival)_time", key.lower()):
+            return f"; give {match[1].removeprefix('inter')}_rate, which is 1 over the mean time"
         misplaced = key in _Model.model_fields
         return "; move it above the first [[demand_points]]" if misplaced else ""
 

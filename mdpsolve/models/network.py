@@ -19,7 +19,7 @@ from mdpsolve.arrays import Floats, Ints, frozen
 from mdpsolve.errors import InputError, suggestion
 from mdpsolve.fields import label, listed, positive, whole
 from mdpsolve.models.demand_point import DemandPoint
-from mdpsolve.models.edges import Edge, completed, connect
+from mdpsolve.models.edges import Edge, completed, connect, implied_stages
 from mdpsolve.models.graph import Graph
 
 if TYPE_CHECKING:
@@ -62,8 +62,7 @@ class Network:
         links = tuple(completed(edge, switching_rate) for edge in listed(edges, "edges"))
         names = [point.name for point in points]
         if stages is None:
-            ends = dict.fromkeys(end for edge in links for end in (edge.source, edge.target))
-            stages = [end for end in ends if end not in names]
+            stages = implied_stages(links, names)
         others = tuple(label(stage, "stages: a name") for stage in listed(stages, "stages"))
         self.__dict__.update(demand_points=points, stages=others, edges=links)
         self._check_nodes()

@@ -5,7 +5,9 @@ from __future__ import annotations
 import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 
+from mdpsolve.fields import instance
 from mdpsolve.models.network import Network
 from mdpsolve.plots import style
 
@@ -15,6 +17,7 @@ MAX_LABELLED = 30
 
 def network(network: Network, *, ax: Axes | None = None) -> Axes:
     """Demand points in white, with their rates and costs, and stages in grey, as in the paper."""
+    instance(network, Network, "network")
     ax, size, rates = style.axes(ax), len(network.demand_points), network._graph.rates
     graph, labelled = (
         nx.from_numpy_array((rates > 0).astype(int)),
@@ -94,13 +97,18 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
             ha={-1: "right", 0: "center", 1: "left"}[side],
             va="bottom" if up else "top",
             fontsize=8,
+            zorder=1.5,
+            path_effects=[withStroke(linewidth=3, foreground="white")],
         )
     speeds = f"switching rate {rates.max():.3g}" if uniform else "edges show switching rates"
     ax.set_title(
         f"Load ρ = {network.traffic_intensity:.3g}" + f"; {speeds}" * bool(network.edges),
         fontsize="medium",
     )
-    ax.margins(0.2)
-    ax.set_aspect("equal", adjustable="datalim")
+    # Room for the labels, which fitting the aspect to the data would take back.
+    low, high = places.min(axis=0), places.max(axis=0)
+    room = max((high - low).max(), 1) * np.array([0.17, 0.13])
+    ax.set(xlim=(low[0] - room[0], high[0] + room[0]), ylim=(low[1] - room[1], high[1] + room[1]))
+    ax.set_aspect("equal")
     ax.set_axis_off()
     return ax

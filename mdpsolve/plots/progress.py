@@ -13,7 +13,7 @@ from mdpsolve.analysis.policy_spec import PolicySpec, make_policy
 from mdpsolve.analysis.result import Optimum
 from mdpsolve.analysis.simulator import NODE, Simulator
 from mdpsolve.errors import InputError
-from mdpsolve.fields import whole
+from mdpsolve.fields import instance, whole
 from mdpsolve.models.network import Network
 from mdpsolve.plots import style
 
@@ -22,6 +22,7 @@ MAX_STEPS = 100_000
 
 def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
     """The proven bounds as the set of states grew. Dotted lines are the closed forms."""
+    instance(optimum, Optimum, "optimum")
     ax, history = style.tidy(style.axes(ax)), optimum.history
     stages = [step for step in history if step.states]
     states = [step.states for step in stages]
@@ -43,9 +44,13 @@ def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
         )
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.xaxis.set_minor_formatter("")
-    ax.set(xlabel="States", ylabel="Long-run average cost")
+    else:
+        ax.set_xticks([])
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set(xlabel="States" if stages else "", ylabel="Long-run average cost")
     ax.set_title(
-        f"The optimum is {optimum.average_cost:.5g}, to a relative {optimum.relative_width or 0:.1g}",
+        f"The optimum is {optimum.average_cost:.5g}, to a relative {optimum.relative_width or 0:.1g}"
+        + style.box_note(optimum.truncate),
         fontsize="medium",
     )
     ax.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 0.06))
@@ -76,13 +81,10 @@ def path(
     top = max(tops.max(), 1)
     strip: dict[str, Any] = {"linewidth": 0, "y1": -0.11 * top, "y2": -0.05 * top}
     for queue, (jobs, upper) in enumerate(zip(queues, tops, strict=True)):
-        colour = style.COLOURS[queue % len(style.COLOURS)]
         label = f" {style.literal(network.nodes[queue])}"  # a leading underscore would hide it
-        ax.fill_between(
-            times, upper - jobs, upper, step="post", color=colour, linewidth=0, label=label
-        )
+        ax.fill_between(times, upper - jobs, upper, step="post", label=label, **style.fill(queue))
         there = np.repeat(nodes[:-1] == queue, 2).tolist()
-        ax.fill_between(np.repeat(times, 2)[1:-1], where=there, color=colour, **strip)
+        ax.fill_between(np.repeat(times, 2)[1:-1], where=there, **strip | style.fill(queue))
     stage = " at a stage" if network.stages else None
     ax.fill_between(times, color=style.PALE, zorder=0, label=stage, **strip)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -90,6 +92,7 @@ def path(
     ax.text(0, -0.08 * top, "server ", ha="right", va="center", fontsize="small")
     ax.set(xlabel="Time", ylabel="Jobs, stacked", xlim=(0, times[-1]))
     ax.set_title(f"A run of the {style.literal(rule.name)} policy", fontsize="medium")
-    if size <= len(style.COLOURS):
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    if size <= 3 * len(style.COLOURS):
+        font = "medium" if size <= 12 else "xx-small"
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=font)
     return ax

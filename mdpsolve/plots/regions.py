@@ -8,19 +8,22 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from mdpsolve import defaults
 from mdpsolve.analysis.departures import departure_shares
-from mdpsolve.analysis.policy_spec import PolicySpec, make_policy
+from mdpsolve.analysis.policy_spec import PolicySpec, make_policy, solved
 from mdpsolve.analysis.result import Optimum
+from mdpsolve.analysis.window import UNSETTLED, optimal_actions
+from mdpsolve.arrays import Ints
 from mdpsolve.errors import InputError
-from mdpsolve.fields import whole
+from mdpsolve.fields import instance, whole
 from mdpsolve.models.network import Network
 from mdpsolve.models.state_space import levels_of
 from mdpsolve.plots import style
 from mdpsolve.policies.policy import NO_TARGET
+from mdpsolve.policies.table import TablePolicy
 
 MAX_JOBS = 500
 
@@ -29,6 +32,8 @@ def _plane(
     network: Network, queues: Sequence[str | int] | None, max_jobs: int, ax: Axes
 ) -> list[int]:
     """Label the axes, and return the numbers of their two queues."""
+    if len(network.demand_points) < 2:
+        raise InputError("this picture needs two demand points, and the model has one")
     pair = [0, 1] if queues is None else [network.node_index(queue) for queue in queues]
     if len(set(pair)) != 2 or len(pair) != 2 or max(pair) >= len(network.demand_points):
         raise InputError("queues: this picture needs two different demand points")
@@ -38,6 +43,26 @@ def _plane(
         axis.set_label_text(f"Jobs at {style.literal(network.nodes[queue])}")
         axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     return pair
+
+
+def _actions(
+    network: Network, policy: PolicySpec, choices: list[int], levels: Ints
+) -> tuple[Ints, str, str]:
+    """Each action's place in ``choices``, at the first of them; a title; and what `UNSETTLED` means."""
+    policy, here = solved(network, policy), choices[0]
+    place = style.literal(network.nodes[here])
+    truncate = policy.truncate if isinstance(policy, Optimum) else None
+    if isinstance(policy, Optimum) and truncate is None and policy.network == network:
+        codes = optimal_actions(policy, here, levels)
+        if (codes != UNSETTLED).any():
+            return codes, f"The optimal policy at {place}", "not settled"
+    rule, nodes = make_policy(network, policy), np.full(len(levels), here)
+    actions, _ = rule._choose_all(nodes, levels, 0 * nodes + NO_TARGET)
+    codes = (actions[:, None] == choices).argmax(axis=1)
+    if not isinstance(rule, TablePolicy):
+        return codes, f"The {style.literal(rule.name)} policy at {place}", ""
+    title = f"The solved table at {place}{style.box_note(truncate)}"
+    return np.where(rule._holds(levels), codes, UNSETTLED), title, "beyond the table"
 
 
 def switching_regions(
@@ -52,36 +77,44 @@ def switching_regions(
 ) -> Axes:
     """The action at ``node`` as two ``queues`` vary, while the others hold their ``jobs``.
 
-    The defaults are the first node, the first two queues, and no other jobs.
+    The defaults are the first node, the first two queues, and no other jobs. For ``"optimal"`` or
+    an `Optimum`, the pictured states are solved again with room around them, since a certified
+    policy may do anything in rare states. A cell is hatched where the action is not known.
     """
+    instance(network, Network, "network")
     ax, size = style.axes(ax), len(network.demand_points)
     pair = _plane(network, queues, max_jobs, ax)
-    here = 0 if node is None else network.node_index(node)
-    rule, fixed = make_policy(network, policy), [0] * size if jobs is None else jobs
+    here, fixed = (
+        0 if node is None else network.node_index(node),
+        [0] * size if jobs is None else jobs,
+    )
     levels = np.tile(levels_of(network, fixed), ((max_jobs + 1) ** 2, 1))
     levels[:, pair] = np.indices((max_jobs + 1,) * 2).reshape(2, -1).T * network.phase_counts[pair]
-    actions, _ = rule._choose_all(
-        np.full(len(levels), here), levels, np.full(len(levels), NO_TARGET)
-    )
     choices = [here, *network._graph.neighbours(here)]
+    codes, title, unknown = _actions(network, policy, choices, levels)
+    codes = codes.reshape(max_jobs + 1, -1)
     colours = [
         style.PALE,
         *(style.COLOURS[i % len(style.COLOURS)] for i in range(len(choices) - 1)),
     ]
-    codes = (actions[:, None] == choices).argmax(axis=1).reshape(max_jobs + 1, -1)
     edges = np.arange(max_jobs + 2) - 0.5
     grid: dict[str, Any] = {"edgecolors": "white", "linewidth": 0.4 * (max_jobs <= 40)}
     ax.pcolormesh(
         edges,
         edges,
-        codes.T,
+        np.ma.masked_equal(codes.T, UNSETTLED),
         cmap=ListedColormap(colours),
         vmin=-0.5,
         vmax=len(choices) - 0.5,
         **grid,
     )
     labels = ["stay", *(f"to {style.literal(network.nodes[other])}" for other in choices[1:])]
-    handles = [Patch(color=colours[code], label=labels[code]) for code in np.unique(codes)]
+    shown = np.unique(codes[codes != UNSETTLED])
+    handles = [Patch(color=colours[code], label=labels[code]) for code in shown]
+    if (codes == UNSETTLED).any():
+        blank: dict[str, Any] = {"fill": False, "hatch": "///", "color": style.GREY, "linewidth": 0}
+        ax.add_patch(Rectangle((-0.5, -0.5), max_jobs + 1, max_jobs + 1, zorder=0, **blank))
+        handles.append(Patch(label=unknown, **blank))
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     others = [
         f"{fixed[q]} at {style.literal(network.nodes[q])}"
@@ -89,10 +122,7 @@ def switching_regions(
         if q not in pair and fixed[q]
     ]
     rest = "" if size == 2 else f"\nOther jobs: {', '.join(others) or 'none'}"
-    ax.set_title(
-        f"The {style.literal(rule.name)} policy at {style.literal(network.nodes[here])}{rest}",
-        fontsize="medium",
-    )
+    ax.set_title(title + rest, fontsize="medium", loc="left")
     return ax
 
 
@@ -108,6 +138,7 @@ def departures(
 
     Shares are summed over the server's node and the other queues. Ties are not departures.
     """
+    instance(optimum, Optimum, "optimum")
     ax, rule = style.axes(ax), make_policy(optimum.network, policy)
     pair = _plane(optimum.network, queues, max_jobs, ax)
     jobs, shares = departure_shares(optimum, rule)
@@ -124,7 +155,8 @@ def departures(
     )
     ax.figure.colorbar(mesh, ax=ax, label="Share of all time (%)")
     ax.set_title(
-        f"Where {style.literal(rule.name)} departs from the optimum\n{shares.sum():.1%} of its time in all",
+        f"Where {style.literal(rule.name)} departs from the optimum\n{shares.sum():.1%} of its time in all"
+        + style.box_note(optimum.truncate),
         fontsize="medium",
     )
     return ax

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import io
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -17,20 +19,49 @@ GREY, PALE = "#767676", "#E3E3E3"
 FORMATS = ("png", "svg", "pdf")
 
 
+class _Figure(Figure):
+    """A notebook shows it without pyplot's help."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
+
+
+class _Axes(Axes):
+    """A notebook shows their figure."""
+
+    def _repr_png_(self) -> bytes:
+        return self.figure._repr_png_()  # type: ignore[union-attr]
+
+
 def figure(width: float = 5.6, height: float = 4.0) -> Figure:
     """A figure that belongs to no window."""
-    return Figure((width, height), layout="constrained")
+    return _Figure((width, height), layout="constrained")
 
 
 def axes(given: Axes | None) -> Axes:
     """The caller's axes, or those of a new figure."""
-    return figure().add_subplot() if given is None else given
+    return figure().add_subplot(axes_class=_Axes) if given is None else given
 
 
-def literal(text: str, most: int = 30) -> str:
+def literal(text: str, most: int = 24) -> str:
     """A name as Matplotlib must be given it, so as not to read it as mathematics."""
     shown = "".join(c if c.isprintable() else " " for c in text)
-    return (shown if len(shown) <= most else shown[: most - 1] + "…").replace("$", r"\$")
+    if len(shown) > most:  # long names tend to differ at their ends
+        shown = f"{shown[: most // 2]}…{shown[1 - most // 2 :]}"
+    return shown.replace("$", r"\$")
+
+
+def fill(number: int) -> dict[str, Any]:
+    """The look of one of many areas. Once the colours are used up, they come back hatched."""
+    lap, colour = divmod(number, len(COLOURS))
+    hatch = (None, "////", "....")[lap % 3]
+    return {"facecolor": COLOURS[colour], "edgecolor": "white", "linewidth": 0, "hatch": hatch}
+
+
+def box_note(truncate: int | None) -> str:
+    """A further line for a title, if the picture is of a truncated system."""
+    return "" if truncate is None else f"\nwith at most {truncate} jobs a queue"
 
 
 def tidy(ax: Axes) -> Axes:
@@ -48,7 +79,7 @@ def check_format(path: PathLike) -> str:
 
 
 def save(drawing: Any, path: PathLike) -> None:
-    """Write a figure, atomically."""
+    """Write a figure, atomically. Publishers refuse the Type 3 fonts that are Matplotlib's default."""
     kind = check_format(path)
-    with atomic(path) as file:
+    with atomic(path) as file, matplotlib.rc_context({"pdf.fonttype": 42}):
         drawing.savefig(file, format=kind, dpi=200)

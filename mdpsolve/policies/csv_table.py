@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from mdpsolve.files import PathLike, atomic, cell_text
 from mdpsolve.models.service import jobs_and_phases
 from mdpsolve.models.state_space import box_region, box_size
 from mdpsolve.policies.policy import NO_TARGET, Policy
+from mdpsolve.policies.table import TablePolicy
 
 MAX_ROWS = 5_000_000
 
@@ -21,27 +23,34 @@ MAX_ROWS = 5_000_000
 def write_table(policy: Policy, path: PathLike, max_jobs: int) -> int:
     """See `Policy.to_csv`."""
     network = policy.network
-    count = len(network.nodes) * box_size(network, whole(max_jobs, "max_jobs"))
+    # A solved policy remembers only beyond its table, so its rows are marked and not multiplied.
+    remembers = policy._remembers and not isinstance(policy, TablePolicy)
+    targets = [NO_TARGET, *range(len(network.demand_points) * remembers)]
+    count = len(network.nodes) * len(targets) * box_size(network, whole(max_jobs, "max_jobs"))
     if count > MAX_ROWS:
         raise InputError(
             f"the table would have {format_count(count)} rows, and the limit is {MAX_ROWS:,}"
         )
-    levels, counts = box_region(network, max_jobs).vectors(), network.phase_counts
-    names, phased = [cell_text(name) for name in network.nodes], np.flatnonzero(counts > 1)
-    header = ["node", *(f"jobs at {point.name}" for point in network.demand_points)]
-    header += [*(f"phases done at {network.nodes[queue]}" for queue in phased), "action"]
+    levels, phased = box_region(network, max_jobs).vectors(), network.phase_counts > 1
     jobs, phases = jobs_and_phases(network, levels)
-    states = np.column_stack([jobs, phases[:, phased]]).tolist()
+    points = [point.name for point in network.demand_points]
+    states = {f"jobs at {name}": jobs[:, queue].tolist() for queue, name in enumerate(points)}
+    states |= {f"phases done at {points[q]}": phases[:, q].tolist() for q in np.flatnonzero(phased)}
+    names = np.array([*map(cell_text, network.nodes), ""], object)  # NO_TARGET takes the last
     with atomic(path) as file:
         # The byte-order mark lets spreadsheets read accents.
         text = io.TextIOWrapper(file, "utf-8-sig", newline="")
         writer = csv.writer(text)
-        writer.writerow(header)
-        for node, name in enumerate(names):
-            nodes = np.full(len(levels), node)
-            actions, _ = policy._choose_all(nodes, levels, 0 * nodes + NO_TARGET)
-            writer.writerows(
-                [name, *state, names[action]] for state, action in zip(states, actions, strict=True)
-            )
+        for node, target in itertools.product(range(len(network.nodes)), targets):
+            nodes, before = np.full(len(levels), node), np.full(len(levels), target)
+            actions, after = policy._choose_all(nodes, levels, before)
+            columns = {"node": names[nodes], **states, "action": names[actions]}
+            if remembers:
+                columns |= {"target": names[before], "next target": names[after]}
+            if isinstance(policy, TablePolicy):
+                columns["source"] = np.where(policy._holds(levels), "table", "fallback")
+            if (node, target) == (0, NO_TARGET):
+                writer.writerow(columns)
+            writer.writerows(zip(*columns.values(), strict=True))
         text.detach()
     return count

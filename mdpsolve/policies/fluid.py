@@ -18,10 +18,11 @@ from mdpsolve.arrays import Ints
 from mdpsolve.errors import InputError
 from mdpsolve.models.network import Network
 from mdpsolve.models.state_space import levels_of
+from mdpsolve.notebook import Shown
 
 
 @dataclass(frozen=True)
-class FluidRoute:
+class FluidRoute(Shown):
     """The quantities of one route. The tuples have an item for each stop."""
 
     #: T: the time spent emptying each queue.

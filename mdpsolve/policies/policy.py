@@ -109,7 +109,8 @@ class Policy(ABC):
     def to_csv(self, path: str | os.PathLike[str], *, max_jobs: int) -> int:
         """Write the action in every state with at most ``max_jobs`` jobs a queue; return their number.
 
-        A policy with memory is asked without a target.
+        Polling and DVO get a row for each ``target`` too, with the ``next target``. For a solved
+        policy, ``source`` says whether a row is from its ``table`` or from the ``fallback`` beyond it.
         """
         from mdpsolve.policies.csv_table import write_table
 

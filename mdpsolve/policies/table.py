@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mdpsolve.arrays import Floats, Ints, frozen
 from mdpsolve.errors import InputError
@@ -181,11 +182,17 @@ class TablePolicy(Policy):
             np.inf if self._fallback is None else float(self._fallback.threshold),
         )
 
+    def _holds(self, levels: Ints) -> NDArray[np.bool_]:
+        """Whether each vector is in the table."""
+        if self._region is None:
+            return np.zeros(len(levels), bool)
+        return self._region.index(levels) >= 0
+
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
         action, aim = choose_table(self._rule, node, levels, target)
         if aim != NO_TARGET:
             reason = "beyond the table, poll the demand points in turn until the queues are short"
-        elif self._region is not None and self._region.index(levels[None])[0] < 0:
+        elif not self._holds(levels[None])[0]:
             reason = "beyond the table, take the action of its nearest state"
         else:
             reason = "the table's action for this state"

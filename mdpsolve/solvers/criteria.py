@@ -163,7 +163,11 @@ def solve_mdp(
         iterations=found.iterations,
         seconds=budget.seconds,
         history=tuple(history),
-        action_chances=chances,
+        action_chances=None if chances is None else frozen(chances),
+        discount=None if question.discount is None else float(question.discount),
+        discount_rate=None if question.discount_rate is None else float(question.discount_rate),
+        horizon=None if question.horizon is None else int(question.horizon),
+        goal=tuple(np.flatnonzero(goal).tolist()) if criterion == "total" else None,
     )
 
 

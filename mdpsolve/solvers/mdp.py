@@ -80,7 +80,7 @@ class MDP:
         if not size or not choices or owners.min() < 0 or owners.max() >= size:
             raise InputError(f"states must be column numbers of transitions, from 0 to {size - 1}")
         labels = None if actions is None else per_choice(actions, choices, "actions", "iufU")
-        if isinstance(state_labels, np.ndarray):
+        if state_labels is not None and hasattr(state_labels, "tolist"):
             state_labels = state_labels.tolist()
         if state_labels is not None and len(state_labels) != size:
             raise InputError(f"state_labels has {len(state_labels)} labels for {size} states")
@@ -147,6 +147,11 @@ class MDP:
     def choices(self, policy: ArrayLike) -> Ints:
         """The row of ``transitions`` that ``policy``, an action label by state, takes in each."""
         labels = np.asarray(policy)
+        if not labels.ndim:
+            raise InputError(
+                "policy must list an action for each state in order, as a Solution's policy does, "
+                f"and cannot be a {type(policy).__name__}"
+            )
         if labels.shape != (self.state_count,):
             raise InputError(
                 f"policy needs one action for each of {self.state_count} states, "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from pydantic import NonNegativeInt
 from scipy import sparse
 
 from mdpsolve.archive import Archive, check_format, is_archive, open_archive, write_archive
+from mdpsolve.arrays import frozen
 from mdpsolve.budget import Progress, Stop
 from mdpsolve.errors import InputError
 from mdpsolve.files import PathLike
@@ -33,14 +35,31 @@ class _Figures(Table):
     seconds: float
     history: tuple[Progress, ...]
     truncations: tuple[Truncation, ...]
-    scope: Scope = "untruncated"
+    scope: Scope | None
+    discount: float | None
+    discount_rate: float | None
+    horizon: NonNegativeInt | None
+    goal: tuple[NonNegativeInt, ...] | None
 
 
 class _Header(Table):
     maximize: bool
     time_step: float
     grid: dict[str, tuple[int, int]] | None
+    state_labels: list[Any] | None
     solution: _Figures | None
+
+
+def _plain(label: Any) -> Any:
+    """A label as JSON can hold it, with tuples for lists; or failing that, its text."""
+    if isinstance(label, np.generic | np.ndarray):
+        label = label.tolist()
+    if isinstance(label, list | tuple):
+        return tuple(map(_plain, label))
+    if isinstance(label, dict) and all(isinstance(key, str) for key in label):
+        return {key: _plain(value) for key, value in label.items()}
+    finite = isinstance(label, float) and math.isfinite(label)
+    return label if finite or isinstance(label, int | str | None) else str(label)
 
 
 def _write(mdp: MDP, path: PathLike, figures: Any, more: dict[str, Any]) -> None:
@@ -53,14 +72,12 @@ def _write(mdp: MDP, path: PathLike, figures: Any, more: dict[str, Any]) -> None
         "states": mdp.owners,
         "actions": mdp.actions,
     }
-    if isinstance(labels, list | tuple | range) and labels != range(mdp.state_count):
-        plain = all(isinstance(label, int | np.integer) for label in labels)
-        arrays["state_labels"] = np.array(labels if plain else list(map(str, labels)))
-    grid = labels.ranges if isinstance(labels, Grid) else None
+    listed = isinstance(labels, list | tuple | range) and labels != range(mdp.state_count)
     header = {
         "maximize": mdp.maximize,
         "time_step": mdp.time_step,
-        "grid": grid,
+        "grid": labels.ranges if isinstance(labels, Grid) else None,
+        "state_labels": _plain(list(labels)) if listed else None,
         "solution": figures,
     }
     write_archive(path, FORMAT, VERSION, header, arrays | more)
@@ -74,8 +91,8 @@ def _read(archive: Archive) -> tuple[MDP, _Figures | None]:
         archive.array("indptr", "i", 1),
     )
     labels: Any = None if header.grid is None else Grid(header.grid)
-    if "state_labels" in archive.names:
-        labels = archive.array("state_labels", "iU", 1).tolist()
+    if header.state_labels is not None:
+        labels = list(_plain(header.state_labels))
     mdp = MDP(
         sparse.csr_array(parts, shape=tuple(archive.array("shape", "i", 1).tolist())),
         states=archive.array("states", "iu", 1),
@@ -139,11 +156,11 @@ def read_solution(path: PathLike) -> Solution:
         if figures is None:
             raise InputError("this file holds a model, but no solution")
         arrays = {
-            name: archive.array(name, "f", 1) if name in archive.names else None
+            name: frozen(archive.array(name, "f", 1)) if name in archive.names else None
             for name in _OPTIONAL
         }
-        arrays["values"] = archive.array("values", "f", 1)
-        policy = archive.array("policy", "iufU", 2)
+        arrays["values"] = frozen(archive.array("values", "f", 1))
+        policy = frozen(archive.array("policy", "iufU", 2))
         for name, array in arrays.items():
             if array is not None and len(array) != (
                 mdp.choice_count if name == "action_chances" else mdp.state_count

@@ -28,7 +28,7 @@ class Truncation:
     ``estimate`` is the gain or value at the first state, with each such variable up to its limit.
     """
 
-    limits: tuple[tuple[str, int], ...]
+    limits: dict[str, int]
     states: int
     estimate: float
 
@@ -60,8 +60,13 @@ class Solution(Shown):
     #: With constraints: by choice, its chance in its state. ``policy`` then holds the likeliest.
     action_chances: Floats | None = None
     truncations: tuple[Truncation, ...] = ()
-    #: ``"truncated"`` if the figures are for an `EventModel` with ``truncate``.
-    scope: Scope = "untruncated"
+    #: For an `EventModel`: whether ``truncate`` cut it down. None for an `MDP`, which is as given.
+    scope: Scope | None = None
+    #: The arguments that set the criterion. ``goal`` holds state numbers.
+    discount: float | None = None
+    discount_rate: float | None = None
+    horizon: int | None = None
+    goal: tuple[int, ...] | None = None
 
     @property
     def converged(self) -> bool:
@@ -72,6 +77,16 @@ class Solution(Shown):
     def estimate(self) -> float:
         """The gain at state 0 if there is one, and else its value."""
         return float((self.values if self.gain is None else self.gain)[0])
+
+    @property
+    def average_cost(self) -> float | None:
+        """The gain at state 0, if there is one. It is a reward if the model maximises."""
+        return None if self.gain is None else self.estimate
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+        return self.mdp.state_count
 
     def action(self, state: Any) -> Any:
         """The action in the state with this label; with a horizon, at the first step."""
@@ -103,13 +118,17 @@ class Solution(Shown):
         return {
             "criterion": self.criterion,
             "maximize": self.mdp.maximize,
-            "average_cost": None if self.gain is None else self.estimate,
+            **{
+                name: getattr(self, name)
+                for name in ("discount", "discount_rate", "horizon", "goal")
+            },
+            "average_cost": self.average_cost,
             "value": self.estimate if self.gain is None else None,
             "lower": None if self.lower is None else float(self.lower[0]),
             "upper": None if self.upper is None else float(self.upper[0]),
             "scope": self.scope,
             "converged": self.converged,
-            "states": self.mdp.state_count,
+            "states": self.states,
             **{name: getattr(self, name) for name in ("stop", "method", "iterations", "seconds")},
             "gain": None if self.gain is None else self.gain.tolist(),
             "values": self.values.tolist(),
@@ -118,7 +137,7 @@ class Solution(Shown):
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model and the solution to one file, atomically."""
+        """Write the model and the solution to one NumPy archive, whatever its name, atomically."""
         from mdpsolve.solvers.mdp_file import write_solution
 
         write_solution(self, path)

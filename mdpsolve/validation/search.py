@@ -19,6 +19,7 @@ from mdpsolve.models.demand_point import DemandPoint
 from mdpsolve.models.layouts import complete_graph, two_clusters
 from mdpsolve.models.model_file import from_table, to_table
 from mdpsolve.models.network import Network
+from mdpsolve.notebook import Several, Shown
 from mdpsolve.validation.finding import Finding, Subject, finding
 from mdpsolve.validation.verification import (
     CLAIMS,
@@ -37,14 +38,15 @@ SEARCHED = tuple(CLAIMS | OPEN_QUESTIONS)
 
 
 @dataclass(frozen=True)
-class SearchResult:
+class SearchResult(Shown):
     """The outcome for one claim. ``counterexample`` is the shrunk model, if the claim failed."""
 
     finding: Finding
     counterexample: Network | None
 
-    def _repr_html_(self) -> str:
-        return self.finding._repr_html_()
+    def to_dict(self) -> dict[str, Any]:
+        """The finding, as the command line's ``--json`` prints it."""
+        return self.finding.to_dict()
 
 
 def sample(claim: str, rng: np.random.Generator) -> Network:
@@ -205,4 +207,4 @@ def find_counterexamples(
         results.append(
             _search(name, check, *counts, lambda network: Subject(network, *extent, MAX_STATES))
         )
-    return tuple(results)
+    return Several(results)

@@ -8,12 +8,13 @@ from dataclasses import replace
 
 from mdpsolve import defaults
 from mdpsolve.errors import InputError, suggestion
-from mdpsolve.fields import whole
+from mdpsolve.fields import instance, whole
 from mdpsolve.models.demand_point import DemandPoint
 from mdpsolve.models.examples import example_path
 from mdpsolve.models.layouts import complete_graph, two_clusters
 from mdpsolve.models.network import MAX_DEMAND_POINTS, Network
 from mdpsolve.models.region import RegionTooWideError
+from mdpsolve.notebook import Several
 from mdpsolve.validation import cost_claims, index_claims, value_claims
 from mdpsolve.validation.conjecture import Conjecture, check_conjecture
 from mdpsolve.validation.finding import Finding, Subject, UnmetError, finding
@@ -104,12 +105,12 @@ def verify(
     `mdpsolve.conjectures`. Heuristics are checked for K up to ``max_stops``, in states with up to
     ``max_jobs`` jobs a queue. ``progress`` is told each claim's name as its check begins.
     """
-    if network is not None and not isinstance(network, Network):
-        raise InputError(f"network must be a Network, not {type(network).__name__}")
+    if network is not None:
+        instance(network, Network, "network")
     checks, extent, findings = resolve(claims, list(CLAIMS)), limits(max_stops, max_jobs), []
     for model, subject in _suite() if network is None else [(None, network)]:
         for name, check in checks:
             if progress is not None:
                 progress(name)
             findings.append(replace(run_check(name, check, Subject(subject, *extent)), model=model))
-    return tuple(findings)
+    return Several(findings)

@@ -63,7 +63,7 @@ def test_damage_is_refused_or_harmless(saved):
     ("header", "arrays", "message"),
     [
         ({"version": 2}, {}, "upgrade mdpsolve"),
-        ({"format": "other"}, {}, "not a result"),
+        ({"format": "other"}, {}, "not a network's result"),
         ({"figures": {}}, {}, "figures: average_cost is missing"),
         (None, {"lower_values": np.array([[{}]])}, "wrong type"),
         (None, {"lower_values": np.zeros((6, 2))}, "does not fit"),

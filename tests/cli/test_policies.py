@@ -27,7 +27,7 @@ def test_decide_from_a_saved_policy_beyond_its_table(cli, tmp_path):
         ("dvo", 1, "0,0", "jobs needs 3 counts"),
         ("dvo", 1, "0,-1,0", "jobs at '2' must be a whole number"),
         ("dvo", 1, "0,x,0", "--jobs must be whole numbers"),
-        (MODEL, 1, "0,0,0", "not a result saved by mdpsolve solve"),
+        (MODEL, 1, "0,0,0", "not a network's result saved by mdpsolve solve"),
     ],
 )
 def test_decide_refuses(cli, policy, node, jobs, message):

@@ -78,6 +78,8 @@ def test_other_ways_of_typing_give_the_same_model(read, old, new):
         ("service_rate = 1.0", "", "'1': service_rate is missing"),
         ("service_rate = 1.0", "service_phases = []", "must list 1 to 100 rates"),
         ("service_rate = 1.0", "service_rate = 1\nservice_phases = [1]", "not both"),
+        ("service_rate = 1.0", "service_time = 2", "service_rate, which is 1 over the mean time"),
+        ("[[demand_points]]", "[demand_points]", "takes double brackets"),
         ("switching_rate = 1.5", "", "switching_rate is missing"),
         ("switching_rate", "switch_rate", "did you mean 'switching_rate'"),
         ('stages = ["4", "5", "6"]', 'stages = "4"', "stages: must be a list"),
@@ -103,3 +105,12 @@ def test_odd_names_survive_saving(tmp_path):
     network = Network([point('a"\\\n\x1b\x7f😀#', 0.1, 1)])
     network.save(tmp_path / "m.toml")
     assert Network.load(tmp_path / "m.toml") == network
+
+
+@pytest.mark.parametrize("slip", ["Big lathe", "big\u200b lathe", "big  lathe", "Hall"])
+def test_a_name_that_only_looks_like_another_is_no_new_stage(slip):
+    points = [point("big lathe", 0.1, 1), point("press", 0.1, 1)]
+    edges = [("big lathe", "hall"), ("hall", "press"), (slip, "press")]
+    with pytest.raises(InputError, match="differ only in letter case or spaces"):
+        Network(points, edges, switching_rate=1)
+    assert len(Network(points, edges, switching_rate=1, stages=["hall", slip]).nodes) == 4

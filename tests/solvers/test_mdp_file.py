@@ -149,3 +149,37 @@ def test_a_truncated_event_model_says_so_and_still_does_when_stored(tmp_path):
     assert mdpsolve.Solution.load(tmp_path / "s.npz").to_dict()["scope"] == "truncated"
     assert mdpsolve.evaluate(model, solution.policy, truncate=5).scope == "truncated"
     assert mdpsolve.solve(model).scope == "untruncated"
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [(0, 0), (0, ("a", 1))],
+        [0.5, 1.5],
+        [True, False],
+        [1, "1"],
+        [{"x": 1}, None],
+        np.array([7, 3]),
+    ],
+)
+def test_state_labels_survive(tmp_path, labels):
+    mdp = MDP(np.eye(2), states=[0, 1], actions=["a", "b"], costs=[1, 2], state_labels=labels)
+    solve(mdp).save(tmp_path / "s.npz")
+    loaded = Solution.load(tmp_path / "s.npz")
+    assert (repr(loaded.mdp.state_labels), loaded.action(labels[1])) == (
+        repr(mdp.state_labels),
+        "b",
+    )
+    assert not any(part.flags.writeable for part in (loaded.gain, loaded.values, loaded.policy))
+
+
+@pytest.mark.parametrize(
+    "question", [{"discount": 0.9}, {"discount_rate": 2}, {"horizon": 3}, {"goal": (0, 2)}]
+)
+def test_a_saved_solution_keeps_its_question(tmp_path, question):
+    solve(gallery.admission_control(1, 2, 3).to_mdp(4), **question).save(tmp_path / "s.npz")
+    figures = Solution.load(tmp_path / "s.npz").to_dict()
+    asked = dict.fromkeys(["discount", "discount_rate", "horizon", "goal", "scope"]) | question
+    assert {name: figures[name] for name in asked} == asked
+    with pytest.raises(InputError, match="this is an MDP or its solution"):
+        mdpsolve.Optimum.load(tmp_path / "s.npz")

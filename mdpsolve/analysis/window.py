@@ -1,0 +1,90 @@
+"""The optimal actions in a window of states, however rare those states are.
+
+A certified policy need only be right where the system spends its time. Here the problem is solved
+again with more and more room around the window, until its actions stop changing: an estimate.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mdpsolve.analysis import growth
+from mdpsolve.analysis.result import Optimum
+from mdpsolve.arrays import Floats, Ints, expand
+from mdpsolve.budget import Budget
+from mdpsolve.models.boundary import Shed
+from mdpsolve.models.network import Network
+from mdpsolve.models.operator import NetworkOperator
+from mdpsolve.models.region import Region
+from mdpsolve.solvers.gauss_seidel import gauss_seidel
+
+UNSETTLED = -1
+#: The room around the window is the certified policy's region, scaled by each of these in turn.
+SCALES = 0.5 * 1.3 ** np.arange(14)
+#: Small regions can agree by chance, and cost next to nothing to outgrow.
+MIN_STATES, MAX_STATES, SECONDS = 300_000, 20_000_000, 60
+#: As shares of the optimal cost: actions this close are equal, and this close count as unchanged.
+TIE, UNCHANGED = 1e-6, 1e-4
+#: A region that is cheaper than this share of the optimum is too small, or has abandoned a queue.
+FAITHFUL = 0.999
+
+
+def _around(room: Region, tops: Ints, most: float) -> Region | None:
+    """Every sum of a vector in ``room`` and one up to ``tops``, if there are at ``most`` so many."""
+    rows, lengths = room.rows, room.lengths + tops[room.axes[-1]]
+    for axis, top in enumerate(tops[room.axes[:-1]]):
+        copies = np.where(rows[:, axis] == 0, top + 1, 1)
+        if copies @ lengths.astype(float) > most:
+            return None
+        parent, offset = expand(copies)
+        rows, lengths = rows[parent], lengths[parent]
+        rows[:, axis] = np.where(rows[:, axis] == 0, offset, rows[:, axis] + top)
+    return Region.from_rows(room.axes, rows, lengths) if lengths.sum() <= most else None
+
+
+def _regrets(network: Network, region: Region, values: Floats, node: int, levels: Ints) -> Floats:
+    """By action and state, what it adds to the cost rate. Staying comes first."""
+    others, at = list(network._graph.neighbours(node)), region.index(levels)
+    own, staying = values[node, at], np.zeros(len(at))
+    if node < len(network.demand_points):
+        served = region.index(np.maximum(levels - (np.arange(levels.shape[1]) == node), 0))
+        rates = network.demand_points[node]._service.phase_rate(levels[:, node])
+        staying = rates * (values[node, served] - own)
+    moving = (network._graph.rates[node, other] * (values[other, at] - own) for other in others)
+    drifts = np.array([staying, *moving])
+    return drifts - drifts.min(axis=0)
+
+
+def optimal_actions(optimum: Optimum, node: int, levels: Ints) -> Ints:
+    """For each vector, 0 to stay, a neighbour's position from 1, or `UNSETTLED` for want of room."""
+    network, likely, cost = optimum.network, optimum.policy._region, optimum.average_cost
+    budget, settled = Budget(SECONDS), np.full(len(levels), UNSETTLED)
+    if likely is None:
+        return settled
+    most = min(MAX_STATES, budget.max_memory / 100) / len(network.nodes)
+    actions: Ints | None = None
+    values: tuple[Floats, Region] | None = None
+    for scale in SCALES:
+        region = _around(growth.dilated(likely, scale), levels.max(axis=0), most)
+        if region is None or budget.exhausted():
+            break
+        operator = NetworkOperator(network, region, Shed())
+        start = (
+            growth.first_values(network, region)
+            if values is None
+            else growth.extended(network, *values, region)
+        )
+        found = gauss_seidel(
+            operator, lambda bounds: bounds.within(TIE / 10), budget, start.ravel(), gain=cost
+        )
+        if found.stop not in (None, "rounding"):
+            break
+        values = found.values.reshape(operator.shape), region
+        regrets = _regrets(network, region, values[0], node, levels) / cost
+        before, actions = actions, (regrets <= TIE).argmax(axis=0)
+        if before is not None and found.bounds.upper >= FAITHFUL * optimum.lower:
+            kept = regrets[before, np.arange(len(levels))] <= UNCHANGED
+            settled = np.where(kept, actions, UNSETTLED)
+            if kept.all() and operator.states >= MIN_STATES:
+                break
+    return settled
