@@ -67,6 +67,13 @@ def test_pictures_and_lists_of_results_show_in_a_notebook():
     assert "<td>fails</td>" in mdpsolve.verify(network, "pathwise-consistency")._repr_html_()
 
 
+def test_shortened_names_stay_distinct():
+    names = [f"the milling machine number {number} in the eastern hall" for number in "AB"]
+    network = Network([point(name, 0.1, 1) for name in names], [names], switching_rate=1)
+    ax = plots.switching_regions(network, "1-stop")
+    assert (ax.get_xlabel()[-8:], ax.get_ylabel()[-8:]) == ("hall (1)", "hall (2)")
+
+
 def test_ties_are_not_departures():
     optimum = mdpsolve.solve(load("homogeneous"), rtol=1e-6)
     assert "\n0.0% of its time" in plots.departures(optimum, "2-stop").get_title()

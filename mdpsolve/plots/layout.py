@@ -65,7 +65,7 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
         zorder=2,
     )
     for node, name in enumerate(network.nodes if labelled else ()):
-        lines = [] if len(name) <= 2 else [style.literal(name)]
+        lines = [] if len(name) <= 2 else [style.node_name(network, node)]
         if len(name) <= 2:
             ax.text(
                 places[node, 0],

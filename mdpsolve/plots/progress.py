@@ -81,7 +81,7 @@ def path(
     top = max(tops.max(), 1)
     strip: dict[str, Any] = {"linewidth": 0, "y1": -0.11 * top, "y2": -0.05 * top}
     for queue, (jobs, upper) in enumerate(zip(queues, tops, strict=True)):
-        label = f" {style.literal(network.nodes[queue])}"  # a leading underscore would hide it
+        label = f" {style.node_name(network, queue)}"  # a leading underscore would hide it
         ax.fill_between(times, upper - jobs, upper, step="post", label=label, **style.fill(queue))
         there = np.repeat(nodes[:-1] == queue, 2).tolist()
         ax.fill_between(np.repeat(times, 2)[1:-1], where=there, **strip | style.fill(queue))

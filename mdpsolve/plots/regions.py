@@ -40,7 +40,7 @@ def _plane(
     if whole(max_jobs, "max_jobs", 1) > MAX_JOBS:
         raise InputError(f"max_jobs must be at most {MAX_JOBS}")
     for axis, queue in zip((ax.xaxis, ax.yaxis), pair, strict=True):
-        axis.set_label_text(f"Jobs at {style.literal(network.nodes[queue])}")
+        axis.set_label_text(f"Jobs at {style.node_name(network, queue)}")
         axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     return pair
 
@@ -50,7 +50,7 @@ def _actions(
 ) -> tuple[Ints, str, str]:
     """Each action's place in ``choices``, at the first of them; a title; and what `UNSETTLED` means."""
     policy, here = solved(network, policy), choices[0]
-    place = style.literal(network.nodes[here])
+    place = style.node_name(network, here)
     truncate = policy.truncate if isinstance(policy, Optimum) else None
     if isinstance(policy, Optimum) and truncate is None and policy.network == network:
         codes = optimal_actions(policy, here, levels)
@@ -108,7 +108,7 @@ def switching_regions(
         vmax=len(choices) - 0.5,
         **grid,
     )
-    labels = ["stay", *(f"to {style.literal(network.nodes[other])}" for other in choices[1:])]
+    labels = ["stay", *(f"to {style.node_name(network, other)}" for other in choices[1:])]
     shown = np.unique(codes[codes != UNSETTLED])
     handles = [Patch(color=colours[code], label=labels[code]) for code in shown]
     if (codes == UNSETTLED).any():
@@ -117,7 +117,7 @@ def switching_regions(
         handles.append(Patch(label=unknown, **blank))
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     others = [
-        f"{fixed[q]} at {style.literal(network.nodes[q])}"
+        f"{fixed[q]} at {style.node_name(network, q)}"
         for q in range(size)
         if q not in pair and fixed[q]
     ]

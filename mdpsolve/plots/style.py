@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from mdpsolve.errors import InputError
 from mdpsolve.files import PathLike, atomic
+from mdpsolve.models.network import Network
 
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
@@ -50,6 +51,12 @@ def literal(text: str, most: int = 24) -> str:
     if len(shown) > most:  # long names tend to differ at their ends
         shown = f"{shown[: most // 2]}…{shown[1 - most // 2 :]}"
     return shown.replace("$", r"\$")
+
+
+def node_name(network: Network, node: int) -> str:
+    """A node's name for a picture, with its position if shortening makes it look like another's."""
+    names = [literal(name) for name in network.nodes]
+    return names[node] + f" ({node + 1})" * (names.count(names[node]) > 1)
 
 
 def fill(number: int) -> dict[str, Any]:
