@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mdpsolve.analysis.policy_chain import memory_needed, policy_chain
+from mdpsolve.analysis.regrets import action_regrets
 from mdpsolve.analysis.result import Optimum
 from mdpsolve.arrays import Floats, Ints
 from mdpsolve.budget import Budget
@@ -23,16 +24,11 @@ def departure_shares(optimum: Optimum, policy: Policy) -> tuple[Ints, Floats]:
         raise InputError("the optimum is out of reach, so there is nothing to compare with")
     budget.require_memory(memory_needed(network, policy, region.size), "the policy's chain")
     found = policy_chain(network, policy, region, budget)
-    nodes, vectors, actions = found.nodes, found.vectors, found.actions
-    values, levels, rates = table.values, region.vectors(), network._graph.rates
-    drifts = np.zeros(values.shape)
-    for queue, point in enumerate(network.demand_points):
-        served = region.index(levels - np.eye(len(network.demand_points), dtype=int)[queue])
-        change = values[queue, served] - values[queue]
-        drifts[queue] = point._service.phase_rate(levels[:, queue]) * change
-    moving = rates[nodes, actions] * (values[actions, vectors] - values[nodes, vectors])
-    taken = np.where(actions == nodes, drifts[nodes, vectors], moving)
-    for node, other in zip(*np.nonzero(rates), strict=True):
-        drifts[node] = np.minimum(drifts[node], rates[node, other] * (values[other] - values[node]))
-    worse = taken - drifts[nodes, vectors] > TIE * optimum.average_cost
-    return found.jobs[vectors], found.chain.stationary_distribution(found.start) * worse
+    levels, worse = region.vectors(), np.zeros(len(found.nodes), bool)
+    for node in np.unique(found.nodes).tolist():
+        here = np.flatnonzero(found.nodes == node)
+        regrets = action_regrets(network, region, table.values, node, levels[found.vectors[here]])
+        choices = [node, *network._graph.neighbours(node)]
+        taken = (found.actions[here, None] == choices).argmax(axis=1)
+        worse[here] = regrets[taken, np.arange(len(here))] > TIE * optimum.average_cost
+    return found.jobs[found.vectors], found.chain.stationary_distribution(found.start) * worse

@@ -9,11 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from mdpsolve.analysis import growth
+from mdpsolve.analysis.regrets import action_regrets
 from mdpsolve.analysis.result import Optimum
 from mdpsolve.arrays import Floats, Ints, expand
 from mdpsolve.budget import Budget
 from mdpsolve.models.boundary import Shed
-from mdpsolve.models.network import Network
 from mdpsolve.models.operator import NetworkOperator
 from mdpsolve.models.region import Region
 from mdpsolve.solvers.gauss_seidel import gauss_seidel
@@ -42,19 +42,6 @@ def _around(room: Region, tops: Ints, most: float) -> Region | None:
     return Region.from_rows(room.axes, rows, lengths) if lengths.sum() <= most else None
 
 
-def _regrets(network: Network, region: Region, values: Floats, node: int, levels: Ints) -> Floats:
-    """By action and state, what it adds to the cost rate. Staying comes first."""
-    others, at = list(network._graph.neighbours(node)), region.index(levels)
-    own, staying = values[node, at], np.zeros(len(at))
-    if node < len(network.demand_points):
-        served = region.index(np.maximum(levels - (np.arange(levels.shape[1]) == node), 0))
-        rates = network.demand_points[node]._service.phase_rate(levels[:, node])
-        staying = rates * (values[node, served] - own)
-    moving = (network._graph.rates[node, other] * (values[other, at] - own) for other in others)
-    drifts = np.array([staying, *moving])
-    return drifts - drifts.min(axis=0)
-
-
 def optimal_actions(optimum: Optimum, node: int, levels: Ints) -> Ints:
     """For each vector, 0 to stay, a neighbour's position from 1, or `UNSETTLED` for want of room."""
     network, likely, cost = optimum.network, optimum.policy._region, optimum.average_cost
@@ -80,7 +67,7 @@ def optimal_actions(optimum: Optimum, node: int, levels: Ints) -> Ints:
         if found.stop not in (None, "rounding"):
             break
         values = found.values.reshape(operator.shape), region
-        regrets = _regrets(network, region, values[0], node, levels) / cost
+        regrets = action_regrets(network, region, values[0], node, levels) / cost
         before, actions = actions, (regrets <= TIE).argmax(axis=0)
         if before is not None and found.bounds.upper >= FAITHFUL * optimum.lower:
             kept = regrets[before, np.arange(len(levels))] <= UNCHANGED

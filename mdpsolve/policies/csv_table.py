@@ -37,6 +37,9 @@ def write_table(policy: Policy, path: PathLike, max_jobs: int) -> int:
     states = {f"jobs at {name}": jobs[:, queue].tolist() for queue, name in enumerate(points)}
     states |= {f"phases done at {points[q]}": phases[:, q].tolist() for q in np.flatnonzero(phased)}
     names = np.array([*map(cell_text, network.nodes), ""], object)  # NO_TARGET takes the last
+    source = {}
+    if isinstance(policy, TablePolicy):
+        source["source"] = np.where(policy._holds(levels), "table", "fallback")
     with atomic(path) as file:
         # The byte-order mark lets spreadsheets read accents.
         text = io.TextIOWrapper(file, "utf-8-sig", newline="")
@@ -44,11 +47,9 @@ def write_table(policy: Policy, path: PathLike, max_jobs: int) -> int:
         for node, target in itertools.product(range(len(network.nodes)), targets):
             nodes, before = np.full(len(levels), node), np.full(len(levels), target)
             actions, after = policy._choose_all(nodes, levels, before)
-            columns = {"node": names[nodes], **states, "action": names[actions]}
+            columns = {"node": names[nodes], **states, "action": names[actions], **source}
             if remembers:
                 columns |= {"target": names[before], "next target": names[after]}
-            if isinstance(policy, TablePolicy):
-                columns["source"] = np.where(policy._holds(levels), "table", "fallback")
             if (node, target) == (0, NO_TARGET):
                 writer.writerow(columns)
             writer.writerows(zip(*columns.values(), strict=True))

@@ -7,9 +7,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mdpsolve.arrays import Floats, Ints, frozen
+from mdpsolve.arrays import Bools, Floats, Ints, frozen
 from mdpsolve.errors import InputError
 from mdpsolve.jit import lean_kernel
 from mdpsolve.models.network import Network
@@ -182,7 +181,7 @@ class TablePolicy(Policy):
             np.inf if self._fallback is None else float(self._fallback.threshold),
         )
 
-    def _holds(self, levels: Ints) -> NDArray[np.bool_]:
+    def _holds(self, levels: Ints) -> Bools:
         """Whether each vector is in the table."""
         if self._region is None:
             return np.zeros(len(levels), bool)
