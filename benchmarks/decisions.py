@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import mdpsolve
-from mdpsolve.analysis.simulator import Simulator
 from mdpsolve.policies.dispatch import choose_all
+from mdpsolve.simulation.simulator import Simulator
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.policies.reading import Paper  # the plain reading that the tests check against

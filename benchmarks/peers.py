@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mdpsolve.solvers.drn import write_drn
+from mdpsolve.mdp.formats.drn import write_drn
 
 
 def _rewards(mdp):

@@ -10,8 +10,8 @@ import numba
 import numpy as np
 
 import mdpsolve
-from mdpsolve.models.operator import NetworkOperator
-from mdpsolve.models.state_space import box_region
+from mdpsolve.models.spaces.operator import NetworkOperator
+from mdpsolve.models.spaces.state_space import box_region
 
 HERE = Path(__file__).parent
 MODEL = HERE / "cases/speed/d3_4.toml"

@@ -7,20 +7,20 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, overload
 
-from mdpsolve.budget import Budget, Progress, checked
-from mdpsolve.errors import InputError
-from mdpsolve.models.events import EventModel
-from mdpsolve.models.network import Network
-from mdpsolve.solvers.mdp import MDP
+from mdpsolve._core.budget import Budget, Progress, checked
+from mdpsolve._core.errors import InputError
+from mdpsolve.mdp.model import MDP
+from mdpsolve.models.events.model import EventModel
+from mdpsolve.models.network.network import Network
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from mdpsolve.analysis.evaluation import Evaluation
-    from mdpsolve.analysis.policy_spec import PolicySpec
-    from mdpsolve.analysis.result import Optimum
-    from mdpsolve.solvers.constrained import Constraint
-    from mdpsolve.solvers.solution import Solution
+    from mdpsolve.evaluation.evaluate import Evaluation
+    from mdpsolve.evaluation.policy_spec import PolicySpec
+    from mdpsolve.mdp.solution import Solution
+    from mdpsolve.optimum.result import Optimum
+    from mdpsolve.solvers.long_run.constrained import Constraint
 
 
 def _refuse_for_network(options: dict[str, Any]) -> None:
@@ -105,12 +105,12 @@ def solve(  # type: ignore[misc]
     result: Optimum | Solution
     # Each branch imports its own solvers, which keeps start-up short.
     if isinstance(problem, Network):
-        from mdpsolve.analysis.optimum import solve_network
+        from mdpsolve.optimum.solve import solve_network
 
         _refuse_for_network(options)
         result = solve_network(problem, truncate, rtol, budget)  # type: ignore[arg-type]
     else:
-        from mdpsolve.analysis.event_growth import solve_events
+        from mdpsolve.models.events.growth import solve_events
         from mdpsolve.solvers.criteria import Question, solve_mdp
 
         if isinstance(problem, EventModel) and problem.unbounded and truncate is None:
@@ -160,7 +160,7 @@ def evaluate(  # type: ignore[misc]
     }
     result: Evaluation | Solution
     if isinstance(problem, Network):
-        from mdpsolve.analysis.evaluation import evaluate_network
+        from mdpsolve.evaluation.evaluate import evaluate_network
 
         _refuse_for_network(options)
         result = evaluate_network(problem, policy, truncate, rtol, budget)  # type: ignore[arg-type]

@@ -6,7 +6,7 @@ if it says nothing about that state.
 
 from __future__ import annotations
 
-from mdpsolve.validation.conjecture import Optimality
+from mdpsolve.validation.claims.conjecture import Optimality
 
 __all__ = ["convex_bias", "exhaustive_at_top_queue", "threshold_switching"]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from mdpsolve.models.events import Event, EventModel
+from mdpsolve.models.events.model import Event, EventModel
 
 __all__ = ["admission_control", "criss_cross", "service_rate_control"]
 

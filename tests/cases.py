@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from mdpsolve import DemandPoint, Edge, Network
-from mdpsolve.models.region import Region
+from mdpsolve.models.spaces.region import Region
 
 ROOT = Path(__file__).parents[1]
 #: Results for the bundled models, from an independent implementation.

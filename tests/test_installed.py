@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 
 import mdpsolve
-from mdpsolve import jit
+from mdpsolve._core import jit
 from tests.cases import ROOT, load
 
 

@@ -10,9 +10,9 @@ from typing import Annotated
 import typer
 
 import mdpsolve
+from mdpsolve._core.errors import ConvergenceError, InputError
 from mdpsolve.cli import export, init, plot, policies, solve, study, verify
 from mdpsolve.cli.output import BAD_INPUT, INTERRUPTED, SHORT, warn
-from mdpsolve.errors import ConvergenceError, InputError
 
 app = typer.Typer(
     add_completion=False,

@@ -8,8 +8,8 @@ from typing import Annotated
 from typer import Option
 
 import mdpsolve
+from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
-from mdpsolve.errors import InputError
 
 
 def export(
@@ -37,8 +37,8 @@ def export(
       mdpsolve export shop.toml --truncate 10 --out shop.drn
       mdpsolve export shop.toml --truncate 5 --policy optimal --out rules.csv
     """
-    from mdpsolve.files import about, check_writable
-    from mdpsolve.solvers.mdp_file import check_suffix
+    from mdpsolve._core.files import about, check_writable
+    from mdpsolve.mdp.formats.npz import check_suffix
 
     network = mdpsolve.Network.load(model)
     check_writable(out, model, policy or model)

@@ -7,8 +7,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
-from mdpsolve.errors import InputError
 
 
 def init(
@@ -31,8 +31,8 @@ def init(
       mdpsolve init shop.toml
       mdpsolve init study.toml --example two_clusters
     """
-    from mdpsolve.files import read_text, write_text
-    from mdpsolve.models.examples import companions, example_path
+    from mdpsolve._core.files import read_text, write_text
+    from mdpsolve.models.network.examples import companions, example_path
 
     if file.exists():
         raise InputError(f"{file}: it exists already; choose another name")

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Context, Option
 
 import mdpsolve
+from mdpsolve._core.errors import InputError
 from mdpsolve.cli import output
-from mdpsolve.errors import InputError
 
 if TYPE_CHECKING:
     from mdpsolve import Network
-    from mdpsolve.analysis.policy_spec import PolicySpec
+    from mdpsolve.evaluation.policy_spec import PolicySpec
 
 Model = Annotated[Path, Argument(metavar="MODEL", help="A model file (TOML).", show_default=False)]
 Truncate = Annotated[
@@ -63,7 +63,7 @@ def refuse_unused(context: Context, flags: Container[str], case: str) -> None:
 
 def policy_for(network: Network, text: str, monitor: output.Monitor | None = None) -> PolicySpec:
     """What ``--policy`` names. With a ``monitor`` to show progress, the optimal one is solved for."""
-    from mdpsolve.analysis.policy_spec import is_optimal
+    from mdpsolve.evaluation.policy_spec import is_optimal
 
     if is_optimal(text):
         return (

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import typer
 
 if TYPE_CHECKING:
-    from mdpsolve.budget import Progress, Stop
+    from mdpsolve._core.budget import Progress, Stop
 
 FAILED, BAD_INPUT, SHORT, INTERRUPTED = 1, 2, 3, 130
 
@@ -80,7 +80,7 @@ def interval(lower: float | None, upper: float | None, digits: int = 7) -> str:
 
 def finish(stop: Stop | None) -> None:
     """Say why a result fell short, if it did, and set the exit status."""
-    from mdpsolve.budget import STOP_ADVICE
+    from mdpsolve._core.budget import STOP_ADVICE
 
     if stop is not None:
         warn(f"warning: the tolerance was not met: {STOP_ADVICE[stop]}")

@@ -10,7 +10,7 @@ from typing import Annotated
 from typer import Argument, Context, Option
 
 import mdpsolve
-from mdpsolve import defaults
+from mdpsolve._core import defaults
 from mdpsolve.cli import options, output
 
 
@@ -78,9 +78,9 @@ def plot(
     options.refuse_unused(context, unused, f"to the picture {kind}")
     with output.monitor() as monitor:
         from mdpsolve import plots
-        from mdpsolve.analysis.policy_spec import is_optimal
-        from mdpsolve.archive import is_archive
-        from mdpsolve.files import about, check_writable
+        from mdpsolve._core.archive import is_archive
+        from mdpsolve._core.files import about, check_writable
+        from mdpsolve.evaluation.policy_spec import is_optimal
         from mdpsolve.plots import style
 
         style.check_format(out)

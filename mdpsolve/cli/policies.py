@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import mdpsolve
-from mdpsolve import defaults
+from mdpsolve._core import defaults
 from mdpsolve.cli import options, output
 from mdpsolve.cli.solve import cost_rows
 
@@ -51,7 +51,7 @@ def decide(
     Example:
       mdpsolve decide shop.toml --policy 2-stop --at hinge --jobs 1,0,4
     """
-    from mdpsolve.models.state_space import levels_of
+    from mdpsolve.models.spaces.state_space import levels_of
 
     network = mdpsolve.Network.load(model)
     counts = options.counts(jobs, "--jobs")
@@ -95,7 +95,7 @@ def evaluate(
       mdpsolve evaluate shop.toml --policy dvo
     """
     with output.monitor() as monitor:
-        from mdpsolve.files import about
+        from mdpsolve._core.files import about
 
         network = mdpsolve.Network.load(model)
         with about(model):
@@ -171,7 +171,7 @@ def compare(
       mdpsolve compare shop.toml
     """
     with output.monitor(cancellable=False) as monitor:
-        from mdpsolve.files import about
+        from mdpsolve._core.files import about
 
         network = mdpsolve.Network.load(model)
         with about(model):

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import mdpsolve
+from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
-from mdpsolve.errors import InputError
 
 if TYPE_CHECKING:
     from mdpsolve import MDP, Network, Optimum, Solution
-    from mdpsolve.analysis.result import Cost
+    from mdpsolve.optimum.result import Cost
 
 
 def cost_rows(result: Cost, title: str) -> list[tuple[str, str]]:
@@ -58,7 +58,7 @@ def _print_solution(result: Solution, model: Path) -> None:
 
 
 def _load(model: Path, reward: str | None, maximize: bool) -> Network | MDP:
-    from mdpsolve.archive import is_archive
+    from mdpsolve._core.archive import is_archive
 
     if model.suffix.lower() in (".npz", ".drn") or is_archive(model):
         return mdpsolve.MDP.load(model, reward=reward, maximize=maximize or None)
@@ -102,7 +102,7 @@ def solve(
       mdpsolve solve inventory.drn --discount 0.95 --json
     """
     with output.monitor() as monitor:
-        from mdpsolve.files import about, check_writable
+        from mdpsolve._core.files import about, check_writable
 
         problem = _load(model, reward, maximize)
         if out is not None:

@@ -40,7 +40,7 @@ def study(
       mdpsolve study study.toml --out results --instances 50
     """
     with output.monitor() as monitor:
-        from mdpsolve.files import about
+        from mdpsolve._core.files import about
         from mdpsolve.validation.study.folder import MANIFEST, check_folder
         from mdpsolve.validation.study.report import LEGEND, grid
 

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Context, Exit, Option
 
 import mdpsolve
-from mdpsolve import defaults
+from mdpsolve._core import defaults
+from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
-from mdpsolve.errors import InputError
 
 if TYPE_CHECKING:
     from mdpsolve import Finding, SearchResult
@@ -54,8 +54,8 @@ def _with_replay(found: Finding, model: Path | None, extent: list[Any]) -> Findi
 
 def _keep(result: SearchResult, folder: Path, extent: list[Any]) -> Finding:
     """Write a counterexample under a name that is not in use."""
-    from mdpsolve.files import about, write_text
-    from mdpsolve.models.model_file import model_text
+    from mdpsolve._core.files import about, write_text
+    from mdpsolve.models.network.model_file import model_text
 
     found = result.finding
     if result.counterexample is None:
@@ -119,9 +119,9 @@ def verify(
     if search is None:
         options.refuse_unused(context, {"--seed", "--out"}, "without --search")
     with output.monitor(cancellable=False) as monitor:
-        from mdpsolve.archive import is_archive
-        from mdpsolve.validation.search import SEARCHED
-        from mdpsolve.validation.verification import resolve
+        from mdpsolve._core.archive import is_archive
+        from mdpsolve.validation.claims.search import SEARCHED
+        from mdpsolve.validation.claims.verification import resolve
 
         scope: dict[str, Any] = {
             "max_stops": max_stops,

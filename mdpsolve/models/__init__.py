@@ -1,1 +1,1 @@
-"""Networks and state spaces, as sparse matrices and as matrix-free operators."""
+"""Queueing models, and how they become MDPs."""

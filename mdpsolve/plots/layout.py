@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
-from mdpsolve.fields import instance
-from mdpsolve.models.network import Network
+from mdpsolve._core.fields import instance
+from mdpsolve.models.network.network import Network
 from mdpsolve.plots import style
 
 #: With more nodes, labels would cover each other.

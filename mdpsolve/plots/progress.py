@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from mdpsolve import defaults
-from mdpsolve.analysis.policy_spec import PolicySpec, make_policy
-from mdpsolve.analysis.result import Optimum
-from mdpsolve.analysis.simulator import NODE, Simulator
-from mdpsolve.errors import InputError
-from mdpsolve.fields import instance, whole
-from mdpsolve.models.network import Network
+from mdpsolve._core import defaults
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.fields import instance, whole
+from mdpsolve.evaluation.policy_spec import PolicySpec, make_policy
+from mdpsolve.models.network.network import Network
+from mdpsolve.optimum.result import Optimum
 from mdpsolve.plots import style
+from mdpsolve.simulation.simulator import NODE, Simulator
 
 MAX_STEPS = 100_000
 

@@ -11,16 +11,16 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from mdpsolve import defaults
-from mdpsolve.analysis.departures import departure_shares
-from mdpsolve.analysis.policy_spec import PolicySpec, make_policy, solved
-from mdpsolve.analysis.result import Optimum
-from mdpsolve.analysis.window import UNSETTLED, optimal_actions
-from mdpsolve.arrays import Ints
-from mdpsolve.errors import InputError
-from mdpsolve.fields import instance, whole
-from mdpsolve.models.network import Network
-from mdpsolve.models.state_space import levels_of
+from mdpsolve._core import defaults
+from mdpsolve._core.arrays import Ints
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.fields import instance, whole
+from mdpsolve.evaluation.departures import departure_shares
+from mdpsolve.evaluation.policy_spec import PolicySpec, make_policy, solved
+from mdpsolve.models.network.network import Network
+from mdpsolve.models.spaces.state_space import levels_of
+from mdpsolve.optimum.result import Optimum
+from mdpsolve.optimum.search.window import UNSETTLED, optimal_actions
 from mdpsolve.plots import style
 from mdpsolve.policies.policy import NO_TARGET
 from mdpsolve.policies.table import TablePolicy

@@ -10,9 +10,9 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mdpsolve.errors import InputError
-from mdpsolve.files import PathLike, atomic
-from mdpsolve.models.network import Network
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.files import PathLike, atomic
+from mdpsolve.models.network.network import Network
 
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")

@@ -8,12 +8,12 @@ import itertools
 
 import numpy as np
 
-from mdpsolve.budget import format_count
-from mdpsolve.errors import InputError
-from mdpsolve.fields import whole
-from mdpsolve.files import PathLike, atomic, cell_text
-from mdpsolve.models.service import jobs_and_phases
-from mdpsolve.models.state_space import box_region, box_size
+from mdpsolve._core.budget import format_count
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.fields import whole
+from mdpsolve._core.files import PathLike, atomic, cell_text
+from mdpsolve.models.dynamics.queue import jobs_and_phases
+from mdpsolve.models.spaces.state_space import box_region, box_size
 from mdpsolve.policies.policy import NO_TARGET, Policy
 from mdpsolve.policies.table import TablePolicy
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from mdpsolve.arrays import Ints
-from mdpsolve.jit import inline_kernel, kernel
+from mdpsolve._core.arrays import Ints
+from mdpsolve._core.jit import inline_kernel, kernel
 from mdpsolve.policies.dvo import DvoRule, choose_dvo
 from mdpsolve.policies.function import AskRule, choose_ask
-from mdpsolve.policies.polling import PollingRule, choose_polling
+from mdpsolve.policies.k_stop.fast import RouteRule, choose_route
+from mdpsolve.policies.polling.policy import PollingRule, choose_polling
 from mdpsolve.policies.priority import PriorityRule, choose_priority
-from mdpsolve.policies.route_search import RouteRule, choose_route
 from mdpsolve.policies.table import TableRule, choose_table
 
 KERNELS: dict[type, Any] = {

@@ -5,14 +5,14 @@ from __future__ import annotations
 from functools import cached_property
 from typing import NamedTuple
 
-from mdpsolve.arrays import Ints
-from mdpsolve.jit import inline_kernel
-from mdpsolve.models.graph import TIE
-from mdpsolve.models.network import Network
-from mdpsolve.policies.fluid import require_drainable
-from mdpsolve.policies.k_stop import queues_of
+from mdpsolve._core.arrays import Ints
+from mdpsolve._core.jit import inline_kernel
+from mdpsolve.models.dynamics.graph import TIE
+from mdpsolve.models.network.network import Network
+from mdpsolve.policies.k_stop.fast import Queues, queue_work
+from mdpsolve.policies.k_stop.fluid import require_drainable
+from mdpsolve.policies.k_stop.policy import queues_of
 from mdpsolve.policies.policy import NO_TARGET, Decision, Policy
-from mdpsolve.policies.route_search import Queues, queue_work
 
 
 class DvoRule(NamedTuple):

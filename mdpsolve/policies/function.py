@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpsolve.arrays import Ints
-from mdpsolve.errors import InputError
-from mdpsolve.jit import lean_kernel
-from mdpsolve.models.network import Network
-from mdpsolve.models.state_space import state_at
+from mdpsolve._core.arrays import Ints
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.jit import lean_kernel
+from mdpsolve.models.network.network import Network
+from mdpsolve.models.spaces.state_space import state_at
 from mdpsolve.policies.policy import NO_TARGET, Decision, Policy
 
 #: The action with which compiled code hands a decision back to Python.

@@ -10,11 +10,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mdpsolve.arrays import Ints
-from mdpsolve.errors import InputError
-from mdpsolve.models.network import Network
-from mdpsolve.models.state_space import levels_of
-from mdpsolve.notebook import Shown
+from mdpsolve._core.arrays import Ints
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.notebook import Shown
+from mdpsolve.models.network.network import Network
+from mdpsolve.models.spaces.state_space import levels_of
 
 #: The memory of a policy that is not committed to any demand point.
 NO_TARGET = -1

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpsolve.arrays import Floats, Ints
-from mdpsolve.jit import lean_kernel
-from mdpsolve.models.graph import TIE
-from mdpsolve.models.network import Network
+from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.jit import lean_kernel
+from mdpsolve.models.dynamics.graph import TIE
+from mdpsolve.models.network.network import Network
 from mdpsolve.policies.policy import NO_TARGET, Decision, Policy
 
 

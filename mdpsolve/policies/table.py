@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpsolve.arrays import Bools, Floats, Ints, frozen
-from mdpsolve.errors import InputError
-from mdpsolve.jit import lean_kernel
-from mdpsolve.models.network import Network
-from mdpsolve.models.region import Region
+from mdpsolve._core.arrays import Bools, Floats, Ints, frozen
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.jit import lean_kernel
+from mdpsolve.models.network.network import Network
+from mdpsolve.models.spaces.region import Region
 from mdpsolve.policies.policy import NO_TARGET, Decision, Policy
-from mdpsolve.policies.polling_potential import PollingPotential
+from mdpsolve.policies.polling.potential import PollingPotential
 
 
 @dataclass(frozen=True, eq=False)

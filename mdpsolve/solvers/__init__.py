@@ -1,1 +1,1 @@
-"""Finite MDPs and their algorithms. Nothing here knows about queues."""
+"""The algorithms for a finite MDP, by criterion. Nothing here knows about queues."""

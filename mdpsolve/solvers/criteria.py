@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mdpsolve.arrays import Floats, Ints, frozen, state_mask
-from mdpsolve.budget import Budget, Progress, real, tolerance
-from mdpsolve.errors import InputError, suggestion
-from mdpsolve.fields import whole
-from mdpsolve.solvers.constrained import Constraint, constrained
+from mdpsolve._core.arrays import Floats, Ints, frozen, state_mask
+from mdpsolve._core.budget import Budget, Progress, real, tolerance
+from mdpsolve._core.errors import InputError, suggestion
+from mdpsolve._core.fields import whole
+from mdpsolve.mdp.inputs import vector
+from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.solution import Criterion, Solution
+from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.finite_horizon import backward_induction
-from mdpsolve.solvers.inputs import vector
-from mdpsolve.solvers.long_run import METHODS, LongRun
-from mdpsolve.solvers.mdp import MDP
-from mdpsolve.solvers.operator import Bounds
+from mdpsolve.solvers.long_run.constrained import Constraint, constrained
+from mdpsolve.solvers.long_run.driver import METHODS, LongRun
 from mdpsolve.solvers.outcome import Outcome
-from mdpsolve.solvers.solution import Criterion, Solution
 from mdpsolve.solvers.total_cost import total_cost
 
 #: The default tolerance, and what is accepted in its place where rounding rules it out.

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from mdpsolve.arrays import EPSILON, Floats, Ints
-from mdpsolve.budget import Budget
-from mdpsolve.solvers.mdp import MDP
+from mdpsolve._core.arrays import EPSILON, Floats, Ints
+from mdpsolve._core.budget import Budget
+from mdpsolve.mdp.model import MDP
+from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.outcome import Outcome
-from mdpsolve.solvers.sparse_operator import SparseOperator
 
 
 def backward_induction(

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from mdpsolve.arrays import Floats, Ints
-from mdpsolve.budget import Stop
+from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.budget import Stop
 
 
 class Outcome(NamedTuple):

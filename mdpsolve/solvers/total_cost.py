@@ -11,17 +11,17 @@ import contextlib
 import numpy as np
 from scipy import sparse
 
-from mdpsolve.arrays import EPSILON, Bools, Floats, Ints
-from mdpsolve.budget import Budget, Stop
-from mdpsolve.errors import InputError
-from mdpsolve.solvers.chain import MarkovChain
-from mdpsolve.solvers.inputs import without_loops
-from mdpsolve.solvers.linear import OutOfTimeError
-from mdpsolve.solvers.mdp import MDP
+from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
+from mdpsolve._core.budget import Budget, Stop
+from mdpsolve._core.errors import InputError
+from mdpsolve.mdp.chain import MarkovChain
+from mdpsolve.mdp.inputs import without_loops
+from mdpsolve.mdp.linear import OutOfTimeError
+from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.structure import Structure
+from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
+from mdpsolve.solvers.long_run.policy_iteration import far_sighted, improved
 from mdpsolve.solvers.outcome import Outcome
-from mdpsolve.solvers.policy_iteration import far_sighted, improved
-from mdpsolve.solvers.sparse_operator import SparseOperator
-from mdpsolve.solvers.structure import Structure
 
 
 class _EndlessError(Exception):

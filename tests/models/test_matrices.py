@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mdpsolve import InputError, State
-from mdpsolve.models.state_space import levels_of
+from mdpsolve.models.spaces.state_space import levels_of
 from tests import oracles
 from tests.cases import load, networks
 

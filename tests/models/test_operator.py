@@ -5,14 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mdpsolve.budget import Budget
-from mdpsolve.models import operator as module
-from mdpsolve.models.boundary import Block, Exit, Shed, rows_above
-from mdpsolve.models.matrices import choices
-from mdpsolve.models.occupancy import occupancy
-from mdpsolve.models.operator import NetworkOperator
-from mdpsolve.models.region import Region
-from mdpsolve.solvers.gauss_seidel import gauss_seidel
+from mdpsolve._core.budget import Budget
+from mdpsolve.models.spaces import operator as module
+from mdpsolve.models.spaces.boundary import Block, Exit, Shed, rows_above
+from mdpsolve.models.spaces.matrices import choices
+from mdpsolve.models.spaces.occupancy import occupancy
+from mdpsolve.models.spaces.operator import NetworkOperator
+from mdpsolve.models.spaces.region import Region
+from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
 from tests.cases import load, networks, regions
 
 pytestmark = pytest.mark.kernels

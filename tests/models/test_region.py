@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mdpsolve import InputError
-from mdpsolve.models.region import Region
+from mdpsolve.models.spaces.region import Region
 from tests.cases import regions
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import mdpsolve
 from mdpsolve import InputError, Network, make_policy
-from mdpsolve.models.state_space import levels_of
+from mdpsolve.models.spaces.state_space import levels_of
 from mdpsolve.policies.dispatch import choose_all
 from tests.cases import changed, load, networks, point
 from tests.policies.reading import Paper

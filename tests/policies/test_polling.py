@@ -7,8 +7,8 @@ from hypothesis import given
 
 import mdpsolve
 from mdpsolve import make_policy
-from mdpsolve.models.service import work_noise
-from mdpsolve.models.state_space import state_at
+from mdpsolve.models.dynamics.queue import work_noise
+from mdpsolve.models.spaces.state_space import state_at
 from tests.cases import EXPECTED, load, networks
 
 

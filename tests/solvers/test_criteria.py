@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from mdpsolve import MDP, Constraint, ConvergenceError, InputError, evaluate, gallery, solve
-from mdpsolve.solvers import long_run, modified_policy_iteration
+from mdpsolve.solvers.long_run import driver, modified_policy_iteration
 from tests.solvers import small
 from tests.solvers.small import METHODS, achieved, best, mdps
 
@@ -43,8 +43,8 @@ def test_discounting_agrees_with_brute_force(method, mdp):
 @given(mdps(), st.booleans(), st.sampled_from([-1, 250]))
 def test_the_paths_for_large_models_agree_too(monkeypatch, mdp, together, halving):
     monkeypatch.setattr(modified_policy_iteration, "HALVING_STEPS", halving)
-    monkeypatch.setattr(long_run, "SMALL", 9 if together else 0)
-    monkeypatch.setattr(long_run, "MANY", 0)
+    monkeypatch.setattr(driver, "SMALL", 9 if together else 0)
+    monkeypatch.setattr(driver, "MANY", 0)
     check(solve(mdp), small.average)
     check(solve(mdp, discount=0.9), small.discounted)
 

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from mdpsolve import MDP
-from mdpsolve.budget import Budget
-from mdpsolve.models.operator import NetworkOperator
-from mdpsolve.models.region import Region
-from mdpsolve.solvers import sparse_operator
-from mdpsolve.solvers.gauss_seidel import gauss_seidel
-from mdpsolve.solvers.sparse_operator import SparseOperator
-from mdpsolve.solvers.value_iteration import relative_value_iteration
+from mdpsolve._core.budget import Budget
+from mdpsolve.models.spaces.operator import NetworkOperator
+from mdpsolve.models.spaces.region import Region
+from mdpsolve.solvers.bellman import sparse_operator
+from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
+from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
+from mdpsolve.solvers.long_run.value_iteration import relative_value_iteration
 from tests.cases import EXPECTED, load
 
 pytestmark = pytest.mark.kernels

@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 
 import mdpsolve
 from mdpsolve import MDP, Network, conjectures, make_policy, verify
-from mdpsolve.models.state_space import levels_of
-from mdpsolve.policies.fluid import FluidModel
-from mdpsolve.policies.k_stop import KStop
-from mdpsolve.policies.polling_potential import PollingPotential
-from mdpsolve.validation import cost_claims, value_claims
-from mdpsolve.validation.exact import best_route
-from mdpsolve.validation.finding import Subject
-from mdpsolve.validation.verification import CLAIMS, run_check
+from mdpsolve.models.spaces.state_space import levels_of
+from mdpsolve.policies.k_stop.fluid import FluidModel
+from mdpsolve.policies.k_stop.plain import best_route
+from mdpsolve.policies.k_stop.policy import KStop
+from mdpsolve.policies.polling.potential import PollingPotential
+from mdpsolve.validation.claims import cost_claims, value_claims
+from mdpsolve.validation.claims.finding import Subject
+from mdpsolve.validation.claims.verification import CLAIMS, run_check
 from tests.cases import changed, load, networks, point
 from tests.policies.reading import Paper
 
@@ -199,7 +199,9 @@ def test_a_policy_that_dawdles_breaks_the_time_bound():
 
 
 def test_a_failure_that_exact_arithmetic_denies_is_not_called_false(monkeypatch):
-    monkeypatch.setattr("mdpsolve.validation.index_claims.best_route", lambda *arguments: (0,))
+    monkeypatch.setattr(
+        "mdpsolve.validation.claims.index_claims.best_route", lambda *arguments: (0,)
+    )
     assert judge("pathwise-consistency", load("detour")).verdict == "inconclusive"
 
 

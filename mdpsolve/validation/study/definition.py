@@ -14,11 +14,11 @@ from pydantic import (
     model_validator,
 )
 
-from mdpsolve import defaults
-from mdpsolve.analysis.policy_spec import is_built_in
-from mdpsolve.analysis.simulation import BATCHES
-from mdpsolve.budget import parse_size
-from mdpsolve.schema import Table
+from mdpsolve._core import defaults
+from mdpsolve._core.budget import parse_size
+from mdpsolve._core.schema import Table
+from mdpsolve.evaluation.policy_spec import is_built_in
+from mdpsolve.simulation.runs import BATCHES
 
 MAX_INSTANCES = 1_000_000
 

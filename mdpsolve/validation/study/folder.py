@@ -10,9 +10,9 @@ from pathlib import Path
 
 import filelock
 
-from mdpsolve.archive import check_format
-from mdpsolve.errors import InputError
-from mdpsolve.files import about, read_text, write_text
+from mdpsolve._core.archive import check_format
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.files import about, read_text, write_text
 from mdpsolve.validation.study.definition import Definition
 from mdpsolve.validation.study.task import VERSION, Record
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpsolve.fields import rounded
-from mdpsolve.models.demand_point import DemandPoint
-from mdpsolve.models.layouts import lattice, two_clusters
-from mdpsolve.models.network import Network
+from mdpsolve._core.fields import rounded
+from mdpsolve.models.network.demand_point import DemandPoint
+from mdpsolve.models.network.layouts import lattice, two_clusters
+from mdpsolve.models.network.network import Network
 from mdpsolve.validation.study.definition import Definition
 
 

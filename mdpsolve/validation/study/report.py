@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mdpsolve.files import write_text
+from mdpsolve._core.files import write_text
 from mdpsolve.validation.study.definition import Definition
 from mdpsolve.validation.study.tables import (
     PERCENTILES,

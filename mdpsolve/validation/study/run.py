@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mdpsolve.budget import Budget, Stop, checked
-from mdpsolve.errors import InputError
-from mdpsolve.fields import instance, whole
-from mdpsolve.files import PathLike
-from mdpsolve.notebook import html_table
+from mdpsolve._core.budget import Budget, Stop, checked
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.fields import instance, whole
+from mdpsolve._core.files import PathLike
+from mdpsolve._core.notebook import html_table
 from mdpsolve.validation.study import workers as runners
 from mdpsolve.validation.study.definition import MAX_INSTANCES
 from mdpsolve.validation.study.folder import open_folder

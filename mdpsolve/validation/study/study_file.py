@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
-from mdpsolve.errors import InputError
-from mdpsolve.fields import whole
-from mdpsolve.files import PathLike, about, read_toml
-from mdpsolve.models.network import Network
-from mdpsolve.schema import Table, parse
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.fields import whole
+from mdpsolve._core.files import PathLike, about, read_toml
+from mdpsolve._core.schema import Table, parse
+from mdpsolve.models.network.network import Network
 from mdpsolve.validation.study.definition import Definition, PolicyName, Published
 from mdpsolve.validation.study.instances import draw
 from mdpsolve.validation.study.tables import build_tables

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdpsolve.analysis.simulation import half_width
-from mdpsolve.arrays import Floats
+from mdpsolve._core.arrays import Floats
+from mdpsolve.simulation.runs import half_width
 from mdpsolve.validation.study.definition import Definition, Published
 from mdpsolve.validation.study.task import Record
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mdpsolve.analysis.optimum import solve_network
-from mdpsolve.analysis.policy_spec import make_policy
-from mdpsolve.analysis.simulation import Simulation, simulate
-from mdpsolve.analysis.simulator import Simulator
-from mdpsolve.budget import Budget
-from mdpsolve.policies.k_stop import KStop
+from mdpsolve._core.budget import Budget
+from mdpsolve.evaluation.policy_spec import make_policy
+from mdpsolve.optimum.solve import solve_network
+from mdpsolve.policies.k_stop.policy import KStop
+from mdpsolve.simulation.runs import Simulation, simulate
+from mdpsolve.simulation.simulator import Simulator
 from mdpsolve.validation.study.definition import Definition
 from mdpsolve.validation.study.instances import draw
 

@@ -15,7 +15,7 @@ from collections.abc import Generator, Sequence
 from concurrent import futures
 from typing import Any
 
-from mdpsolve.errors import InputError
+from mdpsolve._core.errors import InputError
 from mdpsolve.validation.study.definition import Definition
 from mdpsolve.validation.study.task import Record, failure, run_instance
 

@@ -1,0 +1,1 @@
+"""Errors, budgets, files and Numba helpers. Nothing here knows about MDPs."""

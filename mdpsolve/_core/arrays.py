@@ -1,0 +1,50 @@
+"""Array types and small array helpers."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdpsolve._core.errors import InputError
+
+# These names document what an array holds. NumPy's stubs lose that across most operations, so the
+# type checker is not asked to follow it.
+Floats = NDArray[Any]
+Ints = NDArray[Any]
+Bools = NDArray[Any]
+Array = TypeVar("Array", bound=np.ndarray[Any, Any])
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def frozen(array: Array) -> Array:
+    """Mark ``array`` read-only, and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def offsets(lengths: Ints) -> Ints:
+    """Where each of several consecutive runs starts, and then where the last one ends."""
+    result = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=result[1:])
+    return result
+
+
+def expand(lengths: Ints) -> tuple[Ints, Ints]:
+    """For each item of several consecutive runs: its run, and its position in that run."""
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    return run, np.arange(len(run)) - offsets(lengths)[run]
+
+
+def state_mask(states: Any, size: int, field: str) -> Bools:
+    """A mask of states, from one, or from their indices."""
+    given = np.array(list(states) if isinstance(states, set | frozenset) else states)
+    if given.dtype == bool and given.shape == (size,):
+        return given
+    if given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= size:
+        raise InputError(f"{field}: states are numbered from 0 to {size - 1}")
+    mask = np.zeros(size, bool)
+    mask[given] = True
+    return mask

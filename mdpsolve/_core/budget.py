@@ -1,0 +1,154 @@
+"""Limits on time and memory, cancellation and progress, for one computation."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, TypeVar
+
+from mdpsolve._core.errors import ConvergenceError, InputError
+
+#: Why a computation ended short of its tolerance.
+Stop = Literal[
+    "time-limit", "memory-limit", "interrupted", "rounding", "stalled", "diverging", "unattained"
+]
+STOP_ADVICE: dict[Stop, str] = {
+    "time-limit": "the time limit ran out; allow more time or a looser tolerance",
+    "memory-limit": "going further needs more memory than the limit allows",
+    "interrupted": "it was interrupted",
+    "rounding": "floating-point rounding rules out this tolerance; ask for a looser one",
+    "stalled": "the iteration stopped making progress",
+    "unattained": "the optimum mixes separate recurrent classes, which no stationary policy does",
+    "diverging": "the cost keeps growing with the state space: the policy looks unstable",
+}
+#: The default memory limit, as a share of the memory that is free at the start.
+MEMORY_SHARE = 0.6
+_PREFIXES = "kmgt"
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The bounds known ``seconds`` into a computation. None stands for no bound yet."""
+
+    seconds: float
+    states: int
+    lower: float | None
+    upper: float | None
+
+
+class Budget:
+    """What a computation may spend. The clock starts at construction."""
+
+    def __init__(
+        self,
+        time_limit: float | None = None,
+        max_memory: int | str | None = None,
+        progress: Callable[[Progress], None] | None = None,
+        cancel: threading.Event | None = None,
+    ) -> None:
+        self._start = time.perf_counter()
+        self.time_limit = math.inf if time_limit is None else real(time_limit, "time_limit")
+        self.max_memory = (
+            int(MEMORY_SHARE * free_memory()) if max_memory is None else parse_size(max_memory)
+        )
+        self._progress, self._cancel = progress, cancel
+
+    @property
+    def seconds(self) -> float:
+        """The wall time spent."""
+        return time.perf_counter() - self._start
+
+    def exhausted(self) -> Stop | None:
+        """The reason to stop now, if there is one."""
+        if self._cancel is not None and self._cancel.is_set():
+            return "interrupted"
+        return "time-limit" if self.seconds >= self.time_limit else None
+
+    def report(self, states: int, lower: float | None, upper: float | None) -> Progress:
+        """Tell the caller's ``progress`` function where things stand."""
+        progress = Progress(self.seconds, states, finite(lower), finite(upper))
+        if self._progress is not None:
+            self._progress(progress)
+        return progress
+
+    def require_memory(self, size: int, what: str) -> None:
+        """Refuse a job that cannot fit, before anything is allocated."""
+        if size > self.max_memory:
+            raise InputError(
+                f"{what} needs about {format_size(size)} of memory, "
+                f"and the limit is {format_size(self.max_memory)}"
+            )
+
+
+def checked(result: Result, stop: Stop | None, allow_partial: bool) -> Result:
+    """Return a result, unless it fell short and the caller has not opted for that."""
+    if stop is not None and not allow_partial:
+        raise ConvergenceError(
+            f"the tolerance was not met: {STOP_ADVICE[stop]}. The best result so far is this "
+            "error's `result`; pass allow_partial=True to have it returned",
+            result,
+        )
+    return result
+
+
+def finite(number: float | None) -> float | None:
+    """``number`` as a plain float, or None unless it is finite."""
+    return float(number) if number is not None and math.isfinite(number) else None
+
+
+def real(value: object, field: str) -> float:
+    """Check an argument that must be a positive number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
+        raise InputError(f"{field} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def tolerance(rtol: float | None, default: float) -> float:
+    """Check a relative tolerance."""
+    if rtol is not None and real(rtol, "rtol") == math.inf:
+        raise InputError("rtol must be finite")
+    return default if rtol is None else float(rtol)
+
+
+def free_memory() -> int:
+    """The bytes available now, within a container's limit if there is one."""
+    import psutil
+
+    free = int(psutil.virtual_memory().available)
+    try:
+        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return free
+
+
+def parse_size(size: int | str) -> int:
+    """Read bytes, or text such as ``"8GB"``, ``"1.5 GiB"`` or ``"500M"``."""
+    pattern = rf"\s*(\d+\.?\d*|\.\d+)(e\+?\d\d?)?\s*(?:([{_PREFIXES}])(i)?)?b?\s*"
+    match = re.fullmatch(pattern, str(size).lower())
+    if not match or not 0 < float(match[1]) < math.inf:
+        raise InputError(f"max_memory must be a size such as 500MB or 8GB, not {size!r}")
+    power = _PREFIXES.index(match[3]) + 1 if match[3] else 0
+    return int(float(match[1] + (match[2] or "")) * (1024 if match[4] else 1000) ** power)
+
+
+def format_size(size: int) -> str:
+    """Bytes, for a person to read."""
+    if size >= 10**15:
+        return f"{format_count(size)} bytes"
+    power = (len(str(size)) - 1) // 3
+    return f"{size / 1000**power:.4g} {['bytes', 'kB', 'MB', 'GB', 'TB'][power]}"
+
+
+def format_count(count: int) -> str:
+    """A count of any size, for a person to read."""
+    if count < 10**15:
+        return f"{count:,}"
+    exponent = int(math.log10(count))
+    return f"{count / 10**exponent:.1f}e{exponent}"

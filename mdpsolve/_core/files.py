@@ -1,0 +1,147 @@
+"""Reading text as people save it, and writing files without ever leaving half of one."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import io
+import os
+import re
+import secrets
+import shutil
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.fields import COMMA_CURE
+
+PathLike = str | os.PathLike[str]
+MAX_TEXT_BYTES = 4_000_000
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_TOML_CURES = [
+    (r"[“”‘’]", 'use straight quotes, as in "name"'),
+    (r"=\s*[+-]?\d+,\d", COMMA_CURE),
+    (r"[=\[,]\s*[+-]?(\.\d|\d+\.(?!\d))", "put a digit on both sides of the point, as in 0.5"),
+    (r"[=\[,]\s*[\d.]+\s*/", 'put a fraction in quotes, as in "1/3"'),
+    (r"[\u00a0\u2000-\u200b\u202f]", "replace the invisible or non-breaking space"),
+    (r"\u2212", "use a plain hyphen for a minus sign"),
+    (r"^\s*\w+\s*:", "write key = value"),
+    (r"[=\[,]\s*[^\W\d]", 'put text in quotes, as in "name"'),
+]
+
+
+@contextlib.contextmanager
+def about(path: PathLike) -> Iterator[None]:
+    """Name ``path`` in every input error raised inside, and treat a failed file call as one."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{path}: "):
+            raise
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: {(error.strerror or str(error)).lower()}") from None
+
+
+@contextlib.contextmanager
+def open_text(path: PathLike) -> Iterator[IO[str]]:
+    """Open UTF-8, UTF-16 or UTF-32, with any line ends. A legacy code page is not guessed at."""
+    with open(path, "rb") as file:
+        start = file.peek(4)[:4]
+        if start == b"PK\x03\x04":
+            raise InputError("this is an archive, such as a saved result, and not a text file")
+        encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+        if encoding == "utf-8-sig" and b"\0" in start[:2]:
+            encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+        try:
+            yield io.TextIOWrapper(file, encoding)
+        except UnicodeDecodeError as error:
+            line = error.object[: error.start].count(b"\n") + 1
+            where = (
+                f"line {line}" if file.seekable() and file.tell() <= len(error.object) + 4 else "it"
+            )
+            raise InputError(f"{where} is not valid Unicode; save the file as UTF-8") from None
+
+
+def read_text(path: PathLike) -> str:
+    """Read a small text file. See `open_text`."""
+    with open_text(path) as file:
+        text = file.read(MAX_TEXT_BYTES + 1)
+    if len(text) > MAX_TEXT_BYTES:
+        raise InputError(f"the file is larger than the limit of {MAX_TEXT_BYTES // 10**6} MB")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """Read a TOML file. A syntax error shows its line and, for common slips, the cure."""
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (RecursionError, ValueError) as error:
+        message = f"not valid TOML: {error}"
+        if match := re.search(r"at line (\d+)", str(error)):
+            line = text.split("\n")[int(match[1]) - 1]
+            cures = (cure for pattern, cure in _TOML_CURES if re.search(pattern, line))
+            message += f": {line.strip()[:80]!r}"
+            if not str(error).startswith("Cannot"):
+                message += next((f"; {cure}" for cure in cures), "")
+            elif re.match(r"\s*\[\w", line):
+                message += "; each table of a list takes double brackets, as in [[demand_points]]"
+        raise InputError(message) from None
+
+
+def check_writable(path: PathLike, *inputs: PathLike) -> None:
+    """Refuse an output that cannot be written, or would replace an input, before any work."""
+    target = Path(path)
+    with about(path):
+        if target.is_dir():
+            raise InputError("is a folder; give a file name")
+        if target.exists() and any(Path(x).exists() and target.samefile(x) for x in inputs):
+            raise InputError("is an input of this command; choose another name for the output")
+        if not target.parent.is_dir():
+            raise InputError("its folder does not exist")
+        places = [target] * target.exists()
+        places += [target.resolve().parent] * (target.is_file() or not places)
+        if not all(os.access(place, os.W_OK) for place in places):
+            raise InputError("permission denied")
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[IO[bytes]]:
+    """A file that replaces ``path`` only once it is whole and on the disk."""
+    with about(path):
+        if Path(path).exists() and not Path(path).is_file():
+            with open(path, "wb") as device:  # a pipe or device must not be replaced
+                yield device
+            return
+        target = Path(path).resolve()
+        draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+        try:
+            with open(draft, "xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+        finally:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8, atomically."""
+    with atomic(path) as file:
+        file.write(text.encode())
+
+
+def cell_text(text: str) -> str:
+    """Text for a CSV cell. A leading apostrophe keeps a spreadsheet from running it as a formula."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

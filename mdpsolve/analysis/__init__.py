@@ -1,1 +1,0 @@
-"""Optimal costs and the costs of policies: where models and policies meet solvers."""

@@ -1,0 +1,1 @@
+"""What any policy costs, alone and beside others and the optimum."""

@@ -1,0 +1,149 @@
+"""Several policies side by side, and beside the optimum."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from mdpsolve._core import defaults
+from mdpsolve._core.budget import Budget, Progress, real
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.fields import rounded, whole
+from mdpsolve._core.notebook import Shown
+from mdpsolve.evaluation.evaluate import evaluate_policy
+from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
+from mdpsolve.models.network.network import Network
+from mdpsolve.optimum.result import Optimum
+from mdpsolve.optimum.solve import solve_network
+from mdpsolve.policies.policy import Policy
+from mdpsolve.policies.polling.policy import Polling
+from mdpsolve.simulation import runs
+
+#: With more demand points, a policy's chain takes far longer than a simulation.
+MAX_EXACT_QUEUES = 4
+#: By default, a K-stop is left out if it weighs more routes than this at each step.
+MAX_DEFAULT_ROUTES = 5000
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One policy in a `Comparison`. A diverging policy has no figures."""
+
+    policy: str
+    #: ``"chain"`` is an estimate from the policy's chain, grown until its cost settled to 1e-3.
+    method: Literal["closed-form", "chain", "simulated"]
+    average_cost: float | None
+    #: Of the 95% interval, for a simulated cost.
+    half_width: float | None
+    #: ``average_cost / optimum - 1``, if the optimum was found to its tolerance.
+    gap: float | None
+    #: The cost less that of the first policy, from simulations with the same arrivals.
+    excess: float | None
+    excess_half_width: float | None
+    diverging: bool
+    growing_queues: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Comparison(Shown):
+    """The optimum, which may have fallen short of its tolerance, and the policies from best down."""
+
+    optimal: Optimum
+    policies: tuple[Entry, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, as the command line's ``--json`` prints them."""
+        entries = [dataclasses.asdict(entry) for entry in self.policies]
+        return {"optimal": self.optimal.to_dict(), "policies": entries}
+
+
+def default_policies(network: Network) -> Iterator[str]:
+    """The built-in policies that differ from each other on this network."""
+    size = len(network.demand_points)
+    for stops in range(1, min(size, 4) + 1):
+        if math.perm(size, stops) <= MAX_DEFAULT_ROUTES:
+            yield f"{stops}-stop"
+    if size > 4:
+        yield "2-from-4"
+        if all(point.cluster is not None for point in network.demand_points):
+            yield "2-from-4-stratified"
+    yield from ("dvo", "polling", "longest-queue", "c-mu")
+
+
+def compare(
+    network: Network,
+    policies: Sequence[PolicySpec] | None = None,
+    *,
+    time_limit: float = defaults.COMPARE_SECONDS,
+    max_memory: int | str | None = None,
+    steps: int = defaults.STEPS,
+    seed: int = 0,
+    progress: Callable[[Progress], None] | None = None,
+) -> Comparison:
+    """Rank ``policies`` by their untruncated costs. See `make_policy` for what they may be.
+
+    Half of ``time_limit`` is for the optimum, and the rest for Markov chains. A policy whose
+    chain does not settle in its share is simulated instead. Simulations have no time limit.
+    """
+    steps, seed = whole(steps, "steps", runs.BATCHES), whole(seed, "seed")
+    share = real(time_limit, "time_limit") / 2
+    if isinstance(policies, str) or (policies is not None and not len(policies)):
+        raise InputError("policies must be a list of one or more policies")
+    network._require_stable()
+    specs = list(default_policies(network) if policies is None else policies)
+    made = [None if is_optimal(spec) else make_policy(network, spec) for spec in specs]
+    optimum = solve_network(network, None, None, Budget(share, max_memory, progress))
+    rules: list[Policy] = [policy or optimum.policy for policy in made]
+    entries = []
+    simulated = [runs.simulate(network, rule, steps=steps, seed=seed) for rule in rules]
+    small = optimum.converged and len(network.demand_points) <= MAX_EXACT_QUEUES
+    for rule, run in zip(rules, simulated, strict=True):
+        entry = Entry(
+            policy=rule.name,
+            method="simulated",
+            average_cost=run.average_cost,
+            half_width=run.half_width,
+            gap=None,
+            excess=None,
+            excess_half_width=None,
+            diverging=run.diverging,
+            growing_queues=run.growing_queues,
+        )
+        if isinstance(rule, Polling) or (small and not run.diverging):
+            budget = Budget(share / len(rules), max_memory, progress)
+            exact = evaluate_policy(network, rule, None, None, budget)
+            if exact.converged or exact.growing_queues:
+                entry = dataclasses.replace(
+                    entry,
+                    method="closed-form" if exact.lower else "chain",
+                    average_cost=exact.average_cost,
+                    half_width=None,
+                    diverging=bool(exact.growing_queues),
+                    growing_queues=exact.growing_queues,
+                )
+        entries.append((entry, run))
+
+    # Comparing a simulated cost with a computed one would lose the pairing. So rank by the runs,
+    # and then put the computed costs in order among the places that they hold. Rounding noise
+    # must not reorder equals.
+    entries.sort(key=lambda pair: (pair[0].diverging, pair[1].run_average))
+    places = [i for i, (e, _) in enumerate(entries) if e.method != "simulated" and not e.diverging]
+    computed = sorted(
+        (entries[i] for i in places), key=lambda pair: rounded(pair[0].average_cost or 0, 7)
+    )
+    for place, pair in zip(places, computed, strict=True):
+        entries[place] = pair
+    ranked, leader = [], entries[0][1]
+    for entry, run in entries:
+        if entry.average_cost is not None:
+            entry = dataclasses.replace(
+                entry,
+                gap=entry.average_cost / optimum.average_cost - 1 if optimum.converged else None,
+                excess=run.run_average - leader.run_average,
+                excess_half_width=runs.half_width(run.batch_costs - leader.batch_costs),
+            )
+        ranked.append(entry)
+    return Comparison(optimum, tuple(ranked))

@@ -1,0 +1,207 @@
+"""A policy's cost from its Markov chain: exact on a box, and estimated on growing regions."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats
+from mdpsolve._core.budget import Budget, Stop, tolerance
+from mdpsolve._core.fields import whole
+from mdpsolve.evaluation.policy_chain import PolicyChain, memory_needed, policy_chain
+from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
+from mdpsolve.mdp.linear import OutOfTimeError
+from mdpsolve.models.network.network import Network
+from mdpsolve.models.spaces import growth
+from mdpsolve.models.spaces.region import Region, RegionTooWideError
+from mdpsolve.models.spaces.state_space import box_region, box_size, describe_box
+from mdpsolve.optimum.proof import closed_forms
+from mdpsolve.optimum.result import Cost
+from mdpsolve.optimum.search.certify import MAX_TABLE_QUEUES
+from mdpsolve.optimum.solve import TRUNCATED_RTOL, UNTRUNCATED_RTOL, solve_network
+from mdpsolve.policies.policy import Policy
+from mdpsolve.policies.polling.policy import Polling
+from mdpsolve.simulation import runs
+from mdpsolve.simulation.performance import QueueMeans, TimeShares, queue_means
+from mdpsolve.solvers.bellman.operator import Bounds
+
+FIRST_STATES, GROWTH = 5000, 2.5
+#: A region that loses more of some queue's arrivals than this says nothing about the true cost.
+MOST_LOST = 0.01
+#: A pilot run finds the shape of the first region. One that diverges is confirmed by a longer one.
+PILOT_STEPS = (400_000, 8_000_000)
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation(Cost):
+    """A policy's cost from the empty state at the first node, and what makes it up.
+
+    ``average_cost`` is None if the policy diverges or nothing was finished. ``queues`` is then
+    empty, and ``shares`` None.
+    """
+
+    policy: str
+    growing_queues: tuple[str, ...] = ()
+    queues: tuple[QueueMeans, ...] = field(default=(), repr=False)
+    shares: TimeShares | None = field(default=None, repr=False)
+
+    @property
+    def diverging(self) -> bool:
+        """Whether some queue grows without limit."""
+        return bool(self.growing_queues)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, as the command line's ``--json`` prints them."""
+        return super().to_dict() | dataclasses.asdict(self) | {"diverging": self.diverging}
+
+
+class _Measured(NamedTuple):
+    result: Evaluation
+    shares: Floats  # of time, by vector
+    lost: Floats  # by queue: the share of its arrivals
+
+
+def _measure(network: Network, found: PolicyChain, blank: Evaluation) -> _Measured:
+    law = found.chain.stationary_distribution(found.start)
+    shares = np.bincount(found.vectors, law, len(found.jobs))
+    queue = np.minimum(found.nodes, len(network.demand_points) - 1)
+    staying = found.actions == found.nodes
+    serving = staying & (found.nodes == queue) & (found.jobs[found.vectors, queue] > 0)
+    jobs, admitted = shares @ found.jobs, shares @ (1 - found.blocked)
+    result = replace(
+        blank,
+        average_cost=float(jobs @ network.holding_costs),
+        states=len(law),
+        queues=queue_means(network, jobs, network.arrival_rates * admitted),
+        shares=TimeShares(*(float(law @ part) for part in (serving, ~staying, staying & ~serving))),
+    )
+    return _Measured(result, shares, shares @ found.blocked)
+
+
+def _on_box(
+    network: Network, policy: Policy, blank: Evaluation, rtol: float, budget: Budget
+) -> Evaluation:
+    truncate = whole(blank.truncate, "truncate")
+    vectors = box_size(network, truncate)
+    what = describe_box(network, truncate)
+    budget.require_memory(memory_needed(network, policy, vectors), f"{what}, and evaluating them")
+    found = policy_chain(network, policy, box_region(network, truncate), budget)
+    gain, error = float(found.chain.gain[found.start]), float(found.chain.gain_error[found.start])
+    bounds = Bounds(max(gain - error, 0.0), gain + error)
+    return replace(
+        _measure(network, found, blank).result,
+        average_cost=gain,
+        lower=bounds.lower,
+        upper=bounds.upper,
+        stop=None if bounds.within(rtol) else "rounding",
+    )
+
+
+def _polling(policy: Polling, blank: Evaluation, rtol: float) -> Evaluation:
+    network, bounds = policy.network, closed_forms.polling_cost(policy._potential)
+    load, alone = network.traffic_intensity, len(network.demand_points) == 1
+    return replace(
+        blank,
+        average_cost=policy.average_cost,
+        lower=bounds.lower,
+        upper=bounds.upper,
+        stop=None if bounds.within(rtol) else "rounding",
+        queues=queue_means(network, policy.mean_jobs, network.arrival_rates),
+        shares=TimeShares(load, (1 - load) * (not alone), (1 - load) * alone),
+    )
+
+
+def _next_region(region: Region, shares: Floats, seen: Floats, budget: Budget) -> Region:
+    size, core = GROWTH * region.size, growth.likely_core(region, shares)
+    parts = [region, growth.fitted_simplex(1.5 * seen, 0.7 * size, region.axes)]
+    factor = (size / core.size) ** (1 / len(seen))
+    while (larger := growth.union(*parts, growth.dilated(core, factor))).size < 1.5 * region.size:
+        if budget.exhausted():
+            raise OutOfTimeError
+        factor *= 1 + 0.3 / len(seen)
+    return larger
+
+
+def _stages(
+    network: Network, policy: Policy, blank: Evaluation, seen: Floats, budget: Budget
+) -> Iterator[tuple[Region, _Measured]]:
+    """The policy on ever larger regions, while they fit in memory."""
+    if len(seen) > MAX_TABLE_QUEUES:
+        return
+    region = growth.fitted_simplex(seen, FIRST_STATES / len(network.nodes))
+    while memory_needed(network, policy, region.size) <= budget.max_memory:
+        measured = _measure(network, policy_chain(network, policy, region, budget), blank)
+        budget.report(measured.result.states, None, None)
+        yield region, measured
+        region = _next_region(region, measured.shares, seen, budget)
+
+
+def _growing(
+    network: Network, policy: Policy, blank: Evaluation, rtol: float, budget: Budget
+) -> Evaluation:
+    """Grow the region until the cost settles and hardly any arrival is lost."""
+    pilot = runs.run_until_stable(network, policy, PILOT_STEPS, budget)
+    if pilot is None:
+        raise OutOfTimeError
+    if pilot.diverging:
+        return replace(blank, stop="diverging", growing_queues=pilot.growing_queues)
+    seen, best, previous = (pilot._most_jobs + 2.0) * network.phase_counts, blank, math.inf
+    # The extent and the losses when a region first went well beyond what the pilot saw.
+    far_tops, far_lost = np.full(len(seen), math.inf), np.zeros(len(seen))
+    with contextlib.suppress(OutOfTimeError, MemoryError, RegionTooWideError):
+        for region, (result, _, lost) in _stages(network, policy, blank, seen, budget):
+            cost = result.average_cost or 0.0
+            if abs(cost - previous) <= rtol * cost and 20 * lost.max() <= rtol:
+                return result
+            best = result if lost.max() <= MOST_LOST else replace(blank, states=result.states)
+            if np.isinf(far_tops[0]) and (region.tops > 2 * seen).any():
+                far_tops, far_lost = np.maximum(region.tops, 2 * seen), lost
+            # A drift too slow for the pilot shows as a loss that more room does not cure.
+            stuck = (region.tops > 4 * far_tops) & (lost > np.maximum(far_lost / 2, 1e-6))
+            if names := tuple(network.nodes[queue] for queue in np.flatnonzero(stuck)):
+                return replace(blank, stop="diverging", growing_queues=names, states=result.states)
+            previous = cost
+    return replace(best, stop=budget.exhausted() or "memory-limit")
+
+
+def evaluate_policy(
+    network: Network, policy: Policy, truncate: int | None, rtol: float | None, budget: Budget
+) -> Evaluation:
+    """The best result that the budget allows, whether or not it meets the tolerance."""
+    blank = Evaluation(None, None, None, truncate, None, 0, 0.0, policy.name)
+    rtol = tolerance(rtol, UNTRUNCATED_RTOL if truncate is None else TRUNCATED_RTOL)
+    began = budget.seconds
+    try:
+        if truncate is not None:
+            result = _on_box(network, policy, blank, rtol, budget)
+        else:
+            network._require_stable()
+            if isinstance(policy, Polling) and policy.network == network:
+                result = _polling(policy, blank, rtol)
+            else:
+                result = _growing(network, policy, blank, rtol, budget)
+    except OutOfTimeError:
+        result = replace(blank, stop=budget.exhausted())
+    return replace(result, seconds=budget.seconds - began)
+
+
+def evaluate_network(
+    network: Network, policy: PolicySpec, truncate: int | None, rtol: float | None, budget: Budget
+) -> Evaluation:
+    """`evaluate_policy` for a policy in any form. The optimal one brings its certificate's bounds."""
+    if not is_optimal(policy):
+        return evaluate_policy(network, make_policy(network, policy), truncate, rtol, budget)
+    optimum = solve_network(network, truncate, rtol, budget)
+    result = evaluate_policy(network, optimum.policy, truncate, rtol, budget)
+    cost = optimum.average_cost if result.average_cost is None else result.average_cost
+    if truncate is None or result.lower is None:
+        cost = min(max(cost, optimum.lower), optimum.upper)
+        result = replace(result, average_cost=cost, lower=optimum.lower, upper=optimum.upper)
+    stop: Stop | None = optimum.stop or (result.stop if result.stop == "diverging" else None)
+    return replace(result, stop=stop, seconds=budget.seconds)

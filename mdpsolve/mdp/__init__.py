@@ -1,0 +1,1 @@
+"""A finite MDP, its chains, its structure and its solution."""

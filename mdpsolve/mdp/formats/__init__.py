@@ -1,0 +1,1 @@
+"""An MDP as other toolboxes' arrays, and in files."""

@@ -1,0 +1,201 @@
+"""Storm's explicit text format, DRN, for MDPs."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+import urllib.parse
+from array import array
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from typing import IO, Any
+
+import numpy as np
+from scipy import sparse
+
+from mdpsolve._core.archive import check_version
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.files import PathLike, about, atomic, open_text
+from mdpsolve.mdp.model import MDP
+
+VERSION = 1
+_BATCH, _LONGEST_LINE = 20_000, 1_000_000
+_ITEM = re.compile(r"(state|action)\s+(\S+)\s*(?:\[([^\]]*)\])?.*")
+_KINDS = {"U": ", text labels", "f": ", real labels"}
+_SECTIONS = ("type", "value_type", "parameters", "reward_models", "nr_states", "nr_choices")
+
+
+def write_drn(mdp: MDP, path: PathLike) -> None:
+    """Write the payoffs as one reward model, named ``cost`` or ``reward`` by the objective."""
+    matrix, name = mdp.transitions, "reward" if mdp.maximize else "cost"
+    names, codes = np.unique(mdp.actions, return_inverse=True)
+    labels = [_escaped(label) for label in names.tolist()]
+    header = (
+        f"// mdpsolve format {VERSION}{_KINDS.get(names.dtype.kind, '')}\n"
+        f"@type: MDP\n@parameters\n\n@reward_models\n{name}\n"
+        f"@nr_states\n{mdp.state_count}\n@nr_choices\n{mdp.choice_count}\n@model\n"
+    )
+    with atomic(path) as file:
+        file.write(header.encode())
+        for begin in range(0, mdp.state_count, _BATCH):
+            starts = mdp.starts[begin : begin + _BATCH + 1]
+            block = slice(starts[0], starts[-1])
+            rows = matrix[block]
+            moves = [
+                f"\t\t{j} : {p!r}\n"
+                for j, p in zip(rows.indices.tolist(), rows.data.tolist(), strict=True)
+            ]
+            choices = [
+                f"\taction {labels[code]} [{payoff!r}]\n" + "".join(moves[first:last])
+                for code, payoff, (first, last) in zip(
+                    codes[block].tolist(),
+                    mdp.payoffs[block].tolist(),
+                    pairwise(rows.indptr.tolist()),
+                    strict=True,
+                )
+            ]
+            states = (
+                f"state {state} [0]{'' if state else ' init'}\n" + "".join(choices[first:last])
+                for state, (first, last) in enumerate(
+                    pairwise((starts - starts[0]).tolist()), begin
+                )
+            )
+            file.write("".join(states).encode())
+
+
+def _escaped(label: Any) -> str:
+    """A label as one word: other characters become %XX, as in a URL."""
+    return urllib.parse.quote(str(label), safe="") or "%00"
+
+
+def _number(text: str) -> float:
+    top, slash, bottom = text.partition("/")
+    return float(top) / float(bottom) if slash else float(top)
+
+
+def _is_real(text: str) -> bool:
+    return bool(re.fullmatch(r"-?([0-9]+\.?[0-9]*(e[+-]?[0-9]+)?|inf)", text))
+
+
+def _lines(file: IO[str]) -> Iterator[tuple[int, str]]:
+    return enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1)
+
+
+def _read_header(lines: Iterator[tuple[int, str]]) -> dict[str, str]:
+    header, section = dict.fromkeys((*_SECTIONS, "comments"), ""), ""
+    for number, text in lines:
+        if (line := text.strip()) == "@model":
+            break
+        if line.startswith("@"):
+            section, _, line = line[1:].partition(":")
+        if line.startswith("//"):
+            header["comments"] += line
+        elif section.strip() in _SECTIONS:
+            header[section.strip()] = f"{header[section.strip()]} {line}".strip()
+        elif line or number > 1000:
+            raise InputError(
+                f"line {number}: this is not part of a DRN header that mdpsolve reads: {line[:60]!r}"
+            )
+    else:
+        raise InputError("this is not a DRN file, or it is cut short: it has no @model line")
+    if (
+        header["type"] not in ("MDP", "DTMC")
+        or header["parameters"]
+        or "interval" in header["value_type"].lower()
+    ):
+        raise InputError(
+            f"@type: only an MDP or a DTMC with plain numbers can be read, not this {header['type']!r}"
+        )
+    for section in ("nr_states", "nr_choices"):
+        if not re.fullmatch(
+            r"[0-9]{1,18}" if section == "nr_states" else r"[0-9]{0,18}", header[section]
+        ):
+            raise InputError(f"@{section} must be a count, not {header[section][:60]!r}")
+    return header
+
+
+class _Body:
+    """The states, actions and transitions, in arrays that grow with what is really in the file."""
+
+    def __init__(self, lines: Iterable[tuple[int, str]], column: int) -> None:
+        self.columns, self.chances, self.starts = array("q"), array("d"), array("q")
+        self.owners, self.payoffs, self.labels = array("q"), array("d"), list[str]()
+        self.states, own, number, text = 0, 0.0, 0, ""
+        for number, text in lines:
+            line = text.strip()
+            try:
+                if line[:1].isdigit() and self.starts:
+                    target, _, chance = line.partition(":")
+                    self.chances.append(_number(chance))
+                    self.columns.append(int(target))
+                elif line and not line.startswith("//"):
+                    kind, label, rewards = _ITEM.fullmatch(line).groups()  # type: ignore[union-attr]
+                    payoff = _number(rewards.split(",")[column]) if rewards else 0.0
+                    if kind == "action":
+                        self.starts.append(len(self.columns))
+                        self.owners.append(self.states - 1)
+                        self.payoffs.append(own + payoff)
+                        self.labels.append(sys.intern(label))
+                    elif int(label) == self.states:
+                        self.states, own = self.states + 1, payoff
+                    else:
+                        raise ValueError
+            except (ArithmeticError, AttributeError, IndexError, ValueError):
+                raise InputError(
+                    f"line {number} is not the next state, an action or a transition: {line[:60]!r}"
+                ) from None
+        # A last line without its end may have lost digits, unless its row still sums to 1.
+        unended = self.starts and re.search(r"\.[0-9]{4,}\Z", text[-40:])
+        if unended and abs(sum(self.chances[self.starts[-1] :]) - 1) > 1e-14:
+            raise InputError(
+                f"line {number} has no line end; is the file cut short? If it is whole, add one"
+            )
+        self.starts.append(len(self.columns))
+
+
+def read_drn(path: PathLike, reward: str | None, maximize: bool | None) -> MDP:
+    """Read an MDP or a DTMC. A choice's payoff is its state's reward plus its action's."""
+    with about(path), open_text(path) as file:
+        lines = _lines(file)
+        header = _read_header(lines)
+        names, size = header["reward_models"].split() or [""], int(header["nr_states"])
+        if reward not in names and (reward is not None or len(names) > 1):
+            raise InputError(f"choose one of its reward models, {', '.join(names)}, with --reward")
+        if size > os.fstat(file.fileno()).st_size > 0:
+            raise InputError(
+                f"@nr_states claims {size:,} states, which a file of this size cannot hold"
+            )
+        ours = re.search(r"mdpsolve format ([0-9]{1,9})", header["comments"])
+        if ours:
+            check_version(int(ours[1]), VERSION)
+        body = _Body(lines, 0 if reward is None else names.index(reward))
+        counts = body.states, len(body.owners)
+        if counts != (size, int(header["nr_choices"] or counts[1])):
+            raise InputError(
+                f"it holds {counts[0]:,} states and {counts[1]:,} choices, "
+                "not what its header says; is it cut short?"
+            )
+        owners = np.array(body.owners)
+        words, codes = np.unique(body.labels, return_inverse=True)
+        labels: Any = [urllib.parse.unquote(word) if ours else word for word in words.tolist()]
+        if (
+            all(re.fullmatch(r"-?[0-9]{1,18}", label) for label in labels)
+            and "text labels" not in header["comments"]
+        ):
+            labels = list(map(int, labels))
+        elif "real labels" in header["comments"] and all(map(_is_real, labels)):
+            labels = list(map(float, labels))
+        # Storm lets several actions of a state share a label. They are then told apart by position.
+        distinct = len(np.unique(owners * len(words) + codes)) == len(owners)
+        if np.any(np.array(body.columns) >= size):
+            raise InputError(
+                f"a transition leads to state {max(body.columns)}, but there are {size:,} states"
+            )
+        sense = (bool(ours) and names == ["reward"]) if maximize is None else maximize
+        return MDP(
+            sparse.csr_array((body.chances, body.columns, body.starts), shape=(len(owners), size)),
+            states=owners,
+            actions=np.array(labels)[codes] if distinct else None,
+            **{"rewards" if sense else "costs": body.payoffs},  # type: ignore[arg-type]
+        )

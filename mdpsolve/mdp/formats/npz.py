@@ -1,0 +1,174 @@
+"""An `MDP`, or a `Solution` with its model, in a ``.npz`` archive. See docs/formats.md."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import NonNegativeInt
+from scipy import sparse
+
+from mdpsolve._core.archive import Archive, check_format, is_archive, open_archive, write_archive
+from mdpsolve._core.arrays import frozen
+from mdpsolve._core.budget import Progress, Stop
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.files import PathLike
+from mdpsolve._core.schema import Table, parse
+from mdpsolve.mdp.formats.drn import read_drn, write_drn
+from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.solution import Criterion, Scope, Solution, Truncation
+from mdpsolve.mdp.variables import Grid
+
+FORMAT, VERSION = "mdpsolve-mdp", 1
+_WHAT = "an MDP exported by mdpsolve"
+_OPTIONAL = ("gain", "lower", "upper", "action_chances")
+
+
+class _Figures(Table):
+    criterion: Criterion
+    stop: Stop | None
+    method: str
+    iterations: NonNegativeInt
+    seconds: float
+    history: tuple[Progress, ...]
+    truncations: tuple[Truncation, ...]
+    scope: Scope | None
+    discount: float | None
+    discount_rate: float | None
+    horizon: NonNegativeInt | None
+    goal: tuple[NonNegativeInt, ...] | None
+
+
+class _Header(Table):
+    maximize: bool
+    time_step: float
+    grid: dict[str, tuple[int, int]] | None
+    state_labels: list[Any] | None
+    solution: _Figures | None
+
+
+def _plain(label: Any) -> Any:
+    """A label as JSON can hold it, with tuples for lists; or failing that, its text."""
+    if isinstance(label, np.generic | np.ndarray):
+        label = label.tolist()
+    if isinstance(label, list | tuple):
+        return tuple(map(_plain, label))
+    if isinstance(label, dict) and all(isinstance(key, str) for key in label):
+        return {key: _plain(value) for key, value in label.items()}
+    finite = isinstance(label, float) and math.isfinite(label)
+    return label if finite or isinstance(label, int | str | None) else str(label)
+
+
+def _write(mdp: MDP, path: PathLike, figures: Any, more: dict[str, Any]) -> None:
+    matrix, labels = mdp.transitions, mdp.state_labels
+    # With these five arrays, scipy.sparse.load_npz reads the file as the transition matrix.
+    arrays = {name: getattr(matrix, name) for name in ("data", "indices", "indptr", "shape")}
+    arrays |= {
+        "format": b"csr",
+        "payoffs": mdp.payoffs,
+        "states": mdp.owners,
+        "actions": mdp.actions,
+    }
+    listed = isinstance(labels, list | tuple | range) and labels != range(mdp.state_count)
+    header = {
+        "maximize": mdp.maximize,
+        "time_step": mdp.time_step,
+        "grid": labels.ranges if isinstance(labels, Grid) else None,
+        "state_labels": _plain(list(labels)) if listed else None,
+        "solution": figures,
+    }
+    write_archive(path, FORMAT, VERSION, header, arrays | more)
+
+
+def _read(archive: Archive) -> tuple[MDP, _Figures | None]:
+    header = parse(_Header, check_format(archive.header(), FORMAT, VERSION, _WHAT))
+    parts = (
+        archive.array("data", "f", 1),
+        archive.array("indices", "i", 1),
+        archive.array("indptr", "i", 1),
+    )
+    labels: Any = None if header.grid is None else Grid(header.grid)
+    if header.state_labels is not None:
+        labels = list(_plain(header.state_labels))
+    mdp = MDP(
+        sparse.csr_array(parts, shape=tuple(archive.array("shape", "i", 1).tolist())),
+        states=archive.array("states", "iu", 1),
+        actions=archive.array("actions", "iufU", 1),
+        state_labels=labels,
+        time_step=header.time_step,
+        **{"rewards" if header.maximize else "costs": archive.array("payoffs", "f", 1)},
+    )
+    return mdp, header.solution
+
+
+def check_suffix(path: PathLike) -> str:
+    """The format that a file's name asks for."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".npz", ".drn"):
+        raise InputError(f"{path}: the name must end in .npz or .drn")
+    return suffix
+
+
+def write_mdp(mdp: MDP, path: PathLike) -> None:
+    """See `MDP.save`."""
+    if check_suffix(path) == ".drn":
+        write_drn(mdp, path)
+    else:
+        _write(mdp, path, None, {})
+
+
+def read_mdp(path: PathLike, reward: str | None, maximize: bool | None) -> MDP:
+    """See `MDP.load`."""
+    if not is_archive(path) and Path(path).suffix.lower() != ".npz":
+        return read_drn(path, reward, maximize)
+    with open_archive(path, _WHAT) as archive:
+        mdp, _ = _read(archive)
+        if reward is not None or maximize not in (None, mdp.maximize):
+            raise InputError(
+                "this file fixes its payoffs and their sense; only a DRN file leaves them open"
+            )
+    return mdp
+
+
+def write_solution(solution: Solution, path: PathLike) -> None:
+    """See `Solution.save`."""
+    figures = {name: getattr(solution, name) for name in _Figures.model_fields}
+    for name in ("history", "truncations"):
+        figures[name] = [dataclasses.asdict(item) for item in figures[name]]
+    arrays = {
+        name: getattr(solution, name) for name in _OPTIONAL if getattr(solution, name) is not None
+    }
+    _write(
+        solution.mdp,
+        path,
+        figures,
+        arrays | {"values": solution.values, "policy": np.atleast_2d(solution.policy)},
+    )
+
+
+def read_solution(path: PathLike) -> Solution:
+    """See `Solution.load`."""
+    with open_archive(path, _WHAT) as archive:
+        mdp, figures = _read(archive)
+        if figures is None:
+            raise InputError("this file holds a model, but no solution")
+        arrays = {
+            name: frozen(archive.array(name, "f", 1)) if name in archive.names else None
+            for name in _OPTIONAL
+        }
+        arrays["values"] = frozen(archive.array("values", "f", 1))
+        policy = frozen(archive.array("policy", "iufU", 2))
+        for name, array in arrays.items():
+            if array is not None and len(array) != (
+                mdp.choice_count if name == "action_chances" else mdp.state_count
+            ):
+                raise InputError(f"the array {name!r} does not fit the model")
+        for step in policy:
+            mdp.choices(step)
+        policy = (
+            policy if figures.criterion == "finite-horizon" else policy.reshape(mdp.state_count)
+        )
+    return Solution(mdp=mdp, policy=policy, **arrays, **dict(figures))  # type: ignore[arg-type]

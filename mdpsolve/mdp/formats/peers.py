@@ -1,0 +1,160 @@
+"""Other ways to give an `MDP`: by rates, and in the arrays of mdptoolbox and QuantEcon."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.errors import InputError
+from mdpsolve.mdp.inputs import as_matrix, per_choice, without_loops
+from mdpsolve.mdp.model import MDP
+
+
+def from_rates(rates: Any, states: Any, options: dict[str, Any]) -> MDP:
+    """See `MDP.from_rates`."""
+    matrix = as_matrix(rates, "rates")
+    owners = per_choice(states, matrix.shape[0], "states", "iu").astype(np.int64)
+    if len(owners) and not 0 <= owners.min() <= owners.max() < matrix.shape[1]:
+        raise InputError(f"states must be column numbers of rates, from 0 to {matrix.shape[1] - 1}")
+    matrix, outflow = without_loops(matrix, owners)
+    for entry in np.flatnonzero(~((matrix.data >= 0) & np.isfinite(matrix.data))):
+        row = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
+        action = (
+            (owners[:row] == owners[row]).sum()
+            if options["actions"] is None
+            else options["actions"][row]
+        )
+        raise InputError(
+            f"state {owners[row]}, action {action}: the rate of moving to state "
+            f"{matrix.indices[entry]} is {matrix.data[entry]}"
+        )
+    fastest = float(outflow.max(initial=0)) or 1.0
+    loops = sparse.csr_array((fastest - outflow, owners, np.arange(len(owners) + 1)), matrix.shape)
+    return MDP((matrix + loops) / fastest, states=owners, time_step=1 / fastest, **options)
+
+
+def _numbers(values: Any, field: str) -> Floats:
+    try:
+        return np.asarray(values.toarray() if sparse.issparse(values) else values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{field} must be a rectangular array of numbers") from None
+
+
+def _is_stack(values: Any) -> bool:
+    """Whether ``values`` is a sequence of matrices, dense or sparse."""
+    try:
+        return (
+            not sparse.issparse(values)
+            and len(values) > 0
+            and (sparse.issparse(values[0]) or np.ndim(values[0]) == 2)
+        )
+    except (TypeError, KeyError, ValueError):
+        return False
+
+
+def _allowed(
+    transitions: sparse.csr_array, rewards: Floats, states: Ints, actions: NDArray[Any]
+) -> MDP:
+    """The model without the choices whose reward is minus infinity."""
+    rows = np.flatnonzero(rewards != -np.inf)
+    if not len(rows):
+        raise InputError("state 0 has no action: every reward is -inf")
+    return MDP(transitions[rows], states=states[rows], rewards=rewards[rows], actions=actions[rows])
+
+
+def from_mdptoolbox(transitions: Any, rewards: Any) -> MDP:
+    """See `MDP.from_mdptoolbox`."""
+    if not _is_stack(transitions):
+        raise InputError("P must have the shape (A, S, S), or be a sequence of A matrices")
+    matrices = [as_matrix(matrix, f"P[{action}]") for action, matrix in enumerate(transitions)]
+    count, size = len(matrices), matrices[0].shape[0]
+    for action, matrix in enumerate(matrices):
+        if matrix.shape != (size, size):
+            raise InputError(
+                f"P[{action}] has the shape {matrix.shape}, not ({size}, {size}); P's axes are (A, S, S)"
+            )
+    if _is_stack(rewards):
+        if len(rewards) != count:
+            raise InputError(f"R has {len(rewards)} matrices, and P has {count}")
+        table = np.empty((size, count))
+        for action, (matrix, given) in enumerate(zip(matrices, rewards, strict=True)):
+            payoffs = as_matrix(given, f"R[{action}]")
+            if payoffs.shape != matrix.shape:
+                raise InputError(f"R[{action}] has the shape {payoffs.shape}, not {matrix.shape}")
+            moves = matrix.tocoo()
+            earned = moves.data * payoffs[moves.row, moves.col] if moves.nnz else moves.data
+            table[:, action] = np.bincount(moves.row, earned, size)
+            blank = np.diff(matrix.indptr) == 0
+            table[blank & np.isneginf(payoffs @ np.ones(size)), action] = -np.inf
+    else:
+        table = _numbers(rewards, "R")
+        if table.shape not in ((size,), (size, count)):
+            raise InputError(
+                f"R has the shape {table.shape}, but with {size} states and {count} actions it must "
+                "be (S, A), (S,) or (A, S, S)"
+            )
+        table = np.broadcast_to(table.reshape(size, -1), (size, count))
+    states, actions = np.divmod(np.arange(size * count), count)
+    return _allowed(
+        sparse.vstack(matrices, format="csr")[actions * size + states],
+        table.ravel(),
+        states,
+        actions,
+    )
+
+
+def from_quantecon(rewards: Any, transitions: Any, states: Any, actions: Any) -> MDP:
+    """See `MDP.from_quantecon`."""
+    table = _numbers(rewards, "R")
+    if (states is None) != (actions is None):
+        raise InputError("give both s_indices and a_indices, or neither")
+    if states is None:
+        chances = (
+            _numbers(transitions, "Q")
+            if table.ndim == 2 and not sparse.issparse(transitions)
+            else None
+        )
+        if chances is None or chances.shape != (*table.shape, len(table)):
+            raise InputError(
+                "without s_indices and a_indices, R must have the shape (S, A) and Q (S, A, S)"
+            )
+        states, actions = np.divmod(np.arange(table.size), table.shape[1])
+        table, transitions = table.ravel(), chances.reshape(table.size, len(chances))
+    matrix = as_matrix(transitions, "Q")
+    fields = (table, "R", "f"), (states, "s_indices", "iu"), (actions, "a_indices", "iu")
+    return _allowed(
+        matrix,
+        *(per_choice(values, matrix.shape[0], field, kinds) for values, field, kinds in fields),
+    )
+
+
+def _action_numbers(mdp: MDP) -> Ints:
+    """The labels if they are small numbers, and else each label's rank in sorted order."""
+    labels = mdp.actions
+    if labels.dtype.kind in "iu" and labels.min() >= 0 and labels.max() < mdp.choice_count:
+        return labels
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def to_quantecon(mdp: MDP) -> tuple[Floats, sparse.csr_matrix, Ints, Ints]:
+    """See `MDP.to_quantecon`."""
+    rewards = mdp.payoffs * (1 if mdp.maximize else -1)
+    return (
+        rewards,
+        sparse.csr_matrix(mdp.transitions, copy=True),
+        mdp.owners,
+        np.array(_action_numbers(mdp)),
+    )
+
+
+def to_mdptoolbox(mdp: MDP) -> tuple[list[sparse.csr_matrix], Floats]:
+    """See `MDP.to_mdptoolbox`."""
+    rewards, matrix, owners, actions = to_quantecon(mdp)
+    rows = np.repeat(mdp.starts[:-1, None], actions.max() + 1, axis=1)
+    table = np.full(rows.shape, -np.inf)
+    rows[owners, actions], table[owners, actions] = np.arange(len(owners)), rewards
+    return [matrix[column] for column in rows.T], table

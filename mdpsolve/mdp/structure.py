@@ -1,0 +1,137 @@
+"""The graph structure of an MDP: end components, and how to reach a set for sure."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse import csgraph, csr_array
+
+from mdpsolve._core.arrays import Bools, Floats, Ints
+from mdpsolve._core.jit import kernel
+
+if TYPE_CHECKING:
+    from mdpsolve.mdp.model import MDP
+
+Links = tuple[Ints, Ints]
+
+
+@kernel()
+def _abandon(into: Links, owners: Ints, allowed: Bools, counts: Ints, closed: Bools) -> None:
+    """Disallow every choice that may enter a closed state, and close each state left with none."""
+    stack = list(np.flatnonzero(closed))
+    while stack:
+        state = stack.pop()
+        for choice in into[1][into[0][state] : into[0][state + 1]]:
+            owner = owners[choice]
+            if allowed[choice] and not closed[owner]:
+                allowed[choice] = False
+                counts[owner] -= 1
+                if counts[owner] == 0:
+                    closed[owner] = True
+                    stack.append(owner)
+
+
+@kernel()
+def _attract(
+    into: Links,
+    chances: Floats,
+    starts: Ints,
+    owners: Ints,
+    allowed: Bools,
+    reached: Bools,
+    picks: Ints,
+) -> None:
+    """Search backward from ``reached``. Each new state picks its likeliest way into the set so far."""
+    progress, queue = np.zeros(len(owners)), list(np.flatnonzero(reached))
+    begin = 0
+    while begin < len(queue):
+        end = len(queue)
+        for state in queue[begin:end]:
+            for entry in range(into[0][state], into[0][state + 1]):
+                choice = into[1][entry]
+                progress[choice] += chances[entry] * allowed[choice]
+                if allowed[choice] and not reached[owners[choice]]:
+                    reached[owners[choice]] = True
+                    queue.append(owners[choice])
+        for state in queue[end:]:
+            picks[state] = starts[state] + np.argmax(progress[starts[state] : starts[state + 1]])
+        begin = end
+
+
+class Structure:
+    """Questions that depend only on which transitions are possible."""
+
+    def __init__(self, mdp: MDP) -> None:
+        self.mdp, self.owners = mdp, mdp.owners
+
+    @cached_property
+    def _backward(self) -> tuple[Links, Floats]:
+        """For each state, the choices that may lead to it, and with what chances."""
+        columns = self.mdp.transitions.tocsc()
+        return (columns.indptr.astype(np.int64), columns.indices.astype(np.int64)), columns.data
+
+    def _counts(self, allowed: Bools) -> Ints:
+        return np.bincount(self.owners[allowed], minlength=self.mdp.state_count)
+
+    def end_components(self, allowed: Bools | None = None) -> tuple[Ints, Bools]:
+        """Each state's maximal end component (-1 for none), and the choices that stay in one.
+
+        An end component is a set of states that some policy never leaves and visits all of.
+        """
+        mdp, matrix = self.mdp, self.mdp.transitions
+        allowed = np.ones(mdp.choice_count, bool) if allowed is None else allowed
+        loops, moving = allowed & (mdp._leaving == 0), allowed & (mdp._leaving > 0)
+        while True:
+            kept = matrix if (moving | loops).all() else matrix[moving | loops]
+            starts = kept.indptr[np.append(0, np.cumsum(self._counts(moving | loops)))]
+            graph = csr_array(
+                (kept.data.copy(), kept.indices.copy(), starts), shape=(mdp.state_count,) * 2
+            )
+            graph.sum_duplicates()
+            count, component = csgraph.connected_components(graph, connection="strong")
+            if count == 1:
+                break
+            strays = component[matrix.indices] != np.repeat(
+                component[self.owners], np.diff(matrix.indptr)
+            )
+            escaping = moving & np.logical_or.reduceat(strays, matrix.indptr[:-1])
+            if not escaping.any():
+                break
+            moving &= ~escaping
+            counts = self._counts(moving)
+            _abandon(self._backward[0], self.owners, moving, counts, counts == 0)
+        inside = self._counts(moving | loops) > 0
+        _, first, labels = np.unique(component[inside], return_index=True, return_inverse=True)
+        numbers = np.full(mdp.state_count, -1)
+        numbers[inside] = np.argsort(np.argsort(first))[labels]
+        return numbers, moving | loops
+
+    def attract(self, targets: Bools, allowed: Bools, picks: Ints) -> Bools:
+        """The states that may reach ``targets``. Set ``picks``, for the others among them, to do so."""
+        reached = targets.copy()
+        _attract(*self._backward, self.mdp.starts, self.owners, allowed, reached, picks)
+        return reached
+
+    def steer(self, targets: Bools, picks: Ints) -> None:
+        """Change the policy ``picks`` in just those states from which it cannot reach ``targets``."""
+        current = np.zeros(self.mdp.choice_count, bool)
+        current[picks] = True
+        self.attract(self.attract(targets, current, picks), np.ones_like(current), picks)
+
+    def reach_surely(self, targets: Bools) -> tuple[Bools, Bools]:
+        """The states from which ``targets`` can be reached for sure, and the choices that keep to them."""
+        allowed = ~targets[self.owners] & (self.mdp._leaving > 0)
+        picks, lost = np.zeros(len(targets), np.int64), np.zeros(len(targets), bool)
+        while (cut := ~self.attract(targets, allowed, picks) & ~lost).any():
+            lost |= cut
+            allowed &= ~lost[self.owners]
+            _abandon(self._backward[0], self.owners, allowed, self._counts(allowed), lost)
+        return ~lost, allowed
+
+
+def groups(labels: Ints) -> tuple[Ints, ...]:
+    """The indices that have each label 0, 1, ...; those with -1 are left out."""
+    order = np.argsort(labels, kind="stable")
+    return tuple(np.split(order, np.searchsorted(labels[order], np.arange(labels.max() + 1)))[1:])

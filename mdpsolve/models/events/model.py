@@ -1,0 +1,203 @@
+"""A continuous-time model given by integer variables, actions and events."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from types import MappingProxyType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from mdpsolve._core.arrays import Floats, Ints, frozen
+from mdpsolve._core.budget import Budget, format_count
+from mdpsolve._core.errors import InputError, suggestion
+from mdpsolve._core.fields import whole
+from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.variables import Grid
+
+#: A number, or a function of the states and one action. The states come as arrays, one attribute
+#: for each variable, and the function returns an array with an item for each (or one number).
+Formula = float | Callable[[Any, Any], ArrayLike]
+BYTES_PER_ENTRY = 90
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """Something that happens at a ``rate``, adds its ``effect`` to variables, and has a lump ``cost``."""
+
+    name: str
+    rate: Formula
+    effect: Mapping[str, Formula]
+    cost: Formula = 0.0
+
+
+class _States:
+    """The states in which one action is allowed, and a model's formulas evaluated on them."""
+
+    def __init__(self, grid: Grid, numbers: Ints, action: Any) -> None:
+        self.grid, self.numbers, self.action = grid, numbers, action
+        offsets = zip(grid.ranges.items(), np.unravel_index(numbers, grid.shape), strict=True)
+        self.values = {name: frozen(offset + low) for (name, (low, _)), offset in offsets}
+
+    def refuse(self, faulty: NDArray[np.bool_], values: NDArray[Any], message: str) -> None:
+        for at in np.flatnonzero(faulty)[:1]:
+            state = self.grid[self.numbers[at]]
+            raise InputError(
+                f"{message} {values[at]} in state {state} under action {self.action!r}"
+            )
+
+    def compute(self, formula: Any, what: str) -> Floats:
+        try:
+            result = (
+                formula(SimpleNamespace(**self.values), self.action)
+                if callable(formula)
+                else formula
+            )
+            values = np.broadcast_to(np.asarray(result, float), self.numbers.shape)
+        except (AttributeError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{what} must give a number for each state ({error}). The variables are "
+                f"{', '.join(self.values)}, and each is an array: use numpy.where, & and |, not if, and, or"
+            ) from error
+        self.refuse(~np.isfinite(values), values, f"{what} is")
+        return values
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EventModel:
+    """A queueing model, or any continuous-time model on integer variables, to minimise a cost.
+
+    ``variables`` gives each variable's greatest value, or a pair ``(least, greatest)``. The least is
+    0 by default, and a greatest of None is unbounded. ``actions`` are labels, and ``allowed`` says
+    in which states each may be taken. ``cost`` is per unit of time.
+    """
+
+    variables: Mapping[str, int | tuple[int, int | None] | None]
+    actions: Sequence[Any]
+    events: Sequence[Event] = field(repr=False)
+    cost: Formula = field(repr=False)
+    allowed: Formula = field(default=True, repr=False)
+
+    def __post_init__(self) -> None:
+        ranges: dict[str, tuple[int, int | None]] = {}
+        for name, given in dict(self.variables).items():
+            low, high = given if isinstance(given, tuple | list) and len(given) == 2 else (0, given)
+            if not (isinstance(name, str) and name.isidentifier()):
+                raise InputError(f"variables: {name!r} must be a Python identifier")
+            if not isinstance(low, numbers.Integral) or not (
+                high is None or (isinstance(high, numbers.Integral) and high >= low)
+            ):
+                raise InputError(
+                    f"variables: {name!r} needs None, a greatest value or (least, greatest), not {given!r}"
+                )
+            ranges[name] = int(low), None if high is None else int(high)
+        actions, events = tuple(self.actions), tuple(self.events)
+        if not ranges or not actions or not events or len(set(map(str, actions))) < len(actions):
+            raise InputError("a model needs variables, events and actions, with no action repeated")
+        for event in events:
+            if not isinstance(event, Event) or not isinstance(event.effect, Mapping):
+                raise InputError(
+                    f"events must hold Event values whose effect is a mapping, not {event!r}"
+                )
+            for name in event.effect.keys() - ranges.keys():
+                raise InputError(
+                    f"event {event.name!r}: unknown variable {name!r}{suggestion(str(name), ranges)}"
+                )
+        self.__dict__.update(variables=MappingProxyType(ranges), actions=actions, events=events)
+
+    @property
+    def unbounded(self) -> tuple[str, ...]:
+        """The variables that have no greatest value."""
+        return tuple(name for name, (_, high) in self._ranges.items() if high is None)
+
+    @property
+    def _ranges(self) -> Mapping[str, tuple[int, Any]]:
+        return self.variables  # type: ignore[return-value]
+
+    def _grid(self, truncate: int | Mapping[str, int] | None) -> Grid:
+        limits = (
+            truncate if isinstance(truncate, Mapping) else dict.fromkeys(self.unbounded, truncate)
+        )
+        for name in limits.keys() - set(self.unbounded):
+            raise InputError(f"truncate: {name!r} is not an unbounded variable")
+        return Grid(
+            {
+                name: (
+                    low,
+                    whole(limits.get(name), f"truncate for {name!r}", low)
+                    if high is None
+                    else high,
+                )
+                for name, (low, high) in self._ranges.items()
+            }
+        )
+
+    def _memory(self, grid: Grid) -> int:
+        return BYTES_PER_ENTRY * math.prod(grid.shape) * len(self.actions) * (len(self.events) + 1)
+
+    def _moves(self, states: _States, event: Event) -> tuple[Floats, Ints]:
+        """An event's rate in each state, and the state that it leads to."""
+        where, grid = f"event {event.name!r}:", states.grid
+        rates, targets = states.compute(event.rate, f"{where} its rate"), states.numbers
+        states.refuse(rates < 0, rates, f"{where} its rate is")
+        for axis, (name, (low, high)) in enumerate(grid.ranges.items()):
+            if name in event.effect:
+                now = states.values[name]
+                new = now + (rates > 0) * states.compute(
+                    event.effect[name], f"{where} its effect on {name!r}"
+                )
+                outside = (
+                    (new < low)
+                    | (new != np.round(new))
+                    | ((new > high) & (name not in self.unbounded))
+                )
+                states.refuse(
+                    outside, new, f"{where} it leaves the state space, taking {name!r} to"
+                )
+                targets = targets + (np.minimum(new, high).astype(np.int64) - now) * math.prod(
+                    grid.shape[axis + 1 :]
+                )
+        return rates, targets
+
+    def to_mdp(self, truncate: int | Mapping[str, int] | None = None) -> MDP:
+        """The uniformized MDP, with each unbounded variable held at or below ``truncate``.
+
+        An event that would take a variable past its truncation stops it there. State 0 has every
+        variable at its least.
+        """
+        grid = self._grid(truncate)
+        size = math.prod(grid.shape)
+        Budget().require_memory(self._memory(grid), f"a model of {format_count(size)} states")
+        everything = _States(grid, np.arange(size), None)
+        masks = []
+        for action in self.actions:
+            everything.action = action
+            masks.append(everything.compute(self.allowed, "allowed") != 0)
+        allowed = np.column_stack(masks)
+        (owners, codes), rows = np.nonzero(allowed), np.cumsum(allowed).reshape(allowed.shape) - 1
+        rates = np.empty((len(owners), len(self.events)))
+        targets = np.empty((len(owners), len(self.events)), np.int64)
+        costs = np.empty(len(owners))
+        for code, (action, mask) in enumerate(zip(self.actions, masks, strict=True)):
+            states, lines = _States(grid, np.flatnonzero(mask), action), rows[mask, code]
+            cost = states.compute(self.cost, "cost")
+            for column, event in enumerate(self.events):
+                rate, targets[lines, column] = self._moves(states, event)
+                rates[lines, column] = rate
+                cost = cost + rate * states.compute(event.cost, f"event {event.name!r}: its cost")
+            costs[lines] = cost
+        starts = np.arange(len(owners) + 1) * len(self.events)
+        plain = all(
+            isinstance(action, numbers.Real) and not isinstance(action, bool)
+            for action in self.actions
+        )
+        labels = np.array(self.actions if plain else list(map(str, self.actions)))
+        matrix = sparse.csr_array((rates.ravel(), targets.ravel(), starts), (len(owners), size))
+        return MDP.from_rates(
+            matrix, states=owners, costs=costs, actions=labels[codes], state_labels=grid
+        )

@@ -1,0 +1,1 @@
+"""A network as its user describes it, and its files."""

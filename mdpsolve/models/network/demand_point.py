@@ -1,0 +1,69 @@
+"""A queue of the network."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.fields import label, listed, positive
+from mdpsolve.models.dynamics.queue import Service
+
+MAX_PHASES = 100
+
+
+@dataclass(frozen=True, init=False)
+class DemandPoint:
+    """A queue with Poisson arrivals (λ), a cost per job and unit of time (c), and service.
+
+    Give either ``service_rate`` (μ), or ``service_phases``: the rates of successive
+    exponential phases. ``cluster`` is read by the stratified heuristic alone.
+    """
+
+    name: str
+    arrival_rate: float
+    service_phases: tuple[float, ...]
+    holding_cost: float
+    cluster: str | None
+
+    def __init__(
+        self,
+        name: str | int,
+        *,
+        arrival_rate: float,
+        holding_cost: float,
+        service_rate: float | None = None,
+        service_phases: Sequence[float] | None = None,
+        cluster: str | int | None = None,
+    ) -> None:
+        name = label(name, "a demand point's name")
+        where = f"demand point {name!r}:"
+        if service_phases is None:
+            phases: tuple[float, ...] = (positive(service_rate, f"{where} service_rate"),)
+        elif service_rate is not None:
+            raise InputError(f"{where} give service_rate or service_phases, not both")
+        else:
+            rates = listed(service_phases, f"{where} service_phases")
+            if not 1 <= len(rates) <= MAX_PHASES:
+                raise InputError(f"{where} service_phases must list 1 to {MAX_PHASES} rates")
+            phases = tuple(positive(rate, f"{where} service_phases") for rate in rates)
+        self.__dict__.update(
+            name=name,
+            arrival_rate=positive(arrival_rate, f"{where} arrival_rate"),
+            service_phases=phases,
+            holding_cost=positive(holding_cost, f"{where} holding_cost"),
+            cluster=None if cluster is None else label(cluster, f"{where} cluster"),
+        )
+
+    @property
+    def service_rate(self) -> float:
+        """One over the mean service time."""
+        if len(self.service_phases) == 1:
+            return self.service_phases[0]
+        return 1 / math.fsum(1 / rate for rate in self.service_phases)
+
+    @cached_property
+    def _service(self) -> Service:
+        return Service(self.service_phases, self.service_rate)

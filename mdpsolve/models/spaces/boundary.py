@@ -1,0 +1,56 @@
+"""What becomes of an arrival that would leave a region. docs/certificates.md has the proofs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve.models.spaces.region import Region
+
+
+@dataclass(frozen=True)
+class Block:
+    """The job is lost, as in the paper's truncation."""
+
+
+@dataclass(frozen=True)
+class Shed:
+    """Work is set aside until the vector fits. The optimum is a lower bound for any ``price``.
+
+    Work at the outer queues is lost, innermost first, so that cheap jobs cannot keep dear ones
+    out. Inner work is hidden instead: it costs ``price`` per unit, which is refunded if it is
+    served. That takes away the gain from abandoning the inner queue, however cheap it is.
+    """
+
+    price: float = 0.0
+
+
+@dataclass(frozen=True)
+class Exit:
+    """The system pays a lump and restarts empty, at the first node.
+
+    ``lumps`` maps vectors outside the region to an array of lumps, by node and vector.
+    """
+
+    lumps: Callable[[Ints], Floats]
+
+
+Boundary = Block | Shed | Exit
+
+
+def rows_above(region: Region, axis: int, step: int, boundary: Boundary) -> Ints:
+    """For each row, the row after an arrival on an outer axis; -1 if the job is not admitted."""
+    above = region.shifted(axis, step)
+    if isinstance(boundary, Shed):
+        missing = np.flatnonzero(above < 0)
+        wanted = region.rows[missing]
+        wanted[:, axis] += step
+        nearest = region.nearest_rows(wanted)
+        # In a longer row, hidden work would show, and the outcome would depend on how much it is.
+        longer = region.lengths[nearest] > region.lengths[missing]
+        lost = (nearest == missing) | (longer & (boundary.price != 0))
+        above[missing] = np.where(lost, -1, nearest)
+    return above

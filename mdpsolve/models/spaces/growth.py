@@ -1,0 +1,158 @@
+"""Choosing the next region, and carrying values over to it. No bound depends on this."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats, Ints, expand
+from mdpsolve._core.jit import kernel
+from mdpsolve.models.network.network import Network
+from mdpsolve.models.spaces.region import Region
+
+#: The share of a region, its likeliest part, whose shape the next region takes.
+CORE = 0.7
+
+
+def simplex_size(intercepts: Floats) -> float:
+    """Roughly the number of vectors in `Region.simplex`, without building it."""
+    bins = 500
+    counts = np.zeros(bins + 1)
+    counts[0] = 1
+    for intercept in intercepts:
+        reached = np.floor((np.arange(bins + 1) + 0.5) / bins * intercept) + 1
+        counts = np.minimum(np.convolve(counts, np.diff(reached, prepend=0))[: bins + 1], 1e100)
+    return float(counts.sum())
+
+
+def fitted_simplex(intercepts: Floats, size: float, axes: Ints | None = None) -> Region:
+    """The simplex with these intercepts, shrunk if need be to about ``size`` vectors."""
+    while (found := simplex_size(intercepts)) > max(size, 1.5):
+        intercepts = intercepts * min(0.97, max((size / found) ** (1 / len(intercepts)), 0.1))
+    return Region.simplex(intercepts, axes)
+
+
+def union(first: Region, *others: Region) -> Region:
+    """The union of regions that have the same axes."""
+    regions = (first, *others)
+    rows = np.concatenate([region.rows for region in regions])
+    return Region.from_rows(
+        first.axes, rows, np.concatenate([region.lengths for region in regions])
+    )
+
+
+def reoriented(region: Region) -> tuple[Region, Ints] | None:
+    """The same set with a much longer axis inner, and each vector's old number; or None."""
+    axes = np.argsort(region.tops, kind="stable")
+    if region.tops[axes[-1]] <= 1.3 * region.tops[region.axes[-1]]:
+        return None
+    vectors = region.vectors()
+    turned = Region.from_rows(axes, vectors[:, axes[:-1]], vectors[:, axes[-1]] + 1)
+    return turned, region.index(turned.vectors())
+
+
+@kernel()
+def _close_downward(starts: Ints, above: Ints, scores: Floats) -> None:
+    for row in range(len(starts) - 2, -1, -1):
+        for higher in above[:, row]:
+            for t in range(starts[higher + 1] - starts[higher] if higher >= 0 else 0):
+                scores[starts[row] + t] = max(scores[starts[row] + t], scores[starts[higher] + t])
+        for at in range(starts[row + 1] - 2, starts[row] - 1, -1):
+            scores[at] = max(scores[at], scores[at + 1])
+
+
+def likely_core(region: Region, shares: Floats) -> Region:
+    """The downward closure of the likeliest vectors, given their ``shares`` of the time."""
+    scores = shares.copy()
+    _close_downward(region.starts, region.rows_ahead, scores)
+    likely = scores >= max(np.quantile(scores, 1 - CORE), min(scores[0], 1e-200))
+    return Region.from_rows(
+        region.axes, region.rows, np.add.reduceat(likely, region.starts[:-1], dtype=np.int64)
+    )
+
+
+def dilated(region: Region, factor: float) -> Region:
+    """The region scaled about the origin, with its surface interpolated.
+
+    The log of a rare state's probability is about proportional to its distance from the origin,
+    so a set of likely states scales into a larger set of likely states.
+    """
+    unit = 1024  # in fixed point the interpolation is exactly monotone, so the set stays closed
+    heights = np.floor(region.lengths * factor * unit).astype(np.int64)
+    for axis in range(len(region.axes) - 1):
+        ahead = np.append(heights, 0)[region.shifted(axis, 1)]
+        levels = region.rows[:, axis]
+        begins = np.ceil(levels * factor).astype(np.int64)
+        parent, offset = expand(np.ceil((levels + 1) * factor).astype(np.int64) - begins)
+        rows = region.rows[parent]
+        rows[:, axis] = begins[parent] + offset
+        share = (np.clip(rows[:, axis] / factor - levels[parent], 0, 1) * unit).astype(np.int64)
+        heights = ((unit - share) * heights[parent] + share * ahead[parent]) // unit
+        order = np.lexsort(rows.T[::-1])
+        order = order[heights[order] >= unit // 2]
+        region, heights = Region(region.axes, rows[order], np.ones_like(order)), heights[order]
+    return Region(region.axes, region.rows, (heights + unit // 2) // unit)
+
+
+def _quadratic(network: Network, region: Region, row: Ints, inner: Ints) -> Floats:
+    """Work times cost: a stand-in for the shape of the values."""
+    counts, axes = network.phase_counts, region.axes
+    result = np.ones(len(row))
+    for weights in (1 / network.service_rates / counts, network.holding_costs / counts):
+        result *= (region.rows @ weights[axes[:-1]])[row] + inner * weights[axes[-1]]
+    return result
+
+
+def first_values(network: Network, region: Region) -> Floats:
+    """A guess at the values, by node and vector, from the fluid model."""
+    guess = _quadratic(network, region, *expand(region.lengths))
+    return np.tile(guess / 4 / max(1 - network.traffic_intensity, 0.05), (len(network.nodes), 1))
+
+
+def extended(network: Network, values: Floats, old: Region, new: Region) -> Floats:
+    """Values on a larger region with the same axes, continued quadratically."""
+    row, inner = expand(new.lengths)
+    near = old.nearest_rows(new.rows)[row]
+    kept = np.minimum(inner, old.lengths[near] - 1)
+    known, source = _quadratic(network, old, near, kept), old.starts[near] + kept
+    means = values.mean(axis=0)
+    rise = (_quadratic(network, new, row, inner) - known) * np.maximum(means - means[0], 0)[source]
+    rise /= np.where(known > 0, known, np.inf)
+    result = values.take(source, axis=1)
+    result += rise
+    return result
+
+
+def embedded(masses: Floats, old: Region, new: Region) -> Floats:
+    """Masses on a larger region with the same axes, with none on the new vectors."""
+    row, inner = expand(old.lengths)
+    result = np.zeros((len(masses), new.size), masses.dtype)
+    result[:, new.starts[new.find_rows(old.rows)][row] + inner] = masses
+    return result
+
+
+def is_cheap(network: Network, region: Region, cost: float) -> bool:
+    """Whether a full inner queue costs so little that abandoning it could pay."""
+    point = network.demand_points[region.axes[-1]]
+    return bool(point.holding_cost * point._service.jobs(region.lengths[:1])[0] < cost)
+
+
+def marginal_price(network: Network, region: Region, values: Floats, shares: Floats) -> float:
+    """The mean rise in the values for a unit of inner work."""
+    inner = region.axes[-1]
+    step, means = network.phase_counts[inner], values.mean(axis=0)
+    row, level = expand(region.lengths)
+    at = np.flatnonzero(level + step < region.lengths[row])
+    rise = shares[at] @ (means[at + step] - means[at]) / max(shares[at].sum(), 1e-300)
+    return max(float(rise * network.service_rates[inner]), 0.0)
+
+
+def cheapest_edge(network: Network, region: Region) -> float:
+    """The least holding cost at which an outer queue overflows."""
+    costs = region.rows @ (network.holding_costs / network.phase_counts)[region.axes[:-1]]
+    return float(costs[(region.rows_ahead < 0).any(axis=0)].min())
+
+
+def cost_intercepts(network: Network, region: Region, cost: float) -> Floats:
+    """The levels at which each queue alone has this cost, but not far beyond the region."""
+    levels = cost * network.phase_counts / network.holding_costs
+    return np.minimum(levels, 3 * (region.tops + 1))

@@ -1,0 +1,125 @@
+"""The paper's box of states, and the map between its states and their indices."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdpsolve._core.arrays import Ints
+from mdpsolve._core.budget import format_count
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.fields import listed, whole
+from mdpsolve.models.dynamics.queue import jobs_and_phases
+from mdpsolve.models.network.network import Network
+from mdpsolve.models.spaces.region import Region
+
+
+class State(NamedTuple):
+    """The server's node and the jobs in each queue.
+
+    ``phases`` counts the finished phases of each queue's first job; it is None when all service
+    is exponential. ``last_emptied`` is the paper's w, in the augmented model only.
+    """
+
+    node: str
+    jobs: tuple[int, ...]
+    phases: tuple[int, ...] | None = None
+    last_emptied: str | None = None
+
+    def __repr__(self) -> str:
+        fields = (
+            f"{name}={value!r}" for name, value in self._asdict().items() if value is not None
+        )
+        return f"State({', '.join(fields)})"
+
+
+def state_at(network: Network, node: int, levels: Ints) -> State:
+    """The state with the given node number and levels."""
+    jobs, phases = jobs_and_phases(network, levels)
+    done = tuple(phases.tolist()) if network.phase_counts.max() > 1 else None
+    return State(network.nodes[node], tuple(jobs.tolist()), done)
+
+
+def levels_of(network: Network, jobs: Sequence[int], phases: Sequence[int] | None = None) -> Ints:
+    """The level of each queue, from its jobs and the phases that its first job has done."""
+    size = len(network.demand_points)
+    counts = listed(jobs, "jobs")
+    done = [0] * size if phases is None else listed(phases, "phases")
+    for field, values in (("jobs", counts), ("phases", done)):
+        if len(values) != size:
+            raise InputError(
+                f"{field} needs {size} counts, one for each demand point, not {len(values)}"
+            )
+    levels = []
+    for point, count, finished in zip(network.demand_points, counts, done, strict=True):
+        where, length = f"at {point.name!r}", len(point.service_phases)
+        if whole(count, f"jobs {where}") > 10**12:
+            raise InputError(f"jobs {where} must be at most 1e12")
+        if whole(finished, f"phases {where}") >= (length if count else 1):
+            raise InputError(f"phases {where}: no job there can have finished {finished}")
+        levels.append(int(count) * length - int(finished))
+    return np.array(levels, np.int64)
+
+
+def box_size(network: Network, truncate: int) -> int:
+    """The number of level vectors with at most ``truncate`` jobs in each queue."""
+    return math.prod(truncate * count + 1 for count in network.phase_counts.tolist())
+
+
+def box_region(network: Network, truncate: int) -> Region:
+    """Those vectors."""
+    return Region.box(truncate * network.phase_counts)
+
+
+def describe_box(network: Network, truncate: int, copies: int = 1) -> str:
+    """The size of a box, to begin a message about a limit."""
+    states = copies * len(network.nodes) * box_size(network, truncate)
+    return f"truncate: {truncate} gives {format_count(states)} states"
+
+
+class StateSpace(Sequence[State]):
+    """The states of `Network.to_mdp`, computed on demand. w varies slowest, then the node."""
+
+    def __init__(self, network: Network, region: Region, augmented: bool = False) -> None:
+        self._network, self._region, self._augmented = network, region, augmented
+
+    def __len__(self) -> int:
+        copies = len(self._network.demand_points) if self._augmented else 1
+        return copies * len(self._network.nodes) * self._region.size
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(len(self))[index if isinstance(index, slice) else operator.index(index)]
+        if isinstance(chosen, range):
+            return [self[item] for item in chosen]
+        rest, vector = divmod(chosen, self._region.size)
+        emptied, node = divmod(rest, len(self._network.nodes))
+        state = state_at(self._network, node, self._region.vectors(np.array([vector]))[0])
+        return (
+            state._replace(last_emptied=self._network.nodes[emptied]) if self._augmented else state
+        )
+
+    def index(self, value: Any, start: int = 0, stop: int | None = None) -> int:
+        """The index of a `State`, or of a ``(node, jobs)`` pair."""
+        network, state = self._network, State(*value)
+        vector = int(self._region.index(levels_of(network, state.jobs, state.phases)[None])[0])
+        emptied = 0 if state.last_emptied is None else network.node_index(state.last_emptied)
+        if (state.last_emptied is not None) != self._augmented:
+            raise InputError("last_emptied must be given in the augmented model, and only there")
+        found = (emptied * len(network.nodes) + network.node_index(state.node)) * self._region.size
+        if vector < 0 or found + vector not in range(len(self))[start:stop]:
+            raise InputError(f"{state} is not in the state space")
+        return found + vector
+
+    def __contains__(self, value: object) -> bool:
+        try:
+            self.index(value)
+        except (InputError, TypeError):
+            return False
+        return True
+
+    def __repr__(self) -> str:
+        return f"StateSpace(states={len(self)})"

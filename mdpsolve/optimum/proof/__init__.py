@@ -1,0 +1,1 @@
+"""All that a bound's validity rests on. Read it beside docs/certificates.md."""

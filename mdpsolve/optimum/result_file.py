@@ -1,0 +1,115 @@
+"""The saved result: a model, its figures, its policy and their proof. See docs/formats.md."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from pydantic import NonNegativeInt
+
+from mdpsolve._core.archive import Archive, check_format, open_archive, write_archive
+from mdpsolve._core.arrays import Floats
+from mdpsolve._core.budget import Progress, Stop
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.files import PathLike
+from mdpsolve._core.schema import Table, parse
+from mdpsolve.models.network.model_file import from_table, to_table
+from mdpsolve.models.network.network import Network
+from mdpsolve.models.spaces.region import Region
+from mdpsolve.optimum.result import Certificate, LowerTable, Optimum, UpperTable
+from mdpsolve.policies.table import Fallback, TablePolicy
+
+FORMAT, VERSION = "mdpsolve-result", 1
+_WHAT = "a network's result saved by mdpsolve solve"
+
+
+class _Figures(Table):
+    average_cost: float
+    lower: float
+    upper: float
+    truncate: NonNegativeInt | None
+    stop: Stop | None
+    states: NonNegativeInt
+    seconds: float
+
+
+class _Fallback(Table):
+    tour: list[int]
+    weights: list[float]
+    slopes: list[float]
+    threshold: float
+
+
+class _Header(Table):
+    model: dict[str, Any]
+    figures: _Figures
+    history: list[Progress]
+    fallback: _Fallback | None
+    price: float | None
+    offset: float | None
+
+
+def write_result(result: Optimum, path: PathLike) -> None:
+    """See `Optimum.save`."""
+    policy, lower, upper = result.policy, result._certificate.lower, result._certificate.upper
+    arrays: dict[str, Any] = {"policy_actions": policy._actions}
+    for name, region in (("policy", policy._region), ("lower", lower and lower.region)):
+        if region is not None:
+            arrays |= {
+                f"{name}_{part}": getattr(region, part) for part in ("axes", "rows", "lengths")
+            }
+    for name, table in (("lower", lower), ("upper", upper)):
+        if table is not None:
+            arrays[f"{name}_values"] = table.values
+    fallback = policy._fallback and dataclasses.asdict(policy._fallback)
+    header = {
+        "model": to_table(result.network),
+        "figures": {name: getattr(result, name) for name in _Figures.model_fields},
+        "history": [dataclasses.asdict(step) for step in result.history],
+        "fallback": fallback
+        and {key: np.asarray(value).tolist() for key, value in fallback.items()},
+        "price": lower and lower.price,
+        "offset": upper and upper.offset,
+    }
+    write_archive(path, FORMAT, VERSION, header, arrays)
+
+
+def read_result(path: PathLike) -> Optimum:
+    """See `Optimum.load`."""
+    with open_archive(path, _WHAT) as archive:
+        header = parse(_Header, check_format(archive.header(), FORMAT, VERSION, _WHAT))
+        network = from_table(header.model)
+        fallback = None
+        lower = None
+        upper = None
+        if (stored := header.fallback) is not None:
+            tour, weights, slopes = map(np.array, (stored.tour, stored.weights, stored.slopes))
+            fallback = Fallback(tour, weights, slopes, stored.threshold)
+        region = _region(archive, "policy", network) if "policy_axes" in archive.names else None
+        policy = TablePolicy(network, region, archive.array("policy_actions", "u", 2), fallback)
+        if header.price is not None:
+            own = _region(archive, "lower", network)
+            lower = LowerTable(own, _values(archive, "lower", network, own), header.price)
+        if header.offset is not None:
+            upper = UpperTable(_values(archive, "upper", network, region), header.offset)
+    return Optimum(
+        **dict(header.figures),
+        policy=policy,
+        history=tuple(header.history),
+        _certificate=Certificate(lower, upper),
+    )
+
+
+def _region(archive: Archive, name: str, network: Network) -> Region:
+    axes, rows = archive.array(f"{name}_axes", "iu", 1), archive.array(f"{name}_rows", "iu", 2)
+    if len(axes) != len(network.demand_points):
+        raise InputError(f"{name}_axes does not list the model's demand points")
+    return Region(axes, rows, archive.array(f"{name}_lengths", "iu", 1))
+
+
+def _values(archive: Archive, name: str, network: Network, region: Region | None) -> Floats:
+    values = archive.array(f"{name}_values", "f", 2)
+    if region is None or values.shape != (len(network.nodes), region.size):
+        raise InputError(f"{name}_values does not fit its region")
+    return values.astype(float, copy=False)

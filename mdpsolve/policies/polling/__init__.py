@@ -1,0 +1,1 @@
+"""Exhaustive polling, and its potential."""

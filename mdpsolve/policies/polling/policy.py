@@ -1,0 +1,98 @@
+"""Exhaustive cyclic polling, with its cost and bias in closed form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.jit import lean_kernel
+from mdpsolve.models.dynamics.queue import mean_excess, mean_progress
+from mdpsolve.models.network.network import Network
+from mdpsolve.models.spaces.state_space import levels_of
+from mdpsolve.policies.policy import NO_TARGET, Decision, Policy
+from mdpsolve.policies.polling.potential import PollingPotential
+
+
+class PollingRule(NamedTuple):
+    """`Polling`, for compiled code."""
+
+    next_hops: Ints
+    nearest: Ints  # by node: the demand point that is quickest to reach
+
+
+@lean_kernel
+def choose_polling(rule: PollingRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
+    """The action, and the target."""
+    if target == NO_TARGET:
+        target = rule.nearest[node]
+    if node == target and levels[node] == 0:
+        target = (target + 1) % len(levels)
+    return rule.next_hops[node, target], target
+
+
+class Polling(Policy):
+    """Empty each demand point in node order, for ever, serving none on the way.
+
+    The target is the point to be emptied next. Without one, it is the nearest.
+    """
+
+    _remembers = True
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(network, "polling")
+
+    @cached_property
+    def _rule(self) -> PollingRule:
+        graph, size = self.network._graph, len(self.network.demand_points)
+        return PollingRule(graph.next_hops, graph.travel_times[:, :size].argmin(axis=1))
+
+    def _decide(self, node: int, levels: Ints, target: int) -> Decision:
+        action, aim = choose_polling(self._rule, node, levels, target)
+        return self._plain_decision(action, aim, "empty the target, then move to the next in turn")
+
+    @cached_property
+    def _potential(self) -> PollingPotential:
+        return PollingPotential(self.network, self.network.work_costs)
+
+    @property
+    def mean_jobs(self) -> Floats:
+        """The long-run mean number of jobs at each demand point, with unlimited queues."""
+        return self._potential.mean_work * self.network.service_rates + mean_progress(self.network)
+
+    @property
+    def average_cost(self) -> float:
+        """The long-run average cost, with unlimited queues."""
+        return self._potential.gain + mean_excess(self.network)
+
+    def bias(
+        self,
+        node: str | int,
+        jobs: Sequence[int],
+        *,
+        phases: Sequence[int] | None = None,
+        target: str | int | None = None,
+    ) -> float:
+        """The expected total cost from this state, less that from the empty one at the first node."""
+        network = self.network
+        aim = network.node_index(str(self.decide(node, jobs, phases=phases, target=target).target))
+        levels = levels_of(network, jobs, phases)
+        return self._bias(network.node_index(node), levels, aim) - self._bias(0, 0 * levels, 0)
+
+    def _bias(self, node: int, levels: Ints, target: int) -> float:
+        """The potential prices work. Add the part of each job that is done but still charged."""
+        network, size = self.network, len(levels)
+        total, clock = float(self._potential.values(levels[None], target)[node, 0]), 0.0
+        for queue in np.roll(np.arange(size), -target).tolist():
+            point, level = network.demand_points[queue], levels[queue : queue + 1]
+            clock += network._graph.travel_times[node, queue]
+            service = point._service
+            waiting = service.progress[-level[0] % len(point.service_phases)] * clock
+            serving = service.remaining(service.progress / point.service_phases, level)[0]
+            total += point.holding_cost * (waiting + serving)
+            clock = (clock + service.work(level)[0]) / (1 - network._loads[queue])
+            node = queue
+        return float(total)

@@ -1,0 +1,1 @@
+"""Simulating a policy with unlimited queues."""

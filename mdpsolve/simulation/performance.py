@@ -1,0 +1,40 @@
+"""What a policy achieves besides its cost."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats
+from mdpsolve.models.network.network import Network
+
+
+@dataclass(frozen=True)
+class QueueMeans:
+    """Long-run means at one demand point. The times are per admitted job, by Little's law."""
+
+    name: str
+    #: Jobs present, the one in service included.
+    mean_jobs: float
+    #: From arrival to departure.
+    mean_sojourn_time: float
+    #: The part of that time without service.
+    mean_waiting_time: float
+
+
+@dataclass(frozen=True)
+class TimeShares:
+    """How the server spends its time."""
+
+    serving: float
+    switching: float
+    idling: float
+
+
+def queue_means(network: Network, jobs: Floats, throughputs: Floats) -> tuple[QueueMeans, ...]:
+    """The means, from those of the queue lengths. A queue that admits nothing has no times."""
+    sojourns = np.divide(jobs, throughputs, out=np.full(len(jobs), np.nan), where=throughputs > 0)
+    waits = np.maximum(sojourns - 1 / network.service_rates, 0)
+    columns = jobs.tolist(), sojourns.tolist(), waits.tolist()
+    return tuple(map(QueueMeans, network.nodes, *columns))

@@ -1,0 +1,193 @@
+"""A policy's cost by simulation, with a batch-means interval and a test for divergence."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from mdpsolve._core import defaults
+from mdpsolve._core.arrays import Floats, Ints, frozen
+from mdpsolve._core.budget import Budget
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.fields import whole
+from mdpsolve._core.notebook import Shown
+from mdpsolve.evaluation.policy_spec import PolicySpec, make_policy
+from mdpsolve.models.network.network import Network
+from mdpsolve.policies.policy import Policy
+from mdpsolve.simulation.performance import QueueMeans, TimeShares, queue_means
+from mdpsolve.simulation.simulator import CHUNK, Simulator
+
+#: Few and long, so that their means are nearly independent even under heavy load.
+BATCHES = 20
+#: A run this long needs no sequel to judge whether it diverges.
+DECISIVE_STEPS = 5_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation(Shown):
+    """An estimate of a policy's cost, within ``half_width`` at 95% confidence.
+
+    A run that is ``diverging`` estimates nothing, so both are then None. ``run_average`` is the
+    mean over the run either way, and so are ``queues`` and ``shares``.
+    """
+
+    policy: str
+    average_cost: float | None
+    half_width: float | None
+    growing_queues: tuple[str, ...]
+    run_average: float
+    steps: int
+    seed: int
+    seconds: float
+    queues: tuple[QueueMeans, ...] = field(repr=False)
+    shares: TimeShares = field(repr=False)
+    batch_costs: Floats = field(repr=False)
+    _most_jobs: Ints = field(repr=False)
+
+    @property
+    def diverging(self) -> bool:
+        """Whether some queue grew steadily, so that the policy looks unstable."""
+        return bool(self.growing_queues)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, as the command line's ``--json`` prints them."""
+        fields = dataclasses.asdict(self) | {"diverging": self.diverging}
+        return {
+            name: value
+            for name, value in fields.items()
+            if name not in ("batch_costs", "_most_jobs")
+        }
+
+
+def half_width(samples: Floats) -> float:
+    """Half of Student's 95% interval for the mean of independent samples."""
+    return float(stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / np.sqrt(len(samples)))
+
+
+def _growing(
+    network: Network, means: Floats, least: Ints, steps: int, earlier: int
+) -> tuple[str, ...]:
+    """The queues that rise through the run, stay far from empty, and outgrow chance.
+
+    ``means`` and ``least`` are by batch and queue. Chance alone moves a queue by about the square
+    root of its arrivals. The total is tested too, since unstable queues may take turns to empty.
+    """
+    means = np.column_stack([means, means.sum(axis=1)])
+    quarters = np.array([part.mean(axis=0) for part in np.array_split(means, 4)])
+    rates = np.append(network.arrival_rates, network.arrival_rates.sum())
+    noise = np.sqrt(rates * steps / network.uniformization_rate)
+    share = steps / (steps + 8 * earlier)  # a backlog from earlier steps raises the first quarter
+    rise = quarters[-1] - quarters[0]
+    rising = (np.diff(quarters, axis=0) > 0).all(axis=0) & (
+        rise > np.maximum(noise, quarters[0] * share / 2)
+    )
+    growing = rising & (least[len(least) // 2 :].min(axis=0) > 0)
+    if not growing[:-1].any() and (growing[-1] or not network.is_stable):
+        growing[np.argmax(rise[:-1])] = True
+    return tuple(network.nodes[queue] for queue in np.flatnonzero(growing[:-1]))
+
+
+def _batches(simulator: Simulator, lengths: list[int], budget: Budget) -> list[Any] | None:
+    """By batch: the areas, times, least and most jobs. None if the budget runs out."""
+    batches, tally = [], simulator.tally
+    for length in lengths:
+        simulator.clear()
+        for first in range(0, length, CHUNK):
+            simulator.advance(min(CHUNK, length - first))
+            if budget.exhausted():
+                return None
+        batches.append(
+            [part.copy() for part in (tally.areas, tally.times, tally.least, tally.most)]
+        )
+    return [np.array(part[-BATCHES:]) for part in zip(*batches, strict=True)]
+
+
+def run(
+    network: Network,
+    policy: Policy,
+    steps: int,
+    seed: int,
+    budget: Budget,
+    warm_up: int = defaults.WARM_UP,
+) -> Simulation | None:
+    """Simulate, or return None if the budget runs out first."""
+    began, simulator = budget.seconds, Simulator(network, policy, seed)
+    lengths = [(steps + batch) // BATCHES for batch in range(BATCHES)]
+    if (found := _batches(simulator, [warm_up, *lengths], budget)) is None:
+        return None
+    areas, times, least, most = found
+    means, jobs = areas / times.sum(axis=1)[:, None], areas.sum(axis=0) / times.sum()
+    costs, average = means @ network.holding_costs, float(jobs @ network.holding_costs)
+    growing, seconds = _growing(network, means, least, steps, warm_up), budget.seconds - began
+    if steps < DECISIVE_STEPS and (growing or least[-2:, :-1].min(axis=0).any()):
+        # A queue that has stopped emptying may be growing slowly, or only of late. A longer sequel
+        # gives the verdict.
+        length = max(3 * steps // BATCHES, min(steps, 100_000))
+        if (found := _batches(simulator, [length] * BATCHES, budget)) is None:
+            return None
+        growing = _growing(
+            network,
+            found[0] / found[1].sum(axis=1)[:, None],
+            found[2],
+            BATCHES * length,
+            warm_up + steps,
+        )
+    return Simulation(
+        policy=policy.name,
+        average_cost=None if growing else average,
+        half_width=None if growing else half_width(costs),
+        growing_queues=growing,
+        run_average=average,
+        steps=steps,
+        seed=seed,
+        seconds=seconds,
+        queues=queue_means(network, jobs, network.arrival_rates),
+        shares=TimeShares(*(times.sum(axis=0) / times.sum()).tolist()),
+        batch_costs=frozen(costs),
+        _most_jobs=most.max(axis=0)[:-1],
+    )
+
+
+def run_until_stable(
+    network: Network, policy: Policy, lengths: Sequence[int], budget: Budget
+) -> Simulation | None:
+    """The first run of these ``lengths`` that does not diverge, or else the last.
+
+    A slow but stable start can pass for growth, so growth must last through ever longer runs.
+    """
+    found = None
+    for seed, steps in enumerate(lengths):
+        found = run(network, policy, steps, seed, budget)
+        if found is None or not found.diverging:
+            break
+    return found
+
+
+def simulate(
+    network: Network,
+    policy: PolicySpec,
+    *,
+    steps: int = defaults.STEPS,
+    seed: int = 0,
+    warm_up: int = defaults.WARM_UP,
+) -> Simulation:
+    """Simulate ``steps`` steps of the uniformized chain, after a warm-up, with no limit on queues.
+
+    With one seed, every policy sees the same arrivals. See `make_policy` for ``policy``.
+    """
+    counts = whole(steps, "steps", BATCHES), whole(seed, "seed"), whole(warm_up, "warm_up")
+    rule = make_policy(network, policy)
+    needed = BATCHES * network.uniformization_rate / network.arrival_rates.sum()
+    if steps < needed:
+        raise InputError(
+            f"steps: {steps:,} are too few to see an arrival in each batch; this model needs "
+            f"at least {needed:.2g}, and far more for a useful interval"
+        )
+    result = run(network, rule, *counts[:2], Budget(), counts[2])
+    assert result is not None  # the budget has no limit
+    return result

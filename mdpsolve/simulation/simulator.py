@@ -1,0 +1,179 @@
+"""The compiled simulator: the uniformized chain of the paper's appendix E, one draw a step.
+
+The lowest part of a draw's range picks an arrival, whatever the state. So on the same draws every
+policy sees the same arrivals at the same steps.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.jit import inline_kernel, lean_kernel
+from mdpsolve.models.network.network import Network
+from mdpsolve.policies.dispatch import choose
+from mdpsolve.policies.dvo import DVO
+from mdpsolve.policies.function import ASK
+from mdpsolve.policies.policy import NO_TARGET, Policy
+
+#: The decision cache has 2 to this power slots: few enough to stay in a core's own cache, since a
+#: read from memory can cost more than a decision. A new decision takes the place of an old one.
+CACHE_BITS = 15
+CHUNK = 32_768
+#: Marks a slot as used. The action lies in the bits below.
+TAKEN = 1 << 11
+NODE, TARGET, ACTION = range(3)
+SERVING, SWITCHING, IDLING = range(3)
+UNDECIDED, ANSWERED = -1, 1 << 20
+
+
+class Dynamics(NamedTuple):
+    """The chances of events in one step."""
+
+    arrivals: Floats  # cumulative, by queue
+    services: Floats  # by queue, and level modulo the number of phases
+    switches: Floats  # by node and node
+    phase_counts: Ints
+    forgets: bool
+    key_bits: int  # bits for each level in a cache key; 0 for no cache
+
+
+class Tally(NamedTuple):
+    """The state of a run, and its statistics since they were last cleared."""
+
+    server: Ints
+    levels: Ints
+    jobs: Ints  # by queue, and last in total
+    least: Ints  # the same
+    most: Ints
+    areas: Floats  # by queue: the integral of its jobs
+    times: Floats  # by activity
+    cache: Ints  # by slot: a state's tag, and its action
+
+
+@inline_kernel
+def _cache_key(levels: Ints, node: int, bits: int) -> int:
+    """The state packed into a positive integer, or 0 if it does not fit."""
+    key, seen = node + 1, 0
+    for level in levels:
+        key, seen = key << bits | level, seen | level
+    return 0 if seen >> bits or not bits else key
+
+
+@lean_kernel
+def _advance(rule: Any, model: Dynamics, tally: Tally, draws: Floats, lengths: Floats) -> int:
+    """Take a step for each draw, of length 1 or as given. Return how many were taken.
+
+    Fewer are taken if the rule needs Python. Call again with the answer plus ANSWERED as the action.
+    """
+    levels, jobs, size = tally.levels, tally.jobs, len(tally.levels)
+    node, target, action = tally.server[NODE], tally.server[TARGET], tally.server[ACTION]
+    arriving, clock, step = model.arrivals[size - 1], 0.0, 0
+    while step < len(draws):
+        key = _cache_key(levels, node, model.key_bits)
+        # The mixing is one to one, so the slot and the tag together tell the state exactly.
+        mixed = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
+        slot = mixed >> np.uint64(64 - CACHE_BITS)
+        tag = np.int64(mixed << np.uint64(CACHE_BITS)) | TAKEN
+        if action >= ANSWERED:
+            action -= ANSWERED
+        elif key and 0 <= tally.cache[slot] ^ tag < TAKEN:
+            action = tally.cache[slot] ^ tag
+        else:
+            action, target = choose(rule, node, levels, target)
+            if action == ASK:
+                break
+        tally.cache[slot] = tag | action
+        activity, chance = SWITCHING, model.switches[node, action]
+        if action == node:
+            activity = SERVING if node < size and levels[node] else IDLING
+            if activity == SERVING:
+                chance = model.services[node, jobs[node] * model.phase_counts[node] - levels[node]]
+        began, limit = step, arriving + chance
+        while step < len(draws) and draws[step] >= limit:
+            step += 1
+        draw = draws[step] if step < len(draws) else 2.0
+        step = min(step + 1, len(draws))
+        span = 0.0 if len(lengths) else float(step - began)
+        for length in lengths[began:step]:
+            span += length
+        clock += span
+        tally.times[activity] += span
+        queue, change = 0, 0
+        if draw < arriving:
+            for other in range(size):
+                queue += draw >= model.arrivals[other]
+            levels[queue] += model.phase_counts[queue]
+            change = 1
+        elif draw < limit and activity == SWITCHING:
+            node = action
+        elif draw < limit:
+            queue = node
+            levels[queue] -= 1
+            if levels[queue] == (jobs[queue] - 1) * model.phase_counts[queue]:
+                change, target = -1, NO_TARGET if model.forgets else target
+        # The integral of the jobs is their final number times the clock, less these terms.
+        tally.areas[queue] -= change * clock
+        for place in (queue, size):
+            jobs[place] += change
+            tally.least[place] = min(tally.least[place], jobs[place])
+            tally.most[place] = max(tally.most[place], jobs[place])
+    for queue in range(size):
+        tally.areas[queue] += jobs[queue] * clock
+    tally.server[NODE], tally.server[TARGET], tally.server[ACTION] = node, target, UNDECIDED
+    return step
+
+
+class Simulator:
+    """A run from the empty state at the first node. Time is counted in steps of Δ.
+
+    DVO runs in continuous time: its steps have independent exponential lengths, which makes them
+    the ticks of a Poisson clock.
+    """
+
+    def __init__(
+        self, network: Network, policy: Policy, seed: int | np.random.SeedSequence
+    ) -> None:
+        self._policy, self._rule = policy, policy._rule
+        self._events = np.random.Generator(np.random.SFC64(seed))
+        self._clock = np.random.default_rng(seed) if isinstance(policy, DVO) else None
+        size, step = len(network.demand_points), 1 / network.uniformization_rate
+        services = np.zeros((size, network.phase_counts.max()))
+        for row, point in zip(services, network.demand_points, strict=True):
+            row[: len(point.service_phases)] = point.service_phases
+        bits = min((63 - len(network.nodes).bit_length()) // size, 40)
+        self._model = Dynamics(
+            arrivals=np.cumsum(network.arrival_rates) * step,
+            services=services * step,
+            switches=network._graph.rates * step,
+            phase_counts=network.phase_counts,
+            forgets=policy._forgets_after_job,
+            key_bits=0 if policy._remembers else bits,
+        )
+        self.tally = Tally(
+            server=np.array([0, NO_TARGET, UNDECIDED]),
+            levels=np.zeros(size, np.int64),
+            jobs=np.zeros(size + 1, np.int64),
+            least=np.zeros(size + 1, np.int64),
+            most=np.zeros(size + 1, np.int64),
+            areas=np.zeros(size),
+            times=np.zeros(3),
+            cache=np.zeros(2**CACHE_BITS, np.int64),
+        )
+
+    def clear(self) -> None:
+        """Forget the statistics, and keep the state."""
+        tally = self.tally
+        tally.least[:] = tally.most[:] = tally.jobs
+        tally.areas[:] = tally.times[:] = 0
+
+    def advance(self, steps: int) -> None:
+        """Take some steps. Keep to about `CHUNK`, so that Python gets a turn between calls."""
+        tally, draws = self.tally, self._events.random(steps)
+        lengths = np.zeros(0) if self._clock is None else self._clock.standard_exponential(steps)
+        while len(draws := draws[_advance(self._rule, self._model, tally, draws, lengths) :]):
+            server = tally.server
+            actions, _ = self._policy._choose_all(server[:1], tally.levels[None], server[1:2])
+            server[ACTION] = actions[0] + ANSWERED

@@ -1,0 +1,1 @@
+"""The Bellman operator: its interface, and its form for a sparse MDP."""

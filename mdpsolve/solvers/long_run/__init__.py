@@ -1,0 +1,1 @@
+"""The long-run average and discounted criteria: a file for each algorithm."""

@@ -1,0 +1,219 @@
+"""The long-run average and discounted criteria, by any method, on a model of any structure."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
+from mdpsolve._core.budget import Budget
+from mdpsolve.mdp.linear import OutOfTimeError
+from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.structure import Structure
+from mdpsolve.solvers.bellman.operator import Bounds
+from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
+from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
+from mdpsolve.solvers.long_run.linear_program import linear_programming
+from mdpsolve.solvers.long_run.modified_policy_iteration import modified_policy_iteration
+from mdpsolve.solvers.long_run.policy_iteration import first_least, policy_iteration
+from mdpsolve.solvers.long_run.value_iteration import Done, Iterate, relative_value_iteration
+from mdpsolve.solvers.outcome import Outcome
+from mdpsolve.solvers.total_cost import total_cost
+
+METHODS: dict[str, Callable[[Any, Done, Budget, Floats | None], Iterate]] = {
+    "value-iteration": relative_value_iteration,
+    "policy-iteration": policy_iteration,
+    "modified-policy-iteration": modified_policy_iteration,
+    "linear-programming": linear_programming,
+}
+#: Up to this many states, exact evaluation costs less than many sweeps.
+SMALL = 500
+#: Gauss-Seidel gets this many passes before the structure is looked at, and then must halve the
+#: width in every so many.
+HOPEFUL_PASSES, HALVING_PASSES = 25, 120
+#: With more end components than this, the small ones are solved together.
+MANY = 20
+
+
+class LongRun:
+    """One solve: its tolerance, its budget, and the bounds after each exact pass."""
+
+    def __init__(self, rtol: float, method: str, budget: Budget) -> None:
+        self.rtol, self.method, self.budget = rtol, method, budget
+        self.on_pass: Callable[[Bounds], None] = lambda bounds: None
+        self._used, self._sweeps = method, 0
+
+    def _good(self, bounds: Bounds, mdp: MDP) -> bool:
+        """Within the tolerance; or, for a gain lost in rounding, within it on the payoffs' scale."""
+        if bounds.within(self.rtol):
+            return True
+        lost = abs(bounds.middle) <= 1e4 * bounds.width and bounds.width <= 16 * bounds.rounding
+        return lost and bounds.width <= self.rtol * mdp._typical_payoff
+
+    def _run(
+        self,
+        name: str,
+        operator: SparseOperator,
+        values: Floats | None,
+        enough: Done | None = None,
+        **options: Any,
+    ) -> Iterate:
+        """Run one method. It stalls if ``enough`` ends it before the tolerance is met."""
+
+        def done(bounds: Bounds) -> bool:
+            self.on_pass(bounds)
+            return self._good(bounds, operator.mdp) or (enough is not None and enough(bounds))
+
+        solver: Any = gauss_seidel if name == "gauss-seidel" else METHODS[name]
+        found: Iterate = solver(operator, done, self.budget, values, **options)
+        self._used, self._sweeps = name, self._sweeps + found.sweeps
+        if self._good(found.bounds, operator.mdp):
+            return found._replace(stop=None)
+        return found._replace(stop=found.stop or "stalled")
+
+    def _quickly(self, operator: SparseOperator, values: Floats | None) -> Iterate:
+        """Try methods that are cheap. Bounds that meet are right whatever the structure."""
+        found = self._run("modified-policy-iteration", operator, values, only_if_quick=True)
+        if found.stop != "stalled":
+            return found
+        passes = itertools.count()
+        return self._sweep(operator, found, lambda _: next(passes) >= HOPEFUL_PASSES)
+
+    def _sweep(self, operator: SparseOperator, start: Iterate, enough: Done) -> Iterate:
+        values = start.values if np.isfinite(start.bounds.width) else np.zeros(operator.states)
+        gain = float(operator.residuals(values)[: operator.mdp.starts[1]].min())
+        return self._run(
+            "gauss-seidel",
+            operator,
+            values,
+            lambda b: enough(b) or not b.width < 1e6 * start.bounds.width,
+            gain=gain,
+        )
+
+    def _thoroughly(
+        self, operator: SparseOperator, values: Floats | None, start: Iterate | None
+    ) -> Iterate:
+        """Solve a problem whose optimal gain is the same in every state."""
+        if self.method != "auto":
+            return self._run(self.method, operator, values)
+        if start is not None:
+            widths: list[float] = []
+
+            def slow(bounds: Bounds) -> bool:
+                widths.append(min([bounds.width, *widths[-1:]]))
+                return len(widths) > HALVING_PASSES and widths[-1] > widths[-HALVING_PASSES] / 2
+
+            found = self._sweep(operator, start, slow)
+            if found.stop not in ("stalled", "rounding"):
+                return found
+            values = found.values if found.bounds.width < 1e3 * start.bounds.width else None
+        return self._run("policy-iteration", operator, values)
+
+    def solve(self, mdp: MDP, restart: float = 0.0, values: Floats | None = None) -> Outcome:
+        """Start from ``values``, in the sign that is minimised, and overwrite them."""
+        operator = SparseOperator(mdp, restart)
+        found = (
+            self._quickly(operator, values)
+            if self.method == "auto" and mdp.state_count > SMALL
+            else None
+        )
+        if found is None or found.stop in ("stalled", "rounding"):
+            if not restart:
+                component, inside = Structure(mdp).end_components()
+                if component.max() > 0:
+                    return self._multichain(operator, component, inside, self.rtol / 2)
+            found = self._thoroughly(operator, values, found)
+        if found.stop is not None:
+            operator.bellman(found.values)  # the policy must be the greedy one for these values
+        values, bounds, choices = found.values - found.values[0], found.bounds, operator.rows.chosen
+        if not restart:
+            lower, upper, gain = (np.full(len(values), x) for x in (*bounds[:2], bounds.middle))
+            return Outcome(
+                values, choices, lower, upper, found.stop, self._used, self._sweeps, gain
+            )
+        scale = 1 / operator.rows.decay
+        error = bounds.width / 2 * scale + 4 * EPSILON * (
+            abs(bounds.middle) * scale + np.abs(values).max()
+        )
+        values += bounds.middle * scale
+        return Outcome(
+            values, choices, values - error, values + error, found.stop, self._used, self._sweeps
+        )
+
+    def _components(
+        self, operator: SparseOperator, component: Ints, inside: Bools, rtol: float
+    ) -> tuple[Floats, Floats, Ints]:
+        """Bounds on the best gain of staying in each end component, and the choices that attain it."""
+        mdp = operator.mdp
+        sizes = np.bincount(component[component >= 0])
+        owners = operator.mdp.owners
+        lower = np.empty(len(sizes))
+        upper = np.empty(len(sizes))
+        choices = np.array(mdp.starts[:-1])
+        alone = sizes > (SMALL if (sizes > 1).sum() > MANY else 1)
+        for number in np.flatnonzero(alone):
+            rows = np.flatnonzero(inside & (component[owners] == number))
+            part = LongRun(rtol, self.method, self.budget)
+            found = part.solve(mdp._restricted(rows))
+            lower[number] = found.lower[0]
+            upper[number] = found.upper[0]
+            choices[component == number] = rows[found.choices]
+            self._used, self._sweeps = found.method, self._sweeps + found.iterations
+        rows = np.flatnonzero(inside & ~alone[component[owners]])
+        if len(rows):
+            states = np.unique(owners[rows])
+            numbers, blocks = np.unique(component[states], return_inverse=True)
+            together = SparseOperator(mdp._restricted(rows))
+            joint = policy_iteration(together, lambda _: False, self.budget, blocks=blocks)
+            residuals = together.residuals(joint.values)
+            best = first_least(residuals, together.mdp.starts)
+            lower[numbers], upper[numbers], choices[states] = np.inf, -np.inf, rows[best]
+            np.minimum.at(lower, component[states], residuals[best] - joint.bounds.rounding)
+            np.maximum.at(upper, component[states], residuals[best] + joint.bounds.rounding)
+        return lower, upper, choices
+
+    def _multichain(
+        self, operator: SparseOperator, component: Ints, inside: Bools, rtol: float
+    ) -> Outcome:
+        """Every run ends in an end component. So solve each, and then choose where to end."""
+        mdp, self._used = operator.mdp, "policy-iteration" if self.method == "auto" else self.method
+        lower, upper, staying = self._components(operator, component, inside, rtol)
+        size, count = mdp.state_count, len(lower)
+        firsts = np.unique(np.append(-1, component), return_index=True)[1][1:] - 1
+        rows = mdp.transitions
+        wider = sparse.csr_array(
+            (rows.data, rows.indices, rows.indptr), (mdp.choice_count, size + 1)
+        )
+        stops = sparse.csr_array(
+            (np.ones(count + 1), np.full(count + 1, size), np.arange(count + 2))
+        )
+        owners = np.concatenate([mdp.owners, firsts, [size]])
+        costs = np.concatenate([np.zeros(mdp.choice_count), (lower + upper) / 2, [0.0]])
+        ending = MDP(sparse.vstack([wider, stops]), states=owners, costs=costs)
+        # This step gets no time limit, so that even a solve cut short has a policy and bounds.
+        found = total_cost(ending, ending.payoffs, np.arange(size + 1) == size, self.rtol, Budget())
+        choices = np.argsort(owners, kind="stable")[found.choices[:size]]
+        settles = np.append(choices[firsts] >= mdp.choice_count, False)[component]
+        choices = np.where(settles, staying, choices)
+        error, gain = float((upper - lower).max()) / 2, found.values[:size]
+        # A component with a large gain, even one that is avoided, needs a tighter tolerance.
+        needed = self.rtol / 4 * np.abs(gain).max() / max(np.abs(costs).max(), 1e-300)
+        if 2 * error > self.rtol * np.abs(gain).max() and needed < rtol == self.rtol / 2:
+            return self._multichain(operator, component, inside, needed)
+        lower, upper = found.lower[:size] - error, found.upper[:size] + error
+        chain = operator.chain(choices - mdp.starts[:-1])._limited(self.budget)
+        try:
+            values = np.array(chain.relative_values)
+        except OutOfTimeError:
+            values = np.full(size, np.nan)
+        width, scale = (upper - lower).max(), np.abs(gain).max()
+        good = width <= self.rtol * scale or width <= min(self.rtol, 1e-11) * mdp._typical_payoff
+        self.on_pass(Bounds(float(lower[0]), float(upper[0])))
+        stop = None if good and not np.isnan(values[0]) else self.budget.exhausted() or "rounding"
+        return Outcome(
+            values, choices, lower, upper, stop, self._used, self._sweeps + found.iterations, gain
+        )

@@ -1,0 +1,73 @@
+"""Reduced-rank extrapolation: jump to where a slowly converging sequence is heading.
+
+The latest differences of the sequence are kept in single precision. Their combination of least
+norm, with weights that sum to 1, cancels the slowest modes (Sidi, *Vector Extrapolation Methods
+with Applications*, 2017). Nothing proven rests on this: bounds come from an exact pass.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats
+from mdpsolve._core.jit import kernel
+
+DEPTH = 4
+#: Memory for each item of the sequence, besides the item itself.
+BYTES_PER_STATE = 8 + 4 * DEPTH
+
+
+@kernel()
+def _record(values: Floats, shift: float, previous: Floats, scale: float, step: Floats) -> None:
+    for state in range(len(values)):
+        value = values[state] - shift
+        step[state] = (value - previous[state]) * scale
+        values[state] = previous[state] = value
+
+
+@kernel(fastmath=True)
+def _gram(steps: Floats) -> Floats:
+    gram = np.zeros((DEPTH, DEPTH))
+    for begin in range(0, steps.shape[1], 2048):
+        for i in range(DEPTH):
+            for j in range(i + 1):
+                left, right, total = steps[i, begin : begin + 2048], steps[j, begin:], 0.0
+                for state in range(len(left)):
+                    total += np.float64(left[state]) * right[state]
+                gram[i, j] = gram[j, i] = gram[i, j] + total
+    return gram
+
+
+@kernel()
+def _jump(values: Floats, previous: Floats, steps: Floats, weights: Floats) -> None:
+    for state in range(len(values)):
+        value = values[state]
+        for i in range(1, DEPTH):
+            value -= weights[i] * steps[i, state]
+        values[state] = previous[state] = value
+
+
+class Extrapolator:
+    """Follows a sequence of values, each with one number (its gain) carried along."""
+
+    def __init__(self, values: Floats, scale: float) -> None:
+        self._previous, self._scale = values.copy(), 1 / scale
+        self._steps = np.empty((DEPTH, len(values)), np.float32)
+        self._gains: list[float] = []
+
+    def advance(self, values: Floats, gain: float, shift: float = 0.0) -> float:
+        """Take the next item, less ``shift``. Every few items, change it in place to the limit."""
+        _record(values, shift, self._previous, self._scale, self._steps[len(self._gains)])
+        self._gains.append(gain)
+        if len(self._gains) < DEPTH:
+            return gain
+        gains, self._gains, gram = self._gains, [], _gram(self._steps)
+        # Steps that still grow are a wave passing through the states, not a decaying mode.
+        if not (
+            np.isfinite(gram).all() and 0 < gram[-1, -1] < gram[-2, -2] and gram.diagonal().all()
+        ):
+            return gain
+        weights = np.linalg.solve(gram + 1e-6 * np.diag(gram.diagonal()), np.ones(DEPTH))
+        weights /= weights.sum()
+        _jump(values, self._previous, self._steps, (np.cumsum(weights) - weights) / self._scale)
+        return float(weights @ gains)

@@ -1,0 +1,126 @@
+"""Howard's policy iteration, with exact sparse evaluation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.budget import Budget, Stop
+from mdpsolve.mdp.linear import OutOfTimeError
+from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.structure import Structure
+from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
+from mdpsolve.solvers.long_run.value_iteration import Done, Iterate
+
+
+def first_least(scores: Floats, starts: Ints) -> Ints:
+    """For each run of ``scores``, the position of its first least item."""
+    least = np.repeat(np.minimum.reduceat(scores, starts[:-1]), np.diff(starts))
+    hits = np.flatnonzero(~(scores > least))
+    return hits[np.searchsorted(hits, starts[:-1])]
+
+
+def improved(operator: SparseOperator, values: Floats, choices: Ints, noise: float) -> Ints:
+    """The greedy policy, except that a choice stands unless it is beaten by more than noise."""
+    residuals = operator.residuals(values)
+    best = first_least(residuals, operator.mdp.starts)
+    return np.where(residuals[best] < residuals[choices] - noise, best, choices)
+
+
+def _evaluate(
+    operator: SparseOperator, choices: Ints, blocks: Ints, structure: Structure, budget: Budget
+) -> Floats:
+    """Relative values. A policy with several classes in a block is first steered to the best."""
+    first = operator.mdp.starts[:-1]
+    chain = operator.chain(choices - first)._limited(budget)
+    if operator.restart:
+        values = chain._discounted(1 - operator.restart, operator.rows.decay).solve(chain.costs)
+        return np.asarray(values - values[0])
+    if chain.classes.max() > blocks.max():
+        recurrent = np.flatnonzero(chain.classes >= 0)
+        ranked = recurrent[
+            np.lexsort((chain.class_gains[chain.classes[recurrent]], blocks[recurrent]))
+        ]
+        best = np.isin(
+            chain.classes, chain.classes[ranked[np.unique(blocks[ranked], return_index=True)[1]]]
+        )
+        structure.steer(best, choices)
+        chain = operator.chain(choices - first)._limited(budget)
+    return np.array(chain.relative_values)
+
+
+def _iterate(
+    operator: SparseOperator,
+    done: Done,
+    budget: Budget,
+    values: Floats,
+    choices: Ints,
+    blocks: Ints,
+) -> Iterate:
+    bounds, structure, seen = operator.bellman(values), Structure(operator.mdp), set()
+    choices = choices.astype(np.int64)
+    stop: Stop | None = None
+    while not (stop := budget.exhausted()):
+        seen.add(hash(choices.tobytes()))
+        try:
+            with np.errstate(all="ignore"):
+                found = _evaluate(operator, choices, blocks, structure, budget)
+        except OutOfTimeError:
+            continue
+        if not np.abs(found).max() < 1e300:
+            return Iterate(values, bounds._replace(rounding=np.inf), len(seen), "rounding")
+        values = found
+        bounds = operator.bellman(values)
+        if done(bounds):
+            break
+        choices = improved(operator, values, choices, 2 * bounds.rounding)
+        # In exact arithmetic no policy comes twice, so one that does marks the limit of rounding.
+        if hash(choices.tobytes()) in seen:
+            stop = "rounding"
+            break
+    return Iterate(values, bounds, len(seen), stop)
+
+
+def far_sighted(mdp: MDP, choices: Ints, budget: Budget) -> Ints:
+    """An optimal policy for a discount very near 1, by way of lesser discounts.
+
+    On the way to the optimum, policy iteration can meet a policy whose values overflow double
+    precision, such as one that must fight a drift to reach its recurrent class. Discounting rules
+    that out.
+    """
+    for share in (1e-3, 1e-6, 1e-9):
+        operator = SparseOperator(mdp, share * mdp._most_leaving)
+        zeros = np.zeros(mdp.state_count)
+        _iterate(operator, lambda _: False, budget, zeros, choices, zeros.astype(np.int64))
+        choices = operator.rows.chosen
+    return choices.astype(np.int64)
+
+
+def policy_iteration(
+    operator: SparseOperator,
+    done: Done,
+    budget: Budget,
+    values: Floats | None = None,
+    *,
+    choices: Ints | None = None,
+    blocks: Ints | None = None,
+) -> Iterate:
+    """Improve until ``done``, from ``choices`` or else from the policy that is greedy for ``values``.
+
+    Without a discount, the model must have one maximal end component, or be made of several
+    separate ones, numbered by state in ``blocks``.
+    """
+    values = np.zeros(operator.states) if values is None else values
+    blocks = np.zeros(operator.states, np.int64) if blocks is None else blocks
+    operator.bellman(values)
+    choices = np.array(operator.rows.chosen) if choices is None else choices
+    found = _iterate(operator, done, budget, values, choices, blocks)
+    scale = operator.mdp._typical_payoff
+    if found.stop == "rounding" and not operator.restart and found.bounds.rounding > 1e-10 * scale:
+        again = _iterate(
+            operator, done, budget, values, far_sighted(operator.mdp, choices, budget), blocks
+        )
+        if again.stop is None or again.bounds.rounding < found.bounds.rounding:
+            found = again._replace(sweeps=found.sweeps + again.sweeps)
+        operator.bellman(found.values)
+    return found

@@ -1,0 +1,67 @@
+"""Relative value iteration, on any `Operator`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats
+from mdpsolve._core.budget import Budget, Stop
+from mdpsolve.solvers.bellman.operator import Bounds, Operator
+
+#: Each step keeps some chance of staying put, which makes a periodic chain aperiodic.
+DAMPING = 0.95
+#: Sweeps without progress after which plain iteration gives up.
+PATIENCE = 200_000
+
+#: Called with the bounds after each exact pass; returns whether they are good enough.
+Done = Callable[[Bounds], bool]
+
+
+class Iterate(NamedTuple):
+    """Values, and the bounds that they prove. ``stop`` is None if those are good enough."""
+
+    values: Floats
+    bounds: Bounds
+    sweeps: int
+    stop: Stop | None
+
+
+class Watch:
+    """Notices when bounds have stopped closing: ``patience`` sweeps left ``progress`` of the width."""
+
+    def __init__(self, patience: int, progress: float = 0.999) -> None:
+        self._progress = progress
+        self._patience, self._best, self._best_sweep = patience, np.inf, 0
+
+    def verdict(self, bounds: Bounds, sweeps: int) -> Stop | None:
+        """The reason to give up after ``sweeps`` sweeps, if there is one."""
+        if bounds.width < self._progress * self._best:
+            self._best, self._best_sweep = bounds.width, sweeps
+        idle = sweeps - self._best_sweep
+        # The allowance for rounding is part of the width, twice.
+        if bounds.width <= 8 * bounds.rounding and idle > 50:
+            return "rounding"
+        return "stalled" if idle > self._patience or not np.isfinite(bounds.width) else None
+
+
+def relative_value_iteration(
+    operator: Operator, done: Done, budget: Budget, values: Floats | None = None
+) -> Iterate:
+    """Apply the Bellman operator until ``done``, starting from ``values``, which it overwrites.
+
+    The bounds never widen, and they meet whenever the optimal gain is the same in every state.
+    It needs two floats a state.
+    """
+    values = np.zeros(operator.states) if values is None else values
+    following, watch, sweeps = np.empty_like(values), Watch(PATIENCE), 0
+    while True:
+        bounds = operator.bellman(values, DAMPING / operator.rate, following)
+        sweeps += 1
+        if done(bounds):
+            return Iterate(values, bounds, sweeps, None)
+        if stop := budget.exhausted() or watch.verdict(bounds, sweeps):
+            return Iterate(values, bounds, sweeps, stop)
+        values, following = following, values

@@ -1,0 +1,132 @@
+"""What a check is given, and what it reports."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from mdpsolve._core import defaults
+from mdpsolve._core.arrays import Ints
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.notebook import Shown
+from mdpsolve.models.network.network import Network
+from mdpsolve.models.spaces.state_space import State, box_size
+from mdpsolve.policies.k_stop.fluid import require_drainable
+from mdpsolve.policies.k_stop.policy import KStop
+from mdpsolve.policies.policy import NO_TARGET, Policy
+
+Verdict = Literal["holds", "fails", "not-applicable", "inconclusive"]
+
+
+@dataclass(frozen=True)
+class Finding(Shown):
+    """A verdict on one claim. ``holds`` means that nothing contradicted it in what was checked.
+
+    ``evidence`` always has a ``summary``, and usually the number of cases ``checked`` and the
+    least ``margin`` by which they passed. ``witness`` describes a failure well enough to replay it.
+    """
+
+    name: str
+    verdict: Verdict
+    evidence: dict[str, Any]
+    witness: dict[str, Any] | None = None
+    #: Which model, where several were checked.
+    model: str | None = None
+
+
+def finding(
+    verdict: Verdict, summary: str, witness: dict[str, Any] | None = None, **figures: Any
+) -> Finding:
+    """A finding that has yet to be named."""
+    return Finding("", verdict, {"summary": summary, **figures}, witness)
+
+
+class UnmetError(Exception):
+    """A check cannot go ahead: a hypothesis is unmet, or the model is too large to tell."""
+
+    def __init__(self, verdict: Verdict, reason: str) -> None:
+        super().__init__(reason)
+        self.finding = finding(verdict, reason)
+
+
+def require(hypothesis: bool, statement: str) -> None:
+    """End a check as not applicable, unless its hypothesis is met."""
+    if not hypothesis:
+        raise UnmetError("not-applicable", f"unmet hypothesis: {statement}")
+
+
+def describe(state: State) -> dict[str, Any]:
+    """A state, for a witness."""
+    return {key: value for key, value in state._asdict().items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A model, and how far to check it."""
+
+    network: Network
+    #: The values of K.
+    stops: tuple[int, ...] = tuple(range(1, defaults.CHECKED_STOPS + 1))
+    max_jobs: int = defaults.CHECKED_JOBS
+    #: Roughly the most states that one check works on.
+    max_states: int = 20_000
+    heuristic: Callable[[Network, int], Policy] = KStop
+
+    def truncation(self, copies: int = 1, most: int = 40) -> int:
+        """The largest box, up to ``most``, of which that many ``copies`` are within the limit."""
+        size = copies * len(self.network.nodes)
+        if size * box_size(self.network, 2) > 10 * self.max_states:
+            raise UnmetError("inconclusive", "even a box of two jobs a queue has too many states")
+        fits = (
+            m for m in range(2, most + 1) if size * box_size(self.network, m) <= self.max_states
+        )
+        return max(fits, default=2)
+
+    def policies(self) -> Iterator[tuple[int, Policy]]:
+        """The heuristic for each K. Beyond the number of demand points, K changes nothing."""
+        try:
+            require_drainable(self.network)
+        except InputError as error:
+            require(False, str(error))
+        for stops in sorted({min(stops, len(self.network.demand_points)) for stops in self.stops}):
+            try:
+                policy = self.heuristic(self.network, stops)
+            except InputError as error:
+                raise UnmetError("inconclusive", str(error)) from None
+            yield stops, policy
+
+    def level_vectors(self) -> tuple[Ints, str]:
+        """Level vectors with few jobs first, and their description. Too many are sampled."""
+        network, size = self.network, len(self.network.demand_points)
+        routes = math.perm(size, min(max(self.stops), size))
+        most = max(20, min(self.max_states, 200 * self.max_states // routes // len(network.nodes)))
+        tops = self.max_jobs * network.phase_counts
+        scope = f"job vectors with at most {self.max_jobs} jobs a queue"
+        if box_size(network, self.max_jobs) <= most:
+            vectors = np.array(list(itertools.product(*map(range, tops + 1))))
+            scope = f"all {scope}"
+        else:
+            rng = np.random.default_rng(0)
+            vectors = (rng.random((most, size)) * (tops * rng.random((most, 1)) + 1)).astype(
+                np.int64
+            )
+            vectors = np.unique(vectors, axis=0)
+            scope = f"a sample of {len(vectors):,} {scope}"
+        return vectors[np.argsort(vectors.sum(axis=1), kind="stable")], scope
+
+
+def action_table(policy: Policy, vectors: Ints) -> Ints:
+    """The node that a memoryless policy picks, by node and vector."""
+    nodes = (np.full(len(vectors), node) for node in range(len(policy.network.nodes)))
+    return np.array([policy._choose_all(node, vectors, 0 * node + NO_TARGET)[0] for node in nodes])
+
+
+def action_positions(network: Network, table: Ints) -> Ints:
+    """The same table as an operator takes it: 0 to stay, or else the neighbour's position."""
+    adjacent = network._graph.rates > 0
+    return np.take_along_axis(np.cumsum(adjacent, axis=1) * adjacent, table, axis=1)

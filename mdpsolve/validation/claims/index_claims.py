@@ -1,0 +1,176 @@
+"""Claims about how the K-stop heuristic moves: the paper's section 3.2."""
+
+from __future__ import annotations
+
+import itertools
+from fractions import Fraction
+
+import numpy as np
+
+from mdpsolve._core.arrays import Ints
+from mdpsolve.mdp.chain import MarkovChain
+from mdpsolve.models.network.network import Network
+from mdpsolve.models.spaces.boundary import Block
+from mdpsolve.models.spaces.growth import fitted_simplex
+from mdpsolve.models.spaces.matrices import table_chain
+from mdpsolve.models.spaces.state_space import state_at
+from mdpsolve.policies.k_stop.fluid import FluidModel
+from mdpsolve.policies.k_stop.plain import best_route
+from mdpsolve.policies.k_stop.policy import KStop
+from mdpsolve.policies.policy import Policy
+from mdpsolve.validation.claims.finding import (
+    Finding,
+    Subject,
+    action_positions,
+    action_table,
+    describe,
+    finding,
+    require,
+)
+
+#: A start counts only if no more arrivals than this are expected to be blocked on its walk.
+EDGE = 1e-7
+
+
+def index_monotonicity(subject: Subject) -> Finding:
+    """ψ is monotone in the idle time."""
+    network, rng = subject.network, np.random.default_rng(0)
+    longest = max(stops for stops, _ in subject.policies())
+    model, (vectors, scope) = FluidModel.of(network, exact=True), subject.level_vectors()
+    unit = 1 / sum(model.arrival_rates)
+    idles = [unit * factor for factor in (0, Fraction(1, 1000), Fraction(1, 3), 1, 7, 1000)]
+    checked, flat = 0, 0
+    for _ in range(max(subject.max_states // 100, 20)):
+        node = int(rng.integers(len(network.nodes)))
+        levels = vectors[int(rng.random() ** 3 * len(vectors))]
+        route = rng.permutation(len(levels))[: rng.integers(longest) + 1].tolist()
+        if route[0] == node:
+            continue
+        fluids = [model.route(node, levels, route, idle) for idle in idles]
+        steps = [after.index - before.index for before, after in itertools.pairwise(fluids)]
+        signs = {(change > 0) - (change < 0) for change in (*steps, fluids[0].index_slope)}
+        checked, flat = checked + 1, flat + (signs == {0})
+        if len(signs) > 1:
+            witness = describe(state_at(network, node, levels))
+            witness |= {
+                "route": [network.nodes[stop] for stop in route],
+                "idle": list(map(float, idles)),
+            }
+            witness["index"] = [float(fluid.index) for fluid in fluids]
+            return finding("fails", "ψ does not keep to the sign of its first slope", witness)
+    require(checked > 0, "there is a demand point to travel to")
+    summary = (
+        f"{checked} routes drawn over {scope}, at six idle times, in exact arithmetic; "
+        f"ψ was constant on {flat}"
+    )
+    return finding("holds", summary, checked=checked, margin=0.0)
+
+
+def _exact_walk(network: Network, node: int, levels: Ints, stops: int) -> list[int]:
+    model, walk = FluidModel.of(network, exact=True), [node]
+    while walk[-1] >= len(levels) and walk[-1] not in walk[:-1]:
+        route = best_route(model, walk[-1], levels, stops)
+        walk.append(int(network._graph.next_hops[walk[-1], route[0]]) if route else walk[-1])
+    return walk
+
+
+def _bad_walk(policy: Policy, stops: int, table: Ints, node: int, levels: Ints) -> Finding:
+    """Report the walk from ``node`` by the actions in ``table``, once exact arithmetic agrees."""
+    network, walk = policy.network, [node]
+    while walk[-1] >= len(levels) and walk[-1] not in walk[:-1]:
+        walk.append(int(table[walk[-1]]))
+    names, state = [network.nodes[step] for step in walk], state_at(network, node, levels)
+    witness = {**describe(state), "policy": policy.name, "walk": names}
+    summary = f"with jobs {state.jobs}, {policy.name} walks {' > '.join(names)}"
+    if walk[-1] < len(levels):
+        witness["shortest"] = [network.nodes[step] for step in network._graph.path(node, walk[-1])]
+        summary += f", although {' > '.join(witness['shortest'])} is shorter"
+    if isinstance(policy, KStop):
+        if _exact_walk(network, node, levels, stops) != walk:
+            return finding(
+                "inconclusive", f"{summary}; exact arithmetic gives another walk", witness
+            )
+        summary += " (confirmed in exact arithmetic)"
+    return finding("fails", summary, witness)
+
+
+def _walks(subject: Subject, shortest: bool) -> Finding:
+    network, size = subject.network, len(subject.network.demand_points)
+    require(bool(network.stages), "the network has an intermediate stage")
+    graph = network._graph
+    (vectors, scope) = subject.level_vectors()
+    names = []
+    longest = 0.0
+    starts, columns = np.arange(size, len(network.nodes))[:, None], np.arange(len(vectors))
+    edge_times = np.divide(1, graph.rates, out=np.zeros(graph.rates.shape), where=graph.rates > 0)
+    for stops, policy in subject.policies():
+        table, here = action_table(policy, vectors), starts + 0 * columns
+        table[:size], times = np.arange(size)[:, None], np.zeros(here.shape)
+        # A walk that has not ended after visiting as many nodes as there are stages has repeated one.
+        for _ in network.stages:
+            times += edge_times[here, table[here, columns]]
+            here = table[here, columns]
+        detours = times / np.where(here < size, graph.travel_times[starts, here], np.inf) - 1
+        bad = (here >= size) | (shortest & (detours > 1e-9))
+        for column, stage in np.argwhere(bad.T)[:1]:
+            return _bad_walk(policy, stops, table[:, column], size + int(stage), vectors[column])
+        names.append(policy.name)
+        longest = max(longest, float(detours.max()))
+    summary = f"the walks of {', '.join(names)} from every stage, for {scope}"
+    checked = len(names) * len(starts) * len(vectors)
+    return finding("holds", summary, checked=checked, margin=0.0, longest_detour=longest)
+
+
+def pathwise_consistency(subject: Subject) -> Finding:
+    """With no arrival, the server takes a shortest path from a stage to some demand point."""
+    return _walks(subject, shortest=True)
+
+
+def pathwise_progress(subject: Subject) -> Finding:
+    """With no arrival, the server reaches a demand point, and visits no node twice."""
+    return _walks(subject, shortest=False)
+
+
+def switch_time_bound(subject: Subject) -> Finding:
+    """The expected time from a stage to a demand point is within the corollary's bound."""
+    network = subject.network
+    graph, size = network._graph, len(network.demand_points)
+    require(bool(network.stages), "the network has an intermediate stage")
+    require(np.ptp(graph.edge_rates) == 0, "every edge has the same switching rate")
+    rate, arriving = float(graph.edge_rates[0]), float(network.arrival_rates.sum())
+    far = round(float(graph.travel_times[size:, :size].max()) * rate)
+    bound = far / rate * float(np.exp(min(2 * (far - 1) * np.log1p(arriving / rate), 700)))
+    expected = network.arrival_rates * far / rate
+    shape = (30 * expected + 10 * np.sqrt(expected) + subject.max_jobs) * network.phase_counts
+    region = fitted_simplex(size * shape, 5 * subject.max_states / len(network.nodes))
+    vectors = region.vectors()
+    full = np.array([region.index(vectors + step) < 0 for step in np.diag(network.phase_counts)])
+    goal = np.arange(size * region.size)
+    slowest, checked = 0.0, 0
+    for _, policy in subject.policies():
+        chain = table_chain(
+            network, region, Block(), action_positions(network, action_table(policy, vectors))
+        )
+        found = MarkovChain(
+            chain.rates, np.tile(network.arrival_rates @ full, len(network.nodes))
+        ).hitting(goal)
+        counted = ~(found.cost > EDGE)  # NaN, for a start that never arrives, counts
+        counted[goal] = False
+        times = np.where(counted, found.time, 0)
+        slowest, checked = max(slowest, float(times.max())), checked + int(counted.sum())
+        if slowest > bound * (1 + 100 * EDGE):
+            node, vector = divmod(int(times.argmax()), region.size)
+            witness = {**describe(state_at(network, node, vectors[vector])), "policy": policy.name}
+            witness |= {"expected_time": slowest, "bound": bound}
+            return finding(
+                "fails", f"{policy.name} takes {slowest:.6g}, above the bound {bound:.6g}", witness
+            )
+    if not checked:
+        return finding(
+            "inconclusive", "from every start, the queues may outgrow the states that fit"
+        )
+    summary = (
+        f"the longest expected time is {slowest:.6g}, and the bound is {bound:.6g}, over "
+        f"{checked:,} starts from which the truncation is met with a chance below {EDGE:g}"
+    )
+    return finding("holds", summary, checked=checked, margin=bound - slowest)

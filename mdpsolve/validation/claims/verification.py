@@ -1,0 +1,116 @@
+"""Checking claims on a model, or on the built-in suite. A new claim is added to `CLAIMS`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+from mdpsolve._core import defaults
+from mdpsolve._core.errors import InputError, suggestion
+from mdpsolve._core.fields import instance, whole
+from mdpsolve._core.notebook import Several
+from mdpsolve.models.network.demand_point import DemandPoint
+from mdpsolve.models.network.examples import example_path
+from mdpsolve.models.network.layouts import complete_graph, two_clusters
+from mdpsolve.models.network.network import MAX_DEMAND_POINTS, Network
+from mdpsolve.models.spaces.region import RegionTooWideError
+from mdpsolve.validation.claims import cost_claims, index_claims, value_claims
+from mdpsolve.validation.claims.conjecture import Conjecture, check_conjecture
+from mdpsolve.validation.claims.finding import Finding, Subject, UnmetError, finding
+
+Check = Callable[[Subject], Finding]
+Claim = str | Conjecture
+
+CLAIMS: dict[str, Check] = {
+    "stability": value_claims.stability,
+    "value-monotonicity": value_claims.value_monotonicity,
+    "w-independence": value_claims.w_independence,
+    "uniformization": value_claims.uniformization,
+    "reward-equivalence": value_claims.reward_equivalence,
+    "index-monotonicity": index_claims.index_monotonicity,
+    "pathwise-consistency": index_claims.pathwise_consistency,
+    "pathwise-progress": index_claims.pathwise_progress,
+    "switch-time-bound": index_claims.switch_time_bound,
+    "homogeneous-stability": cost_claims.homogeneous_stability,
+    "homogeneous-optimality": cost_claims.homogeneous_optimality,
+}
+#: Not claimed by the paper, and so checked only on request.
+OPEN_QUESTIONS: dict[str, Check] = {"k-stop-stability": cost_claims.k_stop_stability}
+
+
+def resolve(
+    claims: Sequence[Claim] | Claim | None, default: Sequence[str]
+) -> list[tuple[str, Check]]:
+    """The name and the check of each claim."""
+    if isinstance(claims, str) or callable(claims):
+        claims = [claims]
+    known, found = CLAIMS | OPEN_QUESTIONS, list[tuple[str, Check]]()
+    for claim in default if claims is None else claims:
+        if callable(claim):
+            name = getattr(claim, "__name__", "conjecture")
+            found.append((name, functools.partial(check_conjecture, conjecture=claim)))
+        elif claim in known:
+            found.append((claim, known[claim]))
+        else:
+            raise InputError(
+                f"unknown claim {claim!r}{suggestion(str(claim), known)}; the claims are {', '.join(known)}"
+            )
+    return found
+
+
+def run_check(name: str, check: Check, subject: Subject) -> Finding:
+    """One named finding."""
+    try:
+        result = check(subject)
+    except UnmetError as unmet:
+        result = unmet.finding
+    except RegionTooWideError:
+        result = finding("inconclusive", "the model has too many queues for a table of states")
+    return replace(result, name=name)
+
+
+def limits(max_stops: int, max_jobs: int) -> tuple[tuple[int, ...], int]:
+    """The checked values of K, and the jobs a queue."""
+    stops = min(whole(max_stops, "max_stops", 1), MAX_DEMAND_POINTS)
+    return tuple(range(1, stops + 1)), min(whole(max_jobs, "max_jobs", 1), 10**9)
+
+
+def _suite() -> Iterator[tuple[str, Network]]:
+    for name in ("three_points", "detour", "machine_shop"):
+        yield name, Network.load(example_path(name))
+    for size in (2, 3, 4):
+        points = [
+            DemandPoint(name, arrival_rate=0.36 / size, service_rate=1, holding_cost=1)
+            for name in range(1, size + 1)
+        ]
+        yield f"homogeneous complete graph, d = {size}", complete_graph(points, switching_rate=1)
+    yield (
+        "homogeneous clusters, d = 4",
+        two_clusters(points[:1], points[1:], stages=3, switching_rate=1),
+    )
+
+
+def verify(
+    network: Network | None = None,
+    claims: Sequence[Claim] | Claim | None = None,
+    *,
+    max_stops: int = defaults.CHECKED_STOPS,
+    max_jobs: int = defaults.CHECKED_JOBS,
+    progress: Callable[[str], None] | None = None,
+) -> tuple[Finding, ...]:
+    """Check ``claims`` on a network, or on the built-in suite. The default is all of the paper's.
+
+    A claim is a name, or a conjecture: a function ``(optimal, node, jobs)`` as in
+    `mdpsolve.conjectures`. Heuristics are checked for K up to ``max_stops``, in states with up to
+    ``max_jobs`` jobs a queue. ``progress`` is told each claim's name as its check begins.
+    """
+    if network is not None:
+        instance(network, Network, "network")
+    checks, extent, findings = resolve(claims, list(CLAIMS)), limits(max_stops, max_jobs), []
+    for model, subject in _suite() if network is None else [(None, network)]:
+        for name, check in checks:
+            if progress is not None:
+                progress(name)
+            findings.append(replace(run_check(name, check, Subject(subject, *extent)), model=model))
+    return Several(findings)

@@ -1,0 +1,185 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+import mdpsolve
+from mdpsolve import MDP, InputError, Solution, gallery, solve
+from tests.cases import ROOT, load
+from tests.mdp.test_convert import same
+from tests.solvers.small import mdps
+
+#: Written by Storm 2.0 from a three-state model.
+STORM = ROOT / "tests/stored/storm.drn"
+
+
+@given(mdps(), st.sampled_from(["m.npz", "m.drn"]))
+def test_a_saved_model_loads_unchanged(tmp_path, mdp, name):
+    mdp.save(tmp_path / name)
+    same(MDP.load(tmp_path / name), mdp)
+
+
+@pytest.mark.parametrize("name", ["m.npz", "m.drn"])
+@pytest.mark.parametrize(
+    "labels", [["two words", "é]\n"], ["1", "2"], [-5, 3], [0.5, 2.0], ["", "%"]]
+)
+def test_labels_survive(tmp_path, name, labels):
+    mdp = MDP([[1], [1]], states=[0, 0], actions=labels, costs=[1, 2])
+    mdp.save(tmp_path / name)
+    same(MDP.load(tmp_path / name), mdp)
+
+
+def test_scipy_reads_the_matrix(tmp_path):
+    mdp = load("detour").to_mdp(3)
+    mdp.save(tmp_path / "m.npz")
+    assert (sparse.load_npz(tmp_path / "m.npz") != mdp.transitions).nnz == 0
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"truncate": 5, "horizon": 3}, {"truncate": 5, "discount": 0.5}]
+)
+def test_a_saved_solution_loads_unchanged(tmp_path, options):
+    solution = solve(gallery.admission_control(1, 2, 3), **options)
+    solution.save(tmp_path / "s")
+    loaded = Solution.load(tmp_path / "s")
+    assert (loaded.to_dict(), loaded.history) == (solution.to_dict(), solution.history)
+    assert loaded.action({"jobs": 4}) == solution.action({"jobs": 4})
+
+
+def test_storms_file():
+    """Always taking action 0 visits the states in the ratio 16 : 4 : 1, and earns 2, 3.5 and 0."""
+    assert solve(MDP.load(STORM)).gain == pytest.approx(0, abs=1e-12)
+    assert solve(MDP.load(STORM, maximize=True)).gain == pytest.approx(46 / 21)
+
+
+def test_storm_reads_ours_and_we_read_its_copy(tmp_path):
+    stormpy = pytest.importorskip("stormpy")
+    load("machine_shop").to_mdp(3).save(tmp_path / "ours.drn")
+    model = stormpy.build_model_from_drn(str(tmp_path / "ours.drn"))
+    gain = stormpy.model_checking(model, stormpy.parse_property("Rmin=? [LRA]")).get_value(0)
+    assert gain == pytest.approx(solve(load("machine_shop"), truncate=3).average_cost, rel=2e-6)
+    stormpy.io.export_to_drn(model, str(tmp_path / "theirs.drn"))
+    assert solve(MDP.load(tmp_path / "theirs.drn")).gain == pytest.approx(gain, rel=2e-6)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_drn_file_that_an_editor_saved(tmp_path, encoding):
+    text = STORM.read_text().replace("0.25", "1/4").replace("\t", "  ").replace("\n", " \r\n")
+    (tmp_path / "m.drn").write_bytes(text.encode(encoding))
+    same(MDP.load(tmp_path / "m.drn"), MDP.load(STORM))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("@nr_states\n3", "@nr_states\n99999999999999", "a file of this size cannot hold"),
+        ("@nr_choices\n5", "@nr_choices\n99999999999999", "not what its header says"),
+        ("@nr_states\n3", "@nr_states\nmany", "@nr_states must be a count"),
+        ("@type: MDP", "@type: POMDP", "only an MDP or a DTMC"),
+        ("2 : 0.25", "9 : 0.25", "leads to state 9"),
+        ("2 : 0.25", "2 : x", "line 23 is not"),
+        ("2 : 0.25", "2 : 0.2", "state 1, action 0: its probabilities sum to 0.95"),
+        ("state 1 [1.5]", "state 2 [1.5]", "line 20 is not the next state"),
+        ("cost \n", "cost time\n", "choose one of its reward models"),
+    ],
+)
+def test_a_corrupt_drn_file(tmp_path, old, new, message):
+    (tmp_path / "m.drn").write_text(STORM.read_text().replace(old, new))
+    with pytest.raises(InputError, match=rf"m\.drn: .*{message}"):
+        MDP.load(tmp_path / "m.drn")
+
+
+@pytest.mark.parametrize("name", ["m.npz", "m.drn"])
+def test_a_file_cut_short_anywhere(tmp_path, name):
+    MDP([[0.25, 0.75], [2 / 3, 1 / 3]], states=[0, 1], costs=[1, 2]).save(tmp_path / name)
+    whole = (tmp_path / name).read_bytes()
+    for length in range(0, len(whole) - 3, 1 + len(whole) // 300):
+        (tmp_path / name).write_bytes(whole[:length])
+        with pytest.raises(InputError, match=name):
+            MDP.load(tmp_path / name)
+
+
+def test_a_whole_file_needs_no_last_line_end(tmp_path):
+    MDP([[0.25, 0.75], [2 / 3, 1 / 3]], states=[0, 1], costs=[1, 2]).save(
+        path := tmp_path / "m.drn"
+    )
+    path.write_text(path.read_text().rstrip())
+    assert MDP.load(path).transitions[1, 1] == pytest.approx(1 / 3, rel=1e-15)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"shape": [2, 10**9]},
+        {"shape": [10**12, 2]},
+        {"indices": [0, 1, 0, 10**6]},
+        {"indptr": [0, 9, 4]},
+        {"shape": [2]},
+        {"states": [0, 7]},
+    ],
+)
+def test_a_corrupt_archive(tmp_path, changes):
+    MDP([[0.25, 0.75], [0.5, 0.5]], states=[0, 1], costs=[1, 2]).save(tmp_path / "m.npz")
+    np.savez(tmp_path / "m.npz", **dict(np.load(tmp_path / "m.npz")) | changes)
+    with pytest.raises(InputError, match=r"m\.npz"):
+        MDP.load(tmp_path / "m.npz")
+
+
+@pytest.mark.parametrize("labels", [np.array(["good", "worn"]), range(1, 3)])
+def test_state_labels_of_any_sequence_type(tmp_path, labels):
+    mdp = MDP(np.eye(2), states=[0, 1], actions=["a", "b"], costs=[1, 2], state_labels=labels)
+    mdp.save(tmp_path / "m.npz")
+    assert (
+        solve(mdp).action(labels[1]) == solve(MDP.load(tmp_path / "m.npz")).action(labels[1]) == "b"
+    )
+
+
+def test_a_drn_file_from_a_later_release_is_refused(tmp_path):
+    text = (ROOT / "tests/stored/mdp-1.drn").read_text()
+    (tmp_path / "m.drn").write_text(text.replace("format 1", "format 2"))
+    with pytest.raises(InputError, match="format version is 2"):
+        MDP.load(tmp_path / "m.drn")
+
+
+def test_a_truncated_event_model_says_so_and_still_does_when_stored(tmp_path):
+    model = mdpsolve.gallery.admission_control(1, 2, 3)
+    solution = mdpsolve.solve(model, truncate=5)
+    solution.save(tmp_path / "s.npz")
+    assert mdpsolve.Solution.load(tmp_path / "s.npz").to_dict()["scope"] == "truncated"
+    assert mdpsolve.evaluate(model, solution.policy, truncate=5).scope == "truncated"
+    assert mdpsolve.solve(model).scope == "untruncated"
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [(0, 0), (0, ("a", 1))],
+        [0.5, 1.5],
+        [True, False],
+        [1, "1"],
+        [{"x": 1}, None],
+        np.array([7, 3]),
+    ],
+)
+def test_state_labels_survive(tmp_path, labels):
+    mdp = MDP(np.eye(2), states=[0, 1], actions=["a", "b"], costs=[1, 2], state_labels=labels)
+    solve(mdp).save(tmp_path / "s.npz")
+    loaded = Solution.load(tmp_path / "s.npz")
+    assert (repr(loaded.mdp.state_labels), loaded.action(labels[1])) == (
+        repr(mdp.state_labels),
+        "b",
+    )
+    assert not any(part.flags.writeable for part in (loaded.gain, loaded.values, loaded.policy))
+
+
+@pytest.mark.parametrize(
+    "question", [{"discount": 0.9}, {"discount_rate": 2}, {"horizon": 3}, {"goal": (0, 2)}]
+)
+def test_a_saved_solution_keeps_its_question(tmp_path, question):
+    solve(gallery.admission_control(1, 2, 3).to_mdp(4), **question).save(tmp_path / "s.npz")
+    figures = Solution.load(tmp_path / "s.npz").to_dict()
+    asked = dict.fromkeys(["discount", "discount_rate", "horizon", "goal", "scope"]) | question
+    assert {name: figures[name] for name in asked} == asked
+    with pytest.raises(InputError, match="this is an MDP or its solution"):
+        mdpsolve.Optimum.load(tmp_path / "s.npz")

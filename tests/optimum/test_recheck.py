@@ -1,0 +1,117 @@
+"""Breaking each condition of a certificate must make the check fail."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import mdpsolve
+from mdpsolve.policies.polling.potential import PollingPotential
+from mdpsolve.policies.table import TablePolicy
+from tests.cases import changed, load
+
+
+@pytest.fixture(scope="module")
+def result():
+    return mdpsolve.solve(load("machine_shop"))
+
+
+def failures(result):
+    return {condition.name for condition in mdpsolve.recheck(result) if not condition.holds}
+
+
+def with_table(result, side, **changes):
+    table = replace(getattr(result._certificate, side), **changes)
+    return replace(result, _certificate=replace(result._certificate, **{side: table}))
+
+
+def with_policy(result, network=None, actions=None, **changes):
+    old = result.policy
+    actions = old._actions if actions is None else actions
+    fallback = replace(old._fallback, **changes)
+    return replace(
+        result, policy=TablePolicy(network or old.network, old._region, actions, fallback)
+    )
+
+
+def test_the_untouched_certificate_holds(result):
+    assert not failures(result)
+
+
+def test_narrowed_bounds(result):
+    assert failures(replace(result, lower=result.lower * (1 + 1e-8))) == {"lower-residuals"}
+    assert failures(replace(result, upper=result.upper * (1 - 1e-8))) == {"upper-residuals"}
+    assert failures(replace(result, average_cost=result.upper + 1)) == {"estimate-below"}
+
+
+@pytest.mark.parametrize("change", [1.0, -1.0, np.nan, np.inf])
+@pytest.mark.parametrize("side", ["lower", "upper"])
+def test_one_changed_value(result, side, change):
+    values = getattr(result._certificate, side).values.copy()
+    values[2, 40] += change
+    assert f"{side}-residuals" in failures(with_table(result, side, values=values))
+
+
+def test_a_changed_price_or_offset(result):
+    offset = result._certificate.upper.offset
+    assert failures(with_table(result, "lower", price=1e3)) == {"lower-residuals"}
+    assert failures(with_table(result, "upper", offset=offset - 1e3)) == {"hand-back-values"}
+    assert failures(with_table(result, "upper", offset=offset + 1)) == {"upper-residuals"}
+
+
+def test_a_changed_action(result):
+    actions = result.policy._actions.copy()
+    actions[0, result.policy._region.index(np.array([[3, 0, 0]]))] = 1
+    assert failures(with_policy(result, actions=actions)) == {"upper-residuals"}
+
+
+def test_a_changed_fallback(result):
+    fallback = result.policy._fallback
+    assert "fallback-drift" in failures(with_policy(result, threshold=fallback.threshold * 0.9))
+    assert "hand-back-set" in failures(with_policy(result, threshold=fallback.threshold * 3))
+    assert "fallback-drift" in failures(with_policy(result, weights=fallback.weights * 0.99))
+    assert "fallback-drift" in failures(with_policy(result, slopes=fallback.slopes * 1.01))
+
+
+def test_a_changed_model(result):
+    assert "upper-residuals" in failures(with_policy(result, changed(result.network, load=1.01)))
+    assert "lower-residuals" in failures(with_policy(result, changed(result.network, load=0.99)))
+    assert failures(with_policy(result, changed(result.network, load=3))) == {"stability"}
+
+
+def test_a_missing_table(result):
+    for side, name in (("lower", "lower-closed-form"), ("upper", "policy")):
+        assert failures(
+            replace(result, _certificate=replace(result._certificate, **{side: None}))
+        ) == {name}
+
+
+def test_closed_form_bounds():
+    result = mdpsolve.solve(load("machine_shop"), max_memory=1, allow_partial=True)
+    assert failures(replace(result, lower=result.lower * (1 + 1e-9))) == {"lower-closed-form"}
+    assert failures(replace(result, upper=result.upper * (1 - 1e-9))) == {"polling-drift"}
+
+
+def test_a_truncated_result_cannot_pass_for_another():
+    result = mdpsolve.solve(load("cheap_queue"), truncate=10)
+    assert not failures(result)
+    assert failures(replace(result, truncate=11)) == {"box"}
+    assert "policy" in failures(replace(result, truncate=None))
+    assert failures(replace(result, lower=result.average_cost)) == {"lower-residuals"}
+    assert failures(replace(result, upper=result.average_cost)) == {"upper-residuals"}
+
+
+@pytest.mark.parametrize("part", ["quadratic", "linear", "constant"])
+def test_a_wrong_potential_shows_in_its_drift(part):
+    network = load("machine_shop")
+    for index in np.ndindex(getattr(PollingPotential(network, np.ones(3)), part).shape):
+        potential = PollingPotential(network, np.ones(3))
+        getattr(potential, part)[index] += 0.01
+        drift = potential.drift()
+        hidden = (
+            part != "quadratic"
+            and drift.top <= potential.gain + 1e-6
+            and drift.weights.min() > 1 - 1e-6
+        )
+        # Raising the potential of a mode that nothing leads to only helps.
+        assert not hidden or index[1] not in network._graph.next_hops[:, index[0]]
