@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 import mdpsolve
-from mdpsolve.policies.dispatch import choose_all
 from mdpsolve.simulation.simulator import Simulator
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from mdpsolve.policies.dispatch import choose_each
+from mdpsolve.policies.policy import behaviour
 from tests.policies.reading import Paper  # the plain reading that the tests check against
 
 #: The paper's last table, in microseconds, on other hardware.
@@ -53,10 +54,15 @@ def per_decision(network, name, plain=True):
         run.advance(200)
         states.append((run.tally.server[0], run.tally.levels.copy()))
     nodes, levels = map(np.array, zip(*states, strict=True))
-    job = policy._rule, np.tile(nodes, 5), np.tile(levels, (5, 1)), np.full(5 * len(nodes), -1)
-    choose_all(*job)
+    job = (
+        behaviour(policy).rule,
+        np.tile(nodes, 5),
+        np.tile(levels, (5, 1)),
+        np.full(5 * len(nodes), -1),
+    )
+    choose_each(*job)
     began = time.perf_counter()
-    choose_all(*job)
+    choose_each(*job)
     compiled = (time.perf_counter() - began) / (5 * len(nodes))
     if not plain:
         return [1e6 * compiled]

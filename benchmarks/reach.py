@@ -7,6 +7,7 @@ from pathlib import Path
 import measure
 
 import mdpsolve
+from mdpsolve.models.network.network import dynamics
 
 CASES = Path(__file__).parent / "cases/reach"
 
@@ -20,7 +21,10 @@ def main():
     for path in models:
         network = mdpsolve.Network.load(path)
         run = measure.solve(path, "--time-limit", 58, "--max-memory", "7.5GB")
-        result, speed = run.output, network._graph.rates.max() / network.arrival_rates.sum()
+        result, speed = (
+            run.output,
+            dynamics(network).graph.rates.max() / network.arrival_rates.sum(),
+        )
         within = result["converged"] and run.seconds <= 60 and run.peak_bytes <= 8e9
         solved[len(network.demand_points)].append(within)
         print(

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 import mdpsolve
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.state_space import box_region
 
@@ -43,7 +44,7 @@ def sweeps(network):
         bandwidth = 24 * len(arrays[0]) / median_time(lambda: triad(*arrays)) / 1e9
         print(f"{threads} thread(s): memory bandwidth {bandwidth:.1f} GB/s (triad)")
         for truncate in (30, 131):
-            operator = NetworkOperator(network, box_region(network, truncate))
+            operator = NetworkOperator(dynamics(network), box_region(dynamics(network), truncate))
             h, out = np.zeros(operator.states), np.zeros(operator.states)
             plain = median_time(lambda: operator.bellman(h, 1.0, out)) / operator.states  # noqa: B023
             ordered = median_time(lambda: operator.relax(h, 1.0, 1.0)) / operator.states  # noqa: B023

@@ -10,6 +10,7 @@ from .evaluation.comparison import Comparison as Comparison
 from .evaluation.comparison import compare as compare
 from .evaluation.evaluate import Evaluation as Evaluation
 from .evaluation.policy_spec import make_policy as make_policy
+from .evaluation.simulate import simulate as simulate
 from .mdp.chain import MarkovChain as MarkovChain
 from .mdp.model import MDP as MDP
 from .mdp.solution import Solution as Solution
@@ -24,14 +25,13 @@ from .models.network.network import Network as Network
 from .models.spaces.state_space import State as State
 from .optimum.proof.recheck import recheck as recheck
 from .optimum.result import Optimum as Optimum
-from .optimum.search.truncated import appendix_f as appendix_f
 from .policies.k_stop.fluid import FluidRoute as FluidRoute
 from .policies.k_stop.fluid import fluid_route as fluid_route
 from .policies.policy import Decision as Decision
 from .policies.policy import Policy as Policy
 from .simulation.runs import Simulation as Simulation
-from .simulation.runs import simulate as simulate
 from .solvers.long_run.constrained import Constraint as Constraint
+from .validation.appendix_f import appendix_f as appendix_f
 from .validation.claims.conjecture import Optimality as Optimality
 from .validation.claims.finding import Finding as Finding
 from .validation.claims.search import SearchResult as SearchResult

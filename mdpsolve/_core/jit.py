@@ -36,6 +36,10 @@ def thread_count() -> int:
     return 1 if _forked else int(numba.get_num_threads())
 
 
+#: The form not in use is first tried at this call, and then at most this many calls apart.
+FIRST_TRIAL, TRIAL_SPACING = 8, 100
+
+
 class Pacer:
     """Runs the threaded or the serial form of a job, which must give the same result.
 
@@ -44,7 +48,7 @@ class Pacer:
     """
 
     def __init__(self, threaded: bool) -> None:
-        self._possible, self._calls, self._trial = threaded, 0, 8
+        self._possible, self._calls, self._trial = threaded, 0, FIRST_TRIAL
         self._seconds = {True: 0.0, False: float("inf")}
 
     def run(self, serial: Callable[[], None], threaded: Callable[[], None]) -> None:
@@ -54,7 +58,10 @@ class Pacer:
         self._calls += 1
         use_threads = self._seconds[True] < self._seconds[False]
         if trial := self._calls == self._trial:
-            use_threads, self._trial = not use_threads, self._trial + min(2 * self._trial, 100)
+            use_threads, self._trial = (
+                not use_threads,
+                self._trial + min(2 * self._trial, TRIAL_SPACING),
+            )
         began = time.perf_counter()
         if use_threads and _threads_lock.acquire(blocking=False):
             try:
@@ -72,9 +79,13 @@ class Pacer:
 
 @functools.cache
 def _digest(module: str) -> str:
-    """A digest of a module's source, and of every module that it takes compiled code from."""
+    """A digest of a module's source, and of every module that it takes compiled code from.
+
+    A module that takes code without importing it lists those files in ``KERNEL_SOURCES``.
+    """
     namespace = vars(sys.modules[module])
-    digest = hashlib.sha256(Path(namespace["__file__"]).read_bytes())
+    sources = [Path(namespace["__file__"]), *namespace.get("KERNEL_SOURCES", ())]
+    digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources))
     compiled = [item for item in namespace.values() if type(item).__module__.startswith("numba")]
     for other in sorted({str(item.__module__) for item in compiled} - {module}):
         if other.startswith("mdpsolve"):
@@ -93,8 +104,8 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
             return cast(Function, numba.njit(**options)(function))
         # Numba's cache watches one file. Have it watch those of the kernels called, too.
         with contextlib.suppress(AttributeError, OSError):
-            index = compiled._cache._cache_file
-            index._source_stamp = (index._source_stamp, _digest(function.__module__))
+            index = compiled._cache._cache_file  # noqa: SLF001
+            index._source_stamp = (index._source_stamp, _digest(function.__module__))  # noqa: SLF001
         return cast(Function, compiled)
 
     return decorate

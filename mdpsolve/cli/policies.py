@@ -51,13 +51,14 @@ def decide(
     Example:
       mdpsolve decide shop.toml --policy 2-stop --at hinge --jobs 1,0,4
     """
+    from mdpsolve.models.network.network import dynamics
     from mdpsolve.models.spaces.state_space import levels_of
 
     network = mdpsolve.Network.load(model)
     counts = options.counts(jobs, "--jobs")
     done = options.counts(phases, "--phases") if phases else None
     # Making the policy may take a solve, so look at the state first.
-    here, _ = network.node_index(at), levels_of(network, counts, done)
+    here, _ = network.node_index(at), levels_of(dynamics(network), counts, done)
     with output.monitor(cancellable=False) as monitor:
         rule = mdpsolve.make_policy(network, options.policy_for(network, policy, monitor))
         decision = rule.decide(at, counts, phases=done, target=target)

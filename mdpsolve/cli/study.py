@@ -43,6 +43,7 @@ def study(
         from mdpsolve._core.files import about
         from mdpsolve.validation.study.folder import MANIFEST, check_folder
         from mdpsolve.validation.study.report import LEGEND, grid
+        from mdpsolve.validation.study.study_file import contents
 
         loaded, logged = mdpsolve.Study.load(spec), time.monotonic()
         if write_model is not None:
@@ -51,7 +52,7 @@ def study(
             network, path = loaded.instance(write_model), out / f"instance-{write_model}.toml"
             with about(out):
                 if (out / MANIFEST).exists():
-                    check_folder(out, loaded._definition)
+                    check_folder(out, contents(loaded)[0])
                 out.mkdir(parents=True, exist_ok=True)
             network.save(path)
             return output.wrote(path, as_json)

@@ -15,7 +15,8 @@ from mdpsolve._core.fields import rounded, whole
 from mdpsolve._core.notebook import Shown
 from mdpsolve.evaluation.evaluate import evaluate_policy
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
-from mdpsolve.models.network.network import Network
+from mdpsolve.evaluation.simulate import simulate
+from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.optimum.result import Optimum
 from mdpsolve.optimum.solve import solve_network
 from mdpsolve.policies.policy import Policy
@@ -92,13 +93,13 @@ def compare(
     share = real(time_limit, "time_limit") / 2
     if isinstance(policies, str) or (policies is not None and not len(policies)):
         raise InputError("policies must be a list of one or more policies")
-    network._require_stable()
+    dynamics(network).require_stable()
     specs = list(default_policies(network) if policies is None else policies)
     made = [None if is_optimal(spec) else make_policy(network, spec) for spec in specs]
     optimum = solve_network(network, None, None, Budget(share, max_memory, progress))
     rules: list[Policy] = [policy or optimum.policy for policy in made]
     entries = []
-    simulated = [runs.simulate(network, rule, steps=steps, seed=seed) for rule in rules]
+    simulated = [simulate(network, rule, steps=steps, seed=seed) for rule in rules]
     small = optimum.converged and len(network.demand_points) <= MAX_EXACT_QUEUES
     for rule, run in zip(rules, simulated, strict=True):
         entry = Entry(

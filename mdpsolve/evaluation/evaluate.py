@@ -13,25 +13,38 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget, Stop, tolerance
+from mdpsolve._core.divergence import diverging
 from mdpsolve._core.fields import whole
 from mdpsolve.evaluation.policy_chain import PolicyChain, memory_needed, policy_chain
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.mdp.linear import OutOfTimeError
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces import growth
 from mdpsolve.models.spaces.region import Region, RegionTooWideError
 from mdpsolve.models.spaces.state_space import box_region, box_size, describe_box
-from mdpsolve.optimum.proof import closed_forms
+from mdpsolve.optimum.proof.polling_drift import polling_cost
 from mdpsolve.optimum.result import Cost
 from mdpsolve.optimum.search.certify import MAX_TABLE_QUEUES
 from mdpsolve.optimum.solve import TRUNCATED_RTOL, UNTRUNCATED_RTOL, solve_network
 from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling.policy import Polling
+from mdpsolve.policies.polling.potential import PollingPotential
 from mdpsolve.simulation import runs
 from mdpsolve.simulation.performance import QueueMeans, TimeShares, queue_means
+from mdpsolve.simulation.runs import most_jobs
 from mdpsolve.solvers.bellman.operator import Bounds
 
-FIRST_STATES, GROWTH = 5000, 2.5
+#: The first region is quick to solve. Each next one aims at the first factor, and needs the second.
+FIRST_STATES, GROWTH, LEAST_GROWTH = 5000, 2.5, 1.5
+#: Each also holds a simplex this many times what the pilot run saw, within a share of its size.
+SEEN_FACTOR, SEEN_SHARE = 1.5, 0.7
+#: Scaling the likely states further adds about this share of them at a time.
+GROWTH_STEP = 0.3
+#: Losing a share of the arrivals lowers the cost by up to about this many times that share.
+LOSS_EFFECT = 20
+#: Divergence is judged from where a queue has the first multiple of what the pilot saw, once it
+#: has the second multiple of that room.
+FAR, FARTHER = 2, 4
 #: A region that loses more of some queue's arrivals than this says nothing about the true cost.
 MOST_LOST = 0.01
 #: A pilot run finds the shape of the first region. One that diverges is confirmed by a longer one.
@@ -78,7 +91,7 @@ def _measure(network: Network, found: PolicyChain, blank: Evaluation) -> _Measur
         blank,
         average_cost=float(jobs @ network.holding_costs),
         states=len(law),
-        queues=queue_means(network, jobs, network.arrival_rates * admitted),
+        queues=queue_means(dynamics(network), jobs, network.arrival_rates * admitted),
         shares=TimeShares(*(float(law @ part) for part in (serving, ~staying, staying & ~serving))),
     )
     return _Measured(result, shares, shares @ found.blocked)
@@ -88,10 +101,10 @@ def _on_box(
     network: Network, policy: Policy, blank: Evaluation, rtol: float, budget: Budget
 ) -> Evaluation:
     truncate = whole(blank.truncate, "truncate")
-    vectors = box_size(network, truncate)
-    what = describe_box(network, truncate)
+    vectors = box_size(dynamics(network), truncate)
+    what = describe_box(dynamics(network), truncate)
     budget.require_memory(memory_needed(network, policy, vectors), f"{what}, and evaluating them")
-    found = policy_chain(network, policy, box_region(network, truncate), budget)
+    found = policy_chain(network, policy, box_region(dynamics(network), truncate), budget)
     gain, error = float(found.chain.gain[found.start]), float(found.chain.gain_error[found.start])
     bounds = Bounds(max(gain - error, 0.0), gain + error)
     return replace(
@@ -104,7 +117,8 @@ def _on_box(
 
 
 def _polling(policy: Polling, blank: Evaluation, rtol: float) -> Evaluation:
-    network, bounds = policy.network, closed_forms.polling_cost(policy._potential)
+    network = policy.network
+    bounds = polling_cost(PollingPotential(dynamics(network), network.work_costs))
     load, alone = network.traffic_intensity, len(network.demand_points) == 1
     return replace(
         blank,
@@ -112,23 +126,25 @@ def _polling(policy: Polling, blank: Evaluation, rtol: float) -> Evaluation:
         lower=bounds.lower,
         upper=bounds.upper,
         stop=None if bounds.within(rtol) else "rounding",
-        queues=queue_means(network, policy.mean_jobs, network.arrival_rates),
+        queues=queue_means(dynamics(network), policy.mean_jobs, network.arrival_rates),
         shares=TimeShares(load, (1 - load) * (not alone), (1 - load) * alone),
     )
 
 
 def _next_region(region: Region, shares: Floats, seen: Floats, budget: Budget) -> Region:
     size, core = GROWTH * region.size, growth.likely_core(region, shares)
-    parts = [region, growth.fitted_simplex(1.5 * seen, 0.7 * size, region.axes)]
+    parts = [region, growth.fitted_simplex(SEEN_FACTOR * seen, SEEN_SHARE * size, region.axes)]
     factor = (size / core.size) ** (1 / len(seen))
-    while (larger := growth.union(*parts, growth.dilated(core, factor))).size < 1.5 * region.size:
+    while (
+        larger := growth.union(*parts, growth.dilated(core, factor))
+    ).size < LEAST_GROWTH * region.size:
         if budget.exhausted():
             raise OutOfTimeError
-        factor *= 1 + 0.3 / len(seen)
+        factor *= 1 + GROWTH_STEP / len(seen)
     return larger
 
 
-def _stages(
+def _regions(
     network: Network, policy: Policy, blank: Evaluation, seen: Floats, budget: Budget
 ) -> Iterator[tuple[Region, _Measured]]:
     """The policy on ever larger regions, while they fit in memory."""
@@ -151,19 +167,21 @@ def _growing(
         raise OutOfTimeError
     if pilot.diverging:
         return replace(blank, stop="diverging", growing_queues=pilot.growing_queues)
-    seen, best, previous = (pilot._most_jobs + 2.0) * network.phase_counts, blank, math.inf
-    # The extent and the losses when a region first went well beyond what the pilot saw.
-    far_tops, far_lost = np.full(len(seen), math.inf), np.zeros(len(seen))
+    seen, best, previous = (most_jobs(pilot) + 2.0) * network.phase_counts, blank, math.inf
+    # The extent and the mean jobs when a region first went well beyond what the pilot saw.
+    far_tops, far_jobs = np.full(len(seen), math.inf), np.zeros(len(seen))
     with contextlib.suppress(OutOfTimeError, MemoryError, RegionTooWideError):
-        for region, (result, _, lost) in _stages(network, policy, blank, seen, budget):
+        for region, (result, _, lost) in _regions(network, policy, blank, seen, budget):
             cost = result.average_cost or 0.0
-            if abs(cost - previous) <= rtol * cost and 20 * lost.max() <= rtol:
+            if abs(cost - previous) <= rtol * cost and LOSS_EFFECT * lost.max() <= rtol:
                 return result
             best = result if lost.max() <= MOST_LOST else replace(blank, states=result.states)
-            if np.isinf(far_tops[0]) and (region.tops > 2 * seen).any():
-                far_tops, far_lost = np.maximum(region.tops, 2 * seen), lost
-            # A drift too slow for the pilot shows as a loss that more room does not cure.
-            stuck = (region.tops > 4 * far_tops) & (lost > np.maximum(far_lost / 2, 1e-6))
+            jobs = np.array([queue.mean_jobs for queue in result.queues])
+            if np.isinf(far_tops[0]) and (region.tops > FAR * seen).any():
+                far_tops, far_jobs = np.maximum(region.tops, FAR * seen), jobs
+            # A drift too slow for the pilot shows as a mean that keeps pace with its room.
+            room = region.tops / far_tops
+            stuck = (room > FARTHER) & diverging(np.array([far_jobs, jobs]), room - 1)
             if names := tuple(network.nodes[queue] for queue in np.flatnonzero(stuck)):
                 return replace(blank, stop="diverging", growing_queues=names, states=result.states)
             previous = cost
@@ -181,7 +199,7 @@ def evaluate_policy(
         if truncate is not None:
             result = _on_box(network, policy, blank, rtol, budget)
         else:
-            network._require_stable()
+            dynamics(network).require_stable()
             if isinstance(policy, Polling) and policy.network == network:
                 result = _polling(policy, blank, rtol)
             else:

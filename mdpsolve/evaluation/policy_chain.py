@@ -5,16 +5,19 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Budget
-from mdpsolve.mdp.chain import MarkovChain
+from mdpsolve.mdp.chain import MarkovChain, limited
 from mdpsolve.mdp.linear import OutOfTimeError
-from mdpsolve.models.dynamics.queue import jobs_and_phases
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.policies.policy import NO_TARGET, Policy
+from mdpsolve.models.spaces.transitions import Transitions, event_matrix
+from mdpsolve.policies.policy import Behaviour, Policy, behaviour
+
+#: Measured: for a state that might be reached, for one that is, and for each of its arrivals.
+BYTES_PER_CODE, BYTES_PER_STATE, BYTES_PER_EVENT = 10, 200, 90
 
 
 class PolicyChain(NamedTuple):
@@ -32,64 +35,51 @@ class PolicyChain(NamedTuple):
 def memory_needed(network: Network, policy: Policy, vectors: int) -> int:
     """Bytes to build and solve a chain, if every node is used, or two targets at each."""
     queues, nodes = len(network.demand_points), len(network.nodes)
-    modes = nodes * (queues + 1 if policy._remembers else 1)
-    return vectors * (10 * modes + nodes * (1 + policy._remembers) * (200 + 90 * queues))
+    remembers = behaviour(policy).remembers
+    codes, states = nodes * (1 + queues * remembers), nodes * (1 + remembers)
+    return vectors * (
+        BYTES_PER_CODE * codes + states * (BYTES_PER_STATE + BYTES_PER_EVENT * queues)
+    )
 
 
 class _Explorer:
-    """A state's code is ``((target + 1) * nodes + node) * region.size + vector``."""
+    """A state's code is ``(target + 1) * stride`` plus its number in `Transitions`."""
 
-    def __init__(self, network: Network, policy: Policy, region: Region) -> None:
-        self.network, self.policy, self.size = network, policy, region.size
-        self.levels, self.node_count = region.vectors(), len(network.nodes)
-        steps, units = network.phase_counts, np.eye(len(network.demand_points), dtype=np.int64)
-        self.above = np.column_stack([region.index(self.levels + step) for step in units * steps])
-        self.below = np.column_stack([region.index(self.levels - unit) for unit in units])
-        points = zip(network.demand_points, self.levels.T, strict=True)
-        self.service = np.column_stack(
-            [point._service.phase_rate(level) for point, level in points]
-        )
-        codes = self.node_count * region.size * (len(units) + 1 if policy._remembers else 1)
+    def __init__(self, model: Dynamics, policy: Behaviour, region: Region) -> None:
+        self.table, self.policy = Transitions(model, region), policy
+        self.stride = len(model.nodes) * region.size
+        codes = self.stride * (len(model.queues) + 1 if policy.remembers else 1)
         self.actions, self.targets = np.full(codes, -1, np.int16), np.empty(codes, np.int16)
 
     def split(self, codes: Ints) -> tuple[Ints, Ints, Ints]:
-        modes, vectors = np.divmod(codes, self.size)
-        return modes // self.node_count - 1, modes % self.node_count, vectors
+        return codes // self.stride - 1, *np.divmod(codes % self.stride, self.table.size)
 
     def settle(self, codes: Ints) -> Ints:
         """The states once the policy has updated its target. Each is put to it only once."""
         new = np.unique(codes[self.actions[codes] < 0])
         targets, nodes, vectors = self.split(new)
-        actions, aims = self.policy._choose_all(nodes, self.levels[vectors], targets)
-        stride = self.node_count * self.size
-        for where in (new, new + (aims - targets) * stride):
+        actions, aims = self.policy.choose_all(nodes, self.table.levels[vectors], targets)
+        for where in (new, new + (aims - targets) * self.stride):
             self.actions[where], self.targets[where] = actions, aims
-        return np.asarray((self.targets[codes].astype(np.int64) + 1) * stride + codes % stride)
+        return (self.targets[codes].astype(np.int64) + 1) * self.stride + codes % self.stride
 
     def successors(self, codes: Ints) -> tuple[Ints, Floats]:
         """The states after each arrival, and last after the server's own event, with their rates."""
-        network, queues = self.network, self.levels.shape[1]
-        (targets, nodes, vectors), actions = self.split(codes), self.actions[codes]
-        following = np.empty((len(codes), queues + 1), np.int64)
-        rates = np.empty((len(codes), queues + 1))
-        above = self.above[vectors]
-        following[:, :-1] = codes[:, None] + np.where(above >= 0, above - vectors[:, None], 0)
-        following[:, -1] = codes + (actions - nodes) * self.size
-        rates[:, :-1], rates[:, -1] = network.arrival_rates, network._graph.rates[nodes, actions]
-        at = np.flatnonzero((actions == nodes) & (nodes < queues))
-        at = at[self.below[vectors[at], nodes[at]] >= 0]
-        place = vectors[at], nodes[at]
-        following[at, -1] += self.below[place] - vectors[at]
-        rates[at, -1] = self.service[place]
-        if self.policy._forgets_after_job:
-            done = at[(self.levels[place] - 1) % network.phase_counts[nodes[at]] == 0]
-            following[done, -1] += (NO_TARGET - targets[done]) * self.node_count * self.size
-        return self.settle(following), rates
+        table, states = self.table, codes % self.stride
+        following, rates = table.events(states, self.actions[codes].astype(np.int64))
+        memory = np.broadcast_to((codes - states)[:, None], following.shape).copy()
+        if self.policy.forgets_after_job:
+            before, after = (
+                table.model.jobs_and_phases(table.levels[s % table.size])[0]
+                for s in (states, following[:, -1])
+            )
+            memory[(after < before).any(axis=1), -1] = 0
+        return self.settle(memory + following), rates
 
 
 def policy_chain(network: Network, policy: Policy, region: Region, budget: Budget) -> PolicyChain:
     """Explore from the empty state at the first node. Arrivals that would leave are lost."""
-    explorer = _Explorer(network, policy, region)
+    explorer = _Explorer(dynamics(network), behaviour(policy), region)
     numbers = np.full(len(explorer.actions), -1, np.int32)
     frontier = first = explorer.settle(np.zeros(1, np.int64))
     layers = []
@@ -106,7 +96,7 @@ def policy_chain(network: Network, policy: Policy, region: Region, budget: Budge
     # In this order most transitions lead forward, which suits an incomplete factorisation:
     # by node, with every queue rising except the one in service.
     _, nodes, vectors = explorer.split(codes)
-    levels, keys = explorer.levels, codes // region.size
+    levels, keys = explorer.table.levels, codes // region.size
     for queue in region.axes:
         level = levels[vectors, queue]
         keys = keys * (region.tops[queue] + 1) + np.where(
@@ -114,17 +104,10 @@ def policy_chain(network: Network, policy: Policy, region: Region, budget: Budge
         )
     order = np.argsort(keys, kind="stable")
     numbers[codes[order]] = np.arange(len(codes))
-    parts = (
-        rates[order].ravel(),
-        numbers[following[order]].ravel(),
-        np.arange(len(codes) + 1) * rates.shape[1],
-    )
-    jobs, _ = jobs_and_phases(network, levels)
-    costs = (jobs @ network.holding_costs)[vectors[order]]
-    chain = MarkovChain(sparse.csr_array(parts, shape=(len(codes), len(codes))), costs)._limited(
-        budget
-    )
-    actions, blocked = explorer.actions[codes[order]], (explorer.above < 0).astype(float)
+    matrix = event_matrix(numbers[following[order]], rates[order], len(codes))
+    chain = limited(MarkovChain(matrix, explorer.table.costs[vectors[order]]), budget)
+    jobs, _ = dynamics(network).jobs_and_phases(levels)
+    actions, blocked = explorer.actions[codes[order]], (explorer.table.above < 0).astype(float)
     return PolicyChain(
         chain, int(numbers[first[0]]), nodes[order], vectors[order], actions, jobs, blocked
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Callable
 
 import numpy as np
@@ -11,37 +10,21 @@ import numpy as np
 from mdpsolve._core.budget import Budget, checked
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import instance
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.optimum.result import Optimum
 from mdpsolve.optimum.solve import solve_network
-from mdpsolve.policies.dvo import DVO
 from mdpsolve.policies.function import FunctionPolicy
-from mdpsolve.policies.k_stop.policy import KStop
 from mdpsolve.policies.policy import Policy
-from mdpsolve.policies.polling.policy import Polling
-from mdpsolve.policies.priority import CMu, LongestQueue
+from mdpsolve.policies.registry import REGISTRY, built_in
 
 PolicySpec = Policy | Optimum | str | os.PathLike[str] | Callable[..., str | int]
 
-_NAMED: dict[str, Callable[[Network], Policy]] = {
-    "dvo": DVO,
-    "polling": Polling,
-    "longest-queue": LongestQueue,
-    "c-mu": CMu,
-}
-_EXAMPLES = ["1-stop", "2-stop", "2-from-4", "2-from-4-stratified", *_NAMED, "optimal"]
-_ROUTES = re.compile(r"(\d{1,9})-(?:stop|from-(\d{1,9})(?:-stop)?(-stratified)?)")
+_EXAMPLES = [*(name for names in REGISTRY.values() for name in names), "optimal"]
 
 
 def is_optimal(spec: PolicySpec) -> bool:
     """Whether the policy has to be solved for."""
     return isinstance(spec, str) and spec.strip().lower() == "optimal"
-
-
-def is_built_in(name: str) -> bool:
-    """Whether a name is that of a heuristic."""
-    match = _ROUTES.fullmatch(name := name.strip().lower())
-    return name in _NAMED or bool(match and int(match[1]) and int(match[2] or 1))
 
 
 def solved(network: Network, policy: PolicySpec) -> PolicySpec:
@@ -65,12 +48,8 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
     instance(network, Network, "network")
     if isinstance(policy := solved(network, policy), Optimum):
         policy = policy.policy
-    name = policy.strip().lower() if isinstance(policy, str) else ""
-    if name in _NAMED:
-        return _NAMED[name](network)
-    if match := _ROUTES.fullmatch(name):
-        shortlist = int(match[2]) if match[2] else None
-        return KStop(network, int(match[1]), shortlist=shortlist, stratified=bool(match[3]))
+    if isinstance(policy, str) and (make := built_in(policy)):
+        return make(network)
     if isinstance(policy, str) and not os.path.exists(policy):
         raise InputError(
             f"unknown policy {policy!r}{suggestion(policy, _EXAMPLES)}, and no file has that name. "
@@ -84,7 +63,7 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
         if not (
             other.nodes == network.nodes
             and np.array_equal(other.phase_counts, network.phase_counts)
-            and np.array_equal(other._graph.rates > 0, network._graph.rates > 0)
+            and np.array_equal(dynamics(other).graph.rates > 0, dynamics(network).graph.rates > 0)
         ):
             raise InputError("the policy is for another model: its nodes, edges or phases differ")
         return policy

@@ -6,38 +6,12 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
-from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Progress, Stop
 from mdpsolve._core.notebook import Shown
 from mdpsolve.mdp.solution import Scope
 from mdpsolve.models.network.network import Network
-from mdpsolve.models.spaces.region import Region
+from mdpsolve.optimum.proof.certificate import Certificate
 from mdpsolve.policies.table import TablePolicy
-
-
-@dataclass(frozen=True, eq=False)
-class LowerTable:
-    """Values, by node and vector, whose least residual is a lower bound. See `boundary.Shed`."""
-
-    region: Region
-    values: Floats
-    price: float = 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class UpperTable:
-    """Values on the policy's region. With the fallback's potential plus ``offset``, they bound it."""
-
-    values: Floats
-    offset: float
-
-
-@dataclass(frozen=True, eq=False)
-class Certificate:
-    """The data that prove a result's bounds. Where a table is None, a closed form does."""
-
-    lower: LowerTable | None
-    upper: UpperTable | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,11 +79,16 @@ class Optimum(Cost):
         """Write the model, figures, policy and certificate to one file, atomically."""
         from mdpsolve.optimum.result_file import write_result
 
-        write_result(self, path)
+        write_result(vars(self), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Optimum:
         """Read a file written by `save` or by ``mdpsolve solve --out``."""
         from mdpsolve.optimum.result_file import read_result
 
-        return read_result(path)
+        return Optimum(**read_result(path))
+
+
+def certificate_of(optimum: Optimum) -> Certificate:
+    """The proof of an optimum's bounds."""
+    return optimum._certificate  # noqa: SLF001

@@ -14,11 +14,11 @@ from mdpsolve._core.budget import Progress, Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import PathLike
 from mdpsolve._core.schema import Table, parse
-from mdpsolve.models.network.model_file import from_table, to_table
+from mdpsolve.models.network.model_file import arguments, to_table
 from mdpsolve.models.network.network import Network
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.result import Certificate, LowerTable, Optimum, UpperTable
-from mdpsolve.policies.table import Fallback, TablePolicy
+from mdpsolve.optimum.proof.certificate import Certificate, LowerTable, UpperTable
+from mdpsolve.policies.table import ActionTable, Fallback, TablePolicy, table_of
 
 FORMAT, VERSION = "mdpsolve-result", 1
 _WHAT = "a network's result saved by mdpsolve solve"
@@ -50,11 +50,12 @@ class _Header(Table):
     offset: float | None
 
 
-def write_result(result: Optimum, path: PathLike) -> None:
-    """See `Optimum.save`."""
-    policy, lower, upper = result.policy, result._certificate.lower, result._certificate.upper
-    arrays: dict[str, Any] = {"policy_actions": policy._actions}
-    for name, region in (("policy", policy._region), ("lower", lower and lower.region)):
+def write_result(result: dict[str, Any], path: PathLike) -> None:
+    """Write the fields of an `Optimum`."""
+    network, policy = result["policy"].network, table_of(result["policy"])
+    lower, upper = result["_certificate"].lower, result["_certificate"].upper
+    arrays: dict[str, Any] = {"policy_actions": policy.actions}
+    for name, region in (("policy", policy.region), ("lower", lower and lower.region)):
         if region is not None:
             arrays |= {
                 f"{name}_{part}": getattr(region, part) for part in ("axes", "rows", "lengths")
@@ -62,11 +63,11 @@ def write_result(result: Optimum, path: PathLike) -> None:
     for name, table in (("lower", lower), ("upper", upper)):
         if table is not None:
             arrays[f"{name}_values"] = table.values
-    fallback = policy._fallback and dataclasses.asdict(policy._fallback)
+    fallback = policy.fallback and dataclasses.asdict(policy.fallback)
     header = {
-        "model": to_table(result.network),
-        "figures": {name: getattr(result, name) for name in _Figures.model_fields},
-        "history": [dataclasses.asdict(step) for step in result.history],
+        "model": to_table(network.demand_points, network.stages, network.edges),
+        "figures": {name: result[name] for name in _Figures.model_fields},
+        "history": [dataclasses.asdict(step) for step in result["history"]],
         "fallback": fallback
         and {key: np.asarray(value).tolist() for key, value in fallback.items()},
         "price": lower and lower.price,
@@ -75,30 +76,25 @@ def write_result(result: Optimum, path: PathLike) -> None:
     write_archive(path, FORMAT, VERSION, header, arrays)
 
 
-def read_result(path: PathLike) -> Optimum:
-    """See `Optimum.load`."""
+def read_result(path: PathLike) -> dict[str, Any]:
+    """Read the fields of an `Optimum`."""
     with open_archive(path, _WHAT) as archive:
         header = parse(_Header, check_format(archive.header(), FORMAT, VERSION, _WHAT))
-        network = from_table(header.model)
-        fallback = None
-        lower = None
-        upper = None
+        network = Network(**arguments(header.model))
+        fallback, lower, upper = None, None, None
         if (stored := header.fallback) is not None:
             tour, weights, slopes = map(np.array, (stored.tour, stored.weights, stored.slopes))
             fallback = Fallback(tour, weights, slopes, stored.threshold)
         region = _region(archive, "policy", network) if "policy_axes" in archive.names else None
-        policy = TablePolicy(network, region, archive.array("policy_actions", "u", 2), fallback)
+        table = ActionTable(region, archive.array("policy_actions", "u", 2), fallback)
+        policy = TablePolicy(network, table)
         if header.price is not None:
             own = _region(archive, "lower", network)
             lower = LowerTable(own, _values(archive, "lower", network, own), header.price)
         if header.offset is not None:
             upper = UpperTable(_values(archive, "upper", network, region), header.offset)
-    return Optimum(
-        **dict(header.figures),
-        policy=policy,
-        history=tuple(header.history),
-        _certificate=Certificate(lower, upper),
-    )
+    history, proof = tuple(header.history), Certificate(lower, upper)
+    return dict(header.figures, policy=policy, history=history, _certificate=proof)
 
 
 def _region(archive: Archive, name: str, network: Network) -> Region:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from mdpsolve._core.budget import Budget, tolerance
 from mdpsolve._core.fields import whole
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.optimum.result import Optimum
 from mdpsolve.optimum.search.certify import certify
 from mdpsolve.optimum.search.truncated import solve_box
+from mdpsolve.policies.table import TablePolicy
 
 #: The default relative tolerances.
 UNTRUNCATED_RTOL, TRUNCATED_RTOL = 1e-3, 1e-6
@@ -18,5 +19,19 @@ def solve_network(
 ) -> Optimum:
     """The best result that the budget allows, whether or not it meets the tolerance."""
     if truncate is None:
-        return certify(network, tolerance(rtol, UNTRUNCATED_RTOL), budget)
-    return solve_box(network, whole(truncate, "truncate"), tolerance(rtol, TRUNCATED_RTOL), budget)
+        found = certify(dynamics(network), tolerance(rtol, UNTRUNCATED_RTOL), budget)
+    else:
+        truncate = whole(truncate, "truncate")
+        found = solve_box(dynamics(network), truncate, tolerance(rtol, TRUNCATED_RTOL), budget)
+    return Optimum(
+        average_cost=float(found.lower + found.upper) / 2,
+        lower=float(found.lower),
+        upper=float(found.upper),
+        truncate=truncate,
+        stop=found.stop,
+        states=found.history[-1].states,
+        seconds=budget.seconds,
+        policy=TablePolicy(network, found.table),
+        history=tuple(found.history),
+        _certificate=found.certificate,
+    )

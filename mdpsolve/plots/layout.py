@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
 from mdpsolve._core.fields import instance
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.plots import style
 
 #: With more nodes, labels would cover each other.
@@ -18,7 +18,7 @@ MAX_LABELLED = 30
 def network(network: Network, *, ax: Axes | None = None) -> Axes:
     """Demand points in white, with their rates and costs, and stages in grey, as in the paper."""
     instance(network, Network, "network")
-    ax, size, rates = style.axes(ax), len(network.demand_points), network._graph.rates
+    ax, size, rates = style.axes(ax), len(network.demand_points), dynamics(network).graph.rates
     graph, labelled = (
         nx.from_numpy_array((rates > 0).astype(int)),
         len(network.nodes) <= MAX_LABELLED,
@@ -30,7 +30,7 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
     places = places @ np.linalg.svd(places)[2].T  # the long way lies across the page
     if places[0, 0] > 0:
         places[:, 0] *= -1
-    uniform = len(set(network._graph.edge_rates)) <= 1
+    uniform = len(set(dynamics(network).graph.edge_rates)) <= 1
     for a, b in graph.edges:
         ax.plot(*places[[a, b]].T, color=style.GREY, linewidth=1.2, zorder=1)
         if labelled and not uniform:

@@ -24,9 +24,9 @@ def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
     """The proven bounds as the set of states grew. Dotted lines are the closed forms."""
     instance(optimum, Optimum, "optimum")
     ax, history = style.tidy(style.axes(ax)), optimum.history
-    stages = [step for step in history if step.states]
-    states = [step.states for step in stages]
-    lines = {side: [getattr(step, side) for step in stages] for side in ("upper", "lower")}
+    regions = [step for step in history if step.states]
+    states = [step.states for step in regions]
+    lines = {side: [getattr(step, side) for step in regions] for side in ("upper", "lower")}
     ax.fill_between(states, lines["lower"], lines["upper"], color=style.PALE, linewidth=0)
     for (side, line), colour, marker in zip(lines.items(), style.COLOURS[1::-1], "v^", strict=True):
         ax.plot(states, line, marker=marker, color=colour, label=f"{side} bound")
@@ -37,7 +37,7 @@ def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
                 linestyle=":",
                 label=f"{side}, in closed form",
             )
-    if stages:
+    if regions:
         ax.set_xscale("log")
         ax.xaxis.set_major_locator(
             LogLocator(subs=(1, 3) if states[-1] < 1e3 * states[0] else (1,))
@@ -47,7 +47,7 @@ def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
     else:
         ax.set_xticks([])
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set(xlabel="States" if stages else "", ylabel="Long-run average cost")
+    ax.set(xlabel="States" if regions else "", ylabel="Long-run average cost")
     ax.set_title(
         f"The optimum is {optimum.average_cost:.5g}, to a relative {optimum.relative_width or 0:.1g}"
         + style.box_note(optimum.truncate),

@@ -13,19 +13,44 @@ from matplotlib.ticker import MaxNLocator
 
 from mdpsolve._core import defaults
 from mdpsolve._core.arrays import Ints
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance, whole
 from mdpsolve.evaluation.departures import departure_shares
 from mdpsolve.evaluation.policy_spec import PolicySpec, make_policy, solved
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.spaces.state_space import levels_of
+from mdpsolve.models.spaces.transitions import Transitions
 from mdpsolve.optimum.result import Optimum
-from mdpsolve.optimum.search.window import UNSETTLED, optimal_actions
+from mdpsolve.optimum.search.window import widening
 from mdpsolve.plots import style
-from mdpsolve.policies.policy import NO_TARGET
-from mdpsolve.policies.table import TablePolicy
+from mdpsolve.policies.policy import actions_at
+from mdpsolve.policies.table import TablePolicy, table_of
 
 MAX_JOBS = 500
+UNSETTLED = -1
+#: Small regions can agree by chance, and cost next to nothing to outgrow. Large ones take too long.
+MIN_STATES, MAX_STATES, SECONDS = 300_000, 20_000_000, 60
+#: As shares of the optimal cost: actions this close are equal, and this close count as unchanged.
+EQUAL, UNCHANGED = 1e-6, 1e-4
+
+
+def _optimal_actions(optimum: Optimum, node: int, levels: Ints) -> Ints:
+    """For each vector, 0 to stay, a neighbour's position from 1, or `UNSETTLED` for want of room."""
+    settled, tops = np.full(len(levels), UNSETTLED), levels.max(axis=0)
+    if table_of(optimum.policy).region is None:
+        return settled
+    for window in widening(optimum, tops, EQUAL / 10, MAX_STATES, Budget(SECONDS)):
+        table = Transitions(dynamics(optimum.network), box := Region.box(tops))
+        before, now = (
+            table.regrets(h, node, box.index(levels)) / optimum.average_cost for h in window[:2]
+        )
+        kept = now[(before <= EQUAL).argmax(axis=0), np.arange(len(levels))] <= UNCHANGED
+        settled = np.where(kept, (now <= EQUAL).argmax(axis=0), UNSETTLED)
+        if kept.all() and window.region.size * len(window.values) >= MIN_STATES:
+            break
+    return settled
 
 
 def _plane(
@@ -53,16 +78,15 @@ def _actions(
     place = style.node_name(network, here)
     truncate = policy.truncate if isinstance(policy, Optimum) else None
     if isinstance(policy, Optimum) and truncate is None and policy.network == network:
-        codes = optimal_actions(policy, here, levels)
+        codes = _optimal_actions(policy, here, levels)
         if (codes != UNSETTLED).any():
             return codes, f"The optimal policy at {place}", "not settled"
-    rule, nodes = make_policy(network, policy), np.full(len(levels), here)
-    actions, _ = rule._choose_all(nodes, levels, 0 * nodes + NO_TARGET)
-    codes = (actions[:, None] == choices).argmax(axis=1)
+    rule = make_policy(network, policy)
+    codes = (actions_at(rule, here, levels)[:, None] == choices).argmax(axis=1)
     if not isinstance(rule, TablePolicy):
         return codes, f"The {style.literal(rule.name)} policy at {place}", ""
     title = f"The solved table at {place}{style.box_note(truncate)}"
-    return np.where(rule._holds(levels), codes, UNSETTLED), title, "beyond the table"
+    return np.where(table_of(rule).holds(levels), codes, UNSETTLED), title, "beyond the table"
 
 
 def switching_regions(
@@ -88,9 +112,9 @@ def switching_regions(
         0 if node is None else network.node_index(node),
         [0] * size if jobs is None else jobs,
     )
-    levels = np.tile(levels_of(network, fixed), ((max_jobs + 1) ** 2, 1))
+    levels = np.tile(levels_of(dynamics(network), fixed), ((max_jobs + 1) ** 2, 1))
     levels[:, pair] = np.indices((max_jobs + 1,) * 2).reshape(2, -1).T * network.phase_counts[pair]
-    choices = [here, *network._graph.neighbours(here)]
+    choices = dynamics(network).graph.actions(here)
     codes, title, unknown = _actions(network, policy, choices, levels)
     codes = codes.reshape(max_jobs + 1, -1)
     colours = [

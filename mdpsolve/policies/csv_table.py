@@ -5,48 +5,51 @@ from __future__ import annotations
 import csv
 import io
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
+from mdpsolve._core.arrays import Bools, Ints
 from mdpsolve._core.budget import format_count
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
 from mdpsolve._core.files import PathLike, atomic, cell_text
-from mdpsolve.models.dynamics.queue import jobs_and_phases
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.state_space import box_region, box_size
-from mdpsolve.policies.policy import NO_TARGET, Policy
-from mdpsolve.policies.table import TablePolicy
+from mdpsolve.policies.dispatch import NO_TARGET
 
 MAX_ROWS = 5_000_000
 
 
-def write_table(policy: Policy, path: PathLike, max_jobs: int) -> int:
-    """See `Policy.to_csv`."""
-    network = policy.network
-    # A solved policy remembers only beyond its table, so its rows are marked and not multiplied.
-    remembers = policy._remembers and not isinstance(policy, TablePolicy)
-    targets = [NO_TARGET, *range(len(network.demand_points) * remembers)]
-    count = len(network.nodes) * len(targets) * box_size(network, whole(max_jobs, "max_jobs"))
+def write_table(
+    path: PathLike,
+    model: Dynamics,
+    max_jobs: int,
+    choose_all: Callable[[Ints, Ints, Ints], tuple[Ints, Ints]],
+    remembers: bool,
+    holds: Callable[[Ints], Bools] | None = None,
+) -> int:
+    """See `Policy.to_csv`. For a solved policy, ``holds`` says which vectors are in its table."""
+    targets = [NO_TARGET, *range(len(model.queues) * remembers)]
+    count = len(model.nodes) * len(targets) * box_size(model, whole(max_jobs, "max_jobs"))
     if count > MAX_ROWS:
         raise InputError(
             f"the table would have {format_count(count)} rows, and the limit is {MAX_ROWS:,}"
         )
-    levels, phased = box_region(network, max_jobs).vectors(), network.phase_counts > 1
-    jobs, phases = jobs_and_phases(network, levels)
-    points = [point.name for point in network.demand_points]
+    levels, phased = box_region(model, max_jobs).vectors(), model.phase_counts > 1
+    jobs, phases = model.jobs_and_phases(levels)
+    points = model.nodes[: len(model.queues)]
     states = {f"jobs at {name}": jobs[:, queue].tolist() for queue, name in enumerate(points)}
     states |= {f"phases done at {points[q]}": phases[:, q].tolist() for q in np.flatnonzero(phased)}
-    names = np.array([*map(cell_text, network.nodes), ""], object)  # NO_TARGET takes the last
-    source = {}
-    if isinstance(policy, TablePolicy):
-        source["source"] = np.where(policy._holds(levels), "table", "fallback")
+    names = np.array([*map(cell_text, model.nodes), ""], object)  # NO_TARGET takes the last
+    source = {"source": np.where(holds(levels), "table", "fallback")} if holds else {}
     with atomic(path) as file:
         # The byte-order mark lets spreadsheets read accents.
         text = io.TextIOWrapper(file, "utf-8-sig", newline="")
         writer = csv.writer(text)
-        for node, target in itertools.product(range(len(network.nodes)), targets):
+        for node, target in itertools.product(range(len(model.nodes)), targets):
             nodes, before = np.full(len(levels), node), np.full(len(levels), target)
-            actions, after = policy._choose_all(nodes, levels, before)
+            actions, after = choose_all(nodes, levels, before)
             columns = {"node": names[nodes], **states, "action": names[actions], **source}
             if remembers:
                 columns |= {"target": names[before], "next target": names[after]}

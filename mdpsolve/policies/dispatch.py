@@ -1,38 +1,34 @@
-"""One compiled entry to every rule. A new policy adds its rule's type and kernel to `KERNELS`."""
+"""One compiled entry to every rule. A rule is a named tuple, and its type picks its kernel."""
 
-from __future__ import annotations
-
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numba.extending import overload
 
 from mdpsolve._core.arrays import Ints
-from mdpsolve._core.jit import inline_kernel, kernel
-from mdpsolve.policies.dvo import DvoRule, choose_dvo
-from mdpsolve.policies.function import AskRule, choose_ask
-from mdpsolve.policies.k_stop.fast import RouteRule, choose_route
-from mdpsolve.policies.polling.policy import PollingRule, choose_polling
-from mdpsolve.policies.priority import PriorityRule, choose_priority
-from mdpsolve.policies.table import TableRule, choose_table
+from mdpsolve._core.jit import Function, inline_kernel, kernel
 
-KERNELS: dict[type, Any] = {
-    AskRule: choose_ask,
-    DvoRule: choose_dvo,
-    PollingRule: choose_polling,
-    PriorityRule: choose_priority,
-    RouteRule: choose_route,
-    TableRule: choose_table,
-}
+#: The kernels here take in code from these files, so their cache must be renewed with them.
+KERNEL_SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
+#: The memory of a policy that is not committed to any demand point.
+NO_TARGET = -1
+_KERNELS: dict[type, Any] = {}
+
+
+def chooser(rule: type) -> Callable[[Function], Function]:
+    """Make ``(rule, node, levels, target) -> (action, target)`` the kernel of a type of rule."""
+    return lambda function: _KERNELS.setdefault(rule, function)
 
 
 def _by_type(rule: Any, node: int, levels: Ints, target: int) -> Any:
-    return KERNELS[type(rule)](rule, node, levels, target)
+    return _KERNELS[type(rule)](rule, node, levels, target)
 
 
 @overload(_by_type, jit_options={"_nrt": False, "forceinline": True})
 def _select(rule, node, levels, target):  # type: ignore[no-untyped-def]
-    chosen = KERNELS[rule.instance_class]
+    chosen = _KERNELS[rule.instance_class]
     return lambda rule, node, levels, target: chosen(rule, node, levels, target)
 
 
@@ -43,7 +39,7 @@ def choose(rule: Any, node: int, levels: Ints, target: int) -> Any:
 
 
 @kernel()
-def choose_all(rule: Any, nodes: Ints, levels: Ints, targets: Ints) -> tuple[Ints, Ints]:
+def choose_each(rule: Any, nodes: Ints, levels: Ints, targets: Ints) -> tuple[Ints, Ints]:
     """`choose` in each of many states."""
     actions, aims = np.empty(len(nodes), np.int64), np.empty(len(nodes), np.int64)
     for state in range(len(nodes)):

@@ -9,10 +9,11 @@ from mdpsolve._core.arrays import Ints
 from mdpsolve._core.jit import inline_kernel
 from mdpsolve.models.dynamics.graph import TIE
 from mdpsolve.models.network.network import Network
+from mdpsolve.policies.dispatch import NO_TARGET, chooser
 from mdpsolve.policies.k_stop.fast import Queues, queue_work
 from mdpsolve.policies.k_stop.fluid import require_drainable
 from mdpsolve.policies.k_stop.policy import queues_of
-from mdpsolve.policies.policy import NO_TARGET, Decision, Policy
+from mdpsolve.policies.policy import Decision, Policy
 
 
 class DvoRule(NamedTuple):
@@ -54,6 +55,7 @@ def _when_empty(queues: Queues, node: int, levels: Ints) -> int:
     return best if queue_work(queues, levels, best) > enough else node
 
 
+@chooser(DvoRule)
 @inline_kernel
 def choose_dvo(rule: DvoRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
     """The action, and the demand point that the server is committed to."""
@@ -74,15 +76,16 @@ class DVO(Policy):
     best queue by the rule for an empty one.
     """
 
+    _name = "dvo"
     _remembers = _forgets_after_job = True
 
     def __init__(self, network: Network) -> None:
-        super().__init__(network, "dvo")
+        super().__init__(network)
         require_drainable(network)
 
     @cached_property
     def _rule(self) -> DvoRule:
-        return DvoRule(queues_of(self.network))
+        return DvoRule(queues_of(self._model))
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
         action, aim = choose_dvo(self._rule, node, levels, target)

@@ -13,7 +13,8 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.jit import lean_kernel
 from mdpsolve.models.network.network import Network
 from mdpsolve.models.spaces.state_space import state_at
-from mdpsolve.policies.policy import NO_TARGET, Decision, Policy
+from mdpsolve.policies.dispatch import NO_TARGET, chooser
+from mdpsolve.policies.policy import Decision, Policy
 
 #: The action with which compiled code hands a decision back to Python.
 ASK = -1
@@ -25,6 +26,7 @@ class AskRule(NamedTuple):
     answer: int = ASK
 
 
+@chooser(AskRule)
 @lean_kernel
 def choose_ask(rule: AskRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
     """Decline to choose."""
@@ -48,12 +50,12 @@ class FunctionPolicy(Policy):
         return AskRule()
 
     def _ask(self, node: int, levels: Ints) -> int:
-        state = state_at(self.network, node, levels)
+        state = state_at(self._model, node, levels)
         extra = {"phases": state.phases or (0,) * len(levels)} if self._wants_phases else {}
         answer = self._function(state.node, state.jobs, **extra)
         try:
             action = self.network.node_index(answer)
-            if action != node and not self.network._graph.rates[node, action]:
+            if action != node and not self._model.graph.rates[node, action]:
                 raise InputError("that node is not adjacent")
         except InputError as error:
             raise InputError(

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files import PathLike
 from mdpsolve._core.notebook import Shown
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.state_space import levels_of
-
-#: The memory of a policy that is not committed to any demand point.
-NO_TARGET = -1
+from mdpsolve.policies.csv_table import write_table
+from mdpsolve.policies.dispatch import NO_TARGET, choose_each
 
 
 @dataclass(frozen=True)
@@ -46,24 +46,36 @@ class Decision(Shown):
     rivals: tuple[Rival, ...] = ()
 
 
+class Behaviour(NamedTuple):
+    """How the rest of the package runs a policy. See `behaviour`."""
+
+    #: What `dispatch.choose` takes. It holds scratch space, and so serves one thread.
+    rule: Any
+    #: From arrays of nodes, level vectors and targets, to those of actions and new targets.
+    choose_all: Callable[[Ints, Ints, Ints], tuple[Ints, Ints]]
+    #: Whether it uses a target, and whether that lapses each time that a job is completed.
+    remembers: bool
+    forgets_after_job: bool
+
+
 class Policy(ABC):
     """A rule that picks the server's action from the state, and perhaps a remembered target.
 
     `make_policy` builds one. For a rule of your own, give it a function; do not subclass.
     """
 
-    #: Whether the rule uses a target.
+    # Subclasses set these: the name that users know, if it is fixed, and see `Behaviour`.
+    _name: ClassVar[str]
     _remembers: ClassVar[bool] = False
-    #: Whether the target lapses each time that a job is completed.
     _forgets_after_job: ClassVar[bool] = False
 
-    def __init__(self, network: Network, name: str) -> None:
-        self.network, self.name = network, name
+    def __init__(self, network: Network, name: str = "") -> None:
+        self.network, self.name, self._model = network, name or self._name, dynamics(network)
 
     @property
     @abstractmethod
     def _rule(self) -> Any:
-        """The tuple that `dispatch.choose` compiles a decision for, or None without one."""
+        """The named tuple that its kernel takes."""
 
     @abstractmethod
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
@@ -71,10 +83,9 @@ class Policy(ABC):
 
     def _choose_all(self, nodes: Ints, levels: Ints, targets: Ints) -> tuple[Ints, Ints]:
         """The action and the new target in each of many states."""
-        from mdpsolve.policies.dispatch import choose_all
 
         arrays = (np.ascontiguousarray(array, np.int64) for array in (nodes, levels, targets))
-        return choose_all(self._rule, *arrays)
+        return choose_each(self._rule, *arrays)
 
     def decide(
         self,
@@ -89,11 +100,11 @@ class Policy(ABC):
         ``phases`` counts the finished phases of each queue's first job. ``target`` is the memory
         returned by the previous decision.
         """
-        network = self.network
-        aim = NO_TARGET if target is None else network.node_index(target)
-        if aim >= len(network.demand_points):
+        model = self._model
+        aim = NO_TARGET if target is None else model.node_index(target)
+        if aim >= len(model.queues):
             raise InputError(f"target: {target!r} is a stage, not a demand point")
-        return self._decide(network.node_index(node), levels_of(network, jobs, phases), aim)
+        return self._decide(model.node_index(node), levels_of(model, jobs, phases), aim)
 
     def action(
         self,
@@ -112,9 +123,10 @@ class Policy(ABC):
         Polling and DVO get a row for each ``target`` too, with the ``next target``. For a solved
         policy, ``source`` says whether a row is from its ``table`` or from the ``fallback`` beyond it.
         """
-        from mdpsolve.policies.csv_table import write_table
+        return self._write(path, max_jobs)
 
-        return write_table(self, path, max_jobs)
+    def _write(self, path: PathLike, max_jobs: int) -> int:
+        return write_table(path, self._model, max_jobs, self._choose_all, self._remembers)
 
     def _plain_decision(self, action: int, aim: int, reason: str) -> Decision:
         """A decision to head for, or stay at, the demand point ``aim``, if there is one."""
@@ -125,3 +137,19 @@ class Policy(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r}, {self.network!r})"
+
+
+def behaviour(policy: Policy) -> Behaviour:
+    """The internal interface of a policy."""
+    return Behaviour(policy._rule, policy._choose_all, policy._remembers, policy._forgets_after_job)  # noqa: SLF001
+
+
+def actions_at(policy: Policy, node: int, levels: Ints) -> Ints:
+    """The action at one node for each level vector, with no target."""
+    nodes = np.full(len(levels), node)
+    return behaviour(policy).choose_all(nodes, levels, np.full_like(nodes, NO_TARGET))[0]
+
+
+def by_name(kind: type[Policy]) -> Callable[[str], type[Policy] | None]:
+    """The parser of a policy whose name is fixed."""
+    return {kind._name: kind}.get  # noqa: SLF001

@@ -10,8 +10,8 @@ import numpy as np
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.jit import lean_kernel
 from mdpsolve.models.dynamics.graph import TIE
-from mdpsolve.models.network.network import Network
-from mdpsolve.policies.policy import NO_TARGET, Decision, Policy
+from mdpsolve.policies.dispatch import NO_TARGET, chooser
+from mdpsolve.policies.policy import Decision, Policy
 
 
 class PriorityRule(NamedTuple):
@@ -35,6 +35,7 @@ def _favourite(rule: PriorityRule, node: int, levels: Ints) -> int:
     return best
 
 
+@chooser(PriorityRule)
 @lean_kernel
 def choose_priority(rule: PriorityRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
     """The step toward the favourite queue."""
@@ -43,14 +44,13 @@ def choose_priority(rule: PriorityRule, node: int, levels: Ints, target: int) ->
 
 
 class _Priority(Policy):
-    _priorities: Floats
+    _by_cost: bool
     _reason: str
 
     @cached_property
     def _rule(self) -> PriorityRule:
-        return PriorityRule(
-            self.network._graph.next_hops, self.network.phase_counts, self._priorities
-        )
+        priorities = np.array(self._model.work_costs if self._by_cost else [])
+        return PriorityRule(self._model.graph.next_hops, self._model.phase_counts, priorities)
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
         best = _favourite(self._rule, node, levels)
@@ -62,15 +62,10 @@ class _Priority(Policy):
 class LongestQueue(_Priority):
     """Empty the queue at hand, then step toward the one with most jobs. Ties go to node order."""
 
-    def __init__(self, network: Network) -> None:
-        super().__init__(network, "longest-queue")
-        self._priorities, self._reason = np.zeros(0), "empty this queue, then go to the longest"
+    _name, _by_cost, _reason = "longest-queue", False, "empty this queue, then go to the longest"
 
 
 class CMu(_Priority):
     """Always step toward the waiting job of greatest cμ. Ties go to staying, then node order."""
 
-    def __init__(self, network: Network) -> None:
-        super().__init__(network, "c-mu")
-        self._priorities = np.array(network.work_costs)
-        self._reason = "that queue has the greatest cμ among those with jobs"
+    _name, _by_cost, _reason = "c-mu", True, "that queue has the greatest cμ among those with jobs"

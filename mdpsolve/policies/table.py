@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,10 +10,14 @@ import numpy as np
 
 from mdpsolve._core.arrays import Bools, Floats, Ints, frozen
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files import PathLike
 from mdpsolve._core.jit import lean_kernel
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.policies.policy import NO_TARGET, Decision, Policy
+from mdpsolve.policies.csv_table import write_table
+from mdpsolve.policies.dispatch import NO_TARGET, chooser
+from mdpsolve.policies.policy import Decision, Policy
 from mdpsolve.policies.polling.potential import PollingPotential
 
 
@@ -98,13 +102,14 @@ def _first_target(rule: TableRule, node: int, levels: Ints) -> int:
     return best
 
 
+@chooser(TableRule)
 @lean_kernel
 def choose_table(rule: TableRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
     """The action, and polling's target if the fallback is in charge."""
-    load = 0.0
+    workload = 0.0
     for queue in range(len(levels) if target != NO_TARGET else 0):
-        load += rule.slopes[queue] * _remaining(rule, rule.work, levels, queue)
-    if target == NO_TARGET or load < rule.threshold:
+        workload += rule.slopes[queue] * _remaining(rule, rule.work, levels, queue)
+    if target == NO_TARGET or workload < rule.threshold:
         vector = _find(rule, levels, not len(rule.successors))
         if vector >= 0:
             action = rule.actions[node, vector]
@@ -118,28 +123,34 @@ def choose_table(rule: TableRule, node: int, levels: Ints, target: int) -> tuple
     return rule.next_hops[node, target], target
 
 
-class TablePolicy(Policy):
-    """The policy that `solve` returns: a table, and exhaustive polling beyond it.
+@dataclass(frozen=True, eq=False)
+class ActionTable:
+    """A table, and exhaustive polling beyond it.
 
     ``actions[node, vector]`` is 0 to stay, or a neighbour's position counted from 1. Without a
     ``region`` the policy only polls. Without a ``fallback``, as when ρ ≥ 1, a state beyond the
     table takes the action of the nearest state in it.
     """
 
-    _remembers = True
+    region: Region | None
+    actions: Ints
+    fallback: Fallback | None
 
-    def __init__(
-        self, network: Network, region: Region | None, actions: Ints, fallback: Fallback | None
-    ) -> None:
-        super().__init__(network, "optimal")
-        self._region, self._fallback = region, fallback
-        size, degrees = len(network.demand_points), np.diff(network._graph.starts)
-        shape = (len(network.nodes), 0 if region is None else region.size)
+    def holds(self, levels: Ints) -> Bools:
+        """Whether each vector is in the table."""
+        return (
+            np.zeros(len(levels), bool) if self.region is None else self.region.index(levels) >= 0
+        )
+
+    def check(self, model: Dynamics) -> None:
+        """Refuse a table that does not fit the network."""
+        region, actions, fallback = self.region, self.actions, self.fallback
+        size, degrees = len(model.queues), np.diff(model.graph.starts)
+        shape = (len(model.nodes), 0 if region is None else region.size)
         if actions.shape != shape or (region is not None and len(region.axes) != size):
             raise InputError("the table of actions does not fit its network and region")
         if np.any(actions.max(axis=1, initial=0) > degrees) or actions.min(initial=0) < 0:
             raise InputError("the table holds an action that its node does not have")
-        self._actions = frozen(np.ascontiguousarray(actions, np.uint16))
         if fallback is None and region is None:
             raise InputError("the policy has neither a table nor a fallback")
         if fallback is not None and not (
@@ -151,51 +162,60 @@ class TablePolicy(Policy):
         ):
             raise InputError("the fallback does not fit its network")
 
-    @cached_property
-    def _potential(self) -> PollingPotential | None:
-        if self._fallback is None:
-            return None
-        return PollingPotential(self.network, self._fallback.weights, self._fallback.tour)
+
+class TablePolicy(Policy):
+    """The policy that `solve` returns."""
+
+    _name, _remembers = "optimal", True
+
+    def __init__(self, network: Network, table: ActionTable) -> None:
+        super().__init__(network)
+        table.check(self._model)
+        self._table = replace(table, actions=frozen(np.ascontiguousarray(table.actions, np.uint16)))
 
     @cached_property
     def _rule(self) -> TableRule:
-        network, region, potential = self.network, self._region, self._potential
-        levels, none = np.arange(network.phase_counts.max() + 1), np.zeros(0, np.int64)
-        times = [(point, 1 / np.array(point.service_phases)) for point in network.demand_points]
+        model, region, fallback = self._model, self._table.region, self._table.fallback
+        potential = PollingPotential(model, fallback.weights, fallback.tour) if fallback else None
+        levels, none = np.arange(model.phase_counts.max() + 1), np.zeros(0, np.int64)
         return TableRule(
             none if region is None else region.axes,
             none.reshape(0, 0) if region is None else region.rows,
             none if region is None else region.starts,
-            self._actions,
-            network._graph.starts,
-            network._graph.targets,
-            network._graph.next_hops,
-            network.phase_counts,
+            self._table.actions,
+            model.graph.starts,
+            model.graph.targets,
+            model.graph.next_hops,
+            model.phase_counts,
             none if potential is None else potential.successors,
-            np.array([point._service.remaining(time, levels) for point, time in times]),
-            np.array([point._service.remaining(time**2, levels) for point, time in times]),
+            model.each(lambda queue: queue.work(levels)),
+            model.each(lambda queue: queue.work_variance(levels)),
             np.zeros((0, 0, 0)) if potential is None else potential.quadratic,
             np.zeros((0, 0, 0)) if potential is None else np.ascontiguousarray(potential.linear),
             np.zeros((0, 0)) if potential is None else potential.constant,
-            np.zeros(len(times)) if self._fallback is None else np.array(self._fallback.slopes),
-            np.inf if self._fallback is None else float(self._fallback.threshold),
+            np.zeros(len(model.queues)) if fallback is None else np.array(fallback.slopes),
+            np.inf if fallback is None else float(fallback.threshold),
         )
-
-    def _holds(self, levels: Ints) -> Bools:
-        """Whether each vector is in the table."""
-        if self._region is None:
-            return np.zeros(len(levels), bool)
-        return self._region.index(levels) >= 0
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
         action, aim = choose_table(self._rule, node, levels, target)
         if aim != NO_TARGET:
             reason = "beyond the table, poll the demand points in turn until the queues are short"
-        elif not self._holds(levels[None])[0]:
+        elif not self._table.holds(levels[None])[0]:
             reason = "beyond the table, take the action of its nearest state"
         else:
             reason = "the table's action for this state"
         return self._plain_decision(action, aim, reason)
 
+    def _write(self, path: PathLike, max_jobs: int) -> int:
+        # It remembers only beyond its table, so its rows are marked and not multiplied.
+        return write_table(path, self._model, max_jobs, self._choose_all, False, self._table.holds)
+
     def __repr__(self) -> str:
-        return f"TablePolicy(states={self._actions.size}, fallback={self._fallback is not None})"
+        table = self._table
+        return f"TablePolicy(states={table.actions.size}, fallback={table.fallback is not None})"
+
+
+def table_of(policy: TablePolicy) -> ActionTable:
+    """The internal interface of a solved policy."""
+    return policy._table  # noqa: SLF001

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdpsolve._core.arrays import Floats
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.dynamics.dynamics import Dynamics
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,9 @@ class TimeShares:
     idling: float
 
 
-def queue_means(network: Network, jobs: Floats, throughputs: Floats) -> tuple[QueueMeans, ...]:
+def queue_means(model: Dynamics, jobs: Floats, throughputs: Floats) -> tuple[QueueMeans, ...]:
     """The means, from those of the queue lengths. A queue that admits nothing has no times."""
     sojourns = np.divide(jobs, throughputs, out=np.full(len(jobs), np.nan), where=throughputs > 0)
-    waits = np.maximum(sojourns - 1 / network.service_rates, 0)
+    waits = np.maximum(sojourns - 1 / model.service_rates, 0)
     columns = jobs.tolist(), sojourns.tolist(), waits.tolist()
-    return tuple(map(QueueMeans, network.nodes, *columns))
+    return tuple(map(QueueMeans, model.nodes, *columns))

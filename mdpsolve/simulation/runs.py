@@ -13,11 +13,9 @@ from scipy.special import stdtrit
 from mdpsolve._core import defaults
 from mdpsolve._core.arrays import Floats, Ints, frozen
 from mdpsolve._core.budget import Budget
-from mdpsolve._core.errors import InputError
-from mdpsolve._core.fields import whole
+from mdpsolve._core.divergence import diverging
 from mdpsolve._core.notebook import Shown
-from mdpsolve.evaluation.policy_spec import PolicySpec, make_policy
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.policy import Policy
 from mdpsolve.simulation.performance import QueueMeans, TimeShares, queue_means
 from mdpsolve.simulation.simulator import CHUNK, Simulator
@@ -26,6 +24,8 @@ from mdpsolve.simulation.simulator import CHUNK, Simulator
 BATCHES = 20
 #: A run this long needs no sequel to judge whether it diverges.
 DECISIVE_STEPS = 5_000_000
+#: A sequel is this many times as long. A short run's gets batches as long as itself, up to a limit.
+SEQUEL, SEQUEL_BATCH = 3, 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +81,9 @@ def _growing(
     quarters = np.array([part.mean(axis=0) for part in np.array_split(means, 4)])
     rates = np.append(network.arrival_rates, network.arrival_rates.sum())
     noise = np.sqrt(rates * steps / network.uniformization_rate)
-    share = steps / (steps + 8 * earlier)  # a backlog from earlier steps raises the first quarter
-    rise = quarters[-1] - quarters[0]
-    rising = (np.diff(quarters, axis=0) > 0).all(axis=0) & (
-        rise > np.maximum(noise, quarters[0] * share / 2)
-    )
-    growing = rising & (least[len(least) // 2 :].min(axis=0) > 0)
+    # The first quarter's mean dates from an eighth of the way in, or later after earlier steps.
+    rise, growth = quarters[-1] - quarters[0], steps / (steps + 8 * earlier)
+    growing = diverging(quarters, growth, noise) & (least[len(least) // 2 :].min(axis=0) > 0)
     if not growing[:-1].any() and (growing[-1] or not network.is_stable):
         growing[np.argmax(rise[:-1])] = True
     return tuple(network.nodes[queue] for queue in np.flatnonzero(growing[:-1]))
@@ -127,16 +124,11 @@ def run(
     if steps < DECISIVE_STEPS and (growing or least[-2:, :-1].min(axis=0).any()):
         # A queue that has stopped emptying may be growing slowly, or only of late. A longer sequel
         # gives the verdict.
-        length = max(3 * steps // BATCHES, min(steps, 100_000))
+        length = max(SEQUEL * steps // BATCHES, min(steps, SEQUEL_BATCH))
         if (found := _batches(simulator, [length] * BATCHES, budget)) is None:
             return None
-        growing = _growing(
-            network,
-            found[0] / found[1].sum(axis=1)[:, None],
-            found[2],
-            BATCHES * length,
-            warm_up + steps,
-        )
+        later = found[0] / found[1].sum(axis=1)[:, None]
+        growing = _growing(network, later, found[2], BATCHES * length, warm_up + steps)
     return Simulation(
         policy=policy.name,
         average_cost=None if growing else average,
@@ -146,7 +138,7 @@ def run(
         steps=steps,
         seed=seed,
         seconds=seconds,
-        queues=queue_means(network, jobs, network.arrival_rates),
+        queues=queue_means(dynamics(network), jobs, network.arrival_rates),
         shares=TimeShares(*(times.sum(axis=0) / times.sum()).tolist()),
         batch_costs=frozen(costs),
         _most_jobs=most.max(axis=0)[:-1],
@@ -168,26 +160,6 @@ def run_until_stable(
     return found
 
 
-def simulate(
-    network: Network,
-    policy: PolicySpec,
-    *,
-    steps: int = defaults.STEPS,
-    seed: int = 0,
-    warm_up: int = defaults.WARM_UP,
-) -> Simulation:
-    """Simulate ``steps`` steps of the uniformized chain, after a warm-up, with no limit on queues.
-
-    With one seed, every policy sees the same arrivals. See `make_policy` for ``policy``.
-    """
-    counts = whole(steps, "steps", BATCHES), whole(seed, "seed"), whole(warm_up, "warm_up")
-    rule = make_policy(network, policy)
-    needed = BATCHES * network.uniformization_rate / network.arrival_rates.sum()
-    if steps < needed:
-        raise InputError(
-            f"steps: {steps:,} are too few to see an arrival in each batch; this model needs "
-            f"at least {needed:.2g}, and far more for a useful interval"
-        )
-    result = run(network, rule, *counts[:2], Budget(), counts[2])
-    assert result is not None  # the budget has no limit
-    return result
+def most_jobs(simulation: Simulation) -> Ints:
+    """The most jobs that each queue held."""
+    return simulation._most_jobs  # noqa: SLF001

@@ -12,15 +12,15 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.jit import inline_kernel, lean_kernel
-from mdpsolve.models.network.network import Network
-from mdpsolve.policies.dispatch import choose
-from mdpsolve.policies.dvo import DVO
+from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.policies.dispatch import NO_TARGET, choose
 from mdpsolve.policies.function import ASK
-from mdpsolve.policies.policy import NO_TARGET, Policy
+from mdpsolve.policies.policy import Policy, behaviour
 
 #: The decision cache has 2 to this power slots: few enough to stay in a core's own cache, since a
 #: read from memory can cost more than a decision. A new decision takes the place of an old one.
 CACHE_BITS = 15
+#: Steps between two turns for Python, to look at the clock and at Ctrl-C.
 CHUNK = 32_768
 #: Marks a slot as used. The action lies in the bits below.
 TAKEN = 1 << 11
@@ -29,11 +29,11 @@ SERVING, SWITCHING, IDLING = range(3)
 UNDECIDED, ANSWERED = -1, 1 << 20
 
 
-class Dynamics(NamedTuple):
+class Chances(NamedTuple):
     """The chances of events in one step."""
 
     arrivals: Floats  # cumulative, by queue
-    services: Floats  # by queue, and level modulo the number of phases
+    services: Floats  # by queue, and the phases that its first job has done
     switches: Floats  # by node and node
     phase_counts: Ints
     forgets: bool
@@ -63,7 +63,7 @@ def _cache_key(levels: Ints, node: int, bits: int) -> int:
 
 
 @lean_kernel
-def _advance(rule: Any, model: Dynamics, tally: Tally, draws: Floats, lengths: Floats) -> int:
+def _advance(rule: Any, model: Chances, tally: Tally, draws: Floats, lengths: Floats) -> int:
     """Take a step for each draw, of length 1 or as given. Return how many were taken.
 
     Fewer are taken if the rule needs Python. Call again with the answer plus ANSWERED as the action.
@@ -136,21 +136,20 @@ class Simulator:
     def __init__(
         self, network: Network, policy: Policy, seed: int | np.random.SeedSequence
     ) -> None:
-        self._policy, self._rule = policy, policy._rule
+        model, self._policy = dynamics(network), behaviour(policy)
         self._events = np.random.Generator(np.random.SFC64(seed))
-        self._clock = np.random.default_rng(seed) if isinstance(policy, DVO) else None
-        size, step = len(network.demand_points), 1 / network.uniformization_rate
-        services = np.zeros((size, network.phase_counts.max()))
-        for row, point in zip(services, network.demand_points, strict=True):
-            row[: len(point.service_phases)] = point.service_phases
+        self._clock = np.random.default_rng(seed) if self._policy.forgets_after_job else None
+        size, step = len(model.queues), 1 / model.uniformization_rate
+        done = np.arange(model.phase_counts.max())
+        services = model.each(lambda queue: queue.phase_rate(queue.step - done))
         bits = min((63 - len(network.nodes).bit_length()) // size, 40)
-        self._model = Dynamics(
-            arrivals=np.cumsum(network.arrival_rates) * step,
+        self._model = Chances(
+            arrivals=np.cumsum(model.arrival_rates) * step,
             services=services * step,
-            switches=network._graph.rates * step,
-            phase_counts=network.phase_counts,
-            forgets=policy._forgets_after_job,
-            key_bits=0 if policy._remembers else bits,
+            switches=model.graph.rates * step,
+            phase_counts=model.phase_counts,
+            forgets=self._policy.forgets_after_job,
+            key_bits=0 if self._policy.remembers else bits,
         )
         self.tally = Tally(
             server=np.array([0, NO_TARGET, UNDECIDED]),
@@ -173,7 +172,9 @@ class Simulator:
         """Take some steps. Keep to about `CHUNK`, so that Python gets a turn between calls."""
         tally, draws = self.tally, self._events.random(steps)
         lengths = np.zeros(0) if self._clock is None else self._clock.standard_exponential(steps)
-        while len(draws := draws[_advance(self._rule, self._model, tally, draws, lengths) :]):
+        while len(
+            draws := draws[_advance(self._policy.rule, self._model, tally, draws, lengths) :]
+        ):
             server = tally.server
-            actions, _ = self._policy._choose_all(server[:1], tally.levels[None], server[1:2])
+            actions, _ = self._policy.choose_all(server[:1], tally.levels[None], server[1:2])
             server[ACTION] = actions[0] + ANSWERED

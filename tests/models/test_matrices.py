@@ -4,13 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mdpsolve import InputError, State
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.state_space import levels_of
 from tests import oracles
 from tests.cases import load, networks
 
 
 def levels(network, state):
-    return state.node, tuple(levels_of(network, state.jobs, state.phases))
+    return state.node, tuple(levels_of(dynamics(network), state.jobs, state.phases))
 
 
 @given(networks(phases=2), st.integers(0, 2))

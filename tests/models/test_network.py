@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import mdpsolve
 from mdpsolve import Edge, InputError, Network
+from mdpsolve.models.network.network import dynamics
 from tests.cases import load, networks, point
 
 
@@ -33,11 +34,11 @@ def test_a_network_is_an_immutable_value():
 def test_next_hops_take_the_first_quickest_neighbour(network):
     graph = nx.DiGraph()
     graph.add_nodes_from(range(len(network.nodes)))
-    for a, b in zip(*np.nonzero(network._graph.rates), strict=True):
-        graph.add_edge(a, b, weight=round(6 / network._graph.rates[a, b]))
+    for a, b in zip(*np.nonzero(dynamics(network).graph.rates), strict=True):
+        graph.add_edge(a, b, weight=round(6 / dynamics(network).graph.rates[a, b]))
     for a, b in itertools.permutations(graph, 2):
         paths = nx.all_shortest_paths(graph, a, b, weight="weight")
-        assert network._graph.path(a, b) == min(paths)
+        assert dynamics(network).graph.path(a, b) == min(paths)
 
 
 def test_from_networkx_reads_attributes_and_directions():
@@ -47,7 +48,7 @@ def test_from_networkx_reads_attributes_and_directions():
     graph.add_edges_from([(1, "s", {"rate": 5}), ("s", 1), ("s", (0, 1)), ((0, 1), "s")])
     network = Network.from_networkx(graph)
     assert network.nodes == ("1", "(0, 1)", "s")
-    assert network._graph.rates.tolist() == [[0, 0, 5], [0, 0, 2], [2, 2, 0]]
+    assert dynamics(network).graph.rates.tolist() == [[0, 0, 5], [0, 0, 2], [2, 2, 0]]
     assert network.service_rates == pytest.approx([1, 1.2])
     graph.remove_edge("s", 1)
     with pytest.raises(InputError, match="no edge back"):
@@ -64,7 +65,7 @@ def test_from_networkx_names_an_incomplete_point():
 def test_two_clusters_is_the_papers_figure():
     one, two, three = load("three_points").demand_points
     network = mdpsolve.two_clusters([one, two], [three], stages=3, switching_rate=1.5)
-    assert np.array_equal(network._graph.rates, load("three_points")._graph.rates)
+    assert np.array_equal(dynamics(network).graph.rates, dynamics(load("three_points")).graph.rates)
     assert [p.cluster for p in network.demand_points] == ["left", "left", "right"]
 
 
@@ -80,8 +81,8 @@ def test_lattice_keeps_manhattan_distances_and_no_spare_stage(cells):
     points = [point(number + 1, 0.01, 1) for number in range(len(cells))]
     network = mdpsolve.lattice(points, cells, switching_rate=1)
     manhattan = np.abs(np.array(cells)[:, None] - cells).sum(axis=2)
-    size, graph = len(cells), nx.from_numpy_array(network._graph.rates)
-    assert np.array_equal(network._graph.travel_times[:size, :size], manhattan)
+    size, graph = len(cells), nx.from_numpy_array(dynamics(network).graph.rates)
+    assert np.array_equal(dynamics(network).graph.travel_times[:size, :size], manhattan)
     for stage in range(size, len(network.nodes)):
         without = nx.floyd_warshall_numpy(
             graph.subgraph(set(graph) - {stage}), sorted(set(graph) - {stage})
@@ -92,4 +93,9 @@ def test_lattice_keeps_manhattan_distances_and_no_spare_stage(cells):
 def test_edges_too_fast_to_count_still_lead_to_the_target():
     edges = [Edge("a", "b", 1e18), Edge("b", "c", 1e18), Edge("c", "d", 1)]
     network = Network([point("a", 0.1, 1), point("d", 0.1, 1)], edges)
-    assert [network.nodes[hop] for hop in network._graph.next_hops[:, 1]] == ["b", "d", "c", "d"]
+    assert [network.nodes[hop] for hop in dynamics(network).graph.next_hops[:, 1]] == [
+        "b",
+        "d",
+        "c",
+        "d",
+    ]

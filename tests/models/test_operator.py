@@ -4,14 +4,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 from mdpsolve._core.budget import Budget
+from mdpsolve.mdp.chain import MarkovChain
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces import operator as module
-from mdpsolve.models.spaces.boundary import Block, Exit, Shed, rows_above
-from mdpsolve.models.spaces.matrices import choices
-from mdpsolve.models.spaces.occupancy import occupancy
+from mdpsolve.models.spaces.boundary import Block, Exit, Projection, rows_above
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.optimum.proof.residuals import choices
+from mdpsolve.optimum.search.occupancy import occupancy
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
 from tests.cases import load, networks, regions
 
@@ -20,11 +23,11 @@ pytestmark = pytest.mark.kernels
 
 @st.composite
 def problems(draw, points=(1, 4)):
-    network = draw(networks(points))
+    network = dynamics(draw(networks(points)))
     nodes = np.arange(len(network.nodes))[:, None]
     exits = Exit(lambda levels: 3.0 * (levels**2).sum(axis=1) + nodes)
-    boundary = draw(st.sampled_from([Block(), Shed(0.0), Shed(0.7), exits]))
-    return network, draw(regions(len(network.demand_points))), boundary
+    boundary = draw(st.sampled_from([Block(), Projection(0.0), Projection(0.7), exits]))
+    return network, draw(regions(len(network.queues))), boundary
 
 
 def noise(operator):
@@ -40,6 +43,18 @@ def sparse_residuals(problem, h):
     return best
 
 
+def chain_of(operator, actions):
+    size, rows, costs = operator.region.size, [], []
+    order = []
+    for item in choices(operator.model, operator.region, operator.boundary, np.arange(size)):
+        taken = actions.reshape(operator.shape)[item.node] == item.action
+        rows.append(item.matrix(operator.states)[taken])
+        costs += item.costs[taken].tolist()
+        order += (item.node * size + item.vectors[taken]).tolist()
+    order = np.argsort(order)
+    return MarkovChain(sparse.vstack(rows, format="csr")[order], np.array(costs)[order])
+
+
 @given(problems())
 def test_residuals_match_the_sparse_matrices(problem):
     operator = NetworkOperator(*problem)
@@ -50,11 +65,11 @@ def test_residuals_match_the_sparse_matrices(problem):
     assert bounds.upper - 1e-8 < expected.max() < bounds.upper
 
 
-@given(problems().filter(lambda problem: not isinstance(problem[2], Shed)))
+@given(problems().filter(lambda problem: not isinstance(problem[2], Projection)))
 def test_the_greedy_chain_attains_the_residual(problem):
     operator = NetworkOperator(*problem)
     h = noise(operator)
-    chain = operator.chain(operator.greedy(h))
+    chain = chain_of(operator, operator.greedy(h))
     attained = chain.costs + chain.rates @ h - chain.rates.sum(axis=1) * h
     assert attained == pytest.approx(sparse_residuals(problem, h), abs=1e-9)
 
@@ -72,18 +87,18 @@ def test_threads_change_no_bit(monkeypatch, problem):
     assert results[0] == results[1] == results[2]
 
 
-@given(problems((1, 3)).filter(lambda problem: not isinstance(problem[2], Shed)))
+@given(problems((1, 3)).filter(lambda problem: not isinstance(problem[2], Projection)))
 def test_sweeps_reach_the_optimal_gain(problem):
     operator = NetworkOperator(*problem)
     found = gauss_seidel(operator, lambda bounds: bounds.within(1e-7, 1e-7), Budget())
     assert found.stop is None
-    gain = operator.chain(operator.greedy(found.values)).gain
+    gain = chain_of(operator, operator.greedy(found.values)).gain
     assert found.bounds.lower <= gain.min() <= gain.max() <= found.bounds.upper
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_values_that_are_not_finite_prove_nothing(bad):
-    operator = NetworkOperator(load("detour"), Region.box([3, 3]))
+    operator = NetworkOperator(dynamics(load("detour")), Region.box([3, 3]))
     h = np.zeros(operator.states)
     h[17] = bad
     assert operator.bellman(h)[:2] == (-np.inf, np.inf)
@@ -95,9 +110,11 @@ def test_occupancy_is_the_stationary_distribution(problem):
     restart = Exit(lambda levels: np.zeros((len(network.nodes), len(levels))))
     operator = NetworkOperator(network, region, restart)
     choice = np.random.default_rng(1).random(operator.shape)
-    actions = (choice**3 * (np.diff(network._graph.starts) + 1)[:, None]).astype(np.uint16)
+    actions = (choice**3 * (np.diff(network.graph.starts) + 1)[:, None]).astype(np.uint16)
     found = occupancy(operator, actions, np.zeros(operator.shape, np.float32), 4000, Budget())
-    exact = operator.chain(actions).stationary_distribution().reshape(operator.shape).sum(axis=0)
+    exact = (
+        chain_of(operator, actions).stationary_distribution().reshape(operator.shape).sum(axis=0)
+    )
     assert found == pytest.approx(exact, rel=0.1, abs=2e-3)
 
 
@@ -105,29 +122,29 @@ def test_occupancy_is_the_stationary_distribution(problem):
 def test_the_finite_check_covers_the_unbounded_inner_queue(network, data):
     """Extend random values linearly, far past every row: no residual there is a new minimum."""
     region, price = data.draw(regions(len(network.demand_points))), 0.7
-    operator = NetworkOperator(network, region, Shed(price))
+    operator = NetworkOperator(dynamics(network), region, Projection(price))
     h, out = noise(operator), np.empty(operator.states)
     operator.bellman(h, 1.0, out)
     finite, table = (out - h + h[0]).reshape(operator.shape), h.reshape(operator.shape)
-    inner, levels = network.demand_points[region.axes[-1]], np.arange(region.lengths[0] + 8)
+    inner, levels = dynamics(network).queues[region.axes[-1]], np.arange(region.lengths[0] + 8)
     kept = np.minimum(levels, region.lengths[:, None] - 1)
     ends = region.starts[:-1, None] + kept
-    strip = table[:, ends] + price * (inner._service.work(levels) - inner._service.work(kept))
-    base = inner.holding_cost * inner._service.jobs(levels)
-    base = base + inner.arrival_rate * (np.roll(strip, -len(inner.service_phases), axis=2) - strip)
+    strip = table[:, ends] + price * (inner.work(levels) - inner.work(kept))
+    base = inner.holding_cost * inner.jobs(levels)
+    base = base + inner.arrival_rate * (np.roll(strip, -inner.step, axis=2) - strip)
     stay = np.zeros(strip.shape)
-    stay[region.axes[-1]] = (
-        inner._service.phase_rate(levels) * (np.roll(strip, 1, axis=2) - strip)
-    )[region.axes[-1]]
+    stay[region.axes[-1]] = (inner.phase_rate(levels) * (np.roll(strip, 1, axis=2) - strip))[
+        region.axes[-1]
+    ]
     for axis, queue in enumerate(region.axes[:-1]):
-        point, outer = network.demand_points[queue], region.rows[:, axis]
-        above = rows_above(region, axis, len(point.service_phases), Shed(price))
-        base += (point.holding_cost * point._service.jobs(outer))[:, None]
+        point, outer = dynamics(network).queues[queue], region.rows[:, axis]
+        above = rows_above(region, axis, point.step, Projection(price))
+        base += (point.holding_cost * point.jobs(outer))[:, None]
         base += point.arrival_rate * (above >= 0)[:, None] * (strip[:, above] - strip)
-        stay[queue] = point._service.phase_rate(outer)[:, None] * (
+        stay[queue] = point.phase_rate(outer)[:, None] * (
             strip[queue, region.shifted(axis, -1)] - strip[queue]
         )
-    for node, neighbour in zip(*np.nonzero(network._graph.rates), strict=True):
-        move = network._graph.rates[node, neighbour] * (strip[neighbour] - strip[node])
+    for node, neighbour in zip(*np.nonzero(dynamics(network).graph.rates), strict=True):
+        move = dynamics(network).graph.rates[node, neighbour] * (strip[neighbour] - strip[node])
         stay[node] = np.minimum(stay[node], move)
     assert np.all((base + stay - finite[:, ends])[:, :, :-2] >= -1e-9)

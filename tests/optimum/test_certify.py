@@ -6,6 +6,7 @@ from hypothesis import given
 
 import mdpsolve
 from mdpsolve import ConvergenceError, InputError
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.optimum.proof import closed_forms
 from tests.cases import EXPECTED, changed, load, networks, point
 
@@ -50,12 +51,12 @@ def test_the_closed_form_is_the_c_mu_rule_when_switching_is_free():
     )
     high = 0.3 / 0.7
     low = 0.2 * (2 / 0.7 + (0.3 + 0.2 * 4) / (0.7 * 0.3))
-    assert closed_forms.lower_bound(network) == pytest.approx(2 * high + low, rel=1e-9)
+    assert closed_forms.lower_bound(dynamics(network)) == pytest.approx(2 * high + low, rel=1e-9)
 
 
 def test_the_closed_form_is_exact_in_light_traffic():
     network = changed(load("machine_shop"), load=1e-5)
-    assert closed_forms.lower_bound(network) == pytest.approx(
+    assert closed_forms.lower_bound(dynamics(network)) == pytest.approx(
         mdpsolve.solve(network).upper, rel=1e-3
     )
 
@@ -73,7 +74,7 @@ def test_fifty_queues_get_an_interval():
 def test_every_limit_ends_with_a_valid_interval():
     cancel = threading.Event()
 
-    def cancel_after_a_stage(step):
+    def cancel_after_a_region(step):
         if step.states > 5000:
             cancel.set()
 
@@ -81,7 +82,7 @@ def test_every_limit_ends_with_a_valid_interval():
         ("time-limit", {"time_limit": 1e-6}),
         ("memory-limit", {"max_memory": 1}),
         ("memory-limit", {"max_memory": "200kB"}),
-        ("interrupted", {"cancel": cancel, "progress": cancel_after_a_stage}),
+        ("interrupted", {"cancel": cancel, "progress": cancel_after_a_region}),
     ]:
         with pytest.raises(ConvergenceError) as caught:
             mdpsolve.solve(load("three_points"), rtol=1e-9, **options)

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import mdpsolve
+from mdpsolve.models.network.network import dynamics
+from mdpsolve.optimum.proof.polling_drift import drift_bounds
 from mdpsolve.policies.polling.potential import PollingPotential
-from mdpsolve.policies.table import TablePolicy
+from mdpsolve.policies.table import ActionTable, TablePolicy, table_of
 from tests.cases import changed, load
 
 
@@ -26,12 +28,10 @@ def with_table(result, side, **changes):
 
 
 def with_policy(result, network=None, actions=None, **changes):
-    old = result.policy
-    actions = old._actions if actions is None else actions
-    fallback = replace(old._fallback, **changes)
-    return replace(
-        result, policy=TablePolicy(network or old.network, old._region, actions, fallback)
-    )
+    old = table_of(result.policy)
+    actions = old.actions if actions is None else actions
+    table = ActionTable(old.region, actions, replace(old.fallback, **changes))
+    return replace(result, policy=TablePolicy(network or result.network, table))
 
 
 def test_the_untouched_certificate_holds(result):
@@ -60,13 +60,13 @@ def test_a_changed_price_or_offset(result):
 
 
 def test_a_changed_action(result):
-    actions = result.policy._actions.copy()
-    actions[0, result.policy._region.index(np.array([[3, 0, 0]]))] = 1
+    actions = table_of(result.policy).actions.copy()
+    actions[0, table_of(result.policy).region.index(np.array([[3, 0, 0]]))] = 1
     assert failures(with_policy(result, actions=actions)) == {"upper-residuals"}
 
 
 def test_a_changed_fallback(result):
-    fallback = result.policy._fallback
+    fallback = table_of(result.policy).fallback
     assert "fallback-drift" in failures(with_policy(result, threshold=fallback.threshold * 0.9))
     assert "hand-back-set" in failures(with_policy(result, threshold=fallback.threshold * 3))
     assert "fallback-drift" in failures(with_policy(result, weights=fallback.weights * 0.99))
@@ -104,14 +104,14 @@ def test_a_truncated_result_cannot_pass_for_another():
 @pytest.mark.parametrize("part", ["quadratic", "linear", "constant"])
 def test_a_wrong_potential_shows_in_its_drift(part):
     network = load("machine_shop")
-    for index in np.ndindex(getattr(PollingPotential(network, np.ones(3)), part).shape):
-        potential = PollingPotential(network, np.ones(3))
+    for index in np.ndindex(getattr(PollingPotential(dynamics(network), np.ones(3)), part).shape):
+        potential = PollingPotential(dynamics(network), np.ones(3))
         getattr(potential, part)[index] += 0.01
-        drift = potential.drift()
+        drift = drift_bounds(potential)
         hidden = (
             part != "quadratic"
             and drift.top <= potential.gain + 1e-6
             and drift.weights.min() > 1 - 1e-6
         )
         # Raising the potential of a mode that nothing leads to only helps.
-        assert not hidden or index[1] not in network._graph.next_hops[:, index[0]]
+        assert not hidden or index[1] not in dynamics(network).graph.next_hops[:, index[0]]

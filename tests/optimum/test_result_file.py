@@ -8,6 +8,7 @@ import pytest
 
 import mdpsolve
 from mdpsolve import InputError, Optimum
+from mdpsolve.models.network.network import dynamics
 from tests.cases import changed, load
 
 
@@ -41,7 +42,10 @@ def test_a_loaded_result_is_the_saved_one(tmp_path, factor, options):
     for node, jobs in itertools.product(network.nodes, itertools.product([0, 2, 10**6], repeat=3)):
         decision, here = loaded.policy.decide(node, jobs), network.node_index(node)
         assert decision == result.policy.decide(node, jobs)
-        assert network.node_index(decision.action) in [here, *network._graph.neighbours(here)]
+        assert network.node_index(decision.action) in [
+            here,
+            *dynamics(network).graph.neighbours(here),
+        ]
 
 
 def test_damage_is_refused_or_harmless(saved):

@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 import mdpsolve
 from mdpsolve import InputError, Network, make_policy
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.state_space import levels_of
-from mdpsolve.policies.dispatch import choose_all
+from mdpsolve.policies.dispatch import choose_each
+from mdpsolve.policies.policy import behaviour
 from tests.cases import changed, load, networks, point
 from tests.policies.reading import Paper
 
@@ -38,8 +40,8 @@ def check(policy, jobs, phases, expected_route):
     """`decide`, and the pruned search that simulation uses, both follow the paper at every node."""
     network, paper = policy.network, Paper(policy.network)
     nodes = np.arange(len(network.nodes))
-    levels = np.tile(levels_of(network, jobs, phases), (len(nodes), 1))
-    actions, _ = policy._choose_all(nodes, levels, nodes * 0 - 1)
+    levels = np.tile(levels_of(dynamics(network), jobs, phases), (len(nodes), 1))
+    actions, _ = behaviour(policy).choose_all(nodes, levels, nodes * 0 - 1)
     for v, name in enumerate(network.nodes):
         route, decision = (
             expected_route(paper, v, paper.jobs(jobs, phases)),
@@ -81,11 +83,11 @@ def test_pruning_and_a_full_shortlist_change_no_decision(network, stops):
         rng.geometric(rng.random((30, 1)), (30, size)) - 1,
     )
     pruned = make_policy(network, f"{stops}-from-{size}-stratified")
-    actions, _ = pruned._choose_all(nodes, jobs * network.phase_counts, nodes * 0 - 1)
+    actions, _ = behaviour(pruned).choose_all(nodes, jobs * network.phase_counts, nodes * 0 - 1)
     policy = make_policy(network, f"{stops}-stop")
     rule = policy._rule._replace(longest=1e100)  # no bound is then tight enough to skip a route
     rule.nearest[:] = -1e100
-    plain, _ = choose_all(rule, nodes, jobs * network.phase_counts, nodes * 0 - 1)
+    plain, _ = choose_each(rule, nodes, jobs * network.phase_counts, nodes * 0 - 1)
     assert actions.tolist() == plain.tolist()
     # An explained decision takes none of the shortcuts that only find the first step.
     explained = [policy.action(network.nodes[v], x) for v, x in zip(nodes[:10], jobs, strict=False)]

@@ -7,7 +7,7 @@ from hypothesis import given
 
 import mdpsolve
 from mdpsolve import make_policy
-from mdpsolve.models.dynamics.queue import work_noise
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.state_space import state_at
 from tests.cases import EXPECTED, load, networks
 
@@ -24,12 +24,14 @@ def test_independent_costs(name):
 @given(networks((2, 6)))
 def test_the_pseudo_conservation_law(network):
     """Boxma and Groenendijk (1987), for exhaustive service."""
-    size, graph = len(network.demand_points), network._graph
+    size, graph = len(network.demand_points), dynamics(network).graph
     tour = [edge for i in range(size) for edge in itertools.pairwise(graph.path(i, (i + 1) % size))]
     times = np.array([1 / graph.rates[edge] for edge in tour])
     mean, second = times.sum(), times.sum() ** 2 + times @ times
-    loads, load_ = network._loads, network.traffic_intensity
-    law = load_ * work_noise(network).sum() / (2 * (1 - load_)) + load_ * second / (2 * mean)
+    loads, load_ = dynamics(network).loads, network.traffic_intensity
+    law = load_ * dynamics(network).work_noise.sum() / (2 * (1 - load_)) + load_ * second / (
+        2 * mean
+    )
     law += mean * (load_**2 - loads @ loads) / (2 * (1 - load_))
     waits = [queue.mean_waiting_time for queue in mdpsolve.evaluate(network, "polling").queues]
     assert loads @ waits == pytest.approx(law, rel=1e-10)
@@ -51,12 +53,12 @@ def test_the_bias_solves_the_poisson_equation(network):
     rng, units = np.random.default_rng(0), np.eye(len(counts), dtype=int)
 
     def bias(node, levels, target):
-        state = state_at(network, node, levels)
+        state = state_at(dynamics(network), node, levels)
         return policy.bias(state.node, state.jobs, phases=state.phases, target=target)
 
     for node, aim in itertools.product(range(len(network.nodes)), network.nodes[: len(counts)]):
         x = rng.integers(5, size=len(counts))
-        state = state_at(network, node, x)
+        state = state_at(dynamics(network), node, x)
         decision = policy.decide(state.node, state.jobs, phases=state.phases, target=aim)
         action = network.node_index(decision.action)
         events = [
@@ -64,10 +66,10 @@ def test_the_bias_solves_the_poisson_equation(network):
             for rate, step in zip(network.arrival_rates, units * counts, strict=True)
         ]
         if action != node:
-            events.append((network._graph.rates[node, action], action, x))
+            events.append((dynamics(network).graph.rates[node, action], action, x))
         elif x[node]:
             events.append(
-                (network.demand_points[node]._service.phase_rate(x[node]), node, x - units[node])
+                (dynamics(network).queues[node].phase_rate(x[node]), node, x - units[node])
             )
         drift = sum(
             rate * (bias(v, y, decision.target) - bias(node, x, aim)) for rate, v, y in events

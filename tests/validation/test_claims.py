@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import mdpsolve
 from mdpsolve import MDP, Network, conjectures, make_policy, verify
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.state_space import levels_of
 from mdpsolve.policies.k_stop.fluid import FluidModel
 from mdpsolve.policies.k_stop.plain import best_route
@@ -98,7 +99,7 @@ def test_the_exact_heuristic_is_the_papers(network, stops, data):
     jobs = [data.draw(st.integers(0, 4)) for _ in network.demand_points]
     model, paper = FluidModel.of(network, exact=True), Paper(network)
     for node in paper.nodes:
-        assert best_route(model, node, levels_of(network, jobs), stops) == paper.route(
+        assert best_route(model, node, levels_of(dynamics(network), jobs), stops) == paper.route(
             node, jobs, stops
         )
 
@@ -216,10 +217,8 @@ def test_broken_policies_fail_the_homogeneous_claims(monkeypatch):
 
     assert "leaves a queue" in judge("homogeneous-stability", network, restless).evidence["summary"]
     assert judge("homogeneous-optimality", network, neglectful).verdict == "fails"
-    run = cost_claims.simulation.run
-    monkeypatch.setattr(
-        cost_claims.simulation, "run", lambda n, p, _, *rest: run(n, p, 5000, *rest, 0)
-    )
+    run = cost_claims.runs.run
+    monkeypatch.setattr(cost_claims.runs, "run", lambda n, p, _, *rest: run(n, p, 5000, *rest, 0))
     assert judge("homogeneous-stability", network, neglectful).witness["queues"] == ("3",)
     monkeypatch.undo()
     evaluate = cost_claims.evaluate_policy

@@ -17,6 +17,7 @@ import pytest
 
 import mdpsolve
 from mdpsolve import InputError, Network, Study, run_study
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.validation.study import task
 from mdpsolve.validation.study.definition import Published
 from mdpsolve.validation.study.instances import draw
@@ -79,7 +80,7 @@ def test_instances_follow_appendix_d(name, sizes):
     for network, load, speed in drawn:
         assert network.uniformization_rate == pytest.approx(1, abs=0.02)
         assert network.traffic_intensity == pytest.approx(load, rel=0.1)
-        assert network._graph.rates.max() / network.arrival_rates.sum() == pytest.approx(
+        assert dynamics(network).graph.rates.max() / network.arrival_rates.sum() == pytest.approx(
             speed, rel=0.1
         )
         assert all(float(f"{rate:.2g}") == rate for rate in network.arrival_rates)

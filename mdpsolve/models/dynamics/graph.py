@@ -28,6 +28,10 @@ class Graph:
         """The nodes adjacent to ``node``, in node order."""
         return self.targets[self.starts[node] : self.starts[node + 1]]
 
+    def actions(self, node: int) -> list[int]:
+        """Where the server may aim from ``node``. Tables hold positions in this list."""
+        return [node, *self.neighbours(node).tolist()]
+
     def unreachable(self) -> Ints:
         """The nodes with no path to the first."""
         _, component = csgraph.connected_components(csr_array(self.rates))

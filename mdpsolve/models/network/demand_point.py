@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import label, listed, positive
-from mdpsolve.models.dynamics.queue import Service
 
 MAX_PHASES = 100
 
@@ -63,7 +61,3 @@ class DemandPoint:
         if len(self.service_phases) == 1:
             return self.service_phases[0]
         return 1 / math.fsum(1 / rate for rate in self.service_phases)
-
-    @cached_property
-    def _service(self) -> Service:
-        return Service(self.service_phases, self.service_rate)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,9 +56,9 @@ def implied_stages(edges: Sequence[Edge], points: Sequence[str]) -> list[str]:
     return stages
 
 
-def connect(edges: Sequence[Edge], numbers: Mapping[str, int]) -> Graph:
-    """The graph of `completed` edges, on the nodes that ``numbers`` lists. It must be connected."""
-    rates, names = np.zeros((len(numbers), len(numbers))), list(numbers)
+def connect(edges: Sequence[Edge], names: Sequence[str]) -> Graph:
+    """The graph of `completed` edges, on the nodes that ``names`` lists. It must be connected."""
+    rates, numbers = np.zeros((len(names), len(names))), {name: i for i, name in enumerate(names)}
     for edge in edges:
         where = f"edges: {edge.source!r} to {edge.target!r}"
         for end in (edge.source, edge.target):

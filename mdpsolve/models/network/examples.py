@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mdpsolve._core.errors import InputError, suggestion
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 _PUBLISHED = "published_"
 
 

@@ -1,55 +1,14 @@
-"""Networks from graphs: the paper's layouts, and any NetworkX graph."""
+"""The paper's layouts."""
 
 from __future__ import annotations
 
 import itertools
-import numbers
 from collections.abc import Sequence
-from typing import Any
 
-from mdpsolve._core.errors import InputError, suggestion
+from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
 from mdpsolve.models.network.demand_point import DemandPoint
-from mdpsolve.models.network.edges import Edge
 from mdpsolve.models.network.network import MAX_NODES, Network
-
-_POINT_FIELDS = ("arrival_rate", "service_rate", "service_phases", "holding_cost")
-
-
-def from_networkx(graph: Any, switching_rate: float | None) -> Network:
-    """See `Network.from_networkx`."""
-    import networkx as nx
-
-    if not isinstance(graph, nx.Graph) or graph.is_multigraph():
-        raise InputError("graph must be a NetworkX Graph or DiGraph, without parallel edges")
-
-    def name(node: Any) -> Any:
-        return node if isinstance(node, str | numbers.Integral) else str(node)
-
-    points, stages = [], []
-    for node, data in graph.nodes(data=True):
-        if not any(field in data for field in _POINT_FIELDS):
-            for key in data:
-                if hint := suggestion(str(key), _POINT_FIELDS):
-                    raise InputError(f"node {node!r}: unknown attribute {key!r}{hint}")
-            stages.append(name(node))
-            continue
-        fields = {field: data.get(field) for field in (*_POINT_FIELDS, "cluster")}
-        points.append(DemandPoint(name(node), **fields))
-    if switching_rate is None:
-        switching_rate = graph.graph.get("switching_rate")
-    edges, seen = [], set()
-    for source, target, rate in graph.edges(data="rate"):
-        if (target, source) in seen:
-            continue
-        seen.add((source, target))
-        if not graph.has_edge(target, source):
-            raise InputError(f"edges: {source!r} to {target!r} has no edge back")
-        back = graph.edges[target, source].get("rate", switching_rate)
-        if back is None and rate is not None:
-            raise InputError(f"edges: {target!r} to {source!r} has no rate")
-        edges.append(Edge(name(source), name(target), rate, back))
-    return Network(points, edges, switching_rate=switching_rate, stages=stages)
 
 
 def complete_graph(demand_points: Sequence[DemandPoint], *, switching_rate: float) -> Network:

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 from pydantic import Field, model_validator
 
-from mdpsolve._core.files import PathLike, about, read_toml, write_text
 from mdpsolve._core.schema import Table, parse
 from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.edges import Edge
-from mdpsolve.models.network.network import Network
 
 
 class _Point(Table):
@@ -59,23 +57,21 @@ class _Model(Table):
         return "; a study file is for mdpsolve study" if key in ("layout", "instances") else ""
 
 
-def from_table(table: Any) -> Network:
-    """The network that a parsed model file describes."""
+def arguments(table: Any) -> dict[str, Any]:
+    """The arguments of the `Network` that a parsed model file describes."""
     model = parse(_Model, table)
-    return Network(
-        [DemandPoint(**dict(point)) for point in model.demand_points],
-        [Edge(**dict(edge)) for edge in model.edges],
-        switching_rate=model.switching_rate,
-        stages=model.stages,
-    )
+    points = [DemandPoint(**dict(point)) for point in model.demand_points]
+    return dict(model, demand_points=points, edges=[Edge(**dict(edge)) for edge in model.edges])
 
 
-def to_table(network: Network) -> dict[str, Any]:
-    """The inverse of `from_table`, in plain lists and dictionaries."""
+def to_table(
+    points: Sequence[DemandPoint], stages: Sequence[str], edges: Sequence[Edge]
+) -> dict[str, Any]:
+    """The inverse of `arguments`, in plain lists and dictionaries."""
     table: dict[str, Any] = {}
-    for rate, _ in Counter(edge.rate for edge in network.edges).most_common(1):
+    for rate, _ in Counter(edge.rate for edge in edges).most_common(1):
         table["switching_rate"] = rate
-    table["stages"] = list(network.stages)
+    table["stages"] = list(stages)
     table["edges"] = [
         [edge.source, edge.target]
         if edge.rate == edge.reverse_rate == table["switching_rate"]
@@ -85,10 +81,10 @@ def to_table(network: Network) -> dict[str, Any]:
             "rate": edge.rate,
             "reverse_rate": edge.reverse_rate,
         }
-        for edge in network.edges
+        for edge in edges
     ]
     table["demand_points"] = []
-    for point in network.demand_points:
+    for point in points:
         entry: dict[str, Any] = {"name": point.name, "arrival_rate": point.arrival_rate}
         if len(point.service_phases) == 1:
             entry["service_rate"] = point.service_rate
@@ -101,32 +97,18 @@ def to_table(network: Network) -> dict[str, Any]:
     return table
 
 
-def read_model(path: PathLike) -> Network:
-    """See `Network.load`."""
-    with about(path):
-        return from_table(read_toml(path))
+def model_text(table: dict[str, Any], comment: str = "") -> str:
+    """The file's text, with an edge to a line."""
+    import tomlkit
 
+    def edge_line(edge: Any) -> str:
+        item = tomlkit.inline_table() if isinstance(edge, dict) else tomlkit.array()
+        (item.update if isinstance(edge, dict) else item.extend)(edge)  # type: ignore[union-attr]
+        return f"    {item.as_string()},\n"
 
-def model_text(network: Network, comment: str = "") -> str:
-    """The model file's text, laid out as a person would write it."""
-    table = to_table(network)
-    points = table.pop("demand_points")
-    lines = [f"# {line}".rstrip() for line in comment.splitlines()]
-    lines += (f"{key} = {_literal(value)}" for key, value in table.items())
-    for point in points:
-        lines += ["", "[[demand_points]]", *(f"{k} = {_literal(v)}" for k, v in point.items())]
-    return "\n".join(lines) + "\n"
-
-
-def write_model(network: Network, path: PathLike) -> None:
-    """See `Network.save`."""
-    write_text(path, model_text(network))
-
-
-def _literal(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_literal(item)}" for key, item in value.items()) + " }"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_literal, value)) + "]"
-    # JSON's numbers and strings are TOML's too, except that TOML also escapes DEL.
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    head = tomlkit.dumps(
+        {key: table[key] for key in table if key not in ("edges", "demand_points")}
+    )
+    edges = f"edges = [\n{''.join(map(edge_line, table['edges']))}]\n\n"
+    points = tomlkit.dumps({"demand_points": table["demand_points"]})
+    return "".join(f"# {line}\n" for line in comment.splitlines()) + head + edges + points

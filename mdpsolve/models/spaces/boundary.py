@@ -17,8 +17,10 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Shed:
-    """Work is set aside until the vector fits. The optimum is a lower bound for any ``price``.
+class Projection:
+    """The vector is projected onto the region, by setting work aside.
+
+    The optimum is a lower bound for any ``price``.
 
     Work at the outer queues is lost, innermost first, so that cheap jobs cannot keep dear ones
     out. Inner work is hidden instead: it costs ``price`` per unit, which is refunded if it is
@@ -38,13 +40,13 @@ class Exit:
     lumps: Callable[[Ints], Floats]
 
 
-Boundary = Block | Shed | Exit
+Boundary = Block | Projection | Exit
 
 
 def rows_above(region: Region, axis: int, step: int, boundary: Boundary) -> Ints:
     """For each row, the row after an arrival on an outer axis; -1 if the job is not admitted."""
     above = region.shifted(axis, step)
-    if isinstance(boundary, Shed):
+    if isinstance(boundary, Projection):
         missing = np.flatnonzero(above < 0)
         wanted = region.rows[missing]
         wanted[:, axis] += step

@@ -6,28 +6,39 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints, expand
 from mdpsolve._core.jit import kernel
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.region import Region
 
 #: The share of a region, its likeliest part, whose shape the next region takes.
 CORE = 0.7
+#: A simplex's size is counted to within about one part in this many of each intercept.
+BINS = 500
+#: Each step of fitting a simplex shrinks it by a factor between these, so that it ends promptly.
+SHRINK_MOST, SHRINK_LEAST = 0.1, 0.97
+#: Turning a region costs a copy, which pays if its rows become this many times as long.
+TURN = 1.3
+#: A guess at the values takes 1 - ρ to be at least this, since a region is finite at any load.
+LEAST_SPARE = 0.05
+#: Covering a cost may stretch an axis by at most this factor at once.
+MOST_STRETCH = 3
 
 
 def simplex_size(intercepts: Floats) -> float:
     """Roughly the number of vectors in `Region.simplex`, without building it."""
-    bins = 500
-    counts = np.zeros(bins + 1)
+    counts = np.zeros(BINS + 1)
     counts[0] = 1
     for intercept in intercepts:
-        reached = np.floor((np.arange(bins + 1) + 0.5) / bins * intercept) + 1
-        counts = np.minimum(np.convolve(counts, np.diff(reached, prepend=0))[: bins + 1], 1e100)
+        reached = np.floor((np.arange(BINS + 1) + 0.5) / BINS * intercept) + 1
+        counts = np.minimum(np.convolve(counts, np.diff(reached, prepend=0))[: BINS + 1], 1e100)
     return float(counts.sum())
 
 
 def fitted_simplex(intercepts: Floats, size: float, axes: Ints | None = None) -> Region:
     """The simplex with these intercepts, shrunk if need be to about ``size`` vectors."""
     while (found := simplex_size(intercepts)) > max(size, 1.5):
-        intercepts = intercepts * min(0.97, max((size / found) ** (1 / len(intercepts)), 0.1))
+        intercepts = intercepts * np.clip(
+            (size / found) ** (1 / len(intercepts)), SHRINK_MOST, SHRINK_LEAST
+        )
     return Region.simplex(intercepts, axes)
 
 
@@ -43,7 +54,7 @@ def union(first: Region, *others: Region) -> Region:
 def reoriented(region: Region) -> tuple[Region, Ints] | None:
     """The same set with a much longer axis inner, and each vector's old number; or None."""
     axes = np.argsort(region.tops, kind="stable")
-    if region.tops[axes[-1]] <= 1.3 * region.tops[region.axes[-1]]:
+    if region.tops[axes[-1]] <= TURN * region.tops[region.axes[-1]]:
         return None
     vectors = region.vectors()
     turned = Region.from_rows(axes, vectors[:, axes[:-1]], vectors[:, axes[-1]] + 1)
@@ -93,29 +104,29 @@ def dilated(region: Region, factor: float) -> Region:
     return Region(region.axes, region.rows, (heights + unit // 2) // unit)
 
 
-def _quadratic(network: Network, region: Region, row: Ints, inner: Ints) -> Floats:
+def _quadratic(model: Dynamics, region: Region, row: Ints, inner: Ints) -> Floats:
     """Work times cost: a stand-in for the shape of the values."""
-    counts, axes = network.phase_counts, region.axes
+    counts, axes = model.phase_counts, region.axes
     result = np.ones(len(row))
-    for weights in (1 / network.service_rates / counts, network.holding_costs / counts):
+    for weights in (1 / model.service_rates / counts, model.holding_costs / counts):
         result *= (region.rows @ weights[axes[:-1]])[row] + inner * weights[axes[-1]]
     return result
 
 
-def first_values(network: Network, region: Region) -> Floats:
+def first_values(model: Dynamics, region: Region) -> Floats:
     """A guess at the values, by node and vector, from the fluid model."""
-    guess = _quadratic(network, region, *expand(region.lengths))
-    return np.tile(guess / 4 / max(1 - network.traffic_intensity, 0.05), (len(network.nodes), 1))
+    guess = _quadratic(model, region, *expand(region.lengths))
+    return np.tile(guess / 4 / max(1 - model.traffic_intensity, LEAST_SPARE), (len(model.nodes), 1))
 
 
-def extended(network: Network, values: Floats, old: Region, new: Region) -> Floats:
+def extended(model: Dynamics, values: Floats, old: Region, new: Region) -> Floats:
     """Values on a larger region with the same axes, continued quadratically."""
     row, inner = expand(new.lengths)
     near = old.nearest_rows(new.rows)[row]
     kept = np.minimum(inner, old.lengths[near] - 1)
-    known, source = _quadratic(network, old, near, kept), old.starts[near] + kept
+    known, source = _quadratic(model, old, near, kept), old.starts[near] + kept
     means = values.mean(axis=0)
-    rise = (_quadratic(network, new, row, inner) - known) * np.maximum(means - means[0], 0)[source]
+    rise = (_quadratic(model, new, row, inner) - known) * np.maximum(means - means[0], 0)[source]
     rise /= np.where(known > 0, known, np.inf)
     result = values.take(source, axis=1)
     result += rise
@@ -130,29 +141,29 @@ def embedded(masses: Floats, old: Region, new: Region) -> Floats:
     return result
 
 
-def is_cheap(network: Network, region: Region, cost: float) -> bool:
+def is_cheap(model: Dynamics, region: Region, cost: float) -> bool:
     """Whether a full inner queue costs so little that abandoning it could pay."""
-    point = network.demand_points[region.axes[-1]]
-    return bool(point.holding_cost * point._service.jobs(region.lengths[:1])[0] < cost)
+    point = model.queues[region.axes[-1]]
+    return bool(point.cost(region.lengths[:1])[0] < cost)
 
 
-def marginal_price(network: Network, region: Region, values: Floats, shares: Floats) -> float:
+def marginal_price(model: Dynamics, region: Region, values: Floats, shares: Floats) -> float:
     """The mean rise in the values for a unit of inner work."""
     inner = region.axes[-1]
-    step, means = network.phase_counts[inner], values.mean(axis=0)
+    step, means = model.phase_counts[inner], values.mean(axis=0)
     row, level = expand(region.lengths)
     at = np.flatnonzero(level + step < region.lengths[row])
     rise = shares[at] @ (means[at + step] - means[at]) / max(shares[at].sum(), 1e-300)
-    return max(float(rise * network.service_rates[inner]), 0.0)
+    return max(float(rise * model.service_rates[inner]), 0.0)
 
 
-def cheapest_edge(network: Network, region: Region) -> float:
+def cheapest_edge(model: Dynamics, region: Region) -> float:
     """The least holding cost at which an outer queue overflows."""
-    costs = region.rows @ (network.holding_costs / network.phase_counts)[region.axes[:-1]]
+    costs = region.rows @ (model.holding_costs / model.phase_counts)[region.axes[:-1]]
     return float(costs[(region.rows_ahead < 0).any(axis=0)].min())
 
 
-def cost_intercepts(network: Network, region: Region, cost: float) -> Floats:
+def cost_intercepts(model: Dynamics, region: Region, cost: float) -> Floats:
     """The levels at which each queue alone has this cost, but not far beyond the region."""
-    levels = cost * network.phase_counts / network.holding_costs
-    return np.minimum(levels, 3 * (region.tops + 1))
+    levels = cost * model.phase_counts / model.holding_costs
+    return np.minimum(levels, MOST_STRETCH * (region.tops + 1))

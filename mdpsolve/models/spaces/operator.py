@@ -3,49 +3,46 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints, expand, offsets
 from mdpsolve._core.jit import Pacer, thread_count
 from mdpsolve._core.simd import WIDTH
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces import stencil
-from mdpsolve.models.spaces.boundary import Block, Boundary, Exit, Shed, rows_above
+from mdpsolve.models.spaces.boundary import Block, Boundary, Exit, Projection, rows_above
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.spaces.sweep_plan import node_passes, plan_sweep
 from mdpsolve.solvers.bellman.operator import Bounds
-
-if TYPE_CHECKING:
-    from mdpsolve.mdp.chain import MarkovChain
 
 #: Below this many states, waking threads costs more than they save.
 THREADED_STATES = 100_000
 #: Vectors whose exit costs are computed at once, which bounds the temporary arrays.
 EXIT_BATCH = 20_000
+#: A row costs about as much to set up as this many of its vectors do to evaluate.
+ROW_SETUP = 12
 
 
 class NetworkOperator:
-    """A `solvers.operator.Operator` whose state ``node * region.size + vector`` is never stored.
+    """A `Operator` whose state ``node * region.size + vector`` is never stored.
 
     An action is 0 to stay, or else the position of a neighbour at the node, counted from 1.
     """
 
-    def __init__(self, network: Network, region: Region, boundary: Boundary | None = None) -> None:
-        self.network, self.region, self.boundary = network, region, boundary or Block()
-        self.shape = (len(network.nodes), region.size)
-        self.states = len(network.nodes) * region.size
-        self.rate = network.uniformization_rate
+    def __init__(self, model: Dynamics, region: Region, boundary: Boundary | None = None) -> None:
+        self.model, self.region, self.boundary = model, region, boundary or Block()
+        self.shape = (len(model.nodes), region.size)
+        self.states = len(model.nodes) * region.size
+        self.rate = model.uniformization_rate
         threaded = self.states >= THREADED_STATES and len(region.axes) > 1
         self.lanes = thread_count() if threaded else 1
         self._bellman_pacer, self._relax_pacer = Pacer(self.lanes > 1), Pacer(self.lanes > 1)
-        # A row costs about as much to set up as a dozen of its vectors do to evaluate.
-        work = offsets(region.lengths + 12)
+        work = offsets(region.lengths + ROW_SETUP)
         self._cuts = np.searchsorted(work, np.linspace(0, work[-1], self.lanes + 1))
-        self.stencil = _build_stencil(network, region, self.boundary)
+        self.stencil = _build_stencil(model, region, self.boundary)
         self._boosts = self.stencil.boosts.copy()
-        self.passes = np.array(node_passes(network, int(region.axes[0])), np.uint32)
+        self.passes = np.array(node_passes(model, int(region.axes[0])), np.uint32)
         #: A constant added to every lump of an `Exit` boundary.
         self.exit_offset = 0.0
         s = self.stencil
@@ -54,7 +51,7 @@ class NetworkOperator:
     @cached_property
     def sweep(self) -> stencil.Sweep:
         """The order of `relax`."""
-        depth = self.network.phase_counts[self.region.axes[0]]
+        depth = self.model.phase_counts[self.region.axes[0]]
         return plan_sweep(self.passes.tolist(), self.region, self.lanes, depth)
 
     def _shaped(self, values: Floats) -> Floats:
@@ -71,80 +68,74 @@ class NetworkOperator:
         )
         size = 2 * extremes[:, 2].max() + 2 * abs(self.stencil.inner_charges[-1])
         size += abs(self.exit_offset)
-        terms = len(self.region.axes) + self.network.phase_counts.max() + 6
+        terms = len(self.region.axes) + self.model.phase_counts.max() + 6
         rounding = terms * EPSILON * (self.max_cost + self.rate * size)
         return Bounds.widened(extremes[:, 0].min(), extremes[:, 1].max(), rounding)
 
     def bellman(self, values: Floats, step: float = 0.0, out: Floats | None = None) -> Bounds:
-        """See `solvers.operator.Operator`."""
+        """See `Operator`."""
         target = np.empty((0, 0)) if out is None else out.reshape(self.shape)
         return self._bellman(values, step, target, np.empty((0, 0), np.uint16))
 
     def greedy(self, values: Floats) -> Ints:
-        """See `solvers.operator.Operator`. Ties go to staying, then to node order."""
+        """See `Operator`. Ties go to staying, then to node order."""
         actions = np.zeros(self.shape, np.uint16)
         self._bellman(values, 0.0, np.empty((0, 0)), actions)
         return actions.ravel()
 
-    def relax(self, values: Floats, gain: float, foresight: float) -> None:
-        """See `solvers.operator.Operator`."""
-        self.stencil.boosts[:] = foresight * self._boosts
+    def relax(self, values: Floats, gain: float, lookahead: float) -> None:
+        """See `Operator`."""
+        self.stencil.boosts[:] = lookahead * self._boosts
         job = self.stencil, self.sweep, self._shaped(values), float(gain)
         self._relax_pacer.run(
             lambda: stencil.relax_tasks(*job, 0, len(self.sweep.nodes)),
             lambda: stencil.relax_threaded(*job),
         )
 
-    def chain(self, actions: Ints) -> MarkovChain:
-        """See `solvers.operator.Operator`."""
-        from mdpsolve.models.spaces.matrices import table_chain
 
-        return table_chain(self.network, self.region, self.boundary, actions.reshape(self.shape))
-
-
-def _build_stencil(network: Network, region: Region, boundary: Boundary) -> stencil.Stencil:
-    *outer, inner = (network.demand_points[queue] for queue in region.axes)
-    count, step = len(region.lengths), len(inner.service_phases)
+def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stencil.Stencil:
+    *outer, inner = (model.queues[queue] for queue in region.axes)
+    count, step = len(region.lengths), inner.step
     above = np.empty((count, len(outer)), np.int32)
     below, row_rates, row_costs = np.empty_like(above), np.empty(above.shape), np.zeros(count)
     for axis, point in enumerate(outer):
-        above[:, axis] = rows_above(region, axis, len(point.service_phases), boundary)
+        above[:, axis] = rows_above(region, axis, point.step, boundary)
         below[:, axis] = region.shifted(axis, -1)
-        row_rates[:, axis] = point._service.phase_rate(region.rows[:, axis])
-        row_costs += point.holding_cost * point._service.jobs(region.rows[:, axis])
+        row_rates[:, axis] = point.phase_rate(region.rows[:, axis])
+        row_costs += point.cost(region.rows[:, axis])
     levels = np.arange(region.lengths[0] + step + WIDTH)
-    node_axes = np.full(len(network.nodes), len(region.axes), np.uint32)
+    node_axes = np.full(len(model.nodes), len(region.axes), np.uint32)
     node_axes[region.axes] = np.arange(len(region.axes))
     # Extrapolating a queue's own arrivals converges only if service outpaces them.
-    slowest = np.array([min(point.service_phases) for point in network.demand_points])
-    boosts = np.where(
-        network.arrival_rates * network.phase_counts < slowest, network.arrival_rates, 0.0
-    )
-    graph = network._graph
-    price = float(boundary.price) if isinstance(boundary, Shed) else 0.0
+    slowest = model.each(lambda queue: queue.phase_rates.min())
+    boosts = np.where(model.arrival_rates * model.phase_counts < slowest, model.arrival_rates, 0.0)
+    graph = model.graph
+    price = float(boundary.price) if isinstance(boundary, Projection) else 0.0
     exit_starts, exit_costs = np.zeros(0, np.int64), np.zeros((0, 0))
     if isinstance(boundary, Exit):
-        exit_starts, exit_costs = _exit_costs(network, region, boundary, above)
+        exit_starts, exit_costs = _exit_costs(model, region, boundary, above)
     return stencil.Stencil(
-        boundary={Block: stencil.BLOCK, Shed: stencil.SHED, Exit: stencil.EXIT}[type(boundary)],
+        boundary={Block: stencil.BLOCK, Projection: stencil.PROJECTION, Exit: stencil.EXIT}[
+            type(boundary)
+        ],
         starts=region.starts.astype(np.uint32),
         above=_spans(region, above),
         below=_spans(region, below),
         row_costs=row_costs,
         row_rates=row_rates,
-        inner_costs=inner.holding_cost * inner._service.jobs(levels).astype(float),
-        inner_rates=inner._service.phase_rate(levels),
+        inner_costs=inner.cost(levels),
+        inner_rates=inner.phase_rate(levels),
         inner_step=step,
-        arrival_rates=network.arrival_rates[region.axes],
+        arrival_rates=model.arrival_rates[region.axes],
         boosts=boosts[region.axes],
-        floor=float(network.arrival_rates.min()),
+        floor=float(model.arrival_rates.min()),
         node_axes=node_axes,
         edge_starts=graph.starts.astype(np.uint32),
         edge_targets=graph.targets.astype(np.uint32),
         edge_shifts=(graph.targets - expand(np.diff(graph.starts))[0]) * region.size,
         edge_rates=graph.edge_rates,
         price=price,
-        inner_charges=price * inner._service.work(levels),
+        inner_charges=price * inner.work(levels),
         restart=np.zeros(1),
         exit_starts=exit_starts,
         exit_costs=exit_costs,
@@ -159,23 +150,21 @@ def _spans(region: Region, rows: Ints) -> Ints:
 
 
 def _exit_costs(
-    network: Network, region: Region, boundary: Exit, above: Ints
+    model: Dynamics, region: Region, boundary: Exit, above: Ints
 ) -> tuple[Ints, Floats]:
     """The rate of lump costs at the vectors from which some arrival leaves: each row's last few."""
-    lengths, steps = region.lengths, network.phase_counts
+    lengths, steps = region.lengths, model.phase_counts
     inside = np.column_stack(
         [np.where(above >= 0, lengths[above], 0), np.maximum(lengths - steps[region.axes[-1]], 0)]
     )
     safe = inside.min(axis=1)
     starts = WIDTH + offsets(lengths - safe)  # a pack may begin before the first
-    costs = np.zeros((len(network.nodes), starts[-1]))
+    costs = np.zeros((len(model.nodes), starts[-1]))
     for axis, queue in enumerate(region.axes):
         rows, positions = expand(lengths - inside[:, axis])
         for first in range(0, len(rows), EXIT_BATCH):
             row = rows[first : first + EXIT_BATCH]
             level = inside[row, axis] + positions[first : first + EXIT_BATCH]
-            outside = region.join(row, level)
-            outside[:, queue] += steps[queue]
-            lumps = boundary.lumps(outside)
-            costs[:, starts[row] + level - safe[row]] += network.arrival_rates[queue] * lumps
+            lumps = boundary.lumps(model.after_arrival(region.join(row, level), queue))
+            costs[:, starts[row] + level - safe[row]] += model.arrival_rates[queue] * lumps
     return starts, costs

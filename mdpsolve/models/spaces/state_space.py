@@ -13,8 +13,7 @@ from mdpsolve._core.arrays import Ints
 from mdpsolve._core.budget import format_count
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import listed, whole
-from mdpsolve.models.dynamics.queue import jobs_and_phases
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.region import Region
 
 
@@ -37,16 +36,16 @@ class State(NamedTuple):
         return f"State({', '.join(fields)})"
 
 
-def state_at(network: Network, node: int, levels: Ints) -> State:
+def state_at(model: Dynamics, node: int, levels: Ints) -> State:
     """The state with the given node number and levels."""
-    jobs, phases = jobs_and_phases(network, levels)
-    done = tuple(phases.tolist()) if network.phase_counts.max() > 1 else None
-    return State(network.nodes[node], tuple(jobs.tolist()), done)
+    jobs, phases = model.jobs_and_phases(levels)
+    done = tuple(phases.tolist()) if model.phase_counts.max() > 1 else None
+    return State(model.nodes[node], tuple(jobs.tolist()), done)
 
 
-def levels_of(network: Network, jobs: Sequence[int], phases: Sequence[int] | None = None) -> Ints:
+def levels_of(model: Dynamics, jobs: Sequence[int], phases: Sequence[int] | None = None) -> Ints:
     """The level of each queue, from its jobs and the phases that its first job has done."""
-    size = len(network.demand_points)
+    size = len(model.queues)
     counts = listed(jobs, "jobs")
     done = [0] * size if phases is None else listed(phases, "phases")
     for field, values in (("jobs", counts), ("phases", done)):
@@ -55,8 +54,10 @@ def levels_of(network: Network, jobs: Sequence[int], phases: Sequence[int] | Non
                 f"{field} needs {size} counts, one for each demand point, not {len(values)}"
             )
     levels = []
-    for point, count, finished in zip(network.demand_points, counts, done, strict=True):
-        where, length = f"at {point.name!r}", len(point.service_phases)
+    for name, length, count, finished in zip(
+        model.nodes, model.phase_counts.tolist(), counts, done, strict=False
+    ):
+        where = f"at {name!r}"
         if whole(count, f"jobs {where}") > 10**12:
             raise InputError(f"jobs {where} must be at most 1e12")
         if whole(finished, f"phases {where}") >= (length if count else 1):
@@ -65,30 +66,30 @@ def levels_of(network: Network, jobs: Sequence[int], phases: Sequence[int] | Non
     return np.array(levels, np.int64)
 
 
-def box_size(network: Network, truncate: int) -> int:
+def box_size(model: Dynamics, truncate: int) -> int:
     """The number of level vectors with at most ``truncate`` jobs in each queue."""
-    return math.prod(truncate * count + 1 for count in network.phase_counts.tolist())
+    return math.prod(truncate * count + 1 for count in model.phase_counts.tolist())
 
 
-def box_region(network: Network, truncate: int) -> Region:
+def box_region(model: Dynamics, truncate: int) -> Region:
     """Those vectors."""
-    return Region.box(truncate * network.phase_counts)
+    return Region.box(truncate * model.phase_counts)
 
 
-def describe_box(network: Network, truncate: int, copies: int = 1) -> str:
+def describe_box(model: Dynamics, truncate: int, copies: int = 1) -> str:
     """The size of a box, to begin a message about a limit."""
-    states = copies * len(network.nodes) * box_size(network, truncate)
+    states = copies * len(model.nodes) * box_size(model, truncate)
     return f"truncate: {truncate} gives {format_count(states)} states"
 
 
 class StateSpace(Sequence[State]):
     """The states of `Network.to_mdp`, computed on demand. w varies slowest, then the node."""
 
-    def __init__(self, network: Network, region: Region, augmented: bool = False) -> None:
-        self._network, self._region, self._augmented = network, region, augmented
+    def __init__(self, model: Dynamics, region: Region, augmented: bool = False) -> None:
+        self._network, self._region, self._augmented = model, region, augmented
 
     def __len__(self) -> int:
-        copies = len(self._network.demand_points) if self._augmented else 1
+        copies = len(self._network.queues) if self._augmented else 1
         return copies * len(self._network.nodes) * self._region.size
 
     def __getitem__(self, index: Any) -> Any:
@@ -104,12 +105,12 @@ class StateSpace(Sequence[State]):
 
     def index(self, value: Any, start: int = 0, stop: int | None = None) -> int:
         """The index of a `State`, or of a ``(node, jobs)`` pair."""
-        network, state = self._network, State(*value)
-        vector = int(self._region.index(levels_of(network, state.jobs, state.phases)[None])[0])
-        emptied = 0 if state.last_emptied is None else network.node_index(state.last_emptied)
+        model, state = self._network, State(*value)
+        vector = int(self._region.index(levels_of(model, state.jobs, state.phases)[None])[0])
+        emptied = 0 if state.last_emptied is None else model.node_index(state.last_emptied)
         if (state.last_emptied is not None) != self._augmented:
             raise InputError("last_emptied must be given in the augmented model, and only there")
-        found = (emptied * len(network.nodes) + network.node_index(state.node)) * self._region.size
+        found = (emptied * len(model.nodes) + model.node_index(state.node)) * self._region.size
         if vector < 0 or found + vector not in range(len(self))[start:stop]:
             raise InputError(f"{state} is not in the state space")
         return found + vector

@@ -18,7 +18,7 @@ from mdpsolve._core.jit import inline_kernel, kernel, lean_kernel
 from mdpsolve._core.simd import WIDTH, Pack, first, if_less, lane, load, repeat, shift, store
 
 # What becomes of an arrival that would leave the region; see `boundary`.
-BLOCK, SHED, EXIT = 0, 1, 2
+BLOCK, PROJECTION, EXIT = 0, 1, 2
 LAST = WIDTH - 1
 
 
@@ -45,8 +45,8 @@ class Stencil(NamedTuple):
     edge_targets: Ints
     edge_shifts: Ints  # by edge: how far its target's values lie from its source's in h
     edge_rates: Floats
-    price: float  # SHED: the charge per unit of inner work beyond a row's end
-    inner_charges: Floats  # SHED, by inner level: price times work
+    price: float  # PROJECTION: the charge per unit of inner work beyond a row's end
+    inner_charges: Floats  # PROJECTION, by inner level: price times work
     restart: Floats  # EXIT: one number, the value after the lump
     exit_starts: Ints  # EXIT, by row: where its last few vectors stand in exit_costs
     exit_costs: Floats  # EXIT, by node and such vector: the rate of lump costs
@@ -89,7 +89,7 @@ def _arrivals(
         if plain < WIDTH:
             at = node * s.exit_costs.shape[1] + s.exit_starts[row] - plain
             base = base + first(plain, 0.0, load(s.exit_costs, at, n - t, 0.0))
-    elif s.boundary == SHED:
+    elif s.boundary == PROJECTION:
         if inside < WIDTH:
             last = h[node, s.starts[row + 1] - 1] - s.inner_charges[n - 1]
             ahead = first(inside, ahead, load(s.inner_charges, t + step, WIDTH, 0.0) + last)
@@ -103,7 +103,7 @@ def _arrivals(
             beyond, outflow = own, outflow + rate
         elif s.boundary == EXIT:
             beyond, outflow = repeat(s.restart[0]), outflow + rate
-        elif s.boundary == SHED and length:
+        elif s.boundary == PROJECTION and length:
             last = h[node, begin + length - 1] - s.inner_charges[length - 1]
             beyond, outflow = load(s.inner_charges, t, WIDTH, 0.0) + last, outflow + rate
         else:

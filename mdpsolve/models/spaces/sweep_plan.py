@@ -10,14 +10,14 @@ from __future__ import annotations
 import numpy as np
 
 from mdpsolve._core.arrays import offsets
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.spaces.stencil import Sweep
 
 
-def node_passes(network: Network, last: int) -> list[int]:
+def node_passes(model: Dynamics, last: int) -> list[int]:
     """A walk that covers every node, in the order of updating, and ends at node ``last``."""
-    graph, size = network._graph, len(network.demand_points)
+    graph, size = model.graph, len(model.queues)
     walk = [last]
     for offset in range(1, size + 1):
         walk += graph.path(walk[-1], (last + offset) % size)[1:]
@@ -59,10 +59,10 @@ def plan_sweep(passes: list[int], region: Region, lanes: int, depth: int) -> Swe
         for step in range(len(pipeline) + len(sizes) - 1):
             slabs = range(max(step - len(pipeline) + 1, 0), min(step + 1, len(sizes)))
             steps.append([[] for _ in range(lanes)])
-            loads = [0] * lanes
+            work = [0] * lanes
             for slab in sorted(slabs, key=lambda slab: -sizes[slab]):
-                lane = loads.index(min(loads))
-                loads[lane] += sizes[slab]
+                lane = work.index(min(work))
+                work[lane] += sizes[slab]
                 steps[-1][lane].append((pipeline[step - slab], cuts[slab], cuts[slab + 1]))
         steps.append([[(node, 0, count)]] + [[] for _ in range(lanes - 1)])
         pipeline = []

@@ -1,6 +1,6 @@
 """The optimal cost of the untruncated system, between proven bounds.
 
-The bounds start from closed forms. Each stage then solves two finite problems on one region:
+The bounds start from closed forms. Two finite problems are then solved on each region:
 one whose optimum is a lower bound, and one whose policy, with a polling fallback, attains an upper
 bound. The next region takes the shape of the likely states. docs/certificates.md has the proofs.
 """
@@ -11,53 +11,82 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Budget, Stop
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces import growth
-from mdpsolve.models.spaces.boundary import Shed
-from mdpsolve.models.spaces.occupancy import occupancy
+from mdpsolve.models.spaces.boundary import Projection
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region, RegionTooWideError
-from mdpsolve.optimum.proof import hand_back
-from mdpsolve.optimum.result import Optimum
+from mdpsolve.optimum.search.fallback import LEAST_REACH, reach
+from mdpsolve.optimum.search.found import Found
 from mdpsolve.optimum.search.interval import Interval
-from mdpsolve.optimum.search.schedule import Stage, next_size
+from mdpsolve.optimum.search.occupancy import occupancy
+from mdpsolve.optimum.search.schedule import Attempt, next_size
 
-FIRST_STATES = 20_000
+#: The first region takes a moment to solve, and leaves room in memory to grow by this factor.
+FIRST_STATES, FIRST_ROOM = 20_000, 3
+#: Its intercepts are where one queue costs as much as polling, but at most this many times those
+#: of the base simplex; and then a few jobs more, for queues that are nearly always empty.
+FIRST_STRETCH, FIRST_JOBS = 10, 3
+#: The true values of a first region are about this many times the fluid model's.
+FLUID_FACTOR = 2
+#: The base simplex is this many times one through polling's mean queues: above `LEAST_REACH`, so
+#: that rounding to whole levels leaves enough. It is added until the reach has the margin.
+BASE_REACH, REACH_MARGIN = 1.4, 0.1
+#: A guess at the vectors in a row, and the share of the base simplex that a shaped region needs.
+TYPICAL_ROW, SHAPED_SHARE = 3, 0.5
 #: With more queues, no table that fits in memory improves on the closed forms.
 MAX_TABLE_QUEUES = 30
 #: Where no region that fits in memory gives an upper bound, stop at about this many states.
 TOKEN_STATES = 100_000
-#: The peak memory of a stage, by state and by row and queue, measured with some margin.
+#: The peak memory of a region's problems, by state and by row and queue, measured with some margin.
 BYTES_PER_STATE, BYTES_PER_LINK = 66, 60
+#: Growing by less than this factor gains too little. A region aims a little below the memory
+#: limit, and further below after overshooting it, since its size is hard to hit.
+LEAST_ROOM, MEMORY_AIM, MEMORY_RETRY = 1.2, 0.97, 0.95
+#: Bounds within this many allowances for rounding can come no closer.
+ROUNDING_FLOOR = 100
+#: The rough distribution gets this share of the sweeps that the values took, within these limits.
+#: A priced queue mixes slowly, and gets a multiple.
+SURVEY_SHARE, LEAST_SURVEY, MOST_SURVEY, PRICED_SURVEY = 1 / 6, 6, 200, 4
+#: Refunds may take this share of the margin by which an overflow costs more than the optimum.
+REFUND_SHARE = 0.8
+#: An edge that costs less than the first multiple of the lower bound is moved out to the second.
+CHEAP_EDGE, SAFE_EDGE = 1.3, 1.6
+#: A simplex that is added for the proof's sake takes at most this share of the next region.
+SIMPLEX_SHARE = 0.7
+#: The likely states are scaled in damped steps, until the growth is within these shares of the aim.
+FIT_TRIES, FIT_DAMPING, FIT_LOW, FIT_HIGH = 10, 0.8, 0.8, 1.3
 
 
 class _Search:
     """The present region, with the values and masses that warm-start the next."""
 
     def __init__(self, interval: Interval) -> None:
-        network = self.network = interval.network
+        model = self.model = interval.model
         self.interval, self.budget = interval, interval.budget
-        nodes, queues = len(network.nodes), len(network.demand_points)
-        means = interval.polling.mean_work * network.service_rates * network.phase_counts
+        nodes, queues = len(model.nodes), len(model.queues)
+        means = interval.polling.mean_work * model.service_rates * model.phase_counts
         #: A simplex that is large enough for the fallback to hand back in.
-        self.base = 1.4 * queues * means
-        capacity = self.budget.max_memory / (BYTES_PER_STATE * nodes + BYTES_PER_LINK * queues / 3)
-        shapes = self.base, np.full(queues, 1.4 * means.sum())
-        self.within_reach = min(map(growth.simplex_size, shapes)) / 2 < capacity
-        if capacity < 3:
+        self.base = BASE_REACH * queues * means
+        capacity = self.budget.max_memory / (
+            BYTES_PER_STATE * nodes + BYTES_PER_LINK * queues / TYPICAL_ROW
+        )
+        shapes = self.base, np.full(queues, BASE_REACH * means.sum())
+        self.within_reach = SHAPED_SHARE * min(map(growth.simplex_size, shapes)) < capacity
+        if capacity < FIRST_ROOM:
             raise MemoryError
-        size = min(FIRST_STATES / nodes, capacity / 3)
-        costs = network.holding_costs / network.phase_counts
-        affordable = np.minimum(interval.upper / costs, 10 * np.max(self.base) + 10)
-        shape = np.maximum(self.base, affordable) + 3 * network.phase_counts
+        size = min(FIRST_STATES / nodes, capacity / FIRST_ROOM)
+        costs = model.holding_costs / model.phase_counts
+        affordable = np.minimum(interval.upper / costs, FIRST_STRETCH * (np.max(self.base) + 1))
+        shape = np.maximum(self.base, affordable) + FIRST_JOBS * model.phase_counts
         self.region = growth.fitted_simplex(shape, size)
-        self.values, self.price = growth.first_values(network, self.region) * 2, 0.0
+        self.values, self.price = growth.first_values(model, self.region) * FLUID_FACTOR, 0.0
         self.masses = np.zeros(self.values.shape, np.float32)
-        self.stages: list[Stage] = []
+        self.attempts: list[Attempt] = []
 
     def _room(self, region: Region) -> float:
-        """How many times over a stage on ``region`` would fit in memory."""
-        states = len(self.network.nodes) * region.size
+        """How many times over the problems on ``region`` would fit in memory."""
+        states = len(self.model.nodes) * region.size
         links = len(region.axes) * len(region.lengths)
         return self.budget.max_memory / (BYTES_PER_STATE * states + BYTES_PER_LINK * links)
 
@@ -65,7 +94,7 @@ class _Search:
         """Grow the region until the bounds meet, or something runs out."""
         interval, budget, began = self.interval, self.budget, self.budget.seconds
         while not budget.exhausted():
-            operator = NetworkOperator(self.network, self.region, Shed(self.price))
+            operator = NetworkOperator(self.model, self.region, Projection(self.price))
             found = interval.improve_lower(operator, self.price, self.values)
             self.values, upper = found.values.reshape(operator.shape), None
             if interval.gap > interval.rtol and not budget.exhausted():
@@ -73,14 +102,15 @@ class _Search:
             interval.record(operator.states)
             if interval.gap <= interval.rtol:
                 return None
-            if interval.upper - interval.lower < 100 * found.bounds.rounding:
+            if interval.upper - interval.lower < ROUNDING_FLOOR * found.bounds.rounding:
                 return "rounding"
             hopeless = not self.within_reach and operator.states > TOKEN_STATES
-            if budget.exhausted() or hopeless or self._room(self.region) < 1.2:
+            if budget.exhausted() or hopeless or self._room(self.region) < LEAST_ROOM:
                 break
-            self.stages.append(Stage(self.region.size, interval.gap, budget.seconds - began))
+            self.attempts.append(Attempt(self.region.size, interval.gap, budget.seconds - began))
             began = budget.seconds
-            shares = self._survey(operator, upper, min(max(found.sweeps // 6, 6), 200))
+            sweeps = min(max(int(SURVEY_SHARE * found.sweeps), LEAST_SURVEY), MOST_SURVEY)
+            shares = self._survey(operator, upper, sweeps)
             del operator, upper, found
             if budget.exhausted() or not self._grow(shares):
                 break
@@ -89,12 +119,14 @@ class _Search:
     def _survey(
         self, operator: NetworkOperator, upper: tuple[Floats, Ints] | None, sweeps: int
     ) -> Floats:
-        """Find where the system spends its time, and set the price for the next stage."""
+        """Find where the system spends its time, and set the price for the next region."""
         shares = occupancy(operator, operator.greedy(self.values), self.masses, sweeps, self.budget)
         self.price = 0.0
-        if upper is not None and growth.is_cheap(self.network, self.region, self.interval.upper):
-            served = occupancy(operator, upper[1], self.masses.copy(), 4 * sweeps, self.budget)
-            self.price = growth.marginal_price(self.network, self.region, upper[0], served)
+        if upper is not None and growth.is_cheap(self.model, self.region, self.interval.upper):
+            served = occupancy(
+                operator, upper[1], self.masses.copy(), PRICED_SURVEY * sweeps, self.budget
+            )
+            self.price = growth.marginal_price(self.model, self.region, upper[0], served)
             shares += served
         return shares
 
@@ -108,9 +140,9 @@ class _Search:
         if larger is None:
             return False
         # Refunds must not make it worth while to let the outer queues overflow.
-        spare = growth.cheapest_edge(self.network, larger) - self.interval.lower
-        self.price = min(self.price, max(0.8 * spare, 0.0))
-        self.values = growth.extended(self.network, self.values, self.region, larger)
+        spare = growth.cheapest_edge(self.model, larger) - self.interval.lower
+        self.price = min(self.price, max(REFUND_SHARE * spare, 0.0))
+        self.values = growth.extended(self.model, self.values, self.region, larger)
         self.masses, self.region = growth.embedded(self.masses, self.region, larger), larger
         return True
 
@@ -118,43 +150,40 @@ class _Search:
         """A region of about the scheduled size, or as large as fits in memory."""
         region, interval, queues = self.region, self.interval, len(self.region.axes)
         seconds = self.budget.time_limit - self.budget.seconds
-        size = next_size(self.stages, queues, interval.rtol, seconds)
-        size = min(size, 0.97 * region.size * self._room(region))
+        size = next_size(self.attempts, queues, interval.rtol, seconds)
+        size = min(size, MEMORY_AIM * region.size * self._room(region))
         parts = [region]
-        reach, _ = hand_back.reach(self.network, region, interval.polling.mean_work)
-        if reach < hand_back.LEAST_REACH + 0.1:
-            parts.append(growth.fitted_simplex(self.base, 0.7 * size, region.axes))
-        if growth.cheapest_edge(self.network, region) < 1.3 * interval.lower:
+        held, _ = reach(self.model, region, interval.polling.mean_work)
+        if held < LEAST_REACH + REACH_MARGIN:
+            parts.append(growth.fitted_simplex(self.base, SIMPLEX_SHARE * size, region.axes))
+        if growth.cheapest_edge(self.model, region) < CHEAP_EDGE * interval.lower:
             # A full queue must cost more than the optimum, or the lower problem just fills it.
-            intercepts = growth.cost_intercepts(self.network, region, 1.6 * interval.lower)
-            parts.append(growth.fitted_simplex(intercepts, 0.7 * size, region.axes))
+            intercepts = growth.cost_intercepts(self.model, region, SAFE_EDGE * interval.lower)
+            parts.append(growth.fitted_simplex(intercepts, SIMPLEX_SHARE * size, region.axes))
         core, best = growth.likely_core(region, shares), None
         factor = (size / core.size) ** (1 / queues)
-        for _ in range(10):
+        for _ in range(FIT_TRIES):
             larger = growth.union(*parts, growth.dilated(core, factor))
             if self._room(larger) < 1:
-                size = min(size, 0.95 * larger.size * self._room(larger))
+                size = min(size, MEMORY_RETRY * larger.size * self._room(larger))
             elif larger.size > region.size:
                 best = larger
-                if (
-                    0.8 * (size - region.size)
-                    < larger.size - region.size
-                    < 1.3 * (size - region.size)
-                ):
+                wanted = size - region.size
+                if FIT_LOW * wanted < larger.size - region.size < FIT_HIGH * wanted:
                     break
-            factor = max(factor * (size / larger.size) ** (0.8 / queues), 1.0)
+            factor = max(factor * (size / larger.size) ** (FIT_DAMPING / queues), 1.0)
         return best
 
 
-def certify(network: Network, rtol: float, budget: Budget) -> Optimum:
+def certify(model: Dynamics, rtol: float, budget: Budget) -> Found:
     """The best proven interval that the budget allows, and a policy that attains its upper end."""
-    network._require_stable()
-    interval = Interval(network, rtol, budget)
+    model.require_stable()
+    interval = Interval(model, rtol, budget)
     if interval.gap <= rtol:
         return interval.result(None)
-    if len(network.demand_points) == 1:
+    if len(model.queues) == 1:
         return interval.result("rounding")  # both closed forms are exact
-    if len(network.demand_points) > MAX_TABLE_QUEUES:
+    if len(model.queues) > MAX_TABLE_QUEUES:
         return interval.result("memory-limit")
     try:
         return interval.result(_Search(interval).run())

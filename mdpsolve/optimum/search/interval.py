@@ -10,31 +10,42 @@ import numpy as np
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve._core.errors import InputError
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.boundary import Exit
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof import closed_forms, hand_back
-from mdpsolve.optimum.result import Certificate, LowerTable, Optimum, UpperTable
-from mdpsolve.policies.table import Fallback, TablePolicy
+from mdpsolve.optimum.proof.certificate import Certificate, LowerTable, UpperTable
+from mdpsolve.optimum.proof.polling_drift import drift_bounds, polling_bound
+from mdpsolve.optimum.search.fallback import design_fallback, safe_potential, short_tour
+from mdpsolve.optimum.search.found import MARGIN, Found
+from mdpsolve.policies.table import ActionTable, Fallback
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
 from mdpsolve.solvers.long_run.value_iteration import Iterate
 
-#: A bound is widened by this many more allowances for rounding, so that a re-check confirms it.
-MARGIN = 4
+#: A region is solved to these shares of the present gap and of the tolerance, whichever is looser,
+#: and at least to the last. More accuracy would be wasted, since a larger region follows.
+GAP_SHARE, RTOL_SHARE, LOOSEST = 0.01, 0.1, 0.03
+#: The most passes on one region, and more for each level, since values travel a few levels a pass.
+PASSES, PASSES_PER_LEVEL = 300, 5
+#: The upper problem is done when its own width is this share of its distance from the lower bound.
+COARSE = 0.05
+#: The offset must cover values that are not yet known. It starts this share above what the lower
+#: values ask, plus a headroom, as a share of the potential, which doubles up to a limit on failure.
+OFFSET_MARGIN, FIRST_HEADROOM, MOST_HEADROOM, OFFSET_TRIES = 0.2, 0.02, 0.2, 3
 
 
 class Interval:
     """Starts from closed forms. Each bound always has its proof beside it."""
 
-    def __init__(self, network: Network, rtol: float, budget: Budget) -> None:
-        self.network, self.rtol, self.budget = network, rtol, budget
-        tour, weights = closed_forms.short_tour(network), network.work_costs
-        self.polling = closed_forms.safe_potential(network, weights, tour)
-        self.lower = closed_forms.lower_bound(network) * (1 - 64 * EPSILON)
-        self.upper = closed_forms.polling_bound(self.polling)
-        self.upper += MARGIN * abs(self.polling.drift().top - self.polling.gain)
+    def __init__(self, model: Dynamics, rtol: float, budget: Budget) -> None:
+        self.model, self.rtol, self.budget = model, rtol, budget
+        tour, weights = short_tour(model), model.work_costs
+        self.polling = safe_potential(model, weights, tour)
+        self.lower = closed_forms.lower_bound(model) * (1 - 64 * EPSILON)
+        self.upper = polling_bound(self.polling)
+        self.upper += MARGIN * abs(drift_bounds(self.polling).top - self.polling.gain)
         if not math.isfinite(self.upper):
             raise InputError(
                 "the rates are too far apart, or ρ is too close to 1, for a proof in floating point"
@@ -42,10 +53,9 @@ class Interval:
         self._lower_table: LowerTable | None = None
         self._upper_table: UpperTable | None = None
         fallback = Fallback(tour, self.polling.weights, np.zeros(len(tour)), 0.0)
-        self._policy = TablePolicy(network, None, np.zeros((len(network.nodes), 0), int), fallback)
+        self._table = ActionTable(None, np.zeros((len(model.nodes), 0), int), fallback)
         self._gain = (self.lower + self.upper) / 2
-        #: How much higher than the lower values ask the offset starts, relative to the potential.
-        self._headroom = 0.02
+        self._headroom = FIRST_HEADROOM
         self._history = [budget.report(0, self.lower, self.upper)]
 
     @property
@@ -60,9 +70,9 @@ class Interval:
         bracket: tuple[float, float],
         enough: Callable[[Bounds], bool],
     ) -> Iterate:
-        """Solve well enough for this stage. One that crawls is left for a larger region to mend."""
-        tolerance = min(max(self.gap / 100, self.rtol / 10), 0.03)
-        passes = iter(range(300 + 5 * int(operator.region.tops.sum())))
+        """Solve well enough for this region. One that crawls is left for a larger region to mend."""
+        tolerance = min(max(GAP_SHARE * self.gap, RTOL_SHARE * self.rtol), LOOSEST)
+        passes = iter(range(PASSES + PASSES_PER_LEVEL * int(operator.region.tops.sum())))
 
         def done(bounds: Bounds) -> bool:
             self.budget.report(operator.states, self.lower, self.upper)
@@ -73,7 +83,7 @@ class Interval:
         )
 
     def improve_lower(self, operator: NetworkOperator, price: float, values: Floats) -> Iterate:
-        """Solve a problem with a `Shed` boundary, starting from ``values``."""
+        """Solve a problem with a `Projection` boundary, starting from ``values``."""
 
         def proven(bounds: Bounds) -> float:
             return bounds.lower - MARGIN * bounds.rounding
@@ -92,56 +102,48 @@ class Interval:
 
     def improve_upper(self, region: Region, start: Floats) -> tuple[Floats, Ints] | None:
         """Solve the problem with a fallback. Return its values and actions if they prove a bound."""
-        network = self.network
-        designed = hand_back.design_fallback(network, region, self.polling, self.lower)
+        model = self.model
+        designed = design_fallback(model, region, self.polling, self.lower)
         if designed is None:
             return None
         fallback, potential = designed
         floor = hand_back.fallback_bound(potential, fallback) + hand_back.SLACK * fallback.threshold
-        entrances = hand_back.Entrances(region, potential, fallback)
-        operator = NetworkOperator(network, region, Exit(potential.least))
+        returns = hand_back.ReturnStates(region, potential, fallback)
+        operator = NetworkOperator(model, region, Exit(potential.least))
 
         def proven(bounds: Bounds) -> float:
             return max(bounds.upper + MARGIN * bounds.rounding + 2 * error, floor)
 
         def enough(bounds: Bounds) -> bool:
-            coarse = bounds.width <= 0.05 * (bounds.lower - self.lower) or bounds.lower > self.upper
+            coarse = (
+                bounds.width <= COARSE * (bounds.lower - self.lower) or bounds.lower > self.upper
+            )
             return coarse or proven(bounds) <= (1 + self.rtol) * self.lower
 
-        values, offset = start.copy(), entrances.least_offset(start)
-        offset += 0.2 * abs(offset) + self._headroom * entrances.scale
-        for _ in range(3):
+        values, offset = start.copy(), returns.least_offset(start)
+        offset += OFFSET_MARGIN * abs(offset) + self._headroom * returns.scale
+        for _ in range(OFFSET_TRIES):
             operator.exit_offset, error = offset, hand_back.exit_rounding(potential, region, offset)
             found = self._iterate(operator, values, (self.lower, math.inf), enough)
             values = found.values.reshape(operator.shape)
-            needed = entrances.least_offset(values)
-            if needed + 1e-9 * entrances.scale <= offset:
+            needed = returns.least_offset(values)
+            if needed + hand_back.SLACK * returns.scale <= offset:
                 actions = operator.greedy(values).reshape(operator.shape)
                 if proven(found.bounds) < self.upper:
-                    self._policy = TablePolicy(network, region, actions, fallback)
+                    self._table = ActionTable(region, actions, fallback)
                     self.upper, self._upper_table = proven(found.bounds), UpperTable(values, offset)
                 return values, actions
             if found.stop or not math.isfinite(needed):
                 break
             offset = needed + 2 * abs(needed - offset)
-            self._headroom = min(2 * self._headroom, 0.2)
+            self._headroom = min(2 * self._headroom, MOST_HEADROOM)
         return None
 
     def record(self, states: int) -> None:
-        """Close a stage."""
+        """Note the bounds after a region."""
         self._history.append(self.budget.report(states, self.lower, self.upper))
 
-    def result(self, stop: Stop | None) -> Optimum:
+    def result(self, stop: Stop | None) -> Found:
         """The bounds, the policy and the proof."""
-        return Optimum(
-            average_cost=float(self.lower + self.upper) / 2,
-            lower=float(self.lower),
-            upper=float(self.upper),
-            truncate=None,
-            stop=stop,
-            states=self._history[-1].states,
-            seconds=self.budget.seconds,
-            policy=self._policy,
-            history=tuple(self._history),
-            _certificate=Certificate(self._lower_table, self._upper_table),
-        )
+        proof = Certificate(self._lower_table, self._upper_table)
+        return Found(self.lower, self.upper, stop, self._history, self._table, proof)

@@ -1,5 +1,7 @@
 """The compiled search of the K-stop and (K from L)-stop heuristics.
 
+`plain.py` states the same choice as the paper does, and the tests hold the two together.
+
 Routes are walked depth first, in node order, so each shares the work on its prefix. Along a route,
 the clock and the reward are affine in the time at which the first stop is reached. They are kept
 as their values for a start at that stop, and their slopes. Every term is then positive, and a
@@ -16,11 +18,14 @@ from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.jit import inline_kernel
 from mdpsolve._core.simd import WIDTH, lanes_less, load
 from mdpsolve.models.dynamics.graph import TIE
-from mdpsolve.policies.policy import NO_TARGET
+from mdpsolve.policies.dispatch import NO_TARGET, chooser
 
 #: A route's standing: the paper's σ1 is HIGH and its σ2 is LOW.
 INELIGIBLE, LOW, HIGH = 0, 1, 2
 ANY = -1
+#: A shortcut's test is this much easier to pass than the true one, so that it skips no tie. A
+#: yardstick is lowered by less, so that the routes that tie with it are found again.
+SCREEN, NEAR_TIE = 100 * TIE, 10 * TIE
 # The columns of `RouteRule.trail`.
 CLOCK, CLOCK_SLOPE, REWARD, REWARD_SLOPE, WORK, WORK_SLOPE, TRAVEL, RETURNED, TRAIL = range(9)
 
@@ -49,7 +54,7 @@ class RouteRule(NamedTuple):
     growth: Floats  # ρ_i / (1 - ρ_i): service time added by each unit of delay
     nearest: Floats  # by demand point: the least travel time to it from another
     longest: float  # the greatest travel time between demand points
-    tempting: Ints  # by demand point and queue: no lower level is worth leaving the point for
+    thresholds: Ints  # by demand point and queue: no lower level is worth leaving the point for
     ways_out: Ints  # by node: the first step toward every other demand point, or -1 if they differ
     members: Ints
     backlog: Floats  # by demand point: the time to empty it, starting now
@@ -148,7 +153,7 @@ def _may_end_better(
     These are the tests of `search`, each a little easier to pass. Every demand point must be on
     the shortlist, and fit in a pack.
     """
-    queues, trail, size, slack = rule.queues, rule.trail, rule.shortlist, 1 + 100 * TIE
+    queues, trail, size, slack = rule.queues, rule.trail, rule.shortlist, 1 + SCREEN
     free = (1 << size) - 1
     for level in range(depth):
         free ^= 1 << rule.positions[level]
@@ -163,7 +168,7 @@ def _may_end_better(
     free &= ~lanes_less(reward * clock_slope * slack, clock * reward_slope)
     taken, travel = clock + clock_slope * lead, leg + trail[depth, TRAVEL]
     worse = lanes_less((reward + reward_slope * lead) * slack, taken * index)
-    share = (1 - queues.load) + 100 * TIE
+    share = (1 - queues.load) + SCREEN
     low = lanes_less(taken * share, travel + lead) | lanes_less(clock * share, travel)
     low *= not busy
     hopeless = (worse | low) if standing == HIGH else (worse & low) if standing == LOW else 0
@@ -231,7 +236,7 @@ def search(
                 rule.best[depth + 1] = -1
         if depth + 1 < stops:
             marks[queue], more = 1, stops - depth - 1
-            floor = index * (1 - 100 * TIE)
+            floor = index * (1 - SCREEN)
             if (
                 standing == HIGH
                 and more > 1
@@ -253,15 +258,16 @@ def search(
     return standing, index
 
 
+@chooser(RouteRule)
 @inline_kernel
 def choose_route(rule: RouteRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
     """The step toward the first stop of the best route, or ``node`` if none is eligible."""
     hops, size = rule.queues.next_hops[node], len(levels)
     if node < size and levels[node]:
-        tempted = False
+        reached = False
         for queue in range(size):
-            tempted |= levels[queue] >= rule.tempting[node, queue]
-        if not tempted:
+            reached |= levels[queue] >= rule.thresholds[node, queue]
+        if not reached:
             return node, NO_TARGET
     elif rule.ways_out[node] >= 0:
         return rule.ways_out[node], NO_TARGET  # with nothing to serve, any one stop is eligible
@@ -270,21 +276,21 @@ def choose_route(rule: RouteRule, node: int, levels: Ints, target: int) -> tuple
         rule.starts[queue] = queue != node
     # The first stop of an eligible route is eligible alone, so with one way out, one stop will do.
     stops = 1 if rule.ways_out[node] >= 0 else rule.stops
-    staged = stops > 2 and rule.shortlist > 3
-    standing, index = search(rule, node, levels, 2 if staged else stops, INELIGIBLE, 0.0)
+    two_passes = stops > 2 and rule.shortlist > 3
+    standing, index = search(rule, node, levels, 2 if two_passes else stops, INELIGIBLE, 0.0)
     if standing == INELIGIBLE:
         return node, NO_TARGET
     hop = hops[rule.best[0]]
-    if staged:
+    if two_passes:
         # The best short route is a yardstick, against which most long ones can be skipped. Those
         # that take the same first step matter only if some other route is as good.
         for queue in range(size):
             rule.starts[queue] = queue != node and hops[queue] != hop
-        standing, index = search(rule, node, levels, stops, standing, index * (1 - 10 * TIE))
+        standing, index = search(rule, node, levels, stops, standing, index * (1 - NEAR_TIE))
         if rule.best[0] >= 0:
             rival = rule.best[0]
             for queue in range(size):
                 rule.starts[queue] = queue != node and (hops[queue] == hop or queue == rival)
-            search(rule, node, levels, stops, standing, index * (1 - 10 * TIE))
+            search(rule, node, levels, stops, standing, index * (1 - NEAR_TIE))
             hop = hops[rule.best[0]]
     return hop, NO_TARGET

@@ -17,7 +17,7 @@ import numpy as np
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.notebook import Shown
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.state_space import levels_of
 
 
@@ -65,7 +65,7 @@ class FluidModel:
         """With ``exact``, each rate is the decimal that it prints as, so 0.1 is a tenth."""
         require_drainable(network)
         number: Any = (lambda value: Fraction(repr(float(value)))) if exact else float
-        graph, size = network._graph, len(network.demand_points)
+        graph, size = dynamics(network).graph, len(network.demand_points)
         travel = graph.travel_times[:, :size].tolist()
         for target in range(size if exact else 0):
             travel[target][target] = Fraction(0)
@@ -143,7 +143,7 @@ def fluid_route(
         raise InputError(f"route must list one or more different demand points, not {route!r}")
     if not isinstance(idle, numbers.Real) or not 0 <= float(idle) < np.inf:
         raise InputError(f"idle must be a time of at least 0, not {idle!r}")
-    back = network._graph.travel_times[:, here].tolist()
+    back = dynamics(network).graph.travel_times[:, here].tolist()
     return FluidModel.of(network).route(
-        here, levels_of(network, jobs, phases), stops, float(idle), back
+        here, levels_of(dynamics(network), jobs, phases), stops, float(idle), back
     )

@@ -1,4 +1,8 @@
-"""The K-stop heuristic in exact arithmetic, to confirm a counterexample before it is reported."""
+"""The K-stop heuristic as the paper's section 3.2 states it: every route is weighed in turn.
+
+`fast.py` makes the same choice with pruning, and is the one that runs. This one is for reading, and
+in exact arithmetic it confirms a counterexample before that is reported.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -11,41 +13,46 @@ from mdpsolve._core.arrays import Ints
 from mdpsolve._core.budget import format_count
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.dynamics.graph import TIE
 from mdpsolve.models.network.network import Network
 from mdpsolve.policies.k_stop import fast
 from mdpsolve.policies.k_stop.fast import HIGH, INELIGIBLE, Queues, RouteRule
 from mdpsolve.policies.k_stop.fluid import FluidModel, require_drainable
-from mdpsolve.policies.policy import Decision, Policy, Rival
+from mdpsolve.policies.policy import Decision, Policy, Rival, behaviour
 
+#: More would take seconds for each decision.
 MAX_ROUTES = 2_000_000
+#: A threshold of this many jobs is never reached.
+NEVER = 1e12
+#: Losing routes that a decision explains.
 RIVALS = 3
 
 
-def queues_of(network: Network) -> Queues:
+def queues_of(model: Dynamics) -> Queues:
     """The network's numbers, for compiled index rules."""
-    size, graph = len(network.demand_points), network._graph
-    levels = np.arange(network.phase_counts.max() + 1)
+    size, graph = len(model.queues), model.graph
+    levels = np.arange(model.phase_counts.max() + 1)
     return Queues(
         travel_times=np.array(graph.travel_times[:, :size], order="C"),
         next_hops=graph.next_hops,
-        phase_counts=network.phase_counts,
-        work=np.array([point._service.work(levels) for point in network.demand_points]),
-        loads=network._loads,
-        reward_rates=np.array(network.work_costs),
-        load=network.traffic_intensity,
+        phase_counts=model.phase_counts,
+        work=np.array([queue.work(levels) for queue in model.queues]),
+        loads=model.loads,
+        reward_rates=np.array(model.work_costs),
+        load=model.traffic_intensity,
     )
 
 
-def _tempting_levels(queues: Queues) -> Ints:
+def _switching_thresholds(queues: Queues) -> Ints:
     """See `RouteRule`. For one stop, φ ≥ β says that the queue has at least some amount of work."""
     size, rates = len(queues.loads), queues.reward_rates
     out = queues.travel_times[:size]
-    needed = (rates * queues.load + rates[:, None] * (1 - queues.load)) * (1 - 100 * TIE)
+    needed = (rates * queues.load + rates[:, None] * (1 - queues.load)) * (1 - fast.SCREEN)
     time = needed * (out + out.T) / np.maximum(rates - needed, 1e-100)
     work = time * (1 - queues.loads) - queues.loads * out
-    jobs = np.clip(work / queues.work[np.arange(size), queues.phase_counts], 0, 1e12)
-    np.fill_diagonal(jobs, 1e12)
+    jobs = np.clip(work / queues.work[np.arange(size), queues.phase_counts], 0, NEVER)
+    np.fill_diagonal(jobs, NEVER)
     return np.asarray(jobs.astype(np.int64) * queues.phase_counts)
 
 
@@ -74,11 +81,9 @@ class KStop(Policy):
         shortlist: int | None = None,
         stratified: bool = False,
     ) -> None:
-        size, name = len(network.demand_points), f"{whole(stops, 'K', 1)}-stop"
+        size, name = len(network.demand_points), f"{stops}-stop"
         if shortlist is not None:
-            name = f"{stops}-from-{whole(shortlist, 'L', 1)}" + "-stratified" * stratified
-        elif stratified:
-            raise InputError("stratified selection needs a shortlist")
+            name = f"{stops}-from-{shortlist}" + "-stratified" * stratified
         super().__init__(network, name)
         require_drainable(network)
         self._shortlist = min(shortlist or size, size)
@@ -101,18 +106,13 @@ class KStop(Policy):
             self._clusters[:] = np.unique(labels, return_inverse=True)[1]
             self._quota = self._shortlist // len(set(labels))
 
-    @property
-    def _essence(self) -> tuple[int, int, int]:
-        """The same for two heuristics on one network that always decide alike."""
-        return self._stops, self._shortlist, self._quota * (self._shortlist < len(self._clusters))
-
     @cached_property
     def _queues(self) -> Queues:
-        return queues_of(self.network)
+        return queues_of(self._model)
 
     @cached_property
     def _shortcuts(self) -> tuple[Ints, Ints]:
-        return _tempting_levels(self._queues), _ways_out(self._queues)
+        return _switching_thresholds(self._queues), _ways_out(self._queues)
 
     @cached_property
     def _fluid(self) -> FluidModel:
@@ -132,7 +132,7 @@ class KStop(Policy):
             growth=queues.loads / (1 - queues.loads),
             nearest=np.where(between > 0, between, between.max()).min(axis=0),
             longest=float(between.max()),
-            tempting=self._shortcuts[0],
+            thresholds=self._shortcuts[0],
             ways_out=self._shortcuts[1],
             members=np.arange(size),
             backlog=np.zeros(size),
@@ -186,3 +186,22 @@ class KStop(Policy):
             reason = "the best index, and no route has high priority"
         action = names[self._queues.next_hops[node, route[0]]]
         return Decision(action, tuple(names[stop] for stop in route), None, index, reason, nearest)
+
+
+_NAME = re.compile(r"(\d{1,9})-(?:stop|from-(\d{1,9})(?:-stop)?(-stratified)?)")
+
+
+def parse_k_stop(name: str) -> Callable[[Network], Policy] | None:
+    """Read a name such as ``2-stop``, ``2-from-4`` or ``2-from-4-stratified``."""
+    if not (match := _NAME.fullmatch(name)):
+        return None
+    stops, shortlist = whole(int(match[1]), "K", 1), match[2] and whole(int(match[2]), "L", 1)
+    return lambda network: KStop(
+        network, stops, shortlist=shortlist or None, stratified=bool(match[3])
+    )
+
+
+def settings(policy: KStop) -> tuple[int, int, int]:
+    """The same for two heuristics on one network that always decide alike."""
+    rule = behaviour(policy).rule
+    return rule.stops, rule.shortlist, rule.quota * (rule.shortlist < len(rule.clusters))

@@ -10,10 +10,10 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.jit import lean_kernel
-from mdpsolve.models.dynamics.queue import mean_excess, mean_progress
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.state_space import levels_of
-from mdpsolve.policies.policy import NO_TARGET, Decision, Policy
+from mdpsolve.policies.dispatch import NO_TARGET, chooser
+from mdpsolve.policies.policy import Decision, Policy
 from mdpsolve.policies.polling.potential import PollingPotential
 
 
@@ -24,6 +24,7 @@ class PollingRule(NamedTuple):
     nearest: Ints  # by node: the demand point that is quickest to reach
 
 
+@chooser(PollingRule)
 @lean_kernel
 def choose_polling(rule: PollingRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
     """The action, and the target."""
@@ -40,14 +41,11 @@ class Polling(Policy):
     The target is the point to be emptied next. Without one, it is the nearest.
     """
 
-    _remembers = True
-
-    def __init__(self, network: Network) -> None:
-        super().__init__(network, "polling")
+    _name, _remembers = "polling", True
 
     @cached_property
     def _rule(self) -> PollingRule:
-        graph, size = self.network._graph, len(self.network.demand_points)
+        graph, size = self._model.graph, len(self.network.demand_points)
         return PollingRule(graph.next_hops, graph.travel_times[:, :size].argmin(axis=1))
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
@@ -56,17 +54,17 @@ class Polling(Policy):
 
     @cached_property
     def _potential(self) -> PollingPotential:
-        return PollingPotential(self.network, self.network.work_costs)
+        return PollingPotential(self._model, self._model.work_costs)
 
     @property
     def mean_jobs(self) -> Floats:
         """The long-run mean number of jobs at each demand point, with unlimited queues."""
-        return self._potential.mean_work * self.network.service_rates + mean_progress(self.network)
+        return self._potential.mean_work * self.network.service_rates + self._model.mean_progress
 
     @property
     def average_cost(self) -> float:
         """The long-run average cost, with unlimited queues."""
-        return self._potential.gain + mean_excess(self.network)
+        return self._potential.gain + self._model.mean_excess
 
     def bias(
         self,
@@ -79,20 +77,19 @@ class Polling(Policy):
         """The expected total cost from this state, less that from the empty one at the first node."""
         network = self.network
         aim = network.node_index(str(self.decide(node, jobs, phases=phases, target=target).target))
-        levels = levels_of(network, jobs, phases)
+        levels = levels_of(dynamics(network), jobs, phases)
         return self._bias(network.node_index(node), levels, aim) - self._bias(0, 0 * levels, 0)
 
     def _bias(self, node: int, levels: Ints, target: int) -> float:
         """The potential prices work. Add the part of each job that is done but still charged."""
-        network, size = self.network, len(levels)
+        model, size = self._model, len(levels)
         total, clock = float(self._potential.values(levels[None], target)[node, 0]), 0.0
         for queue in np.roll(np.arange(size), -target).tolist():
-            point, level = network.demand_points[queue], levels[queue : queue + 1]
-            clock += network._graph.travel_times[node, queue]
-            service = point._service
-            waiting = service.progress[-level[0] % len(point.service_phases)] * clock
-            serving = service.remaining(service.progress / point.service_phases, level)[0]
+            point, level = model.queues[queue], levels[queue : queue + 1]
+            clock += model.graph.travel_times[node, queue]
+            waiting = point.progress[-level[0] % point.step] * clock
+            serving = point.remaining(point.progress / point.phase_rates, level)[0]
             total += point.holding_cost * (waiting + serving)
-            clock = (clock + service.work(level)[0]) / (1 - network._loads[queue])
+            clock = (clock + point.work(level)[0]) / (1 - model.loads[queue])
             node = queue
         return float(total)

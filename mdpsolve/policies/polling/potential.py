@@ -13,44 +13,33 @@ Its drift is ``gain - weights @ u`` in every mode, so ``gain`` is polling's long
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from mdpsolve._core.arrays import EPSILON, Floats, Ints
-from mdpsolve.models.dynamics.queue import work_by_queue, work_noise
-from mdpsolve.models.network.network import Network
-
-
-class Drift(NamedTuple):
-    """Proven, in every mode: ``bottom - most_weights @ u <= drift <= top - weights @ u``."""
-
-    top: float
-    weights: Floats
-    bottom: float
-    most_weights: Floats
+from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve.models.dynamics.dynamics import Dynamics
+from mdpsolve.models.dynamics.queue import Queue
 
 
 class PollingPotential:
     """L for a cost of ``weights`` per unit of work, and a ``tour`` of the demand points."""
 
-    def __init__(self, network: Network, weights: Floats, tour: Ints | None = None) -> None:
-        network._require_stable()
-        self.network, self.weights = network, weights
-        size = len(network.demand_points)
+    def __init__(self, model: Dynamics, weights: Floats, tour: Ints | None = None) -> None:
+        model.require_stable()
+        self.model, self.weights = model, weights
+        size = len(model.queues)
         self.tour = np.arange(size) if tour is None else tour
         self.successors = np.empty(size, np.int64)
         self.successors[self.tour] = np.roll(self.tour, -1)
-        self._loads = network._loads
-        self._variances = [
-            np.array(point.service_phases) ** -2.0 for point in network.demand_points
-        ]
+        self.loads = model.loads
+
         self.quadratic = self._solve_quadratic()
         self.gain, self.linear, self.constant = self._solve_rest()
 
     def _emptying(self, queue: Any) -> Floats:
         """The mean change in u, per unit of work in ``queue``, while that queue is emptied."""
-        change = self._loads / (1 - self._loads[queue])
+        change = self.loads / (1 - self.loads[queue])
         change[queue] = -1
         return change
 
@@ -62,7 +51,7 @@ class PollingPotential:
         return matrix
 
     def _solve_quadratic(self) -> Floats:
-        size, loads = len(self.tour), self._loads
+        size, loads = len(self.tour), self.loads
         result = np.empty((size, size, size))
 
         def go_round(matrix: Floats) -> Floats:
@@ -86,11 +75,11 @@ class PollingPotential:
         return result
 
     def _solve_rest(self) -> tuple[float, Floats, Floats]:
-        size, loads, graph = len(self.tour), self._loads, self.network._graph
+        size, loads, graph = len(self.tour), self.loads, self.model.graph
         times = graph.travel_times[:, :size].T
         slopes = 2 * self.quadratic[np.arange(size), np.arange(size)]
-        levels = np.einsum("jii,i->j", self.quadratic, work_noise(self.network))
-        squares = _half_mean_squares(self.network)
+        levels = np.einsum("jii,i->j", self.quadratic, self.model.work_noise)
+        squares = _half_mean_squares(self.model)
         legs = times[self.successors, np.arange(size)]
 
         def go_round(line: Floats, gain: float) -> Floats:
@@ -134,11 +123,11 @@ class PollingPotential:
     @cached_property
     def mean_work(self) -> Floats:
         """The long-run mean of u, by the moments of u at the start of each service period."""
-        size, loads, noise = len(self.tour), self._loads, work_noise(self.network)
+        size, loads, noise = len(self.tour), self.loads, self.model.work_noise
         if size == 1:
             return noise / 2 / (1 - loads)
-        legs = self.network._graph.travel_times[self.tour, self.successors[self.tour]]
-        squares = 2 * _half_mean_squares(self.network)[self.successors[self.tour], self.tour]
+        legs = self.model.graph.travel_times[self.tour, self.successors[self.tour]]
+        squares = 2 * _half_mean_squares(self.model)[self.successors[self.tour], self.tour]
         cycle = legs.sum() / (1 - loads.sum())
         visits = loads[self.tour] * cycle
         ends = np.cumsum(visits + legs) - legs
@@ -170,22 +159,20 @@ class PollingPotential:
 
     def values(self, levels: Ints, target: int) -> Floats:
         """L in the modes that aim at ``target``, by node and level vector."""
-        return self._values(*self._features(levels), target)
+        return self._values(*self.features(levels), target)
 
     def least(self, levels: Ints) -> Floats:
         """The least L over all targets, by node and level vector."""
-        features = self._features(levels)
+        features = self.features(levels)
         result = self._values(*features, 0)
         for target in range(1, len(self.tour)):
             np.minimum(result, self._values(*features, target), out=result)
         return result
 
-    def _features(self, levels: Ints) -> tuple[Floats, Floats]:
-        points = zip(self.network.demand_points, self._variances, levels.T, strict=True)
-        spread = np.array(
-            [point._service.remaining(variances, level) for point, variances, level in points]
-        )
-        return np.ascontiguousarray(work_by_queue(self.network, levels).T), spread
+    def features(self, levels: Ints) -> tuple[Floats, Floats]:
+        """u and s, by queue and level vector."""
+        work, spread = (self.model.at(part, levels).T for part in (Queue.work, Queue.work_variance))
+        return np.ascontiguousarray(work), np.ascontiguousarray(spread)
 
     def _values(self, work: Floats, spread: Floats, target: int) -> Floats:
         matrix = self.quadratic[target]
@@ -193,62 +180,6 @@ class PollingPotential:
         result += np.einsum("in,in->n", matrix @ work, work) + np.diag(matrix) @ spread
         result += self.constant[target][:, None]
         return result
-
-    def rounding(self, tops: Ints) -> float:
-        """A bound on the rounding error in L at any vector up to ``tops``."""
-        work, spread = (feature[:, 0] for feature in self._features(tops[None]))
-        matrix = np.abs(self.quadratic).max(axis=0)
-        size = work @ matrix @ work + np.diag(matrix) @ spread + np.abs(self.constant).max()
-        size += np.abs(self.linear).max(axis=(0, 1)) @ work
-        return float(self._terms() * EPSILON * size)
-
-    def _terms(self) -> int:
-        """At least the number of roundings on the way to any one term of L or its drift."""
-        return 2 * (len(self.tour) + int(self.network.phase_counts.max())) + 12
-
-    def drift(self) -> Drift:
-        """Bound the drift from the coefficients alone, however they were found, with rounding."""
-        if not self._is_continuous():
-            return Drift(np.inf, 0 * self.weights, -np.inf, np.inf * self.weights)
-        graph, loads, noise = self.network._graph, self._loads, work_noise(self.network)
-        nodes, slack = np.arange(len(graph.rates)), self._terms() * EPSILON
-        lows, highs = [], []
-        for target, (matrix, linear) in enumerate(zip(self.quadratic, self.linear, strict=True)):
-            # A line for each node: the drift's slope in each queue, and last its constant.
-            hops = graph.next_hops[:, target]
-            lines = np.column_stack([linear, self.constant[target]])
-            change = graph.rates[nodes, hops][:, None] * (lines[hops] - lines)
-            terms = change + np.append(2 * matrix @ loads, np.diag(matrix) @ noise)
-            sizes = abs(change) + np.append(2 * abs(matrix) @ loads, abs(np.diag(matrix)) @ noise)
-            terms[:, -1] += linear @ loads
-            sizes[:, -1] += abs(linear) @ loads
-            if len(self.tour) == 1:  # idling at the only queue has a constant, and no slope
-                terms, sizes = (np.vstack([part, part[:1]]) for part in (terms, sizes))
-                terms[-1, 0] -= 2 * matrix[0, 0]
-                sizes[-1, 0] += 2 * abs(matrix[0, 0])
-            service = np.append(2 * matrix[target], linear[target, target])
-            terms[target] -= service
-            sizes[target] += abs(service)
-            lows.append((terms - slack * sizes).min(axis=0))
-            highs.append((terms + slack * sizes).max(axis=0))
-        low, high = np.min(lows, axis=0), np.max(highs, axis=0)
-        return Drift(float(high[-1]), -high[:-1], float(low[-1]), -low[:-1])
-
-    def _is_continuous(self) -> bool:
-        """Whether L is the same, exactly, on both sides of each change of target."""
-        for queue, following in enumerate(self.successors):
-            rest = np.arange(len(self.tour)) != queue
-            before, after = self.quadratic[queue], self.quadratic[following]
-            if not (
-                np.array_equal(before, before.T)
-                and np.array_equal(before[rest][:, rest], after[rest][:, rest])
-                and np.array_equal(
-                    self.linear[queue, queue, rest], self.linear[following, queue, rest]
-                )
-                and self.constant[queue, queue] == self.constant[following, queue]
-            ):
-                return False
-        return True
 
 
 def _sum_over_rounds(total: Floats, power: Floats) -> Floats:
@@ -260,9 +191,9 @@ def _sum_over_rounds(total: Floats, power: Floats) -> Floats:
     return (total + total.T) / 2
 
 
-def _half_mean_squares(network: Network) -> Floats:
+def _half_mean_squares(model: Dynamics) -> Floats:
     """E[T²] / 2 for the time T of the journey to each demand point, by target and node."""
-    graph, size = network._graph, len(network.demand_points)
+    graph, size = model.graph, len(model.queues)
     result = np.zeros((size, len(graph.rates)))
     targets = np.arange(size)
     for nodes in np.argsort(graph.travel_times[:, :size], axis=0, kind="stable")[1:]:

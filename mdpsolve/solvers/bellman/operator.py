@@ -9,12 +9,9 @@ greatest residual (Puterman, *Markov Decision Processes*, theorem 8.5.5).
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from mdpsolve._core.arrays import Floats, Ints
-
-if TYPE_CHECKING:
-    from mdpsolve.mdp.chain import MarkovChain
 
 
 class Bounds(NamedTuple):
@@ -66,6 +63,3 @@ class Operator(Protocol):
         A sweep may guess how states that it has yet to reach will change. ``foresight``, from 0
         to 1, is the weight of that guess.
         """
-
-    def chain(self, actions: Ints) -> MarkovChain:
-        """The Markov chain of a policy given as `greedy` returns it."""

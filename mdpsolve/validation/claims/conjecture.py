@@ -9,15 +9,30 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
-from mdpsolve.models.network.network import Network
-from mdpsolve.models.spaces.state_space import box_size, levels_of
+from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.models.spaces.region import Region
+from mdpsolve.models.spaces.state_space import levels_of
+from mdpsolve.models.spaces.transitions import Transitions
+from mdpsolve.optimum.search.window import widening
 from mdpsolve.optimum.solve import solve_network
-from mdpsolve.validation.claims.finding import Finding, Subject, UnmetError, finding, require
+from mdpsolve.validation.claims.finding import (
+    SOLVE_SECONDS,
+    Finding,
+    Subject,
+    UnmetError,
+    finding,
+    require,
+)
 
 #: How many jobs beyond the checked states a conjecture may look.
 REACH = 3
-#: Boxes stop growing once the values in reach move by less than this share of their range.
+#: Regions stop growing once the values in reach move by less than the first share of their range.
+#: Those that move by more than the second are of no use.
 SETTLED, USABLE = 1e-7, 1e-3
+#: The tolerance is this many times the last move, plus what solving to `RTOL` leaves.
+SAFETY, RTOL = 4, 1e-9
+#: For each of the subject's states: the bytes for the optimum, and the states around the window.
+BYTES, STATES = 10_000, 200
 
 
 class Optimality:
@@ -27,34 +42,30 @@ class Optimality:
     was last enlarged. Allow for it when you compare them.
     """
 
-    def __init__(self, network: Network, values: Floats, tolerance: float) -> None:
-        self.network, self.tolerance, self._values = network, tolerance, values
+    def __init__(self, network: Network, box: Region, values: Floats, tolerance: float) -> None:
+        self.network, self.tolerance, self._values, self._box = network, tolerance, values, box
+        table = Transitions(dynamics(network), box)
+        regrets = (table.regrets(values, node, np.arange(box.size)) for node in range(len(values)))
+        self._optimal = [part <= dynamics(network).fastest_rate * tolerance for part in regrets]
 
-    def _at(self, node: int, levels: Sequence[int]) -> float:
-        if any(level >= top for level, top in zip(levels, self._values.shape[1:], strict=True)):
+    def _vector(self, jobs: Sequence[int]) -> int:
+        levels = levels_of(dynamics(self.network), jobs)
+        if (levels > self._box.tops).any():
             raise UnmetError(
                 "inconclusive", f"the conjecture looks more than {REACH} jobs beyond max_jobs"
             )
-        return float(self._values[(node, *levels)])
+        return int(np.ravel_multi_index(tuple(levels), tuple(self._box.tops + 1)))
 
     def value(self, node: str | int, jobs: Sequence[int]) -> float:
         """The bias: the optimal total cost from this state, less that from the first."""
-        return self._at(self.network.node_index(node), levels_of(self.network, jobs).tolist())
+        return float(self._values[self.network.node_index(node), self._vector(jobs)])
 
     def actions(self, node: str | int, jobs: Sequence[int]) -> set[str]:
         """Every action that is optimal, or too close to the best to tell."""
-        network, levels = self.network, levels_of(self.network, jobs).tolist()
-        here = network.node_index(node)
-        own, drifts = self._at(here, levels), {here: 0.0}
-        for other in network._graph.neighbours(here):
-            drifts[other] = network._graph.rates[here, other] * (self._at(other, levels) - own)
-        if here < len(levels) and levels[here]:
-            levels[here] -= 1
-            drifts[here] = network.demand_points[here].service_phases[0] * (
-                self._at(here, levels) - own
-            )
-        limit = min(drifts.values()) + network._fastest_rate * self.tolerance
-        return {network.nodes[action] for action, drift in drifts.items() if drift <= limit}
+        here = self.network.node_index(node)
+        actions = dynamics(self.network).graph.actions(here)
+        best = itertools.compress(actions, self._optimal[here][:, self._vector(jobs)])
+        return {self.network.nodes[action] for action in best}
 
 
 #: Returns whether the statement is true in one state, or None if it says nothing there.
@@ -62,29 +73,27 @@ Conjecture = Callable[[Optimality, str, tuple[int, ...]], bool | None]
 
 
 def _settled_values(subject: Subject) -> tuple[Optimality, int]:
-    network, top = subject.network, subject.max_jobs + REACH
-    limit = solve_network(network, None, None, Budget(20, 10_000 * subject.max_states))
-    truncate, before, best = top + 4, None, None
-    while len(network.nodes) * box_size(network, truncate) <= 200 * subject.max_states:
-        result = solve_network(network, truncate, 1e-9, Budget(20))
-        table, shape = result._certificate.lower, truncate * network.phase_counts + 1
-        if table is None or result.stop not in (None, "rounding"):
+    """The values, and the jobs that each queue had room for."""
+    network, best = subject.network, None
+    optimum = solve_network(network, None, None, Budget(SOLVE_SECONDS, BYTES * subject.max_states))
+    tops, budget = (subject.max_jobs + REACH) * network.phase_counts, Budget(3 * SOLVE_SECONDS)
+    for before, values, region in widening(
+        optimum, tops, RTOL, STATES * subject.max_states, budget
+    ):
+        moved, scale = float(np.abs(values - before).max()), float(np.ptp(values))
+        if moved <= USABLE * scale:
+            best = (
+                values,
+                SAFETY * moved + 10 * RTOL * scale,
+                (region.tops // network.phase_counts).min(),
+            )
+        if moved <= SETTLED * scale:
             break
-        window = tuple(slice(count + 1) for count in top * network.phase_counts)
-        values = (table.values - table.values[0, 0]).reshape(-1, *shape)[(slice(None), *window)]
-        # A box that is cheaper than the true optimum has abandoned a queue, however settled it looks.
-        if before is not None and result.upper >= limit.lower:
-            moved, scale = float(np.abs(values - before).max()), float(np.ptp(values))
-            if moved <= USABLE * scale:
-                best = Optimality(network, values, 4 * moved + 1e-8 * scale), truncate
-            if moved <= SETTLED * scale:
-                break
-        truncate, before = truncate + max(3, truncate // 4), values
     if best is None:
         raise UnmetError(
-            "inconclusive", "the values did not settle in any box that fits; lower max_jobs"
+            "inconclusive", "the values did not settle in any region that fits; lower max_jobs"
         )
-    return best
+    return Optimality(network, Region.box(tops), *best[:2]), int(best[2])
 
 
 def check_conjecture(subject: Subject, conjecture: Conjecture) -> Finding:
@@ -112,7 +121,6 @@ def check_conjecture(subject: Subject, conjecture: Conjecture) -> Finding:
                 tolerance=optimality.tolerance,
             )
     require(checked > 0, "the conjecture says something about some state")
-    summary = (
-        f"{checked:,} states with at most {subject.max_jobs} jobs a queue, in the box 0..{truncate}"
-    )
+    summary = f"{checked:,} states with at most {subject.max_jobs} jobs a queue, "
+    summary += f"solved with room for {truncate}"
     return finding("holds", summary, checked=checked, tolerance=optimality.tolerance)

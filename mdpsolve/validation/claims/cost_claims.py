@@ -7,6 +7,7 @@ import numpy as np
 from mdpsolve._core.arrays import Bools, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve.evaluation.evaluate import evaluate_policy
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.state_space import state_at
 from mdpsolve.optimum.solve import solve_network
 from mdpsolve.policies.k_stop.fluid import FluidModel
@@ -15,6 +16,7 @@ from mdpsolve.policies.k_stop.policy import KStop
 from mdpsolve.policies.policy import Policy
 from mdpsolve.simulation import runs
 from mdpsolve.validation.claims.finding import (
+    SOLVE_SECONDS,
     Finding,
     Subject,
     action_table,
@@ -37,11 +39,11 @@ def _wrong_action(
     policy: Policy, stops: int, vectors: Ints, table: Ints, wrong: Bools, fault: str
 ) -> Finding:
     network, (column, node) = policy.network, np.argwhere(wrong.T)[0]
-    state, action = state_at(network, node, vectors[column]), table[node, column]
+    state, action = state_at(dynamics(network), node, vectors[column]), table[node, column]
     witness = {**describe(state), "policy": policy.name, "action": network.nodes[action]}
     if isinstance(policy, KStop):
         route = best_route(FluidModel.of(network, exact=True), node, vectors[column], stops)
-        if (network._graph.next_hops[node, route[0]] if route else node) != action:
+        if (dynamics(network).graph.next_hops[node, route[0]] if route else node) != action:
             return finding(
                 "inconclusive", f"{policy.name} {fault}, but not in exact arithmetic", witness
             )
@@ -103,7 +105,7 @@ def homogeneous_optimality(subject: Subject) -> Finding:
     """On a complete graph, K-stop then serves the longest queue, and is optimal."""
     _require_homogeneous(subject)
     network, size = subject.network, len(subject.network.demand_points)
-    rates = network._graph.edge_rates
+    rates = dynamics(network).graph.edge_rates
     require(
         not network.stages and len(rates) == size * (size - 1),
         "the graph is complete, with no stages",
@@ -121,9 +123,13 @@ def homogeneous_optimality(subject: Subject) -> Finding:
                 policy, stops, vectors, table, wrong, "departs from serving the longest queue"
             )
     memory = 50_000 * subject.max_states
-    optimum, costs, margin = solve_network(network, None, RTOL, Budget(20, memory)), {}, np.inf
+    optimum, costs, margin = (
+        solve_network(network, None, RTOL, Budget(SOLVE_SECONDS, memory)),
+        {},
+        np.inf,
+    )
     for _, policy in policies:
-        result = evaluate_policy(network, policy, None, RTOL, Budget(20, memory))
+        result = evaluate_policy(network, policy, None, RTOL, Budget(SOLVE_SECONDS, memory))
         if not (optimum.converged and result.converged and result.average_cost):
             return finding(
                 "inconclusive", f"the actions are right for {scope}, but the costs are out of reach"

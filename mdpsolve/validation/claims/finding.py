@@ -14,12 +14,14 @@ from mdpsolve._core import defaults
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.notebook import Shown
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.state_space import State, box_size
 from mdpsolve.policies.k_stop.fluid import require_drainable
 from mdpsolve.policies.k_stop.policy import KStop
-from mdpsolve.policies.policy import NO_TARGET, Policy
+from mdpsolve.policies.policy import Policy, actions_at
 
+#: The time for one solve or evaluation within a check.
+SOLVE_SECONDS = 20
 Verdict = Literal["holds", "fails", "not-applicable", "inconclusive"]
 
 
@@ -80,10 +82,12 @@ class Subject:
     def truncation(self, copies: int = 1, most: int = 40) -> int:
         """The largest box, up to ``most``, of which that many ``copies`` are within the limit."""
         size = copies * len(self.network.nodes)
-        if size * box_size(self.network, 2) > 10 * self.max_states:
+        if size * box_size(dynamics(self.network), 2) > 10 * self.max_states:
             raise UnmetError("inconclusive", "even a box of two jobs a queue has too many states")
         fits = (
-            m for m in range(2, most + 1) if size * box_size(self.network, m) <= self.max_states
+            m
+            for m in range(2, most + 1)
+            if size * box_size(dynamics(self.network), m) <= self.max_states
         )
         return max(fits, default=2)
 
@@ -107,7 +111,7 @@ class Subject:
         most = max(20, min(self.max_states, 200 * self.max_states // routes // len(network.nodes)))
         tops = self.max_jobs * network.phase_counts
         scope = f"job vectors with at most {self.max_jobs} jobs a queue"
-        if box_size(network, self.max_jobs) <= most:
+        if box_size(dynamics(network), self.max_jobs) <= most:
             vectors = np.array(list(itertools.product(*map(range, tops + 1))))
             scope = f"all {scope}"
         else:
@@ -122,11 +126,6 @@ class Subject:
 
 def action_table(policy: Policy, vectors: Ints) -> Ints:
     """The node that a memoryless policy picks, by node and vector."""
-    nodes = (np.full(len(vectors), node) for node in range(len(policy.network.nodes)))
-    return np.array([policy._choose_all(node, vectors, 0 * node + NO_TARGET)[0] for node in nodes])
-
-
-def action_positions(network: Network, table: Ints) -> Ints:
-    """The same table as an operator takes it: 0 to stay, or else the neighbour's position."""
-    adjacent = network._graph.rates > 0
-    return np.take_along_axis(np.cumsum(adjacent, axis=1) * adjacent, table, axis=1)
+    return np.array(
+        [actions_at(policy, node, vectors) for node in range(len(policy.network.nodes))]
+    )

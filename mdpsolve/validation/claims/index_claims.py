@@ -9,11 +9,10 @@ import numpy as np
 
 from mdpsolve._core.arrays import Ints
 from mdpsolve.mdp.chain import MarkovChain
-from mdpsolve.models.network.network import Network
-from mdpsolve.models.spaces.boundary import Block
+from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.growth import fitted_simplex
-from mdpsolve.models.spaces.matrices import table_chain
 from mdpsolve.models.spaces.state_space import state_at
+from mdpsolve.models.spaces.transitions import Transitions
 from mdpsolve.policies.k_stop.fluid import FluidModel
 from mdpsolve.policies.k_stop.plain import best_route
 from mdpsolve.policies.k_stop.policy import KStop
@@ -21,7 +20,6 @@ from mdpsolve.policies.policy import Policy
 from mdpsolve.validation.claims.finding import (
     Finding,
     Subject,
-    action_positions,
     action_table,
     describe,
     finding,
@@ -51,7 +49,7 @@ def index_monotonicity(subject: Subject) -> Finding:
         signs = {(change > 0) - (change < 0) for change in (*steps, fluids[0].index_slope)}
         checked, flat = checked + 1, flat + (signs == {0})
         if len(signs) > 1:
-            witness = describe(state_at(network, node, levels))
+            witness = describe(state_at(dynamics(network), node, levels))
             witness |= {
                 "route": [network.nodes[stop] for stop in route],
                 "idle": list(map(float, idles)),
@@ -70,7 +68,9 @@ def _exact_walk(network: Network, node: int, levels: Ints, stops: int) -> list[i
     model, walk = FluidModel.of(network, exact=True), [node]
     while walk[-1] >= len(levels) and walk[-1] not in walk[:-1]:
         route = best_route(model, walk[-1], levels, stops)
-        walk.append(int(network._graph.next_hops[walk[-1], route[0]]) if route else walk[-1])
+        walk.append(
+            int(dynamics(network).graph.next_hops[walk[-1], route[0]]) if route else walk[-1]
+        )
     return walk
 
 
@@ -79,11 +79,13 @@ def _bad_walk(policy: Policy, stops: int, table: Ints, node: int, levels: Ints) 
     network, walk = policy.network, [node]
     while walk[-1] >= len(levels) and walk[-1] not in walk[:-1]:
         walk.append(int(table[walk[-1]]))
-    names, state = [network.nodes[step] for step in walk], state_at(network, node, levels)
+    names, state = [network.nodes[step] for step in walk], state_at(dynamics(network), node, levels)
     witness = {**describe(state), "policy": policy.name, "walk": names}
     summary = f"with jobs {state.jobs}, {policy.name} walks {' > '.join(names)}"
     if walk[-1] < len(levels):
-        witness["shortest"] = [network.nodes[step] for step in network._graph.path(node, walk[-1])]
+        witness["shortest"] = [
+            network.nodes[step] for step in dynamics(network).graph.path(node, walk[-1])
+        ]
         summary += f", although {' > '.join(witness['shortest'])} is shorter"
     if isinstance(policy, KStop):
         if _exact_walk(network, node, levels, stops) != walk:
@@ -97,7 +99,7 @@ def _bad_walk(policy: Policy, stops: int, table: Ints, node: int, levels: Ints) 
 def _walks(subject: Subject, shortest: bool) -> Finding:
     network, size = subject.network, len(subject.network.demand_points)
     require(bool(network.stages), "the network has an intermediate stage")
-    graph = network._graph
+    graph = dynamics(network).graph
     (vectors, scope) = subject.level_vectors()
     names = []
     longest = 0.0
@@ -134,7 +136,7 @@ def pathwise_progress(subject: Subject) -> Finding:
 def switch_time_bound(subject: Subject) -> Finding:
     """The expected time from a stage to a demand point is within the corollary's bound."""
     network = subject.network
-    graph, size = network._graph, len(network.demand_points)
+    graph, size = dynamics(network).graph, len(network.demand_points)
     require(bool(network.stages), "the network has an intermediate stage")
     require(np.ptp(graph.edge_rates) == 0, "every edge has the same switching rate")
     rate, arriving = float(graph.edge_rates[0]), float(network.arrival_rates.sum())
@@ -143,14 +145,12 @@ def switch_time_bound(subject: Subject) -> Finding:
     expected = network.arrival_rates * far / rate
     shape = (30 * expected + 10 * np.sqrt(expected) + subject.max_jobs) * network.phase_counts
     region = fitted_simplex(size * shape, 5 * subject.max_states / len(network.nodes))
-    vectors = region.vectors()
-    full = np.array([region.index(vectors + step) < 0 for step in np.diag(network.phase_counts)])
+    table = Transitions(dynamics(network), region)
+    vectors, full = table.levels, table.above.T < 0
     goal = np.arange(size * region.size)
     slowest, checked = 0.0, 0
     for _, policy in subject.policies():
-        chain = table_chain(
-            network, region, Block(), action_positions(network, action_table(policy, vectors))
-        )
+        chain = table.chain(action_table(policy, vectors))
         found = MarkovChain(
             chain.rates, np.tile(network.arrival_rates @ full, len(network.nodes))
         ).hitting(goal)
@@ -160,7 +160,10 @@ def switch_time_bound(subject: Subject) -> Finding:
         slowest, checked = max(slowest, float(times.max())), checked + int(counted.sum())
         if slowest > bound * (1 + 100 * EDGE):
             node, vector = divmod(int(times.argmax()), region.size)
-            witness = {**describe(state_at(network, node, vectors[vector])), "policy": policy.name}
+            witness = {
+                **describe(state_at(dynamics(network), node, vectors[vector])),
+                "policy": policy.name,
+            }
             witness |= {"expected_time": slowest, "bound": bound}
             return finding(
                 "fails", f"{policy.name} takes {slowest:.6g}, above the bound {bound:.6g}", witness

@@ -18,7 +18,7 @@ from mdpsolve._core.fields import rounded, whole
 from mdpsolve._core.notebook import Several, Shown
 from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.layouts import complete_graph, two_clusters
-from mdpsolve.models.network.model_file import from_table, to_table
+from mdpsolve.models.network.model_file import arguments, to_table
 from mdpsolve.models.network.network import Network
 from mdpsolve.validation.claims.finding import Finding, Subject, finding
 from mdpsolve.validation.claims.verification import (
@@ -91,6 +91,10 @@ def sample(claim: str, rng: np.random.Generator) -> Network:
     return Network(points, edges, switching_rate=rate, stages=range(size + 1, len(nodes) + 1))
 
 
+def _table(network: Network) -> dict[str, Any]:
+    return to_table(network.demand_points, network.stages, network.edges)
+
+
 def _smaller_graphs(table: dict[str, Any]) -> Iterator[dict[str, Any]]:
     points, stages, edges = table["demand_points"], table["stages"], table["edges"]
     for point in points:
@@ -134,23 +138,25 @@ def _rounder_numbers(table: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
 
 def _renumbered(network: Network) -> Network:
-    table, names = to_table(network), {name: str(i + 1) for i, name in enumerate(network.nodes)}
+    table, names = _table(network), {name: str(i + 1) for i, name in enumerate(network.nodes)}
     for point in table["demand_points"]:
         point["name"] = names[point["name"]]
     edges = sorted(sorted((names[end] for end in edge), key=int) for edge in table["edges"])
-    return from_table(table | {"stages": [names[name] for name in network.stages], "edges": edges})
+    return Network(
+        **arguments(table | {"stages": [names[name] for name in network.stages], "edges": edges})
+    )
 
 
 def shrink(network: Network, fails: Callable[[Network], bool]) -> Network:
     """Drop points, stages and edges, and round the numbers, for as long as the claim still fails."""
     tries = iter(range(SHRINK_TRIES))
     while True:
-        table = to_table(network)
+        table = _table(network)
         for candidate, _ in zip(
             itertools.chain(_smaller_graphs(table), _rounder_numbers(table)), tries, strict=False
         ):
             with contextlib.suppress(InputError):  # such as a graph that has come apart
-                if fails(simpler := from_table(candidate)):
+                if fails(simpler := Network(**arguments(candidate))):
                     network = simpler
                     break
         else:

@@ -12,14 +12,23 @@ from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.mdp.model import MDP
-from mdpsolve.models.spaces.boundary import Block
-from mdpsolve.models.spaces.matrices import table_chain
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.state_space import box_region
-from mdpsolve.optimum.proof import closed_forms
+from mdpsolve.models.spaces.transitions import Transitions
+from mdpsolve.optimum.proof.polling_drift import drift_bounds, polling_cost
 from mdpsolve.optimum.solve import solve_network
 from mdpsolve.policies.polling.potential import PollingPotential
-from mdpsolve.validation.claims.finding import Finding, Subject, UnmetError, describe, finding
+from mdpsolve.policies.table import table_of
+from mdpsolve.validation.claims.finding import (
+    SOLVE_SECONDS,
+    Finding,
+    Subject,
+    UnmetError,
+    describe,
+    finding,
+)
 
+#: Long enough for values to cross every box that is checked; and a discount that settles quickly.
 HORIZON, DISCOUNT = 150, 0.9
 #: Differences below this share of the values' size are rounding.
 TOLERANCE = 1e-9
@@ -31,7 +40,7 @@ def stability(subject: Subject) -> Finding:
     try:
         largest = subject.truncation(most=64)
         sizes = sorted({max(largest >> halvings, 1) for halvings in range(5)})
-        optima = [solve_network(network, m, None, Budget(20)) for m in sizes]
+        optima = [solve_network(network, m, None, Budget(SOLVE_SECONDS)) for m in sizes]
     except UnmetError:
         pass  # the Lyapunov function settles it without them
     costs = {str(result.truncate): result.average_cost for result in optima}
@@ -39,7 +48,7 @@ def stability(subject: Subject) -> Finding:
     if not network.is_stable:
         summary = f"unmet hypothesis: ρ < 1, but ρ = {network.traffic_intensity:.4g}"
         return finding("not-applicable", f"{summary}. Truncated optima: {growth}", optima=costs)
-    potential = PollingPotential(network, network.work_costs)
+    potential = PollingPotential(dynamics(network), network.work_costs)
     spread = network.work_costs.max() / network.work_costs.min()
     stiffness = (
         spread
@@ -47,9 +56,9 @@ def stability(subject: Subject) -> Finding:
         / network.arrival_rates.min()
         / (1 - network.traffic_intensity) ** 2
     )
-    polling = closed_forms.polling_cost(potential)
+    polling = polling_cost(potential)
     if not polling.within(1e-6):
-        drift = potential.drift()
+        drift = drift_bounds(potential)
         if stiffness * EPSILON > 1e-10:
             return finding(
                 "inconclusive", "the rates are too far apart for a proof in floating point"
@@ -99,9 +108,9 @@ def value_monotonicity(subject: Subject) -> Finding:
     """Finite-horizon values rise with the horizon, the jobs and the truncation."""
     network, m = subject.network, subject.truncation() - 1
     small, large = network.to_mdp(m), network.to_mdp(m + 1)
-    region, nodes = box_region(network, m), len(network.nodes)
+    region, nodes = box_region(dynamics(network), m), len(network.nodes)
     vectors = region.vectors()
-    inside = box_region(network, m + 1).index(vectors)
+    inside = box_region(dynamics(network), m + 1).index(vectors)
     more = [region.index(vectors + step) for step in np.diag(network.phase_counts)]
     previous, least, checked = np.zeros((nodes, region.size)), np.inf, 0
     sequences = zip(_finite_horizons(small), _finite_horizons(large), strict=True)
@@ -148,11 +157,11 @@ def w_independence(subject: Subject) -> Finding:
 
 def uniformization(subject: Subject) -> Finding:
     """The continuous-time chain and the uniformized one have the same average cost."""
-    network, m = subject.network, subject.truncation(4)
-    mdp, region = network.to_mdp(m), box_region(network, m)
+    network, model, m = subject.network, dynamics(subject.network), subject.truncation(4)
+    mdp, region = network.to_mdp(m), box_region(dynamics(network), m)
     counts = np.diff(mdp.starts).reshape(len(network.nodes), -1)
     policies: dict[str, Ints] = {
-        "optimal": solve_network(network, m, None, Budget(20)).policy._actions
+        "optimal": table_of(solve_network(network, m, None, Budget(SOLVE_SECONDS)).policy).actions
     }
     for seed in range(2):
         policies[f"random (seed {seed})"] = np.random.default_rng(seed).integers(counts)
@@ -160,7 +169,8 @@ def uniformization(subject: Subject) -> Finding:
     for name, actions in policies.items():
         discrete = mdp.chain(mdp.actions[mdp.starts[:-1] + actions.ravel()])
         # In continuous time: the cost per jump over the time per jump, on the chain of jumps.
-        continuous = table_chain(network, region, Block(), actions)
+        aims = [np.take(model.graph.actions(node), row) for node, row in enumerate(actions)]
+        continuous = Transitions(model, region).chain(np.array(aims))
         outflow = continuous.rates.sum(axis=1)
         holding = 1 / np.where(outflow > 0, outflow, 1)
         jumps = sparse.diags_array(holding) @ continuous.rates
@@ -193,7 +203,7 @@ def _discounted(mdp: MDP, costs: Floats) -> tuple[Floats, Floats]:
 def reward_equivalence(subject: Subject) -> Finding:
     """Minimising the discounted cost is maximising the discounted service reward."""
     network, m = subject.network, subject.truncation()
-    mdp, levels = network.to_mdp(m), box_region(network, m).vectors()
+    mdp, levels = network.to_mdp(m), box_region(dynamics(network), m).vectors()
     (nodes, vectors), scale = np.divmod(mdp.owners, len(levels)), DISCOUNT / (1 - DISCOUNT)
     rewards, lost = np.zeros(mdp.choice_count), np.zeros(mdp.choice_count)
     for queue, point in enumerate(network.demand_points):
@@ -201,7 +211,7 @@ def reward_equivalence(subject: Subject) -> Finding:
         finishing = (level > 0) & ((level - 1) % len(point.service_phases) == 0)
         serving = (nodes == queue) & (mdp.actions == point.name)
         rewards += worth * point.service_phases[-1] * (finishing & serving)
-        lost += worth * point.arrival_rate * (point._service.jobs(level) == m)
+        lost += worth * point.arrival_rate * (level > (m - 1) * len(point.service_phases))
     arrivals = scale * mdp.time_step * network.holding_costs @ network.arrival_rates
     # The cost if no job were ever served or lost.
     passive = (mdp.payoffs + arrivals) / (1 - DISCOUNT)

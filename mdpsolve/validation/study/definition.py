@@ -17,7 +17,7 @@ from pydantic import (
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import parse_size
 from mdpsolve._core.schema import Table
-from mdpsolve.evaluation.policy_spec import is_built_in
+from mdpsolve.policies.registry import built_in
 from mdpsolve.simulation.runs import BATCHES
 
 MAX_INSTANCES = 1_000_000
@@ -30,7 +30,7 @@ def _ordered(values: tuple[float, ...]) -> tuple[float, ...]:
 
 
 def _policy_name(name: str) -> str:
-    if not is_built_in(name):
+    if not built_in(name):
         raise ValueError(f"{name!r} is not the name of a built-in heuristic, such as 2-stop or dvo")
     return name.strip().lower()
 

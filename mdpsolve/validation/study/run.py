@@ -20,7 +20,7 @@ from mdpsolve.validation.study import workers as runners
 from mdpsolve.validation.study.definition import MAX_INSTANCES
 from mdpsolve.validation.study.folder import open_folder
 from mdpsolve.validation.study.report import grid, write_report
-from mdpsolve.validation.study.study_file import Study
+from mdpsolve.validation.study.study_file import Study, contents
 from mdpsolve.validation.study.tables import StudyTable, build_tables
 
 
@@ -62,7 +62,7 @@ def run_study(
     Instances that failed before are tried again.
     """
     instance(study, Study, "study")
-    definition, budget = study._definition, Budget(cancel=cancel)
+    (definition, published), budget = contents(study), Budget(cancel=cancel)
     count = study.instances if instances is None else whole(instances, "instances", 1)
     if count > MAX_INSTANCES:
         raise InputError(f"instances must be at most {MAX_INSTANCES:,}")
@@ -97,7 +97,7 @@ def run_study(
                     break
         records = [folder.records[index] for index in range(count) if index in folder.records]
         finished = [record for record in records if not record["error"]]
-        tables = build_tables(definition, finished, study._published)
+        tables = build_tables(definition, finished, published)
         write_report(Path(out), definition, finished, tables)
     failed = tuple(record["index"] for record in records if record["error"])
     return checked(

@@ -74,3 +74,8 @@ class Study:
 
     def __repr__(self) -> str:
         return f"Study(layout={self._definition.layout!r}, instances={self.instances})"
+
+
+def contents(study: Study) -> tuple[Definition, dict[str, Published]]:
+    """The internal interface of a study: its definition, and the published tables."""
+    return study._definition, study._published  # noqa: SLF001

@@ -9,9 +9,10 @@ import numpy as np
 
 from mdpsolve._core.budget import Budget
 from mdpsolve.evaluation.policy_spec import make_policy
+from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.optimum.solve import solve_network
-from mdpsolve.policies.k_stop.policy import KStop
-from mdpsolve.simulation.runs import Simulation, simulate
+from mdpsolve.policies.k_stop.policy import KStop, settings
+from mdpsolve.simulation.runs import Simulation
 from mdpsolve.simulation.simulator import Simulator
 from mdpsolve.validation.study.definition import Definition
 from mdpsolve.validation.study.instances import draw
@@ -52,7 +53,7 @@ def _measure(definition: Definition, index: int) -> Record:
     for name in definition.all_policies:
         policy = make_policy(network, name)
         # With few demand points several heuristics are one and the same, and one run serves them.
-        key = policy._essence if isinstance(policy, KStop) else name
+        key = settings(policy) if isinstance(policy, KStop) else name
         if type(policy) not in _loaded:
             Simulator(network, policy, seed).advance(1)
             _loaded.add(type(policy))

@@ -116,7 +116,7 @@ def occupancy(
     ``pending`` is the mass to start from, by node and vector, and is updated in place.
     """
     region, passes = operator.region, operator.passes[::-1].copy()
-    steps, times = operator.network.phase_counts[region.axes], np.zeros(region.size)
+    steps, times = operator.model.phase_counts[region.axes], np.zeros(region.size)
     table, longest = actions.reshape(operator.shape).view(), int(region.tops.max()) + 1
     table.flags.writeable = False  # one compiled variant, whoever owns the actions
     for sweep in range(sweeps):

@@ -1,0 +1,31 @@
+"""The data that prove a result's bounds."""
+
+from dataclasses import dataclass
+
+from mdpsolve._core.arrays import Floats
+from mdpsolve.models.spaces.region import Region
+
+
+@dataclass(frozen=True, eq=False)
+class LowerTable:
+    """Values, by node and vector, whose least residual is a lower bound. See `boundary.Projection`."""
+
+    region: Region
+    values: Floats
+    price: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class UpperTable:
+    """Values on the policy's region. With the fallback's potential plus ``offset``, they bound it."""
+
+    values: Floats
+    offset: float
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """The data that prove a result's bounds. Where a table is None, a closed form does."""
+
+    lower: LowerTable | None
+    upper: UpperTable | None

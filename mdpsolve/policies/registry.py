@@ -1,0 +1,25 @@
+"""The built-in heuristics. A new one is a file beside this, and a line here."""
+
+from collections.abc import Callable
+
+from mdpsolve.models.network.network import Network
+from mdpsolve.policies.dvo import DVO
+from mdpsolve.policies.k_stop.policy import parse_k_stop
+from mdpsolve.policies.policy import Policy, by_name
+from mdpsolve.policies.polling.policy import Polling
+from mdpsolve.policies.priority import CMu, LongestQueue
+
+#: Each parser takes a name, and returns None or else a function from a network to the policy.
+#: Beside it stand the names that a message offers.
+REGISTRY: dict[Callable[[str], Callable[[Network], Policy] | None], list[str]] = {
+    parse_k_stop: ["1-stop", "2-stop", "2-from-4", "2-from-4-stratified"],
+    by_name(DVO): ["dvo"],
+    by_name(Polling): ["polling"],
+    by_name(LongestQueue): ["longest-queue"],
+    by_name(CMu): ["c-mu"],
+}
+
+
+def built_in(name: str) -> Callable[[Network], Policy] | None:
+    """What makes the heuristic of this name, if there is one."""
+    return next(filter(None, (parse(name.strip().lower()) for parse in REGISTRY)), None)
