@@ -3,11 +3,9 @@
 Periodic chains, transient states and any number of recurrent classes are all covered.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,11 +48,6 @@ class MarkovChain:
         self.costs = vector(costs, self.state_count, "costs")
         self._outflow = np.asarray(rates.sum(axis=1))
         self._budget: Budget | None = None
-
-    def _limited(self, budget: Budget) -> Self:
-        """The same chain, whose solves now raise `OutOfTimeError` if the budget runs out."""
-        self._budget = budget
-        return self
 
     @cached_property
     def classes(self) -> Ints:
@@ -194,11 +187,6 @@ class MarkovChain:
             result[~recurrent] += total[~recurrent] / speed if speed > 0 else np.inf
         return frozen(result)
 
-    def _discounted(self, discount: float, decay: float) -> System:
-        """The system ``decay - discount * Q``, which takes discounted values to cost rates."""
-        matrix = diags_array(discount * self._outflow + decay) - discount * self.rates
-        return System(csr_array(matrix), self._budget)
-
     def hitting(self, targets: ArrayLike) -> Hitting:
         """The expected time and cost until one of ``targets`` (indices, or a mask) is reached."""
         goal = state_mask(targets, self.state_count, "targets")
@@ -214,6 +202,18 @@ class MarkovChain:
 
     def __repr__(self) -> str:
         return f"MarkovChain(states={self.state_count}, transitions={self.rates.nnz})"
+
+
+def limited(chain: MarkovChain, budget: Budget) -> MarkovChain:
+    """The same chain, whose solves now raise `OutOfTimeError` if the budget runs out."""
+    chain._budget = budget
+    return chain
+
+
+def discounted_system(chain: MarkovChain, discount: float, decay: float, budget: Budget) -> System:
+    """The system ``decay - discount * Q``, which takes discounted values to cost rates."""
+    matrix = diags_array(discount * chain.rates.sum(axis=1) + decay) - discount * chain.rates
+    return System(csr_array(matrix), budget)
 
 
 def reachable(graph: csr_array, sources: Bools) -> Bools:

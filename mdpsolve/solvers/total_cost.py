@@ -14,7 +14,7 @@ from scipy import sparse
 from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve._core.errors import InputError
-from mdpsolve.mdp.chain import MarkovChain
+from mdpsolve.mdp.chain import MarkovChain, limited
 from mdpsolve.mdp.inputs import without_loops
 from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.model import MDP
@@ -33,7 +33,7 @@ class _EndlessError(Exception):
 
 def _values(mdp: MDP, costs: Floats, choices: Ints, budget: Budget) -> Floats:
     """A policy's costs, where state 0 is the goal."""
-    chain = MarkovChain(mdp.transitions[choices], costs[choices])._limited(budget)
+    chain = limited(MarkovChain(mdp.transitions[choices], costs[choices]), budget)
     values = chain.hitting([0]).cost
     if np.isnan(values).any():
         profitable = np.flatnonzero((chain.classes > 0) & (chain.gain + chain.gain_error < 0))

@@ -9,6 +9,7 @@ import numpy as np
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget, format_count, tolerance
 from mdpsolve._core.errors import InputError
+from mdpsolve.mdp.chain import discounted_system, limited
 from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.solution import Solution, Truncation
 from mdpsolve.mdp.variables import Grid
@@ -22,11 +23,13 @@ PATIENCE = 16
 
 def _time_shares(solution: Solution, discount_rate: float | None, budget: Budget) -> Floats:
     """By state, the share of time, or of discounted time, from the first state."""
-    chain = solution.mdp.chain(solution.policy)._limited(budget)
+    chain = limited(solution.mdp.chain(solution.policy), budget)
     if discount_rate is None:
         return chain.stationary_distribution(rtol=1e-9)
     start = discount_rate * (np.arange(chain.state_count) == 0)
-    return chain._discounted(1.0, discount_rate).solve(start, transposed=True, rtol=1e-9)
+    return discounted_system(chain, 1.0, discount_rate, budget).solve(
+        start, transposed=True, rtol=1e-9
+    )
 
 
 def _edge_shares(shares: Floats, grid: Grid, names: tuple[str, ...]) -> Floats:

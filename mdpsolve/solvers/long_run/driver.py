@@ -11,6 +11,7 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
+from mdpsolve.mdp.chain import limited
 from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
@@ -205,7 +206,7 @@ class LongRun:
         if 2 * error > self.rtol * np.abs(gain).max() and needed < rtol == self.rtol / 2:
             return self._multichain(operator, component, inside, needed)
         lower, upper = found.lower[:size] - error, found.upper[:size] + error
-        chain = operator.chain(choices - mdp.starts[:-1])._limited(self.budget)
+        chain = limited(operator.chain(choices - mdp.starts[:-1]), self.budget)
         try:
             values = np.array(chain.relative_values)
         except OutOfTimeError:

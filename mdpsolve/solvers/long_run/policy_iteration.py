@@ -6,6 +6,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Budget, Stop
+from mdpsolve.mdp.chain import discounted_system, limited
 from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
@@ -32,9 +33,11 @@ def _evaluate(
 ) -> Floats:
     """Relative values. A policy with several classes in a block is first steered to the best."""
     first = operator.mdp.starts[:-1]
-    chain = operator.chain(choices - first)._limited(budget)
+    chain = limited(operator.chain(choices - first), budget)
     if operator.restart:
-        values = chain._discounted(1 - operator.restart, operator.rows.decay).solve(chain.costs)
+        values = discounted_system(chain, 1 - operator.restart, operator.rows.decay, budget).solve(
+            chain.costs
+        )
         return np.asarray(values - values[0])
     if chain.classes.max() > blocks.max():
         recurrent = np.flatnonzero(chain.classes >= 0)
@@ -45,7 +48,7 @@ def _evaluate(
             chain.classes, chain.classes[ranked[np.unique(blocks[ranked], return_index=True)[1]]]
         )
         structure.steer(best, choices)
-        chain = operator.chain(choices - first)._limited(budget)
+        chain = limited(operator.chain(choices - first), budget)
     return np.array(chain.relative_values)
 
 
