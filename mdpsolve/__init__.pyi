@@ -31,7 +31,7 @@ from .policies.policy import Decision as Decision
 from .policies.policy import Policy as Policy
 from .simulation.runs import Simulation as Simulation
 from .simulation.runs import simulate as simulate
-from .solvers.long_run.constrained import Constraint as Constraint
+from .solvers.constrained import Constraint as Constraint
 from .validation.claims.conjecture import Optimality as Optimality
 from .validation.claims.finding import Finding as Finding
 from .validation.claims.search import SearchResult as SearchResult

@@ -1,7 +1,5 @@
 """NumPy ``.npz`` archives with a versioned JSON header, read without trusting them."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import math

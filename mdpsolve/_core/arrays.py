@@ -1,7 +1,5 @@
 """Array types and small array helpers."""
 
-from __future__ import annotations
-
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +15,8 @@ Bools = NDArray[Any]
 Array = TypeVar("Array", bound=np.ndarray[Any, Any])
 
 EPSILON = float(np.finfo(np.float64).eps)
+#: Near the ends of double precision: a divisor in place of 0, and a value about to overflow.
+TINY, HUGE = 1e-300, 1e300
 
 
 def frozen(array: Array) -> Array:

@@ -1,7 +1,5 @@
 """Limits on time and memory, cancellation and progress, for one computation."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import re
@@ -130,6 +128,7 @@ def free_memory() -> int:
 
 def parse_size(size: int | str) -> int:
     """Read bytes, or text such as ``"8GB"``, ``"1.5 GiB"`` or ``"500M"``."""
+    # pydantic's ByteSize refuses "1e9" and "2Gi", and would add 0.2 s of imports to a solve.
     pattern = rf"\s*(\d+\.?\d*|\.\d+)(e\+?\d\d?)?\s*(?:([{_PREFIXES}])(i)?)?b?\s*"
     match = re.fullmatch(pattern, str(size).lower())
     if not match or not 0 < float(match[1]) < math.inf:

@@ -1,7 +1,5 @@
 """The errors that callers are expected to catch."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable
 from typing import Any

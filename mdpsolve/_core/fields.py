@@ -1,7 +1,5 @@
 """Checks on single fields and arguments, shared by the Python and the file interface."""
 
-from __future__ import annotations
-
 import numbers
 import re
 import unicodedata

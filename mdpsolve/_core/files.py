@@ -1,7 +1,5 @@
 """Reading text as people save it, and writing files without ever leaving half of one."""
 
-from __future__ import annotations
-
 import codecs
 import contextlib
 import io

@@ -1,7 +1,5 @@
 """Results as HTML tables, which is how a notebook shows them."""
 
-from __future__ import annotations
-
 import dataclasses
 import html
 from collections.abc import Iterable, Mapping

@@ -1,7 +1,5 @@
 """Checking the shape of a parsed file against a pydantic schema, with plain messages."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, TypeVar
 

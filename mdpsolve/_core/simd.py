@@ -1,11 +1,9 @@
 """Packs of sixteen floats for Numba kernels.
 
 Rows of a queueing model are often too short for the compiler's own vectoriser, which wants 32
-items and handles the rest one by one. Masked loads make a row of any length a few vector steps.
+items and handles the rest one by one. Masked reads make a row of any length a few vector steps.
 LLVM maps these operations to the registers that the processor has, with IEEE rounding.
 """
-
-from __future__ import annotations
 
 import operator
 from collections.abc import Callable

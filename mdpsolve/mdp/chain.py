@@ -80,10 +80,8 @@ class MarkovChain:
         scales[scales == 0] = 1
         matrix = self._restricted(members)
         matrix.data[matrix.indices >= free] = 0
-        matrix = matrix + csr_array(
-            (scales[labels], (np.arange(size), free + labels)), (size, size)
-        )
-        return members, scales, System(matrix, self._budget)
+        gains = csr_array((scales[labels], (np.arange(size), free + labels)), (size, size))
+        return members, scales, System(matrix + gains, self._budget)
 
     @cached_property
     def _transient(self) -> tuple[Ints, System]:
@@ -206,7 +204,7 @@ class MarkovChain:
 
 def limited(chain: MarkovChain, budget: Budget) -> MarkovChain:
     """The same chain, whose solves now raise `OutOfTimeError` if the budget runs out."""
-    chain._budget = budget
+    chain._budget = budget  # noqa: SLF001
     return chain
 
 

@@ -1,21 +1,22 @@
 """Reading the arrays that describe an `MDP`, and checking what they say."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import Floats, Ints, frozen, offsets
 from mdpsolve._core.errors import InputError
-
-if TYPE_CHECKING:
-    from mdpsolve.mdp.model import MDP
+from mdpsolve._core.simd import WIDTH
+from mdpsolve.mdp.table import LONGEST_STAY, ChoiceTable, RowSummary, describe
 
 #: A row may miss a sum of 1 by this much, as single precision does. It is then rescaled.
 ROW_SUM_TOLERANCE = 1e-5
+#: A sum this near to 1 is as near as double precision gets, so its row is kept as given.
+ROW_SUM_ROUNDING = 1e-14
+#: With at most this many actions in a state, comparing every pair is far quicker than sorting.
+FEW_ACTIONS = 8
 
 
 def as_matrix(matrix: Any, field: str) -> sparse.csr_array:
@@ -76,36 +77,48 @@ def without_loops(matrix: sparse.csr_array, owners: Ints) -> tuple[sparse.csr_ar
     return rest, rest @ np.ones(matrix.shape[1])
 
 
-def check_choices(mdp: MDP, field: str) -> None:
+def check_choices(mdp: ChoiceTable, field: str) -> None:
     """Every state needs an action, no action may be repeated, and every payoff must be finite."""
     counts, owners = np.diff(mdp.starts), mdp.owners
     for state in np.flatnonzero(counts == 0)[:1].tolist():
         raise InputError(f"state {mdp.state_labels[state]!r} has no action")
     for choice in np.flatnonzero(~np.isfinite(mdp.payoffs)):
-        raise InputError(f"{mdp._describe(choice)}: its {field[:-1]} is {mdp.payoffs[choice]}")
-    # With few actions, comparing every pair is far quicker than sorting.
-    few = counts.max() <= 8
+        raise InputError(f"{describe(mdp, choice)}: its {field[:-1]} is {mdp.payoffs[choice]}")
+    few = counts.max() <= FEW_ACTIONS
     order = slice(None) if few else np.lexsort((mdp.actions, owners))
     labels = mdp.actions[order]
     for gap in range(1, counts.max() if few else 2):
         for at in np.flatnonzero((owners[gap:] == owners[:-gap]) & (labels[gap:] == labels[:-gap])):
-            raise InputError(f"{mdp._describe(np.arange(len(labels))[order][at])} is given twice")
+            raise InputError(f"{describe(mdp, np.arange(len(labels))[order][at])} is given twice")
 
 
-def normalise_rows(mdp: MDP) -> None:
+def normalise_rows(mdp: ChoiceTable) -> None:
     """Check that each row is a distribution, and rescale those that miss by rounding."""
     matrix = mdp.transitions
     for entry in np.flatnonzero(~(matrix.data >= 0)):
         choice = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
         raise InputError(
-            f"{mdp._describe(choice)}: the probability of moving to state "
+            f"{describe(mdp, choice)}: the probability of moving to state "
             f"{mdp.state_labels[matrix.indices[entry]]!r} is {matrix.data[entry]}"
         )
     sums = matrix @ np.ones(mdp.state_count)
     for choice in np.flatnonzero(~(np.abs(sums - 1) <= ROW_SUM_TOLERANCE))[:1].tolist():
         raise InputError(
-            f"{mdp._describe(choice)}: its probabilities sum to {sums[choice]:.9g}, not 1"
+            f"{describe(mdp, choice)}: its probabilities sum to {sums[choice]:.9g}, not 1"
         )
-    inexact = np.abs(sums - 1) > 1e-14
+    inexact = np.abs(sums - 1) > ROW_SUM_ROUNDING
     if inexact.any():
         matrix.data /= np.repeat(np.where(inexact, sums, 1.0), np.diff(matrix.indptr))
+
+
+def row_summary(mdp: ChoiceTable, owners: Ints, reordered: bool) -> RowSummary:
+    """Measure the rows, once they are checked."""
+    entries = mdp.transitions.indptr
+    moves, leaving = without_loops(mdp.transitions, owners)
+    # A choice needs room for its moves, and for a step that stays put if its stay may be capped.
+    # The extra tenth is a margin for rounding.
+    room = np.add.reduceat(moves.data > 0, entries[:-1], dtype=np.int64)
+    room += leaving <= 1.1 / LONGEST_STAY * leaving.max()
+    blocks = WIDTH * offsets(np.maximum.reduceat(room, mdp.starts[:-1:WIDTH]))
+    longest = int(np.diff(entries).max())
+    return RowSummary(frozen(leaving), float(leaving.max()), longest, blocks, reordered)

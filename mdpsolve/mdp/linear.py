@@ -1,7 +1,5 @@
 """Sparse linear systems that arise from Markov chains."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +14,33 @@ from mdpsolve._core.jit import kernel
 DIRECT_SIZE = 2000
 #: Iterations between two looks at the true residual, the clock and the rate of progress.
 ROUND = 120
+#: A round aims at this relative residual, which is about the least that it can reach.
+ROUND_RTOL = 1e-13
+#: A round of LGMRES is this many cycles of this many steps. Each step holds one more vector.
+LGMRES_CYCLES, LGMRES_STEPS = 10, 25
+#: A round that does not divide the residual by the first number is slow, and earns a penalty of 1.
+#: One that leaves the second as a share of it has stalled, and earns `ROBUST_PENALTY` at once.
+GOOD_REDUCTION, STALLED_SHARE = 30, 0.9
+#: The sturdier LGMRES takes over at the first total penalty, and exact factors beyond the second.
+ROBUST_PENALTY, DIRECT_PENALTY = 10, 60
+#: A residual within this share of the sum of its terms' sizes is all rounding.
+ROUNDING = 16 * EPSILON
+#: Shares of the diagonal, small enough for refinement to undo: the least incomplete pivot, and what
+#: is added to a matrix that rounding made singular.
+LEAST_PIVOT, LEAK = 1e-12, 1e-13
+#: The diagonal dominates, and a search for pivots would spread the dense last columns. So a large
+#: matrix keeps any diagonal pivot above this share of its column.
+PIVOT_THRESHOLD = 1e-9
+#: A column with this many times √size entries is dense, as in the COLAMD ordering.
+DENSE_COLUMN = 10
+#: A band's factors are affordable up to this much work, size × width². A sheet of states has
+#: width² of the order of its size, and a solid has more than this multiple of it.
+BAND_WORK, SHEET_RATIO = 2e12, 40
 
 
+# SciPy's spilu has no zero-fill form. On a 3-queue policy's chain of 105,000 states, its bias and
+# stationary law take 0.7 s of CPU with these kernels, and 1.2 s with spilu at the best setting tried,
+# whose factors are 2.6 times as large.
 @kernel()
 def _factorise(starts: Ints, columns: Ints, data: Floats, diagonal: Ints) -> None:
     """Incomplete LU in place, with no fill. Columns are sorted, and no diagonal is missing."""
@@ -35,7 +58,7 @@ def _factorise(starts: Ints, columns: Ints, data: Floats, diagonal: Ints) -> Non
                 if position[columns[other]] >= 0:
                     data[position[columns[other]]] -= data[entry] * data[other]
         # These matrices have positive pivots, unless rounding cancels one.
-        data[diagonal[row]] = max(data[diagonal[row]], 1e-12 * original)
+        data[diagonal[row]] = max(data[diagonal[row]], LEAST_PIVOT * original)
         for entry in range(starts[row], starts[row + 1]):
             position[columns[entry]] = -1
 
@@ -85,20 +108,20 @@ class System:
 
     @cached_property
     def _factors(self) -> Any:
-        # The diagonal dominates, and a search for pivots would spread the dense last columns.
-        large = {"diag_pivot_thresh": 1e-9, "options": {"SymmetricMode": True}}
+        large = {"diag_pivot_thresh": PIVOT_THRESHOLD, "options": {"SymmetricMode": True}}
         options = large if self.matrix.shape[0] > DIRECT_SIZE else {}
         try:
             return linalg.splu(self.matrix.tocsc(), **options)
         except RuntimeError:
             # Some set is left so seldom that rounding made it closed. The residuals will show that.
-            leaky = self.matrix + diags_array(1e-13 * self.matrix.diagonal())
+            leaky = self.matrix + diags_array(LEAK * self.matrix.diagonal())
             return linalg.splu(leaky.tocsc(), **options)
 
     @cached_property
     def _incomplete(self) -> tuple[Ints, Ints, Floats, Ints]:
         starts, columns = (
-            part.astype(np.uint32) for part in (self.matrix.indptr, self.matrix.indices)
+            self.matrix.indptr.astype(np.uint32),
+            self.matrix.indices.astype(np.uint32),
         )
         parts = starts, columns, self.matrix.data.copy(), np.zeros(len(starts) - 1, np.uint32)
         _factorise(*parts)
@@ -108,12 +131,12 @@ class System:
     def _is_narrow(self) -> bool:
         """Whether the states form a line or a sheet, so that a factorisation stays sparse."""
         size = self.matrix.shape[0]
-        dense = np.bincount(self.matrix.indices, minlength=size) > 10 * np.sqrt(size)
+        dense = np.bincount(self.matrix.indices, minlength=size) > DENSE_COLUMN * np.sqrt(size)
         core = self.matrix[~dense][:, ~dense]
         order = csgraph.reverse_cuthill_mckee(core)
         rows, columns = core[order][:, order].nonzero()
         band = int(np.abs(rows - columns).max(initial=0))
-        return size * band**2 < 2e12 and band**2 < 40 * size
+        return size * band**2 < BAND_WORK and band**2 < SHEET_RATIO * size
 
     def _correction(self, residual: Floats, transposed: bool, robust: bool) -> Floats:
         if self._direct:
@@ -130,34 +153,32 @@ class System:
 
         matrix, scale = self.matrix.T if transposed else self.matrix, np.abs(residual).max()
         inverse = linalg.LinearOperator(matrix.shape, precondition, dtype=float)
+        right = residual / scale
         # Starting from zero, a right-hand side with few nonzeros makes BiCGSTAB break down.
-        start = precondition(residual / scale)
-        options = {"x0": start, "M": inverse, "rtol": 1e-13, "callback": look_at_clock}
+        options = {"x0": precondition(right), "M": inverse, "rtol": ROUND_RTOL, "maxiter": ROUND}
+        if robust:
+            options.update(maxiter=LGMRES_CYCLES, inner_m=LGMRES_STEPS)
+        method = linalg.lgmres if robust else linalg.bicgstab
         with np.errstate(all="ignore"):
-            if robust:
-                change, _ = linalg.lgmres(
-                    matrix, residual / scale, maxiter=10, inner_m=25, **options
-                )
-            else:
-                change, _ = linalg.bicgstab(matrix, residual / scale, maxiter=ROUND, **options)
+            change, _ = method(matrix, right, callback=look_at_clock, **options)
         return np.asarray(change * scale)
 
     def solve(self, right: Floats, *, transposed: bool = False, rtol: float = 0.0) -> Floats:
         """Refine until the residual is ``rtol`` times the right-hand side, or is all rounding."""
         matrix = self.matrix.T if transposed else self.matrix
         solution, residual = np.zeros(len(right)), right
-        size, failures = float(np.abs(right).max(initial=0)), 0
+        size, penalty = float(np.abs(right).max(initial=0)), 0
         target = rtol * size
         while size > target:
-            trial = solution + self._correction(residual, transposed, robust=failures >= 10)
+            trial = solution + self._correction(residual, transposed, penalty >= ROBUST_PENALTY)
             left = right - matrix @ trial
             trial_size, before = float(np.abs(left).max()), size
             if trial_size < size or (self._direct and not solution.any()):
                 solution, residual, size = trial, left, trial_size
-            noise = 16 * EPSILON * float((abs(matrix) @ np.abs(solution)).max())
+            noise = ROUNDING * float((abs(matrix) @ np.abs(solution)).max())
             if size <= noise or (self._direct and not size < before / 2):
                 break
-            if not self._direct and not size < before / 30:
-                failures += 1 if size < before * 0.9 else 10
-                self._direct = failures > 60 or self._is_narrow
+            if not self._direct and not size < before / GOOD_REDUCTION:
+                penalty += 1 if size < before * STALLED_SHARE else ROBUST_PENALTY
+                self._direct = penalty > DIRECT_PENALTY or self._is_narrow
         return solution

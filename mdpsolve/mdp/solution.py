@@ -6,7 +6,7 @@ import dataclasses
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,22 +15,9 @@ from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Progress, Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.notebook import Shown
-from mdpsolve.mdp.model import MDP
-
-Criterion = Literal["average", "discounted", "finite-horizon", "total"]
-Scope = Literal["truncated", "untruncated"]
-
-
-@dataclass(frozen=True)
-class Truncation:
-    """One stage of solving a model with unbounded variables.
-
-    ``estimate`` is the gain or value at the first state, with each such variable up to its limit.
-    """
-
-    limits: dict[str, int]
-    states: int
-    estimate: float
+from mdpsolve.mdp.figures import Criterion, Truncation
+from mdpsolve.mdp.figures import Scope as Scope
+from mdpsolve.mdp.model import MDP, mixed_chain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,27 +88,21 @@ class Solution(Shown):
         """By choice, the long-run share of time that the policy spends on it, from state ``start``."""
         if self.policy.ndim > 1:
             raise InputError("a policy with a horizon has no long-run occupation")
-        chances = self.action_chances
+        mdp, chances = self.mdp, self.action_chances
         if chances is None:
-            chances = np.bincount(
-                self.mdp.choices(self.policy), minlength=self.mdp.choice_count
-            ).astype(float)
-        return np.asarray(
-            self.mdp._mixed_chain(chances, self.mdp.payoffs).stationary_distribution(start)[
-                self.mdp.owners
-            ]
-            * chances
-        )
+            chances = np.bincount(mdp.choices(self.policy), minlength=mdp.choice_count).astype(
+                float
+            )
+        shares = mixed_chain(mdp, chances, mdp.payoffs).stationary_distribution(start)
+        return shares[mdp.owners] * chances
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, as the command line's ``--json`` prints them. Single ones are for state 0."""
+        arguments = "discount", "discount_rate", "horizon", "goal"
         return {
             "criterion": self.criterion,
             "maximize": self.mdp.maximize,
-            **{
-                name: getattr(self, name)
-                for name in ("discount", "discount_rate", "horizon", "goal")
-            },
+            **{name: getattr(self, name) for name in arguments},
             "average_cost": self.average_cost,
             "value": self.estimate if self.gain is None else None,
             "lower": None if self.lower is None else float(self.lower[0]),
@@ -133,21 +114,21 @@ class Solution(Shown):
             "gain": None if self.gain is None else self.gain.tolist(),
             "values": self.values.tolist(),
             "policy": self.policy.tolist(),
-            "truncations": [dataclasses.asdict(stage) for stage in self.truncations],
+            "truncations": [dataclasses.asdict(item) for item in self.truncations],
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and the solution to one NumPy archive, whatever its name, atomically."""
         from mdpsolve.mdp.formats.npz import write_solution
 
-        write_solution(self, path)
+        write_solution(vars(self), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Solution:
         """Read a file written by `save`."""
         from mdpsolve.mdp.formats.npz import read_solution
 
-        return read_solution(path)
+        return Solution(**read_solution(MDP, path))
 
     def __repr__(self) -> str:
         figures = self.values if self.gain is None else self.gain

@@ -1,24 +1,19 @@
 """The graph structure of an MDP: end components, and how to reach a set for sure."""
 
-from __future__ import annotations
-
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.jit import kernel
-
-if TYPE_CHECKING:
-    from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.table import ChoiceTable, summary
 
 Links = tuple[Ints, Ints]
 
 
 @kernel()
-def _abandon(into: Links, owners: Ints, allowed: Bools, counts: Ints, closed: Bools) -> None:
+def _prune(into: Links, owners: Ints, allowed: Bools, counts: Ints, closed: Bools) -> None:
     """Disallow every choice that may enter a closed state, and close each state left with none."""
     stack = list(np.flatnonzero(closed))
     while stack:
@@ -63,8 +58,8 @@ def _attract(
 class Structure:
     """Questions that depend only on which transitions are possible."""
 
-    def __init__(self, mdp: MDP) -> None:
-        self.mdp, self.owners = mdp, mdp.owners
+    def __init__(self, mdp: ChoiceTable) -> None:
+        self.mdp, self.owners, self._moves = mdp, mdp.owners, summary(mdp).leaving > 0
 
     @cached_property
     def _backward(self) -> tuple[Links, Floats]:
@@ -82,26 +77,23 @@ class Structure:
         """
         mdp, matrix = self.mdp, self.mdp.transitions
         allowed = np.ones(mdp.choice_count, bool) if allowed is None else allowed
-        loops, moving = allowed & (mdp._leaving == 0), allowed & (mdp._leaving > 0)
+        loops, moving = allowed & ~self._moves, allowed & self._moves
         while True:
             kept = matrix if (moving | loops).all() else matrix[moving | loops]
             starts = kept.indptr[np.append(0, np.cumsum(self._counts(moving | loops)))]
-            graph = csr_array(
-                (kept.data.copy(), kept.indices.copy(), starts), shape=(mdp.state_count,) * 2
-            )
+            graph = csr_array((kept.data, kept.indices, starts), (mdp.state_count,) * 2, copy=True)
             graph.sum_duplicates()
             count, component = csgraph.connected_components(graph, connection="strong")
             if count == 1:
                 break
-            strays = component[matrix.indices] != np.repeat(
-                component[self.owners], np.diff(matrix.indptr)
-            )
+            origins = np.repeat(component[self.owners], np.diff(matrix.indptr))
+            strays = component[matrix.indices] != origins
             escaping = moving & np.logical_or.reduceat(strays, matrix.indptr[:-1])
             if not escaping.any():
                 break
             moving &= ~escaping
             counts = self._counts(moving)
-            _abandon(self._backward[0], self.owners, moving, counts, counts == 0)
+            _prune(self._backward[0], self.owners, moving, counts, counts == 0)
         inside = self._counts(moving | loops) > 0
         _, first, labels = np.unique(component[inside], return_index=True, return_inverse=True)
         numbers = np.full(mdp.state_count, -1)
@@ -122,12 +114,12 @@ class Structure:
 
     def reach_surely(self, targets: Bools) -> tuple[Bools, Bools]:
         """The states from which ``targets`` can be reached for sure, and the choices that keep to them."""
-        allowed = ~targets[self.owners] & (self.mdp._leaving > 0)
+        allowed = ~targets[self.owners] & self._moves
         picks, lost = np.zeros(len(targets), np.int64), np.zeros(len(targets), bool)
         while (cut := ~self.attract(targets, allowed, picks) & ~lost).any():
             lost |= cut
             allowed &= ~lost[self.owners]
-            _abandon(self._backward[0], self.owners, allowed, self._counts(allowed), lost)
+            _prune(self._backward[0], self.owners, allowed, self._counts(allowed), lost)
         return ~lost, allowed
 
 

@@ -1,7 +1,5 @@
 """States that are the combinations of a few named integer variables."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """From a caller's question about an `MDP` to the solver for it, and back to the caller's terms."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,13 +12,14 @@ from mdpsolve._core.arrays import Floats, Ints, frozen, state_mask
 from mdpsolve._core.budget import Budget, Progress, real, tolerance
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import whole
+from mdpsolve.mdp.figures import Criterion
 from mdpsolve.mdp.inputs import vector
-from mdpsolve.mdp.model import MDP
-from mdpsolve.mdp.solution import Criterion, Solution
+from mdpsolve.mdp.model import MDP, restricted
+from mdpsolve.mdp.solution import Solution
 from mdpsolve.solvers.bellman.operator import Bounds
+from mdpsolve.solvers.constrained import Constraint, constrained
+from mdpsolve.solvers.driver import METHODS, LongRun
 from mdpsolve.solvers.finite_horizon import backward_induction
-from mdpsolve.solvers.long_run.constrained import Constraint, constrained
-from mdpsolve.solvers.long_run.driver import METHODS, LongRun
 from mdpsolve.solvers.outcome import Outcome
 from mdpsolve.solvers.total_cost import total_cost
 
@@ -135,13 +134,11 @@ def solve_mdp(
     if lenient and found.stop == "rounding":
         figures = found.values if found.gain is None else found.gain
         finite = np.isfinite(figures)
-        reference = (
-            abs(figures[0]) if criterion == "discounted" else np.abs(figures[finite]).max(initial=0)
+        scale = (
+            abs(figures[0]) if criterion == "discounted" else abs(figures[finite]).max(initial=0)
         )
-        if (
-            finite.any()
-            and (found.upper[finite] - found.lower[finite]).max() <= LENIENT_RTOL * reference
-        ):
+        widths = found.upper[finite] - found.lower[finite]
+        if finite.any() and widths.max() <= LENIENT_RTOL * scale:
             found = found._replace(stop=None)
     if not history:
         record(found.lower[0], found.upper[0])
@@ -179,12 +176,7 @@ def evaluate_mdp(
         steps, labels = whole(question.horizon, "horizon", 1), np.asarray(policy)
         if labels.ndim == 2 and len(labels) != steps:
             raise InputError(f"policy has {len(labels)} steps, and the horizon is {steps}")
-        rows = (
-            np.array([mdp.choices(row) for row in labels])
-            if labels.ndim == 2
-            else mdp.choices(labels)
-        )
-        return solve_mdp(
-            mdp, question, rtol, budget, np.broadcast_to(rows, (steps, mdp.state_count))
-        )
-    return replace(solve_mdp(mdp._restricted(mdp.choices(policy)), question, rtol, budget), mdp=mdp)
+        rows = [mdp.choices(row) for row in (labels if labels.ndim == 2 else [labels])]
+        fixed = np.broadcast_to(rows, (steps, mdp.state_count))
+        return solve_mdp(mdp, question, rtol, budget, fixed)
+    return replace(solve_mdp(restricted(mdp, mdp.choices(policy)), question, rtol, budget), mdp=mdp)

@@ -1,7 +1,5 @@
 """Backward induction over a fixed number of steps."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
@@ -9,6 +7,10 @@ from mdpsolve._core.budget import Budget
 from mdpsolve.mdp.model import MDP
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.outcome import Outcome
+
+METHOD = "backward-induction"
+#: For each step and state, a choice is held in 4 bytes, and widened to 8 to look up its label.
+BYTES_PER_CHOICE = 12
 
 
 def backward_induction(
@@ -24,7 +26,7 @@ def backward_induction(
     If the budget runs out, the outcome is for the last few steps, and its bounds say nothing.
     """
     budget.require_memory(
-        (12 + mdp.actions.itemsize) * horizon * mdp.state_count,
+        (BYTES_PER_CHOICE + mdp.actions.itemsize) * horizon * mdp.state_count,
         f"horizon: a policy for {horizon:,} steps",
     )
     operator, values, error = SparseOperator(mdp, restart), terminal.copy(), 0.0
@@ -32,16 +34,8 @@ def backward_induction(
     choices, following = np.empty((horizon, mdp.state_count), np.uint32), np.empty_like(values)
     for step in range(horizon - 1, -1, -1):
         if stop := budget.exhausted():
-            endless = np.full(len(values), np.inf)
-            return Outcome(
-                values,
-                choices[step + 1 :],
-                -endless,
-                endless,
-                stop,
-                "backward-induction",
-                horizon - step - 1,
-            )
+            unknown, steps = np.full(len(values), np.inf), horizon - step - 1
+            return Outcome(values, choices[step + 1 :], -unknown, unknown, stop, METHOD, steps)
         if fixed is None:
             bounds = operator.bellman(values, mdp.time_step, following)
         else:
@@ -49,12 +43,7 @@ def backward_induction(
             bounds = operator.follow(values, mdp.time_step, following)
         choices[step] = operator.rows.chosen
         following += discount * values[0]  # the operator's values are relative to the first
-        error = (
-            discount * error
-            + bounds.rounding * mdp.time_step
-            + 8 * EPSILON * max(abs(following).max(), abs(values).max())
-        )
+        size = max(abs(following).max(), abs(values).max())
+        error = discount * error + bounds.rounding * mdp.time_step + 8 * EPSILON * size
         values, following = following, values
-    return Outcome(
-        values, choices, values - error, values + error, None, "backward-induction", horizon
-    )
+    return Outcome(values, choices, values - error, values + error, None, METHOD, horizon)

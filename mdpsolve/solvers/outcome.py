@@ -1,7 +1,5 @@
 """What the solvers of each criterion return, before it is put in the caller's terms."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from mdpsolve._core.arrays import Floats, Ints

@@ -4,27 +4,31 @@ Sets of states where one can circle for free are merged first, and steps that st
 out. Policy iteration from a policy that reaches the goal then only meets policies that do.
 """
 
-from __future__ import annotations
-
 import contextlib
 
 import numpy as np
 from scipy import sparse
 
 from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
-from mdpsolve._core.budget import Budget, Stop
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.chain import MarkovChain, limited
 from mdpsolve.mdp.inputs import without_loops
 from mdpsolve.mdp.linear import OutOfTimeError
-from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.model import MDP, with_costs
 from mdpsolve.mdp.structure import Structure
+from mdpsolve.mdp.table import describe, summary
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
-from mdpsolve.solvers.long_run.policy_iteration import far_sighted, improved
+from mdpsolve.solvers.long_run.policy_iteration import improved, vanishing_discount
 from mdpsolve.solvers.outcome import Outcome
 
+#: Multiples of the rounding error by which the costs are perturbed, in turn, until a bound checks.
+PERTURBATIONS = (1, 16, 256, 4096)
+#: With more expected steps to the goal than this, too few digits of a policy's costs are right.
+MOST_STEPS = 1e9
 
-class _EndlessError(Exception):
+
+class _ImproperPolicyError(Exception):
     """A policy came up that never reaches the goal.
 
     Its argument is a state on a cycle of negative cost. With none, rounding is to blame.
@@ -37,7 +41,7 @@ def _values(mdp: MDP, costs: Floats, choices: Ints, budget: Budget) -> Floats:
     values = chain.hitting([0]).cost
     if np.isnan(values).any():
         profitable = np.flatnonzero((chain.classes > 0) & (chain.gain + chain.gain_error < 0))
-        raise _EndlessError(*profitable[:1].tolist())
+        raise _ImproperPolicyError(*profitable[:1].tolist())
     return np.array(values)
 
 
@@ -59,9 +63,8 @@ def _residuals(mdp: MDP, values: Floats) -> tuple[Floats, Floats]:
     rows = mdp.transitions
     terms = rows.data * (values[rows.indices] - np.repeat(values[mdp.owners], np.diff(rows.indptr)))
     drifts, sizes = (np.add.reduceat(part, rows.indptr[:-1]) for part in (terms, np.abs(terms)))
-    return mdp.payoffs + drifts, (2 * mdp._longest_row + 12) * EPSILON * (
-        sizes + np.abs(mdp.payoffs)
-    )
+    operations = 2 * summary(mdp).longest + 12
+    return mdp.payoffs + drifts, operations * EPSILON * (sizes + np.abs(mdp.payoffs))
 
 
 def _bounds(mdp: MDP, values: Floats, choices: Ints, budget: Budget) -> tuple[Floats, Floats]:
@@ -73,26 +76,26 @@ def _bounds(mdp: MDP, values: Floats, choices: Ints, budget: Budget) -> tuple[Fl
     lower, upper = np.full(len(values), -np.inf), np.full(len(values), np.inf)
     least = 4 * EPSILON * np.abs(values).max() + 2 * _residuals(mdp, values)[1]
     least[0] = 0
-    for nudge in (least, 16 * least, 256 * least, 4096 * least):
+    for shift in (multiple * least for multiple in PERTURBATIONS):
         # A cycle whose costs cancel, or a lack of time, leaves a side unproven.
-        with contextlib.suppress(_EndlessError, OutOfTimeError):
+        with contextlib.suppress(_ImproperPolicyError, OutOfTimeError):
             if np.isinf(upper[0]):
-                dearer = _values(mdp, mdp.payoffs + nudge, choices, budget)
+                dearer = _values(mdp, mdp.payoffs + shift, choices, budget)
                 upper = dearer if np.all(np.add(*_residuals(mdp, dearer))[choices] <= 0) else upper
             if np.isinf(lower[0]):
-                cheaper = _optimise(mdp._with_costs(mdp.payoffs - nudge), choices, budget)[0]
+                cheaper = _optimise(with_costs(mdp, mdp.payoffs - shift), choices, budget)[0]
                 lower = cheaper if np.all(np.subtract(*_residuals(mdp, cheaper)) >= 0) else lower
     return lower, upper
 
 
-def _prompt(mdp: MDP, choices: Ints, budget: Budget) -> Ints:
+def _well_conditioned(mdp: MDP, choices: Ints, budget: Budget) -> Ints:
     """The same policy, or a quicker one if it takes too long to the goal for its costs to compute."""
     steps = 1.0 * (np.arange(mdp.choice_count) > 0)
     times = _values(mdp, steps, choices, budget)
-    if times.min() >= 0 and times.max() < 1e9:
+    if times.min() >= 0 and times.max() < MOST_STEPS:
         return choices
-    choices, structure = far_sighted(mdp._with_costs(steps), choices, budget), Structure(mdp)
-    structure.steer(np.arange(mdp.state_count) == 0, choices)
+    choices = vanishing_discount(with_costs(mdp, steps), choices, budget)
+    Structure(mdp).steer(np.arange(mdp.state_count) == 0, choices)
     return choices
 
 
@@ -101,8 +104,10 @@ def total_cost(mdp: MDP, costs: Floats, goal: Bools, rtol: float, budget: Budget
     structure, owners = Structure(mdp), mdp.owners
     sure, allowed = structure.reach_surely(goal)
     endless = "can be repeated for an ever better total, so the problem has no optimum"
-    for choice in np.flatnonzero((sure & ~goal)[owners] & (mdp._leaving == 0) & (costs < 0)):
-        raise InputError(f"{mdp._describe(choice)} {endless}")
+    for choice in np.flatnonzero(
+        (sure & ~goal)[owners] & (summary(mdp).leaving == 0) & (costs < 0)
+    ):
+        raise InputError(f"{describe(mdp, choice)} {endless}")
     component, free = structure.end_components(allowed & (costs == 0))
     keys = np.where(component >= 0, len(goal) + component, np.arange(len(goal)))
     merged = np.unique(np.append(-1, np.where(goal | ~sure, -1, keys)), return_inverse=True)[1][1:]
@@ -111,10 +116,9 @@ def total_cost(mdp: MDP, costs: Floats, goal: Bools, rtol: float, budget: Budget
     rows = sparse.csr_array((rows.data, merged[rows.indices], rows.indptr), (len(kept), size))
     rows, leaving = without_loops(rows, merged[owners[kept]])
     for choice in kept[(leaving == 0) & (costs[kept] < 0)]:
-        raise InputError(f"{mdp._describe(choice)} {endless}")
-    order = np.flatnonzero(leaving > 0)[
-        np.argsort(merged[owners[kept[leaving > 0]]], kind="stable")
-    ]
+        raise InputError(f"{describe(mdp, choice)} {endless}")
+    moving = np.flatnonzero(leaving > 0)
+    order = moving[np.argsort(merged[owners[kept[moving]]], kind="stable")]
     kept, rows = kept[order], sparse.diags_array(1 / leaving[order]) @ rows[order]
     small = MDP(
         sparse.vstack([sparse.eye_array(1, size), rows]),
@@ -126,19 +130,17 @@ def total_cost(mdp: MDP, costs: Floats, goal: Bools, rtol: float, budget: Budget
     Structure(small).attract(np.arange(size) == 0, np.ones(small.choice_count, bool), picks)
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     try:
-        picks = _prompt(small, picks, budget)
+        picks = _well_conditioned(small, picks, budget)
         values, picks, iterations = _optimise(small, picks, budget)
         lower, upper = _bounds(small, values, picks, budget)
-    except _EndlessError as error:
+    except _ImproperPolicyError as error:
         for number in error.args:
             state = mdp.state_labels[int(np.flatnonzero(merged == number)[0])]
             raise InputError(f"a cycle through state {state!r} {endless}") from None
     except OutOfTimeError:
         pass
     scale = max(np.abs(values).max(), np.abs(small.payoffs[picks]).max())
-    stop: Stop | None = (
-        None if (upper - lower).max() <= rtol * scale else budget.exhausted() or "rounding"
-    )
+    stop = None if (upper - lower).max() <= rtol * scale else budget.exhausted() or "rounding"
 
     choices, exits = np.array(mdp.starts[:-1]), kept[picks[1:] - 1]
     choices[owners[exits]] = exits

@@ -88,6 +88,13 @@ def test_an_unstable_model_is_reported():
     assert solution.stop == "diverging"
 
 
+@pytest.mark.parametrize("load", [0.9997, 1, 1.5])
+def test_only_a_load_of_one_or_more_diverges(load):
+    events = [Event("in", load, {"x": 1}), Event("out", lambda s, a: s.x > -3, {"x": -1})]
+    solution = solve(queue(variables={"x": (-3, None)}, events=events), allow_partial=True)
+    assert (solution.stop == "diverging") == (load >= 1)
+
+
 def test_bounded_variables_need_no_truncation():
     model = queue(
         variables={"x": (-1, 1)},

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from mdpsolve import MDP, Constraint, ConvergenceError, InputError, evaluate, gallery, solve
-from mdpsolve.solvers.long_run import driver, modified_policy_iteration
+from mdpsolve.solvers import driver
+from mdpsolve.solvers.long_run import modified_policy_iteration
 from tests.solvers import small
 from tests.solvers.small import METHODS, achieved, best, mdps
 

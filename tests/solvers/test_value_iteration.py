@@ -63,7 +63,7 @@ def test_falling_short_is_reported(method):
 
 def test_plain_iteration_takes_over_from_sweeps_that_go_astray(monkeypatch):
     operator = operators()[0]
-    monkeypatch.setattr(operator, "relax", lambda values, gain, foresight: values.fill(np.nan))
+    monkeypatch.setattr(operator, "relax", lambda values, gain, lookahead: values.fill(np.nan))
     assert gauss_seidel(operator, tight, Budget()).bounds.middle == pytest.approx(0.832569317)
 
 

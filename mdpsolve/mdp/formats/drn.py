@@ -1,13 +1,11 @@
 """Storm's explicit text format, DRN, for MDPs."""
 
-from __future__ import annotations
-
 import os
 import re
 import sys
 import urllib.parse
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from typing import IO, Any
 
@@ -17,16 +15,20 @@ from scipy import sparse
 from mdpsolve._core.archive import check_version
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import PathLike, about, atomic, open_text
-from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.inputs import ROW_SUM_ROUNDING
+from mdpsolve.mdp.table import ChoiceTable, Model
 
 VERSION = 1
+#: States written at a time, and characters read at a time. Both bound the memory in use.
 _BATCH, _LONGEST_LINE = 20_000, 1_000_000
+#: No real header has this many lines, so a file of another kind is refused early.
+_LONGEST_HEADER = 1000
 _ITEM = re.compile(r"(state|action)\s+(\S+)\s*(?:\[([^\]]*)\])?.*")
 _KINDS = {"U": ", text labels", "f": ", real labels"}
 _SECTIONS = ("type", "value_type", "parameters", "reward_models", "nr_states", "nr_choices")
 
 
-def write_drn(mdp: MDP, path: PathLike) -> None:
+def write_drn(mdp: ChoiceTable, path: PathLike) -> None:
     """Write the payoffs as one reward model, named ``cost`` or ``reward`` by the objective."""
     matrix, name = mdp.transitions, "reward" if mdp.maximize else "cost"
     names, codes = np.unique(mdp.actions, return_inverse=True)
@@ -93,7 +95,7 @@ def _read_header(lines: Iterator[tuple[int, str]]) -> dict[str, str]:
             header["comments"] += line
         elif section.strip() in _SECTIONS:
             header[section.strip()] = f"{header[section.strip()]} {line}".strip()
-        elif line or number > 1000:
+        elif line or number > _LONGEST_HEADER:
             raise InputError(
                 f"line {number}: this is not part of a DRN header that mdpsolve reads: {line[:60]!r}"
             )
@@ -107,10 +109,8 @@ def _read_header(lines: Iterator[tuple[int, str]]) -> dict[str, str]:
         raise InputError(
             f"@type: only an MDP or a DTMC with plain numbers can be read, not this {header['type']!r}"
         )
-    for section in ("nr_states", "nr_choices"):
-        if not re.fullmatch(
-            r"[0-9]{1,18}" if section == "nr_states" else r"[0-9]{0,18}", header[section]
-        ):
+    for section, pattern in ("nr_states", r"[0-9]{1,18}"), ("nr_choices", r"[0-9]{0,18}"):
+        if not re.fullmatch(pattern, header[section]):
             raise InputError(f"@{section} must be a count, not {header[section][:60]!r}")
     return header
 
@@ -147,14 +147,16 @@ class _Body:
                 ) from None
         # A last line without its end may have lost digits, unless its row still sums to 1.
         unended = self.starts and re.search(r"\.[0-9]{4,}\Z", text[-40:])
-        if unended and abs(sum(self.chances[self.starts[-1] :]) - 1) > 1e-14:
+        if unended and abs(sum(self.chances[self.starts[-1] :]) - 1) > ROW_SUM_ROUNDING:
             raise InputError(
                 f"line {number} has no line end; is the file cut short? If it is whole, add one"
             )
         self.starts.append(len(self.columns))
 
 
-def read_drn(path: PathLike, reward: str | None, maximize: bool | None) -> MDP:
+def read_drn(
+    build: Callable[..., Model], path: PathLike, reward: str | None, maximize: bool | None
+) -> Model:
     """Read an MDP or a DTMC. A choice's payoff is its state's reward plus its action's."""
     with about(path), open_text(path) as file:
         lines = _lines(file)
@@ -179,10 +181,8 @@ def read_drn(path: PathLike, reward: str | None, maximize: bool | None) -> MDP:
         owners = np.array(body.owners)
         words, codes = np.unique(body.labels, return_inverse=True)
         labels: Any = [urllib.parse.unquote(word) if ours else word for word in words.tolist()]
-        if (
-            all(re.fullmatch(r"-?[0-9]{1,18}", label) for label in labels)
-            and "text labels" not in header["comments"]
-        ):
+        integers = all(re.fullmatch(r"-?[0-9]{1,18}", label) for label in labels)
+        if integers and "text labels" not in header["comments"]:
             labels = list(map(int, labels))
         elif "real labels" in header["comments"] and all(map(_is_real, labels)):
             labels = list(map(float, labels))
@@ -193,9 +193,9 @@ def read_drn(path: PathLike, reward: str | None, maximize: bool | None) -> MDP:
                 f"a transition leads to state {max(body.columns)}, but there are {size:,} states"
             )
         sense = (bool(ours) and names == ["reward"]) if maximize is None else maximize
-        return MDP(
+        return build(
             sparse.csr_array((body.chances, body.columns, body.starts), shape=(len(owners), size)),
             states=owners,
             actions=np.array(labels)[codes] if distinct else None,
-            **{"rewards" if sense else "costs": body.payoffs},  # type: ignore[arg-type]
+            **{"rewards" if sense else "costs": body.payoffs},
         )

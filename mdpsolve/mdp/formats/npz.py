@@ -1,9 +1,11 @@
-"""An `MDP`, or a `Solution` with its model, in a ``.npz`` archive. See docs/formats.md."""
+"""An `MDP`, or a `Solution` with its model, in a ``.npz`` archive. See docs/formats.md.
 
-from __future__ import annotations
+A reader is given ``build``, the constructor of `MDP`, so that its errors too name the file.
+"""
 
 import dataclasses
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +19,9 @@ from mdpsolve._core.budget import Progress, Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import PathLike
 from mdpsolve._core.schema import Table, parse
+from mdpsolve.mdp.figures import Criterion, Scope, Truncation
 from mdpsolve.mdp.formats.drn import read_drn, write_drn
-from mdpsolve.mdp.model import MDP
-from mdpsolve.mdp.solution import Criterion, Scope, Solution, Truncation
+from mdpsolve.mdp.table import ChoiceTable, Model, policy_rows
 from mdpsolve.mdp.variables import Grid
 
 FORMAT, VERSION = "mdpsolve-mdp", 1
@@ -62,16 +64,11 @@ def _plain(label: Any) -> Any:
     return label if finite or isinstance(label, int | str | None) else str(label)
 
 
-def _write(mdp: MDP, path: PathLike, figures: Any, more: dict[str, Any]) -> None:
+def _write(mdp: ChoiceTable, path: PathLike, figures: Any, more: dict[str, Any]) -> None:
     matrix, labels = mdp.transitions, mdp.state_labels
     # With these five arrays, scipy.sparse.load_npz reads the file as the transition matrix.
     arrays = {name: getattr(matrix, name) for name in ("data", "indices", "indptr", "shape")}
-    arrays |= {
-        "format": b"csr",
-        "payoffs": mdp.payoffs,
-        "states": mdp.owners,
-        "actions": mdp.actions,
-    }
+    arrays.update(format=b"csr", payoffs=mdp.payoffs, states=mdp.owners, actions=mdp.actions)
     listed = isinstance(labels, list | tuple | range) and labels != range(mdp.state_count)
     header = {
         "maximize": mdp.maximize,
@@ -83,17 +80,14 @@ def _write(mdp: MDP, path: PathLike, figures: Any, more: dict[str, Any]) -> None
     write_archive(path, FORMAT, VERSION, header, arrays | more)
 
 
-def _read(archive: Archive) -> tuple[MDP, _Figures | None]:
+def _read(build: Callable[..., Model], archive: Archive) -> tuple[Model, _Figures | None]:
     header = parse(_Header, check_format(archive.header(), FORMAT, VERSION, _WHAT))
-    parts = (
-        archive.array("data", "f", 1),
-        archive.array("indices", "i", 1),
-        archive.array("indptr", "i", 1),
-    )
+    kinds = {"data": "f", "indices": "i", "indptr": "i"}
+    parts = tuple(archive.array(name, kind, 1) for name, kind in kinds.items())
     labels: Any = None if header.grid is None else Grid(header.grid)
     if header.state_labels is not None:
         labels = list(_plain(header.state_labels))
-    mdp = MDP(
+    mdp = build(
         sparse.csr_array(parts, shape=tuple(archive.array("shape", "i", 1).tolist())),
         states=archive.array("states", "iu", 1),
         actions=archive.array("actions", "iufU", 1),
@@ -112,7 +106,7 @@ def check_suffix(path: PathLike) -> str:
     return suffix
 
 
-def write_mdp(mdp: MDP, path: PathLike) -> None:
+def write_mdp(mdp: ChoiceTable, path: PathLike) -> None:
     """See `MDP.save`."""
     if check_suffix(path) == ".drn":
         write_drn(mdp, path)
@@ -120,12 +114,14 @@ def write_mdp(mdp: MDP, path: PathLike) -> None:
         _write(mdp, path, None, {})
 
 
-def read_mdp(path: PathLike, reward: str | None, maximize: bool | None) -> MDP:
+def read_mdp(
+    build: Callable[..., Model], path: PathLike, reward: str | None, maximize: bool | None
+) -> Model:
     """See `MDP.load`."""
     if not is_archive(path) and Path(path).suffix.lower() != ".npz":
-        return read_drn(path, reward, maximize)
+        return read_drn(build, path, reward, maximize)
     with open_archive(path, _WHAT) as archive:
-        mdp, _ = _read(archive)
+        mdp, _ = _read(build, archive)
         if reward is not None or maximize not in (None, mdp.maximize):
             raise InputError(
                 "this file fixes its payoffs and their sense; only a DRN file leaves them open"
@@ -133,26 +129,19 @@ def read_mdp(path: PathLike, reward: str | None, maximize: bool | None) -> MDP:
     return mdp
 
 
-def write_solution(solution: Solution, path: PathLike) -> None:
-    """See `Solution.save`."""
-    figures = {name: getattr(solution, name) for name in _Figures.model_fields}
+def write_solution(fields: dict[str, Any], path: PathLike) -> None:
+    """Write the fields of a `Solution`."""
+    figures = {name: fields[name] for name in _Figures.model_fields}
     for name in ("history", "truncations"):
         figures[name] = [dataclasses.asdict(item) for item in figures[name]]
-    arrays = {
-        name: getattr(solution, name) for name in _OPTIONAL if getattr(solution, name) is not None
-    }
-    _write(
-        solution.mdp,
-        path,
-        figures,
-        arrays | {"values": solution.values, "policy": np.atleast_2d(solution.policy)},
-    )
+    arrays = {name: fields[name] for name in (*_OPTIONAL, "values") if fields[name] is not None}
+    _write(fields["mdp"], path, figures, arrays | {"policy": np.atleast_2d(fields["policy"])})
 
 
-def read_solution(path: PathLike) -> Solution:
-    """See `Solution.load`."""
+def read_solution(build: Callable[..., ChoiceTable], path: PathLike) -> dict[str, Any]:
+    """Read the fields of a `Solution`."""
     with open_archive(path, _WHAT) as archive:
-        mdp, figures = _read(archive)
+        mdp, figures = _read(build, archive)
         if figures is None:
             raise InputError("this file holds a model, but no solution")
         arrays = {
@@ -162,13 +151,11 @@ def read_solution(path: PathLike) -> Solution:
         arrays["values"] = frozen(archive.array("values", "f", 1))
         policy = frozen(archive.array("policy", "iufU", 2))
         for name, array in arrays.items():
-            if array is not None and len(array) != (
-                mdp.choice_count if name == "action_chances" else mdp.state_count
-            ):
+            size = mdp.choice_count if name == "action_chances" else mdp.state_count
+            if array is not None and len(array) != size:
                 raise InputError(f"the array {name!r} does not fit the model")
         for step in policy:
-            mdp.choices(step)
-        policy = (
-            policy if figures.criterion == "finite-horizon" else policy.reshape(mdp.state_count)
-        )
-    return Solution(mdp=mdp, policy=policy, **arrays, **dict(figures))  # type: ignore[arg-type]
+            policy_rows(mdp, step)
+        if figures.criterion != "finite-horizon":
+            policy = policy.reshape(mdp.state_count)
+    return {"mdp": mdp, "policy": policy, **arrays, **dict(figures)}

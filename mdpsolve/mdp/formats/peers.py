@@ -1,20 +1,20 @@
 """Other ways to give an `MDP`: by rates, and in the arrays of mdptoolbox and QuantEcon."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.inputs import as_matrix, per_choice, without_loops
-from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.table import ChoiceTable
+
+#: Keyword arguments for `MDP`.
+Arguments = dict[str, Any]
 
 
-def from_rates(rates: Any, states: Any, options: dict[str, Any]) -> MDP:
+def from_rates(rates: Any, states: Any, actions: Any) -> Arguments:
     """See `MDP.from_rates`."""
     matrix = as_matrix(rates, "rates")
     owners = per_choice(states, matrix.shape[0], "states", "iu").astype(np.int64)
@@ -23,18 +23,15 @@ def from_rates(rates: Any, states: Any, options: dict[str, Any]) -> MDP:
     matrix, outflow = without_loops(matrix, owners)
     for entry in np.flatnonzero(~((matrix.data >= 0) & np.isfinite(matrix.data))):
         row = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
-        action = (
-            (owners[:row] == owners[row]).sum()
-            if options["actions"] is None
-            else options["actions"][row]
-        )
+        action = (owners[:row] == owners[row]).sum() if actions is None else actions[row]
         raise InputError(
             f"state {owners[row]}, action {action}: the rate of moving to state "
             f"{matrix.indices[entry]} is {matrix.data[entry]}"
         )
     fastest = float(outflow.max(initial=0)) or 1.0
     loops = sparse.csr_array((fastest - outflow, owners, np.arange(len(owners) + 1)), matrix.shape)
-    return MDP((matrix + loops) / fastest, states=owners, time_step=1 / fastest, **options)
+    steps = (matrix + loops) / fastest
+    return {"transitions": steps, "states": owners, "actions": actions, "time_step": 1 / fastest}
 
 
 def _numbers(values: Any, field: str) -> Floats:
@@ -57,16 +54,17 @@ def _is_stack(values: Any) -> bool:
 
 
 def _allowed(
-    transitions: sparse.csr_array, rewards: Floats, states: Ints, actions: NDArray[Any]
-) -> MDP:
+    transitions: sparse.csr_array, rewards: Floats, states: Ints, actions: Ints
+) -> Arguments:
     """The model without the choices whose reward is minus infinity."""
     rows = np.flatnonzero(rewards != -np.inf)
     if not len(rows):
         raise InputError("state 0 has no action: every reward is -inf")
-    return MDP(transitions[rows], states=states[rows], rewards=rewards[rows], actions=actions[rows])
+    given = {"transitions": transitions, "states": states, "rewards": rewards, "actions": actions}
+    return {name: values[rows] for name, values in given.items()}
 
 
-def from_mdptoolbox(transitions: Any, rewards: Any) -> MDP:
+def from_mdptoolbox(transitions: Any, rewards: Any) -> Arguments:
     """See `MDP.from_mdptoolbox`."""
     if not _is_stack(transitions):
         raise InputError("P must have the shape (A, S, S), or be a sequence of A matrices")
@@ -99,25 +97,18 @@ def from_mdptoolbox(transitions: Any, rewards: Any) -> MDP:
             )
         table = np.broadcast_to(table.reshape(size, -1), (size, count))
     states, actions = np.divmod(np.arange(size * count), count)
-    return _allowed(
-        sparse.vstack(matrices, format="csr")[actions * size + states],
-        table.ravel(),
-        states,
-        actions,
-    )
+    stacked = sparse.vstack(matrices, format="csr")
+    return _allowed(stacked[actions * size + states], table.ravel(), states, actions)
 
 
-def from_quantecon(rewards: Any, transitions: Any, states: Any, actions: Any) -> MDP:
+def from_quantecon(rewards: Any, transitions: Any, states: Any, actions: Any) -> Arguments:
     """See `MDP.from_quantecon`."""
     table = _numbers(rewards, "R")
     if (states is None) != (actions is None):
         raise InputError("give both s_indices and a_indices, or neither")
     if states is None:
-        chances = (
-            _numbers(transitions, "Q")
-            if table.ndim == 2 and not sparse.issparse(transitions)
-            else None
-        )
+        dense = table.ndim == 2 and not sparse.issparse(transitions)
+        chances = _numbers(transitions, "Q") if dense else None
         if chances is None or chances.shape != (*table.shape, len(table)):
             raise InputError(
                 "without s_indices and a_indices, R must have the shape (S, A) and Q (S, A, S)"
@@ -126,13 +117,11 @@ def from_quantecon(rewards: Any, transitions: Any, states: Any, actions: Any) ->
         table, transitions = table.ravel(), chances.reshape(table.size, len(chances))
     matrix = as_matrix(transitions, "Q")
     fields = (table, "R", "f"), (states, "s_indices", "iu"), (actions, "a_indices", "iu")
-    return _allowed(
-        matrix,
-        *(per_choice(values, matrix.shape[0], field, kinds) for values, field, kinds in fields),
-    )
+    columns = (per_choice(values, matrix.shape[0], field, kinds) for values, field, kinds in fields)
+    return _allowed(matrix, *columns)
 
 
-def _action_numbers(mdp: MDP) -> Ints:
+def _action_numbers(mdp: ChoiceTable) -> Ints:
     """The labels if they are small numbers, and else each label's rank in sorted order."""
     labels = mdp.actions
     if labels.dtype.kind in "iu" and labels.min() >= 0 and labels.max() < mdp.choice_count:
@@ -140,18 +129,14 @@ def _action_numbers(mdp: MDP) -> Ints:
     return np.unique(labels, return_inverse=True)[1]
 
 
-def to_quantecon(mdp: MDP) -> tuple[Floats, sparse.csr_matrix, Ints, Ints]:
+def to_quantecon(mdp: ChoiceTable) -> tuple[Floats, sparse.csr_matrix, Ints, Ints]:
     """See `MDP.to_quantecon`."""
     rewards = mdp.payoffs * (1 if mdp.maximize else -1)
-    return (
-        rewards,
-        sparse.csr_matrix(mdp.transitions, copy=True),
-        mdp.owners,
-        np.array(_action_numbers(mdp)),
-    )
+    matrix = sparse.csr_matrix(mdp.transitions, copy=True)
+    return rewards, matrix, mdp.owners, np.array(_action_numbers(mdp))
 
 
-def to_mdptoolbox(mdp: MDP) -> tuple[list[sparse.csr_matrix], Floats]:
+def to_mdptoolbox(mdp: ChoiceTable) -> tuple[list[sparse.csr_matrix], Floats]:
     """See `MDP.to_mdptoolbox`."""
     rewards, matrix, owners, actions = to_quantecon(mdp)
     rows = np.repeat(mdp.starts[:-1, None], actions.max() + 1, axis=1)

@@ -1,43 +1,61 @@
 """Solving an `EventModel` on growing truncations, until the answer settles: an estimate."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget, format_count, tolerance
+from mdpsolve._core.divergence import diverging
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.chain import discounted_system, limited
+from mdpsolve.mdp.figures import Truncation
 from mdpsolve.mdp.linear import OutOfTimeError
-from mdpsolve.mdp.solution import Solution, Truncation
+from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.variables import Grid
-from mdpsolve.models.events.model import EventModel
+from mdpsolve.models.events.model import EventModel, memory_needed, truncated_grid, variable_ranges
 from mdpsolve.solvers.criteria import Question, solve_mdp
 
-RTOL, FIRST_ROOM, GROWTH = 1e-4, 10, 1.5
-#: An average that is still held up by the truncation after this many stages is taken to diverge.
-PATIENCE = 16
+#: The default tolerance, looser than an `MDP`'s since each digit needs more room.
+RTOL = 1e-4
+#: A variable's room above its least value starts small, and grows by a factor, so that the last
+#: few truncations take most of the time.
+FIRST_ROOM, GROWTH = 10, 1.5
+#: Each truncation is solved this many times more tightly than the tolerance, and at least to the
+#: second number, so that a change in the answer comes from the room and not from the solver.
+SOLVER_MARGIN, LOOSEST_RTOL = 20, 1e-5
+#: The edge is the top one of this many equal parts of a range. Smaller shares of time than the
+#: second number are not resolved.
+EDGE_PARTS, SHARE_RTOL = 5, 1e-9
+#: A variable gets no more room while its time at the edge is the first factor below the tolerance,
+#: and the second below that of the most crowded variable.
+BELOW_TOLERANCE, BELOW_WORST = 10, 100
+#: A variable diverges if its mean keeps pace with its room over this many truncations, and rises by
+#: this share of the last room. A null-recurrent queue fills half of its room; a stable M/M/1 queue
+#: fills this share only if its load is above about 0.9998.
+PATIENCE, LEAST_RISE = 17, 0.37
 
 
 def _time_shares(solution: Solution, discount_rate: float | None, budget: Budget) -> Floats:
     """By state, the share of time, or of discounted time, from the first state."""
     chain = limited(solution.mdp.chain(solution.policy), budget)
     if discount_rate is None:
-        return chain.stationary_distribution(rtol=1e-9)
+        return chain.stationary_distribution(rtol=SHARE_RTOL)
     start = discount_rate * (np.arange(chain.state_count) == 0)
-    return discounted_system(chain, 1.0, discount_rate, budget).solve(
-        start, transposed=True, rtol=1e-9
-    )
+    system = discounted_system(chain, 1.0, discount_rate, budget)
+    return system.solve(start, transposed=True, rtol=SHARE_RTOL)
 
 
-def _edge_shares(shares: Floats, grid: Grid, names: tuple[str, ...]) -> Floats:
-    """For each named variable, the share of time in the top fifth of its range."""
-    laws = (
-        np.moveaxis(shares.reshape(grid.shape), list(grid.ranges).index(name), 0) for name in names
-    )
-    return np.array([law[-max(len(law) // 5, 1) :].sum() for law in laws])
+def _marginal(shares: Floats, grid: Grid, name: str) -> Floats:
+    """The share of time at each value of a variable, from its least."""
+    others = tuple(axis for axis, other in enumerate(grid.ranges) if other != name)
+    return shares.reshape(grid.shape).sum(axis=others)
+
+
+def _unstable(means: Floats, rooms: Floats) -> bool:
+    """Whether some variable, given more room at each of these truncations, kept filling it."""
+    grown = (np.diff(rooms, axis=0) > 0).all(axis=0)
+    return bool((grown & diverging(means, rooms[-1] / rooms[0] - 1, LEAST_RISE * rooms[-1])).any())
 
 
 def _continued(values: Floats, old: Grid, new: Grid) -> Floats:
@@ -56,40 +74,45 @@ def solve_events(
             f"{min(unsuited)} needs a fixed set of states and steps: give truncate. "
             "With unbounded variables, solve for the average or with a discount_rate"
         )
-    lows = np.array([model._ranges[name][0] for name in names])
+    solver_rtol = min(rtol / SOLVER_MARGIN, LOOSEST_RTOL)
+    lows = np.array([variable_ranges(model)[name][0] for name in names])
     rooms = np.full(len(names), FIRST_ROOM)
-    stages: list[Truncation] = []
-    best, pressed = None, 0
+    solved: list[Truncation] = []
+    history: list[Floats] = []  # by truncation: the variables' means, and their rooms
+    best = None
     while True:
         limits = dict(zip(names, (lows + rooms).tolist(), strict=True))
-        grid = model._grid(limits)
+        grid = truncated_grid(model, limits)
+        memory = memory_needed(model, grid)
         if best is None:
-            budget.require_memory(
-                model._memory(grid), f"a model of {format_count(len(grid))} states"
-            )
-        elif model._memory(grid) > budget.max_memory:
+            budget.require_memory(memory, f"a model of {format_count(len(grid))} states")
+        elif memory > budget.max_memory:
             return replace(best, stop="memory-limit", seconds=budget.seconds)
         else:
-            old = model._grid(stages[-1].limits)
+            old = truncated_grid(model, solved[-1].limits)
             question = replace(question, initial_values=_continued(best.values, old, grid))
-        found = solve_mdp(model.to_mdp(limits), question, min(rtol / 20, 1e-5), budget)
+        found = solve_mdp(model.to_mdp(limits), question, solver_rtol, budget)
         if found.stop is not None and best is not None:
             return replace(best, stop=found.stop, seconds=budget.seconds)
-        stages.append(Truncation(limits, len(grid), found.estimate))
+        solved.append(Truncation(limits, len(grid), found.estimate))
         best = replace(found, lower=None, upper=None, history=())
-        best = replace(best, scope="untruncated", truncations=tuple(stages))
+        best = replace(best, scope="untruncated", truncations=tuple(solved))
         assert found.lower is not None and found.upper is not None
         allowed = rtol * abs(found.estimate) + 4 * (found.upper[0] - found.lower[0])
-        settled = len(stages) > 1 and abs(found.estimate - stages[-2].estimate) <= allowed
+        settled = len(solved) > 1 and abs(found.estimate - solved[-2].estimate) <= allowed
         try:
-            shares = _edge_shares(_time_shares(found, question.discount_rate, budget), grid, names)
+            shares = _time_shares(found, question.discount_rate, budget)
         except OutOfTimeError:
             return replace(best, stop=budget.exhausted(), seconds=budget.seconds)
+        laws = [_marginal(shares, grid, name) for name in names]
+        edges = np.array([law[-max(len(law) // EDGE_PARTS, 1) :].sum() for law in laws])
         # A cheap queue left full changes the answer little, so the edge must be empty too.
-        if found.stop is not None or (settled and shares.max() <= rtol):
+        if found.stop is not None or (settled and edges.max() <= rtol):
             return replace(best, seconds=budget.seconds)
-        pressed = pressed + 1 if shares.max() > 0.1 else 0
-        if pressed > PATIENCE and question.discount_rate is None:
+        history.append(np.array([[law @ np.arange(len(law)) for law in laws], rooms]))
+        judged = question.discount_rate is None and len(history) >= PATIENCE
+        if judged and _unstable(*np.swapaxes(history[-PATIENCE:], 0, 1)):
             return replace(best, stop="diverging", seconds=budget.seconds)
-        growing = (shares >= min(rtol / 10, shares.max() / 100)) | (shares.max() <= 1e-9)
+        crowded = edges >= min(rtol / BELOW_TOLERANCE, edges.max() / BELOW_WORST)
+        growing = crowded | (edges.max() <= SHARE_RTOL)
         rooms = np.where(growing, np.ceil(rooms * GROWTH), rooms).astype(np.int64)

@@ -1,7 +1,5 @@
 """A continuous-time model given by integer variables, actions and events."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -23,6 +21,7 @@ from mdpsolve.mdp.variables import Grid
 #: A number, or a function of the states and one action. The states come as arrays, one attribute
 #: for each variable, and the function returns an array with an item for each (or one number).
 Formula = float | Callable[[Any, Any], ArrayLike]
+#: Peak memory for each transition, while a model is built and solved.
 BYTES_PER_ENTRY = 90
 
 
@@ -53,11 +52,8 @@ class _States:
 
     def compute(self, formula: Any, what: str) -> Floats:
         try:
-            result = (
-                formula(SimpleNamespace(**self.values), self.action)
-                if callable(formula)
-                else formula
-            )
+            states = SimpleNamespace(**self.values)
+            result = formula(states, self.action) if callable(formula) else formula
             values = np.broadcast_to(np.asarray(result, float), self.numbers.shape)
         except (AttributeError, TypeError, ValueError) as error:
             raise InputError(
@@ -113,32 +109,7 @@ class EventModel:
     @property
     def unbounded(self) -> tuple[str, ...]:
         """The variables that have no greatest value."""
-        return tuple(name for name, (_, high) in self._ranges.items() if high is None)
-
-    @property
-    def _ranges(self) -> Mapping[str, tuple[int, Any]]:
-        return self.variables  # type: ignore[return-value]
-
-    def _grid(self, truncate: int | Mapping[str, int] | None) -> Grid:
-        limits = (
-            truncate if isinstance(truncate, Mapping) else dict.fromkeys(self.unbounded, truncate)
-        )
-        for name in limits.keys() - set(self.unbounded):
-            raise InputError(f"truncate: {name!r} is not an unbounded variable")
-        return Grid(
-            {
-                name: (
-                    low,
-                    whole(limits.get(name), f"truncate for {name!r}", low)
-                    if high is None
-                    else high,
-                )
-                for name, (low, high) in self._ranges.items()
-            }
-        )
-
-    def _memory(self, grid: Grid) -> int:
-        return BYTES_PER_ENTRY * math.prod(grid.shape) * len(self.actions) * (len(self.events) + 1)
+        return tuple(name for name, (_, high) in variable_ranges(self).items() if high is None)
 
     def _moves(self, states: _States, event: Event) -> tuple[Floats, Ints]:
         """An event's rate in each state, and the state that it leads to."""
@@ -148,20 +119,15 @@ class EventModel:
         for axis, (name, (low, high)) in enumerate(grid.ranges.items()):
             if name in event.effect:
                 now = states.values[name]
-                new = now + (rates > 0) * states.compute(
-                    event.effect[name], f"{where} its effect on {name!r}"
-                )
-                outside = (
-                    (new < low)
-                    | (new != np.round(new))
-                    | ((new > high) & (name not in self.unbounded))
-                )
+                effect = states.compute(event.effect[name], f"{where} its effect on {name!r}")
+                new = now + (rates > 0) * effect
+                outside = (new < low) | (new != np.round(new))
+                outside |= (new > high) & (name not in self.unbounded)
                 states.refuse(
                     outside, new, f"{where} it leaves the state space, taking {name!r} to"
                 )
-                targets = targets + (np.minimum(new, high).astype(np.int64) - now) * math.prod(
-                    grid.shape[axis + 1 :]
-                )
+                stride = math.prod(grid.shape[axis + 1 :])
+                targets = targets + (np.minimum(new, high).astype(np.int64) - now) * stride
         return rates, targets
 
     def to_mdp(self, truncate: int | Mapping[str, int] | None = None) -> MDP:
@@ -170,9 +136,11 @@ class EventModel:
         An event that would take a variable past its truncation stops it there. State 0 has every
         variable at its least.
         """
-        grid = self._grid(truncate)
+        grid = truncated_grid(self, truncate)
         size = math.prod(grid.shape)
-        Budget().require_memory(self._memory(grid), f"a model of {format_count(size)} states")
+        Budget().require_memory(
+            memory_needed(self, grid), f"a model of {format_count(size)} states"
+        )
         everything = _States(grid, np.arange(size), None)
         masks = []
         for action in self.actions:
@@ -201,3 +169,25 @@ class EventModel:
         return MDP.from_rates(
             matrix, states=owners, costs=costs, actions=labels[codes], state_labels=grid
         )
+
+
+def variable_ranges(model: EventModel) -> Mapping[str, tuple[int, Any]]:
+    """Each variable's least and greatest value: the form in which a model keeps ``variables``."""
+    return model.variables  # type: ignore[return-value]
+
+
+def truncated_grid(model: EventModel, truncate: int | Mapping[str, int] | None) -> Grid:
+    """The states, with each unbounded variable held at or below ``truncate``."""
+    limits = truncate if isinstance(truncate, Mapping) else dict.fromkeys(model.unbounded, truncate)
+    for name in limits.keys() - set(model.unbounded):
+        raise InputError(f"truncate: {name!r} is not an unbounded variable")
+    ranges = dict(variable_ranges(model))
+    for name in model.unbounded:
+        low = ranges[name][0]
+        ranges[name] = low, whole(limits.get(name), f"truncate for {name!r}", low)
+    return Grid(ranges)
+
+
+def memory_needed(model: EventModel, grid: Grid) -> int:
+    """The bytes that it takes to solve the model on these states."""
+    return BYTES_PER_ENTRY * math.prod(grid.shape) * len(model.actions) * (len(model.events) + 1)

@@ -60,10 +60,10 @@ class Operator(Protocol):
     def greedy(self, values: Floats) -> Ints:
         """For each state, the position among its actions of one that attains the residual."""
 
-    def relax(self, values: Floats, gain: float, foresight: float) -> None:
+    def relax(self, values: Floats, gain: float, lookahead: float) -> None:
         """Move ``values``, in place, toward a residual of ``gain``: one Gauss-Seidel sweep.
 
-        A sweep may guess how states that it has yet to reach will change. ``foresight``, from 0
+        A sweep may guess how states that it has yet to reach will change. ``lookahead``, from 0
         to 1, is the weight of that guess.
         """
 

@@ -1,7 +1,5 @@
 """Compiled kernels of the sparse operator. Unsigned indices spare a check on each use."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

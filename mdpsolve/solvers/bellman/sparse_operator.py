@@ -5,8 +5,6 @@ A discounted problem is an average-cost one in which each step restarts at state
 on the gain become MacQueen's bounds on the values. So the same solvers serve both.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
@@ -16,18 +14,10 @@ from mdpsolve._core.jit import Pacer, thread_count
 from mdpsolve._core.simd import WIDTH
 from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.table import LONGEST_STAY, summary
+from mdpsolve.solvers.bellman import sparse_kernels as kernels
 from mdpsolve.solvers.bellman.operator import Bounds
-from mdpsolve.solvers.bellman.sparse_kernels import (
-    FOLLOW,
-    IMPROVE,
-    REPACK,
-    Packed,
-    Rows,
-    all_residuals,
-    bellman,
-    bellman_threaded,
-    relax,
-)
+from mdpsolve.solvers.bellman.sparse_kernels import FOLLOW, IMPROVE, REPACK, Packed, Rows
 
 #: Below this many nonzeros, waking threads costs more than they save.
 THREADED_NONZEROS = 30_000
@@ -46,7 +36,7 @@ class SparseOperator:
         self.states = mdp.state_count
         matrix = mdp.transitions
         speed, decay = (1 - restart) / mdp.time_step, restart / mdp.time_step
-        self.rate = speed * mdp._most_leaving + decay or speed
+        self.rate = speed * summary(mdp).most_leaving + decay or speed
         starts = mdp.starts.astype(np.uint32)
         self.rows = Rows(
             starts=starts,
@@ -55,7 +45,7 @@ class SparseOperator:
             chances=matrix.data,
             payoffs=mdp.payoffs,
             sign=-1.0 if mdp.maximize else 1.0,
-            leaving=mdp._leaving,
+            leaving=summary(mdp).leaving,
             speed=speed,
             decay=decay,
             chosen=starts[:-1].copy(),
@@ -74,7 +64,7 @@ class SparseOperator:
 
     @cached_property
     def _packed(self) -> Packed:
-        size, room = self.states, self.mdp._row_room
+        size, room = self.states, summary(self.mdp).room
         return Packed(
             held=np.full(size, 2**32 - 1, np.uint32),
             fresh=np.zeros(size, bool),
@@ -83,21 +73,22 @@ class SparseOperator:
             weights=np.zeros(room[-1]),
             costs=np.empty(size),
             times=np.empty(size),
-            longest=100 / self.rate,
+            longest=LONGEST_STAY / self.rate,
         )
 
     def _pass(self, kind: int, values: Floats, step: float, out: Floats) -> Bounds:
         job = kind, self.rows, self._packed, values, step, out
         ends = np.array([[np.inf, -np.inf, 0.0]] * (len(self._cuts) - 1))
         self._pacers[kind].run(
-            lambda: bellman(*job, 0, self.states, ends[0]),
-            lambda: bellman_threaded(*job, self._cuts, ends),
+            lambda: kernels.bellman(*job, 0, self.states, ends[0]),
+            lambda: kernels.bellman_threaded(*job, self._cuts, ends),
         )
         self._is_packed = kind != IMPROVE
         lows, highs, sizes = ends.T.tolist()
         low, high, size = min(lows), max(highs), max(sizes)
         # A choice near the minimum has a cost of at most its residual plus its drift.
-        rounding = (self.mdp._longest_row + 8) * EPSILON * (max(-low, high) + 4 * self.rate * size)
+        operations = summary(self.mdp).longest + 8
+        rounding = operations * EPSILON * (max(-low, high) + 4 * self.rate * size)
         return Bounds.widened(low, high, rounding)
 
     def bellman(self, values: Floats, step: float = 0.0, out: Floats | None = None) -> Bounds:
@@ -117,19 +108,18 @@ class SparseOperator:
         """Make these the chosen policy."""
         self.rows.chosen[:], self._is_packed = choices, False
 
-    def relax(self, values: Floats, gain: float, foresight: float) -> None:
+    def relax(self, values: Floats, gain: float, lookahead: float) -> None:
         """See `Operator`. The sweep goes down the states and back up, and guesses nothing."""
-        relax(self.rows, self._packed, values, float(gain))
+        kernels.relax(self.rows, self._packed, values, float(gain))
 
     def residuals(self, values: Floats) -> Floats:
         """The cost plus drift of every choice."""
         out = np.empty(self.mdp.choice_count)
-        all_residuals(self.rows, values, out)
+        kernels.all_residuals(self.rows, values, out)
         return out
 
     def chain(self, actions: Ints) -> MarkovChain:
         """See `Operator`. Restarts are left out."""
         choices, mdp = self.mdp.starts[:-1] + actions, self.mdp
-        return MarkovChain(
-            mdp.transitions[choices] / mdp.time_step, self.rows.sign * mdp.payoffs[choices]
-        )
+        costs = self.rows.sign * mdp.payoffs[choices]
+        return MarkovChain(mdp.transitions[choices] / mdp.time_step, costs)

@@ -1,1 +1,1 @@
-"""The long-run average and discounted criteria: a file for each algorithm."""
+"""Algorithms for the discounted criterion, and for an average that is the same in every state."""

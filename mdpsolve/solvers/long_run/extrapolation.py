@@ -5,14 +5,17 @@ norm, with weights that sum to 1, cancels the slowest modes (Sidi, *Vector Extra
 with Applications*, 2017). Nothing proven rests on this: bounds come from an exact pass.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.jit import kernel
 
+#: The differences that are combined. Each costs memory, and cancels one more slow mode.
 DEPTH = 4
+#: States taken at a time, so that all their differences stay in the processor's cache.
+CHUNK = 2048
+#: This share is added to the Gram matrix's diagonal, since the differences are nearly parallel.
+RIDGE = 1e-6
 #: Memory for each item of the sequence, besides the item itself.
 BYTES_PER_STATE = 8 + 4 * DEPTH
 
@@ -28,10 +31,10 @@ def _record(values: Floats, shift: float, previous: Floats, scale: float, step: 
 @kernel(fastmath=True)
 def _gram(steps: Floats) -> Floats:
     gram = np.zeros((DEPTH, DEPTH))
-    for begin in range(0, steps.shape[1], 2048):
+    for begin in range(0, steps.shape[1], CHUNK):
         for i in range(DEPTH):
             for j in range(i + 1):
-                left, right, total = steps[i, begin : begin + 2048], steps[j, begin:], 0.0
+                left, right, total = steps[i, begin : begin + CHUNK], steps[j, begin:], 0.0
                 for state in range(len(left)):
                     total += np.float64(left[state]) * right[state]
                 gram[i, j] = gram[j, i] = gram[i, j] + total
@@ -67,7 +70,7 @@ class Extrapolator:
             np.isfinite(gram).all() and 0 < gram[-1, -1] < gram[-2, -2] and gram.diagonal().all()
         ):
             return gain
-        weights = np.linalg.solve(gram + 1e-6 * np.diag(gram.diagonal()), np.ones(DEPTH))
+        weights = np.linalg.solve(gram + RIDGE * np.diag(gram.diagonal()), np.ones(DEPTH))
         weights /= weights.sum()
         _jump(values, self._previous, self._steps, (np.cumsum(weights) - weights) / self._scale)
         return float(weights @ gains)

@@ -5,8 +5,6 @@ drift steers it. None of this is sure to converge, and none of it needs to be: t
 from exact passes, and plain iteration takes over if they stop closing.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -15,18 +13,34 @@ from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve.solvers.bellman.operator import Operator
 from mdpsolve.solvers.long_run import extrapolation
-from mdpsolve.solvers.long_run.value_iteration import Done, Iterate, Watch, relative_value_iteration
+from mdpsolve.solvers.long_run.value_iteration import (
+    Done,
+    Iterate,
+    StallDetector,
+    relative_value_iteration,
+)
 
+#: The values, and what extrapolation keeps.
 BYTES_PER_STATE = 8 + extrapolation.BYTES_PER_STATE
-SWEEPS_PER_PASS, BRACKET_SWEEPS = 3, 150
-PATIENCE = 5000
-#: Full foresight is quickest on most models, but on some it sets the values swinging for ever. So
+#: An exact pass gives bounds but no progress, so several sweeps come between two of them.
+SWEEPS_PER_PASS = 3
+#: After the first number of sweeps the caller's bracket is dropped, since it may be wrong. After
+#: the second without progress, plain iteration takes over.
+BRACKET_SWEEPS, PATIENCE = 150, 5000
+#: Full lookahead is quickest on most models, but on some it makes the values oscillate for ever. So
 #: the next level takes over whenever this many sweeps leave this share of the bounds' width. With
-#: less patience, models that are merely slow lose their foresight, and become far slower.
-FORESIGHTS, SWING_SWEEPS, SWING_SHARE = (1.0, 0.7, 0.0), 180, 0.7
+#: less patience, models that are merely slow lose their lookahead, and become far slower.
+LOOKAHEADS, LEVEL_SWEEPS, LEVEL_SHARE = (1.0, 0.7, 0.0), 180, 0.7
+#: The gain is perturbed by this share of the bounds' width: little enough to keep the policy.
+PROBE_SHARE = 1e-3
+#: The gain moves by the drift over an inertia. In units of a sweep's horizon, where 1 would cancel
+#: the drift at once, that starts cautiously at the first number, and may fall to the second.
+FIRST_INERTIA, LEAST_INERTIA = 3, 0.1
+#: Inertia rises quickly after an overshoot and falls slowly otherwise, so oscillations die out.
+INERTIA_RISE, INERTIA_FALL = 1.5, 1.03
 
 
-class _Steering:
+class _TrialGain:
     """The trial gain. It answers a drift more gently each time that the drift changes sign."""
 
     def __init__(self, gain: float, bracket: tuple[float, float]) -> None:
@@ -43,10 +57,10 @@ class _Steering:
         self.gain = min(max(likely, self.lower), self.upper)
 
     def follow(self, drift: float) -> None:
-        turned = drift * self._drift < 0
-        self.inertia = (
-            self.inertia * 1.5 if turned else max(self.inertia / 1.03, self.least_inertia)
-        )
+        if drift * self._drift < 0:
+            self.inertia *= INERTIA_RISE
+        else:
+            self.inertia = max(self.inertia / INERTIA_FALL, self.least_inertia)
         self._drift = drift
         self.set(self.gain + drift / self.inertia)
 
@@ -69,43 +83,45 @@ def gauss_seidel(
     bounds = operator.bellman(values)
     if (finished := done(bounds)) or budget.exhausted():
         return Iterate(values, bounds, 0, None if finished else budget.exhausted())
-    steering = _Steering(gain, bracket)
-    steering.narrow(bounds.lower, bounds.upper)
-    foresight, *safer = FORESIGHTS
+    trial = _TrialGain(gain, bracket)
+    trial.narrow(bounds.lower, bounds.upper)
+    lookahead, *safer = LOOKAHEADS
 
     # The time that a sweep looks ahead is the response of the first value to the trial gain.
-    operator.relax(values, steering.gain, foresight)  # the first sweep may also change the policy
-    probe, nudge = values.copy(), 1e-3 * bounds.width or 1.0
-    operator.relax(probe, steering.gain + nudge, foresight)
-    operator.relax(values, steering.gain, foresight)
+    operator.relax(values, trial.gain, lookahead)  # the first sweep may also change the policy
+    probe, nudge = values.copy(), PROBE_SHARE * bounds.width or 1.0
+    operator.relax(probe, trial.gain + nudge, lookahead)
+    operator.relax(values, trial.gain, lookahead)
     horizon = max(float(values[0] - probe[0]) / nudge, 1 / operator.rate)
     del probe
-    steering.inertia, steering.least_inertia = 3 * horizon, horizon / 10
+    trial.inertia, trial.least_inertia = FIRST_INERTIA * horizon, LEAST_INERTIA * horizon
     values -= values[0]
     extrapolator = extrapolation.Extrapolator(values, nudge * horizon)
 
-    watch, swings, sweeps = Watch(PATIENCE), Watch(SWING_SWEEPS, SWING_SHARE), 3
+    stall, level_stall = StallDetector(PATIENCE), StallDetector(LEVEL_SWEEPS, LEVEL_SHARE)
+    sweeps = 3  # those above
     while True:
         for _ in range(SWEEPS_PER_PASS):
             before = float(values[0])
-            operator.relax(values, steering.gain, foresight)
-            steering.follow(float(values[0]) - before)
+            operator.relax(values, trial.gain, lookahead)
+            trial.follow(float(values[0]) - before)
         sweeps += SWEEPS_PER_PASS
-        steering.set(extrapolator.advance(values, steering.gain, values[0]))
+        trial.set(extrapolator.advance(values, trial.gain, values[0]))
         bounds = operator.bellman(values)
         if done(bounds):
             return Iterate(values, bounds, sweeps, None)
-        if stop := budget.exhausted() or watch.verdict(bounds, sweeps):
+        if stop := budget.exhausted() or stall.stop_reason(bounds, sweeps):
             break
-        if safer and swings.verdict(bounds, sweeps):
-            foresight, swings = safer.pop(0), Watch(SWING_SWEEPS, SWING_SHARE)
+        if safer and level_stall.stop_reason(bounds, sweeps):
+            lookahead, level_stall = safer.pop(0), StallDetector(LEVEL_SWEEPS, LEVEL_SHARE)
         if sweeps > BRACKET_SWEEPS:
-            steering.bracket = (-math.inf, math.inf)
-        steering.narrow(bounds.lower, bounds.upper)
+            trial.bracket = (-math.inf, math.inf)
+        trial.narrow(bounds.lower, bounds.upper)
     if stop != "stalled":
         return Iterate(values, bounds, sweeps, stop)
     del extrapolator
-    if not math.isfinite(bounds.width) or bounds.width > 1e3 * nudge:
+    # Values whose bounds are wider than at the start are worse than none.
+    if not math.isfinite(bounds.width) or bounds.width > nudge / PROBE_SHARE:
         values[:] = 0
     plain = relative_value_iteration(operator, done, budget, values)
     return plain._replace(sweeps=sweeps + plain.sweeps)

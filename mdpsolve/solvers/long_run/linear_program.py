@@ -1,18 +1,22 @@
 """Linear programs over occupation measures, solved by HiGHS."""
 
-from __future__ import annotations
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from mdpsolve._core.arrays import Floats
+from mdpsolve._core.arrays import TINY, Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
+from mdpsolve.mdp.table import summary
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.long_run.policy_iteration import first_least, policy_iteration
 from mdpsolve.solvers.long_run.value_iteration import Done, Iterate
+
+#: The tightest tolerances that HiGHS accepts.
+TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+#: HiGHS needs a time limit that is positive and finite.
+LEAST_SECONDS, MOST_SECONDS = 1e-3, 1e9
 
 
 class Flow(NamedTuple):
@@ -35,7 +39,7 @@ def optimal_flow(
     moves, owners = mdp.transitions.tocoo(), mdp.owners
     moving = moves.col != owners[moves.row]
     speed, decay = operator.rows.speed / operator.rate, operator.rows.decay / operator.rate
-    entries = np.append(speed * mdp._leaving + decay, -speed * moves.data[moving])
+    entries = np.append(speed * summary(mdp).leaving + decay, -speed * moves.data[moving])
     places = np.append(owners, moves.col[moving]), np.append(choices, moves.row[moving])
     balance = sparse.csr_array((entries, places), (mdp.state_count, len(choices)))
     right = np.ones(mdp.state_count)
@@ -44,26 +48,16 @@ def optimal_flow(
         right = np.append(0 * right, 1)
     scale, limits, sizes = float(np.abs(mdp.payoffs).max()) or 1.0, {}, np.ones(0)
     if side is not None:
-        sizes = np.maximum(np.abs(side[0]).max(axis=1), 1e-300)
+        sizes = np.maximum(np.abs(side[0]).max(axis=1), TINY)
         limits = {"A_ub": side[0] / sizes[:, None], "b_ub": side[1] / sizes}
-    options: dict[str, Any] = {
-        f"{kind}_feasibility_tolerance": 1e-10 for kind in ("primal", "dual")
-    }
+    problem = {"c": operator.costs / scale, "A_eq": balance, "b_eq": right, **limits}
     for method in ("highs", "highs-ipm"):
-        options["time_limit"] = min(max(budget.time_limit - budget.seconds, 1e-3), 1e9)
-        found = linprog(
-            operator.costs / scale,
-            A_eq=balance,
-            b_eq=right,
-            method=method,
-            options=options,
-            **limits,
-        )
+        seconds = min(max(budget.time_limit - budget.seconds, LEAST_SECONDS), MOST_SECONDS)
+        found = linprog(**problem, method=method, options={**TOLERANCES, "time_limit": seconds})
         if found.success:
             values = found.eqlin.marginals[: mdp.state_count] * scale / operator.rate
-            return Flow(
-                np.maximum(found.x, 0), values - values[0], -found.ineqlin.marginals * scale / sizes
-            )
+            prices = -found.ineqlin.marginals * scale / sizes
+            return Flow(np.maximum(found.x, 0), values - values[0], prices)
     if found.status == 2 and side is not None:
         raise InputError("constraints: no policy meets them all")
     return None

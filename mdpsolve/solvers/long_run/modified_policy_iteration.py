@@ -1,17 +1,18 @@
 """Modified policy iteration: between full passes, cheap steps of the greedy policy alone."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.long_run.extrapolation import Extrapolator
-from mdpsolve.solvers.long_run.value_iteration import DAMPING, PATIENCE, Done, Iterate, Watch
+from mdpsolve.solvers.long_run.value_iteration import DAMPING, Done, Iterate, StallDetector
 
 #: A policy is followed until its residuals have narrowed by this factor, or for this many steps.
 NARROWING, MOST_STEPS = 0.03, 54
+#: A settled policy is followed further: the factor starts at the first number, and is squared at
+#: each pass down to the second.
+FIRST_NARROWING, LEAST_NARROWING = 0.2, 1e-3
 #: Steps between the values that are extrapolated from. An even number hides a period of 2.
 STRIDE = 6
 #: A chain mixes slowly if this many steps do not halve the width of the bounds.
@@ -31,18 +32,18 @@ def modified_policy_iteration(
     step = (1 if operator.restart else DAMPING) / operator.rate
     following = np.empty_like(values)
     sweeps = 0
-    narrowing = 0.2
+    narrowing = FIRST_NARROWING
     before = np.inf
-    watch = Watch(HALVING_STEPS, 0.5) if only_if_quick else Watch(PATIENCE)
+    stall = StallDetector(HALVING_STEPS, 0.5) if only_if_quick else StallDetector()
     while True:
         bounds = operator.bellman(values, step, following)
         sweeps += 1
         if done(bounds):
             return Iterate(values, bounds, sweeps, None)
-        if stop := budget.exhausted() or watch.verdict(bounds, sweeps):
+        if stop := budget.exhausted() or stall.stop_reason(bounds, sweeps):
             return Iterate(values, bounds, sweeps, stop)
         # Once improving the policy undoes little, evaluating it further is the cheaper progress.
-        narrowing = max(narrowing**2, 1e-3) if bounds.width < 2 * before else NARROWING
+        narrowing = max(narrowing**2, LEAST_NARROWING) if bounds.width < 2 * before else NARROWING
         goal, extrapolator = max(narrowing * bounds.width, 4 * bounds.rounding), None
         for count in range(1, MOST_STEPS + 1):
             values, following, sweeps = following, values, sweeps + 1

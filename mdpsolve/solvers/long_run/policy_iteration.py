@@ -1,17 +1,22 @@
 """Howard's policy iteration, with exact sparse evaluation."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import HUGE, Floats, Ints
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve.mdp.chain import discounted_system, limited
 from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
+from mdpsolve.mdp.table import summary, typical_payoff
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.long_run.value_iteration import Done, Iterate
+
+#: Chances of a restart, as shares of the greatest chance of a move. Each one's optimal policy is a
+#: safe start for the next.
+RESTART_SHARES = (1e-3, 1e-6, 1e-9)
+#: Rounding above this share of a typical payoff is blamed on the policy, and not on the model.
+ILL_CONDITIONED = 1e-10
 
 
 def first_least(scores: Floats, starts: Ints) -> Ints:
@@ -35,19 +40,15 @@ def _evaluate(
     first = operator.mdp.starts[:-1]
     chain = limited(operator.chain(choices - first), budget)
     if operator.restart:
-        values = discounted_system(chain, 1 - operator.restart, operator.rows.decay, budget).solve(
-            chain.costs
-        )
+        system = discounted_system(chain, 1 - operator.restart, operator.rows.decay, budget)
+        values = system.solve(chain.costs)
         return np.asarray(values - values[0])
     if chain.classes.max() > blocks.max():
         recurrent = np.flatnonzero(chain.classes >= 0)
-        ranked = recurrent[
-            np.lexsort((chain.class_gains[chain.classes[recurrent]], blocks[recurrent]))
-        ]
-        best = np.isin(
-            chain.classes, chain.classes[ranked[np.unique(blocks[ranked], return_index=True)[1]]]
-        )
-        structure.steer(best, choices)
+        gains = chain.class_gains[chain.classes[recurrent]]
+        ranked = recurrent[np.lexsort((gains, blocks[recurrent]))]
+        best = ranked[np.unique(blocks[ranked], return_index=True)[1]]
+        structure.steer(np.isin(chain.classes, chain.classes[best]), choices)
         chain = limited(operator.chain(choices - first), budget)
     return np.array(chain.relative_values)
 
@@ -70,7 +71,7 @@ def _iterate(
                 found = _evaluate(operator, choices, blocks, structure, budget)
         except OutOfTimeError:
             continue
-        if not np.abs(found).max() < 1e300:
+        if not np.abs(found).max() < HUGE:
             return Iterate(values, bounds._replace(rounding=np.inf), len(seen), "rounding")
         values = found
         bounds = operator.bellman(values)
@@ -84,15 +85,15 @@ def _iterate(
     return Iterate(values, bounds, len(seen), stop)
 
 
-def far_sighted(mdp: MDP, choices: Ints, budget: Budget) -> Ints:
+def vanishing_discount(mdp: MDP, choices: Ints, budget: Budget) -> Ints:
     """An optimal policy for a discount very near 1, by way of lesser discounts.
 
     On the way to the optimum, policy iteration can meet a policy whose values overflow double
     precision, such as one that must fight a drift to reach its recurrent class. Discounting rules
     that out.
     """
-    for share in (1e-3, 1e-6, 1e-9):
-        operator = SparseOperator(mdp, share * mdp._most_leaving)
+    for share in RESTART_SHARES:
+        operator = SparseOperator(mdp, share * summary(mdp).most_leaving)
         zeros = np.zeros(mdp.state_count)
         _iterate(operator, lambda _: False, budget, zeros, choices, zeros.astype(np.int64))
         choices = operator.rows.chosen
@@ -118,11 +119,10 @@ def policy_iteration(
     operator.bellman(values)
     choices = np.array(operator.rows.chosen) if choices is None else choices
     found = _iterate(operator, done, budget, values, choices, blocks)
-    scale = operator.mdp._typical_payoff
-    if found.stop == "rounding" and not operator.restart and found.bounds.rounding > 1e-10 * scale:
-        again = _iterate(
-            operator, done, budget, values, far_sighted(operator.mdp, choices, budget), blocks
-        )
+    tolerable = ILL_CONDITIONED * typical_payoff(operator.mdp)
+    if found.stop == "rounding" and not operator.restart and found.bounds.rounding > tolerable:
+        choices = vanishing_discount(operator.mdp, choices, budget)
+        again = _iterate(operator, done, budget, values, choices, blocks)
         if again.stop is None or again.bounds.rounding < found.bounds.rounding:
             found = again._replace(sweeps=found.sweeps + again.sweeps)
         operator.bellman(found.values)

@@ -1,7 +1,5 @@
 """Relative value iteration, on any `Operator`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,8 +11,11 @@ from mdpsolve.solvers.bellman.operator import Bounds, Operator
 
 #: Each step keeps some chance of staying put, which makes a periodic chain aperiodic.
 DAMPING = 0.95
-#: Sweeps without progress after which plain iteration gives up.
-PATIENCE = 200_000
+#: Plain iteration gives up once this many sweeps leave this share of the bounds' width.
+PATIENCE, PROGRESS = 200_000, 0.999
+#: The width includes the allowance for rounding twice. Within the first number of allowances, the
+#: second number of sweeps without progress shows that rounding is the limit.
+ROUNDING_WIDTH, ROUNDING_PATIENCE = 8, 50
 
 #: Called with the bounds after each exact pass; returns whether they are good enough.
 Done = Callable[[Bounds], bool]
@@ -29,20 +30,19 @@ class Iterate(NamedTuple):
     stop: Stop | None
 
 
-class Watch:
+class StallDetector:
     """Notices when bounds have stopped closing: ``patience`` sweeps left ``progress`` of the width."""
 
-    def __init__(self, patience: int, progress: float = 0.999) -> None:
+    def __init__(self, patience: int = PATIENCE, progress: float = PROGRESS) -> None:
         self._progress = progress
         self._patience, self._best, self._best_sweep = patience, np.inf, 0
 
-    def verdict(self, bounds: Bounds, sweeps: int) -> Stop | None:
+    def stop_reason(self, bounds: Bounds, sweeps: int) -> Stop | None:
         """The reason to give up after ``sweeps`` sweeps, if there is one."""
         if bounds.width < self._progress * self._best:
             self._best, self._best_sweep = bounds.width, sweeps
         idle = sweeps - self._best_sweep
-        # The allowance for rounding is part of the width, twice.
-        if bounds.width <= 8 * bounds.rounding and idle > 50:
+        if bounds.width <= ROUNDING_WIDTH * bounds.rounding and idle > ROUNDING_PATIENCE:
             return "rounding"
         return "stalled" if idle > self._patience or not np.isfinite(bounds.width) else None
 
@@ -56,12 +56,12 @@ def relative_value_iteration(
     It needs two floats a state.
     """
     values = np.zeros(operator.states) if values is None else values
-    following, watch, sweeps = np.empty_like(values), Watch(PATIENCE), 0
+    following, stall, sweeps = np.empty_like(values), StallDetector(), 0
     while True:
         bounds = operator.bellman(values, DAMPING / operator.rate, following)
         sweeps += 1
         if done(bounds):
             return Iterate(values, bounds, sweeps, None)
-        if stop := budget.exhausted() or watch.verdict(bounds, sweeps):
+        if stop := budget.exhausted() or stall.stop_reason(bounds, sweeps):
             return Iterate(values, bounds, sweeps, stop)
         values, following = following, values

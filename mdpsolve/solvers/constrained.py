@@ -1,7 +1,5 @@
 """The long-run average, subject to limits on the averages of further costs."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,13 +12,22 @@ from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.inputs import vector
-from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.model import MDP, mixed_chain, with_costs
 from mdpsolve.mdp.structure import Structure
+from mdpsolve.mdp.table import summary
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
-from mdpsolve.solvers.long_run.driver import LongRun
+from mdpsolve.solvers.driver import LongRun
 from mdpsolve.solvers.long_run.linear_program import optimal_flow
 from mdpsolve.solvers.long_run.policy_iteration import first_least
 from mdpsolve.solvers.outcome import Outcome
+
+#: The priced problem gets this share of the tolerance, which leaves the rest to the linear program.
+PRICED_SHARE = 0.1
+#: A constraint need not be met more closely than this, which is as close as HiGHS gets.
+FEASIBILITY_RTOL = 1e-8
+#: The allowance for rounding, as a share of the priced costs. Bounds that are within this many
+#: allowances have met, even if the gain is 0.
+SLACK, MET_SLACKS = 1e-13, 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +52,12 @@ def _side(mdp: MDP, constraints: Sequence[Constraint]) -> tuple[Floats, Floats]:
             or not np.isfinite(constraint.limit)
         ):
             raise InputError(f"{field} must be a Constraint with a finite limit")
-        if mdp._reordered and not callable(constraint.costs):
+        if summary(mdp).reordered and not callable(constraint.costs):
             raise InputError(
                 f"{field}: the model's choices were sorted by state, so give costs as a function"
             )
-        costs = (
-            constraint.costs(mdp.owners, mdp.actions)
-            if callable(constraint.costs)
-            else constraint.costs
-        )
+        given = constraint.costs
+        costs = given(mdp.owners, mdp.actions) if callable(given) else given
         rows.append(vector(costs, mdp.choice_count, f"{field}: costs"))
     return np.array(rows), np.array([float(constraint.limit) for constraint in constraints])
 
@@ -68,16 +72,15 @@ def constrained(
     """
     operator = SparseOperator(mdp)
     structure = Structure(mdp)
-    (costs, limits) = _side(mdp, constraints)
+    costs, limits = _side(mdp, constraints)
     if structure.end_components()[0].max() > 0:
         raise InputError(
             "constraints need a model with one end component, but this one has several"
         )
     flow = optimal_flow(operator, budget, (costs, limits))
     prices = np.zeros(len(limits)) if flow is None else np.maximum(flow.prices, 0)
-    priced = LongRun(rtol / 10, "auto", budget).solve(
-        mdp._with_costs(operator.costs + prices @ costs)
-    )
+    lagrangian = with_costs(mdp, operator.costs + prices @ costs)
+    priced = LongRun(PRICED_SHARE * rtol, "auto", budget).solve(lagrangian)
     owners, picks = mdp.owners, priced.choices.astype(np.int64)
     occupation = np.zeros(mdp.choice_count) if flow is None else flow.occupation
     visits = np.bincount(owners, occupation)
@@ -86,26 +89,19 @@ def constrained(
     structure.steer(visited, picks)
     chances = occupation / np.where(visited, visits, 1)[owners]
     chances[picks[~visited]] = 1
-    chain, *others = (mdp._mixed_chain(chances, row) for row in (operator.costs, *costs))
-    slack = 1e-13 * (np.abs(prices) @ np.abs(costs).max(axis=1) + np.abs(mdp.payoffs).max())
+    chain, *others = (mixed_chain(mdp, chances, row) for row in (operator.costs, *costs))
+    slack = SLACK * (np.abs(prices) @ np.abs(costs).max(axis=1) + np.abs(mdp.payoffs).max())
     lower, upper = priced.lower - prices @ limits - slack, chain.gain + chain.gain_error + slack
-    tolerances = max(rtol, 1e-8) * np.abs(costs).max(axis=1)
+    tolerances = max(rtol, FEASIBILITY_RTOL) * np.abs(costs).max(axis=1)
     feasible = all(
         other.gain.max() <= limit for other, limit in zip(others, limits + tolerances, strict=True)
     )
     stop: Stop | None = None
-    if not feasible or (upper - lower).max() > max(rtol * np.abs(chain.gain).max(), 1e3 * slack):
+    allowed = max(rtol * np.abs(chain.gain).max(), MET_SLACKS * slack)
+    if not feasible or (upper - lower).max() > allowed:
         split = flow is not None and chain.classes.max() > 0
         stop = budget.exhausted() or ("unattained" if split else "rounding")
     upper = upper if feasible else upper + np.inf
     values, choices = np.array(chain.relative_values), first_least(-chances, mdp.starts)
-    return Outcome(
-        values,
-        choices,
-        lower,
-        upper,
-        stop,
-        "linear-programming",
-        priced.iterations,
-        np.array(chain.gain),
-    ), chances
+    method, gain = "linear-programming", np.array(chain.gain)
+    return Outcome(values, choices, lower, upper, stop, method, priced.iterations, gain), chances

@@ -1,7 +1,5 @@
 """The long-run average and discounted criteria, by any method, on a model of any structure."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
+from mdpsolve._core.arrays import EPSILON, TINY, Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve.mdp.chain import limited
 from mdpsolve.mdp.linear import OutOfTimeError
-from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.model import MDP, restricted
 from mdpsolve.mdp.structure import Structure
+from mdpsolve.mdp.table import typical_payoff
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
@@ -35,9 +34,17 @@ METHODS: dict[str, Callable[[Any, Done, Budget, Floats | None], Iterate]] = {
 SMALL = 500
 #: Gauss-Seidel gets this many passes before the structure is looked at, and then must halve the
 #: width in every so many.
-HOPEFUL_PASSES, HALVING_PASSES = 25, 120
+TRIAL_PASSES, HALVING_PASSES = 25, 120
 #: With more end components than this, the small ones are solved together.
 MANY = 20
+#: A gain is lost in rounding if it is within the first number of widths of 0, while the width is
+#: within the second number of rounding allowances.
+LOST_WIDTHS, LOST_ROUNDINGS = 1e4, 16
+#: Gauss-Seidel may widen the bounds for a while. At the first factor its values are no longer a
+#: useful start for policy iteration, and at the second it is stopped.
+USELESS_WIDENING, DIVERGED_WIDENING = 1e3, 1e6
+#: With several end components, a width below this share of a typical payoff suits a gain of 0.
+NEGLIGIBLE_WIDTH = 1e-11
 
 
 class LongRun:
@@ -52,8 +59,11 @@ class LongRun:
         """Within the tolerance; or, for a gain lost in rounding, within it on the payoffs' scale."""
         if bounds.within(self.rtol):
             return True
-        lost = abs(bounds.middle) <= 1e4 * bounds.width and bounds.width <= 16 * bounds.rounding
-        return lost and bounds.width <= self.rtol * mdp._typical_payoff
+        return (
+            abs(bounds.middle) <= LOST_WIDTHS * bounds.width
+            and bounds.width <= LOST_ROUNDINGS * bounds.rounding
+            and bounds.width <= self.rtol * typical_payoff(mdp)
+        )
 
     def _run(
         self,
@@ -82,17 +92,14 @@ class LongRun:
         if found.stop != "stalled":
             return found
         passes = itertools.count()
-        return self._sweep(operator, found, lambda _: next(passes) >= HOPEFUL_PASSES)
+        return self._sweep(operator, found, lambda _: next(passes) >= TRIAL_PASSES)
 
     def _sweep(self, operator: SparseOperator, start: Iterate, enough: Done) -> Iterate:
         values = start.values if np.isfinite(start.bounds.width) else np.zeros(operator.states)
         gain = float(operator.residuals(values)[: operator.mdp.starts[1]].min())
+        widest = DIVERGED_WIDENING * start.bounds.width
         return self._run(
-            "gauss-seidel",
-            operator,
-            values,
-            lambda b: enough(b) or not b.width < 1e6 * start.bounds.width,
-            gain=gain,
+            "gauss-seidel", operator, values, lambda b: enough(b) or not b.width < widest, gain=gain
         )
 
     def _thoroughly(
@@ -111,17 +118,15 @@ class LongRun:
             found = self._sweep(operator, start, slow)
             if found.stop not in ("stalled", "rounding"):
                 return found
-            values = found.values if found.bounds.width < 1e3 * start.bounds.width else None
+            useful = found.bounds.width < USELESS_WIDENING * start.bounds.width
+            values = found.values if useful else None
         return self._run("policy-iteration", operator, values)
 
     def solve(self, mdp: MDP, restart: float = 0.0, values: Floats | None = None) -> Outcome:
         """Start from ``values``, in the sign that is minimised, and overwrite them."""
         operator = SparseOperator(mdp, restart)
-        found = (
-            self._quickly(operator, values)
-            if self.method == "auto" and mdp.state_count > SMALL
-            else None
-        )
+        large = self.method == "auto" and mdp.state_count > SMALL
+        found = self._quickly(operator, values) if large else None
         if found is None or found.stop in ("stalled", "rounding"):
             if not restart:
                 component, inside = Structure(mdp).end_components()
@@ -131,19 +136,15 @@ class LongRun:
         if found.stop is not None:
             operator.bellman(found.values)  # the policy must be the greedy one for these values
         values, bounds, choices = found.values - found.values[0], found.bounds, operator.rows.chosen
-        if not restart:
+        if restart:
+            scale, gain = 1 / operator.rows.decay, None
+            size = abs(bounds.middle) * scale + np.abs(values).max()
+            error = bounds.width / 2 * scale + 4 * EPSILON * size
+            values += bounds.middle * scale
+            lower, upper = values - error, values + error
+        else:
             lower, upper, gain = (np.full(len(values), x) for x in (*bounds[:2], bounds.middle))
-            return Outcome(
-                values, choices, lower, upper, found.stop, self._used, self._sweeps, gain
-            )
-        scale = 1 / operator.rows.decay
-        error = bounds.width / 2 * scale + 4 * EPSILON * (
-            abs(bounds.middle) * scale + np.abs(values).max()
-        )
-        values += bounds.middle * scale
-        return Outcome(
-            values, choices, values - error, values + error, found.stop, self._used, self._sweeps
-        )
+        return Outcome(values, choices, lower, upper, found.stop, self._used, self._sweeps, gain)
 
     def _components(
         self, operator: SparseOperator, component: Ints, inside: Bools, rtol: float
@@ -151,7 +152,7 @@ class LongRun:
         """Bounds on the best gain of staying in each end component, and the choices that attain it."""
         mdp = operator.mdp
         sizes = np.bincount(component[component >= 0])
-        owners = operator.mdp.owners
+        owners = mdp.owners
         lower = np.empty(len(sizes))
         upper = np.empty(len(sizes))
         choices = np.array(mdp.starts[:-1])
@@ -159,7 +160,7 @@ class LongRun:
         for number in np.flatnonzero(alone):
             rows = np.flatnonzero(inside & (component[owners] == number))
             part = LongRun(rtol, self.method, self.budget)
-            found = part.solve(mdp._restricted(rows))
+            found = part.solve(restricted(mdp, rows))
             lower[number] = found.lower[0]
             upper[number] = found.upper[0]
             choices[component == number] = rows[found.choices]
@@ -168,7 +169,7 @@ class LongRun:
         if len(rows):
             states = np.unique(owners[rows])
             numbers, blocks = np.unique(component[states], return_inverse=True)
-            together = SparseOperator(mdp._restricted(rows))
+            together = SparseOperator(restricted(mdp, rows))
             joint = policy_iteration(together, lambda _: False, self.budget, blocks=blocks)
             residuals = together.residuals(joint.values)
             best = first_least(residuals, together.mdp.starts)
@@ -202,7 +203,7 @@ class LongRun:
         choices = np.where(settles, staying, choices)
         error, gain = float((upper - lower).max()) / 2, found.values[:size]
         # A component with a large gain, even one that is avoided, needs a tighter tolerance.
-        needed = self.rtol / 4 * np.abs(gain).max() / max(np.abs(costs).max(), 1e-300)
+        needed = self.rtol / 4 * np.abs(gain).max() / max(np.abs(costs).max(), TINY)
         if 2 * error > self.rtol * np.abs(gain).max() and needed < rtol == self.rtol / 2:
             return self._multichain(operator, component, inside, needed)
         lower, upper = found.lower[:size] - error, found.upper[:size] + error
@@ -212,7 +213,8 @@ class LongRun:
         except OutOfTimeError:
             values = np.full(size, np.nan)
         width, scale = (upper - lower).max(), np.abs(gain).max()
-        good = width <= self.rtol * scale or width <= min(self.rtol, 1e-11) * mdp._typical_payoff
+        negligible = min(self.rtol, NEGLIGIBLE_WIDTH) * typical_payoff(mdp)
+        good = width <= self.rtol * scale or width <= negligible
         self.on_pass(Bounds(float(lower[0]), float(upper[0])))
         stop = None if good and not np.isnan(values[0]) else self.budget.exhausted() or "rounding"
         return Outcome(

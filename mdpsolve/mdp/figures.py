@@ -1,0 +1,19 @@
+"""The small types that a `Solution` and its file share."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Criterion = Literal["average", "discounted", "finite-horizon", "total"]
+Scope = Literal["truncated", "untruncated"]
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """One round of solving a model with unbounded variables.
+
+    ``estimate`` is the gain or value at the first state, with each such variable up to its limit.
+    """
+
+    limits: dict[str, int]
+    states: int
+    estimate: float

@@ -1,0 +1,101 @@
+"""The arrays of a finite MDP, as its checks, its structure and its file formats see them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.errors import InputError
+
+#: A Gauss-Seidel sweep sums out a stay in one state, up to this many times the shortest mean stay.
+#: The cap keeps the step finite for a choice that never moves.
+LONGEST_STAY = 100
+
+
+class RowSummary(NamedTuple):
+    """What the solvers need to know about the rows, worked out once."""
+
+    leaving: Floats  # by choice: the chance of a change of state
+    most_leaving: float
+    longest: int  # the most nonzeros in a row
+    room: Ints  # where each block of states starts in `sparse_kernels.Packed`
+    reordered: bool  # whether the caller gave the choices in another order
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class ChoiceTable:
+    """A row for each choice, stored by state. `MDP` fills it in, and adds the methods."""
+
+    transitions: sparse.csr_array
+    #: By choice, in the caller's sign: the costs, or the rewards if ``maximize``.
+    payoffs: Floats
+    maximize: bool
+    #: The choices of state s are ``starts[s]`` to ``starts[s + 1]``.
+    starts: Ints
+    actions: NDArray[Any]
+    state_labels: Sequence[Any]
+    time_step: float
+    _summary: RowSummary
+
+    @property
+    def state_count(self) -> int:
+        """The number of states."""
+        return len(self.starts) - 1
+
+    @property
+    def choice_count(self) -> int:
+        """The number of state-action pairs."""
+        return len(self.payoffs)
+
+    @property
+    def owners(self) -> Ints:
+        """The state of each choice: the argument ``states``, in the stored order."""
+        return np.repeat(np.arange(self.state_count), np.diff(self.starts))
+
+
+Model = TypeVar("Model", bound=ChoiceTable)
+
+
+def summary(mdp: ChoiceTable) -> RowSummary:
+    """A model's `RowSummary`, which is no part of its public interface."""
+    return mdp._summary  # noqa: SLF001
+
+
+def typical_payoff(mdp: ChoiceTable) -> float:
+    """A scale for the payoffs that a few large penalties do not affect."""
+    sizes = np.abs(mdp.payoffs[mdp.payoffs != 0])
+    return float(np.median(sizes)) if len(sizes) else 0.0
+
+
+def describe(mdp: ChoiceTable, choice: Any) -> str:
+    """A choice's state and action, for a message."""
+    state = int(np.searchsorted(mdp.starts, choice, side="right")) - 1
+    return f"state {mdp.state_labels[state]!r}, action {mdp.actions[choice].item()!r}"
+
+
+def policy_rows(mdp: ChoiceTable, policy: ArrayLike) -> Ints:
+    """See `MDP.choices`."""
+    labels = np.asarray(policy)
+    if not labels.ndim:
+        raise InputError(
+            "policy must list an action for each state in order, as a Solution's policy does, "
+            f"and cannot be a {type(policy).__name__}"
+        )
+    if labels.shape != (mdp.state_count,):
+        raise InputError(
+            f"policy needs one action for each of {mdp.state_count} states, "
+            f"but has the shape {labels.shape}"
+        )
+    owners, rows = mdp.owners, np.full(mdp.state_count, -1)
+    matching = np.flatnonzero(mdp.actions == labels[owners])
+    rows[owners[matching]] = matching
+    for state in np.flatnonzero(rows < 0)[:1].tolist():
+        raise InputError(
+            f"policy: state {mdp.state_labels[state]!r} has no action "
+            f"{labels[state : state + 1].tolist()[0]!r}"
+        )
+    return rows
