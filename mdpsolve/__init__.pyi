@@ -30,8 +30,8 @@ from .policies.k_stop.fluid import fluid_route as fluid_route
 from .policies.policy import Decision as Decision
 from .policies.policy import Policy as Policy
 from .simulation.runs import Simulation as Simulation
-from .solvers.long_run.constrained import Constraint as Constraint
-from .validation.appendix_f import appendix_f as appendix_f
+from .simulation.runs import simulate as simulate
+from .solvers.constrained import Constraint as Constraint
 from .validation.claims.conjecture import Optimality as Optimality
 from .validation.claims.finding import Finding as Finding
 from .validation.claims.search import SearchResult as SearchResult
