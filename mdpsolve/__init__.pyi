@@ -23,15 +23,15 @@ from .models.network.layouts import lattice as lattice
 from .models.network.layouts import two_clusters as two_clusters
 from .models.network.network import Network as Network
 from .models.spaces.state_space import State as State
-from .optimum.proof.recheck import recheck as recheck
 from .optimum.result import Optimum as Optimum
+from .optimum.result import recheck as recheck
 from .policies.k_stop.fluid import FluidRoute as FluidRoute
 from .policies.k_stop.fluid import fluid_route as fluid_route
 from .policies.policy import Decision as Decision
 from .policies.policy import Policy as Policy
 from .simulation.runs import Simulation as Simulation
-from .simulation.runs import simulate as simulate
 from .solvers.constrained import Constraint as Constraint
+from .validation.appendix_f import appendix_f as appendix_f
 from .validation.claims.conjecture import Optimality as Optimality
 from .validation.claims.finding import Finding as Finding
 from .validation.claims.search import SearchResult as SearchResult

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from mdpsolve.evaluation.policy_spec import PolicySpec
     from mdpsolve.mdp.solution import Solution
     from mdpsolve.optimum.result import Optimum
-    from mdpsolve.solvers.long_run.constrained import Constraint
+    from mdpsolve.solvers.constrained import Constraint
 
 
 def _refuse_for_network(options: dict[str, Any]) -> None:
@@ -50,10 +50,38 @@ def _scoped(solution: Solution, problem: MDP | EventModel) -> Solution:
 
 
 @overload
-def solve(problem: Network, **options: Any) -> Optimum: ...
+def solve(
+    problem: Network,
+    *,
+    truncate: int | None = None,
+    rtol: float | None = None,
+    time_limit: float | None = None,
+    max_memory: int | str | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    cancel: threading.Event | None = None,
+    allow_partial: bool = False,
+) -> Optimum: ...
 @overload
-def solve(problem: MDP | EventModel, **options: Any) -> Solution: ...
-def solve(  # type: ignore[misc]
+def solve(
+    problem: MDP | EventModel,
+    *,
+    truncate: int | Mapping[str, int] | None = None,
+    discount: float | None = None,
+    discount_rate: float | None = None,
+    horizon: int | None = None,
+    terminal_values: ArrayLike | None = None,
+    goal: ArrayLike | None = None,
+    constraints: Sequence[Constraint] | None = None,
+    method: str | None = None,
+    initial_values: ArrayLike | None = None,
+    rtol: float | None = None,
+    time_limit: float | None = None,
+    max_memory: int | str | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    cancel: threading.Event | None = None,
+    allow_partial: bool = False,
+) -> Solution: ...
+def solve(
     problem: Network | MDP | EventModel,
     *,
     truncate: int | Mapping[str, int] | None = None,
@@ -72,24 +100,91 @@ def solve(  # type: ignore[misc]
     cancel: threading.Event | None = None,
     allow_partial: bool = False,
 ) -> Optimum | Solution:
-    """Find an optimal policy. By default the criterion is the long-run average.
+    """Find an optimal policy, and bounds on what it achieves.
 
-    A `Network` gives an `Optimum`, with ``upper - lower <= rtol * lower``. An `MDP` or an
-    `EventModel` gives a `Solution`, and takes the arguments from ``discount`` to ``initial_values``.
+    By default the aim is the least long-run average cost. The arguments from ``discount`` to
+    ``initial_values`` choose another aim or method, and are only for an `MDP` or an `EventModel`.
 
-    truncate: the most jobs in a queue, or the greatest value of an unbounded variable.
-    discount, discount_rate: discount by this factor a step, or at this rate in continuous time.
-    horizon, terminal_values: total over this many steps, and then these values by state.
-    goal: total until one of these states (indices, or a mask) is reached, which must be sure.
-    constraints: limits on the long-run averages of further costs.
-    method: ``auto``, ``value-iteration``, ``policy-iteration``, ``modified-policy-iteration`` or
-        ``linear-programming``.
-    initial_values: a warm start, such as an earlier solution's values.
-    rtol: by default 1e-3 for a network, or 1e-6 with ``truncate``; 1e-8 for any other finite
-        model; and 1e-4 for the change in the answer as unbounded variables get more room.
-    time_limit, max_memory: in seconds, and in bytes or as text such as ``"8GB"``.
-    progress: called with the bounds so far. cancel: set it to stop early.
-    allow_partial: return a result that falls short, instead of raising `ConvergenceError`.
+    Parameters
+    ----------
+    problem : Network, MDP or EventModel
+        The model to solve.
+    truncate : int or mapping of str to int, optional
+        The most jobs in each queue of a network, or the greatest value of each unbounded
+        variable of an `EventModel`. A mapping gives each variable its own. By default there is
+        no limit.
+    discount : float, optional
+        Use the expected total, with each step discounted by this factor.
+    discount_rate : float, optional
+        Use the expected total, discounted at this rate in continuous time.
+    horizon : int, optional
+        Use the expected total over this many steps. It may be combined with ``discount``.
+    terminal_values : array_like, optional
+        By state, the value that is added at the end of the horizon. By default, 0.
+    goal : array_like, optional
+        Use the expected total until one of these states (indices, or a mask) is reached. Only
+        a policy that is sure to reach one counts; without one, a state's value is infinite.
+    constraints : sequence of Constraint, optional
+        Limits on the long-run averages of further costs.
+    method : str, optional
+        ``"auto"`` (the default), ``"value-iteration"``, ``"policy-iteration"``,
+        ``"modified-policy-iteration"`` or ``"linear-programming"``.
+    initial_values : array_like, optional
+        Values by state to start from, such as those of an earlier solution.
+    rtol : float, optional
+        The relative tolerance. For a network it asks for ``upper - lower <= rtol * lower``,
+        and is by default 1e-3, or 1e-6 with ``truncate``. For any other finite model the
+        default is 1e-8, or up to 1e-4 where rounding rules that out. With unbounded variables
+        it limits the change in the answer as they get more room, and the default is 1e-4.
+    time_limit : float, optional
+        The seconds allowed. By default there is no limit.
+    max_memory : int or str, optional
+        The memory allowed, in bytes or as text such as ``"8GB"``. By default, 60% of what is
+        free at the start.
+    progress : callable, optional
+        Called from time to time with a `Progress`, which holds the bounds so far.
+    cancel : threading.Event, optional
+        Set it, from another thread, to stop early.
+    allow_partial : bool, default False
+        Return a result that falls short, instead of raising `ConvergenceError`. Its ``stop``
+        then says why.
+
+    Returns
+    -------
+    Optimum or Solution
+        An `Optimum` for a `Network`, and a `Solution` for an `MDP` or an `EventModel`.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid or does not go with the others, if a truncated model does
+        not fit in memory, or if an untruncated network has a load ρ of 1 or more.
+    ConvergenceError
+        If the tolerance was not met. The error's ``result`` is the best one so far.
+
+    See Also
+    --------
+    evaluate : What a given policy achieves.
+
+    Examples
+    --------
+    A network with unlimited queues:
+
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> optimum = mdpsolve.solve(network)
+    >>> round(optimum.average_cost, 2)
+    0.81
+    >>> optimum.policy.action("b", (3, 0))
+    'a'
+
+    A queue that may turn arrivals away, with discounting:
+
+    >>> model = mdpsolve.gallery.admission_control(arrival_rate=1, service_rate=2, penalty=3)
+    >>> mdpsolve.solve(model, truncate=10, discount_rate=0.1).policy[:2].tolist()
+    ['admit', 'admit']
     """
     budget = Budget(time_limit, max_memory, progress, cancel)
     options: dict[str, Any] = {
@@ -122,10 +217,37 @@ def solve(  # type: ignore[misc]
 
 
 @overload
-def evaluate(problem: Network, policy: PolicySpec, **options: Any) -> Evaluation: ...
+def evaluate(
+    problem: Network,
+    policy: PolicySpec,
+    *,
+    truncate: int | None = None,
+    rtol: float | None = None,
+    time_limit: float | None = None,
+    max_memory: int | str | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    cancel: threading.Event | None = None,
+    allow_partial: bool = False,
+) -> Evaluation: ...
 @overload
-def evaluate(problem: MDP | EventModel, policy: ArrayLike, **options: Any) -> Solution: ...
-def evaluate(  # type: ignore[misc]
+def evaluate(
+    problem: MDP | EventModel,
+    policy: ArrayLike,
+    *,
+    truncate: int | Mapping[str, int] | None = None,
+    discount: float | None = None,
+    discount_rate: float | None = None,
+    horizon: int | None = None,
+    terminal_values: ArrayLike | None = None,
+    goal: ArrayLike | None = None,
+    rtol: float | None = None,
+    time_limit: float | None = None,
+    max_memory: int | str | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    cancel: threading.Event | None = None,
+    allow_partial: bool = False,
+) -> Solution: ...
+def evaluate(
     problem: Network | MDP | EventModel,
     policy: Any,
     *,
@@ -142,13 +264,79 @@ def evaluate(  # type: ignore[misc]
     cancel: threading.Event | None = None,
     allow_partial: bool = False,
 ) -> Evaluation | Solution:
-    """What a given policy achieves. The other arguments are those of `solve`.
+    """Compute what a given policy achieves.
 
-    For a `Network`, see `make_policy` for ``policy``. With ``truncate`` the cost is exact for that
-    box. Without, it is an estimate with no bounds, except that polling has a closed form and
-    ``"optimal"`` has the bounds of its certificate. A policy that looks unstable falls short.
+    For a `Network` with ``truncate``, the cost is exact for that box of states. Without
+    ``truncate`` it is an estimate with no bounds, with two exceptions: polling has a closed form,
+    and ``"optimal"`` has the bounds of its certificate.
 
-    For an `MDP`, ``policy`` is an action label by state; with a horizon, perhaps by step and state.
+    By default the figure is the long-run average. The arguments from ``discount`` to ``goal``
+    choose another, and are only for an `MDP` or an `EventModel`.
+
+    Parameters
+    ----------
+    problem : Network, MDP or EventModel
+        The model.
+    policy : str, Policy, Optimum, path, callable or array_like
+        For a network, anything that `make_policy` accepts. Otherwise, an action label for each
+        state; with a horizon, it may also be given by step and state.
+    truncate : int or mapping of str to int, optional
+        The most jobs in each queue of a network, or the greatest value of each unbounded
+        variable of an `EventModel`. A mapping gives each variable its own. By default there is
+        no limit.
+    discount : float, optional
+        Use the expected total, with each step discounted by this factor.
+    discount_rate : float, optional
+        Use the expected total, discounted at this rate in continuous time.
+    horizon : int, optional
+        Use the expected total over this many steps. It may be combined with ``discount``.
+    terminal_values : array_like, optional
+        By state, the value that is added at the end of the horizon. By default, 0.
+    goal : array_like, optional
+        Use the expected total until one of these states (indices, or a mask) is reached. Only
+        a policy that is sure to reach one counts; without one, a state's value is infinite.
+    rtol : float, optional
+        The relative tolerance, with the defaults of `solve`.
+    time_limit : float, optional
+        The seconds allowed. By default there is no limit.
+    max_memory : int or str, optional
+        The memory allowed, in bytes or as text such as ``"8GB"``. By default, 60% of what is
+        free at the start.
+    progress : callable, optional
+        Called from time to time with a `Progress`, which holds the bounds so far.
+    cancel : threading.Event, optional
+        Set it, from another thread, to stop early.
+    allow_partial : bool, default False
+        Return a result that falls short, instead of raising `ConvergenceError`. Its ``stop``
+        then says why.
+
+    Returns
+    -------
+    Evaluation or Solution
+        An `Evaluation` for a `Network`, and a `Solution` for an `MDP` or an `EventModel`.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid or the policy does not fit the model; if an untruncated
+        network has a load ρ of 1 or more; or if an unbounded `EventModel` has no ``truncate``.
+    ConvergenceError
+        If the tolerance was not met, which includes a policy that looks unstable.
+
+    See Also
+    --------
+    simulate : Estimate a policy's cost on a network of any size.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> print(round(mdpsolve.evaluate(network, "polling").average_cost, 3))
+    1.128
+    >>> round(mdpsolve.evaluate(network, "2-stop", truncate=10).average_cost, 3)
+    0.871
     """
     budget = Budget(time_limit, max_memory, progress, cancel)
     options: dict[str, Any] = {

@@ -1,7 +1,5 @@
 """Classic queueing control problems, as examples of `EventModel`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 from mdpsolve.models.events.model import Event, EventModel
@@ -10,9 +8,30 @@ __all__ = ["admission_control", "criss_cross", "service_rate_control"]
 
 
 def criss_cross(arrival_rate: float = 0.3, second_rate: float = 1.5) -> EventModel:
-    """Server 1 shares itself between classes 1 and 3. Class 1 goes on to server 2, as class 2.
+    """Build the criss-cross network, in which one server shares itself between two classes of job.
 
-    The cost is the number of jobs. The setting is that of Dai and Gluzman (arXiv:2008.01644).
+    Server 1 serves class 1 or class 3, each at the rate 2, or idles. A job of class 1 then goes on
+    to server 2, as class 2. The cost is the number of jobs. The setting is that of Dai and Gluzman
+    (arXiv:2008.01644).
+
+    Parameters
+    ----------
+    arrival_rate : float, default 0.3
+        The arrival rate of class 1, and also that of class 3.
+    second_rate : float, default 1.5
+        The service rate of server 2.
+
+    Returns
+    -------
+    EventModel
+        With the unbounded variables ``x1``, ``x2`` and ``x3``, the jobs of each class, and the
+        actions ``"serve 1"``, ``"serve 3"`` and ``"idle"``.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> round(mdpsolve.solve(mdpsolve.gallery.criss_cross(), truncate=6).average_cost, 2)
+    0.67
     """
     return EventModel(
         variables={"x1": None, "x2": None, "x3": None},
@@ -30,9 +49,30 @@ def criss_cross(arrival_rate: float = 0.3, second_rate: float = 1.5) -> EventMod
 
 
 def service_rate_control(arrival_rate: float, rate_costs: Mapping[float, float]) -> EventModel:
-    """An M/M/1 queue whose service rate is chosen from the keys of ``rate_costs``.
+    """Build an M/M/1 queue whose service rate can be chosen, at a price.
 
-    A busy server costs the chosen rate's price, and each job costs 1, per unit of time.
+    Each job costs 1 per unit of time, and a busy server costs the price of the chosen rate.
+
+    Parameters
+    ----------
+    arrival_rate : float
+        The rate (λ) of Poisson arrivals.
+    rate_costs : mapping of float to float
+        For each service rate (μ) on offer, its price per unit of time.
+
+    Returns
+    -------
+    EventModel
+        With the unbounded variable ``jobs``. The actions are the keys of ``rate_costs``.
+
+    Examples
+    --------
+    The rate chosen with 1, 2, 3 and 4 jobs:
+
+    >>> import mdpsolve
+    >>> model = mdpsolve.gallery.service_rate_control(0.5, {1: 0, 2: 4})
+    >>> mdpsolve.solve(model).policy[1:5].tolist()
+    [1, 1, 2, 2]
     """
     return EventModel(
         variables={"jobs": None},
@@ -46,7 +86,33 @@ def service_rate_control(arrival_rate: float, rate_costs: Mapping[float, float])
 
 
 def admission_control(arrival_rate: float, service_rate: float, penalty: float) -> EventModel:
-    """An M/M/1 queue that may turn an arrival away for ``penalty``. A job costs 1 per unit of time."""
+    """Build an M/M/1 queue that may turn an arrival away, for a penalty.
+
+    Each job in the system costs 1 per unit of time.
+
+    Parameters
+    ----------
+    arrival_rate : float
+        The rate (λ) of Poisson arrivals.
+    service_rate : float
+        The rate (μ) of exponential service.
+    penalty : float
+        The lump cost of each arrival that is turned away.
+
+    Returns
+    -------
+    EventModel
+        With the unbounded variable ``jobs``, and the actions ``"admit"`` and ``"reject"``.
+
+    Examples
+    --------
+    The action with 0, 1, 2 and 3 jobs:
+
+    >>> import mdpsolve
+    >>> model = mdpsolve.gallery.admission_control(arrival_rate=1, service_rate=2, penalty=3)
+    >>> mdpsolve.solve(model).policy[:4].tolist()
+    ['admit', 'admit', 'admit', 'reject']
+    """
     return EventModel(
         variables={"jobs": None},
         actions=["admit", "reject"],

@@ -1,6 +1,7 @@
 """The package as users meet it: built, read-only, and called from several threads at once."""
 
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -56,3 +57,19 @@ def test_two_threads_get_the_answers_that_one_does():
 
     with ThreadPoolExecutor(2) as pool:
         assert set(pool.map(work, range(4))) == {work(0)}
+
+
+def test_a_type_checker_knows_the_keywords(tmp_path):
+    lines = [
+        "import mdpsolve",
+        "def use(network: mdpsolve.Network, mdp: mdpsolve.MDP) -> None:",
+        "    mdpsolve.solve(network, rtol=1e-4).policy.action('a', [1])",
+        "    mdpsolve.evaluate(mdp, [0], discount=0.9).values",
+        "    mdpsolve.solve(network, rtoll=1e-4)",
+        "    mdpsolve.solve(network, discount=0.9)",
+        "    mdpsolve.evaluate(network, 'dvo', time_limit='long')",
+    ]
+    (tmp_path / "use.py").write_text("\n".join(lines))
+    command = [sys.executable, "-m", "mypy", tmp_path / "use.py"]
+    report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    assert set(re.findall(r"use.py:(\d+): error", report)) == {"5", "6", "7"}

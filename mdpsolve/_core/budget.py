@@ -33,7 +33,30 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Progress:
-    """The bounds known ``seconds`` into a computation. None stands for no bound yet."""
+    """The bounds known partway through a computation.
+
+    The ``progress`` function of `solve`, `evaluate` or `compare` receives one at each report.
+
+    Attributes
+    ----------
+    seconds : float
+        The wall time since the computation began.
+    states : int
+        The number of states in use.
+    lower, upper : float or None
+        The bounds so far. None stands for no bound yet.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> reports = []
+    >>> optimum = mdpsolve.solve(network, progress=reports.append)
+    >>> reports[-1].lower <= optimum.average_cost <= reports[-1].upper
+    True
+    """
 
     seconds: float
     states: int

@@ -1,7 +1,5 @@
 """Numba settings that every kernel shares."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import hashlib

@@ -1,7 +1,5 @@
 """The ``mdpsolve`` command. Commands import the library when they run, so help is instant."""
 
-from __future__ import annotations
-
 import io
 import os
 import sys

@@ -1,7 +1,5 @@
 """``mdpsolve export``."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated
 

@@ -1,7 +1,5 @@
 """``mdpsolve init``."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated
 

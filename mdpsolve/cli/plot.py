@@ -1,7 +1,5 @@
 """``mdpsolve plot``."""
 
-from __future__ import annotations
-
 import enum
 import warnings
 from pathlib import Path
@@ -96,12 +94,13 @@ def plot(
         def optimum() -> mdpsolve.Optimum:
             nonlocal saved
             with about(model):
-                limits = {
-                    "time_limit": time_limit,
-                    "progress": monitor.progress,
-                    "cancel": monitor.cancel,
-                }
-                saved = saved or mdpsolve.solve(network, allow_partial=True, **limits)
+                saved = saved or mdpsolve.solve(
+                    network,
+                    time_limit=time_limit,
+                    progress=monitor.progress,
+                    cancel=monitor.cancel,
+                    allow_partial=True,
+                )
             return saved
 
         if kind == Kind.network:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -104,7 +104,7 @@ def solve(
     with output.monitor() as monitor:
         from mdpsolve._core.files import about, check_writable
 
-        problem = _load(model, reward, maximize)
+        problem: Any = _load(model, reward, maximize)
         if out is not None:
             check_writable(out, model)
             if out.suffix.lower() in (".csv", ".drn", ".json", ".toml", ".txt"):

@@ -1,7 +1,5 @@
 """``mdpsolve study``."""
 
-from __future__ import annotations
-
 import sys
 import time
 from pathlib import Path

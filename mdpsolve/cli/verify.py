@@ -124,11 +124,8 @@ def verify(
         from mdpsolve.validation.claims.search import SEARCHED
         from mdpsolve.validation.claims.verification import resolve
 
-        scope: dict[str, Any] = {
-            "max_stops": max_stops,
-            "max_jobs": max_jobs,
-            "progress": monitor.say,
-        }
+        scope: dict[str, Any] = {"max_stops": max_stops, "max_jobs": max_jobs}
+        scope["progress"] = monitor.say
         if search is not None:
             if model is not None:
                 raise InputError("--search samples its own models; leave out MODEL")

@@ -1,11 +1,9 @@
 """Several policies side by side, and beside the optimum."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from mdpsolve._core import defaults
@@ -40,17 +38,44 @@ class Entry:
     #: Of the 95% interval, for a simulated cost.
     half_width: float | None
     #: ``average_cost / optimum - 1``, if the optimum was found to its tolerance.
-    gap: float | None
+    gap: float | None = None
     #: The cost less that of the first policy, from simulations with the same arrivals.
-    excess: float | None
-    excess_half_width: float | None
-    diverging: bool
-    growing_queues: tuple[str, ...]
+    excess: float | None = None
+    excess_half_width: float | None = None
+    diverging: bool = False
+    growing_queues: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Comparison(Shown):
-    """The optimum, which may have fallen short of its tolerance, and the policies from best down."""
+    """Several policies side by side, and beside the optimum, from `compare`.
+
+    Attributes
+    ----------
+    optimal : Optimum
+        The optimum. It may have fallen short of its tolerance: see its ``converged``.
+    policies : tuple
+        An entry for each policy, from best to worst, with these attributes:
+
+        - ``policy``: its name.
+        - ``method``: ``"closed-form"``, ``"simulated"``, or ``"chain"`` for an estimate from
+          its Markov chain, grown until the cost settled to a relative 1e-3.
+        - ``average_cost``, and for a simulated cost the ``half_width`` of its 95% interval.
+        - ``gap``: ``average_cost / optimum - 1``, if the optimum met its tolerance.
+        - ``excess`` and ``excess_half_width``: its cost less that of the first policy, from
+          simulations with the same arrivals.
+        - ``diverging`` and ``growing_queues``. A diverging policy has None for every figure.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> (entry,) = mdpsolve.compare(network, ["polling"], steps=10_000).policies
+    >>> print(entry.method, f"{entry.gap:.1f}")
+    closed-form 0.4
+    """
 
     optimal: Optimum
     policies: tuple[Entry, ...]
@@ -84,10 +109,50 @@ def compare(
     seed: int = 0,
     progress: Callable[[Progress], None] | None = None,
 ) -> Comparison:
-    """Rank ``policies`` by their untruncated costs. See `make_policy` for what they may be.
+    """Rank policies by their costs with unlimited queues, beside the optimum.
 
-    Half of ``time_limit`` is for the optimum, and the rest for Markov chains. A policy whose
-    chain does not settle in its share is simulated instead. Simulations have no time limit.
+    A policy's cost comes from a closed form or from its Markov chain where that is practical. A
+    policy whose chain does not settle in its share of the time is simulated instead.
+
+    Parameters
+    ----------
+    network : Network
+        The model.
+    policies : sequence, optional
+        The policies, each in a form that `make_policy` accepts. By default, the built-in
+        heuristics that suit the network.
+    time_limit : float, default 60
+        The seconds allowed: half for the optimum, and the rest for the policies' chains.
+        Simulations have no time limit.
+    max_memory : int or str, optional
+        The memory allowed, in bytes or as text such as ``"8GB"``. By default, 60% of what is
+        free at the start.
+    steps : int, default 1_000_000
+        The length of each simulation.
+    seed : int, default 0
+        The seed of the simulations, which all see the same arrivals.
+    progress : callable, optional
+        Called from time to time with a `Progress`, which holds the bounds so far.
+
+    Returns
+    -------
+    Comparison
+        The optimum, and the policies from best to worst.
+
+    Raises
+    ------
+    InputError
+        If ``policies`` is empty or holds an unknown policy, or the load ρ is 1 or more.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> comparison = mdpsolve.compare(network, ["polling", "optimal"], steps=10_000)
+    >>> [entry.policy for entry in comparison.policies]
+    ['optimal', 'polling']
     """
     steps, seed = whole(steps, "steps", runs.BATCHES), whole(seed, "seed")
     share = real(time_limit, "time_limit") / 2
@@ -102,30 +167,19 @@ def compare(
     simulated = [simulate(network, rule, steps=steps, seed=seed) for rule in rules]
     small = optimum.converged and len(network.demand_points) <= MAX_EXACT_QUEUES
     for rule, run in zip(rules, simulated, strict=True):
-        entry = Entry(
-            policy=rule.name,
-            method="simulated",
-            average_cost=run.average_cost,
-            half_width=run.half_width,
-            gap=None,
-            excess=None,
-            excess_half_width=None,
-            diverging=run.diverging,
-            growing_queues=run.growing_queues,
+        entry, growing = (
+            Entry(rule.name, "simulated", run.average_cost, run.half_width),
+            run.growing_queues,
         )
         if isinstance(rule, Polling) or (small and not run.diverging):
             budget = Budget(share / len(rules), max_memory, progress)
             exact = evaluate_policy(network, rule, None, None, budget)
             if exact.converged or exact.growing_queues:
-                entry = dataclasses.replace(
-                    entry,
-                    method="closed-form" if exact.lower else "chain",
-                    average_cost=exact.average_cost,
-                    half_width=None,
-                    diverging=bool(exact.growing_queues),
-                    growing_queues=exact.growing_queues,
+                entry = Entry(
+                    rule.name, "closed-form" if exact.lower else "chain", exact.average_cost, None
                 )
-        entries.append((entry, run))
+                growing = exact.growing_queues
+        entries.append((replace(entry, diverging=bool(growing), growing_queues=growing), run))
 
     # Comparing a simulated cost with a computed one would lose the pairing. So rank by the runs,
     # and then put the computed costs in order among the places that they hold. Rounding noise
@@ -140,7 +194,7 @@ def compare(
     ranked, leader = [], entries[0][1]
     for entry, run in entries:
         if entry.average_cost is not None:
-            entry = dataclasses.replace(
+            entry = replace(
                 entry,
                 gap=entry.average_cost / optimum.average_cost - 1 if optimum.converged else None,
                 excess=run.run_average - leader.run_average,

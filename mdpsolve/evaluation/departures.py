@@ -1,7 +1,5 @@
 """Where a policy acts worse than the optimum, and how often it is there."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints

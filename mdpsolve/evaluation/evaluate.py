@@ -1,7 +1,5 @@
 """A policy's cost from its Markov chain: exact on a box, and estimated on growing regions."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import math
@@ -53,10 +51,54 @@ PILOT_STEPS = (400_000, 8_000_000)
 
 @dataclass(frozen=True, eq=False)
 class Evaluation(Cost):
-    """A policy's cost from the empty state at the first node, and what makes it up.
+    """A policy's long-run average cost on a network, and what makes it up.
 
-    ``average_cost`` is None if the policy diverges or nothing was finished. ``queues`` is then
-    empty, and ``shares`` None.
+    `evaluate` returns one. The system starts empty, with the server at the first node.
+
+    Attributes
+    ----------
+    policy : str
+        The policy's name.
+    average_cost : float or None
+        The estimate of the cost per unit of time. None if the policy diverges, or if the
+        computation stopped before it had any estimate.
+    lower, upper : float or None
+        Proven bounds on the cost, or None where none is proven.
+    relative_width : float or None
+        ``(upper - lower) / lower``, where both are known and ``lower`` is positive.
+    diverging : bool
+        Whether some queue grows without limit.
+    growing_queues : tuple of str
+        The names of those queues.
+    queues : tuple
+        For each demand point: its ``name``, ``mean_jobs``, ``mean_sojourn_time`` and
+        ``mean_waiting_time``. Empty if there is no ``average_cost``.
+    shares : TimeShares or None
+        The server's shares of time ``serving``, ``switching`` and ``idling``. None if there is
+        no ``average_cost``.
+    truncate : int or None
+        The most jobs in a queue. The figures are for the box ``0..truncate``, or, if this is
+        None, for the infinite system.
+    scope : {"truncated", "untruncated"}
+        Which of those two systems the figures are about.
+    stop : str or None
+        Why the tolerance was not met, such as ``"time-limit"``. None if it was met.
+    converged : bool
+        Whether the tolerance was met.
+    states : int
+        The number of states that the computation used.
+    seconds : float
+        The wall time taken.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> result = mdpsolve.evaluate(network, "polling")
+    >>> round(result.shares.serving, 3), result.diverging
+    (0.3, False)
     """
 
     policy: str

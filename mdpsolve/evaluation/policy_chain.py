@@ -1,7 +1,5 @@
 """The Markov chain of a policy on a region, over the states that it reaches from the first."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """From a policy's name, file or function to a `Policy`."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 
@@ -36,14 +34,51 @@ def solved(network: Network, policy: PolicySpec) -> PolicySpec:
 
 
 def make_policy(network: Network, policy: PolicySpec) -> Policy:
-    """A policy from its name, an `Optimum` or its saved file, or a function ``(node, jobs) -> node``.
+    """Build a policy from a name, a solved result or a function.
 
-    The names are ``1-stop``, ``2-stop``, ..., ``2-from-4``, ``2-from-4-stratified`` (for any K and
-    L), ``dvo``, ``polling``, ``longest-queue``, ``c-mu`` and ``optimal``. A saved policy, or a
-    `Policy`, may come from a network with other rates and costs but the same layout.
+    Parameters
+    ----------
+    network : Network
+        The model.
+    policy : str, Policy, Optimum, path or callable
+        One of these:
 
-    A function with a parameter named ``phases`` gets those too. It must depend on the state alone,
-    since its answers are cached.
+        - A name: ``"1-stop"``, ``"2-stop"`` and so on (K-stop); ``"2-from-4"`` or
+          ``"2-from-4-stratified"`` (for any K and L); ``"dvo"``, ``"polling"``,
+          ``"longest-queue"`` or ``"c-mu"``; or ``"optimal"``, which solves the network.
+        - A `Policy`, an `Optimum`, or the file of a saved `Optimum`. It may come from a network
+          with other rates and costs, if the layout is the same.
+        - A function ``(node, jobs) -> node`` that names the node to switch to or stay at. If it
+          has a parameter named ``phases``, it gets those too. It must depend on the state
+          alone, since its answers are cached.
+
+    Returns
+    -------
+    Policy
+        The rule, ready to be asked for decisions.
+
+    Raises
+    ------
+    InputError
+        If the name is unknown, the heuristic does not apply to this network, or the policy is
+        for a network with other nodes, edges or phases.
+    ConvergenceError
+        If ``"optimal"`` could not be solved to the default tolerance.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> mdpsolve.make_policy(network, "2-stop").action("a", (0, 3))
+    'b'
+
+    A rule of your own, which gives priority to ``"a"``:
+
+    >>> policy = mdpsolve.make_policy(network, lambda node, jobs: "a" if jobs[0] else "b")
+    >>> policy.action("b", (1, 5))
+    'a'
     """
     instance(network, Network, "network")
     if isinstance(policy := solved(network, policy), Optimum):

@@ -17,9 +17,45 @@ def simulate(
     seed: int = 0,
     warm_up: int = defaults.WARM_UP,
 ) -> Simulation:
-    """Simulate ``steps`` steps of the uniformized chain, after a warm-up, with no limit on queues.
+    """Estimate a policy's long-run average cost by simulation, with no limit on the queues.
 
-    With one seed, every policy sees the same arrivals. See `make_policy` for ``policy``.
+    The simulation follows the uniformized chain, in which a step lasts Δ, that is
+    ``1 / network.uniformization_rate``. With the same seed, every policy sees the same arrivals.
+
+    Parameters
+    ----------
+    network : Network
+        The model.
+    policy : str, Policy, Optimum, path or callable
+        A name such as ``"2-stop"``, or anything else that `make_policy` accepts.
+    steps : int, default 1_000_000
+        The number of steps to measure.
+    seed : int, default 0
+        The seed of the random numbers.
+    warm_up : int, default 10_000
+        The number of steps to run and discard first.
+
+    Returns
+    -------
+    Simulation
+        The estimate and its 95% confidence interval, or the queues that kept growing.
+
+    Raises
+    ------
+    InputError
+        If the policy does not fit the network, or ``steps`` is too few to expect an arrival in
+        each of the run's 20 batches.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> run = mdpsolve.simulate(network, "polling", steps=200_000)
+    >>> exact = mdpsolve.evaluate(network, "polling")
+    >>> print(abs(run.average_cost - exact.average_cost) < 3 * run.half_width)
+    True
     """
     counts = whole(steps, "steps", BATCHES), whole(seed, "seed"), whole(warm_up, "warm_up")
     rule = make_policy(network, policy)

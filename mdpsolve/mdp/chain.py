@@ -30,10 +30,46 @@ class Hitting:
 
 
 class MarkovChain:
-    """A chain with transition ``rates`` (in discrete time, probabilities) and cost rates.
+    """A finite Markov chain with costs, such as `MDP.chain` makes from a policy.
 
-    The diagonal of ``rates`` is ignored. Taking it to be whatever the other entries leave keeps
-    full accuracy on chains that seldom move.
+    It may be periodic, and have transient states and any number of recurrent classes.
+
+    Parameters
+    ----------
+    rates : array_like or sparse matrix, square
+        The transition rates; in discrete time, the probabilities. The diagonal is ignored.
+        Taking it to be whatever the other entries leave keeps full accuracy on chains that
+        seldom move.
+    costs : array_like
+        The cost per unit of time in each state.
+
+    Attributes
+    ----------
+    gain : numpy.ndarray
+        The long-run average cost from each state.
+    gain_error : numpy.ndarray
+        By state, a proven bound on the error in ``gain``.
+    bias : numpy.ndarray
+        The expected total of ``cost - gain`` from each state.
+    relative_values : numpy.ndarray
+        Like the bias, but shifted to be 0 at the first state of each recurrent class.
+    classes : numpy.ndarray
+        For each state, the number of its recurrent class, or -1 if it is transient.
+    class_gains : numpy.ndarray
+        The long-run average cost in each recurrent class.
+
+    Raises
+    ------
+    InputError
+        If ``rates`` is not square or has a negative or non-finite entry off the diagonal, or
+        ``costs`` does not have a number for each state.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> chain = mdpsolve.MarkovChain([[0, 1], [4, 0]], costs=[0, 10])
+    >>> chain.gain.round(3).tolist()
+    [2.0, 2.0]
     """
 
     def __init__(self, rates: Any, costs: ArrayLike) -> None:
@@ -150,9 +186,31 @@ class MarkovChain:
         return np.bincount(self.classes[recurrent], flow[recurrent]).astype(float)
 
     def stationary_distribution(self, start: int = 0, *, rtol: float = 0.0) -> Floats:
-        """The long-run share of time in each state, from the state ``start``.
+        """Compute the long-run share of time in each state.
 
-        A positive ``rtol`` lets the linear solver stop at that relative residual.
+        Parameters
+        ----------
+        start : int, default 0
+            The starting state. It matters only if there are several recurrent classes.
+        rtol : float, default 0
+            If positive, the linear solver may stop at this relative residual.
+
+        Returns
+        -------
+        numpy.ndarray
+            The shares by state, which sum to 1.
+
+        Raises
+        ------
+        InputError
+            If ``start`` is not the number of a state.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> chain = mdpsolve.MarkovChain([[0, 1], [4, 0]], costs=[0, 10])
+        >>> chain.stationary_distribution().round(3).tolist()
+        [0.8, 0.2]
         """
         return self._within(rtol) * self._class_chances(start)[self.classes]
 
@@ -186,7 +244,31 @@ class MarkovChain:
         return frozen(result)
 
     def hitting(self, targets: ArrayLike) -> Hitting:
-        """The expected time and cost until one of ``targets`` (indices, or a mask) is reached."""
+        """Compute the expected time and cost until a set of states is reached.
+
+        Parameters
+        ----------
+        targets : array_like
+            The states to reach, as indices or as a mask.
+
+        Returns
+        -------
+        Hitting
+            With the arrays ``time`` and ``cost``, by starting state. Where the set may never be
+            reached, the time is infinite and the cost is NaN.
+
+        Raises
+        ------
+        InputError
+            If ``targets`` does not name states of the chain.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> hitting = mdpsolve.MarkovChain([[0, 1], [4, 0]], costs=[0, 10]).hitting([0])
+        >>> hitting.time.round(3).tolist(), hitting.cost.round(3).tolist()
+        ([0.0, 0.25], [0.0, 2.5])
+        """
         goal = state_mask(targets, self.state_count, "targets")
         backward = csr_array((diags_array((~goal).astype(float)) @ self.rates).T)
         backward.eliminate_zeros()

@@ -9,7 +9,7 @@ Scope = Literal["truncated", "untruncated"]
 
 @dataclass(frozen=True)
 class Truncation:
-    """One round of solving a model with unbounded variables.
+    """One step of solving a model with unbounded variables.
 
     ``estimate`` is the gain or value at the first state, with each such variable up to its limit.
     """

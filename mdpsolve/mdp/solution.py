@@ -22,13 +22,67 @@ from mdpsolve.mdp.model import MDP, mixed_chain
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Shown):
-    """A policy and what it achieves, by state, in the model's own sign and action labels.
+    """A policy for an `MDP` or an `EventModel`, and what it achieves from each state.
 
-    For the average criterion, ``gain`` is the long-run average, and ``values`` are relative values.
-    Otherwise ``gain`` is None and ``values`` are expected totals. ``lower`` and ``upper`` are proven
-    bounds on the gain if there is one, and else on the values. They are None if unbounded variables
-    were given room until the answer settled, since the figures are then estimates. ``history``
-    follows the bounds at state 0.
+    `solve` and `evaluate` return one. Figures are in the model's own sign (costs or rewards), and
+    actions have the model's own labels.
+
+    Attributes
+    ----------
+    mdp : MDP
+        The finite model that was solved.
+    criterion : {"average", "discounted", "finite-horizon", "total"}
+        What the figures measure.
+    gain : numpy.ndarray or None
+        By state, the long-run average. None for any other criterion.
+    values : numpy.ndarray
+        By state, relative values for the average criterion, and expected totals otherwise.
+    estimate : float
+        The gain at state 0 if there is a gain, and else the value of state 0.
+    average_cost : float or None
+        The gain at state 0, if there is one. It is a reward if the model maximises.
+    policy : numpy.ndarray
+        An action label by state; with a horizon, by step and state.
+    action_chances : numpy.ndarray or None
+        With constraints: for each choice, its probability in its state. ``policy`` then holds
+        only the likeliest actions.
+    lower, upper : numpy.ndarray or None
+        By state, proven bounds on the gain if there is one, and else on the values. They are
+        None if unbounded variables were given room until the answer settled, since the figures
+        are then estimates.
+    history : tuple of Progress
+        The bounds at state 0 as the computation went on.
+    stop : str or None
+        Why the tolerance was not met, such as ``"time-limit"``. None if it was met.
+    converged : bool
+        Whether the tolerance was met.
+    method : str
+        The algorithm that was used.
+    iterations, states : int
+        The numbers of iterations and of states.
+    seconds : float
+        The wall time taken.
+    truncations : tuple
+        Each finite model tried as unbounded variables were given room, with its ``limits``, its
+        number of ``states`` and its ``estimate``.
+    scope : {"truncated", "untruncated"} or None
+        For an `EventModel`, whether ``truncate`` cut it down. None for an `MDP`.
+    discount, discount_rate, horizon, goal
+        The arguments that set the criterion, or None. ``goal`` holds state numbers.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> mdp = mdpsolve.MDP(
+    ...     [[0.9, 0.1], [0, 1], [1, 0]],
+    ...     states=[0, 1, 1],
+    ...     actions=["run", "run", "repair"],
+    ...     costs=[0, 2, 11],
+    ...     state_labels=["good", "worn"],
+    ... )
+    >>> solution = mdpsolve.solve(mdp)
+    >>> solution.policy.tolist(), solution.gain.round(3).tolist()
+    (['run', 'repair'], [1.0, 1.0])
     """
 
     mdp: MDP
@@ -76,7 +130,36 @@ class Solution(Shown):
         return self.mdp.state_count
 
     def action(self, state: Any) -> Any:
-        """The action in the state with this label; with a horizon, at the first step."""
+        """Look up the policy's action in one state; with a horizon, at the first step.
+
+        Parameters
+        ----------
+        state : object
+            The state's label, as in ``mdp.state_labels``.
+
+        Returns
+        -------
+        str or number
+            The action's label.
+
+        Raises
+        ------
+        InputError
+            If no state has that label.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> mdp = mdpsolve.MDP(
+        ...     [[0.9, 0.1], [0, 1], [1, 0]],
+        ...     states=[0, 1, 1],
+        ...     actions=["run", "run", "repair"],
+        ...     costs=[0, 2, 11],
+        ...     state_labels=["good", "worn"],
+        ... )
+        >>> mdpsolve.solve(mdp).action("worn")
+        'repair'
+        """
         labels: Sequence[Any] = self.mdp.state_labels
         try:
             index = labels.index(state)
@@ -85,7 +168,36 @@ class Solution(Shown):
         return np.atleast_2d(self.policy)[0, index].item()
 
     def occupation(self, start: int = 0) -> Floats:
-        """By choice, the long-run share of time that the policy spends on it, from state ``start``."""
+        """Compute the long-run share of time that the policy spends on each choice.
+
+        Parameters
+        ----------
+        start : int, default 0
+            The number of the starting state.
+
+        Returns
+        -------
+        numpy.ndarray
+            The shares by choice (a state with one of its actions), which sum to 1.
+
+        Raises
+        ------
+        InputError
+            If the solution has a horizon, or ``start`` is not the number of a state.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> mdp = mdpsolve.MDP(
+        ...     [[0.9, 0.1], [0, 1], [1, 0]],
+        ...     states=[0, 1, 1],
+        ...     actions=["run", "run", "repair"],
+        ...     costs=[0, 2, 11],
+        ...     state_labels=["good", "worn"],
+        ... )
+        >>> mdpsolve.solve(mdp).occupation().round(3).tolist()
+        [0.909, 0.0, 0.091]
+        """
         if self.policy.ndim > 1:
             raise InputError("a policy with a horizon has no long-run occupation")
         mdp, chances = self.mdp, self.action_chances
@@ -118,14 +230,55 @@ class Solution(Shown):
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model and the solution to one NumPy archive, whatever its name, atomically."""
+        """Write the model and the solution to one file, atomically. `load` reads it back.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. It is a NumPy archive, whatever its name.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
         from mdpsolve.mdp.formats.npz import write_solution
 
         write_solution(vars(self), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Solution:
-        """Read a file written by `save`."""
+        """Read a file written by `save`.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to read.
+
+        Returns
+        -------
+        Solution
+            The solution, with its model.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, or does not hold a solution.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> mdp = mdpsolve.MDP(
+        ...     [[0.9, 0.1], [0, 1], [1, 0]],
+        ...     states=[0, 1, 1],
+        ...     actions=["run", "run", "repair"],
+        ...     costs=[0, 2, 11],
+        ...     state_labels=["good", "worn"],
+        ... )
+        >>> mdpsolve.solve(mdp).save("solution.npz")
+        >>> mdpsolve.Solution.load("solution.npz").action("worn")
+        'repair'
+        """
         from mdpsolve.mdp.formats.npz import read_solution
 
         return Solution(**read_solution(MDP, path))

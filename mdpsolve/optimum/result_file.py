@@ -1,7 +1,5 @@
 """The saved result: a model, its figures, its policy and their proof. See docs/formats.md."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any
 

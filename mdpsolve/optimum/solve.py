@@ -1,7 +1,5 @@
 """The optimal cost of a network, with or without a truncation."""
 
-from __future__ import annotations
-
 from mdpsolve._core.budget import Budget, tolerance
 from mdpsolve._core.fields import whole
 from mdpsolve.models.network.network import Network, dynamics
@@ -23,15 +21,16 @@ def solve_network(
     else:
         truncate = whole(truncate, "truncate")
         found = solve_box(dynamics(network), truncate, tolerance(rtol, TRUNCATED_RTOL), budget)
+    lower, upper, table, certificate = found.claim
     return Optimum(
-        average_cost=float(found.lower + found.upper) / 2,
-        lower=float(found.lower),
-        upper=float(found.upper),
+        average_cost=(lower + upper) / 2,
+        lower=lower,
+        upper=upper,
         truncate=truncate,
         stop=found.stop,
         states=found.history[-1].states,
         seconds=budget.seconds,
-        policy=TablePolicy(network, found.table),
+        policy=TablePolicy(network, table),
         history=tuple(found.history),
-        _certificate=found.certificate,
+        _certificate=certificate,
     )

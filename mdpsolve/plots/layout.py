@@ -1,6 +1,6 @@
 """The network itself."""
 
-from __future__ import annotations
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -13,16 +13,46 @@ from mdpsolve.plots import style
 
 #: With more nodes, labels would cover each other.
 MAX_LABELLED = 30
+_EDGE_LABEL: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "color": style.GREY}
+_EDGE_LABEL["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 1}
 
 
 def network(network: Network, *, ax: Axes | None = None) -> Axes:
-    """Demand points in white, with their rates and costs, and stages in grey, as in the paper."""
+    """Draw a network as the paper does.
+
+    Demand points are white, with their rates (λ and μ) and costs (c), and stages are grey. Labels
+    are left out if there are more than 30 nodes.
+
+    Parameters
+    ----------
+    network : Network
+        The model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure that belongs to no window.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with ``ax.figure.savefig(path)``.
+
+    Raises
+    ------
+    InputError
+        If ``network`` is not a `Network`.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> ax = mdpsolve.plots.network(network)
+    >>> ax.figure.savefig("network.png")
+    """
     instance(network, Network, "network")
     ax, size, rates = style.axes(ax), len(network.demand_points), dynamics(network).graph.rates
-    graph, labelled = (
-        nx.from_numpy_array((rates > 0).astype(int)),
-        len(network.nodes) <= MAX_LABELLED,
-    )
+    graph = nx.from_numpy_array((rates > 0).astype(int))
+    labelled = len(network.nodes) <= MAX_LABELLED
     layout = (
         nx.kamada_kawai_layout(graph) if 1 < len(graph) <= 200 else nx.spring_layout(graph, seed=0)
     )
@@ -35,45 +65,18 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
         ax.plot(*places[[a, b]].T, color=style.GREY, linewidth=1.2, zorder=1)
         if labelled and not uniform:
             a, b = sorted((a, b), key=lambda node: places[node, 0])
-            text = (
-                f"{rates[a, b]:.3g}"
-                if rates[a, b] == rates[b, a]
-                else f"{rates[a, b]:.3g} →\n← {rates[b, a]:.3g}"
-            )
-            box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-            ax.text(
-                places[[a, b], 0].mean(),
-                places[[a, b], 1].mean(),
-                text,
-                ha="center",
-                va="center",
-                fontsize=7,
-                color=style.GREY,
-                bbox=box,
-            )
+            there, back = f"{rates[a, b]:.3g}", f"{rates[b, a]:.3g}"
+            text = there if there == back else f"{there} →\n← {back}"
+            ax.annotate(text, places[[a, b]].mean(axis=0), **_EDGE_LABEL)
     area = 330 if labelled else 40
-    ax.scatter(
-        places[size:, 0], places[size:, 1], area * 0.6, "#BBBBBB", edgecolors="black", zorder=2
-    )
-    ax.scatter(
-        places[:size, 0],
-        places[:size, 1],
-        area,
-        "white",
-        edgecolors="black",
-        linewidths=1.3,
-        zorder=2,
-    )
+    x, y = places.T
+    ax.scatter(x[size:], y[size:], 0.6 * area, "#BBBBBB", edgecolors="black", zorder=2)
+    ax.scatter(x[:size], y[:size], area, "white", edgecolors="black", linewidths=1.3, zorder=2)
     for node, name in enumerate(network.nodes if labelled else ()):
         lines = [] if len(name) <= 2 else [style.node_name(network, node)]
         if len(name) <= 2:
-            ax.text(
-                places[node, 0],
-                places[node, 1],
-                style.literal(name),
-                ha="center",
-                va="center_baseline",
-                fontsize=9,
+            ax.annotate(
+                style.literal(name), places[node], ha="center", va="center_baseline", size=9
             )
         if node < size:
             point = network.demand_points[node]

@@ -1,7 +1,5 @@
 """Things that unfold: a solve's bounds, and a simulated path."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -21,7 +19,36 @@ MAX_STEPS = 100_000
 
 
 def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
-    """The proven bounds as the set of states grew. Dotted lines are the closed forms."""
+    """Draw the proven bounds on the optimal cost, as the set of states grew.
+
+    Dotted lines are the bounds in closed form.
+
+    Parameters
+    ----------
+    optimum : Optimum
+        A network's result, from `solve`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure that belongs to no window.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with ``ax.figure.savefig(path)``.
+
+    Raises
+    ------
+    InputError
+        If ``optimum`` is not an `Optimum`.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> mdpsolve.plots.bounds(mdpsolve.solve(network)).get_ylabel()
+    'Long-run average cost'
+    """
     instance(optimum, Optimum, "optimum")
     ax, history = style.tidy(style.axes(ax)), optimum.history
     regions = [step for step in history if step.states]
@@ -31,12 +58,8 @@ def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
     for (side, line), colour, marker in zip(lines.items(), style.COLOURS[1::-1], "v^", strict=True):
         ax.plot(states, line, marker=marker, color=colour, label=f"{side} bound")
         if not history[0].states:
-            ax.axhline(
-                getattr(history[0], side),
-                color=colour,
-                linestyle=":",
-                label=f"{side}, in closed form",
-            )
+            closed = getattr(history[0], side)
+            ax.axhline(closed, color=colour, linestyle=":", label=f"{side}, in closed form")
     if regions:
         ax.set_xscale("log")
         ax.xaxis.set_major_locator(
@@ -65,7 +88,42 @@ def path(
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The jobs in each queue, from an empty start. A strip below shows where the server is."""
+    """Draw the jobs in each queue over one simulated run, from an empty start.
+
+    A strip below the queues shows where the server is.
+
+    Parameters
+    ----------
+    network : Network
+        The model.
+    policy : str, Policy, Optimum, path or callable
+        A name such as ``"2-stop"``, or anything else that `make_policy` accepts.
+    steps : int, default 300
+        The number of steps of the uniformized chain, up to 100,000.
+    seed : int, default 0
+        The seed of the random numbers.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure that belongs to no window.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with ``ax.figure.savefig(path)``.
+
+    Raises
+    ------
+    InputError
+        If the policy does not fit the network, or ``steps`` is out of range.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> mdpsolve.plots.path(network, "polling", steps=100).get_title()
+    'A run of the polling policy'
+    """
     if whole(steps, "steps", 1) > MAX_STEPS:
         raise InputError(f"steps must be at most {MAX_STEPS:,} for a picture")
     ax = style.tidy(style.axes(ax))

@@ -1,7 +1,5 @@
 """A policy over the plane of two queues."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -99,39 +97,64 @@ def switching_regions(
     max_jobs: int = defaults.PICTURED_JOBS,
     ax: Axes | None = None,
 ) -> Axes:
-    """The action at ``node`` as two ``queues`` vary, while the others hold their ``jobs``.
+    """Draw a policy's action at one node, as the lengths of two queues vary.
 
-    The defaults are the first node, the first two queues, and no other jobs. For ``"optimal"`` or
-    an `Optimum`, the pictured states are solved again with room around them, since a certified
-    policy may do anything in rare states. A cell is hatched where the action is not known.
+    For ``"optimal"`` or an untruncated `Optimum`, the pictured states are solved again with room
+    around them, since a certified policy may do anything in rare states. A cell is hatched where
+    the action is not known.
+
+    Parameters
+    ----------
+    network : Network
+        The model, with at least two demand points.
+    policy : str, Policy, Optimum, path or callable
+        A name such as ``"2-stop"``, or anything else that `make_policy` accepts.
+    node : str or int, optional
+        Where the server is. By default, at the first node.
+    queues : pair of str or int, optional
+        The demand points on the horizontal and vertical axes. By default, the first two.
+    jobs : sequence of int, optional
+        The jobs at every demand point, which the other queues keep. By default, none.
+    max_jobs : int, default 12
+        The most jobs on each axis, up to 500.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure that belongs to no window.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with ``ax.figure.savefig(path)``.
+
+    Raises
+    ------
+    InputError
+        If ``queues`` is not two different demand points, or another argument is invalid.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> ax = mdpsolve.plots.switching_regions(network, "2-stop", node="b", max_jobs=6)
+    >>> ax.get_xlabel()
+    'Jobs at a'
     """
     instance(network, Network, "network")
     ax, size = style.axes(ax), len(network.demand_points)
     pair = _plane(network, queues, max_jobs, ax)
-    here, fixed = (
-        0 if node is None else network.node_index(node),
-        [0] * size if jobs is None else jobs,
-    )
+    here = 0 if node is None else network.node_index(node)
+    fixed = [0] * size if jobs is None else jobs
     levels = np.tile(levels_of(dynamics(network), fixed), ((max_jobs + 1) ** 2, 1))
     levels[:, pair] = np.indices((max_jobs + 1,) * 2).reshape(2, -1).T * network.phase_counts[pair]
     choices = dynamics(network).graph.actions(here)
     codes, title, unknown = _actions(network, policy, choices, levels)
     codes = codes.reshape(max_jobs + 1, -1)
-    colours = [
-        style.PALE,
-        *(style.COLOURS[i % len(style.COLOURS)] for i in range(len(choices) - 1)),
-    ]
+    colours = [style.PALE, *np.resize(style.COLOURS, len(choices) - 1).tolist()]
     edges = np.arange(max_jobs + 2) - 0.5
     grid: dict[str, Any] = {"edgecolors": "white", "linewidth": 0.4 * (max_jobs <= 40)}
-    ax.pcolormesh(
-        edges,
-        edges,
-        np.ma.masked_equal(codes.T, UNSETTLED),
-        cmap=ListedColormap(colours),
-        vmin=-0.5,
-        vmax=len(choices) - 0.5,
-        **grid,
-    )
+    grid |= {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(choices) - 0.5}
+    ax.pcolormesh(edges, edges, np.ma.masked_equal(codes.T, UNSETTLED), **grid)
     labels = ["stay", *(f"to {style.node_name(network, other)}" for other in choices[1:])]
     shown = np.unique(codes[codes != UNSETTLED])
     handles = [Patch(color=colours[code], label=labels[code]) for code in shown]
@@ -158,9 +181,45 @@ def departures(
     max_jobs: int = defaults.PICTURED_JOBS,
     ax: Axes | None = None,
 ) -> Axes:
-    """The share of its time that ``policy`` spends on actions worse than the optimum's.
+    """Draw where a policy takes actions worse than the optimum's, over the lengths of two queues.
 
-    Shares are summed over the server's node and the other queues. Ties are not departures.
+    A cell's colour is the share of all its time that the policy spends on such actions there,
+    summed over the server's node and the other queues. An action that ties with the best is not a
+    departure.
+
+    Parameters
+    ----------
+    optimum : Optimum
+        The solved network, with at least two demand points.
+    policy : str, Policy, Optimum, path or callable
+        A name such as ``"2-stop"``, or anything else that `make_policy` accepts.
+    queues : pair of str or int, optional
+        The demand points on the horizontal and vertical axes. By default, the first two.
+    max_jobs : int, default 12
+        The most jobs on each axis, up to 500.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure that belongs to no window.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with ``ax.figure.savefig(path)``.
+
+    Raises
+    ------
+    InputError
+        If ``queues`` is not two different demand points, or another argument is invalid.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> optimum = mdpsolve.solve(network, truncate=6)
+    >>> ax = mdpsolve.plots.departures(optimum, "longest-queue", max_jobs=6)
+    >>> ax.get_ylabel()
+    'Jobs at b'
     """
     instance(optimum, Optimum, "optimum")
     ax, rule = style.axes(ax), make_policy(optimum.network, policy)
@@ -170,13 +229,8 @@ def departures(
     across, up = jobs[:, pair].T
     plane = np.histogram2d(across, up, (edges, edges), weights=shares)[0]
     top = max(100 * plane.max(), 1e-3)
-    mesh = ax.pcolormesh(
-        edges,
-        edges,
-        np.ma.masked_less(100 * plane.T, top / 1000),
-        cmap="cividis_r",
-        norm=LogNorm(top / 1000, top),
-    )
+    visible = np.ma.masked_less(100 * plane.T, top / 1000)
+    mesh = ax.pcolormesh(edges, edges, visible, cmap="cividis_r", norm=LogNorm(top / 1000, top))
     ax.figure.colorbar(mesh, ax=ax, label="Share of all time (%)")
     ax.set_title(
         f"Where {style.literal(rule.name)} departs from the optimum\n{shares.sum():.1%} of its time in all"

@@ -1,7 +1,5 @@
 """What all plots share: colours, text that stays text, and saving without a display."""
 
-from __future__ import annotations
-
 import io
 from pathlib import Path
 from typing import Any

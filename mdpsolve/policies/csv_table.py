@@ -1,7 +1,5 @@
 """A policy as a CSV table."""
 
-from __future__ import annotations
-
 import csv
 import io
 import itertools

@@ -1,7 +1,5 @@
 """The heuristic of Duenyas and Van Oyen (1996), as the paper's appendix B states it."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import NamedTuple
 

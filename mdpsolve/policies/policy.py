@@ -1,7 +1,5 @@
 """The interface of every decision rule."""
 
-from __future__ import annotations
-
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -31,11 +29,33 @@ class Rival:
 
 @dataclass(frozen=True)
 class Decision(Shown):
-    """What a policy does in one state, and why.
+    """What a policy does in one state, and why, from `Policy.decide`.
 
-    ``action`` is the node to switch to, or the present one to stay. ``route`` lists the demand
-    points that the policy means to visit, if it plans any. ``target`` is the policy's memory:
-    pass it to the next call.
+    Attributes
+    ----------
+    action : str
+        The node to switch to, or the present one to stay.
+    route : tuple of str
+        The demand points that the policy means to visit, if it plans any.
+    target : str or None
+        The policy's memory, if it has one. Pass it to the next call.
+    index : float or None
+        The index of the chosen route (ψ for K-stop), if the policy has indices.
+    reason : str
+        Why, in words.
+    rivals : tuple
+        Routes that were not chosen, each with its ``route``, its ``index`` and the ``reason``
+        why it lost.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> decision = mdpsolve.make_policy(network, "1-stop").decide("a", (0, 3))
+    >>> decision.action, decision.route, round(decision.index, 3)
+    ('b', ('b',), 0.871)
     """
 
     action: str
@@ -62,6 +82,23 @@ class Policy(ABC):
     """A rule that picks the server's action from the state, and perhaps a remembered target.
 
     `make_policy` builds one. For a rule of your own, give it a function; do not subclass.
+
+    Attributes
+    ----------
+    network : Network
+        The model that the policy is for.
+    name : str
+        What results call it, such as ``"2-stop"``.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> policy = mdpsolve.make_policy(network, "longest-queue")
+    >>> policy.name, policy.action("a", (0, 2))
+    ('longest-queue', 'b')
     """
 
     # Subclasses set these: the name that users know, if it is fixed, and see `Behaviour`.
@@ -95,10 +132,43 @@ class Policy(ABC):
         phases: Sequence[int] | None = None,
         target: str | int | None = None,
     ) -> Decision:
-        """The decision, with its reasons, at ``node`` with ``jobs`` at each demand point.
+        """Give the policy's decision in one state, with its reasons.
 
-        ``phases`` counts the finished phases of each queue's first job. ``target`` is the memory
-        returned by the previous decision.
+        Parameters
+        ----------
+        node : str or int
+            The name of the node where the server is (v).
+        jobs : sequence of int
+            The number of jobs at each demand point (x), in node order.
+        phases : sequence of int, optional
+            For each queue, how many service phases its first job has finished. By default, none.
+        target : str or int, optional
+            The policy's memory: the ``target`` of its previous `Decision`.
+
+        Returns
+        -------
+        Decision
+            The action, the planned route and the memory for the next call.
+
+        Raises
+        ------
+        InputError
+            If a node is unknown, the state does not fit the network, or ``target`` is a stage.
+
+        Examples
+        --------
+        Polling remembers which queue it is to empty next:
+
+        >>> import mdpsolve
+        >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+        >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+        >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+        >>> policy = mdpsolve.make_policy(network, "polling")
+        >>> first = policy.decide("a", (0, 2))
+        >>> first.action, first.target
+        ('b', 'b')
+        >>> policy.decide("a", (1, 2), target=first.target).action
+        'b'
         """
         model = self._model
         aim = NO_TARGET if target is None else model.node_index(target)
@@ -114,14 +184,72 @@ class Policy(ABC):
         phases: Sequence[int] | None = None,
         target: str | int | None = None,
     ) -> str:
-        """The node to switch to, or ``node`` itself to stay. See `decide`."""
+        """Give the policy's action in one state. `decide` gives the reasons too.
+
+        Parameters
+        ----------
+        node : str or int
+            The name of the node where the server is (v).
+        jobs : sequence of int
+            The number of jobs at each demand point (x), in node order.
+        phases : sequence of int, optional
+            For each queue, how many service phases its first job has finished. By default, none.
+        target : str or int, optional
+            The policy's memory: the ``target`` of its previous `Decision`.
+
+        Returns
+        -------
+        str
+            The node to switch to, or ``node`` itself to stay.
+
+        Raises
+        ------
+        InputError
+            If a node is unknown, the state does not fit the network, or ``target`` is a stage.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+        >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+        >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+        >>> mdpsolve.make_policy(network, "2-stop").action("a", (1, 3))
+        'a'
+        """
         return self.decide(node, jobs, phases=phases, target=target).action
 
     def to_csv(self, path: str | os.PathLike[str], *, max_jobs: int) -> int:
-        """Write the action in every state with at most ``max_jobs`` jobs a queue; return their number.
+        """Write the policy's action in every state of a box to a CSV file.
 
         Polling and DVO get a row for each ``target`` too, with the ``next target``. For a solved
-        policy, ``source`` says whether a row is from its ``table`` or from the ``fallback`` beyond it.
+        policy, the column ``source`` says whether a row is from its ``table`` or from the
+        ``fallback`` that it follows beyond the table.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        max_jobs : int
+            The most jobs in each queue.
+
+        Returns
+        -------
+        int
+            The number of rows written, besides the header.
+
+        Raises
+        ------
+        InputError
+            If ``max_jobs`` is invalid, or the file cannot be written.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+        >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+        >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+        >>> mdpsolve.make_policy(network, "2-stop").to_csv("policy.csv", max_jobs=3)
+        32
         """
         return self._write(path, max_jobs)
 

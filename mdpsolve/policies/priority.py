@@ -1,7 +1,5 @@
 """Two textbook rules that ignore distance: serve the longest queue, and the cμ rule."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """A table of actions on a region, with a rule for every state beyond it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple

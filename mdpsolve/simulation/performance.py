@@ -1,7 +1,5 @@
 """What a policy achieves besides its cost."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

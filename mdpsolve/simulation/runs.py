@@ -1,7 +1,5 @@
 """A policy's cost by simulation, with a batch-means interval and a test for divergence."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -30,10 +28,43 @@ SEQUEL, SEQUEL_BATCH = 3, 100_000
 
 @dataclass(frozen=True, eq=False)
 class Simulation(Shown):
-    """An estimate of a policy's cost, within ``half_width`` at 95% confidence.
+    """An estimate of a policy's long-run average cost, from `simulate`.
 
-    A run that is ``diverging`` estimates nothing, so both are then None. ``run_average`` is the
-    mean over the run either way, and so are ``queues`` and ``shares``.
+    Attributes
+    ----------
+    policy : str
+        The policy's name.
+    average_cost : float or None
+        The estimate. None if the run is ``diverging``, since it then estimates nothing.
+    half_width : float or None
+        Half the width of the estimate's 95% confidence interval. None if ``diverging``.
+    diverging : bool
+        Whether some queue grew steadily, so that the policy looks unstable.
+    growing_queues : tuple of str
+        The names of those queues.
+    run_average : float
+        The mean cost over the run, whether or not it diverges.
+    queues : tuple
+        For each demand point: its ``name``, ``mean_jobs``, ``mean_sojourn_time`` and
+        ``mean_waiting_time`` over the run, whether or not it diverges.
+    shares : TimeShares
+        The server's shares of the run spent ``serving``, ``switching`` and ``idling``.
+    batch_costs : numpy.ndarray
+        The mean cost in each successive batch of steps. The interval is computed from these.
+    steps, seed : int
+        The length of the run, and its seed.
+    seconds : float
+        The wall time taken.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> run = mdpsolve.simulate(network, "polling", steps=200_000)
+    >>> run.diverging, round(run.shares.serving, 1)
+    (False, 0.3)
     """
 
     policy: str
@@ -57,11 +88,8 @@ class Simulation(Shown):
     def to_dict(self) -> dict[str, Any]:
         """The figures, as the command line's ``--json`` prints them."""
         fields = dataclasses.asdict(self) | {"diverging": self.diverging}
-        return {
-            name: value
-            for name, value in fields.items()
-            if name not in ("batch_costs", "_most_jobs")
-        }
+        del fields["batch_costs"], fields["_most_jobs"]
+        return fields
 
 
 def half_width(samples: Floats) -> float:

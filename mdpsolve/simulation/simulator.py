@@ -4,8 +4,6 @@ The lowest part of a draw's range picks an arrival, whatever the state. So on th
 policy sees the same arrivals at the same steps.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -32,10 +32,34 @@ SLACK, MET_SLACKS = 1e-13, 1e3
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """The long-run average of ``costs`` must be at most ``limit``.
+    """A limit on the long-run average of a further cost, for `solve`.
 
-    ``costs`` has a number for each choice. It may also be a function that makes those numbers from
-    the arrays ``mdp.owners`` and ``mdp.actions``.
+    The best policy within the limit may have to randomise: see `Solution`'s ``action_chances``.
+
+    Parameters
+    ----------
+    costs : array_like or callable
+        A number for each choice, or a function that makes those numbers from the arrays
+        ``mdp.owners`` and ``mdp.actions``. It must be a function if the model's choices were
+        not given in order of state.
+    limit : float
+        The long-run average of ``costs`` must be at most this.
+
+    Examples
+    --------
+    Repair a machine in at most 5% of the steps:
+
+    >>> import mdpsolve
+    >>> mdp = mdpsolve.MDP(
+    ...     [[0.9, 0.1], [0, 1], [1, 0]],
+    ...     states=[0, 1, 1],
+    ...     actions=["run", "run", "repair"],
+    ...     costs=[0, 2, 11],
+    ...     state_labels=["good", "worn"],
+    ... )
+    >>> rarely = mdpsolve.Constraint(lambda states, actions: actions == "repair", limit=0.05)
+    >>> round(mdpsolve.solve(mdp, constraints=[rarely]).average_cost, 3)
+    1.45
     """
 
     costs: ArrayLike | Callable[[Any, Any], ArrayLike]

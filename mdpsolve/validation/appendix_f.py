@@ -32,11 +32,45 @@ def appendix_f(
     max_states: int = 1_000_000,
     max_seconds: float = 600,
 ) -> Feasibility:
-    """The paper's own estimate of the optimum (appendix F), for comparison.
+    """Estimate the optimal cost by the paper's own procedure (appendix F), for comparison.
 
-    With up to three demand points, it solves the boxes 10, 20, 30, ... until one has
-    ``max_states`` states or has taken ``max_seconds``. The instance is feasible if the last cost
-    exceeds the one before by at most ``epsilon``. A cheap queue can fool that test.
+    It solves the network with at most 10, 20, 30, ... jobs in each queue, until a limit on states
+    or time is reached. The instance is *feasible* if the last cost exceeds the one before by at
+    most ``epsilon``. A cheap queue can fool that test; `solve` gives proven bounds.
+
+    Parameters
+    ----------
+    network : Network
+        The model. With more than three demand points nothing is solved, and it is not feasible.
+    epsilon : float, default 1e-3
+        The greatest rise in cost between the last two boxes that counts as settled.
+    max_states : int, default 1_000_000
+        Stop before the first box that has this many states or more.
+    max_seconds : float, default 600
+        Stop after the first box that takes this long.
+
+    Returns
+    -------
+    Feasibility
+        With the attributes ``feasible``; ``average_cost``, the estimate, which has no bound and
+        is None unless feasible; and ``costs``, a pair (truncation, optimal cost) for each box.
+
+    Raises
+    ------
+    InputError
+        If a limit is not a positive number.
+    ConvergenceError
+        If some box could not be solved to its tolerance.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> estimate = mdpsolve.appendix_f(network, max_states=1000)
+    >>> estimate.feasible, [truncate for truncate, cost in estimate.costs]
+    (True, [10, 20])
     """
     for name, value in (
         ("epsilon", epsilon),

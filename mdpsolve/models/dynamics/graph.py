@@ -1,7 +1,5 @@
 """Adjacency and shortest paths of a network, by node number."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

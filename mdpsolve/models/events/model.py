@@ -27,7 +27,30 @@ BYTES_PER_ENTRY = 90
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """Something that happens at a ``rate``, adds its ``effect`` to variables, and has a lump ``cost``."""
+    """Something that happens at random in an `EventModel`, and changes its variables.
+
+    The rate, each effect and the cost may be a number, or a function ``(states, action)`` as
+    `EventModel` describes.
+
+    Parameters
+    ----------
+    name : str
+        What error messages call the event.
+    rate : float or callable
+        How often it happens, per unit of time. Make it 0 where the event cannot happen.
+    effect : mapping of str to int or callable
+        What it adds to each variable that it changes.
+    cost : float or callable, default 0
+        A lump cost, paid each time that it happens.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> arrival = mdpsolve.Event("arrival", 0.5, {"jobs": +1})
+    >>> service = mdpsolve.Event("service", lambda s, a: 2.0 * (s.jobs > 0), {"jobs": -1})
+    >>> service.effect
+    {'jobs': -1}
+    """
 
     name: str
     rate: Formula
@@ -66,11 +89,54 @@ class _States:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EventModel:
-    """A queueing model, or any continuous-time model on integer variables, to minimise a cost.
+    """A queueing model, or any continuous-time model on integer variables, with a cost to minimise.
 
-    ``variables`` gives each variable's greatest value, or a pair ``(least, greatest)``. The least is
-    0 by default, and a greatest of None is unbounded. ``actions`` are labels, and ``allowed`` says
-    in which states each may be taken. ``cost`` is per unit of time.
+    Rates, effects, costs and ``allowed`` may be constants, or functions ``(states, action)``. Such
+    a function gets many states at once: ``states`` has an array attribute for each variable. It
+    returns an array with an item for each state, or one number. So write it with ``numpy.where``,
+    ``&`` and ``|``, and not with ``if``, ``and`` and ``or``.
+
+    Parameters
+    ----------
+    variables : mapping of str to int, pair or None
+        Each variable's greatest value, or a pair ``(least, greatest)``. The least is 0 by
+        default, and a greatest of None means that the variable is unbounded.
+    actions : sequence
+        The labels of the actions.
+    events : sequence of Event
+        What can happen.
+    cost : float or callable
+        The cost per unit of time.
+    allowed : bool or callable, default True
+        In which states each action may be taken.
+
+    Attributes
+    ----------
+    unbounded : tuple of str
+        The variables that have no greatest value.
+
+    Raises
+    ------
+    InputError
+        If a variable's name or range is invalid, an action is repeated, an event changes an
+        unknown variable, or there are no variables, actions or events.
+
+    Examples
+    --------
+    A queue whose server can work at the rate 1, or pay to work at the rate 2:
+
+    >>> import mdpsolve
+    >>> model = mdpsolve.EventModel(
+    ...     variables={"jobs": None},
+    ...     actions=[1, 2],
+    ...     events=[
+    ...         mdpsolve.Event("arrival", 0.5, {"jobs": +1}),
+    ...         mdpsolve.Event("service", lambda s, rate: rate * (s.jobs > 0), {"jobs": -1}),
+    ...     ],
+    ...     cost=lambda s, rate: s.jobs + 4 * (rate == 2),
+    ... )
+    >>> mdpsolve.solve(model).policy[:5].tolist()
+    [1, 1, 1, 2, 2]
     """
 
     variables: Mapping[str, int | tuple[int, int | None] | None]
@@ -131,10 +197,33 @@ class EventModel:
         return rates, targets
 
     def to_mdp(self, truncate: int | Mapping[str, int] | None = None) -> MDP:
-        """The uniformized MDP, with each unbounded variable held at or below ``truncate``.
+        """Write the model out as a finite, uniformized MDP.
 
-        An event that would take a variable past its truncation stops it there. State 0 has every
-        variable at its least.
+        An event that would take a variable past its truncation stops it there.
+
+        Parameters
+        ----------
+        truncate : int or mapping of str to int, optional
+            The greatest value of every unbounded variable, or of each by name. It is needed if
+            there are any.
+
+        Returns
+        -------
+        MDP
+            Its state 0 has every variable at its least.
+
+        Raises
+        ------
+        InputError
+            If an unbounded variable has no truncation, a rate is negative, an event leaves the
+            state space, a state has no action, or the MDP would not fit in memory.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> model = mdpsolve.gallery.admission_control(arrival_rate=1, service_rate=2, penalty=3)
+        >>> model.to_mdp(5).state_count
+        6
         """
         grid = truncated_grid(self, truncate)
         size = math.prod(grid.shape)

@@ -1,7 +1,5 @@
 """A queue of the network."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,10 +12,39 @@ MAX_PHASES = 100
 
 @dataclass(frozen=True, init=False)
 class DemandPoint:
-    """A queue with Poisson arrivals (λ), a cost per job and unit of time (c), and service.
+    """A node with a queue: jobs arrive at random, and cost money until they have been served.
 
-    Give either ``service_rate`` (μ), or ``service_phases``: the rates of successive
-    exponential phases. ``cluster`` is read by the stratified heuristic alone.
+    Give either ``service_rate`` or ``service_phases``.
+
+    Parameters
+    ----------
+    name : str or int
+        The node's name, which is stored as text.
+    arrival_rate : float
+        The rate (λ) of Poisson arrivals.
+    holding_cost : float
+        The cost (c) per job and unit of time.
+    service_rate : float, optional
+        The rate (μ) of exponential service.
+    service_phases : sequence of float, optional
+        The rates of successive exponential phases of one service. The attribute
+        ``service_rate`` is then one over the mean service time.
+    cluster : str or int, optional
+        The point's group. Only the stratified heuristic reads it.
+
+    Raises
+    ------
+    InputError
+        If a rate or the cost is not positive, or service is given in both ways or in neither.
+
+    Examples
+    --------
+    Two phases that each take a quarter of a unit of time:
+
+    >>> import mdpsolve
+    >>> point = mdpsolve.DemandPoint("a", arrival_rate=1, holding_cost=1, service_phases=[4, 4])
+    >>> point.service_rate
+    2.0
     """
 
     name: str

@@ -1,7 +1,5 @@
 """The links of a network, and the checks that make them a graph."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +13,29 @@ from mdpsolve.models.dynamics.graph import Graph
 
 @dataclass(frozen=True)
 class Edge:
-    """A two-way link. ``rate`` defaults to the network's, and ``reverse_rate`` to ``rate``."""
+    """A two-way link between nodes, perhaps with switching rates of its own.
+
+    Parameters
+    ----------
+    source, target : str
+        The names of the two nodes.
+    rate : float, optional
+        The rate (τ) of switching from ``source`` to ``target``. By default, the network's
+        ``switching_rate``.
+    reverse_rate : float, optional
+        The rate of switching back. By default, ``rate``.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a, b, c = (
+    ...     mdpsolve.DemandPoint(name, arrival_rate=0.1, service_rate=1, holding_cost=1)
+    ...     for name in "abc"
+    ... )
+    >>> edges = [mdpsolve.Edge("a", "b", rate=1, reverse_rate=3), ("b", "c")]
+    >>> mdpsolve.Network([a, b, c], edges, switching_rate=2).edges[1]
+    Edge(source='b', target='c', rate=2.0, reverse_rate=2.0)
+    """
 
     source: str
     target: str

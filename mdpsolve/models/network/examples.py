@@ -1,7 +1,5 @@
 """The example model and study files that ship with the package."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from mdpsolve._core.errors import InputError, suggestion

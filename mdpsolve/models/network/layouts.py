@@ -1,9 +1,8 @@
 """The paper's layouts."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
@@ -12,7 +11,35 @@ from mdpsolve.models.network.network import MAX_NODES, Network
 
 
 def complete_graph(demand_points: Sequence[DemandPoint], *, switching_rate: float) -> Network:
-    """Every demand point adjacent to every other, with no stages."""
+    """Build a network in which every demand point is adjacent to every other, with no stages.
+
+    Parameters
+    ----------
+    demand_points : sequence of DemandPoint
+        The queues.
+    switching_rate : float
+        The rate (τ) at which the server crosses each edge.
+
+    Returns
+    -------
+    Network
+        The complete graph on those points.
+
+    Raises
+    ------
+    InputError
+        If a name is repeated, or the rate is not positive.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a, b, c = (
+    ...     mdpsolve.DemandPoint(name, arrival_rate=0.1, service_rate=1, holding_cost=1)
+    ...     for name in "abc"
+    ... )
+    >>> mdpsolve.complete_graph([a, b, c], switching_rate=2)
+    Network(demand_points=3, stages=0, edges=3, traffic_intensity=0.3)
+    """
     edges = itertools.combinations([point.name for point in demand_points], 2)
     return Network(demand_points, edges, switching_rate=switching_rate, stages=[])
 
@@ -20,20 +47,43 @@ def complete_graph(demand_points: Sequence[DemandPoint], *, switching_rate: floa
 def two_clusters(
     left: Sequence[DemandPoint], right: Sequence[DemandPoint], *, stages: int, switching_rate: float
 ) -> Network:
-    """Two clusters at the ends of a chain of stages (the paper's section 4.1).
+    """Build two clusters of demand points at the ends of a chain of stages.
 
-    The points get the clusters ``"left"`` and ``"right"``.
+    This is the layout of the paper's section 4.1. Each point is adjacent to its end of the chain.
+
+    Parameters
+    ----------
+    left, right : sequence of DemandPoint
+        The points at each end. They get the clusters ``"left"`` and ``"right"``.
+    stages : int
+        The number of stages (nodes without a queue) in the chain: at least 1.
+    switching_rate : float
+        The rate (τ) at which the server crosses each edge.
+
+    Returns
+    -------
+    Network
+        Its stages are named by the numbers that follow the count of demand points.
+
+    Raises
+    ------
+    InputError
+        If a name is repeated, the rate is not positive, or ``stages`` is out of range.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a, b, c = (
+    ...     mdpsolve.DemandPoint(name, arrival_rate=0.1, service_rate=1, holding_cost=1)
+    ...     for name in "abc"
+    ... )
+    >>> mdpsolve.two_clusters([a, b], [c], stages=2, switching_rate=2).nodes
+    ('a', 'b', 'c', '4', '5')
     """
     if whole(stages, "stages", 1) > MAX_NODES:
         raise InputError(f"stages must be at most {MAX_NODES}")
     points = [
-        DemandPoint(
-            point.name,
-            arrival_rate=point.arrival_rate,
-            service_phases=point.service_phases,
-            holding_cost=point.holding_cost,
-            cluster=cluster,
-        )
+        DemandPoint(**dict[str, Any](vars(point), cluster=cluster))
         for cluster, members in (("left", left), ("right", right))
         for point in members
     ]
@@ -49,11 +99,41 @@ def lattice(
     *,
     switching_rate: float,
 ) -> Network:
-    """Demand points at ``positions`` on a square lattice (the paper's section 4.2).
+    """Build a network whose demand points lie on a square lattice (the paper's section 4.2).
 
-    A stage is redundant if every distance between demand points stays the Manhattan distance
-    without it. Redundant stages are removed one at a time, the farthest in total from the demand
-    points first, and ties in order of position, so none is left.
+    The other cells become stages, and redundant ones are removed. A stage is redundant if, without
+    it, the distance between every two demand points is still the Manhattan distance. They are
+    removed one at a time until none is left: first the one farthest in total from the demand
+    points, with ties in order of position.
+
+    Parameters
+    ----------
+    demand_points : sequence of DemandPoint
+        The queues.
+    positions : sequence of (int, int)
+        A different cell for each demand point. Coordinates are whole numbers from 0.
+    switching_rate : float
+        The rate (τ) at which the server crosses each edge.
+
+    Returns
+    -------
+    Network
+        The points, and the stages that remain.
+
+    Raises
+    ------
+    InputError
+        If ``positions`` does not give each point its own cell, or spans more than 1,000 cells.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a, b, c = (
+    ...     mdpsolve.DemandPoint(name, arrival_rate=0.1, service_rate=1, holding_cost=1)
+    ...     for name in "abc"
+    ... )
+    >>> mdpsolve.lattice([a, b, c], [(0, 0), (2, 0), (1, 1)], switching_rate=2)
+    Network(demand_points=3, stages=1, edges=3, traffic_intensity=0.3)
     """
     import networkx as nx
 

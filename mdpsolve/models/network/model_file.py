@@ -1,7 +1,5 @@
 """The TOML model file. Its schema checks the shape, and `Network` checks the values."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -75,12 +73,7 @@ def to_table(
     table["edges"] = [
         [edge.source, edge.target]
         if edge.rate == edge.reverse_rate == table["switching_rate"]
-        else {
-            "from": edge.source,
-            "to": edge.target,
-            "rate": edge.rate,
-            "reverse_rate": edge.reverse_rate,
-        }
+        else _Edge.model_construct(**vars(edge)).model_dump(by_alias=True)
         for edge in edges
     ]
     table["demand_points"] = []

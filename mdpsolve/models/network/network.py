@@ -32,10 +32,52 @@ MAX_NODES = 1000
 
 @dataclass(frozen=True, init=False, repr=False)
 class Network:
-    """A connected graph of demand points and intermediate stages, with one server.
+    """A connected graph of demand points and stages, with one server.
 
-    ``edges`` holds pairs of names or `Edge` values. ``switching_rate`` (τ) applies to edges
-    without a rate of their own. Without ``stages``, every other name in ``edges`` is a stage.
+    A demand point has a queue, and a stage is a node without one. The server either stays where it
+    is, serving any jobs there, or switches to an adjacent node, which takes an exponential time.
+    Nodes are numbered in *node order*: the demand points as listed, and then the stages.
+
+    Parameters
+    ----------
+    demand_points : iterable of DemandPoint
+        The queues.
+    edges : iterable of Edge or of pairs of names, optional
+        The two-way links between nodes.
+    switching_rate : float, optional
+        The rate (τ) of crossing an edge that has no rate of its own.
+    stages : iterable of str or int, optional
+        The names of the stages. By default, every other name in ``edges`` is a stage.
+
+    Attributes
+    ----------
+    nodes : tuple of str
+        Every node's name, in node order.
+    arrival_rates, service_rates, holding_costs, work_costs : numpy.ndarray
+        By demand point: λ, μ, c, and the holding cost per unit of expected work, cμ.
+    phase_counts : numpy.ndarray
+        By demand point, the number of service phases (k).
+    traffic_intensity : float
+        The load (ρ): the share of time that a stable system spends serving.
+    is_stable : bool
+        Whether ρ < 1, so that some policy keeps unlimited queues stable.
+    uniformization_rate : float
+        The greatest total rate of events (1/Δ).
+
+    Raises
+    ------
+    InputError
+        If a name is repeated or unknown, an edge has no valid rate, the graph is not connected,
+        or there are more than 250 demand points or 1,000 nodes.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "hall"), ("hall", "b")], switching_rate=2)
+    >>> network.stages, round(network.traffic_intensity, 3)
+    (('hall',), 0.3)
     """
 
     demand_points: tuple[DemandPoint, ...]
@@ -93,39 +135,152 @@ class Network:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Network:
-        """Read a TOML model file."""
+        """Read a network from a TOML model file.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to read.
+
+        Returns
+        -------
+        Network
+            The model that the file describes.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, or is not a valid model.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+        >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+        >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+        >>> network.save("model.toml")
+        >>> mdpsolve.Network.load("model.toml") == network
+        True
+        """
         from mdpsolve.models.network.model_file import arguments
 
         with about(path):
             return Network(**arguments(read_toml(path)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a TOML model file, atomically."""
+        """Write the network to a TOML model file, atomically. `load` reads it back.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
         from mdpsolve.models.network.model_file import model_text, to_table
 
         write_text(path, model_text(to_table(self.demand_points, self.stages, self.edges)))
 
     @classmethod
     def from_networkx(cls, graph: Any, *, switching_rate: float | None = None) -> Network:
-        """Read a NetworkX graph whose demand points carry `DemandPoint`'s fields as attributes.
+        """Build a network from a NetworkX graph.
 
-        An edge may carry ``rate``; use a ``DiGraph`` for rates that depend on direction.
-        ``switching_rate`` defaults to the graph's attribute of that name.
+        Parameters
+        ----------
+        graph : networkx.Graph or networkx.DiGraph
+            A node with `DemandPoint`'s fields as attributes is a demand point, and any other is
+            a stage. An edge may carry a ``rate``. Use a ``DiGraph``, with both directions of
+            each edge, for rates that depend on direction.
+        switching_rate : float, optional
+            The rate (τ) of edges without their own. By default, the graph's attribute of
+            that name.
+
+        Returns
+        -------
+        Network
+            The same graph as a model.
+
+        Raises
+        ------
+        InputError
+            If the graph has parallel or one-way edges, or does not describe a valid network.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> import mdpsolve
+        >>> graph = nx.path_graph(3)
+        >>> for end in (0, 2):
+        ...     graph.nodes[end].update(arrival_rate=0.2, service_rate=1, holding_cost=1)
+        >>> mdpsolve.Network.from_networkx(graph, switching_rate=2).nodes
+        ('0', '2', '1')
         """
         return Network(**networkx_arguments(graph, switching_rate))
 
     def to_mdp(self, truncate: int, *, augmented: bool = False) -> MDP:
-        """The uniformized MDP with at most ``truncate`` jobs in each queue.
+        """Write the network out as a finite, uniformized MDP.
 
-        ``augmented`` adds the variable w of the paper's appendix A. ``mdp.state_labels`` maps
-        indices to states, and its ``index`` method maps back.
+        Parameters
+        ----------
+        truncate : int
+            The most jobs in each queue. An arrival at a full queue is lost.
+        augmented : bool, default False
+            Add to the state the variable w of the paper's appendix A (`State.last_emptied`).
+
+        Returns
+        -------
+        MDP
+            Its ``state_labels`` maps an index to a `State`, and ``state_labels.index`` maps back.
+
+        Raises
+        ------
+        InputError
+            If ``truncate`` is not a whole number, or the MDP would not fit in memory.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+        >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+        >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+        >>> mdp = network.to_mdp(3)
+        >>> mdp.state_count, mdp.state_labels[0]
+        (32, State(node='a', jobs=(0, 0)))
         """
         from mdpsolve.models.spaces.matrices import box_mdp
 
         return box_mdp(self._dynamics, whole(truncate, "truncate"), augmented)
 
     def node_index(self, node: str | int) -> int:
-        """The position of a named node in node order."""
+        """Find a node's position in node order: the demand points, and then the stages.
+
+        Parameters
+        ----------
+        node : str or int
+            The node's name. An integer is read as a name, so ``1`` means ``"1"``.
+
+        Returns
+        -------
+        int
+            The position, counted from 0.
+
+        Raises
+        ------
+        InputError
+            If no node has that name.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+        >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+        >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+        >>> network.node_index("b")
+        1
+        """
         return self._dynamics.node_index(node)
 
     def __repr__(self) -> str:

@@ -1,7 +1,5 @@
 """What becomes of an arrival that would leave a region. docs/certificates.md has the proofs."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Choosing the next region, and carrying values over to it. No bound depends on this."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints, expand

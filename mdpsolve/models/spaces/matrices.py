@@ -1,7 +1,5 @@
 """A network on the paper's box of states, as a sparse `MDP`."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mdpsolve._core.arrays import Ints

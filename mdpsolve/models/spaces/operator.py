@@ -1,7 +1,5 @@
 """The matrix-free Bellman operator of a network on a region."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The paper's box of states, and the map between its states and their indices."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Sequence
@@ -18,10 +16,30 @@ from mdpsolve.models.spaces.region import Region
 
 
 class State(NamedTuple):
-    """The server's node and the jobs in each queue.
+    """A state of a network: where the server is, and the jobs in each queue.
 
-    ``phases`` counts the finished phases of each queue's first job; it is None when all service
-    is exponential. ``last_emptied`` is the paper's w, in the augmented model only.
+    Parameters
+    ----------
+    node : str
+        The name of the server's node (v).
+    jobs : tuple of int
+        The number of jobs at each demand point (x), in node order.
+    phases : tuple of int, optional
+        For each queue, how many service phases its first job has finished. None when all
+        service is exponential.
+    last_emptied : str, optional
+        The last demand point at which the server saw no jobs (w). Only the augmented model has
+        it: see `Network.to_mdp`.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> labels = network.to_mdp(3).state_labels
+    >>> labels[labels.index(mdpsolve.State("b", (2, 1)))]
+    State(node='b', jobs=(2, 1))
     """
 
     node: str

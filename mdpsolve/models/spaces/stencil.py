@@ -6,8 +6,6 @@ time: the pack at inner level t of a row of n vectors, whose first lies at the f
 No kernel uses fast math, since their output is a bound.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

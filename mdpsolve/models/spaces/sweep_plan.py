@@ -5,8 +5,6 @@ along a tour of the network. At each node it goes down every queue except the on
 which it goes up. One sweep thus carries values through a whole round of the server.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from mdpsolve._core.arrays import offsets

@@ -1,9 +1,11 @@
 """The data that prove a result's bounds."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.policies.table import ActionTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,3 +31,12 @@ class Certificate:
 
     lower: LowerTable | None
     upper: UpperTable | None
+
+
+class Claim(NamedTuple):
+    """Bounds on the optimal cost, a ``table`` that costs at most ``upper``, and the proof."""
+
+    lower: float
+    upper: float
+    table: ActionTable
+    certificate: Certificate

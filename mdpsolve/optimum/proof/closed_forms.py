@@ -1,7 +1,5 @@
 """A lower bound on the optimal cost that needs no table, for any number of queues."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON

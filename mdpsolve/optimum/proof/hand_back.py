@@ -1,7 +1,5 @@
 """Joining a table to its polling fallback, so that together they prove an upper bound."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints, expand

@@ -1,7 +1,5 @@
 """Re-checking a certificate in one pass, through sparse matrices and not the fast kernel."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,17 +8,15 @@ from typing import Any
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON
-from mdpsolve._core.errors import InputError
-from mdpsolve._core.notebook import Several, Shown
-from mdpsolve.models.network.network import dynamics
+from mdpsolve._core.notebook import Shown
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.boundary import Block, Exit, Projection
 from mdpsolve.models.spaces.state_space import box_size
 from mdpsolve.optimum.proof import closed_forms, hand_back
+from mdpsolve.optimum.proof.certificate import Claim
 from mdpsolve.optimum.proof.polling_drift import polling_bound
 from mdpsolve.optimum.proof.residuals import residual_range
-from mdpsolve.optimum.result import Optimum, certificate_of
 from mdpsolve.policies.polling.potential import PollingPotential
-from mdpsolve.policies.table import table_of
 
 
 @dataclass(frozen=True)
@@ -42,12 +38,8 @@ class Condition(Shown):
         return super().to_dict() | {"holds": self.holds}
 
 
-def _truncated(optimum: Optimum, truncate: int) -> Iterator[Condition]:
-    model, table, region = (
-        dynamics(optimum.network),
-        certificate_of(optimum).lower,
-        table_of(optimum.policy).region,
-    )
+def _truncated(model: Dynamics, claim: Claim, truncate: int) -> Iterator[Condition]:
+    table, region = claim.certificate.lower, claim.table.region
     wrong = sum(
         box is None
         or box.size != box_size(model, truncate)
@@ -59,28 +51,24 @@ def _truncated(optimum: Optimum, truncate: int) -> Iterator[Condition]:
     if wrong or table is None or region is None:
         return
     low, _ = residual_range(model, region, Block(), table.values)
-    yield Condition("lower-residuals", "lower <= every residual", optimum.lower, max(low, 0.0))
-    _, high = residual_range(model, region, Block(), table.values, table_of(optimum.policy).actions)
+    yield Condition("lower-residuals", "lower <= every residual", claim.lower, max(low, 0.0))
+    _, high = residual_range(model, region, Block(), table.values, claim.table.actions)
     high = min(high, truncate * math.fsum(model.holding_costs) * (1 + 4 * EPSILON))
-    yield Condition("upper-residuals", "the policy's residuals <= upper", high, optimum.upper)
+    yield Condition("upper-residuals", "the policy's residuals <= upper", high, claim.upper)
 
 
-def _lower(optimum: Optimum) -> Iterator[Condition]:
-    model, table = dynamics(optimum.network), certificate_of(optimum).lower
+def _lower(model: Dynamics, claim: Claim) -> Iterator[Condition]:
+    table = claim.certificate.lower
     if table is None:
         bound = closed_forms.lower_bound(model)
-        yield Condition("lower-closed-form", "lower <= the closed form", optimum.lower, bound)
+        yield Condition("lower-closed-form", "lower <= the closed form", claim.lower, bound)
     else:
         low, _ = residual_range(model, table.region, Projection(table.price), table.values)
-        yield Condition("lower-residuals", "lower <= every residual", optimum.lower, low)
+        yield Condition("lower-residuals", "lower <= every residual", claim.lower, low)
 
 
-def _upper(optimum: Optimum) -> Iterator[Condition]:
-    model, table, policy = (
-        dynamics(optimum.network),
-        certificate_of(optimum).upper,
-        table_of(optimum.policy),
-    )
+def _upper(model: Dynamics, claim: Claim) -> Iterator[Condition]:
+    table, policy = claim.certificate.upper, claim.table
     fallback, region = policy.fallback, policy.region
     missing = (fallback is None) + ((table is None) != (region is None))
     yield Condition("policy", "missing parts of the policy and its proof <= 0", missing, 0)
@@ -89,12 +77,10 @@ def _upper(optimum: Optimum) -> Iterator[Condition]:
     potential = PollingPotential(model, fallback.weights, fallback.tour)
     if table is None or region is None:
         bound = polling_bound(potential)
-        yield Condition("polling-drift", "polling's cost plus drift <= upper", bound, optimum.upper)
+        yield Condition("polling-drift", "polling's cost plus drift <= upper", bound, claim.upper)
         return
     bound = hand_back.fallback_bound(potential, fallback)
-    yield Condition(
-        "fallback-drift", "the fallback's cost plus drift <= upper", bound, optimum.upper
-    )
+    yield Condition("fallback-drift", "the fallback's cost plus drift <= upper", bound, claim.upper)
     edge = hand_back.least_workload_outside(model, region, fallback.slopes)
     limit = fallback.threshold * (1 + 2 * hand_back.SLACK)
     yield Condition(
@@ -107,25 +93,14 @@ def _upper(optimum: Optimum) -> Iterator[Condition]:
     boundary = Exit(lambda levels: potential.least(levels) + table.offset)
     _, high = residual_range(model, region, boundary, table.values, policy.actions)
     high += hand_back.exit_rounding(potential, region, table.offset)
-    yield Condition("upper-residuals", "the policy's residuals <= upper", high, optimum.upper)
+    yield Condition("upper-residuals", "the policy's residuals <= upper", high, claim.upper)
 
 
-def recheck(optimum: Optimum) -> tuple[Condition, ...]:
-    """Every condition behind ``optimum.lower`` and ``optimum.upper``. All hold, or nothing is proven."""
-    if not isinstance(optimum, Optimum):
-        raise InputError(
-            f"only a network's Optimum has a certificate, not a {type(optimum).__name__}"
-        )
-    conditions = [
-        Condition("estimate-above", "lower <= average_cost", optimum.lower, optimum.average_cost),
-        Condition("estimate-below", "average_cost <= upper", optimum.average_cost, optimum.upper),
-    ]
+def conditions(model: Dynamics, claim: Claim, truncate: int | None) -> list[Condition]:
+    """Every condition behind a claim. All hold, or nothing is proven."""
     with np.errstate(all="ignore"):
-        if optimum.truncate is not None:
-            conditions += _truncated(optimum, optimum.truncate)
-        elif not dynamics(optimum.network).is_stable:
-            load = optimum.network.traffic_intensity
-            conditions.append(Condition("stability", "ρ < 1", load, 1 - 1e-13))
-        else:
-            conditions += (*_lower(optimum), *_upper(optimum))
-    return Several(conditions)
+        if truncate is not None:
+            return list(_truncated(model, claim, truncate))
+        if not model.is_stable:
+            return [Condition("stability", "ρ < 1", model.traffic_intensity, 1 - 1e-13)]
+        return [*_lower(model, claim), *_upper(model, claim)]

@@ -5,8 +5,6 @@ one whose optimum is a lower bound, and one whose policy, with a polling fallbac
 bound. The next region takes the shape of the likely states. docs/certificates.md has the proofs.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints

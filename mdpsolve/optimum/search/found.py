@@ -3,19 +3,15 @@
 from typing import NamedTuple
 
 from mdpsolve._core.budget import Progress, Stop
-from mdpsolve.optimum.proof.certificate import Certificate
-from mdpsolve.policies.table import ActionTable
+from mdpsolve.optimum.proof.certificate import Claim
 
 #: A bound is widened by this many more allowances for rounding, so that a re-check confirms it.
 MARGIN = 4
 
 
 class Found(NamedTuple):
-    """Proven bounds, and a ``table`` that costs at most ``upper``."""
+    """The best claim, why it is no better, and the bounds along the way."""
 
-    lower: float
-    upper: float
+    claim: Claim
     stop: Stop | None
     history: list[Progress]
-    table: ActionTable
-    certificate: Certificate

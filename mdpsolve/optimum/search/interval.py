@@ -1,7 +1,5 @@
 """The best proven bounds so far on the untruncated optimum, and how a region improves them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 
@@ -15,7 +13,7 @@ from mdpsolve.models.spaces.boundary import Exit
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof import closed_forms, hand_back
-from mdpsolve.optimum.proof.certificate import Certificate, LowerTable, UpperTable
+from mdpsolve.optimum.proof.certificate import Certificate, Claim, LowerTable, UpperTable
 from mdpsolve.optimum.proof.polling_drift import drift_bounds, polling_bound
 from mdpsolve.optimum.search.fallback import design_fallback, safe_potential, short_tour
 from mdpsolve.optimum.search.found import MARGIN, Found
@@ -146,4 +144,6 @@ class Interval:
     def result(self, stop: Stop | None) -> Found:
         """The bounds, the policy and the proof."""
         proof = Certificate(self._lower_table, self._upper_table)
-        return Found(self.lower, self.upper, stop, self._history, self._table, proof)
+        return Found(
+            Claim(float(self.lower), float(self.upper), self._table, proof), stop, self._history
+        )

@@ -5,8 +5,6 @@ nodes in the opposite order to a sweep of values. At each node, a whole line of 
 queue in service is solved at once. Mass that leaves the region restarts in the first state.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """How large the next region should be."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

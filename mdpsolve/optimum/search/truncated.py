@@ -1,7 +1,5 @@
 """The optimal cost on the paper's box of states."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -12,7 +10,7 @@ from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces import growth
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.state_space import box_region, box_size, describe_box
-from mdpsolve.optimum.proof.certificate import Certificate, LowerTable
+from mdpsolve.optimum.proof.certificate import Certificate, Claim, LowerTable
 from mdpsolve.optimum.search.fallback import short_tour
 from mdpsolve.optimum.search.found import MARGIN, Found
 from mdpsolve.policies.table import ActionTable, Fallback
@@ -61,5 +59,5 @@ def solve_box(model: Dynamics, truncate: int, rtol: float, budget: Budget) -> Fo
     actions = operator.greedy(found.values).reshape(operator.shape)
     proof = Certificate(LowerTable(region, found.values.reshape(operator.shape)), None)
     history = [budget.report(states, bounds.lower, bounds.upper)]
-    table = ActionTable(region, actions, fallback)
-    return Found(bounds.lower, bounds.upper, found.stop, history, table, proof)
+    claim = Claim(bounds.lower, bounds.upper, ActionTable(region, actions, fallback), proof)
+    return Found(claim, found.stop, history)

@@ -8,8 +8,6 @@ as their values for a start at that stop, and their slopes. Every term is then p
 relative tolerance tells a tie from a rounding error.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

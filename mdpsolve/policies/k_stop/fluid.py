@@ -4,8 +4,6 @@ Travel takes its least expected time. With phase-type service, μ is one over th
 and a job in progress counts for the share of its expected work that is left.
 """
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,7 +21,39 @@ from mdpsolve.models.spaces.state_space import levels_of
 
 @dataclass(frozen=True)
 class FluidRoute(Shown):
-    """The quantities of one route. The tuples have an item for each stop."""
+    """The fluid model's quantities for one route, from `fluid_route`.
+
+    The tuples have an item for each stop.
+
+    Attributes
+    ----------
+    service_times : tuple of float
+        The time (T) spent emptying each queue.
+    rewards : tuple of float
+        The reward (R) earned there, which is cμT.
+    index : float
+        The reward per unit of time over the route (ψ).
+    index_slope : float
+        The derivative of ψ in the time for which the server idles first.
+    return_indices : tuple of float
+        The reward per unit of time (φ) if the server turns back after this stop.
+    return_thresholds : tuple of float
+        What φ must reach (β) for the server to leave a queue with jobs in it. 0 at a stage.
+    priority_threshold : float
+        What ψ must reach (γ) for the route to have high priority.
+
+    Examples
+    --------
+    Five jobs at ``"a"`` are reason enough to leave jobs behind at ``"b"``:
+
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> route = mdpsolve.fluid_route(network, "b", (5, 1), ["a"])
+    >>> round(route.return_indices[0], 2), round(route.return_thresholds[0], 2)
+    (1.73, 1.3)
+    """
 
     #: T: the time spent emptying each queue.
     service_times: tuple[float, ...]
@@ -74,10 +104,7 @@ class FluidModel:
                 travel[node][target] = 1 / number(graph.rates[node, hop]) + travel[hop][target]
         return cls(
             [number(rate) for rate in network.arrival_rates],
-            [
-                [1 / number(rate) for rate in point.service_phases]
-                for point in network.demand_points
-            ],
+            [[1 / number(rate) for rate in p.service_phases] for p in network.demand_points],
             [number(cost) for cost in network.holding_costs],
             travel,
         )
@@ -137,7 +164,49 @@ def fluid_route(
     phases: Sequence[int] | None = None,
     idle: float = 0.0,
 ) -> FluidRoute:
-    """T, R, ψ, φ, β and γ for a ``route`` of demand points, after waiting ``idle`` at ``node``."""
+    """Compute the quantities by which the index heuristics judge one route.
+
+    In the fluid model (the paper's section 3.2), jobs arrive and are served at steady rates. The
+    server waits for ``idle``, then travels to each stop in turn and empties its queue.
+
+    Parameters
+    ----------
+    network : Network
+        The model.
+    node : str or int
+        The name of the node where the server is (v).
+    jobs : sequence of int
+        The number of jobs at each demand point (x), in node order.
+    route : sequence of str or int
+        The names of one or more different demand points, in the order of the visits.
+    phases : sequence of int, optional
+        For each queue, how many service phases its first job has finished. By default, none.
+    idle : float, default 0
+        How long the server waits at ``node`` before it sets out.
+
+    Returns
+    -------
+    FluidRoute
+        The service times (T), rewards (R), indices (ψ and φ) and thresholds (β and γ).
+
+    Raises
+    ------
+    InputError
+        If the state, the route or ``idle`` is invalid, or some queue's arrival rate is not
+        below its service rate.
+
+    Examples
+    --------
+    The journey takes 0.5, so the server finds 3.05 jobs, and clears them at a net rate of 0.9:
+
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> route = mdpsolve.fluid_route(network, "a", (0, 3), ["b"])
+    >>> round(route.service_times[0], 3), round(route.index, 3)
+    (3.389, 0.871)
+    """
     stops, here = [network.node_index(stop) for stop in route], network.node_index(node)
     if not stops or len(set(stops)) < len(stops) or max(stops) >= len(network.demand_points):
         raise InputError(f"route must list one or more different demand points, not {route!r}")

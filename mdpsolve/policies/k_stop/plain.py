@@ -4,8 +4,6 @@
 in exact arithmetic it confirms a counterexample before that is reported.
 """
 
-from __future__ import annotations
-
 import itertools
 
 from mdpsolve._core.arrays import Ints

@@ -1,7 +1,5 @@
 """The K-stop and (K from L)-stop heuristics of the paper's sections 3.2 and 3.3."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable

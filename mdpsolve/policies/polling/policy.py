@@ -1,7 +1,5 @@
 """Exhaustive cyclic polling, with its cost and bias in closed form."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -64,7 +62,7 @@ class Polling(Policy):
     @property
     def average_cost(self) -> float:
         """The long-run average cost, with unlimited queues."""
-        return self._potential.gain + self._model.mean_excess
+        return float(self._potential.gain + self._model.mean_excess)
 
     def bias(
         self,

@@ -10,12 +10,11 @@ Its drift is ``gain - weights @ u`` in every mode, so ``gain`` is polling's long
 ``weights @ u``. L does not jump when the target changes: the two modes share their coefficients.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve.models.dynamics.dynamics import Dynamics
@@ -183,11 +182,8 @@ class PollingPotential:
 
 
 def _sum_over_rounds(total: Floats, power: Floats) -> Floats:
-    """Solve ``X = total + power' X power`` by doubling. No term is negative, so nothing cancels."""
-    for _ in range(64):
-        total, power = total + power.T @ total @ power, power @ power
-        if np.abs(power).max() < 1e-30:
-            break
+    """Solve ``X = total + power' X power``, with exact symmetry."""
+    total = solve_discrete_lyapunov(power.T, total, method="bilinear")
     return (total + total.T) / 2
 
 

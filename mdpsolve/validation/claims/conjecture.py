@@ -1,7 +1,5 @@
 """Checking a user's own statement about optimal values or actions."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -38,8 +36,28 @@ BYTES, STATES = 10_000, 200
 class Optimality:
     """The optimal bias and actions of a network, in states far from any truncation.
 
-    Values are good to about ``tolerance``: that much is how far they moved when the truncation
-    was last enlarged. Allow for it when you compare them.
+    `verify` builds one, and passes it to a conjecture as its first argument. It reaches three jobs
+    beyond ``max_jobs`` in each queue. A conjecture that looks further is inconclusive.
+
+    Attributes
+    ----------
+    network : Network
+        The model.
+    tolerance : float
+        About how accurate the values are, judged by how far they moved when the truncation was
+        last enlarged. Allow for it when you compare them.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> def more_jobs_cost_more(optimal, node, jobs):
+    ...     more = (jobs[0] + 1, jobs[1])
+    ...     return optimal.value(node, more) >= optimal.value(node, jobs) - optimal.tolerance
+    >>> mdpsolve.verify(network, more_jobs_cost_more, max_jobs=2)[0].verdict
+    'holds'
     """
 
     def __init__(self, network: Network, box: Region, values: Floats, tolerance: float) -> None:
@@ -57,11 +75,50 @@ class Optimality:
         return int(np.ravel_multi_index(tuple(levels), tuple(self._box.tops + 1)))
 
     def value(self, node: str | int, jobs: Sequence[int]) -> float:
-        """The bias: the optimal total cost from this state, less that from the first."""
+        """Look up the bias: how much more it costs in total to start here than in the first state.
+
+        The first state is the empty one, with the server at the first node. Both totals are
+        those of an optimal policy.
+
+        Parameters
+        ----------
+        node : str or int
+            The name of the node where the server is (v).
+        jobs : sequence of int
+            The number of jobs at each demand point (x), in node order.
+
+        Returns
+        -------
+        float
+            The bias, good to about ``tolerance``.
+
+        Raises
+        ------
+        InputError
+            If a node is unknown, or the state does not fit the network.
+        """
         return float(self._values[self.network.node_index(node), self._vector(jobs)])
 
     def actions(self, node: str | int, jobs: Sequence[int]) -> set[str]:
-        """Every action that is optimal, or too close to the best to tell."""
+        """Find every action that is optimal in a state, or too close to the best to tell.
+
+        Parameters
+        ----------
+        node : str or int
+            The name of the node where the server is (v).
+        jobs : sequence of int
+            The number of jobs at each demand point (x), in node order.
+
+        Returns
+        -------
+        set of str
+            The nodes to switch to, with ``node`` itself if it is optimal to stay.
+
+        Raises
+        ------
+        InputError
+            If a node is unknown, or the state does not fit the network.
+        """
         here = self.network.node_index(node)
         actions = dynamics(self.network).graph.actions(here)
         best = itertools.compress(actions, self._optimal[here][:, self._vector(jobs)])
@@ -108,18 +165,10 @@ def check_conjecture(subject: Subject, conjecture: Conjecture) -> Finding:
         answer = conjecture(optimality, node, jobs)
         checked += answer is not None
         if answer is not None and not answer:
-            witness = {
-                "node": node,
-                "jobs": jobs,
-                "optimal_actions": sorted(optimality.actions(node, jobs)),
-                "truncate": truncate,
-            }
-            return finding(
-                "fails",
-                f"it is false at {node!r} with jobs {jobs}",
-                witness,
-                tolerance=optimality.tolerance,
-            )
+            best = sorted(optimality.actions(node, jobs))
+            witness = {"node": node, "jobs": jobs, "optimal_actions": best, "truncate": truncate}
+            summary = f"it is false at {node!r} with jobs {jobs}"
+            return finding("fails", summary, witness, tolerance=optimality.tolerance)
     require(checked > 0, "the conjecture says something about some state")
     summary = f"{checked:,} states with at most {subject.max_jobs} jobs a queue, "
     summary += f"solved with room for {truncate}"

@@ -1,7 +1,5 @@
 """Claims about what K-stop costs: the paper's homogeneous theorem, and stability in general."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mdpsolve._core.arrays import Bools, Ints
@@ -66,18 +64,16 @@ def k_stop_stability(subject: Subject) -> Finding:
         if run is None:
             return finding("inconclusive", f"{policy.name} is too slow to simulate here")
         if run.diverging:
+            queues = run.growing_queues
             witness = {
                 "policy": policy.name,
                 "steps": run.steps,
                 "seed": run.seed,
-                "queues": run.growing_queues,
+                "queues": queues,
             }
-            queues = " and ".join(map(repr, run.growing_queues))
-            return finding(
-                "fails",
-                f"under {policy.name}, the queue at {queues} grew in three ever longer runs",
-                witness,
-            )
+            named = " and ".join(map(repr, queues))
+            summary = f"under {policy.name}, the queue at {named} grew in three ever longer runs"
+            return finding("fails", summary, witness)
         costs[policy.name] = run.average_cost
     summary = f"no queue kept growing under {', '.join(costs)} in {lengths[0]:,} steps"
     return finding("holds", summary, checked=len(costs), costs=costs)
@@ -137,15 +133,9 @@ def homogeneous_optimality(subject: Subject) -> Finding:
         costs[policy.name] = cost = result.average_cost
         margin = min(margin, optimum.upper * (1 + RTOL) - cost, cost - optimum.lower * (1 - RTOL))
         if margin < 0:
-            witness = {
-                "policy": policy.name,
-                "cost": cost,
-                "lower": optimum.lower,
-                "upper": optimum.upper,
-            }
-            return finding(
-                "fails", f"{policy.name} costs {cost:.6g}, outside the optimum's bounds", witness
-            )
+            bounds = {"lower": optimum.lower, "upper": optimum.upper}
+            summary = f"{policy.name} costs {cost:.6g}, outside the optimum's bounds"
+            return finding("fails", summary, {"policy": policy.name, "cost": cost, **bounds})
     summary = (
         f"{', '.join(costs)} serve the longest queue for {scope}; their costs, estimated to "
         f"{RTOL:g}, meet the optimum's bounds [{optimum.lower:.6g}, {optimum.upper:.6g}]"

@@ -1,7 +1,5 @@
 """What a check is given, and what it reports."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -27,10 +25,34 @@ Verdict = Literal["holds", "fails", "not-applicable", "inconclusive"]
 
 @dataclass(frozen=True)
 class Finding(Shown):
-    """A verdict on one claim. ``holds`` means that nothing contradicted it in what was checked.
+    """A verdict on one claim, from `verify`.
 
-    ``evidence`` always has a ``summary``, and usually the number of cases ``checked`` and the
-    least ``margin`` by which they passed. ``witness`` describes a failure well enough to replay it.
+    Attributes
+    ----------
+    name : str
+        The claim's name.
+    verdict : {"holds", "fails", "not-applicable", "inconclusive"}
+        ``"holds"`` means only that nothing contradicted the claim in what was checked.
+        ``"not-applicable"`` means that the model does not meet the claim's hypotheses.
+    evidence : dict
+        Always a ``summary``; usually also the number of cases ``checked``, and the least
+        ``margin`` by which they passed.
+    witness : dict or None
+        A failure, described well enough to replay it.
+    model : str or None
+        Which model, where several were checked.
+
+    Examples
+    --------
+    This claim is about identical demand points, and these two differ:
+
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> (finding,) = mdpsolve.verify(network, "homogeneous-optimality")
+    >>> finding.name, finding.verdict
+    ('homogeneous-optimality', 'not-applicable')
     """
 
     name: str

@@ -1,7 +1,5 @@
 """Claims about how the K-stop heuristic moves: the paper's section 3.2."""
 
-from __future__ import annotations
-
 import itertools
 from fractions import Fraction
 
@@ -99,10 +97,8 @@ def _bad_walk(policy: Policy, stops: int, table: Ints, node: int, levels: Ints) 
 def _walks(subject: Subject, shortest: bool) -> Finding:
     network, size = subject.network, len(subject.network.demand_points)
     require(bool(network.stages), "the network has an intermediate stage")
-    graph = dynamics(network).graph
-    (vectors, scope) = subject.level_vectors()
-    names = []
-    longest = 0.0
+    graph, (vectors, scope) = dynamics(network).graph, subject.level_vectors()
+    names, longest = [], 0.0
     starts, columns = np.arange(size, len(network.nodes))[:, None], np.arange(len(vectors))
     edge_times = np.divide(1, graph.rates, out=np.zeros(graph.rates.shape), where=graph.rates > 0)
     for stops, policy in subject.policies():

@@ -1,7 +1,5 @@
 """Looking for a model on which a claim fails, and shrinking it to a small one with round numbers."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 import itertools
@@ -39,7 +37,22 @@ SEARCHED = tuple(CLAIMS | OPEN_QUESTIONS)
 
 @dataclass(frozen=True)
 class SearchResult(Shown):
-    """The outcome for one claim. ``counterexample`` is the shrunk model, if the claim failed."""
+    """The outcome of `find_counterexamples` for one claim.
+
+    Attributes
+    ----------
+    finding : Finding
+        The verdict. Its ``evidence["verdicts"]`` counts the sampled models by verdict.
+    counterexample : Network or None
+        If the claim failed, a model on which it does, shrunk to be small and simple.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> (result,) = mdpsolve.find_counterexamples(2, "pathwise-progress", max_jobs=2)
+    >>> result.finding.evidence["verdicts"]
+    {'holds': 2}
+    """
 
     finding: Finding
     counterexample: Network | None
@@ -200,9 +213,42 @@ def find_counterexamples(
     max_jobs: int = defaults.CHECKED_JOBS,
     progress: Callable[[str], None] | None = None,
 ) -> tuple[SearchResult, ...]:
-    """Check each claim on that many random models. See `verify` for the other arguments.
+    """Look for a random model on which a claim fails.
 
-    The default claims are the paper's, and the open question ``k-stop-stability``.
+    The smallest model that fails is then shrunk, to one with few nodes and round numbers.
+
+    Parameters
+    ----------
+    samples : int
+        The number of random models to try for each claim.
+    claims : str, callable or a sequence of them, optional
+        Names or conjectures, as for `verify`. By default, the paper's claims and the open
+        question ``"k-stop-stability"``.
+    seed : int, default 0
+        The seed from which the models are drawn.
+    max_stops : int, default 3
+        Heuristics are checked for every number of stops (K) up to this.
+    max_jobs : int, default 8
+        States are checked with up to this many jobs in each queue.
+    progress : callable, optional
+        Called with each claim's name as its check begins.
+
+    Returns
+    -------
+    tuple of SearchResult
+        One for each claim.
+
+    Raises
+    ------
+    InputError
+        If a claim's name is unknown, or a count is invalid.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> (result,) = mdpsolve.find_counterexamples(2, "pathwise-progress", max_jobs=2)
+    >>> result.finding.verdict, result.counterexample
+    ('holds', None)
     """
     counts = (whole(samples, "samples", 1), whole(seed, "seed"))
     extent = limits(max_stops, max_jobs)

@@ -1,7 +1,5 @@
 """Claims about the MDP and its values: the paper's section 2, section 3 and appendix A."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 
@@ -50,12 +48,8 @@ def stability(subject: Subject) -> Finding:
         return finding("not-applicable", f"{summary}. Truncated optima: {growth}", optima=costs)
     potential = PollingPotential(dynamics(network), network.work_costs)
     spread = network.work_costs.max() / network.work_costs.min()
-    stiffness = (
-        spread
-        * network.uniformization_rate
-        / network.arrival_rates.min()
-        / (1 - network.traffic_intensity) ** 2
-    )
+    stiffness = spread * network.uniformization_rate / network.arrival_rates.min()
+    stiffness /= (1 - network.traffic_intensity) ** 2
     polling = polling_cost(potential)
     if not polling.within(1e-6):
         drift = drift_bounds(potential)

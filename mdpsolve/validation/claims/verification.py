@@ -1,7 +1,5 @@
 """Checking claims on a model, or on the built-in suite. A new claim is added to `CLAIMS`."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -99,11 +97,48 @@ def verify(
     max_jobs: int = defaults.CHECKED_JOBS,
     progress: Callable[[str], None] | None = None,
 ) -> tuple[Finding, ...]:
-    """Check ``claims`` on a network, or on the built-in suite. The default is all of the paper's.
+    """Check the paper's claims, or conjectures of your own, on a network.
 
-    A claim is a name, or a conjecture: a function ``(optimal, node, jobs)`` as in
-    `mdpsolve.conjectures`. Heuristics are checked for K up to ``max_stops``, in states with up to
-    ``max_jobs`` jobs a queue. ``progress`` is told each claim's name as its check begins.
+    A finite check can refute a claim, but cannot prove one.
+
+    Parameters
+    ----------
+    network : Network, optional
+        The model. By default, each model of a built-in suite.
+    claims : str, callable or a sequence of them, optional
+        Each is a claim's name, such as ``"stability"``, or a conjecture: a function
+        ``(optimal, node, jobs)`` like those of `mdpsolve.conjectures`. By default, all of the
+        paper's claims.
+    max_stops : int, default 3
+        Heuristics are checked for every number of stops (K) up to this.
+    max_jobs : int, default 8
+        States are checked with up to this many jobs in each queue.
+    progress : callable, optional
+        Called with each claim's name as its check begins.
+
+    Returns
+    -------
+    tuple of Finding
+        One for each model and claim. A claim that fails is reported here, and raises nothing.
+
+    Raises
+    ------
+    InputError
+        If a claim's name is unknown (the message lists the names), or a limit is below 1.
+
+    See Also
+    --------
+    find_counterexamples : The same checks on random models.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> (finding,) = mdpsolve.verify(network, "index-monotonicity", max_jobs=2)
+    >>> finding.verdict
+    'holds'
     """
     if network is not None:
         instance(network, Network, "network")

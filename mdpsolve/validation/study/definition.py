@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from typing import Annotated, Any, Literal
 
@@ -16,6 +17,7 @@ from pydantic import (
 
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import parse_size
+from mdpsolve._core.errors import InputError
 from mdpsolve._core.schema import Table
 from mdpsolve.policies.registry import built_in
 from mdpsolve.simulation.runs import BATCHES
@@ -30,9 +32,10 @@ def _ordered(values: tuple[float, ...]) -> tuple[float, ...]:
 
 
 def _policy_name(name: str) -> str:
-    if not built_in(name):
-        raise ValueError(f"{name!r} is not the name of a built-in heuristic, such as 2-stop or dvo")
-    return name.strip().lower()
+    with contextlib.suppress(InputError):
+        if built_in(name):
+            return name.strip().lower()
+    raise ValueError(f"{name!r} is not the name of a built-in heuristic, such as 2-stop or dvo")
 
 
 def _nested(ranges: Any) -> Any:

@@ -1,7 +1,5 @@
 """A study's folder: its definition, and a log with one line of JSON for each finished instance."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import os
@@ -93,12 +91,9 @@ def open_folder(path: Path, definition: Definition) -> Iterator[Folder]:
             raise InputError("another run is using this folder") from None
         with lock:
             check_folder(path, definition)
+            identity = definition.identity()
             if not (path / MANIFEST).exists():
-                manifest = {
-                    "format": FORMAT,
-                    "version": VERSION,
-                    "definition": definition.identity(),
-                }
+                manifest = {"format": FORMAT, "version": VERSION, "definition": identity}
                 write_text(path / MANIFEST, json.dumps(manifest, indent=1) + "\n")
             folder = Folder(path, definition)
             yield folder

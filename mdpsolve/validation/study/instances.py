@@ -1,7 +1,5 @@
 """A study's random instances (the paper's appendix D and section 4.2)."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A study's tables as CSV, Markdown and LaTeX, and plots of its distributions."""
 
-from __future__ import annotations
-
 import csv
 import dataclasses
 import io

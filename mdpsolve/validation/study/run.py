@@ -1,7 +1,5 @@
 """Running a study, or the rest of one."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import os
@@ -26,7 +24,37 @@ from mdpsolve.validation.study.tables import StudyTable, build_tables
 
 @dataclass(frozen=True)
 class StudyResult:
-    """The tables over the ``instances`` that finished. ``failed`` lists those with an error."""
+    """The tables of a study, from `run_study`.
+
+    Attributes
+    ----------
+    instances : int
+        The number of instances that finished. The tables are over these.
+    failed : tuple of int
+        The indices of the instances that ended in an error.
+    stop : str or None
+        Why the run ended early, or None if it did not.
+    seconds : float
+        The wall time taken.
+    tables : tuple
+        Each has a ``name``, a ``title`` and ``cells``. A cell has its ``row``, ``column``,
+        number of ``instances``, ``value`` and 95% ``half_width``; and, where there is a figure
+        to compare with, ``published``, ``published_half_width`` and whether it ``agrees``.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> with open("study.toml", "w") as file:
+    ...     print('layout = "two-clusters"', file=file)
+    ...     print('policies = ["1-stop"]', file=file)
+    ...     print("instances = 2", file=file)
+    ...     print("steps = 2000", file=file)
+    ...     print("optimum = { max_demand_points = 0 }", file=file)
+    >>> study = mdpsolve.Study.load("study.toml")
+    >>> result = mdpsolve.run_study(study, "results", workers=1)
+    >>> "improvement" in [table.name for table in result.tables]
+    True
+    """
 
     instances: int
     failed: tuple[int, ...]
@@ -55,11 +83,58 @@ def run_study(
     cancel: threading.Event | None = None,
     allow_partial: bool = False,
 ) -> StudyResult:
-    """Run the first ``instances`` that the folder ``out`` lacks, and write the tables there.
+    """Run a study's instances, and write its tables to a folder.
 
-    ``workers`` is a number of local processes, by default one a core; a script that uses more than
-    one needs the usual ``if __name__ == "__main__"`` guard. ``scheduler`` is a Dask address instead.
+    Instances that the folder already holds are skipped, so a second call resumes the first.
     Instances that failed before are tried again.
+
+    Parameters
+    ----------
+    study : Study
+        What to run, from `Study.load`.
+    out : str or path-like
+        The folder for the records and the tables.
+    instances : int, optional
+        Run only the first so many instances. By default, the number in the study file.
+    workers : int, optional
+        The number of local processes; by default, one for each core. A script that uses more
+        than one needs the usual ``if __name__ == "__main__"`` guard.
+    scheduler : str, optional
+        The address of a Dask scheduler, to use instead of local processes.
+    progress : callable, optional
+        Called with a line of text as each instance finishes.
+    cancel : threading.Event, optional
+        Set it, from another thread, to stop early.
+    allow_partial : bool, default False
+        Return a result that falls short, instead of raising `ConvergenceError`. Its ``stop``
+        then says why.
+
+    Returns
+    -------
+    StudyResult
+        The tables over the instances that finished.
+
+    Raises
+    ------
+    InputError
+        If both ``workers`` and ``scheduler`` are given, a count is invalid, or the folder
+        belongs to another study.
+    ConvergenceError
+        If the run was cancelled. The error's ``result`` covers the instances so far.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> with open("study.toml", "w") as file:
+    ...     print('layout = "two-clusters"', file=file)
+    ...     print('policies = ["1-stop"]', file=file)
+    ...     print("instances = 2", file=file)
+    ...     print("steps = 2000", file=file)
+    ...     print("optimum = { max_demand_points = 0 }", file=file)
+    >>> study = mdpsolve.Study.load("study.toml")
+    >>> result = mdpsolve.run_study(study, "results", workers=1)
+    >>> result.instances, result.failed
+    (2, ())
     """
     instance(study, Study, "study")
     (definition, published), budget = contents(study), Budget(cancel=cancel)

@@ -35,14 +35,51 @@ def _read_figures(path: Path, definition: Definition) -> dict[str, Published]:
 
 @dataclass(frozen=True, repr=False)
 class Study:
-    """A study file: how to draw instances, what to run on them, and figures to compare with."""
+    """A study file: how to draw random networks, what to run on them, and figures to compare with.
+
+    Read one with `Study.load`, and run it with `run_study`.
+
+    Attributes
+    ----------
+    instances : int
+        The number of instances that the file asks for.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> with open("study.toml", "w") as file:
+    ...     print('layout = "two-clusters"', file=file)
+    ...     print('policies = ["1-stop"]', file=file)
+    ...     print("instances = 2", file=file)
+    ...     print("steps = 2000", file=file)
+    ...     print("optimum = { max_demand_points = 0 }", file=file)
+    >>> study = mdpsolve.Study.load("study.toml")
+    >>> study
+    Study(layout='two-clusters', instances=2)
+    """
 
     _definition: Definition
     _published: dict[str, Published]
 
     @classmethod
     def load(cls, path: PathLike) -> Study:
-        """Read a study file, and the file of published figures that it names."""
+        """Read a TOML study file, and the file of published figures that it names, if any.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to read.
+
+        Returns
+        -------
+        Study
+            The study, ready for `run_study`.
+
+        Raises
+        ------
+        InputError
+            If either file cannot be read or is invalid.
+        """
         with about(path):
             definition, published = parse(Definition, read_toml(path)), {}
             ranges = definition.generator
@@ -69,7 +106,36 @@ class Study:
         return self._definition.instances
 
     def instance(self, index: int) -> Network:
-        """The network with this index, counted from 0."""
+        """Draw one of the study's networks. The same index always gives the same network.
+
+        Parameters
+        ----------
+        index : int
+            The instance's number, counted from 0.
+
+        Returns
+        -------
+        Network
+            The model that `run_study` uses for that instance.
+
+        Raises
+        ------
+        InputError
+            If ``index`` is not a whole number from 0.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> with open("study.toml", "w") as file:
+        ...     print('layout = "two-clusters"', file=file)
+        ...     print('policies = ["1-stop"]', file=file)
+        ...     print("instances = 2", file=file)
+        ...     print("steps = 2000", file=file)
+        ...     print("optimum = { max_demand_points = 0 }", file=file)
+        >>> study = mdpsolve.Study.load("study.toml")
+        >>> study.instance(0).is_stable
+        True
+        """
         return draw(self._definition, whole(index, "the instance's index")).network
 
     def __repr__(self) -> str:

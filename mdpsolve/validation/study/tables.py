@@ -1,7 +1,5 @@
 """The tables of the paper's section 4, from a study's records, beside the published figures."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

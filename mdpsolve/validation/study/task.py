@@ -1,7 +1,5 @@
 """The work on one instance. Apart from timings, its record depends on the definition alone."""
 
-from __future__ import annotations
-
 import time
 from typing import Any
 

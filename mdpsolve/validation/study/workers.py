@@ -3,8 +3,6 @@
 Each runner yields records as they finish, and None now and then while it waits.
 """
 
-from __future__ import annotations
-
 import multiprocessing
 import os
 import signal
