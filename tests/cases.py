@@ -64,7 +64,8 @@ def networks(draw, points=(1, 3), stages=3, phases=3, loads=(0.2, 0.5, 0.7), uni
         share = draw(st.sampled_from([0.5, 1.0])) * load / size
         arrival = round(share / sum(1 / rate for rate in service), 4)
         demand_points.append(point(number + 1, arrival, service, draw(RATES), number % 2))
-    return Network(demand_points, edges, switching_rate=draw(RATES))
+    rate, used = draw(RATES), any(edge.rate is None for edge in edges)
+    return Network(demand_points, edges, switching_rate=rate if used else None)
 
 
 @st.composite

@@ -17,8 +17,8 @@ _DECIMAL = r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*"
 _NUMBER = re.compile(f"{_DECIMAL}(?:/{_DECIMAL})?")
 
 
-def positive(value: object, field: str) -> float:
-    """Read a rate or a cost: a number, or text such as ``"0.5"`` or ``"1/3"``."""
+def positive(value: object, field: str, *, zero: bool = False) -> float:
+    """Read a number, or text such as ``"0.5"`` or ``"1/3"``. With ``zero`` it may be 0."""
     if value is None:
         raise InputError(f"{field} is missing")
     if isinstance(value, str) and (match := _NUMBER.fullmatch(value)):
@@ -27,8 +27,12 @@ def positive(value: object, field: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         cure = f"; {COMMA_CURE}" if isinstance(value, str) and "," in value else ""
         raise InputError(f"{field} must be a number, not {value!r}{cure}")
+    if zero and value == 0:
+        return 0.0
     if not 0 < value < float("inf"):  # type: ignore[operator]
-        raise InputError(f"{field} must be positive and finite, not {value}")
+        raise InputError(
+            f"{field} must be {'0 or more' if zero else 'positive'} and finite, not {value}"
+        )
     if value < SMALLEST or not value <= LARGEST:
         raise InputError(
             f"{field} must lie between {SMALLEST:g} and {LARGEST:g}; choose other units"

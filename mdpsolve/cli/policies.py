@@ -27,7 +27,7 @@ def _print_performance(result: Evaluation | Simulation) -> None:
     print("\nServer: " + ", ".join(f"{share:.1%} {name}" for name, share in shares.items()) + "\n")
     rows = (
         [name, *(f"{x:.5g}" for x in rest)]
-        for name, *rest in map(dataclasses.astuple, result.queues)
+        for name, *rest, _ in map(dataclasses.astuple, result.queues)
     )
     output.print_table([("Queue", "Mean jobs", "Time in system", "Waiting time"), *rows])
 

@@ -56,6 +56,7 @@ def _keep(result: SearchResult, folder: Path, extent: list[Any]) -> Finding:
     """Write a counterexample under a name that is not in use."""
     from mdpsolve._core.files import about, write_text
     from mdpsolve.models.network.model_file import model_text, to_table
+    from mdpsolve.models.network.network import description
 
     found = result.finding
     if result.counterexample is None:
@@ -65,8 +66,7 @@ def _keep(result: SearchResult, folder: Path, extent: list[Any]) -> Finding:
     with about(folder):
         folder.mkdir(parents=True, exist_ok=True)
     comment = textwrap.fill(f"A counterexample to {found.name}; {found.evidence['summary']}.", 96)
-    small = result.counterexample
-    write_text(path, model_text(to_table(small.demand_points, small.stages, small.edges), comment))
+    write_text(path, model_text(to_table(description(result.counterexample)), comment))
     return replace(_with_replay(found, path, extent), model=str(path))
 
 

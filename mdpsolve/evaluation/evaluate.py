@@ -28,7 +28,7 @@ from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling.policy import Polling
 from mdpsolve.policies.polling.potential import PollingPotential
 from mdpsolve.simulation import runs
-from mdpsolve.simulation.performance import QueueMeans, TimeShares, queue_means
+from mdpsolve.simulation.performance import CostParts, QueueMeans, TimeShares, queue_means
 from mdpsolve.simulation.runs import most_jobs
 from mdpsolve.solvers.bellman.operator import Bounds
 
@@ -105,6 +105,7 @@ class Evaluation(Cost):
     growing_queues: tuple[str, ...] = ()
     queues: tuple[QueueMeans, ...] = field(default=(), repr=False)
     shares: TimeShares | None = field(default=None, repr=False)
+    costs: CostParts | None = field(default=None, repr=False)
 
     @property
     def diverging(self) -> bool:
@@ -128,15 +129,19 @@ def _measure(network: Network, found: PolicyChain, blank: Evaluation) -> _Measur
     queue = np.minimum(found.nodes, len(network.demand_points) - 1)
     staying = found.actions == found.nodes
     serving = staying & (found.nodes == queue) & (found.jobs[found.vectors, queue] > 0)
-    jobs, admitted = shares @ found.jobs, shares @ (1 - found.blocked)
+    model, jobs = dynamics(network), shares @ found.jobs
+    full, blocked = shares @ (found.jobs == model.capacities), shares @ found.blocked
+    switching = law @ model.graph.cost_rates[found.nodes, found.actions]
+    parts = jobs @ model.holding_costs, switching, full @ (model.arrival_rates * model.loss_costs)
     result = replace(
         blank,
-        average_cost=float(jobs @ network.holding_costs),
+        average_cost=float(sum(parts)),
+        costs=CostParts(*map(float, parts)),
         states=len(law),
-        queues=queue_means(dynamics(network), jobs, network.arrival_rates * admitted),
+        queues=queue_means(model, jobs, np.minimum(full + blocked, 1)),
         shares=TimeShares(*(float(law @ part) for part in (serving, ~staying, staying & ~serving))),
     )
-    return _Measured(result, shares, shares @ found.blocked)
+    return _Measured(result, shares, blocked)
 
 
 def _on_box(
@@ -168,7 +173,7 @@ def _polling(policy: Polling, blank: Evaluation, rtol: float) -> Evaluation:
         lower=bounds.lower,
         upper=bounds.upper,
         stop=None if bounds.within(rtol) else "rounding",
-        queues=queue_means(dynamics(network), policy.mean_jobs, network.arrival_rates),
+        queues=queue_means(dynamics(network), policy.mean_jobs, 0 * network.arrival_rates),
         shares=TimeShares(load, (1 - load) * (not alone), (1 - load) * alone),
     )
 

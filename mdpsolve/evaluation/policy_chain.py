@@ -27,7 +27,7 @@ class PolicyChain(NamedTuple):
     vectors: Ints
     actions: Ints
     jobs: Ints  # by vector and queue
-    blocked: Floats  # by vector and queue: 1 where an arrival is lost
+    blocked: Floats  # by vector and queue: 1 where an arrival would leave the region, and is lost
 
 
 def memory_needed(network: Network, policy: Policy, vectors: int) -> int:
@@ -103,9 +103,11 @@ def policy_chain(network: Network, policy: Policy, region: Region, budget: Budge
     order = np.argsort(keys, kind="stable")
     numbers[codes[order]] = np.arange(len(codes))
     matrix = event_matrix(numbers[following[order]], rates[order], len(codes))
-    chain = limited(MarkovChain(matrix, explorer.table.costs[vectors[order]]), budget)
+    actions = explorer.actions[codes[order]]
+    costs = explorer.table.action_costs(codes[order] % explorer.stride, actions)
+    chain = limited(MarkovChain(matrix, costs), budget)
     jobs, _ = dynamics(network).jobs_and_phases(levels)
-    actions, blocked = explorer.actions[codes[order]], (explorer.table.above < 0).astype(float)
+    blocked = (explorer.table.above < 0).astype(float)
     return PolicyChain(
         chain, int(numbers[first[0]]), nodes[order], vectors[order], actions, jobs, blocked
     )

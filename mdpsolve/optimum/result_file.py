@@ -13,7 +13,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import PathLike
 from mdpsolve._core.schema import Table, parse
 from mdpsolve.models.network.model_file import arguments, to_table
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, description
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof.certificate import Certificate, LowerTable, UpperTable
 from mdpsolve.policies.table import ActionTable, Fallback, TablePolicy, table_of
@@ -63,7 +63,7 @@ def write_result(result: dict[str, Any], path: PathLike) -> None:
             arrays[f"{name}_values"] = table.values
     fallback = policy.fallback and dataclasses.asdict(policy.fallback)
     header = {
-        "model": to_table(network.demand_points, network.stages, network.edges),
+        "model": to_table(description(network)),
         "figures": {name: result[name] for name in _Figures.model_fields},
         "history": [dataclasses.asdict(step) for step in result["history"]],
         "fallback": fallback
@@ -78,7 +78,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
     """Read the fields of an `Optimum`."""
     with open_archive(path, _WHAT) as archive:
         header = parse(_Header, check_format(archive.header(), FORMAT, VERSION, _WHAT))
-        network = Network(**arguments(header.model))
+        network = Network(**_given(arguments(header.model)))
         fallback, lower, upper = None, None, None
         if (stored := header.fallback) is not None:
             tour, weights, slopes = map(np.array, (stored.tour, stored.weights, stored.slopes))
@@ -93,6 +93,12 @@ def read_result(path: PathLike) -> dict[str, Any]:
             upper = UpperTable(_values(archive, "upper", network, region), header.offset)
     history, proof = tuple(header.history), Certificate(lower, upper)
     return dict(header.figures, policy=policy, history=history, _certificate=proof)
+
+
+def _given(fields: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 states a switching_rate even where no edge follows it, which needs no warning."""
+    unused = all(edge.rate is not None for edge in fields["edges"])
+    return fields | {"switching_rate": None} if unused else fields
 
 
 def _region(archive: Archive, name: str, network: Network) -> Region:

@@ -3,19 +3,20 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from mdpsolve._core import defaults
-from mdpsolve._core.arrays import Floats, Ints, frozen
+from mdpsolve._core.arrays import Bools, Floats, Ints, frozen
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.divergence import diverging
 from mdpsolve._core.notebook import Shown
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.policy import Policy
-from mdpsolve.simulation.performance import QueueMeans, TimeShares, queue_means
+from mdpsolve.simulation.performance import CostParts, QueueMeans, TimeShares, queue_means
 from mdpsolve.simulation.simulator import CHUNK, Simulator
 
 #: Few and long, so that their means are nearly independent even under heavy load.
@@ -49,6 +50,8 @@ class Simulation(Shown):
         ``mean_waiting_time`` over the run, whether or not it diverges.
     shares : TimeShares
         The server's shares of the run spent ``serving``, ``switching`` and ``idling``.
+    costs : CostParts
+        The run's average in parts: ``holding``, ``switching`` and ``losses``.
     batch_costs : numpy.ndarray
         The mean cost in each successive batch of steps. The interval is computed from these.
     steps, seed : int
@@ -77,6 +80,7 @@ class Simulation(Shown):
     seconds: float
     queues: tuple[QueueMeans, ...] = field(repr=False)
     shares: TimeShares = field(repr=False)
+    costs: CostParts = field(repr=False)
     batch_costs: Floats = field(repr=False)
     _most_jobs: Ints = field(repr=False)
 
@@ -97,28 +101,49 @@ def half_width(samples: Floats) -> float:
     return float(stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / np.sqrt(len(samples)))
 
 
-def _growing(
-    network: Network, means: Floats, least: Ints, steps: int, earlier: int
-) -> tuple[str, ...]:
+class _Batches(NamedTuple):
+    """By batch, the fields of a `Tally`."""
+
+    areas: Floats
+    times: Floats
+    least: Ints
+    most: Ints
+    arrived: Ints
+    lost: Ints
+    paid: Floats
+
+    @property
+    def means(self) -> Floats:
+        """The mean jobs, by batch and queue."""
+        return self.areas / self.times.sum(axis=1)[:, None]
+
+    def far_from_empty(self, batches: int) -> Bools:
+        """By queue, and last for all: whether it kept jobs in the last batches, yet never filled."""
+        free = np.append(~self.lost.any(axis=0), True)
+        return free & (self.least[-batches:].min(axis=0) > 0)
+
+
+def _growing(model: Dynamics, found: _Batches, steps: int, earlier: int) -> tuple[str, ...]:
     """The queues that rise through the run, stay far from empty, and outgrow chance.
 
-    ``means`` and ``least`` are by batch and queue. Chance alone moves a queue by about the square
-    root of its arrivals. The total is tested too, since unstable queues may take turns to empty.
+    Chance alone moves a queue by about the square root of its arrivals. The total is tested too,
+    since unstable queues may take turns to empty.
     """
+    means = found.means * ~found.lost.any(axis=0)  # a queue that has filled can grow no further
     means = np.column_stack([means, means.sum(axis=1)])
     quarters = np.array([part.mean(axis=0) for part in np.array_split(means, 4)])
-    rates = np.append(network.arrival_rates, network.arrival_rates.sum())
-    noise = np.sqrt(rates * steps / network.uniformization_rate)
+    rates = np.append(model.arrival_rates, model.arrival_rates.sum())
+    noise = np.sqrt(rates * steps / model.uniformization_rate)
     # The first quarter's mean dates from an eighth of the way in, or later after earlier steps.
     rise, growth = quarters[-1] - quarters[0], steps / (steps + 8 * earlier)
-    growing = diverging(quarters, growth, noise) & (least[len(least) // 2 :].min(axis=0) > 0)
-    if not growing[:-1].any() and (growing[-1] or not network.is_stable):
+    growing = diverging(quarters, growth, noise) & found.far_from_empty(BATCHES // 2)
+    if not growing[:-1].any() and (growing[-1] or not model.is_stable):
         growing[np.argmax(rise[:-1])] = True
-    return tuple(network.nodes[queue] for queue in np.flatnonzero(growing[:-1]))
+    return tuple(model.nodes[queue] for queue in np.flatnonzero(growing[:-1]))
 
 
-def _batches(simulator: Simulator, lengths: list[int], budget: Budget) -> list[Any] | None:
-    """By batch: the areas, times, least and most jobs. None if the budget runs out."""
+def _batches(simulator: Simulator, lengths: list[int], budget: Budget) -> _Batches | None:
+    """The last `BATCHES` of these lengths, or None if the budget runs out."""
     batches, tally = [], simulator.tally
     for length in lengths:
         simulator.clear()
@@ -126,10 +151,8 @@ def _batches(simulator: Simulator, lengths: list[int], budget: Budget) -> list[A
             simulator.advance(min(CHUNK, length - first))
             if budget.exhausted():
                 return None
-        batches.append(
-            [part.copy() for part in (tally.areas, tally.times, tally.least, tally.most)]
-        )
-    return [np.array(part[-BATCHES:]) for part in zip(*batches, strict=True)]
+        batches.append([getattr(tally, name).copy() for name in _Batches._fields])
+    return _Batches(*(np.array(part[-BATCHES:]) for part in zip(*batches, strict=True)))
 
 
 def run(
@@ -145,18 +168,19 @@ def run(
     lengths = [(steps + batch) // BATCHES for batch in range(BATCHES)]
     if (found := _batches(simulator, [warm_up, *lengths], budget)) is None:
         return None
-    areas, times, least, most = found
-    means, jobs = areas / times.sum(axis=1)[:, None], areas.sum(axis=0) / times.sum()
-    costs, average = means @ network.holding_costs, float(jobs @ network.holding_costs)
-    growing, seconds = _growing(network, means, least, steps, warm_up), budget.seconds - began
-    if steps < DECISIVE_STEPS and (growing or least[-2:, :-1].min(axis=0).any()):
+    model, durations = dynamics(network), found.times.sum(axis=1)
+    lumps = np.column_stack([found.paid, found.lost @ model.loss_costs]) * model.uniformization_rate
+    parts = np.column_stack([found.areas @ model.holding_costs, lumps])
+    costs, average = parts.sum(axis=1) / durations, float(parts.sum() / durations.sum())
+    growing, seconds = _growing(model, found, steps, warm_up), budget.seconds - began
+    if steps < DECISIVE_STEPS and (growing or found.far_from_empty(2)[:-1].any()):
         # A queue that has stopped emptying may be growing slowly, or only of late. A longer sequel
         # gives the verdict.
         length = max(SEQUEL * steps // BATCHES, min(steps, SEQUEL_BATCH))
-        if (found := _batches(simulator, [length] * BATCHES, budget)) is None:
+        if (sequel := _batches(simulator, [length] * BATCHES, budget)) is None:
             return None
-        later = found[0] / found[1].sum(axis=1)[:, None]
-        growing = _growing(network, later, found[2], BATCHES * length, warm_up + steps)
+        growing = _growing(model, sequel, BATCHES * length, warm_up + steps)
+    lost = found.lost.sum(axis=0) / np.maximum(found.arrived.sum(axis=0), 1)
     return Simulation(
         policy=policy.name,
         average_cost=None if growing else average,
@@ -166,10 +190,11 @@ def run(
         steps=steps,
         seed=seed,
         seconds=seconds,
-        queues=queue_means(dynamics(network), jobs, network.arrival_rates),
-        shares=TimeShares(*(times.sum(axis=0) / times.sum()).tolist()),
+        queues=queue_means(model, found.areas.sum(axis=0) / durations.sum(), lost),
+        shares=TimeShares(*(found.times.sum(axis=0) / durations.sum()).tolist()),
+        costs=CostParts(*(parts.sum(axis=0) / durations.sum()).tolist()),
         batch_costs=frozen(costs),
-        _most_jobs=most.max(axis=0)[:-1],
+        _most_jobs=found.most.max(axis=0)[:-1],
     )
 
 

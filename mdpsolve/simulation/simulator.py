@@ -33,7 +33,9 @@ class Chances(NamedTuple):
     arrivals: Floats  # cumulative, by queue
     services: Floats  # by queue, and the phases that its first job has done
     switches: Floats  # by node and node
+    switch_costs: Floats  # by node and node
     phase_counts: Ints
+    capacities: Ints
     forgets: bool
     key_bits: int  # bits for each level in a cache key; 0 for no cache
 
@@ -48,6 +50,9 @@ class Tally(NamedTuple):
     most: Ints
     areas: Floats  # by queue: the integral of its jobs
     times: Floats  # by activity
+    arrived: Ints  # by queue
+    lost: Ints  # by queue
+    paid: Floats  # one number: the cost of switching
     cache: Ints  # by slot: a state's tag, and its action
 
 
@@ -103,9 +108,12 @@ def _advance(rule: Any, model: Chances, tally: Tally, draws: Floats, lengths: Fl
         if draw < arriving:
             for other in range(size):
                 queue += draw >= model.arrivals[other]
-            levels[queue] += model.phase_counts[queue]
-            change = 1
+            change = int(jobs[queue] < model.capacities[queue])
+            levels[queue] += change * model.phase_counts[queue]
+            tally.arrived[queue] += 1
+            tally.lost[queue] += 1 - change
         elif draw < limit and activity == SWITCHING:
+            tally.paid[0] += model.switch_costs[node, action]
             node = action
         elif draw < limit:
             queue = node
@@ -145,7 +153,9 @@ class Simulator:
             arrivals=np.cumsum(model.arrival_rates) * step,
             services=services * step,
             switches=model.graph.rates * step,
+            switch_costs=model.graph.costs,
             phase_counts=model.phase_counts,
+            capacities=model.capacities,
             forgets=self._policy.forgets_after_job,
             key_bits=0 if self._policy.remembers else bits,
         )
@@ -157,6 +167,9 @@ class Simulator:
             most=np.zeros(size + 1, np.int64),
             areas=np.zeros(size),
             times=np.zeros(3),
+            arrived=np.zeros(size, np.int64),
+            lost=np.zeros(size, np.int64),
+            paid=np.zeros(1),
             cache=np.zeros(2**CACHE_BITS, np.int64),
         )
 
@@ -164,7 +177,8 @@ class Simulator:
         """Forget the statistics, and keep the state."""
         tally = self.tally
         tally.least[:] = tally.most[:] = tally.jobs
-        tally.areas[:] = tally.times[:] = 0
+        for part in (tally.areas, tally.times, tally.arrived, tally.lost, tally.paid):
+            part[:] = 0
 
     def advance(self, steps: int) -> None:
         """Take some steps. Keep to about `CHUNK`, so that Python gets a turn between calls."""

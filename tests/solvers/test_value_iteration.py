@@ -3,8 +3,10 @@ import pytest
 
 from mdpsolve import MDP
 from mdpsolve._core.budget import Budget
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.models.spaces.transitions import Transitions
 from mdpsolve.solvers.bellman import sparse_operator
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
@@ -21,7 +23,10 @@ def tight(bounds):
 
 def operators():
     network = load("detour")
-    return [NetworkOperator(network, Region.box([10, 10])), SparseOperator(network.to_mdp(10))]
+    return [
+        NetworkOperator(dynamics(network), Region.box([10, 10])),
+        SparseOperator(network.to_mdp(10)),
+    ]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -31,14 +36,19 @@ def test_every_method_works_on_every_operator(method, which):
     found = method(operator, tight, Budget())
     assert found.stop is None
     assert found.bounds[:2] == pytest.approx([optimum] * 2, rel=2e-8)
-    assert operator.chain(operator.greedy(found.values)).gain == pytest.approx(optimum, rel=2e-8)
+    assert operators()[1].chain(operator.greedy(found.values)).gain == pytest.approx(
+        optimum, rel=2e-8
+    )
     assert method(operator, tight, Budget(), found.values).sweeps <= 1 < found.sweeps
 
 
 def test_both_operators_give_the_same_hitting_times():
     free, stored = operators()
     actions = free.greedy(gauss_seidel(free, tight, Budget()).values)
-    one, other = (operator.chain(actions).hitting([0]) for operator in (free, stored))
+    table = actions.reshape(free.shape)
+    aims = np.array([np.take(free.model.graph.actions(v), row) for v, row in enumerate(table)])
+    one, other = Transitions(free.model, free.region).chain(aims), stored.chain(actions)
+    one, other = one.hitting([0]), other.hitting([0])
     assert one.time == pytest.approx(other.time)
     assert one.cost == pytest.approx(other.cost)
 

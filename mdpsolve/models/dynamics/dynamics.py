@@ -14,7 +14,7 @@ from mdpsolve._core.arrays import Floats, Ints, frozen
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import label
 from mdpsolve.models.dynamics.graph import Graph
-from mdpsolve.models.dynamics.queue import Queue
+from mdpsolve.models.dynamics.queue import UNLIMITED, Queue
 
 #: Loads that sum to exactly 1 in decimals can fall this far short of it in floating point.
 LOAD_ROUNDING = 1e-14
@@ -34,7 +34,16 @@ class Dynamics:
         #: ρ_i, by queue.
         self.loads = self.arrival_rates / self.service_rates
         self.traffic_intensity = math.fsum(self.loads)
-        self.is_stable = self.traffic_intensity < 1 - LOAD_ROUNDING
+        self.capacities = self.each(lambda queue: queue.capacity)
+        self.loss_costs = self.each(lambda queue: queue.loss_cost)
+        #: By queue: whether it has a capacity, and its greatest level.
+        self.buffered, self.tops = self.capacities < UNLIMITED, self.capacities * self.phase_counts
+        #: The load of the queues that cannot turn jobs away.
+        self.unlimited_load = math.fsum(self.loads[~self.buffered])
+        self.is_stable = self.unlimited_load < 1 - LOAD_ROUNDING
+        #: What this network has that the paper's model does not.
+        extras = {"switching costs": graph.costs.any(), "finite buffers": self.buffered.any()}
+        self.extras = [name for name, present in extras.items() if present]
         #: The greatest rate of a service phase or a switch.
         self.fastest_rate = float(max(graph.rates.max(), *(q.phase_rates.max() for q in queues)))
         self.uniformization_rate = float(self.arrival_rates.sum() + self.fastest_rate)
@@ -56,8 +65,10 @@ class Dynamics:
         return np.column_stack(list(map(figure, self.queues, levels.T)))
 
     def after_arrival(self, levels: Ints, queue: int) -> Ints:
-        """The level vectors after a job arrives."""
-        return levels + self.phase_counts * (np.arange(len(self.queues)) == queue)
+        """The level vectors after a job arrives. A full queue stays as it is."""
+        after, own = levels.copy(), self.queues[queue]
+        after[:, queue] += own.step * ~own.is_full(levels[:, queue])
+        return after
 
     def after_service(self, levels: Ints, queue: int) -> Ints:
         """The level vectors after a phase of service. An empty queue stays empty."""
@@ -81,8 +92,9 @@ class Dynamics:
     def require_stable(self) -> None:
         """Raise unless some policy keeps the queues finite."""
         if not self.is_stable:
+            which = " of the queues without a capacity" * bool(self.buffered.any())
             raise InputError(
-                f"demand_points: the traffic intensity is ρ = {self.traffic_intensity:.6g} "
+                f"demand_points: the traffic intensity{which} is ρ = {self.unlimited_load:.6g} "
                 "(the sum of arrival_rate / service_rate), and no policy is stable unless "
-                "ρ < 1. A fixed truncation can still be solved, with solve --truncate M"
+                "ρ < 1. Give queues a capacity, or solve a fixed truncation, with solve --truncate M"
             )

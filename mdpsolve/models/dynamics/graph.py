@@ -12,10 +12,16 @@ TIE = 1e-12
 
 
 class Graph:
-    """``rates[v, w]`` is the switching rate from node v to node w, or 0 without an edge."""
+    """``rates[v, w]`` is the switching rate from node v to node w, or 0 without an edge.
 
-    def __init__(self, rates: Floats) -> None:
-        self.rates = frozen(rates)
+    ``costs[v, w]`` is paid when that switch completes.
+    """
+
+    def __init__(self, rates: Floats, costs: Floats) -> None:
+        self.rates, self.costs = frozen(rates), frozen(costs)
+        #: The cost per unit of time of trying to switch.
+        self.cost_rates = frozen(rates * costs)
+        self.one_way = not np.array_equal(rates > 0, rates.T > 0)
         sources, targets = np.nonzero(rates)
         #: The neighbours of v, in node order, are ``targets[starts[v] : starts[v + 1]]``.
         self.starts = offsets(np.bincount(sources, minlength=len(rates)))
@@ -31,7 +37,7 @@ class Graph:
         return [node, *self.neighbours(node).tolist()]
 
     def unreachable(self) -> Ints:
-        """The nodes with no path to the first."""
+        """The nodes that no edges join to the first, in either direction."""
         _, component = csgraph.connected_components(csr_array(self.rates))
         return np.flatnonzero(component != component[0])
 
@@ -49,7 +55,9 @@ class Graph:
 
     @cached_property
     def next_hops(self) -> Ints:
-        """The first neighbour of v, in node order, on a quickest path to w; v itself if v = w."""
+        """The first neighbour of v, in node order, on a quickest path to w; v itself if v = w,
+        or if there is no path.
+        """
         times = self.travel_times
         hops = np.zeros(times.shape, np.int64)
         for node in range(len(times)):
@@ -62,8 +70,21 @@ class Graph:
                 hops[node] = np.where(
                     closer.any(axis=0), near[closer.argmax(axis=0)], self._trees[1][:, node]
                 )
-            hops[node, node] = node
+            hops[node, np.isinf(times[node])] = hops[node, node] = node
         return frozen(hops)
+
+    def along(self, amounts: Floats, targets: int) -> Floats:
+        """By node and each of the first ``targets`` nodes, the sum over the quickest path's edges.
+
+        ``amounts`` is by the node that an edge leaves, and the target.
+        """
+        totals, columns = np.zeros((len(self.rates), targets)), np.arange(targets)
+        hops = self.next_hops[:, :targets]
+        ahead = hops, columns
+        totals[:] = np.where(hops == np.arange(len(hops))[:, None], 0, amounts)
+        for _ in range(len(hops).bit_length()):  # each step doubles the edges that are summed
+            totals, ahead = totals + totals[ahead], (ahead[0][ahead], columns)
+        return totals
 
     def path(self, source: int, target: int) -> list[int]:
         """The nodes of the quickest path, both ends included."""

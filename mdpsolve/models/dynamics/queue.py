@@ -8,7 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import Bools, Floats, Ints
+
+#: A capacity that no queue reaches, and whose levels still fit in 64 bits.
+UNLIMITED = 10**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +23,19 @@ class Queue:
     phase_rates: Floats
     #: One over the mean service time.
     service_rate: float
+    #: The most jobs present, or `UNLIMITED`; and the cost of each arrival that finds so many.
+    capacity: int
+    loss_cost: float
 
     @property
     def step(self) -> int:
         """The levels that an arrival adds. A phase of service takes one away."""
         return len(self.phase_rates)
+
+    @property
+    def full_level(self) -> int:
+        """The least level at which the queue is full."""
+        return (self.capacity - 1) * self.step + 1
 
     @property
     def progress(self) -> Floats:
@@ -36,9 +47,14 @@ class Queue:
         """The jobs present, the one in progress included."""
         return -(-levels // self.step)
 
+    def is_full(self, levels: Ints) -> Bools:
+        """Whether an arrival would be lost."""
+        return levels >= self.full_level
+
     def cost(self, levels: Ints) -> Floats:
-        """The cost per unit of time."""
-        return self.holding_cost * self.jobs(levels)
+        """The cost per unit of time, of holding the jobs and of losing arrivals."""
+        losses = self.arrival_rate * self.loss_cost * self.is_full(levels)
+        return self.holding_cost * self.jobs(levels) + losses
 
     def phase_rate(self, levels: Ints) -> Floats:
         """The rate of the current phase while the server stays here; 0 in an empty queue."""

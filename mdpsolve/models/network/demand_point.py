@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.fields import label, listed, positive
+from mdpsolve._core.fields import label, listed, positive, whole
 
 MAX_PHASES = 100
+MAX_CAPACITY = 10**9
 
 
 @dataclass(frozen=True, init=False)
@@ -31,6 +32,11 @@ class DemandPoint:
         ``service_rate`` is then one over the mean service time.
     cluster : str or int, optional
         The point's group. Only the stratified heuristic reads it.
+    capacity : int, optional
+        The most jobs that can be present, the one in service included. By default there is no
+        limit. A job that finds the queue full is lost.
+    loss_cost : float, default 0
+        The cost of each lost job.
 
     Raises
     ------
@@ -52,6 +58,8 @@ class DemandPoint:
     service_phases: tuple[float, ...]
     holding_cost: float
     cluster: str | None
+    capacity: int | None
+    loss_cost: float
 
     def __init__(
         self,
@@ -62,6 +70,8 @@ class DemandPoint:
         service_rate: float | None = None,
         service_phases: Sequence[float] | None = None,
         cluster: str | int | None = None,
+        capacity: int | None = None,
+        loss_cost: float = 0.0,
     ) -> None:
         name = label(name, "a demand point's name")
         where = f"demand point {name!r}:"
@@ -74,7 +84,13 @@ class DemandPoint:
             if not 1 <= len(rates) <= MAX_PHASES:
                 raise InputError(f"{where} service_phases must list 1 to {MAX_PHASES} rates")
             phases = tuple(positive(rate, f"{where} service_phases") for rate in rates)
+        if isinstance(capacity, float) and capacity.is_integer():
+            capacity = int(capacity)
+        if capacity is not None and whole(capacity, f"{where} capacity", 1) > MAX_CAPACITY:
+            raise InputError(f"{where} capacity must be at most 1e9; leave it out for no limit")
         self.__dict__.update(
+            capacity=None if capacity is None else int(capacity),
+            loss_cost=positive(loss_cost, f"{where} loss_cost", zero=True),
             name=name,
             arrival_rate=positive(arrival_rate, f"{where} arrival_rate"),
             service_phases=phases,

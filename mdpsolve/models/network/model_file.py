@@ -1,24 +1,25 @@
 """The TOML model file. Its schema checks the shape, and `Network` checks the values."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
 from typing import Any
 
 from pydantic import Field, model_validator
 
 from mdpsolve._core.schema import Table, parse
 from mdpsolve.models.network.demand_point import DemandPoint
+from mdpsolve.models.network.description import Description
 from mdpsolve.models.network.edges import Edge
 
 
 class _Point(Table):
     name: Any
     arrival_rate: Any
-    holding_cost: Any
     service_rate: Any = None
     service_phases: Any = None
+    holding_cost: Any
     cluster: Any = None
+    capacity: Any = None
+    loss_cost: Any = 0.0
 
     @classmethod
     def hint(cls, key: str) -> str:
@@ -33,6 +34,9 @@ class _Edge(Table):
     target: Any = Field(alias="to")
     rate: Any = None
     reverse_rate: Any = None
+    cost: Any = None
+    reverse_cost: Any = None
+    one_way: Any = False
 
     @model_validator(mode="before")
     @classmethod
@@ -46,6 +50,7 @@ class _Edge(Table):
 
 class _Model(Table):
     switching_rate: Any = None
+    switching_cost: Any = None
     stages: list[Any] | None = None
     edges: list[_Edge] = Field(default_factory=list)
     demand_points: list[_Point]
@@ -62,32 +67,38 @@ def arguments(table: Any) -> dict[str, Any]:
     return dict(model, demand_points=points, edges=[Edge(**dict(edge)) for edge in model.edges])
 
 
-def to_table(
-    points: Sequence[DemandPoint], stages: Sequence[str], edges: Sequence[Edge]
-) -> dict[str, Any]:
+def _edge_entry(edge: Edge, rate: float | None) -> Any:
+    """A pair of names, or a table of what the defaults do not already say."""
+    entry = _Edge.model_construct(**vars(edge)).model_dump(by_alias=True, exclude_defaults=True)
+    for field in ("rate", "cost"):
+        if field in entry and entry.get(f"reverse_{field}") == entry[field]:
+            del entry[f"reverse_{field}"]
+    if rate is not None:
+        del entry["rate"]
+    return entry if len(entry) > 2 else [edge.source, edge.target]
+
+
+def _point_entry(point: DemandPoint) -> dict[str, Any]:
+    fields = vars(point).copy()
+    if len(point.service_phases) == 1:
+        fields["service_rate"] = fields.pop("service_phases")[0]
+    else:
+        fields["service_phases"] = list(point.service_phases)
+    return {name: fields[name] for name in _Point.model_fields if fields.get(name)}
+
+
+def to_table(network: Description) -> dict[str, Any]:
     """The inverse of `arguments`, in plain lists and dictionaries."""
-    table: dict[str, Any] = {}
-    for rate, _ in Counter(edge.rate for edge in edges).most_common(1):
-        table["switching_rate"] = rate
-    table["stages"] = list(stages)
-    table["edges"] = [
-        [edge.source, edge.target]
-        if edge.rate == edge.reverse_rate == table["switching_rate"]
-        else _Edge.model_construct(**vars(edge)).model_dump(by_alias=True)
-        for edge in edges
-    ]
-    table["demand_points"] = []
-    for point in points:
-        entry: dict[str, Any] = {"name": point.name, "arrival_rate": point.arrival_rate}
-        if len(point.service_phases) == 1:
-            entry["service_rate"] = point.service_rate
-        else:
-            entry["service_phases"] = list(point.service_phases)
-        entry["holding_cost"] = point.holding_cost
-        if point.cluster is not None:
-            entry["cluster"] = point.cluster
-        table["demand_points"].append(entry)
-    return table
+    rates = {edge.rate for edge in network.edges}
+    shared = rates.pop() if len(rates) == 1 else None  # a rate that all edges have is said once
+    table = {
+        "switching_rate": shared or network.switching_rate,
+        "switching_cost": network.switching_cost,
+        "stages": None if network.stages is None else list(network.stages),
+        "edges": [_edge_entry(edge, shared) for edge in network.edges],
+        "demand_points": list(map(_point_entry, network.demand_points)),
+    }
+    return {key: value for key, value in table.items() if value is not None}
 
 
 def model_text(table: dict[str, Any], comment: str = "") -> str:

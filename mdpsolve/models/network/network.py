@@ -6,8 +6,9 @@ Nodes are numbered in *node order*: demand points as listed, then intermediate s
 from __future__ import annotations
 
 import os
+import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -15,12 +16,13 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.fields import label, listed, positive, whole
+from mdpsolve._core.fields import label, listed, positive
 from mdpsolve._core.files import about, read_toml, write_text
 from mdpsolve.models.dynamics.dynamics import Dynamics
-from mdpsolve.models.dynamics.queue import Queue
+from mdpsolve.models.dynamics.queue import UNLIMITED, Queue
 from mdpsolve.models.network.demand_point import DemandPoint
-from mdpsolve.models.network.edges import Edge, completed, connect, implied_stages
+from mdpsolve.models.network.description import Description
+from mdpsolve.models.network.edges import Edge, cleaned, completed, connect, implied_stages
 from mdpsolve.models.network.networkx_graph import networkx_arguments
 
 if TYPE_CHECKING:
@@ -43,9 +45,11 @@ class Network:
     demand_points : iterable of DemandPoint
         The queues.
     edges : iterable of Edge or of pairs of names, optional
-        The two-way links between nodes.
+        The links between nodes. Every node must be able to reach every demand point.
     switching_rate : float, optional
         The rate (τ) of crossing an edge that has no rate of its own.
+    switching_cost : float, optional
+        What is paid on crossing an edge that has no cost of its own. By default, nothing.
     stages : iterable of str or int, optional
         The names of the stages. By default, every other name in ``edges`` is a stage.
 
@@ -60,7 +64,7 @@ class Network:
     traffic_intensity : float
         The load (ρ): the share of time that a stable system spends serving.
     is_stable : bool
-        Whether ρ < 1, so that some policy keeps unlimited queues stable.
+        Whether some policy keeps the queues finite: the load of those without a capacity is below 1.
     uniformization_rate : float
         The greatest total rate of events (1/Δ).
 
@@ -69,6 +73,11 @@ class Network:
     InputError
         If a name is repeated or unknown, an edge has no valid rate, the graph is not connected,
         or there are more than 250 demand points or 1,000 nodes.
+
+    Warns
+    -----
+    UserWarning
+        If a default, or a ``loss_cost``, has no effect. To change a network, use `replace`.
 
     Examples
     --------
@@ -93,6 +102,7 @@ class Network:
     uniformization_rate: float = field(compare=False)
     is_stable: bool = field(compare=False)
     _dynamics: Dynamics = field(compare=False)
+    _description: Description = field(compare=False)
 
     def __init__(
         self,
@@ -100,6 +110,7 @@ class Network:
         edges: Iterable[Edge | Sequence[str | int]] = (),
         *,
         switching_rate: float | None = None,
+        switching_cost: float | None = None,
         stages: Iterable[str | int] | None = None,
     ) -> None:
         points = tuple(listed(demand_points, "demand_points"))
@@ -111,27 +122,39 @@ class Network:
             raise InputError("demand_points must hold DemandPoint values")
         if switching_rate is not None:
             switching_rate = positive(switching_rate, "switching_rate")
-        links = tuple(completed(edge, switching_rate) for edge in listed(edges, "edges"))
+        if switching_cost is not None:
+            switching_cost = positive(switching_cost, "switching_cost", zero=True)
+        given = tuple(map(cleaned, listed(edges, "edges")))
+        links = tuple(completed(edge, switching_rate, switching_cost) for edge in given)
         names = [point.name for point in points]
-        if stages is None:
-            stages = implied_stages(links, names)
-        others = tuple(label(stage, "stages: a name") for stage in listed(stages, "stages"))
+        implied = implied_stages(links, names) if stages is None else listed(stages, "stages")
+        others = tuple(label(stage, "stages: a name") for stage in implied)
         nodes = (*names, *others)
         if len(nodes) > MAX_NODES:
             raise InputError(f"the network has {len(nodes)} nodes; the limit is {MAX_NODES}")
         for name in (name for name, count in Counter(nodes).items() if count > 1):
             raise InputError(f"the name {name!r} is repeated among demand_points and stages")
         queues = [
-            Queue(p.arrival_rate, p.holding_cost, np.array(p.service_phases), p.service_rate)
+            Queue(
+                p.arrival_rate,
+                p.holding_cost,
+                np.array(p.service_phases),
+                p.service_rate,
+                p.capacity or UNLIMITED,
+                p.loss_cost,
+            )
             for p in points
         ]
-        model = Dynamics(nodes, queues, connect(links, nodes))
+        model = Dynamics(nodes, queues, connect(links, nodes, len(points)))
+        kept = None if stages is None and not others else others
+        described = Description(points, given, switching_rate, switching_cost, kept)
+        for _, message in described.unused():
+            warnings.warn(message, stacklevel=2)
         shown = {
             name: value for name, value in vars(model).items() if name in Network.__annotations__
         }
-        self.__dict__.update(
-            shown, demand_points=points, stages=others, edges=links, _dynamics=model
-        )
+        self.__dict__.update(shown, demand_points=points, stages=others, edges=links)
+        self.__dict__.update(_dynamics=model, _description=described.tidied())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Network:
@@ -168,7 +191,7 @@ class Network:
             return Network(**arguments(read_toml(path)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the network to a TOML model file, atomically. `load` reads it back.
+        """Write the network to a TOML model file, atomically, with an edge to a line.
 
         Parameters
         ----------
@@ -182,7 +205,7 @@ class Network:
         """
         from mdpsolve.models.network.model_file import model_text, to_table
 
-        write_text(path, model_text(to_table(self.demand_points, self.stages, self.edges)))
+        write_text(path, model_text(to_table(self._description)))
 
     @classmethod
     def from_networkx(cls, graph: Any, *, switching_rate: float | None = None) -> Network:
@@ -192,8 +215,8 @@ class Network:
         ----------
         graph : networkx.Graph or networkx.DiGraph
             A node with `DemandPoint`'s fields as attributes is a demand point, and any other is
-            a stage. An edge may carry a ``rate``. Use a ``DiGraph``, with both directions of
-            each edge, for rates that depend on direction.
+            a stage. An edge may carry a ``rate``. It may carry a ``cost``. In a ``DiGraph`` these depend on
+            direction, and an edge with none back must carry ``one_way=True``.
         switching_rate : float, optional
             The rate (τ) of edges without their own. By default, the graph's attribute of
             that name.
@@ -206,7 +229,7 @@ class Network:
         Raises
         ------
         InputError
-            If the graph has parallel or one-way edges, or does not describe a valid network.
+            If the graph has parallel edges, or does not describe a valid network.
 
         Examples
         --------
@@ -220,13 +243,79 @@ class Network:
         """
         return Network(**networkx_arguments(graph, switching_rate))
 
-    def to_mdp(self, truncate: int, *, augmented: bool = False) -> MDP:
+    def replace(
+        self,
+        *,
+        switching_rate: float | None = None,
+        switching_cost: float | None = None,
+        switching_speed: float | None = None,
+        load: float | None = None,
+        demand_points: Mapping[Any, Mapping[str, Any]] | None = None,
+        edges: Mapping[tuple[Any, Any], Mapping[str, Any]] | None = None,
+    ) -> Network:
+        """Make a changed copy. The changes apply in the order in which they are listed here.
+
+        Parameters
+        ----------
+        switching_rate, switching_cost : float, optional
+            The rate (τ), or the cost, of the edges that have none of their own. If every edge
+            has its own, they are all replaced.
+        edges : dict, optional
+            From a pair of names to new fields of that `Edge`, whose ``rate`` and ``cost`` are from
+            the first name to the second. The way back changes with them if it was the same.
+        switching_speed : float, optional
+            A factor for every edge's rates: 2 halves all the changeover times.
+        demand_points : dict, optional
+            From a name to new fields of that `DemandPoint`. A ``service_rate`` scales its phases.
+        load : float, optional
+            The load (ρ), which is reached by scaling all the arrival rates.
+
+        Returns
+        -------
+        Network
+            The changed network. This one stays as it is.
+
+        Raises
+        ------
+        InputError
+            If a name or a field is unknown, or the changed network is not valid.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+        >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+        >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+        >>> busy = network.replace(load=0.9, demand_points={"b": {"capacity": 5}})
+        >>> busy.arrival_rates.round(3).tolist(), busy.demand_points[1].capacity
+        ([0.6, 0.3], 5)
+        >>> network.replace(edges={("a", "b"): {"cost": 4}}).edges[0].cost
+        4.0
+        """
+        new = self._description
+        if switching_rate is not None:
+            new = new.with_default("rate", positive(switching_rate, "switching_rate"))
+        if switching_cost is not None:
+            new = new.with_default("cost", positive(switching_cost, "switching_cost", zero=True))
+        new = new.with_edges({} if edges is None else edges)
+        new = new._replace(edges=tuple(map(cleaned, new.edges))).tidied()
+        if switching_speed is not None:
+            new = new.with_speed(positive(switching_speed, "switching_speed"))
+        new = new.with_points({} if demand_points is None else demand_points)
+        if load is not None:
+            new = new.with_load(positive(load, "load"))
+        return Network(**new._asdict())
+
+    def to_mdp(
+        self, truncate: int | Sequence[int] | Mapping[str, int] | None, *, augmented: bool = False
+    ) -> MDP:
         """Write the network out as a finite, uniformized MDP.
 
         Parameters
         ----------
-        truncate : int
-            The most jobs in each queue. An arrival at a full queue is lost.
+        truncate : int, sequence, dict or None
+            The most jobs in every queue, or in each, in order or by name. An arrival beyond that
+            is lost, at no cost. A queue with a capacity needs no limit, so None may do.
         augmented : bool, default False
             Add to the state the variable w of the paper's appendix A (`State.last_emptied`).
 
@@ -251,8 +340,9 @@ class Network:
         (32, State(node='a', jobs=(0, 0)))
         """
         from mdpsolve.models.spaces.matrices import box_mdp
+        from mdpsolve.models.spaces.state_space import truncation
 
-        return box_mdp(self._dynamics, whole(truncate, "truncate"), augmented)
+        return box_mdp(self._dynamics, truncation(self._dynamics, truncate), augmented)
 
     def node_index(self, node: str | int) -> int:
         """Find a node's position in node order: the demand points, and then the stages.
@@ -293,3 +383,8 @@ class Network:
 def dynamics(network: Network) -> Dynamics:
     """A network's rates, moves and costs, which is how the rest of the package sees it."""
     return network._dynamics  # noqa: SLF001
+
+
+def description(network: Network) -> Description:
+    """A network as its user gave it."""
+    return network._description  # noqa: SLF001

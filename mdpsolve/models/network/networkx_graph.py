@@ -28,21 +28,29 @@ def networkx_arguments(graph: Any, switching_rate: float | None) -> dict[str, An
                     raise InputError(f"node {node!r}: unknown attribute {key!r}{hint}")
             stages.append(name(node))
             continue
-        fields = {field: data.get(field) for field in (*_POINT_FIELDS, "cluster")}
+        fields = {field: data.get(field) for field in (*_POINT_FIELDS, "cluster", "capacity")}
+        fields["loss_cost"] = data.get("loss_cost", 0.0)
         points.append(DemandPoint(name(node), **fields))
     if switching_rate is None:
         switching_rate = graph.graph.get("switching_rate")
     edges, seen = [], set()
-    for source, target, rate in graph.edges(data="rate"):
+    for source, target, data in graph.edges(data=True):
         if (target, source) in seen:
             continue
         seen.add((source, target))
+        ends, rate, cost = (name(source), name(target)), data.get("rate"), data.get("cost")
         if not graph.has_edge(target, source):
-            raise InputError(f"edges: {source!r} to {target!r} has no edge back")
-        back = graph.edges[target, source].get("rate", switching_rate)
-        if back is None and rate is not None:
+            if not data.get("one_way"):
+                raise InputError(
+                    f"edges: {source!r} to {target!r} has no edge back; add one, or set one_way=True"
+                )
+            edges.append(Edge(*ends, rate, cost=cost, one_way=True))
+            continue
+        back = graph.edges[target, source]
+        back_rate = back.get("rate", None if rate is None else switching_rate)
+        if back_rate is None and rate is not None:
             raise InputError(f"edges: {target!r} to {source!r} has no rate")
-        edges.append(Edge(name(source), name(target), rate, back))
+        edges.append(Edge(*ends, rate, back_rate, cost, back.get("cost", cost and 0.0)))
     return dict(  # noqa: C408
         demand_points=points, edges=edges, switching_rate=switching_rate, stages=stages
     )

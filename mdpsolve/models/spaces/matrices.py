@@ -8,14 +8,20 @@ from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.model import MDP
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.models.spaces.state_space import StateSpace, box_region, box_size, describe_box
+from mdpsolve.models.spaces.state_space import (
+    Limits,
+    StateSpace,
+    box_region,
+    box_size,
+    describe_box,
+)
 from mdpsolve.models.spaces.transitions import Transitions, event_matrix
 
 #: Peak bytes for each possible transition while `box_mdp` runs.
 BYTES_PER_ENTRY = 40
 
 
-def box_mdp(model: Dynamics, truncate: int, augmented: bool) -> MDP:
+def box_mdp(model: Dynamics, truncate: Limits, augmented: bool) -> MDP:
     """See `Network.to_mdp`."""
     queues, graph, step = len(model.queues), model.graph, 1 / model.uniformization_rate
     copies, width = queues if augmented else 1, queues + 2
@@ -37,7 +43,10 @@ def box_mdp(model: Dynamics, truncate: int, augmented: bool) -> MDP:
             columns[lines, :-1], rates = table.events(states, np.full(vectors, action))
             columns[lines, -1], chances[lines, :-1] = states, rates * step
             chances[lines, -1] = (model.fastest_rate - rates[:, -1]) * step
-            costs[lines], labels[lines] = table.costs, model.nodes[action]
+            costs[lines], labels[lines] = (
+                table.costs + graph.cost_rates[node, action],
+                model.nodes[action],
+            )
     counts = np.repeat(counts, vectors)
     if augmented:
         columns = _with_last_emptied(model, region, columns, counts)

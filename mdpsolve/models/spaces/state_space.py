@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from mdpsolve._core.budget import format_count
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import listed, whole
 from mdpsolve.models.dynamics.dynamics import Dynamics
+from mdpsolve.models.dynamics.queue import UNLIMITED
 from mdpsolve.models.spaces.region import Region
 
 
@@ -71,30 +72,65 @@ def levels_of(model: Dynamics, jobs: Sequence[int], phases: Sequence[int] | None
             raise InputError(
                 f"{field} needs {size} counts, one for each demand point, not {len(values)}"
             )
-    levels = []
+    levels: list[int] = []
     for name, length, count, finished in zip(
         model.nodes, model.phase_counts.tolist(), counts, done, strict=False
     ):
         where = f"at {name!r}"
         if whole(count, f"jobs {where}") > 10**12:
             raise InputError(f"jobs {where} must be at most 1e12")
+        if count > (most := model.capacities[len(levels)]):
+            raise InputError(f"jobs {where}: {count} is more than its capacity, {most}")
         if whole(finished, f"phases {where}") >= (length if count else 1):
             raise InputError(f"phases {where}: no job there can have finished {finished}")
         levels.append(int(count) * length - int(finished))
     return np.array(levels, np.int64)
 
 
-def box_size(model: Dynamics, truncate: int) -> int:
-    """The number of level vectors with at most ``truncate`` jobs in each queue."""
-    return math.prod(truncate * count + 1 for count in model.phase_counts.tolist())
+#: The most jobs in every queue, or in each.
+Limits = int | tuple[int, ...]
 
 
-def box_region(model: Dynamics, truncate: int) -> Region:
+def truncation(model: Dynamics, truncate: Any) -> Limits:
+    """Read a limit for all queues, or for each in order or by name. A capacity serves as one."""
+    names = model.nodes[: len(model.queues)]
+    if truncate is None or isinstance(truncate, Mapping):
+        limits = dict(enumerate(model.capacities.tolist()))
+        for name, limit in (truncate or {}).items():
+            if (queue := model.node_index(name)) >= len(names):
+                raise InputError(f"truncate: {name!r} is a stage, and has no queue")
+            limits[queue] = whole(limit, f"truncate for {names[queue]!r}")
+        for queue in (queue for queue, limit in limits.items() if limit == UNLIMITED):
+            raise InputError(f"truncate: {names[queue]!r} has no capacity, and so needs a limit")
+        return tuple(limits.values())
+    if isinstance(truncate, str) or not isinstance(truncate, Iterable) or not np.ndim(truncate):  # type: ignore[arg-type]
+        return whole(truncate, "truncate")
+    if len(given := list(truncate)) != len(names):
+        raise InputError(
+            f"truncate needs one limit, or {len(names)}, one for each demand point, not {len(given)}"
+        )
+    return truncation(model, dict(zip(names, given, strict=True)))
+
+
+def box_jobs(model: Dynamics, truncate: Limits) -> list[int]:
+    """The most jobs in each queue, within its capacity."""
+    limits = truncate if isinstance(truncate, tuple) else (truncate,) * len(model.queues)
+    pairs = zip(limits, model.capacities.tolist(), strict=True)
+    return [limit if most == UNLIMITED else min(limit, most) for limit, most in pairs]
+
+
+def box_size(model: Dynamics, truncate: Limits) -> int:
+    """The number of level vectors within a truncation."""
+    pairs = zip(box_jobs(model, truncate), model.queues, strict=True)
+    return math.prod(jobs * queue.step + 1 for jobs, queue in pairs)
+
+
+def box_region(model: Dynamics, truncate: Limits) -> Region:
     """Those vectors."""
-    return Region.box(truncate * model.phase_counts)
+    return Region.box(box_jobs(model, truncate) * model.phase_counts)
 
 
-def describe_box(model: Dynamics, truncate: int, copies: int = 1) -> str:
+def describe_box(model: Dynamics, truncate: Limits, copies: int = 1) -> str:
     """The size of a box, to begin a message about a limit."""
     states = copies * len(model.nodes) * box_size(model, truncate)
     return f"truncate: {truncate} gives {format_count(states)} states"

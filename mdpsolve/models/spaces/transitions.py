@@ -15,13 +15,13 @@ class Transitions:
 
     def __init__(self, model: Dynamics, region: Region) -> None:
         self.model, self.size, self.levels = model, region.size, region.vectors()
-        #: By vector and queue, the vector after an arrival (-1 if it is lost), and after service.
+        #: By vector and queue, the vector after an arrival (-1 outside the region), and after service.
         self.above, self.below = (
             np.column_stack([region.index(after(self.levels, q)) for q in range(len(model.queues))])
             for after in (model.after_arrival, model.after_service)
         )
         self._phase_rates = model.at(Queue.phase_rate, self.levels)
-        #: By vector.
+        #: By vector, apart from switching.
         self.costs = model.at(Queue.cost, self.levels).sum(axis=1)
 
     def events(self, states: Ints, actions: Ints) -> tuple[Ints, Floats]:
@@ -37,11 +37,16 @@ class Transitions:
         rates[at, -1] = self._phase_rates[vectors[at], nodes[at]]
         return following, rates
 
+    def action_costs(self, states: Ints, actions: Ints) -> Floats:
+        """The cost per unit of time."""
+        nodes, vectors = np.divmod(states, self.size)
+        return self.costs[vectors] + self.model.graph.cost_rates[nodes, actions]
+
     def chain(self, actions: Ints) -> MarkovChain:
         """The chain of ``actions``, which are by node and vector."""
-        following, rates = self.events(np.arange(actions.size), actions.ravel())
+        choices = np.arange(actions.size), actions.ravel()
         return MarkovChain(
-            event_matrix(following, rates, actions.size), np.tile(self.costs, len(actions))
+            event_matrix(*self.events(*choices), actions.size), self.action_costs(*choices)
         )
 
     def regrets(self, values: Floats, node: int, vectors: Ints) -> Floats:
@@ -49,7 +54,8 @@ class Transitions:
         states, flat, drifts = node * self.size + vectors, values.ravel(), []
         for action in self.model.graph.actions(node):
             following, rates = self.events(states, np.full(len(states), action))
-            drifts.append(rates[:, -1] * (flat[following[:, -1]] - flat[states]))
+            drift = rates[:, -1] * (flat[following[:, -1]] - flat[states])
+            drifts.append(drift + self.model.graph.cost_rates[node, action])
         return np.array(drifts) - np.min(drifts, axis=0)
 
 

@@ -17,7 +17,7 @@ from mdpsolve._core.notebook import Several, Shown
 from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.layouts import complete_graph, two_clusters
 from mdpsolve.models.network.model_file import arguments, to_table
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, description
 from mdpsolve.validation.claims.finding import Finding, Subject, finding
 from mdpsolve.validation.claims.verification import (
     CLAIMS,
@@ -105,7 +105,7 @@ def sample(claim: str, rng: np.random.Generator) -> Network:
 
 
 def _table(network: Network) -> dict[str, Any]:
-    return to_table(network.demand_points, network.stages, network.edges)
+    return {"stages": []} | to_table(description(network))
 
 
 def _smaller_graphs(table: dict[str, Any]) -> Iterator[dict[str, Any]]:
