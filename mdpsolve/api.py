@@ -11,7 +11,7 @@ from mdpsolve._core.budget import Budget, Progress, checked
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.model import MDP
 from mdpsolve.models.events.model import EventModel
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, dynamics
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -53,7 +53,7 @@ def _scoped(solution: Solution, problem: MDP | EventModel) -> Solution:
 def solve(
     problem: Network,
     *,
-    truncate: int | None = None,
+    truncate: int | Sequence[int] | Mapping[str, int] | None = None,
     rtol: float | None = None,
     time_limit: float | None = None,
     max_memory: int | str | None = None,
@@ -84,7 +84,7 @@ def solve(
 def solve(
     problem: Network | MDP | EventModel,
     *,
-    truncate: int | Mapping[str, int] | None = None,
+    truncate: int | Sequence[int] | Mapping[str, int] | None = None,
     discount: float | None = None,
     discount_rate: float | None = None,
     horizon: int | None = None,
@@ -203,7 +203,11 @@ def solve(
         from mdpsolve.optimum.solve import solve_network
 
         _refuse_for_network(options)
-        result = solve_network(problem, truncate, rtol, budget)  # type: ignore[arg-type]
+        result = solve_network(problem, truncate, rtol, budget)
+        if dynamics(problem).extras:
+            from mdpsolve.evaluation.evaluate import with_parts
+
+            result = with_parts(result, budget)
     else:
         from mdpsolve.models.events.growth import solve_events
         from mdpsolve.solvers.criteria import Question, solve_mdp
@@ -221,7 +225,7 @@ def evaluate(
     problem: Network,
     policy: PolicySpec,
     *,
-    truncate: int | None = None,
+    truncate: int | Sequence[int] | Mapping[str, int] | None = None,
     rtol: float | None = None,
     time_limit: float | None = None,
     max_memory: int | str | None = None,
@@ -251,7 +255,7 @@ def evaluate(
     problem: Network | MDP | EventModel,
     policy: Any,
     *,
-    truncate: int | Mapping[str, int] | None = None,
+    truncate: int | Sequence[int] | Mapping[str, int] | None = None,
     discount: float | None = None,
     discount_rate: float | None = None,
     horizon: int | None = None,
@@ -351,7 +355,7 @@ def evaluate(
         from mdpsolve.evaluation.evaluate import evaluate_network
 
         _refuse_for_network(options)
-        result = evaluate_network(problem, policy, truncate, rtol, budget)  # type: ignore[arg-type]
+        result = evaluate_network(problem, policy, truncate, rtol, budget)
     else:
         from mdpsolve.solvers.criteria import Question, evaluate_mdp
 

@@ -1,6 +1,7 @@
 """Models for the tests: the bundled ones, small hand-made ones, and generated ones."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +67,24 @@ def networks(draw, points=(1, 3), stages=3, phases=3, loads=(0.2, 0.5, 0.7), uni
         demand_points.append(point(number + 1, arrival, service, draw(RATES), number % 2))
     rate, used = draw(RATES), any(edge.rate is None for edge in edges)
     return Network(demand_points, edges, switching_rate=rate if used else None)
+
+
+@st.composite
+def plants(draw, points=(1, 3), capacities=(None, 1, 2, 4), loads=(0.3, 0.6), phases=2):
+    """Networks with switching costs, one-way edges and finite buffers."""
+    base, prices = draw(networks(points, stages=2, phases=phases)), st.sampled_from([0, 0.5, 4])
+    edges = [replace(edge, cost=draw(prices), reverse_cost=draw(prices)) for edge in base.edges]
+    if len(base.nodes) > 2 and draw(st.booleans()):
+        ring = zip(base.nodes, np.roll(base.nodes, -1).tolist(), strict=True)
+        edges = [Edge(a, b, draw(RATES), cost=draw(prices), one_way=True) for a, b in ring]
+        edges.append(Edge("entrance", base.nodes[1], 1.0, one_way=True))  # never returned to
+    changes = {
+        name: {"capacity": capacity, "loss_cost": 5 * draw(prices)}
+        for name in base.nodes[: len(base.demand_points)]
+        if (capacity := draw(st.sampled_from(capacities)))
+    }
+    network = Network(base.demand_points, edges)
+    return network.replace(demand_points=changes, load=draw(st.sampled_from(loads)))
 
 
 @st.composite

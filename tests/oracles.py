@@ -8,29 +8,35 @@ from scipy import optimize, sparse
 
 
 def written_out(network, truncate):
-    """{(node, levels): {action: (cost, {next state: rate})}}, straight from the paper."""
-    points = network.demand_points
-    rates = {}
+    """{(node, levels): {action: (cost, {next state: rate})}}, straight from the definitions."""
+    points, links = network.demand_points, {}
     for edge in network.edges:
-        rates[edge.source, edge.target] = edge.rate
-        rates[edge.target, edge.source] = edge.reverse_rate
+        links[edge.source, edge.target] = edge.rate, edge.cost or 0
+        if not edge.one_way:
+            links[edge.target, edge.source] = edge.reverse_rate, edge.reverse_cost or 0
     counts = [len(point.service_phases) for point in points]
+    limits = truncate if isinstance(truncate, list) else [truncate] * len(points)
+    limits = [min(limit, p.capacity or limit) for limit, p in zip(limits, points, strict=True)]
     model = {}
     for node in network.nodes:
-        for x in itertools.product(*(range(truncate * k + 1) for k in counts)):
+        for x in itertools.product(
+            *(range(m * k + 1) for m, k in zip(limits, counts, strict=True))
+        ):
             jobs = [(level + k - 1) // k for level, k in zip(x, counts, strict=True)]
             cost = sum(p.holding_cost * n for p, n in zip(points, jobs, strict=True))
             arrivals, service = {}, {}
             for i, point in enumerate(points):
-                if jobs[i] < truncate:
+                if jobs[i] < limits[i]:
                     arrivals[node, (*x[:i], x[i] + counts[i], *x[i + 1 :])] = point.arrival_rate
+                if jobs[i] == point.capacity:
+                    cost += point.arrival_rate * point.loss_cost
                 if point.name == node and x[i]:
                     done = jobs[i] * counts[i] - x[i]
                     service[node, (*x[:i], x[i] - 1, *x[i + 1 :])] = point.service_phases[done]
             model[node, x] = {node: (cost, arrivals | service)}
-            for (source, target), rate in rates.items():
+            for (source, target), (rate, price) in links.items():
                 if source == node:
-                    model[node, x][target] = (cost, arrivals | {(target, x): rate})
+                    model[node, x][target] = (cost + rate * price, arrivals | {(target, x): rate})
     return model
 
 

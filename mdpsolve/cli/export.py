@@ -1,7 +1,7 @@
 """``mdpsolve export``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -17,8 +17,13 @@ def export(
         Option(metavar="FILE", help="A matrix as .npz (SciPy) or .drn (Storm); a policy as .csv."),
     ],
     truncate: Annotated[
-        int, Option(metavar="M", help="Write the states with at most M jobs in each queue.")
-    ],
+        str | None,
+        Option(
+            metavar="M",
+            help="Write the states with at most M jobs in each queue; or 8,4,6; or a=8,b=4. "
+            "A queue with a capacity needs no limit.",
+        ),
+    ] = None,
     augmented: Annotated[
         bool, Option("--augmented", help="Add the variable w of the paper's appendix A.")
     ] = False,
@@ -37,19 +42,23 @@ def export(
     """
     from mdpsolve._core.files import about, check_writable
     from mdpsolve.mdp.formats.npz import check_suffix
+    from mdpsolve.models.network.network import dynamics
+    from mdpsolve.models.spaces.state_space import truncation
 
     network = mdpsolve.Network.load(model)
+    with about(model):
+        limits: Any = truncation(dynamics(network), options.limits(truncate))
     check_writable(out, model, policy or model)
     if policy is not None or out.suffix.lower() == ".csv":
         if out.suffix.lower() != ".csv" or augmented:
             raise InputError(f"{out}: a policy is written as .csv, and without --augmented")
         with output.monitor(cancellable=False) as monitor:
             rule = options.policy_for(network, policy or "optimal", monitor)
-            states = choices = mdpsolve.make_policy(network, rule).to_csv(out, max_jobs=truncate)
+            states = choices = mdpsolve.make_policy(network, rule).to_csv(out, max_jobs=limits)
     else:
         check_suffix(out)
         with about(model):
-            mdp = network.to_mdp(truncate, augmented=augmented)
+            mdp = network.to_mdp(limits, augmented=augmented)
         mdp.save(out)
         states, choices = mdp.state_count, mdp.choice_count
     if as_json:

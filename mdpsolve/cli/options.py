@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Context, Option
 
@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 Model = Annotated[Path, Argument(metavar="MODEL", help="A model file (TOML).", show_default=False)]
 Truncate = Annotated[
-    int | None, Option(metavar="M", help="Allow at most M jobs in each queue, as the paper does.")
+    str | None,
+    Option(
+        metavar="M",
+        help="Allow at most M jobs in each queue, as the paper does; or 8,4,6; or a=8,b=4.",
+    ),
 ]
 Rtol = Annotated[
     float | None,
@@ -51,6 +55,20 @@ def counts(text: str, flag: str) -> list[int]:
         return [int(part) for part in text.strip("()[] ").replace(",", " ").split()]
     except ValueError:
         raise InputError(f"{flag} must be whole numbers, as in 1,0,4, not {text!r}") from None
+
+
+def limits(text: str | None) -> Any:
+    """Read ``--truncate``: one limit, one for each queue, or some by name."""
+    if text is not None and "=" in text:
+        pairs = [part.rpartition("=") for part in text.split(",")]
+        numbers = counts(",".join(number for _, _, number in pairs), "--truncate")
+        if len({name for name, _, _ in pairs}) != len(numbers):
+            raise InputError(
+                f"--truncate needs one limit for each name, as in a=8,b=4, not {text!r}"
+            )
+        return dict(zip((name for name, _, _ in pairs), numbers, strict=False))
+    found = None if text is None else counts(text, "--truncate")
+    return found[0] if found and len(found) == 1 else found
 
 
 def refuse_unused(context: Context, flags: Container[str], case: str) -> None:

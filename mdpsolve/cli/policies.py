@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -10,10 +12,10 @@ from typer import Option
 import mdpsolve
 from mdpsolve._core import defaults
 from mdpsolve.cli import options, output
-from mdpsolve.cli.solve import cost_rows
+from mdpsolve.cli.solve import cost_rows, parts_text
 
 if TYPE_CHECKING:
-    from mdpsolve import Evaluation, Simulation
+    from mdpsolve import Evaluation, Network, Simulation
 
 
 def _growth(queues: tuple[str, ...]) -> str:
@@ -21,15 +23,31 @@ def _growth(queues: tuple[str, ...]) -> str:
 
 
 def _print_performance(result: Evaluation | Simulation) -> None:
-    if result.shares is None or result.growing_queues:
+    if result.shares is None or result.costs is None or result.growing_queues:
         return
-    shares = dataclasses.asdict(result.shares)
-    print("\nServer: " + ", ".join(f"{share:.1%} {name}" for name, share in shares.items()) + "\n")
-    rows = (
-        [name, *(f"{x:.5g}" for x in rest)]
-        for name, *rest, _ in map(dataclasses.astuple, result.queues)
-    )
-    output.print_table([("Queue", "Mean jobs", "Time in system", "Waiting time"), *rows])
+    shares, digits = dataclasses.asdict(result.shares), 3 if hasattr(result, "seed") else 4
+    print("\nServer: " + ", ".join(f"{share:.1%} {name}" for name, share in shares.items()))
+    if result.costs.switching or result.costs.losses:
+        print(f"Cost: {parts_text(result.costs, digits)}")
+    rows = [
+        [name, *(f"{x:.5g}" if math.isfinite(x) else "none" for x in rest), f"{lost:.2%}"]
+        for name, *rest, lost in map(dataclasses.astuple, result.queues)
+    ]
+    columns = 4 + any(row[-1] != f"{0:.2%}" for row in rows)
+    header = ["Queue", "Mean jobs", "Time in system", "Waiting time", "Lost"]
+    print()
+    output.print_table(row[:columns] for row in (header, *rows))
+
+
+def _note_blind(network: Network, names: Iterable[str], as_json: bool) -> None:
+    """Say which built-in heuristics take no account of a part of the model."""
+    from mdpsolve.models.network.network import dynamics
+    from mdpsolve.policies.registry import built_in
+
+    blind, extras = [name for name in names if built_in(name)], dynamics(network).extras
+    if blind and extras:
+        who = f"{blind[0]} ignores" if len(blind) == 1 else "the heuristics ignore"
+        (output.warn if as_json else print)(f"Note: {who} {' and '.join(extras)} when deciding.")
 
 
 def decide(
@@ -62,6 +80,7 @@ def decide(
     with output.monitor(cancellable=False) as monitor:
         rule = mdpsolve.make_policy(network, options.policy_for(network, policy, monitor))
         decision = rule.decide(at, counts, phases=done, target=target)
+    _note_blind(network, [rule.name], as_json)
     if as_json:
         return output.print_json(decision.to_dict())
     stays = network.node_index(decision.action) == here
@@ -103,7 +122,7 @@ def evaluate(
             result = mdpsolve.evaluate(
                 network,
                 options.policy_for(network, policy),
-                truncate=truncate,
+                truncate=options.limits(truncate),
                 rtol=rtol,
                 time_limit=time_limit,
                 max_memory=max_memory,
@@ -111,10 +130,11 @@ def evaluate(
                 cancel=monitor.cancel,
                 allow_partial=True,
             )
+    _note_blind(network, [result.policy], as_json)
     if as_json:
         output.print_json(result.to_dict())
     else:
-        output.print_table([("Policy", result.policy), *cost_rows(result, "Cost")])
+        output.print_table([("Policy", result.policy), *cost_rows(result, "Cost", network)])
         _print_performance(result)
     if result.growing_queues:
         output.warn(f"warning: {_growth(result.growing_queues)}")
@@ -142,6 +162,7 @@ def simulate(
         rule = options.policy_for(network, policy, monitor)
         monitor.say("simulating")
         result = mdpsolve.simulate(network, rule, steps=steps, seed=seed, warm_up=warm_up)
+    _note_blind(network, [result.policy], as_json)
     if as_json:
         return output.print_json(result.to_dict())
     cost = f"none; {_growth(result.growing_queues)}"
@@ -186,6 +207,7 @@ def compare(
                 progress=monitor.progress,
             )
     best = result.optimal
+    _note_blind(network, (entry.policy for entry in result.policies), as_json)
     if not best.converged:
         output.warn("warning: the optimum is out of reach, so no gaps are given")
     if as_json:
@@ -205,4 +227,12 @@ def compare(
         *rows,
     ]
     paired_runs = any(entry.half_width for entry in result.policies)
-    return output.print_table(row[: 4 + paired_runs] for row in table)
+    table = [row[: 4 + paired_runs] for row in table]
+    if best.costs is not None:
+        table[0] += ["Holding", "Switching", "Losses"]
+        for row, costs in zip(
+            table[1:], [best.costs, *(e.costs for e in result.policies)], strict=True
+        ):
+            known = costs is not None and row[1] != "unknown"
+            row += [f"{part:.3g}" for part in vars(costs).values()] if known else [""] * 3
+    return output.print_table(table)

@@ -14,13 +14,16 @@ from mdpsolve.cli import options, output
 if TYPE_CHECKING:
     from mdpsolve import MDP, Network, Optimum, Solution
     from mdpsolve.optimum.result import Cost
+    from mdpsolve.simulation.performance import CostParts
 
 
-def cost_rows(result: Cost, title: str) -> list[tuple[str, str]]:
+def cost_rows(result: Cost, title: str, network: Network) -> list[tuple[str, str]]:
     """The lines that describe a cost."""
-    scope = (
-        "unlimited queues" if result.truncate is None else f"at most {result.truncate} jobs a queue"
-    )
+    from mdpsolve.models.spaces.state_space import describe_limits
+
+    finite = any(point.capacity for point in network.demand_points)
+    scope = "no truncation" if finite else "unlimited queues"
+    scope = scope if result.truncate is None else describe_limits(result.truncate)
     width = result.relative_width
     kind = "exact" if width is not None and width < 1e-9 else "estimate"
     cost = "none" if result.average_cost is None else f"{result.average_cost:.7g} ({kind}; {scope})"
@@ -32,12 +35,24 @@ def cost_rows(result: Cost, title: str) -> list[tuple[str, str]]:
     return [*rows, ("Effort", f"{result.states:,} states, {result.seconds:.2f} s")]
 
 
+def parts_text(costs: CostParts, digits: int) -> str:
+    """A cost's parts, in words."""
+    return ", ".join(f"{part:.{digits}g} for {name}" for name, part in vars(costs).items())
+
+
 def _print_optimum(result: Optimum, model: Path) -> None:
     network = result.network
     counts = {"demand point": len(network.demand_points), "stage": len(network.stages)}
     size = ", ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
     about = f"{model}: {size}, load {network.traffic_intensity:.3g}"
-    output.print_table([("Model", about), *cost_rows(result, "Optimal cost")])
+    output.print_table([("Model", about), *cost_rows(result, "Optimal cost", network)])
+    if result.costs is not None:
+        print(f"\nThe policy pays about {parts_text(result.costs, 3)}")
+    points = zip(network.demand_points, result.queues, strict=False)
+    if lost := [
+        f"{queue.lost_share:.2%} at {queue.name}" for point, queue in points if point.capacity
+    ]:
+        print(output.plain(f"Jobs lost: {', '.join(lost)}"))
 
 
 def _print_solution(result: Solution, model: Path) -> None:
@@ -112,7 +127,7 @@ def solve(
         with about(model):
             result = mdpsolve.solve(
                 problem,
-                truncate=truncate,
+                truncate=options.limits(truncate),
                 discount=discount,
                 horizon=horizon,
                 goal=None if goal is None else options.counts(goal, "--goal"),

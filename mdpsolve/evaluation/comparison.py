@@ -11,7 +11,7 @@ from mdpsolve._core.budget import Budget, Progress, real
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded, whole
 from mdpsolve._core.notebook import Shown
-from mdpsolve.evaluation.evaluate import evaluate_policy
+from mdpsolve.evaluation.evaluate import Evaluation, evaluate_policy, with_parts
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.models.network.network import Network, dynamics
@@ -20,6 +20,7 @@ from mdpsolve.optimum.solve import solve_network
 from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling.policy import Polling
 from mdpsolve.simulation import runs
+from mdpsolve.simulation.performance import CostParts, QueueMeans
 
 #: With more demand points, a policy's chain takes far longer than a simulation.
 MAX_EXACT_QUEUES = 4
@@ -44,6 +45,8 @@ class Entry:
     excess_half_width: float | None = None
     diverging: bool = False
     growing_queues: tuple[str, ...] = ()
+    costs: CostParts | None = None
+    queues: tuple[QueueMeans, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,9 @@ class Comparison(Shown):
 def default_policies(network: Network) -> Iterator[str]:
     """The built-in policies that differ from each other on this network."""
     size = len(network.demand_points)
+    if (network.arrival_rates >= network.service_rates).any():  # the index rules have no meaning
+        yield from ("polling", "longest-queue", "c-mu")
+        return
     for stops in range(1, min(size, 4) + 1):
         if math.perm(size, stops) <= MAX_DEFAULT_ROUTES:
             yield f"{stops}-stop"
@@ -158,10 +164,12 @@ def compare(
     share = real(time_limit, "time_limit") / 2
     if isinstance(policies, str) or (policies is not None and not len(policies)):
         raise InputError("policies must be a list of one or more policies")
-    dynamics(network).require_stable()
+    model = dynamics(network)
+    model.require_stable()
     specs = list(default_policies(network) if policies is None else policies)
     made = [None if is_optimal(spec) else make_policy(network, spec) for spec in specs]
     optimum = solve_network(network, None, None, Budget(share, max_memory, progress))
+    optimum = with_parts(optimum, Budget(share)) if model.extras else optimum
     rules: list[Policy] = [policy or optimum.policy for policy in made]
     entries = []
     simulated = [simulate(network, rule, steps=steps, seed=seed) for rule in rules]
@@ -171,14 +179,18 @@ def compare(
             Entry(rule.name, "simulated", run.average_cost, run.half_width),
             run.growing_queues,
         )
-        if isinstance(rule, Polling) or (small and not run.diverging):
+        source: Evaluation | runs.Simulation = run
+        closed = isinstance(rule, Polling) and rule.network == network and not model.buffered.any()
+        if closed or (small and not run.diverging):
             budget = Budget(share / len(rules), max_memory, progress)
             exact = evaluate_policy(network, rule, None, None, budget)
             if exact.converged or exact.growing_queues:
                 entry = Entry(
-                    rule.name, "closed-form" if exact.lower else "chain", exact.average_cost, None
+                    rule.name, "closed-form" if closed else "chain", exact.average_cost, None
                 )
-                growing = exact.growing_queues
+                growing, source = exact.growing_queues, exact
+        if not growing:
+            entry = replace(entry, costs=source.costs, queues=source.queues)
         entries.append((replace(entry, diverging=bool(growing), growing_queues=growing), run))
 
     # Comparing a simulated cost with a computed one would lose the pairing. So rank by the runs,

@@ -12,21 +12,23 @@ import numpy as np
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget, Stop, tolerance
 from mdpsolve._core.divergence import diverging
-from mdpsolve._core.fields import whole
 from mdpsolve.evaluation.policy_chain import PolicyChain, memory_needed, policy_chain
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.mdp.linear import OutOfTimeError
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces import growth
+from mdpsolve.models.spaces.boundary import is_whole
 from mdpsolve.models.spaces.region import Region, RegionTooWideError
-from mdpsolve.models.spaces.state_space import box_region, box_size, describe_box
+from mdpsolve.models.spaces.state_space import box_region, box_size, describe_box, truncation
 from mdpsolve.optimum.proof.polling_drift import polling_cost
-from mdpsolve.optimum.result import Cost
+from mdpsolve.optimum.result import Cost, Optimum
 from mdpsolve.optimum.search.certify import MAX_TABLE_QUEUES
 from mdpsolve.optimum.solve import TRUNCATED_RTOL, UNTRUNCATED_RTOL, solve_network
 from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling.policy import Polling
 from mdpsolve.policies.polling.potential import PollingPotential
+from mdpsolve.policies.table import table_of
 from mdpsolve.simulation import runs
 from mdpsolve.simulation.performance import CostParts, QueueMeans, TimeShares, queue_means
 from mdpsolve.simulation.runs import most_jobs
@@ -45,6 +47,10 @@ LOSS_EFFECT = 20
 FAR, FARTHER = 2, 4
 #: A region that loses more of some queue's arrivals than this says nothing about the true cost.
 MOST_LOST = 0.01
+#: A finite model of up to this many states is evaluated whole at once, in a second or two.
+WHOLE_STATES = 200_000
+#: A run that gives the parts of a cost to about 1%, in a fraction of a second.
+PARTS_STEPS = 4_000_000
 #: A pilot run finds the shape of the first region. One that diverges is confirmed by a longer one.
 PILOT_STEPS = (400_000, 8_000_000)
 
@@ -73,6 +79,8 @@ class Evaluation(Cost):
     queues : tuple
         For each demand point: its ``name``, ``mean_jobs``, ``mean_sojourn_time`` and
         ``mean_waiting_time``. Empty if there is no ``average_cost``.
+    costs : CostParts or None
+        The cost in parts: ``holding``, ``switching`` and ``losses``.
     shares : TimeShares or None
         The server's shares of time ``serving``, ``switching`` and ``idling``. None if there is
         no ``average_cost``.
@@ -144,14 +152,11 @@ def _measure(network: Network, found: PolicyChain, blank: Evaluation) -> _Measur
     return _Measured(result, shares, blocked)
 
 
-def _on_box(
-    network: Network, policy: Policy, blank: Evaluation, rtol: float, budget: Budget
+def _exactly(
+    network: Network, policy: Policy, region: Region, blank: Evaluation, rtol: float, budget: Budget
 ) -> Evaluation:
-    truncate = whole(blank.truncate, "truncate")
-    vectors = box_size(dynamics(network), truncate)
-    what = describe_box(dynamics(network), truncate)
-    budget.require_memory(memory_needed(network, policy, vectors), f"{what}, and evaluating them")
-    found = policy_chain(network, policy, box_region(dynamics(network), truncate), budget)
+    """The cost on a region that the question itself sets, with proven bounds."""
+    found = policy_chain(network, policy, region, budget)
     gain, error = float(found.chain.gain[found.start]), float(found.chain.gain_error[found.start])
     bounds = Bounds(max(gain - error, 0.0), gain + error)
     return replace(
@@ -165,7 +170,8 @@ def _on_box(
 
 def _polling(policy: Polling, blank: Evaluation, rtol: float) -> Evaluation:
     network = policy.network
-    bounds = polling_cost(PollingPotential(dynamics(network), network.work_costs))
+    bounds = polling_cost(potential := PollingPotential(dynamics(network), network.work_costs))
+    holding = float(network.holding_costs @ policy.mean_jobs)
     load, alone = network.traffic_intensity, len(network.demand_points) == 1
     return replace(
         blank,
@@ -173,17 +179,25 @@ def _polling(policy: Polling, blank: Evaluation, rtol: float) -> Evaluation:
         lower=bounds.lower,
         upper=bounds.upper,
         stop=None if bounds.within(rtol) else "rounding",
+        costs=CostParts(holding, potential.switching_cost, 0.0),
         queues=queue_means(dynamics(network), policy.mean_jobs, 0 * network.arrival_rates),
         shares=TimeShares(load, (1 - load) * (not alone), (1 - load) * alone),
     )
 
 
-def _next_region(region: Region, shares: Floats, seen: Floats, budget: Budget) -> Region:
+def _next_region(
+    model: Dynamics, region: Region, shares: Floats, seen: Floats, budget: Budget
+) -> Region:
     size, core = GROWTH * region.size, growth.likely_core(region, shares)
-    parts = [region, growth.fitted_simplex(SEEN_FACTOR * seen, SEEN_SHARE * size, region.axes)]
+    if box := growth.whole_box(model, 2 * size, region.axes):
+        return box
+    parts = [
+        region,
+        growth.fitted_simplex(model, SEEN_FACTOR * seen, SEEN_SHARE * size, region.axes),
+    ]
     factor = (size / core.size) ** (1 / len(seen))
     while (
-        larger := growth.union(*parts, growth.dilated(core, factor))
+        larger := growth.union(*parts, growth.dilated(model, core, factor))
     ).size < LEAST_GROWTH * region.size:
         if budget.exhausted():
             raise OutOfTimeError
@@ -192,17 +206,31 @@ def _next_region(region: Region, shares: Floats, seen: Floats, budget: Budget) -
 
 
 def _regions(
-    network: Network, policy: Policy, blank: Evaluation, seen: Floats, budget: Budget
+    network: Network, policy: Policy, blank: Evaluation, seen: Floats, rtol: float, budget: Budget
 ) -> Iterator[tuple[Region, _Measured]]:
     """The policy on ever larger regions, while they fit in memory."""
     if len(seen) > MAX_TABLE_QUEUES:
         return
-    region = growth.fitted_simplex(seen, FIRST_STATES / len(network.nodes))
+    model = dynamics(network)
+    region = growth.fitted_simplex(model, seen, FIRST_STATES / len(network.nodes))
     while memory_needed(network, policy, region.size) <= budget.max_memory:
+        if is_whole(model, region):
+            yield (
+                region,
+                _Measured(_exactly(network, policy, region, blank, rtol, budget), seen, seen),
+            )
+            return
         measured = _measure(network, policy_chain(network, policy, region, budget), blank)
         budget.report(measured.result.states, None, None)
         yield region, measured
-        region = _next_region(region, measured.shares, seen, budget)
+        region = _next_region(model, region, measured.shares, seen, budget)
+
+
+def _unlimited(network: Network, queues: tuple[str, ...]) -> tuple[str, ...]:
+    """Those of some queues that have no capacity."""
+    return tuple(
+        name for name in queues if not dynamics(network).buffered[network.node_index(name)]
+    )
 
 
 def _growing(
@@ -212,15 +240,16 @@ def _growing(
     pilot = runs.run_until_stable(network, policy, PILOT_STEPS, budget)
     if pilot is None:
         raise OutOfTimeError
-    if pilot.diverging:
-        return replace(blank, stop="diverging", growing_queues=pilot.growing_queues)
+    if endless := _unlimited(network, pilot.growing_queues):
+        return replace(blank, stop="diverging", growing_queues=endless)
     seen, best, previous = (most_jobs(pilot) + 2.0) * network.phase_counts, blank, math.inf
     # The extent and the mean jobs when a region first went well beyond what the pilot saw.
     far_tops, far_jobs = np.full(len(seen), math.inf), np.zeros(len(seen))
     with contextlib.suppress(OutOfTimeError, MemoryError, RegionTooWideError):
-        for region, (result, _, lost) in _regions(network, policy, blank, seen, budget):
+        for region, (result, _, lost) in _regions(network, policy, blank, seen, rtol, budget):
             cost = result.average_cost or 0.0
-            if abs(cost - previous) <= rtol * cost and LOSS_EFFECT * lost.max() <= rtol:
+            settled = abs(cost - previous) <= rtol * cost and LOSS_EFFECT * lost.max() <= rtol
+            if settled or result.lower is not None:
                 return result
             best = result if lost.max() <= MOST_LOST else replace(blank, states=result.states)
             jobs = np.array([queue.mean_jobs for queue in result.queues])
@@ -228,7 +257,11 @@ def _growing(
                 far_tops, far_jobs = np.maximum(region.tops, FAR * seen), jobs
             # A drift too slow for the pilot shows as a mean that keeps pace with its room.
             room = region.tops / far_tops
-            stuck = (room > FARTHER) & diverging(np.array([far_jobs, jobs]), room - 1)
+            stuck = (
+                ~dynamics(network).buffered
+                & (room > FARTHER)
+                & diverging(np.array([far_jobs, jobs]), room - 1)
+            )
             if names := tuple(network.nodes[queue] for queue in np.flatnonzero(stuck)):
                 return replace(blank, stop="diverging", growing_queues=names, states=result.states)
             previous = cost
@@ -236,18 +269,30 @@ def _growing(
 
 
 def evaluate_policy(
-    network: Network, policy: Policy, truncate: int | None, rtol: float | None, budget: Budget
+    network: Network, policy: Policy, truncate: Any, rtol: float | None, budget: Budget
 ) -> Evaluation:
     """The best result that the budget allows, whether or not it meets the tolerance."""
+    model = dynamics(network)
+    truncate = None if truncate is None else truncation(model, truncate)
     blank = Evaluation(None, None, None, truncate, None, 0, 0.0, policy.name)
     rtol = tolerance(rtol, UNTRUNCATED_RTOL if truncate is None else TRUNCATED_RTOL)
     began = budget.seconds
     try:
         if truncate is not None:
-            result = _on_box(network, policy, blank, rtol, budget)
+            needed = memory_needed(network, policy, box_size(model, truncate))
+            budget.require_memory(needed, f"{describe_box(model, truncate)}, and evaluating them")
+            result = _exactly(network, policy, box_region(model, truncate), blank, rtol, budget)
+        elif (box := growth.whole_box(model, WHOLE_STATES / len(model.nodes))) and (
+            memory_needed(network, policy, box.size) <= budget.max_memory
+        ):
+            result = _exactly(network, policy, box, blank, rtol, budget)
         else:
-            dynamics(network).require_stable()
-            if isinstance(policy, Polling) and policy.network == network:
+            model.require_stable()
+            if (
+                isinstance(policy, Polling)
+                and policy.network == network
+                and not model.buffered.any()
+            ):
                 result = _polling(policy, blank, rtol)
             else:
                 result = _growing(network, policy, blank, rtol, budget)
@@ -257,7 +302,7 @@ def evaluate_policy(
 
 
 def evaluate_network(
-    network: Network, policy: PolicySpec, truncate: int | None, rtol: float | None, budget: Budget
+    network: Network, policy: PolicySpec, truncate: Any, rtol: float | None, budget: Budget
 ) -> Evaluation:
     """`evaluate_policy` for a policy in any form. The optimal one brings its certificate's bounds."""
     if not is_optimal(policy):
@@ -270,3 +315,25 @@ def evaluate_network(
         result = replace(result, average_cost=cost, lower=optimum.lower, upper=optimum.upper)
     stop: Stop | None = optimum.stop or (result.stop if result.stop == "diverging" else None)
     return replace(result, stop=stop, seconds=budget.seconds)
+
+
+def with_parts(optimum: Optimum, budget: Budget) -> Optimum:
+    """The same result, with what its policy pays for switching and losses if the model has any.
+
+    They come from the policy's chain on its table where that is small, and else from a simulation.
+    """
+    network, policy, region = optimum.network, optimum.policy, table_of(optimum.policy).region
+    found: Evaluation | runs.Simulation | None = None
+    if (
+        region
+        and region.size * len(network.nodes) <= WHOLE_STATES
+        and (optimum.converged or optimum.truncate is not None)
+    ):
+        with contextlib.suppress(OutOfTimeError):
+            blank = Evaluation(None, None, None, None, None, 0, 0.0, policy.name)
+            found = _measure(network, policy_chain(network, policy, region, budget), blank).result
+    if found is None and optimum.truncate is None:
+        found = runs.run(network, policy, PARTS_STEPS, 0, Budget())
+    if found is None:
+        return optimum
+    return replace(optimum, costs=found.costs, queues=found.queues, seconds=budget.seconds)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,9 +12,11 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.notebook import Several, Shown
 from mdpsolve.mdp.figures import Scope
 from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.models.spaces.state_space import Limits
 from mdpsolve.optimum.proof.certificate import Certificate, Claim
 from mdpsolve.optimum.proof.recheck import Condition, conditions
 from mdpsolve.policies.table import TablePolicy, table_of
+from mdpsolve.simulation.performance import CostParts, QueueMeans
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,7 @@ class Cost(Shown):
     average_cost: float | None
     lower: float | None
     upper: float | None
-    truncate: int | None
+    truncate: Limits | None
     stop: Stop | None
     states: int
     seconds: float
@@ -76,6 +79,11 @@ class Optimum(Cost):
         A policy that costs at most ``upper``.
     network : Network
         The model that was solved.
+    costs : CostParts or None
+        With switching costs or buffers, an estimate of what the policy pays for ``holding``,
+        ``switching`` and ``losses``. None if all the cost is for holding, or for a huge box.
+    queues : tuple of QueueMeans
+        Beside ``costs``, each queue's mean jobs, times and ``lost_share``.
     history : tuple of Progress
         The bounds after each region of states that was solved.
     truncate : int or None
@@ -109,6 +117,16 @@ class Optimum(Cost):
     policy: TablePolicy = field(repr=False)
     history: tuple[Progress, ...] = field(repr=False)
     _certificate: Certificate = field(repr=False)
+    costs: CostParts | None = field(default=None, repr=False)
+    queues: tuple[QueueMeans, ...] = field(default=(), repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, as the command line's ``--json`` prints them."""
+        costs = None if self.costs is None else dataclasses.asdict(self.costs)
+        return super().to_dict() | {
+            "costs": costs,
+            "queues": list(map(dataclasses.asdict, self.queues)),
+        }
 
     @property
     def network(self) -> Network:

@@ -4,21 +4,23 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from pydantic import NonNegativeInt
+from pydantic import Field, NonNegativeInt
 
 from mdpsolve._core.archive import Archive, check_format, open_archive, write_archive
 from mdpsolve._core.arrays import Floats
-from mdpsolve._core.budget import Progress, Stop
+from mdpsolve._core.budget import Progress, Stop, finite
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import PathLike
 from mdpsolve._core.schema import Table, parse
 from mdpsolve.models.network.model_file import arguments, to_table
-from mdpsolve.models.network.network import Network, description
+from mdpsolve.models.network.network import Network, description, dynamics
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.models.spaces.state_space import truncation
 from mdpsolve.optimum.proof.certificate import Certificate, LowerTable, UpperTable
 from mdpsolve.policies.table import ActionTable, Fallback, TablePolicy, table_of
+from mdpsolve.simulation.performance import CostParts, QueueMeans
 
-FORMAT, VERSION = "mdpsolve-result", 1
+FORMAT, VERSION = "mdpsolve-result", 2
 _WHAT = "a network's result saved by mdpsolve solve"
 
 
@@ -26,7 +28,7 @@ class _Figures(Table):
     average_cost: float
     lower: float
     upper: float
-    truncate: NonNegativeInt | None
+    truncate: NonNegativeInt | tuple[NonNegativeInt, ...] | None
     stop: Stop | None
     states: NonNegativeInt
     seconds: float
@@ -46,6 +48,9 @@ class _Header(Table):
     fallback: _Fallback | None
     price: float | None
     offset: float | None
+    costs: CostParts | None = None
+    #: The figures of `QueueMeans`. A queue that admits nothing has no times.
+    queues: list[tuple[float, float | None, float | None, float]] = Field(default_factory=list)
 
 
 def write_result(result: dict[str, Any], path: PathLike) -> None:
@@ -68,6 +73,10 @@ def write_result(result: dict[str, Any], path: PathLike) -> None:
         "history": [dataclasses.asdict(step) for step in result["history"]],
         "fallback": fallback
         and {key: np.asarray(value).tolist() for key, value in fallback.items()},
+        "costs": result["costs"] and dataclasses.asdict(result["costs"]),
+        "queues": [
+            [finite(x) for x in dataclasses.astuple(queue)[1:]] for queue in result["queues"]
+        ],
         "price": lower and lower.price,
         "offset": upper and upper.offset,
     }
@@ -86,13 +95,24 @@ def read_result(path: PathLike) -> dict[str, Any]:
         region = _region(archive, "policy", network) if "policy_axes" in archive.names else None
         table = ActionTable(region, archive.array("policy_actions", "u", 2), fallback)
         policy = TablePolicy(network, table)
+        if header.figures.truncate is not None:
+            truncation(dynamics(network), header.figures.truncate)
         if header.price is not None:
             own = _region(archive, "lower", network)
             lower = LowerTable(own, _values(archive, "lower", network, own), header.price)
         if header.offset is not None:
             upper = UpperTable(_values(archive, "upper", network, region), header.offset)
     history, proof = tuple(header.history), Certificate(lower, upper)
-    return dict(header.figures, policy=policy, history=history, _certificate=proof)
+    means = np.array(header.queues, float).reshape(-1, 4).T.tolist()
+    queues = tuple(map(QueueMeans, network.nodes, *means))
+    return dict(
+        header.figures,
+        costs=header.costs,
+        queues=queues,
+        policy=policy,
+        history=history,
+        _certificate=proof,
+    )
 
 
 def _given(fields: dict[str, Any]) -> dict[str, Any]:
@@ -105,7 +125,10 @@ def _region(archive: Archive, name: str, network: Network) -> Region:
     axes, rows = archive.array(f"{name}_axes", "iu", 1), archive.array(f"{name}_rows", "iu", 2)
     if len(axes) != len(network.demand_points):
         raise InputError(f"{name}_axes does not list the model's demand points")
-    return Region(axes, rows, archive.array(f"{name}_lengths", "iu", 1))
+    region = Region(axes, rows, archive.array(f"{name}_lengths", "iu", 1))
+    if np.any(region.tops > dynamics(network).tops):
+        raise InputError(f"the {name} table goes beyond a queue's capacity")
+    return region
 
 
 def _values(archive: Archive, name: str, network: Network, region: Region | None) -> Floats:

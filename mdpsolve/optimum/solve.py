@@ -1,8 +1,10 @@
 """The optimal cost of a network, with or without a truncation."""
 
+from typing import Any
+
 from mdpsolve._core.budget import Budget, tolerance
-from mdpsolve._core.fields import whole
 from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.models.spaces.state_space import truncation
 from mdpsolve.optimum.result import Optimum
 from mdpsolve.optimum.search.certify import certify
 from mdpsolve.optimum.search.truncated import solve_box
@@ -12,14 +14,12 @@ from mdpsolve.policies.table import TablePolicy
 UNTRUNCATED_RTOL, TRUNCATED_RTOL = 1e-3, 1e-6
 
 
-def solve_network(
-    network: Network, truncate: int | None, rtol: float | None, budget: Budget
-) -> Optimum:
+def solve_network(network: Network, truncate: Any, rtol: float | None, budget: Budget) -> Optimum:
     """The best result that the budget allows, whether or not it meets the tolerance."""
     if truncate is None:
         found = certify(dynamics(network), tolerance(rtol, UNTRUNCATED_RTOL), budget)
     else:
-        truncate = whole(truncate, "truncate")
+        truncate = truncation(dynamics(network), truncate)
         found = solve_box(dynamics(network), truncate, tolerance(rtol, TRUNCATED_RTOL), budget)
     lower, upper, table, certificate = found.claim
     return Optimum(

@@ -51,7 +51,7 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
     """
     instance(network, Network, "network")
     ax, size, rates = style.axes(ax), len(network.demand_points), dynamics(network).graph.rates
-    graph = nx.from_numpy_array((rates > 0).astype(int))
+    graph = nx.from_numpy_array((rates + rates.T > 0).astype(int))
     labelled = len(network.nodes) <= MAX_LABELLED
     layout = (
         nx.kamada_kawai_layout(graph) if 1 < len(graph) <= 200 else nx.spring_layout(graph, seed=0)
@@ -60,13 +60,25 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
     places = places @ np.linalg.svd(places)[2].T  # the long way lies across the page
     if places[0, 0] > 0:
         places[:, 0] *= -1
-    uniform = len(set(dynamics(network).graph.edge_rates)) <= 1
+    costs = dynamics(network).graph.costs
+    uniform = len(set(zip(rates[rates > 0], costs[rates > 0], strict=True))) <= 1
+
+    def figures(a: Any, b: Any) -> str:
+        return f"{rates[a, b]:.3g}" + f", cost {costs[a, b]:.3g}" * bool(costs[a, b])
+
     for a, b in graph.edges:
         ax.plot(*places[[a, b]].T, color=style.GREY, linewidth=1.2, zorder=1)
+        one_way = not rates[a, b] * rates[b, a]
+        if one_way:
+            a, b = (a, b) if rates[a, b] else (b, a)
+            tail, head = (places[a] + share * (places[b] - places[a]) for share in (0.7, 0.75))
+            ax.annotate(
+                "", head, tail, arrowprops={"arrowstyle": "-|>", "color": style.GREY}, size=16
+            )
         if labelled and not uniform:
-            a, b = sorted((a, b), key=lambda node: places[node, 0])
-            there, back = f"{rates[a, b]:.3g}", f"{rates[b, a]:.3g}"
-            text = there if there == back else f"{there} →\n← {back}"
+            a, b = (a, b) if one_way else sorted((a, b), key=lambda node: places[node, 0])
+            there, back = figures(a, b), figures(b, a)
+            text = there if one_way or there == back else f"{there} →\n← {back}"
             ax.annotate(text, places[[a, b]].mean(axis=0), **_EDGE_LABEL)
     area = 330 if labelled else 40
     x, y = places.T
@@ -83,6 +95,11 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
             lines.append(
                 f"λ {point.arrival_rate:.3g}, μ {point.service_rate:.3g}, c {point.holding_cost:.3g}"
             )
+            if point.capacity:
+                lines.append(
+                    f"capacity {point.capacity}"
+                    + f", loss {point.loss_cost:.3g}" * bool(point.loss_cost)
+                )
         # The label goes in the widest gap between the node's edges.
         angles = np.sort(
             [np.arctan2(*(places[n] - places[node])[::-1]) for n in graph[node]] or [0]
@@ -103,7 +120,11 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
             zorder=1.5,
             path_effects=[withStroke(linewidth=3, foreground="white")],
         )
-    speeds = f"switching rate {rates.max():.3g}" if uniform else "edges show switching rates"
+    speeds = (
+        f"switching rate {figures(*np.unravel_index(rates.argmax(), rates.shape))}"
+        if uniform
+        else "edges show switching rates"
+    )
     ax.set_title(
         f"Load ρ = {network.traffic_intensity:.3g}" + f"; {speeds}" * bool(network.edges),
         fontsize="medium",

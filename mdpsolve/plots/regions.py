@@ -145,22 +145,23 @@ def switching_regions(
     pair = _plane(network, queues, max_jobs, ax)
     here = 0 if node is None else network.node_index(node)
     fixed = [0] * size if jobs is None else jobs
-    levels = np.tile(levels_of(dynamics(network), fixed), ((max_jobs + 1) ** 2, 1))
-    levels[:, pair] = np.indices((max_jobs + 1,) * 2).reshape(2, -1).T * network.phase_counts[pair]
+    shape = np.minimum(max_jobs, dynamics(network).capacities[pair]) + 1
+    levels = np.tile(levels_of(dynamics(network), fixed), (shape.prod(), 1))
+    levels[:, pair] = np.indices(shape.tolist()).reshape(2, -1).T * network.phase_counts[pair]
     choices = dynamics(network).graph.actions(here)
     codes, title, unknown = _actions(network, policy, choices, levels)
-    codes = codes.reshape(max_jobs + 1, -1)
+    codes = codes.reshape(shape)
     colours = [style.PALE, *np.resize(style.COLOURS, len(choices) - 1).tolist()]
-    edges = np.arange(max_jobs + 2) - 0.5
+    across, up = (np.arange(count + 1) - 0.5 for count in shape)
     grid: dict[str, Any] = {"edgecolors": "white", "linewidth": 0.4 * (max_jobs <= 40)}
     grid |= {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(choices) - 0.5}
-    ax.pcolormesh(edges, edges, np.ma.masked_equal(codes.T, UNSETTLED), **grid)
+    ax.pcolormesh(across, up, np.ma.masked_equal(codes.T, UNSETTLED), **grid)
     labels = ["stay", *(f"to {style.node_name(network, other)}" for other in choices[1:])]
     shown = np.unique(codes[codes != UNSETTLED])
     handles = [Patch(color=colours[code], label=labels[code]) for code in shown]
     if (codes == UNSETTLED).any():
         blank: dict[str, Any] = {"fill": False, "hatch": "///", "color": style.GREY, "linewidth": 0}
-        ax.add_patch(Rectangle((-0.5, -0.5), max_jobs + 1, max_jobs + 1, zorder=0, **blank))
+        ax.add_patch(Rectangle((-0.5, -0.5), shape[0], shape[1], zorder=0, **blank))
         handles.append(Patch(label=unknown, **blank))
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     others = [
@@ -225,12 +226,13 @@ def departures(
     ax, rule = style.axes(ax), make_policy(optimum.network, policy)
     pair = _plane(optimum.network, queues, max_jobs, ax)
     jobs, shares = departure_shares(optimum, rule)
-    edges = np.arange(max_jobs + 2) - 0.5
+    most = np.minimum(max_jobs, dynamics(optimum.network).capacities[pair])
+    edges = [np.arange(count + 2) - 0.5 for count in most]
     across, up = jobs[:, pair].T
-    plane = np.histogram2d(across, up, (edges, edges), weights=shares)[0]
+    plane = np.histogram2d(across, up, edges, weights=shares)[0]
     top = max(100 * plane.max(), 1e-3)
     visible = np.ma.masked_less(100 * plane.T, top / 1000)
-    mesh = ax.pcolormesh(edges, edges, visible, cmap="cividis_r", norm=LogNorm(top / 1000, top))
+    mesh = ax.pcolormesh(*edges, visible, cmap="cividis_r", norm=LogNorm(top / 1000, top))
     ax.figure.colorbar(mesh, ax=ax, label="Share of all time (%)")
     ax.set_title(
         f"Where {style.literal(rule.name)} departs from the optimum\n{shares.sum():.1%} of its time in all"

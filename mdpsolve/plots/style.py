@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import PathLike, atomic
 from mdpsolve.models.network.network import Network
+from mdpsolve.models.spaces.state_space import describe_limits
 
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
@@ -64,9 +65,9 @@ def fill(number: int) -> dict[str, Any]:
     return {"facecolor": COLOURS[colour], "edgecolor": "white", "linewidth": 0, "hatch": hatch}
 
 
-def box_note(truncate: int | None) -> str:
+def box_note(truncate: int | tuple[int, ...] | None) -> str:
     """A further line for a title, if the picture is of a truncated system."""
-    return "" if truncate is None else f"\nwith at most {truncate} jobs a queue"
+    return "" if truncate is None else f"\nwith {describe_limits(truncate)}"
 
 
 def tidy(ax: Axes) -> Axes:

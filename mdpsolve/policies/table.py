@@ -43,7 +43,8 @@ class TableRule(NamedTuple):
     edge_targets: Ints
     next_hops: Ints
     phase_counts: Ints
-    successors: Ints  # empty without a fallback
+    tour: Ints  # empty without a fallback
+    successors: Ints  # by demand point
     work: Floats  # by queue and phases left of one job
     spread: Floats  # the variance of that work
     quadratic: Floats
@@ -87,15 +88,15 @@ def _remaining(rule: TableRule, table: Floats, levels: Ints, queue: int) -> floa
 @lean_kernel
 def _first_target(rule: TableRule, node: int, levels: Ints) -> int:
     best, least = 0, np.inf
-    for target in range(len(levels)):
-        value = rule.constant[target, node]
+    for visit, target in enumerate(rule.tour):
+        value = rule.constant[visit, node]
         for i in range(len(levels)):
-            slope = rule.linear[target, node, i]
+            slope = rule.linear[visit, node, i]
             for j in range(len(levels)):
-                slope += rule.quadratic[target, i, j] * _remaining(rule, rule.work, levels, j)
+                slope += rule.quadratic[visit, i, j] * _remaining(rule, rule.work, levels, j)
             value += slope * _remaining(rule, rule.work, levels, i)
-            value += rule.quadratic[target, i, i] * _remaining(rule, rule.spread, levels, i)
-        if value < least:
+            value += rule.quadratic[visit, i, i] * _remaining(rule, rule.spread, levels, i)
+        if value < least or (value == least and target < best):
             best, least = target, value
     return best
 
@@ -108,7 +109,7 @@ def choose_table(rule: TableRule, node: int, levels: Ints, target: int) -> tuple
     for queue in range(len(levels) if target != NO_TARGET else 0):
         workload += rule.slopes[queue] * _remaining(rule, rule.work, levels, queue)
     if target == NO_TARGET or workload < rule.threshold:
-        vector = _find(rule, levels, not len(rule.successors))
+        vector = _find(rule, levels, not len(rule.tour))
         if vector >= 0:
             action = rule.actions[node, vector]
             return (
@@ -147,14 +148,17 @@ class ActionTable:
         shape = (len(model.nodes), 0 if region is None else region.size)
         if actions.shape != shape or (region is not None and len(region.axes) != size):
             raise InputError("the table of actions does not fit its network and region")
+        if region is not None and np.any(region.tops > model.tops):
+            raise InputError("the table goes beyond a queue's capacity")
         if np.any(actions.max(axis=1, initial=0) > degrees) or actions.min(initial=0) < 0:
             raise InputError("the table holds an action that its node does not have")
         if fallback is None and region is None:
             raise InputError("the policy has neither a table nor a fallback")
         if fallback is not None and not (
-            sorted(fallback.tour.tolist()) == list(range(size))
+            0 < len(fallback.tour) == len(set(fallback.tour.tolist()) & set(range(size)))
             and fallback.weights.shape == fallback.slopes.shape == (size,)
-            and np.all((fallback.weights > 0) & (fallback.slopes >= 0))
+            and np.all(fallback.weights[fallback.tour] > 0)
+            and np.all(fallback.slopes >= 0)
             and np.isfinite(fallback.weights + fallback.slopes).all()
             and (fallback.threshold == 0 or 1e-200 < fallback.threshold < 1e200)  # no underflow
         ):
@@ -176,6 +180,9 @@ class TablePolicy(Policy):
         model, region, fallback = self._model, self._table.region, self._table.fallback
         potential = PollingPotential(model, fallback.weights, fallback.tour) if fallback else None
         levels, none = np.arange(model.phase_counts.max() + 1), np.zeros(0, np.int64)
+        tour = none if fallback is None else np.array(fallback.tour, np.int64)
+        successors = np.full(len(model.queues), tour[0] if fallback else 0)
+        successors[tour] = np.roll(tour, -1)
         return TableRule(
             none if region is None else region.axes,
             none.reshape(0, 0) if region is None else region.rows,
@@ -185,7 +192,8 @@ class TablePolicy(Policy):
             model.graph.targets,
             model.graph.next_hops,
             model.phase_counts,
-            none if potential is None else potential.successors,
+            tour,
+            successors,
             model.each(lambda queue: queue.work(levels)),
             model.each(lambda queue: queue.work_variance(levels)),
             np.zeros((0, 0, 0)) if potential is None else potential.quadratic,

@@ -7,14 +7,14 @@ from mdpsolve import InputError, State
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.state_space import levels_of
 from tests import oracles
-from tests.cases import load, networks
+from tests.cases import load, networks, plants
 
 
 def levels(network, state):
     return state.node, tuple(levels_of(dynamics(network), state.jobs, state.phases))
 
 
-@given(networks(phases=2), st.integers(0, 2))
+@given(networks(phases=2) | plants(), st.integers(0, 2))
 def test_every_row_is_the_papers(network, truncate):
     mdp, model = network.to_mdp(truncate), oracles.written_out(network, truncate)
     states = [levels(network, state) for state in mdp.state_labels]

@@ -16,18 +16,23 @@ from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof.residuals import choices
 from mdpsolve.optimum.search.occupancy import occupancy
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
-from tests.cases import load, networks, regions
+from tests.cases import load, networks, plants, regions
 
 pytestmark = pytest.mark.kernels
 
 
 @st.composite
 def problems(draw, points=(1, 4)):
-    network = dynamics(draw(networks(points)))
+    network = dynamics(draw(networks(points) | plants(points, capacities=(None, 2, 3, 20))))
     nodes = np.arange(len(network.nodes))[:, None]
     exits = Exit(lambda levels: 3.0 * (levels**2).sum(axis=1) + nodes)
     boundary = draw(st.sampled_from([Block(), Projection(0.0), Projection(0.7), exits]))
-    return network, draw(regions(len(network.queues))), boundary
+    region = draw(regions(len(network.queues)))
+    kept = (region.rows <= network.tops[region.axes[:-1]]).all(axis=1)
+    lengths = kept * np.minimum(region.lengths, network.tops[region.axes[-1]] + 1)
+    if boundary == Projection(0.7) and network.buffered[region.axes[-1]]:
+        boundary = Projection(0.0)
+    return network, Region.from_rows(region.axes, region.rows, lengths), boundary
 
 
 def noise(operator):

@@ -66,7 +66,7 @@ def test_damage_is_refused_or_harmless(saved):
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"version": 2}, {}, "upgrade mdpsolve"),
+        ({"version": 3}, {}, "upgrade mdpsolve"),
         ({"format": "other"}, {}, "not a network's result"),
         ({"figures": {}}, {}, "figures: average_cost is missing"),
         (None, {"lower_values": np.array([[{}]])}, "wrong type"),

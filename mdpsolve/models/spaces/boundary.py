@@ -1,11 +1,13 @@
 """What becomes of an arrival that would leave a region. docs/certificates.md has the proofs."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.region import Region
 
 
@@ -54,3 +56,23 @@ def rows_above(region: Region, axis: int, step: int, boundary: Boundary) -> Ints
         lost = (nearest == missing) | (longer & (boundary.price != 0))
         above[missing] = np.where(lost, -1, nearest)
     return above
+
+
+def disordered(model: Dynamics, region: Region) -> list[int]:
+    """The queues that keep a `Projection` from proving anything.
+
+    With phases and a capacity, less work can be worse: it may let in a job that would have been
+    lost. So such a queue must stop at its first full level, or else never lose work at all.
+    """
+    return [
+        i
+        for i, queue in enumerate(model.queues)
+        if region.tops[i] > queue.full_level and not region.spans(i, model.tops[i])
+    ]
+
+
+def is_whole(model: Dynamics, region: Region) -> bool:
+    """Whether the region holds every state, so that nothing leaves it."""
+    return np.array_equal(region.tops, model.tops) and region.size == math.prod(
+        (model.tops + 1).tolist()
+    )

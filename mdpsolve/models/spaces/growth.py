@@ -1,10 +1,14 @@
 """Choosing the next region, and carrying values over to it. No bound depends on this."""
 
+import math
+
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints, expand
 from mdpsolve._core.jit import kernel
 from mdpsolve.models.dynamics.dynamics import Dynamics
+from mdpsolve.models.dynamics.queue import UNLIMITED
+from mdpsolve.models.spaces.boundary import disordered
 from mdpsolve.models.spaces.region import Region
 
 #: The share of a region, its likeliest part, whose shape the next region takes.
@@ -21,23 +25,26 @@ LEAST_SPARE = 0.05
 MOST_STRETCH = 3
 
 
-def simplex_size(intercepts: Floats) -> float:
+def simplex_size(intercepts: Floats, tops: Ints) -> float:
     """Roughly the number of vectors in `Region.simplex`, without building it."""
     counts = np.zeros(BINS + 1)
     counts[0] = 1
-    for intercept in intercepts:
-        reached = np.floor((np.arange(BINS + 1) + 0.5) / BINS * intercept) + 1
+    for intercept, top in zip(intercepts, tops, strict=True):
+        reached = np.floor((np.arange(BINS + 1) + 0.5) / BINS * intercept).clip(0, top) + 1
         counts = np.minimum(np.convolve(counts, np.diff(reached, prepend=0))[: BINS + 1], 1e100)
     return float(counts.sum())
 
 
-def fitted_simplex(intercepts: Floats, size: float, axes: Ints | None = None) -> Region:
-    """The simplex with these intercepts, shrunk if need be to about ``size`` vectors."""
-    while (found := simplex_size(intercepts)) > max(size, 1.5):
+def fitted_simplex(
+    model: Dynamics, intercepts: Floats, size: float, axes: Ints | None = None
+) -> Region:
+    """The simplex with these intercepts, within the capacities,
+    shrunk if need be to about ``size`` vectors."""
+    while (found := simplex_size(intercepts, model.tops)) > max(size, 1.5):
         intercepts = intercepts * np.clip(
             (size / found) ** (1 / len(intercepts)), SHRINK_MOST, SHRINK_LEAST
         )
-    return Region.simplex(intercepts, axes)
+    return Region.simplex(intercepts, axes, model.tops)
 
 
 def union(first: Region, *others: Region) -> Region:
@@ -47,6 +54,37 @@ def union(first: Region, *others: Region) -> Region:
     return Region.from_rows(
         first.axes, rows, np.concatenate([region.lengths for region in regions])
     )
+
+
+def whole_box(model: Dynamics, most: float, axes: Ints | None = None) -> Region | None:
+    """Every vector, if all queues have a capacity and there are at ``most`` so many."""
+    if not model.buffered.all() or math.prod((model.tops + 1).tolist()) > most:
+        return None
+    return Region.simplex(np.full(len(model.tops), 2.0 * model.tops.sum()), axes, model.tops)
+
+
+def ordered(model: Dynamics, region: Region, most: float) -> Region:
+    """A region without `disordered` queues: each is filled out, up to ``most`` vectors, or else cut."""
+    for queue in disordered(model, region):
+        axis, top, cut = (
+            region.axes.tolist().index(queue),
+            model.tops[queue],
+            model.queues[queue].full_level,
+        )
+        rows, lengths = region.rows, region.lengths
+        if axis == rows.shape[1]:
+            fits = len(lengths) * (top + 1.0) <= most
+            lengths = np.full_like(lengths, top + 1) if fits else np.minimum(lengths, cut + 1)
+        elif lengths[base := rows[:, axis] == 0].sum() * (top + 1.0) <= most:
+            rows, lengths = (
+                np.repeat(rows[base], top + 1, axis=0),
+                np.repeat(lengths[base], top + 1),
+            )
+            rows[:, axis] = np.arange(len(rows)) % (top + 1)
+        else:
+            lengths = lengths * (rows[:, axis] <= cut)
+        region = Region.from_rows(region.axes, rows, lengths)
+    return region
 
 
 def reoriented(region: Region) -> tuple[Region, Ints] | None:
@@ -79,8 +117,8 @@ def likely_core(region: Region, shares: Floats) -> Region:
     )
 
 
-def dilated(region: Region, factor: float) -> Region:
-    """The region scaled about the origin, with its surface interpolated.
+def dilated(model: Dynamics, region: Region, factor: float) -> Region:
+    """The region scaled about the origin, with its surface interpolated, within the capacities.
 
     The log of a rare state's probability is about proportional to its distance from the origin,
     so a set of likely states scales into a larger set of likely states.
@@ -91,7 +129,8 @@ def dilated(region: Region, factor: float) -> Region:
         ahead = np.append(heights, 0)[region.shifted(axis, 1)]
         levels = region.rows[:, axis]
         begins = np.ceil(levels * factor).astype(np.int64)
-        parent, offset = expand(np.ceil((levels + 1) * factor).astype(np.int64) - begins)
+        ends = np.minimum(np.ceil((levels + 1) * factor), model.tops[region.axes[axis]] + 1)
+        parent, offset = expand(np.maximum(ends.astype(np.int64) - begins, 0))
         rows = region.rows[parent]
         rows[:, axis] = begins[parent] + offset
         share = (np.clip(rows[:, axis] / factor - levels[parent], 0, 1) * unit).astype(np.int64)
@@ -99,7 +138,8 @@ def dilated(region: Region, factor: float) -> Region:
         order = np.lexsort(rows.T[::-1])
         order = order[heights[order] >= unit // 2]
         region, heights = Region(region.axes, rows[order], np.ones_like(order)), heights[order]
-    return Region(region.axes, region.rows, (heights + unit // 2) // unit)
+    lengths = np.minimum((heights + unit // 2) // unit, model.tops[region.axes[-1]] + 1)
+    return Region(region.axes, region.rows, lengths)
 
 
 def _quadratic(model: Dynamics, region: Region, row: Ints, inner: Ints) -> Floats:
@@ -142,7 +182,7 @@ def embedded(masses: Floats, old: Region, new: Region) -> Floats:
 def is_cheap(model: Dynamics, region: Region, cost: float) -> bool:
     """Whether a full inner queue costs so little that abandoning it could pay."""
     point = model.queues[region.axes[-1]]
-    return bool(point.cost(region.lengths[:1])[0] < cost)
+    return point.capacity == UNLIMITED and bool(point.cost(region.lengths[:1])[0] < cost)
 
 
 def marginal_price(model: Dynamics, region: Region, values: Floats, shares: Floats) -> float:
@@ -158,7 +198,8 @@ def marginal_price(model: Dynamics, region: Region, values: Floats, shares: Floa
 def cheapest_edge(model: Dynamics, region: Region) -> float:
     """The least holding cost at which an outer queue overflows."""
     costs = region.rows @ (model.holding_costs / model.phase_counts)[region.axes[:-1]]
-    return float(costs[(region.rows_ahead < 0).any(axis=0)].min())
+    overflows = (region.rows_ahead < 0) & (region.rows < model.tops[region.axes[:-1]]).T
+    return float(costs[overflows.any(axis=0)].min(initial=np.inf))
 
 
 def cost_intercepts(model: Dynamics, region: Region, cost: float) -> Floats:

@@ -45,6 +45,7 @@ class NetworkOperator:
         self.exit_offset = 0.0
         s = self.stencil
         self.max_cost = float(s.row_costs.max() + s.inner_costs[-1] + s.exit_costs.max(initial=0))
+        self.max_cost += float(s.edge_costs.max(initial=0))
 
     @cached_property
     def sweep(self) -> stencil.Sweep:
@@ -98,6 +99,8 @@ def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stenc
     below, row_rates, row_costs = np.empty_like(above), np.empty(above.shape), np.zeros(count)
     for axis, point in enumerate(outer):
         above[:, axis] = rows_above(region, axis, point.step, boundary)
+        full = np.flatnonzero(point.is_full(region.rows[:, axis]))
+        above[full, axis] = full
         below[:, axis] = region.shifted(axis, -1)
         row_rates[:, axis] = point.phase_rate(region.rows[:, axis])
         row_costs += point.cost(region.rows[:, axis])
@@ -124,6 +127,7 @@ def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stenc
         inner_costs=inner.cost(levels),
         inner_rates=inner.phase_rate(levels),
         inner_step=step,
+        inner_full=inner.full_level,
         arrival_rates=model.arrival_rates[region.axes],
         boosts=boosts[region.axes],
         floor=float(model.arrival_rates.min()),
@@ -132,6 +136,7 @@ def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stenc
         edge_targets=graph.targets.astype(np.uint32),
         edge_shifts=(graph.targets - expand(np.diff(graph.starts))[0]) * region.size,
         edge_rates=graph.edge_rates,
+        edge_costs=graph.cost_rates[graph.rates > 0],
         price=price,
         inner_charges=price * inner.work(levels),
         restart=np.zeros(1),
@@ -163,6 +168,8 @@ def _exit_costs(
         for first in range(0, len(rows), EXIT_BATCH):
             row = rows[first : first + EXIT_BATCH]
             level = inside[row, axis] + positions[first : first + EXIT_BATCH]
-            lumps = boundary.lumps(model.after_arrival(region.join(row, level), queue))
+            vectors = region.join(row, level)
+            lumps = boundary.lumps(model.after_arrival(vectors, queue))
+            lumps *= ~model.queues[queue].is_full(vectors[:, queue])
             costs[:, starts[row] + level - safe[row]] += model.arrival_rates[queue] * lumps
     return starts, costs

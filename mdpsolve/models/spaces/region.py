@@ -70,15 +70,31 @@ class Region:
         return cls(range(len(shape)), rows, np.full(count, shape[-1]))
 
     @classmethod
-    def simplex(cls, intercepts: Floats, axes: Sequence[int] | Ints | None = None) -> Region:
-        """The vectors with ``sum(x / intercepts) <= 1``. By default the longest axis is inner."""
-        order = np.argsort(intercepts, kind="stable") if axes is None else np.array(axes)
+    def simplex(
+        cls, intercepts: Floats, axes: Ints | None = None, tops: Ints | None = None
+    ) -> Region:
+        """The vectors with ``sum(x / intercepts) <= 1`` and ``x <= tops``.
+
+        By default the longest axis is inner.
+        """
+        most = np.full(len(intercepts), np.inf) if tops is None else tops
+        order = (
+            np.argsort(np.minimum(intercepts, most), kind="stable")
+            if axes is None
+            else np.array(axes)
+        )
         rows, room = np.zeros((1, 0), np.int64), np.ones(1) + 1e-9
         for queue in order[:-1]:
-            parent, level = expand((room * intercepts[queue]).astype(np.int64) + 1)
+            parent, level = expand(
+                np.minimum(room * intercepts[queue], most[queue]).astype(np.int64) + 1
+            )
             rows = np.column_stack([rows[parent], level])
             room = np.maximum(room[parent] - level / intercepts[queue], 0)
-        return cls(order, rows, (room * intercepts[order[-1]]).astype(np.int64) + 1)
+        return cls(
+            order,
+            rows,
+            np.minimum(room * intercepts[order[-1]], most[order[-1]]).astype(np.int64) + 1,
+        )
 
     @classmethod
     def from_rows(cls, axes: Sequence[int] | Ints, rows: Ints, lengths: Ints) -> Region:
@@ -95,6 +111,16 @@ class Region:
         tops = np.empty(len(self.axes), np.int64)
         tops[self.axes] = np.array([*self._shape, self.lengths[0]]) - 1
         return tops
+
+    def spans(self, queue: int, top: int) -> bool:
+        """Whether the region is a product of the levels ``0..top`` of a queue, and of the rest."""
+        if queue == self.axes[-1]:
+            return bool(np.all(self.lengths == top + 1))
+        levels = self.rows[:, self.axes.tolist().index(queue)]
+        return (
+            bool(self.lengths[levels == 0].sum() == self.lengths[levels == top].sum())
+            and levels.max() == top
+        )
 
     def _search(self, keys: Ints, possible: np.ndarray) -> Ints:
         found = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)

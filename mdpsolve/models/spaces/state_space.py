@@ -178,3 +178,10 @@ class StateSpace(Sequence[State]):
 
     def __repr__(self) -> str:
         return f"StateSpace(states={len(self)})"
+
+
+def describe_limits(truncate: Limits) -> str:
+    """A truncation, in words."""
+    if isinstance(truncate, tuple):
+        return f"at most {', '.join(map(str, truncate))} jobs in the queues"
+    return f"at most {truncate} jobs a queue"

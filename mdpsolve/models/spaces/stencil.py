@@ -30,11 +30,13 @@ class Stencil(NamedTuple):
     starts: Ints  # by row: its first vector
     above: Ints  # by row and outer axis: the start and length of the row after an arrival
     below: Ints  # the same after a service phase; a missing row has length 0
+    # A row whose queue is full stands above itself.
     row_costs: Floats
     row_rates: Floats  # by row and outer axis: the rate of the current service phase
     inner_costs: Floats  # by inner level
     inner_rates: Floats  # by inner level
     inner_step: int  # the levels that an inner arrival adds
+    inner_full: int  # the least inner level at which an arrival is lost
     arrival_rates: Floats  # by axis
     boosts: Floats  # by axis: the part of its arrival rate that `relax_tasks` extrapolates
     floor: float  # the least divisor in `relax_tasks`, for states that nothing leaves
@@ -43,6 +45,7 @@ class Stencil(NamedTuple):
     edge_targets: Ints
     edge_shifts: Ints  # by edge: how far its target's values lie from its source's in h
     edge_rates: Floats
+    edge_costs: Floats  # per unit of time
     price: float  # PROJECTION: the charge per unit of inner work beyond a row's end
     inner_charges: Floats  # PROJECTION, by inner level: price times work
     restart: Floats  # EXIT: one number, the value after the lump
@@ -94,11 +97,13 @@ def _arrivals(
         outflow = first(n - 1 - t, rate, 0.0)
     else:
         ahead, outflow = first(inside, ahead, own), first(inside, rate, 0.0)
+    if s.inner_full - t < WIDTH:
+        ahead, outflow = first(s.inner_full - t, ahead, own), first(s.inner_full - t, outflow, 0.0)
     base = base + (ahead - own) * rate
     for axis in range(outer):
         rate, begin, length = s.arrival_rates[axis], s.above[row, axis, 0], s.above[row, axis, 1]
         if length >= n:
-            beyond, outflow = own, outflow + rate
+            beyond, outflow = own, outflow + rate * (begin != s.starts[row])
         elif s.boundary == EXIT:
             beyond, outflow = repeat(s.restart[0]), outflow + rate
         elif s.boundary == PROJECTION and length:
@@ -141,7 +146,7 @@ def _move(s: Stencil, h: Floats, node: int, at: int, count: int, own: Pack) -> t
     best, best_rate = repeat(np.inf), repeat(0.0)
     for edge in range(s.edge_starts[node], s.edge_starts[node + 1]):
         rate, there = s.edge_rates[edge], at + s.edge_shifts[edge]
-        drift = (load(h, there, count, 0.0) - own) * rate
+        drift = (load(h, there, count, 0.0) - own) * rate + s.edge_costs[edge]
         best, best_rate = if_less(drift, best, drift, best), if_less(drift, best, rate, best_rate)
     return best, best_rate
 
@@ -177,7 +182,9 @@ def bellman_rows(
                 best, choice = _stay(s, h, node, row, t, own), repeat(0.0)
                 for edge in range(s.edge_starts[node], s.edge_starts[node + 1]):
                     there = at + s.edge_shifts[edge]
-                    drift = (load(h, there, count, 0.0) - own) * s.edge_rates[edge]
+                    drift = (load(h, there, count, 0.0) - own) * s.edge_rates[edge] + s.edge_costs[
+                        edge
+                    ]
                     choice = if_less(drift, best, np.int64(edge) - s.edge_starts[node] + 1, choice)
                     best = if_less(drift, best, drift, best)
                 residual = base + best
@@ -218,6 +225,7 @@ def _relax_down(s: Stencil, h: Floats, gain: float, node: int, row: int) -> None
     rate = s.arrival_rates[s.above.shape[1]]
     if axis < s.above.shape[1] and s.below[row, axis, 1]:
         service, boost, boosted = s.row_rates[row, axis], s.boosts[axis], s.above[row, axis, 1]
+        boost *= s.above[row, axis, 0] != s.starts[row]
     following, carry, t = repeat(0.0), 0.0, (n - 1) // WIDTH * WIDTH
     while t >= 0:
         at, count = node * h.shape[1] + s.starts[row] + t, n - t

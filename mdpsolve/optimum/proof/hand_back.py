@@ -21,14 +21,18 @@ def _row_workloads(model: Dynamics, region: Region, slopes: Floats, rows: Ints) 
 
 
 def least_workload_outside(model: Dynamics, region: Region, slopes: Floats) -> float:
-    """The least ``slopes @ work`` of a vector that is not in the region."""
+    """The least ``slopes @ work`` of a vector within the capacities and not in the region."""
     inner = region.axes[-1]
     ends = slopes[inner] * model.queues[inner].work(region.lengths)
-    least = (_row_workloads(model, region, slopes, region.rows) + ends).min()
+    least = (_row_workloads(model, region, slopes, region.rows) + ends).min(
+        initial=np.inf, where=region.lengths <= model.tops[inner]
+    )
     for axis in range(len(region.axes) - 1):
-        rows = region.rows[region.rows_ahead[axis] < 0]
+        rows = region.rows[
+            (region.rows_ahead[axis] < 0) & (region.rows[:, axis] < model.tops[region.axes[axis]])
+        ]
         rows[:, axis] += 1
-        least = min(least, _row_workloads(model, region, slopes, rows).min())
+        least = min(least, _row_workloads(model, region, slopes, rows).min(initial=np.inf))
     return float(least)
 
 
@@ -56,13 +60,16 @@ class ReturnStates:
         ends = np.minimum(np.searchsorted(line, room), region.lengths)
         self._rounding = value_rounding(potential, region.tops)
         self._threshold, self._states, self._potentials = fallback.threshold, [], []
-        for queue, point in enumerate(model.queues):
-            stride = slopes[queue] / min(point.phase_rates) + 2 * SLACK * fallback.threshold
+        for visit, queue in enumerate(potential.tour):
+            stride = (
+                slopes[queue] / model.queues[queue].phase_rates.min()
+                + 2 * SLACK * fallback.threshold
+            )
             begins = np.minimum(np.searchsorted(line, room - stride), ends)
             row, offset = expand(ends - begins)
             vectors = region.join(row, begins[row] + offset)
             self._states.append(queue * region.size + region.starts[row] + begins[row] + offset)
-            self._potentials.append(potential.values(vectors, queue)[queue])
+            self._potentials.append(potential.values(vectors, visit)[queue])
         #: The size of the potential there.
         self.scale = max(float(np.abs(part).max(initial=0)) for part in self._potentials)
 

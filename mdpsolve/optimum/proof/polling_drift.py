@@ -12,7 +12,10 @@ from mdpsolve.solvers.bellman.operator import Bounds
 
 
 class Drift(NamedTuple):
-    """Proven, in every mode: ``bottom - most_weights @ u <= drift <= top - weights @ u``."""
+    """Proven, in every mode: ``bottom - most_weights @ u <= drift <= top - weights @ u``.
+
+    This is the drift where no queue is full, and it includes the cost of switching.
+    """
 
     top: float
     weights: Floats
@@ -31,31 +34,30 @@ def value_rounding(potential: PollingPotential, tops: Ints) -> float:
 
 def _terms(potential: PollingPotential) -> int:
     """At least the number of roundings on the way to any one term of L or its drift."""
-    return 2 * (len(potential.tour) + int(potential.model.phase_counts.max())) + 12
+    return 2 * (len(potential.weights) + int(potential.model.phase_counts.max())) + 12
 
 
 def drift_bounds(potential: PollingPotential) -> Drift:
     """Bound the drift from the coefficients alone, however they were found, with rounding."""
     if not _is_continuous(potential):
-        return Drift(np.inf, 0 * potential.weights, -np.inf, np.inf * potential.weights)
+        return Drift(np.inf, 0 * potential.weights, -np.inf, np.inf + potential.weights)
     graph, loads, noise = potential.model.graph, potential.model.loads, potential.model.work_noise
     nodes, slack = np.arange(len(graph.rates)), _terms(potential) * EPSILON
     lows, highs = [], []
-    for target, (matrix, linear) in enumerate(
-        zip(potential.quadratic, potential.linear, strict=True)
-    ):
+    parts = potential.tour, potential.quadratic, potential.linear, potential.constant
+    for target, matrix, linear, constant in zip(*parts, strict=True):
         # A line for each node: the drift's slope in each queue, and last its constant.
         hops = graph.next_hops[:, target]
-        lines = np.column_stack([linear, potential.constant[target]])
+        lines = np.column_stack([linear, constant])
         change = graph.rates[nodes, hops][:, None] * (lines[hops] - lines)
         terms = change + np.append(2 * matrix @ loads, np.diag(matrix) @ noise)
         sizes = abs(change) + np.append(2 * abs(matrix) @ loads, abs(np.diag(matrix)) @ noise)
-        terms[:, -1] += linear @ loads
-        sizes[:, -1] += abs(linear) @ loads
-        if len(potential.tour) == 1:  # idling at the only queue has a constant, and no slope
-            terms, sizes = (np.vstack([part, part[:1]]) for part in (terms, sizes))
-            terms[-1, 0] -= 2 * matrix[0, 0]
-            sizes[-1, 0] += 2 * abs(matrix[0, 0])
+        terms[:, -1] += linear @ loads + graph.cost_rates[nodes, hops]
+        sizes[:, -1] += abs(linear) @ loads + graph.cost_rates[nodes, hops]
+        if len(potential.tour) == 1:  # idling at the only queue has a constant, and no slope there
+            terms, sizes = (np.vstack([part, part[target]]) for part in (terms, sizes))
+            terms[-1, target] -= 2 * matrix[target, target]
+            sizes[-1, target] += 2 * abs(matrix[target, target])
         service = np.append(2 * matrix[target], linear[target, target])
         terms[target] -= service
         sizes[target] += abs(service)
@@ -66,20 +68,37 @@ def drift_bounds(potential: PollingPotential) -> Drift:
 
 
 def _is_continuous(potential: PollingPotential) -> bool:
-    """Whether L is the same, exactly, on both sides of each change of target."""
-    for queue, following in enumerate(potential.successors):
-        rest = np.arange(len(potential.tour)) != queue
-        before, after = potential.quadratic[queue], potential.quadratic[following]
+    """Whether L is the same, exactly, on both sides of each visit's end; and P is at least 0."""
+    quadratic, linear, constant = potential.quadratic, potential.linear, potential.constant
+    for visit, queue in enumerate(potential.tour):
+        rest, later = np.arange(len(potential.weights)) != queue, (visit + 1) % len(quadratic)
         if not (
-            np.array_equal(before, before.T)
-            and np.array_equal(before[rest][:, rest], after[rest][:, rest])
-            and np.array_equal(
-                potential.linear[queue, queue, rest], potential.linear[following, queue, rest]
-            )
-            and potential.constant[queue, queue] == potential.constant[following, queue]
+            np.array_equal(quadratic[visit], quadratic[visit].T)
+            and np.array_equal(quadratic[visit][rest][:, rest], quadratic[later][rest][:, rest])
+            and np.array_equal(linear[visit, queue, rest], linear[later, queue, rest])
+            and constant[visit, queue] == constant[later, queue]
+            and (queue != potential.tour[later] or len(quadratic) == 1)
         ):
             return False
-    return True
+    return bool(quadratic.min() >= 0)
+
+
+def _buffer_excess(potential: PollingPotential) -> float:
+    """The most that full queues add to the cost plus drift, and all the cost of unpolled ones.
+
+    A lost job is paid for, but does not raise L, as a job that joined a full queue would.
+    """
+    model, total = potential.model, 0.0
+    for i in np.flatnonzero(model.buffered):
+        queue = model.queues[i]
+        work = 2 * queue.work(np.array(queue.full_level)) * potential.quadratic[:, i, i, None]
+        slope = potential.linear[:, :, i]
+        rise = (
+            work + slope - _terms(potential) * EPSILON * (work + abs(slope))
+        ) / queue.service_rate
+        total += queue.arrival_rate * max(queue.loss_cost - rise.min(), 0.0)
+        total += 0.0 if potential.polled[i] else queue.holding_cost * queue.capacity
+    return total * (1 + 1e-12)
 
 
 def greatest_excess(model: Dynamics) -> float:
@@ -88,25 +107,32 @@ def greatest_excess(model: Dynamics) -> float:
 
 
 def drift_top(potential: PollingPotential, slopes: Floats) -> float:
-    """A proven t with ``work_costs @ u + drift <= t - slopes @ u``, or infinity if there is none."""
+    """A proven t with ``cost + drift <= t - slopes @ u``, or infinity if there is none.
+
+    The jobs of a polled queue are charged here by their work, at ``work_costs @ u``.
+    """
     drift, model = drift_bounds(potential), potential.model
-    needed = (model.work_costs + slopes) * (1 + 8 * EPSILON)
-    return drift.top if np.all(drift.weights >= needed) else math.inf
+    needed = (model.work_costs * (potential.polled | ~model.buffered) + slopes) * (1 + 8 * EPSILON)
+    return drift.top + _buffer_excess(potential) if np.all(drift.weights >= needed) else math.inf
 
 
 def polling_bound(potential: PollingPotential) -> float:
     """A proven upper bound on the cost of polling along the potential's tour."""
-    top = drift_top(potential, np.zeros(len(potential.tour)))
+    top = drift_top(potential, 0 * potential.weights)
     return top + potential.model.mean_excess * (1 + 1e-12)
 
 
 def polling_cost(potential: PollingPotential) -> Bounds:
-    """Bounds on polling's cost that allow for rounding, from a potential for the true costs."""
+    """Bounds on polling's cost that allow for rounding, from a potential for the true costs.
+
+    No queue may have a capacity.
+    """
     drift = drift_bounds(potential)
     costs = potential.model.work_costs
     excess = potential.model.mean_excess
     if not np.all(drift.weights > 0):
         return Bounds(0.0, math.inf)
-    lower = drift.bottom * (costs / drift.most_weights).min() + excess * (1 - 1e-12)
-    upper = drift.top * (costs / drift.weights).max() + excess * (1 + 1e-12)
+    # The weights are the costs up to rounding, so scaling the cost of switching with them is safe.
+    lower = drift.bottom * min((costs / drift.most_weights).min(), 1) + excess * (1 - 1e-12)
+    upper = drift.top * max((costs / drift.weights).max(), 1) + excess * (1 + 1e-12)
     return Bounds.widened(lower, upper, 128 * EPSILON * upper)

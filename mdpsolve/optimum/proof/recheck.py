@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mdpsolve._core.arrays import EPSILON
 from mdpsolve._core.notebook import Shown
-from mdpsolve.models.dynamics.dynamics import Dynamics
-from mdpsolve.models.spaces.boundary import Block, Exit, Projection
-from mdpsolve.models.spaces.state_space import box_size
+from mdpsolve.models.dynamics.dynamics import LOAD_ROUNDING, Dynamics
+from mdpsolve.models.spaces.boundary import Block, Exit, Projection, disordered, is_whole
+from mdpsolve.models.spaces.state_space import Limits, box_jobs, box_size
 from mdpsolve.optimum.proof import closed_forms, hand_back
 from mdpsolve.optimum.proof.certificate import Claim
+from mdpsolve.optimum.proof.closed_forms import greatest_cost
 from mdpsolve.optimum.proof.polling_drift import polling_bound
 from mdpsolve.optimum.proof.residuals import residual_range
 from mdpsolve.policies.polling.potential import PollingPotential
@@ -38,12 +38,14 @@ class Condition(Shown):
         return super().to_dict() | {"holds": self.holds}
 
 
-def _truncated(model: Dynamics, claim: Claim, truncate: int) -> Iterator[Condition]:
+def _truncated(model: Dynamics, claim: Claim, truncate: Limits) -> Iterator[Condition]:
     table, region = claim.certificate.lower, claim.table.region
+    jobs = box_jobs(model, truncate)
     wrong = sum(
         box is None
         or box.size != box_size(model, truncate)
-        or box.tops.tolist() != [truncate * count for count in model.phase_counts.tolist()]
+        or box.tops.tolist()
+        != [n * queue.step for n, queue in zip(jobs, model.queues, strict=True)]
         or box.axes.tolist() != list(range(len(box.axes)))
         for box in (region, table.region if table else None)
     )
@@ -53,7 +55,7 @@ def _truncated(model: Dynamics, claim: Claim, truncate: int) -> Iterator[Conditi
     low, _ = residual_range(model, region, Block(), table.values)
     yield Condition("lower-residuals", "lower <= every residual", claim.lower, max(low, 0.0))
     _, high = residual_range(model, region, Block(), table.values, claim.table.actions)
-    high = min(high, truncate * math.fsum(model.holding_costs) * (1 + 4 * EPSILON))
+    high = min(high, greatest_cost(model, jobs))
     yield Condition("upper-residuals", "the policy's residuals <= upper", high, claim.upper)
 
 
@@ -63,6 +65,12 @@ def _lower(model: Dynamics, claim: Claim) -> Iterator[Condition]:
         bound = closed_forms.lower_bound(model)
         yield Condition("lower-closed-form", "lower <= the closed form", claim.lower, bound)
     else:
+        if model.buffered.any():
+            priced = table.price != 0 and model.buffered[table.region.axes[-1]]
+            faults = len(disordered(model, table.region)) + int(priced)
+            yield Condition(
+                "lower-order", "finite queues where less work can be worse <= 0", faults, 0
+            )
         low, _ = residual_range(model, table.region, Projection(table.price), table.values)
         yield Condition("lower-residuals", "lower <= every residual", claim.lower, low)
 
@@ -70,9 +78,21 @@ def _lower(model: Dynamics, claim: Claim) -> Iterator[Condition]:
 def _upper(model: Dynamics, claim: Claim) -> Iterator[Condition]:
     table, policy = claim.certificate.upper, claim.table
     fallback, region = policy.fallback, policy.region
+    if fallback is None and region is not None and model.buffered.all():
+        if table is None:
+            high = greatest_cost(model, model.capacities, bool(policy.actions.any()))
+            yield Condition("greatest-cost", "the greatest cost <= upper", high, claim.upper)
+            return
+        yield Condition("box", "tables that leave out a state <= 0", 1 - is_whole(model, region), 0)
+        _, high = residual_range(model, region, Block(), table.values, policy.actions)
+        yield Condition("upper-residuals", "the policy's residuals <= upper", high, claim.upper)
+        return
     missing = (fallback is None) + ((table is None) != (region is None))
     yield Condition("policy", "missing parts of the policy and its proof <= 0", missing, 0)
     if missing or fallback is None:
+        return
+    if (load := math.fsum(model.loads[np.unique(fallback.tour)])) >= 1 - LOAD_ROUNDING:
+        yield Condition("stability", "the load of the polled queues < 1", load, 1 - 1e-13)
         return
     potential = PollingPotential(model, fallback.weights, fallback.tour)
     if table is None or region is None:
@@ -96,11 +116,11 @@ def _upper(model: Dynamics, claim: Claim) -> Iterator[Condition]:
     yield Condition("upper-residuals", "the policy's residuals <= upper", high, claim.upper)
 
 
-def conditions(model: Dynamics, claim: Claim, truncate: int | None) -> list[Condition]:
+def conditions(model: Dynamics, claim: Claim, truncate: Limits | None) -> list[Condition]:
     """Every condition behind a claim. All hold, or nothing is proven."""
     with np.errstate(all="ignore"):
         if truncate is not None:
             return list(_truncated(model, claim, truncate))
         if not model.is_stable:
-            return [Condition("stability", "ρ < 1", model.traffic_intensity, 1 - 1e-13)]
+            return [Condition("stability", "ρ < 1", model.unlimited_load, 1 - 1e-13)]
         return [*_lower(model, claim), *_upper(model, claim)]

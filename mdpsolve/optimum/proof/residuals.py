@@ -45,9 +45,11 @@ def _arrivals(
     targets = np.empty(levels.shape, np.int64)
     costs = np.zeros((len(model.nodes), len(levels)))
     for queue, point in enumerate(points):
-        costs += point.holding_cost * np.ceil(levels[:, queue] / point.step)
+        jobs = np.ceil(levels[:, queue] / point.step)
+        full = jobs >= point.capacity
+        costs += point.holding_cost * jobs + point.arrival_rate * point.loss_cost * full
         after = levels.copy()
-        after[:, queue] += point.step
+        after[~full, queue] += point.step
         targets[:, queue] = region.index(after)
         outside = np.flatnonzero(targets[:, queue] < 0)
         after = after[outside]
@@ -95,7 +97,8 @@ def choices(
         for action, neighbour in enumerate(graph.neighbours(node), 1):
             targets, rates = targets.copy(), rates.copy()
             targets[:, -1], rates[:, -1] = neighbour * size + numbers, graph.rates[node, neighbour]
-            yield Choices(node, action, numbers, costs[node], targets, rates)
+            paid = graph.rates[node, neighbour] * graph.costs[node, neighbour]
+            yield Choices(node, action, numbers, costs[node] + paid, targets, rates)
 
 
 def _hidden_service(model: Dynamics, region: Region, price: float, stay: Choices) -> Choices:

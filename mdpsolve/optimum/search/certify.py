@@ -11,7 +11,7 @@ from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces import growth
-from mdpsolve.models.spaces.boundary import Projection
+from mdpsolve.models.spaces.boundary import Projection, disordered, is_whole
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region, RegionTooWideError
 from mdpsolve.optimum.search.fallback import LEAST_REACH, reach
@@ -30,6 +30,10 @@ FLUID_FACTOR = 2
 #: The base simplex is this many times one through polling's mean queues: above `LEAST_REACH`, so
 #: that rounding to whole levels leaves enough. It is added until the reach has the margin.
 BASE_REACH, REACH_MARGIN = 1.4, 0.1
+#: A queue that polling leaves out needs its whole range: an intercept this many times as long.
+UNPOLLED = 1000.0
+#: A region may exceed its planned size by this factor, to take in the whole of finite queues.
+WHOLE_FACTOR = 4
 #: A guess at the vectors in a row, and the share of the base simplex that a shaped region needs.
 TYPICAL_ROW, SHAPED_SHARE = 3, 0.5
 #: With more queues, no table that fits in memory improves on the closed forms.
@@ -63,21 +67,28 @@ class _Search:
         model = self.model = interval.model
         self.interval, self.budget = interval, interval.budget
         nodes, queues = len(model.nodes), len(model.queues)
-        means = interval.polling.mean_work * model.service_rates * model.phase_counts
+        means = (interval.polling.mean_work if interval.polling else 0) * model.service_rates
+        means *= model.phase_counts
         #: A simplex that is large enough for the fallback to hand back in.
-        self.base = BASE_REACH * queues * means
+        self.base = np.where(means > 0, BASE_REACH * queues * means, UNPOLLED * model.tops)
         capacity = self.budget.max_memory / (
             BYTES_PER_STATE * nodes + BYTES_PER_LINK * queues / TYPICAL_ROW
         )
-        shapes = self.base, np.full(queues, BASE_REACH * means.sum())
-        self.within_reach = SHAPED_SHARE * min(map(growth.simplex_size, shapes)) < capacity
+        shapes = self.base, np.where(means > 0, BASE_REACH * means.sum(), self.base)
+        self.within_reach = (
+            SHAPED_SHARE * min(growth.simplex_size(shape, model.tops) for shape in shapes)
+            < capacity
+        )
         if capacity < FIRST_ROOM:
             raise MemoryError
         size = min(FIRST_STATES / nodes, capacity / FIRST_ROOM)
         costs = model.holding_costs / model.phase_counts
-        affordable = np.minimum(interval.upper / costs, FIRST_STRETCH * (np.max(self.base) + 1))
-        shape = np.maximum(self.base, affordable) + FIRST_JOBS * model.phase_counts
-        self.region = growth.fitted_simplex(shape, size)
+        base = np.where(means > 0, self.base, queues * model.tops.astype(float))
+        affordable = np.minimum(interval.upper / costs, FIRST_STRETCH * (np.max(base) + 1))
+        shape = np.maximum(base, affordable) + FIRST_JOBS * model.phase_counts
+        self.region = growth.whole_box(model, min(WHOLE_FACTOR * size, capacity)) or growth.ordered(
+            model, growth.fitted_simplex(model, shape, size), min(WHOLE_FACTOR * size, capacity)
+        )
         self.values, self.price = growth.first_values(model, self.region) * FLUID_FACTOR, 0.0
         self.masses = np.zeros(self.values.shape, np.float32)
         self.attempts: list[Attempt] = []
@@ -93,6 +104,8 @@ class _Search:
         interval, budget, began = self.interval, self.budget, self.budget.seconds
         while not budget.exhausted():
             operator = NetworkOperator(self.model, self.region, Projection(self.price))
+            if is_whole(self.model, self.region):
+                return interval.settle(operator, self.values)
             found = interval.improve_lower(operator, self.price, self.values)
             self.values, upper = found.values.reshape(operator.shape), None
             if interval.gap > interval.rtol and not budget.exhausted():
@@ -150,20 +163,31 @@ class _Search:
         seconds = self.budget.time_limit - self.budget.seconds
         size = next_size(self.attempts, queues, interval.rtol, seconds)
         size = min(size, MEMORY_AIM * region.size * self._room(region))
+        most = min(WHOLE_FACTOR * size, MEMORY_AIM * region.size * self._room(region))
+        if box := growth.whole_box(self.model, most, region.axes):
+            return box
         parts = [region]
-        held, _ = reach(self.model, region, interval.polling.mean_work)
-        if held < LEAST_REACH + REACH_MARGIN:
-            parts.append(growth.fitted_simplex(self.base, SIMPLEX_SHARE * size, region.axes))
+        if (polling := interval.polling) and reach(self.model, region, polling.mean_work)[
+            0
+        ] < LEAST_REACH + REACH_MARGIN:
+            parts.append(
+                growth.fitted_simplex(self.model, self.base, SIMPLEX_SHARE * size, region.axes)
+            )
         if growth.cheapest_edge(self.model, region) < CHEAP_EDGE * interval.lower:
             # A full queue must cost more than the optimum, or the lower problem just fills it.
             intercepts = growth.cost_intercepts(self.model, region, SAFE_EDGE * interval.lower)
-            parts.append(growth.fitted_simplex(intercepts, SIMPLEX_SHARE * size, region.axes))
+            parts.append(
+                growth.fitted_simplex(self.model, intercepts, SIMPLEX_SHARE * size, region.axes)
+            )
         core, best = growth.likely_core(region, shares), None
+        queues = max(int((region.tops < self.model.tops).sum()), 1)  # those that can still grow
         factor = (size / core.size) ** (1 / queues)
         for _ in range(FIT_TRIES):
-            larger = growth.union(*parts, growth.dilated(core, factor))
-            if self._room(larger) < 1:
-                size = min(size, MEMORY_RETRY * larger.size * self._room(larger))
+            larger = growth.union(*parts, growth.dilated(self.model, core, factor))
+            if self.model.buffered.any():
+                larger = growth.union(region, growth.ordered(self.model, larger, most))
+            if self._room(larger) < 1 or disordered(self.model, larger):
+                size = min(size, MEMORY_RETRY * larger.size * min(self._room(larger), 1))
             elif larger.size > region.size:
                 best = larger
                 wanted = size - region.size
@@ -179,7 +203,7 @@ def certify(model: Dynamics, rtol: float, budget: Budget) -> Found:
     interval = Interval(model, rtol, budget)
     if interval.gap <= rtol:
         return interval.result(None)
-    if len(model.queues) == 1:
+    if len(model.queues) == 1 and not model.buffered.any():
         return interval.result("rounding")  # both closed forms are exact
     if len(model.queues) > MAX_TABLE_QUEUES:
         return interval.result("memory-limit")

@@ -1,13 +1,20 @@
 """Choosing the polling rule that takes over beyond a table."""
 
+import math
+
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
-from mdpsolve.models.dynamics.dynamics import Dynamics
+from mdpsolve.models.dynamics.dynamics import LOAD_ROUNDING, Dynamics
 from mdpsolve.models.dynamics.queue import Queue
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof.hand_back import least_workload_outside
-from mdpsolve.optimum.proof.polling_drift import drift_bounds, greatest_excess
+from mdpsolve.optimum.proof.polling_drift import (
+    drift_bounds,
+    drift_top,
+    greatest_excess,
+    polling_bound,
+)
 from mdpsolve.policies.polling.potential import PollingPotential
 from mdpsolve.policies.table import Fallback
 
@@ -16,35 +23,59 @@ LEAST_REACH = 1.2
 #: Where the hand-back set ends, between polling's mean work and the edge of the region.
 DEPTH = 0.6
 #: Weights are raised by this many times their rounding error, so that a second solve clears it.
-WEIGHT_MARGIN = 16
+#: That error varies from solve to solve, most of all beside a very fast edge.
+WEIGHT_MARGIN, WEIGHT_TRIES = 16, 6
 #: The least share of the lower bound by which polling is taken to exceed it, so that σ > 0.
 LEAST_SURPLUS = 1e-3
+#: The most sets of abandoned queues that are tried.
+TOURS = 12
 
 
-def short_tour(model: Dynamics) -> Ints:
-    """The quickest of node order and the nearest-neighbour tours."""
-    size = len(model.queues)
-    times, everyone = model.graph.travel_times[:size, :size], np.arange(size)
+def short_tour(model: Dynamics, points: Ints) -> Ints:
+    """The quickest tour of some demand points, of node order and the nearest-neighbour ones."""
+    size = len(points)
+    times, everyone = model.graph.travel_times[np.ix_(points, points)], np.arange(size)
     tours, visited = everyone[:, None], np.eye(size, dtype=bool)
     for _ in range(size - 1):
         nearest = np.where(visited, np.inf, times[tours[:, -1]]).argmin(axis=1)
         tours, visited[everyone, nearest] = np.column_stack([tours, nearest]), True
     tours = np.vstack([everyone, tours])
     lengths = times[tours, np.roll(tours, -1, axis=1)].sum(axis=1)
-    return np.array(tours[np.argmax(lengths <= lengths.min() * (1 + 1e-9))])
+    return points[tours[np.argmax(lengths <= lengths.min() * (1 + 1e-9))]]
 
 
 def safe_potential(model: Dynamics, weights: Floats, tour: Ints) -> PollingPotential:
     """A potential whose drift provably falls by ``weights`` per unit of work, rounding and all."""
-    shortfall = weights - drift_bounds(PollingPotential(model, weights, tour)).weights
-    margin = WEIGHT_MARGIN * np.maximum(shortfall, 4 * EPSILON * weights)
-    return PollingPotential(model, weights + margin, tour)
+    potential, margin = PollingPotential(model, weights, tour), 4 * EPSILON * weights
+    wanted = potential.weights * (1 + 16 * EPSILON)
+    for _ in range(WEIGHT_TRIES):
+        if np.all((shortfall := wanted - drift_bounds(potential).weights) <= 0):
+            break
+        margin = WEIGHT_MARGIN * np.maximum(shortfall, margin)
+        potential = PollingPotential(model, weights + margin, tour)
+    return potential
+
+
+def cyclic_polling(model: Dynamics) -> PollingPotential | None:
+    """The tour of least proven cost, if any has a load below 1. It may let finite queues fill up."""
+    full = model.holding_costs * model.capacities + model.arrival_rates * model.loss_costs
+    finite = np.flatnonzero(model.buffered)
+    finite = finite[np.argsort((full / model.loads)[finite])]
+    rests = [np.setdiff1d(np.arange(len(full)), finite[:count]) for count in range(len(finite) + 1)]
+    rests = [rest for rest in rests if 0 < math.fsum(model.loads[rest]) < 1 - LOAD_ROUNDING]
+    tours = (short_tour(model, rest) for rest in rests[:: len(rests) // TOURS + 1])
+    potentials = (safe_potential(model, model.work_costs, tour) for tour in tours)
+    return min(potentials, key=polling_bound, default=None)
 
 
 def reach(model: Dynamics, region: Region, mean_work: Floats) -> tuple[float, Floats]:
     """The size of the best simplex in the region, and its slopes, scaled to 1 at ``mean_work``."""
     extents = model.at(Queue.work, region.tops[None] + 1)[0]
-    shapes = [1 / mean_work, 1 / extents, 1 / np.sqrt(mean_work * extents), model.service_rates]
+    means = np.where(mean_work > 0, mean_work, np.inf)
+    shapes = [1 / means, 1 / extents, 1 / np.sqrt(means * extents), model.service_rates]
+    shapes = [shape * (mean_work > 0) for shape in shapes]
+    if (model.buffered & (mean_work > 0)).any() and not model.buffered.all():
+        shapes += [shape * ~model.buffered for shape in shapes]
     shapes = [shape / (shape @ mean_work) for shape in shapes]
     sizes = [least_workload_outside(model, region, shape) for shape in shapes]
     return max(sizes), shapes[int(np.argmax(sizes))]
@@ -60,7 +91,8 @@ def design_fallback(
     size, shape = reach(model, region, polling.mean_work)
     if size < LEAST_REACH:
         return None
-    surplus = max(polling.gain + greatest_excess(model) - lower, LEAST_SURPLUS * lower)
+    top = drift_top(polling, 0 * shape) if model.buffered.any() else polling.gain
+    surplus = max(top + greatest_excess(model) - lower, LEAST_SURPLUS * lower)
     slopes = shape * surplus / (DEPTH * (size - 1))
     potential = safe_potential(model, model.work_costs + slopes, polling.tour)
     threshold = float(slopes @ polling.mean_work + surplus)

@@ -15,7 +15,10 @@ from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof import closed_forms, hand_back
 from mdpsolve.optimum.proof.certificate import Certificate, Claim, LowerTable, UpperTable
 from mdpsolve.optimum.proof.polling_drift import drift_bounds, polling_bound
-from mdpsolve.optimum.search.fallback import design_fallback, safe_potential, short_tour
+from mdpsolve.optimum.search.fallback import (
+    cyclic_polling,
+    design_fallback,
+)
 from mdpsolve.optimum.search.found import MARGIN, Found
 from mdpsolve.policies.table import ActionTable, Fallback
 from mdpsolve.solvers.bellman.operator import Bounds
@@ -29,6 +32,8 @@ GAP_SHARE, RTOL_SHARE, LOOSEST = 0.01, 0.1, 0.03
 PASSES, PASSES_PER_LEVEL = 300, 5
 #: The upper problem is done when its own width is this share of its distance from the lower bound.
 COARSE = 0.05
+#: A finite model of up to this many states is solved more closely than asked, at little cost.
+EXACT_STATES, EXACT_RTOL = 200_000, 1e-7
 #: The offset must cover values that are not yet known. It starts this share above what the lower
 #: values ask, plus a headroom, as a share of the potential, which doubles up to a limit on failure.
 OFFSET_MARGIN, FIRST_HEADROOM, MOST_HEADROOM, OFFSET_TRIES = 0.2, 0.02, 0.2, 3
@@ -39,19 +44,24 @@ class Interval:
 
     def __init__(self, model: Dynamics, rtol: float, budget: Budget) -> None:
         self.model, self.rtol, self.budget = model, rtol, budget
-        tour, weights = short_tour(model), model.work_costs
-        self.polling = safe_potential(model, weights, tour)
+        self.polling = cyclic_polling(model)
         self.lower = closed_forms.lower_bound(model) * (1 - 64 * EPSILON)
-        self.upper = polling_bound(self.polling)
-        self.upper += MARGIN * abs(drift_bounds(self.polling).top - self.polling.gain)
+        self._lower_table: LowerTable | None = None
+        self._upper_table: UpperTable | None = None
+        # With finite queues, a server that never moves has a finite cost.
+        origin, idle = Region.box(0 * model.tops), np.zeros((len(model.nodes), 1), int)
+        self._table, self.upper = ActionTable(origin, idle, None), math.inf
+        if model.buffered.all():
+            self.upper = closed_forms.greatest_cost(model, model.capacities, switches=False)
+        if (polling := self.polling) is not None:
+            bound = polling_bound(polling) + MARGIN * abs(drift_bounds(polling).top - polling.gain)
+            if bound < self.upper:
+                fallback = Fallback(polling.tour, polling.weights, 0 * polling.weights, 0.0)
+                self._table, self.upper = ActionTable(None, idle[:, :0], fallback), bound
         if not math.isfinite(self.upper):
             raise InputError(
                 "the rates are too far apart, or ρ is too close to 1, for a proof in floating point"
             )
-        self._lower_table: LowerTable | None = None
-        self._upper_table: UpperTable | None = None
-        fallback = Fallback(tour, self.polling.weights, np.zeros(len(tour)), 0.0)
-        self._table = ActionTable(None, np.zeros((len(model.nodes), 0), int), fallback)
         self._gain = (self.lower + self.upper) / 2
         self._headroom = FIRST_HEADROOM
         self._history = [budget.report(0, self.lower, self.upper)]
@@ -101,7 +111,9 @@ class Interval:
     def improve_upper(self, region: Region, start: Floats) -> tuple[Floats, Ints] | None:
         """Solve the problem with a fallback. Return its values and actions if they prove a bound."""
         model = self.model
-        designed = design_fallback(model, region, self.polling, self.lower)
+        designed = (
+            design_fallback(model, region, self.polling, self.lower) if self.polling else None
+        )
         if designed is None:
             return None
         fallback, potential = designed
@@ -136,6 +148,36 @@ class Interval:
             offset = needed + 2 * abs(needed - offset)
             self._headroom = min(2 * self._headroom, MOST_HEADROOM)
         return None
+
+    def settle(self, operator: NetworkOperator, values: Floats) -> Stop | None:
+        """Solve on a region that nothing leaves, so that one table proves both bounds."""
+        rtol = min(self.rtol, EXACT_RTOL) if operator.states <= EXACT_STATES else self.rtol
+
+        def proven(bounds: Bounds) -> Bounds:
+            return Bounds.widened(bounds.lower, bounds.upper, MARGIN * bounds.rounding)
+
+        def done(bounds: Bounds) -> bool:
+            self.budget.report(operator.states, self.lower, self.upper)
+            return proven(bounds).within(rtol)
+
+        found = gauss_seidel(
+            operator,
+            done,
+            self.budget,
+            values.ravel(),
+            gain=self._gain,
+            bracket=(self.lower, self.upper),
+        )
+        bounds, values = proven(found.bounds), found.values.reshape(operator.shape)
+        if bounds.lower > self.lower:
+            self.lower, self._lower_table = bounds.lower, LowerTable(operator.region, values)
+        if bounds.upper < self.upper:
+            self._table = ActionTable(
+                operator.region, operator.greedy(values).reshape(operator.shape), None
+            )
+            self.upper, self._upper_table = bounds.upper, UpperTable(values, 0.0)
+        self.record(operator.states)
+        return None if self.gap <= self.rtol else found.stop
 
     def record(self, states: int) -> None:
         """Note the bounds after a region."""

@@ -17,6 +17,12 @@ from mdpsolve.models.spaces.stencil import Stencil
 
 
 @inline_kernel
+def _admits(s: Stencil, row: int, axis: int) -> bool:
+    """Whether an outer queue has room for a job."""
+    return bool(s.above[row, axis, 0] != s.starts[row] or not s.above[row, axis, 1])
+
+
+@inline_kernel
 def _push_line(
     s: Stencil,
     actions: Ints,
@@ -30,9 +36,7 @@ def _push_line(
     scratch: Floats,
 ) -> None:
     """Empty ``pending`` on a line of ``count`` (row, inner level) pairs along ``axis``."""
-    outer, serving, total = s.above.shape[1], s.node_axes[node] == axis, 0.0
-    for rate in s.arrival_rates:
-        total += rate
+    outer, serving = s.above.shape[1], s.node_axes[node] == axis
     own = s.arrival_rates[axis]
     # By level: the chance of reaching the level below, the time spent before that, and the mass
     # whose lowest level so far is this one, which then becomes the time spent there in all.
@@ -42,6 +46,10 @@ def _push_line(
         row, t = line[level, 0], line[level, 1]
         at = s.starts[row] + t
         service, leaving, back = 0.0, 0.0, 0.0
+        total = s.arrival_rates[outer] * (t < s.inner_full)
+        for other in range(outer):
+            total += s.arrival_rates[other] * _admits(s, row, other)
+        total = max(total, s.floor)
         if actions[node, at]:
             leaving = s.edge_rates[s.edge_starts[node] + actions[node, at] - 1]
         elif serving:
@@ -66,7 +74,7 @@ def _push_line(
             edge = s.edge_starts[node] + actions[node, at] - 1
             pending[s.edge_targets[edge], at] += s.edge_rates[edge] * time
         for other in range(outer):
-            if other != axis and t < s.above[row, other, 1]:
+            if other != axis and t < s.above[row, other, 1] and _admits(s, row, other):
                 pending[node, s.above[row, other, 0] + t] += s.arrival_rates[other] * time
         if axis != outer and at + s.inner_step < s.starts[row + 1]:
             pending[node, at + s.inner_step] += s.arrival_rates[outer] * time

@@ -1,17 +1,17 @@
 """The optimal cost on the paper's box of states."""
 
-import math
-
 import numpy as np
 
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces import growth
+from mdpsolve.models.spaces.boundary import is_whole
 from mdpsolve.models.spaces.operator import NetworkOperator
-from mdpsolve.models.spaces.state_space import box_region, box_size, describe_box
+from mdpsolve.models.spaces.state_space import Limits, box_jobs, box_region, box_size, describe_box
 from mdpsolve.optimum.proof.certificate import Certificate, Claim, LowerTable
-from mdpsolve.optimum.search.fallback import short_tour
+from mdpsolve.optimum.proof.closed_forms import greatest_cost
+from mdpsolve.optimum.search.fallback import cyclic_polling
 from mdpsolve.optimum.search.found import MARGIN, Found
 from mdpsolve.policies.table import ActionTable, Fallback
 from mdpsolve.solvers.bellman.operator import Bounds
@@ -23,11 +23,11 @@ from mdpsolve.solvers.long_run.value_iteration import relative_value_iteration
 PLAIN_BYTES_PER_STATE, BYTES_PER_LINK, BYTES_PER_VECTOR = 18, 70, 32
 
 
-def solve_box(model: Dynamics, truncate: int, rtol: float, budget: Budget) -> Found:
+def solve_box(model: Dynamics, truncate: Limits, rtol: float, budget: Budget) -> Found:
     """Solve with at most ``truncate`` jobs in each queue. Short of memory, use plain iteration."""
     vectors, queues = box_size(model, truncate), len(model.queues)
     states = vectors * len(model.nodes)
-    rows = vectors // (truncate * int(model.phase_counts[-1]) + 1)
+    rows = vectors // (box_jobs(model, truncate)[-1] * model.queues[-1].step + 1)
     overhead = BYTES_PER_LINK * rows * queues + BYTES_PER_VECTOR * vectors
     what = describe_box(model, truncate)
     budget.require_memory(PLAIN_BYTES_PER_STATE * states + overhead, f"{what}, and solving them")
@@ -44,7 +44,7 @@ def solve_box(model: Dynamics, truncate: int, rtol: float, budget: Budget) -> Fo
         budget.report(states, *proven(bounds)[:2])
         return proven(bounds).within(rtol)
 
-    dearest = truncate * math.fsum(model.holding_costs) * (1 + 1e-14)
+    dearest = greatest_cost(model, box_jobs(model, truncate)) * (1 + 1e-14)
     values = growth.first_values(model, region).ravel()
     if gauss_seidel.BYTES_PER_STATE * states + overhead <= budget.max_memory:
         found = gauss_seidel.gauss_seidel(operator, done, budget, values, bracket=(0, dearest))
@@ -53,9 +53,8 @@ def solve_box(model: Dynamics, truncate: int, rtol: float, budget: Budget) -> Fo
     del values
 
     fallback, bounds = None, proven(found.bounds)
-    if model.is_stable:
-        tour = short_tour(model)
-        fallback = Fallback(tour, model.work_costs, np.zeros(queues), 1.0)
+    if model.is_stable and not is_whole(model, region) and (polling := cyclic_polling(model)):
+        fallback = Fallback(polling.tour, model.work_costs, np.zeros(queues), 1.0)
     actions = operator.greedy(found.values).reshape(operator.shape)
     proof = Certificate(LowerTable(region, found.values.reshape(operator.shape)), None)
     history = [budget.report(states, bounds.lower, bounds.upper)]

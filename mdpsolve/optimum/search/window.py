@@ -11,6 +11,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints, expand
 from mdpsolve._core.budget import Budget
+from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces import growth
 from mdpsolve.models.spaces.boundary import Projection
@@ -38,7 +39,7 @@ class Window(NamedTuple):
     region: Region
 
 
-def _around(room: Region, tops: Ints, most: float) -> Region | None:
+def _around(model: Dynamics, room: Region, tops: Ints, most: float) -> Region | None:
     """Every sum of a vector in ``room`` and one up to ``tops``, if there are at ``most`` so many."""
     rows, lengths = room.rows, room.lengths + tops[room.axes[-1]]
     for axis, top in enumerate(tops[room.axes[:-1]]):
@@ -48,6 +49,8 @@ def _around(room: Region, tops: Ints, most: float) -> Region | None:
         parent, offset = expand(copies)
         rows, lengths = rows[parent], lengths[parent]
         rows[:, axis] = np.where(rows[:, axis] == 0, offset, rows[:, axis] + top)
+    lengths = np.minimum(lengths, model.tops[room.axes[-1]] + 1)
+    lengths *= (rows <= model.tops[room.axes[:-1]]).all(axis=1)
     return Region.from_rows(room.axes, rows, lengths) if lengths.sum() <= most else None
 
 
@@ -57,13 +60,13 @@ def widening(
     """The window up to ``tops`` in ever larger regions, while they fit. Stop once it has settled."""
     model = dynamics(optimum.network)
     room = table_of(optimum.policy).region or growth.fitted_simplex(
-        PLAIN_ROOM * model.phase_counts, max_states / 100
+        model, PLAIN_ROOM * model.phase_counts, max_states / 100
     )
     most = min(max_states, budget.max_memory / BYTES_PER_STATE) / len(model.nodes)
     previous: tuple[Floats, Region] | None = None
     before: Floats | None = None
     for scale in SCALES:
-        region = _around(growth.dilated(room, scale), tops, most)
+        region = _around(model, growth.dilated(model, room, scale), tops, most)
         if region is None or budget.exhausted():
             return
         operator = NetworkOperator(model, region, Projection())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.errors import InputError
 from mdpsolve._core.jit import lean_kernel
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.state_space import levels_of
@@ -52,6 +53,8 @@ class Polling(Policy):
 
     @cached_property
     def _potential(self) -> PollingPotential:
+        if self._model.buffered.any():
+            raise InputError("polling has a closed form only with unlimited queues; use evaluate")
         return PollingPotential(self._model, self._model.work_costs)
 
     @property

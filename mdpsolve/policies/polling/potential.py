@@ -1,171 +1,178 @@
-"""The quadratic potential of exhaustive cyclic polling. docs/certificates.md derives it.
+"""The quadratic potential of exhaustive polling. docs/certificates.md derives it.
 
-In *mode* (j, v) the server is at node v and aims at demand point j: it travels there, serves
-until the queue is empty, and then aims at the next point of its tour. With u the expected work
-in each queue and s the variance of that work, the potential is
+A *tour* lists the demand points in the order of their visits. It may visit one several times, or
+never. In *mode* (t, v) the server is at node v on its way to visit t: it travels there, serves
+until the queue is empty, and then goes on to the next visit. With u the expected work in each
+queue and s the variance of that work, the potential is
 
-    L = u' P[j] u + diag(P[j]) s + p[j, v] u + k[j, v].
+    L = u' P[t] u + diag(P[t]) s + p[t, v] u + k[t, v].
 
-Its drift is ``gain - weights @ u`` in every mode, so ``gain`` is polling's long-run average of
-``weights @ u``. L does not jump when the target changes: the two modes share their coefficients.
+With unlimited queues, its drift plus the cost of switching is ``gain - weights @ u`` in every mode.
+L does not jump when a visit ends: the two modes share their coefficients.
 """
 
+import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from mdpsolve._core.arrays import Floats, Ints
-from mdpsolve.models.dynamics.dynamics import Dynamics
+from mdpsolve._core.errors import InputError
+from mdpsolve.models.dynamics.dynamics import LOAD_ROUNDING, Dynamics
 from mdpsolve.models.dynamics.queue import Queue
 
 
 class PollingPotential:
-    """L for a cost of ``weights`` per unit of work, and a ``tour`` of the demand points."""
+    """L for a cost of ``weights`` per unit of work. Queues that the tour leaves out count for nothing."""
 
     def __init__(self, model: Dynamics, weights: Floats, tour: Ints | None = None) -> None:
-        model.require_stable()
-        self.model, self.weights = model, weights
-        size = len(model.queues)
-        self.tour = np.arange(size) if tour is None else tour
-        self.successors = np.empty(size, np.int64)
-        self.successors[self.tour] = np.roll(self.tour, -1)
-        self.loads = model.loads
-
+        size, graph = len(model.queues), model.graph
+        self.model, self.tour = model, np.arange(size) if tour is None else tour
+        self.polled = np.isin(np.arange(size), self.tour)
+        self.weights, self._loads = weights * self.polled, model.loads * self.polled
+        if math.fsum(self._loads) >= 1 - LOAD_ROUNDING:
+            model.require_stable()
+            raise InputError(
+                "polling has no potential: the queues on its tour have a load of 1 or more"
+            )
+        self._noise = model.work_noise * self.polled
+        nodes, hops = np.arange(len(model.nodes))[:, None], graph.next_hops[:, :size]
+        rates = np.where(hops == nodes, 1, graph.rates[nodes, hops])
+        times = graph.travel_times[:, :size]
+        #: By visit and node, for the journey to that visit: E[T], E[T²] / 2, and its cost.
+        self._journeys = np.array(
+            [times, graph.along(times / rates, size), graph.along(graph.costs[nodes, hops], size)]
+        ).transpose(0, 2, 1)[:, self.tour]
+        #: The same for the journey that follows each visit.
+        self._legs = np.roll(self._journeys, -1, axis=1)[:, np.arange(len(self.tour)), self.tour]
         self.quadratic = self._solve_quadratic()
         self.gain, self.linear, self.constant = self._solve_rest()
 
-    def _emptying(self, queue: Any) -> Floats:
-        """The mean change in u, per unit of work in ``queue``, while that queue is emptied."""
-        change = self.loads / (1 - self.loads[queue])
-        change[queue] = -1
-        return change
+    @property
+    def switching_cost(self) -> float:
+        """What is paid for switching, per unit of time."""
+        time, _, cost = self._legs.sum(axis=1)
+        return float(cost * (1 - self._loads.sum()) / time) if time else 0.0
 
+    @cached_property
     def _round(self) -> Floats:
         """The linear map from u at the start of a round to its mean at the start of the next."""
-        matrix = np.eye(len(self.tour))
+        matrix = np.diag(1.0 * self.polled)
         for queue in self.tour:
-            matrix += np.outer(self._emptying(queue), matrix[queue])
+            change = self._loads / (1 - self._loads[queue])
+            change[queue] = -1
+            matrix += np.outer(change, matrix[queue])
         return matrix
 
     def _solve_quadratic(self) -> Floats:
-        size, loads = len(self.tour), self.loads
-        result = np.empty((size, size, size))
+        size, count, loads = len(self._loads), len(self.tour), self._loads
+        rows = np.empty((count, size))
 
         def go_round(matrix: Floats) -> Floats:
-            for queue in self.tour[::-1]:
-                matrix = matrix.copy()
+            for visit, queue in reversed(list(enumerate(self.tour))):
                 matrix[queue] = matrix[:, queue] = 0
                 row = (self.weights / 2 + matrix @ loads) / (1 - loads[queue])
                 row[queue] = 0
                 row[queue] = (self.weights[queue] / 2 + row @ loads) / (1 - loads[queue])
-                matrix[queue] = matrix[:, queue] = row
-                result[queue] = matrix
+                matrix[queue] = matrix[:, queue] = rows[visit] = row
             return matrix
 
-        go_round(_sum_over_rounds(go_round(np.zeros((size, size))), self._round()))
+        start = _sum_over_rounds(go_round(np.zeros((size, size))), self._round)
+        matrix = go_round(np.maximum(start, 0) * np.outer(self.polled, self.polled))
         # Close the tour exactly: an entry is set where one of its two queues is next served.
-        order = np.argsort(self.tour)
-        for queue in range(size):
-            wait = (order - order[queue]) % size
-            owner = np.where(wait[:, None] <= wait, np.arange(size)[:, None], np.arange(size))
-            result[queue] = result[owner, np.arange(size)[:, None], np.arange(size)]
+        result = np.empty((count, size, size))
+        for visit, queue in reversed(list(enumerate(self.tour))):
+            matrix[queue] = matrix[:, queue] = rows[visit]
+            result[visit] = matrix
         return result
 
     def _solve_rest(self) -> tuple[float, Floats, Floats]:
-        size, loads, graph = len(self.tour), self.loads, self.model.graph
-        times = graph.travel_times[:, :size].T
-        slopes = 2 * self.quadratic[np.arange(size), np.arange(size)]
-        levels = np.einsum("jii,i->j", self.quadratic, self.model.work_noise)
-        squares = _half_mean_squares(self.model)
-        legs = times[self.successors, np.arange(size)]
+        tour, loads, (times, squares, costs) = self.tour, self._loads, self._journeys
+        visits, size, legs = np.arange(len(tour)), len(loads), self._legs[0]
+        following = np.roll(visits, -1)
+        slopes = 2 * self.quadratic[visits, tour]
+        levels = np.einsum("tii,i->t", self.quadratic, self._noise)
 
         def go_round(line: Floats, gain: float) -> Floats:
-            lines = np.empty((size, size))
-            for queue in self.tour[::-1]:
-                line = line + legs[queue] * slopes[self.successors[queue]]
+            lines = np.empty((len(tour), size))
+            for visit, queue in zip(visits[::-1], tour[::-1], strict=True):
+                line = line + legs[visit] * slopes[following[visit]]
                 line[queue] = 0
-                line[queue] = (levels[queue] - gain + line @ loads) / (1 - loads[queue])
-                lines[queue] = line
+                line[queue] = (levels[visit] - gain + line @ loads) / (1 - loads[queue])
+                lines[visit] = line
             return lines
 
         def solve(gain: float) -> tuple[Floats, Floats]:
             """Linear terms in service, and the change in the constant over each journey."""
-            start = go_round(np.zeros(size), gain)[self.tour[0]]
-            lines = go_round(np.linalg.solve(np.eye(size) - self._round().T, start), gain)
+            start = np.linalg.solve(np.eye(size) - self._round.T, go_round(np.zeros(size), gain)[0])
+            lines = go_round(start * self.polled, gain)
             surplus = levels - gain + lines @ loads
-            return lines, surplus[:, None] * times + (slopes @ loads)[:, None] * squares
-
-        def mismatch(gain: float) -> float:
-            return float(solve(gain)[1][self.successors, np.arange(size)].sum())
+            return lines, surplus[:, None] * times + (slopes @ loads)[:, None] * squares + costs
 
         # The mismatch around the tour is affine in the gain, with the cycle time as its slope.
         gain = float(levels[0])
-        if size > 1:
-            for _ in range(2):
-                gain += mismatch(gain) * (1 - loads.sum()) / legs.sum()
+        for _ in range(2 if len(tour) > 1 else 0):
+            gain += solve(gain)[1][following, tour].sum() * (1 - loads.sum()) / legs.sum()
         lines, journeys = solve(gain)
         linear = lines[:, None, :] + times[:, :, None] * slopes[:, None, :]
-        constant, start = np.empty(times.shape), 0.0
-        for queue in self.tour[::-1]:
-            start += journeys[self.successors[queue], queue] if queue != self.tour[-1] else 0.0
-            constant[queue] = start + journeys[queue]
+        rises = np.append(journeys[following, tour][:-1], 0.0)
+        constant = np.cumsum(rises[::-1])[::-1, None] + journeys
         # Share the coefficients of the two modes that meet where a queue empties.
-        for queue, following in enumerate(self.successors):
-            own = linear[queue, queue, queue]
-            linear[queue, queue] = linear[following, queue]
-            linear[queue, queue, queue] = own
-            constant[queue, queue] = constant[following, queue]
-        return gain, linear, constant
+        own = linear[visits, tour, tour]
+        linear[visits, tour] = linear[following, tour]
+        linear[visits, tour, tour] = own
+        constant[visits, tour] = constant[following, tour]
+        return float(gain), linear, constant
 
     @cached_property
     def mean_work(self) -> Floats:
-        """The long-run mean of u, by the moments of u at the start of each service period."""
-        size, loads, noise = len(self.tour), self.loads, self.model.work_noise
-        if size == 1:
-            return noise / 2 / (1 - loads)
-        legs = self.model.graph.travel_times[self.tour, self.successors[self.tour]]
-        squares = 2 * _half_mean_squares(self.model)[self.successors[self.tour], self.tour]
-        cycle = legs.sum() / (1 - loads.sum())
-        visits = loads[self.tour] * cycle
-        ends = np.cumsum(visits + legs) - legs
-        start = np.zeros(size)
-        start[self.tour] = loads[self.tour] * (cycle - ends)
-        firsts = np.empty(size)
+        """The long-run mean of u, by the moments of the time since each queue was last emptied."""
+        size, loads, noise, ones = len(self._loads), self._loads, self._noise, 1.0 * self.polled
+        alone = noise / 2 / (1 - loads)
+        if len(self.tour) == 1:
+            return alone
+        firsts, seconds, steps = np.zeros(size), np.zeros(size), np.diag(ones)
 
-        def go_round(second: Floats) -> Floats:
-            mean = start
-            for queue, leg, square in zip(self.tour, legs, squares, strict=True):
-                firsts[queue], change = second[queue, queue], self._emptying(queue)
-                # A busy period's length varies, and so does the work that arrives during it.
-                busy, others = mean[queue] / (1 - loads[queue]), np.arange(size) != queue
-                second = second + np.outer(change, second[queue])
-                second = (
-                    second + np.outer(second[:, queue], change) + np.diag(noise * others * busy)
+        def go_round(mean: Floats, second: Floats) -> tuple[Floats, Floats]:
+            firsts[:] = seconds[:] = 0
+            for queue, (leg, square, _) in zip(self.tour, self._legs.T, strict=True):
+                firsts[queue] += mean[queue]
+                seconds[queue] += second[queue, queue]
+                # The others age by a busy period, whose mean and variance are linear in this age.
+                others, spare = ones * (np.arange(size) != queue), 1 - loads[queue]
+                growth, spread = (
+                    others * loads[queue] / spare,
+                    mean[queue] * noise[queue] / spare**3,
                 )
-                second += np.outer(change * others, change * others) * busy * noise[queue]
-                mean = mean + change * mean[queue]
-                cross = np.outer(mean, loads) * leg
-                second += cross + cross.T + np.outer(loads, loads) * square + np.diag(noise * leg)
-                mean = mean + loads * leg
-            return second
+                second = second * others[:, None] + np.outer(growth, second[queue])
+                second = second * others + np.outer(second[:, queue], growth)
+                mean = mean * others + growth * mean[queue]
+                cross = np.outer(mean, ones) * leg
+                second += np.outer(others, others) * spread + cross + cross.T
+                second += np.outer(ones, ones) * 2 * square
+                mean = mean + ones * leg
+            return mean, second
 
-        go_round(_sum_over_rounds(go_round(np.zeros((size, size))), self._round().T))
-        away = cycle * (1 - loads)
+        for queue in self.tour:
+            others = ones * (np.arange(size) != queue)
+            steps = others[:, None] * (steps + steps[queue] * loads[queue] / (1 - loads[queue]))
+        empty = np.zeros((size, size))
+        mean = np.linalg.solve(np.eye(size) - steps, go_round(np.zeros(size), empty)[0])
+        go_round(mean, _sum_over_rounds(go_round(mean, empty)[1], steps.T))
         # Work decomposition: that of an M/G/1 queue, plus the mean work while the server is away.
-        return np.asarray(noise / 2 / (1 - loads) + (firsts - noise * away) / (2 * loads * away))
+        return np.asarray(alone + loads * seconds / (2 * np.where(self.polled, firsts, 1)))
 
-    def values(self, levels: Ints, target: int) -> Floats:
-        """L in the modes that aim at ``target``, by node and level vector."""
-        return self._values(*self.features(levels), target)
+    def values(self, levels: Ints, visit: int) -> Floats:
+        """L on the way to a visit, by node and level vector."""
+        return self._values(*self.features(levels), visit)
 
     def least(self, levels: Ints) -> Floats:
-        """The least L over all targets, by node and level vector."""
+        """The least L over all visits, by node and level vector."""
         features = self.features(levels)
         result = self._values(*features, 0)
-        for target in range(1, len(self.tour)):
-            np.minimum(result, self._values(*features, target), out=result)
+        for visit in range(1, len(self.tour)):
+            np.minimum(result, self._values(*features, visit), out=result)
         return result
 
     def features(self, levels: Ints) -> tuple[Floats, Floats]:
@@ -173,11 +180,11 @@ class PollingPotential:
         work, spread = (self.model.at(part, levels).T for part in (Queue.work, Queue.work_variance))
         return np.ascontiguousarray(work), np.ascontiguousarray(spread)
 
-    def _values(self, work: Floats, spread: Floats, target: int) -> Floats:
-        matrix = self.quadratic[target]
-        result: Floats = self.linear[target] @ work
+    def _values(self, work: Floats, spread: Floats, visit: int) -> Floats:
+        matrix = self.quadratic[visit]
+        result: Floats = self.linear[visit] @ work
         result += np.einsum("in,in->n", matrix @ work, work) + np.diag(matrix) @ spread
-        result += self.constant[target][:, None]
+        result += self.constant[visit][:, None]
         return result
 
 
@@ -185,15 +192,3 @@ def _sum_over_rounds(total: Floats, power: Floats) -> Floats:
     """Solve ``X = total + power' X power``, with exact symmetry."""
     total = solve_discrete_lyapunov(power.T, total, method="bilinear")
     return (total + total.T) / 2
-
-
-def _half_mean_squares(model: Dynamics) -> Floats:
-    """E[T²] / 2 for the time T of the journey to each demand point, by target and node."""
-    graph, size = model.graph, len(model.queues)
-    result = np.zeros((size, len(graph.rates)))
-    targets = np.arange(size)
-    for nodes in np.argsort(graph.travel_times[:, :size], axis=0, kind="stable")[1:]:
-        hops = graph.next_hops[nodes, targets]
-        step = graph.travel_times[nodes, targets] / graph.rates[nodes, hops]
-        result[targets, nodes] = result[targets, hops] + step
-    return result

@@ -9,7 +9,7 @@ from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.models.spaces.state_space import levels_of
+from mdpsolve.models.spaces.state_space import box_jobs, levels_of
 from mdpsolve.models.spaces.transitions import Transitions
 from mdpsolve.optimum.search.window import widening
 from mdpsolve.optimum.solve import solve_network
@@ -31,6 +31,10 @@ SETTLED, USABLE = 1e-7, 1e-3
 SAFETY, RTOL = 4, 1e-9
 #: For each of the subject's states: the bytes for the optimum, and the states around the window.
 BYTES, STATES = 10_000, 200
+
+
+class _BeyondCapacityError(Exception):
+    """A conjecture looked at a state that does not exist, and so says nothing where it stood."""
 
 
 class Optimality:
@@ -67,6 +71,9 @@ class Optimality:
         self._optimal = [part <= dynamics(network).fastest_rate * tolerance for part in regrets]
 
     def _vector(self, jobs: Sequence[int]) -> int:
+        model = dynamics(self.network)
+        if len(jobs) == len(model.queues) and np.any(np.array(jobs) > model.capacities):
+            raise _BeyondCapacityError
         levels = levels_of(dynamics(self.network), jobs)
         if (levels > self._box.tops).any():
             raise UnmetError(
@@ -133,7 +140,10 @@ def _settled_values(subject: Subject) -> tuple[Optimality, int]:
     """The values, and the jobs that each queue had room for."""
     network, best = subject.network, None
     optimum = solve_network(network, None, None, Budget(SOLVE_SECONDS, BYTES * subject.max_states))
-    tops, budget = (subject.max_jobs + REACH) * network.phase_counts, Budget(3 * SOLVE_SECONDS)
+    tops, budget = (
+        np.minimum((subject.max_jobs + REACH) * network.phase_counts, dynamics(network).tops),
+        Budget(3 * SOLVE_SECONDS),
+    )
     for before, values, region in widening(
         optimum, tops, RTOL, STATES * subject.max_states, budget
     ):
@@ -159,10 +169,14 @@ def check_conjecture(subject: Subject, conjecture: Conjecture) -> Finding:
     require(network.is_stable, "ρ < 1")
     optimality, truncate = _settled_values(subject)
     vectors = sorted(
-        itertools.product(range(subject.max_jobs + 1), repeat=len(network.demand_points)), key=sum
+        itertools.product(*(range(n + 1) for n in box_jobs(dynamics(network), subject.max_jobs))),
+        key=sum,
     )
     for jobs, node in itertools.product(vectors, network.nodes):
-        answer = conjecture(optimality, node, jobs)
+        try:
+            answer = conjecture(optimality, node, jobs)
+        except _BeyondCapacityError:
+            continue
         checked += answer is not None
         if answer is not None and not answer:
             best = sorted(optimality.actions(node, jobs))

@@ -140,7 +140,9 @@ def switch_time_bound(subject: Subject) -> Finding:
     bound = far / rate * float(np.exp(min(2 * (far - 1) * np.log1p(arriving / rate), 700)))
     expected = network.arrival_rates * far / rate
     shape = (30 * expected + 10 * np.sqrt(expected) + subject.max_jobs) * network.phase_counts
-    region = fitted_simplex(size * shape, 5 * subject.max_states / len(network.nodes))
+    region = fitted_simplex(
+        dynamics(network), size * shape, 5 * subject.max_states / len(network.nodes)
+    )
     table = Transitions(dynamics(network), region)
     vectors, full = table.levels, table.above.T < 0
     goal = np.arange(size * region.size)

@@ -11,11 +11,11 @@ from mdpsolve._core.notebook import Several
 from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.examples import example_path
 from mdpsolve.models.network.layouts import complete_graph, two_clusters
-from mdpsolve.models.network.network import MAX_DEMAND_POINTS, Network
+from mdpsolve.models.network.network import MAX_DEMAND_POINTS, Network, dynamics
 from mdpsolve.models.spaces.region import RegionTooWideError
 from mdpsolve.validation.claims import cost_claims, index_claims, value_claims
 from mdpsolve.validation.claims.conjecture import Conjecture, check_conjecture
-from mdpsolve.validation.claims.finding import Finding, Subject, UnmetError, finding
+from mdpsolve.validation.claims.finding import Finding, Subject, UnmetError, finding, require
 
 Check = Callable[[Subject], Finding]
 Claim = str | Conjecture
@@ -35,6 +35,16 @@ CLAIMS: dict[str, Check] = {
 }
 #: Not claimed by the paper, and so checked only on request.
 OPEN_QUESTIONS: dict[str, Check] = {"k-stop-stability": cost_claims.k_stop_stability}
+
+
+#: These say how the heuristics move, which the costs of switching do not change.
+_ABOUT_MOVES = {
+    "index-monotonicity",
+    "pathwise-consistency",
+    "pathwise-progress",
+    "switch-time-bound",
+}
+_ABOUT_MOVES |= {"homogeneous-stability", "k-stop-stability"}
 
 
 def resolve(
@@ -57,9 +67,18 @@ def resolve(
     return found
 
 
+def _require_papers_model(name: str, network: Network) -> None:
+    model = dynamics(network)
+    if name in CLAIMS | OPEN_QUESTIONS:
+        require(not model.buffered.any(), "no queue has a capacity")
+        require(not model.graph.one_way, "every edge works both ways")
+        require(name in _ABOUT_MOVES or not model.graph.costs.any(), "switching costs nothing")
+
+
 def run_check(name: str, check: Check, subject: Subject) -> Finding:
     """One named finding."""
     try:
+        _require_papers_model(name, subject.network)
         result = check(subject)
     except UnmetError as unmet:
         result = unmet.finding
