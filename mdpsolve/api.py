@@ -205,7 +205,7 @@ def solve(
         _refuse_for_network(options)
         result = solve_network(problem, truncate, rtol, budget)
         if dynamics(problem).extras:
-            from mdpsolve.evaluation.evaluate import with_parts
+            from mdpsolve.evaluation.parts import with_parts
 
             result = with_parts(result, budget)
     else:

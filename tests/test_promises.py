@@ -151,3 +151,10 @@ def test_a_stored_study_resumes_with_the_same_instances(tmp_path):
     assert [cell.value for cell in old.tables[1].cells] == pytest.approx(
         [cell.value for cell in new.tables[1].cells]
     )
+
+
+def test_a_stored_plant_opens_and_still_proves_its_bounds():
+    result = mdpsolve.Optimum.load(STORED / "result-2.npz")
+    assert result.network == mdpsolve.Network.load(STORED / "model-2.toml")
+    assert result.costs.switching == pytest.approx(0.235, abs=1e-3)
+    assert all(condition.holds for condition in mdpsolve.recheck(result))

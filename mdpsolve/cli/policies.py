@@ -219,7 +219,7 @@ def compare(
             rows.append([entry.policy, "none", _growth(entry.growing_queues), "", ""])
             continue
         method = entry.method + (f", ± {entry.half_width:.2g}" if entry.half_width else "")
-        gap = "" if entry.gap is None else f"{entry.gap:.1%}"
+        gap = "" if entry.gap is None else f"{entry.gap:z.1%}"
         paired = f"{entry.excess:+.3g} ± {entry.excess_half_width:.2g}"
         rows.append([entry.policy, f"{entry.average_cost:.5g}", method, gap, paired])
     table = [

@@ -11,7 +11,8 @@ from mdpsolve._core.budget import Budget, Progress, real
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded, whole
 from mdpsolve._core.notebook import Shown
-from mdpsolve.evaluation.evaluate import Evaluation, evaluate_policy, with_parts
+from mdpsolve.evaluation.evaluate import Evaluation, evaluate_policy
+from mdpsolve.evaluation.parts import with_parts
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.models.network.network import Network, dynamics

@@ -22,13 +22,12 @@ from mdpsolve.models.spaces.boundary import is_whole
 from mdpsolve.models.spaces.region import Region, RegionTooWideError
 from mdpsolve.models.spaces.state_space import box_region, box_size, describe_box, truncation
 from mdpsolve.optimum.proof.polling_drift import polling_cost
-from mdpsolve.optimum.result import Cost, Optimum
+from mdpsolve.optimum.result import Cost
 from mdpsolve.optimum.search.certify import MAX_TABLE_QUEUES
 from mdpsolve.optimum.solve import TRUNCATED_RTOL, UNTRUNCATED_RTOL, solve_network
 from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling.policy import Polling
 from mdpsolve.policies.polling.potential import PollingPotential
-from mdpsolve.policies.table import table_of
 from mdpsolve.simulation import runs
 from mdpsolve.simulation.performance import CostParts, QueueMeans, TimeShares, queue_means
 from mdpsolve.simulation.runs import most_jobs
@@ -49,8 +48,6 @@ FAR, FARTHER = 2, 4
 MOST_LOST = 0.01
 #: A finite model of up to this many states is evaluated whole at once, in a second or two.
 WHOLE_STATES = 200_000
-#: A run that gives the parts of a cost to about 1%, in a fraction of a second.
-PARTS_STEPS = 4_000_000
 #: A pilot run finds the shape of the first region. One that diverges is confirmed by a longer one.
 PILOT_STEPS = (400_000, 8_000_000)
 
@@ -131,7 +128,8 @@ class _Measured(NamedTuple):
     lost: Floats  # by queue: the share of its arrivals
 
 
-def _measure(network: Network, found: PolicyChain, blank: Evaluation) -> _Measured:
+def measure(network: Network, found: PolicyChain, blank: Evaluation) -> _Measured:
+    """Fill in ``blank`` from the chain's stationary distribution."""
     law = found.chain.stationary_distribution(found.start)
     shares = np.bincount(found.vectors, law, len(found.jobs))
     queue = np.minimum(found.nodes, len(network.demand_points) - 1)
@@ -160,7 +158,7 @@ def _exactly(
     gain, error = float(found.chain.gain[found.start]), float(found.chain.gain_error[found.start])
     bounds = Bounds(max(gain - error, 0.0), gain + error)
     return replace(
-        _measure(network, found, blank).result,
+        measure(network, found, blank).result,
         average_cost=gain,
         lower=bounds.lower,
         upper=bounds.upper,
@@ -220,7 +218,7 @@ def _regions(
                 _Measured(_exactly(network, policy, region, blank, rtol, budget), seen, seen),
             )
             return
-        measured = _measure(network, policy_chain(network, policy, region, budget), blank)
+        measured = measure(network, policy_chain(network, policy, region, budget), blank)
         budget.report(measured.result.states, None, None)
         yield region, measured
         region = _next_region(model, region, measured.shares, seen, budget)
@@ -315,25 +313,3 @@ def evaluate_network(
         result = replace(result, average_cost=cost, lower=optimum.lower, upper=optimum.upper)
     stop: Stop | None = optimum.stop or (result.stop if result.stop == "diverging" else None)
     return replace(result, stop=stop, seconds=budget.seconds)
-
-
-def with_parts(optimum: Optimum, budget: Budget) -> Optimum:
-    """The same result, with what its policy pays for switching and losses if the model has any.
-
-    They come from the policy's chain on its table where that is small, and else from a simulation.
-    """
-    network, policy, region = optimum.network, optimum.policy, table_of(optimum.policy).region
-    found: Evaluation | runs.Simulation | None = None
-    if (
-        region
-        and region.size * len(network.nodes) <= WHOLE_STATES
-        and (optimum.converged or optimum.truncate is not None)
-    ):
-        with contextlib.suppress(OutOfTimeError):
-            blank = Evaluation(None, None, None, None, None, 0, 0.0, policy.name)
-            found = _measure(network, policy_chain(network, policy, region, budget), blank).result
-    if found is None and optimum.truncate is None:
-        found = runs.run(network, policy, PARTS_STEPS, 0, Budget())
-    if found is None:
-        return optimum
-    return replace(optimum, costs=found.costs, queues=found.queues, seconds=budget.seconds)

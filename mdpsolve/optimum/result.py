@@ -81,7 +81,7 @@ class Optimum(Cost):
         The model that was solved.
     costs : CostParts or None
         With switching costs or buffers, an estimate of what the policy pays for ``holding``,
-        ``switching`` and ``losses``. None if all the cost is for holding, or for a huge box.
+        ``switching`` and ``losses``. None if all the cost is for holding, or if they are out of reach.
     queues : tuple of QueueMeans
         Beside ``costs``, each queue's mean jobs, times and ``lost_share``.
     history : tuple of Progress

@@ -128,6 +128,7 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
     ax.set_title(
         f"Load ρ = {network.traffic_intensity:.3g}" + f"; {speeds}" * bool(network.edges),
         fontsize="medium",
+        pad=18,
     )
     # Room for the labels, which fitting the aspect to the data would take back.
     low, high = places.min(axis=0), places.max(axis=0)

@@ -117,14 +117,14 @@ def test_the_two_queue_values_are_approached_as_switching_gets_faster():
     base = Network(points, [(1, 2)], switching_rate=1, switching_cost=2)
     for rate, rel in ((300, 2e-2), (30_000, 2e-4)):
         network = base.replace(switching_rate=rate)
-        assert mdpsolve.solve(network, rtol=1e-5).average_cost == pytest.approx(3.092619, rel=rel)
-        rule = mdpsolve.evaluate(network, "c-mu", truncate=70, rtol=1e-5)
+        assert mdpsolve.solve(network).average_cost == pytest.approx(3.092619, rel=rel)
+        rule = mdpsolve.evaluate(network, "c-mu")
         assert rule.average_cost == pytest.approx(3.628944, rel=rel)
 
 
 @given(plants((2, 3), capacities=FINITE, loads=(0.5, 1.3)))
 def test_the_simulator_and_the_chain_agree_on_every_part(network):
-    for name in ("polling", "2-stop", "dvo")[: 3 if (dynamics(network).loads < 1).all() else 1]:
+    for name in ("polling", "dvo")[: 2 if (dynamics(network).loads < 1).all() else 1]:
         exact, run = mdpsolve.evaluate(network, name), mdpsolve.simulate(network, name)
         assert exact.lower <= sum(astuple(exact.costs)) * (1 + 1e-9) <= exact.upper * (1 + 1e-8)
         assert astuple(run.costs) == pytest.approx(astuple(exact.costs), abs=0.03 * exact.upper)

@@ -1,0 +1,35 @@
+"""What makes up the cost of a solved policy."""
+
+import contextlib
+from dataclasses import replace
+
+from mdpsolve._core.budget import Budget
+from mdpsolve.evaluation.evaluate import MOST_LOST, WHOLE_STATES, Evaluation, measure
+from mdpsolve.evaluation.policy_chain import policy_chain
+from mdpsolve.mdp.linear import OutOfTimeError
+from mdpsolve.optimum.result import Optimum
+from mdpsolve.policies.table import table_of
+from mdpsolve.simulation import runs
+
+#: A run that gives the parts of a cost in a fraction of a second, unless it sees too few arrivals.
+PARTS_STEPS, PARTS_ARRIVALS = 4_000_000, 20_000
+
+
+def with_parts(optimum: Optimum, budget: Budget) -> Optimum:
+    """The same result, with what its policy pays for switching and losses if the model has any.
+
+    They come from the policy's chain on its table where that is small, and else from a simulation.
+    """
+    network, policy, region = optimum.network, optimum.policy, table_of(optimum.policy).region
+    found: Evaluation | runs.Simulation | None = None
+    faithful = optimum.truncate is not None or optimum.upper <= (1 + MOST_LOST) * optimum.lower
+    if region and faithful and region.size * len(network.nodes) <= WHOLE_STATES:
+        with contextlib.suppress(OutOfTimeError):
+            blank = Evaluation(None, None, None, None, None, 0, 0.0, policy.name)
+            found = measure(network, policy_chain(network, policy, region, budget), blank).result
+    arrivals = PARTS_STEPS * network.arrival_rates.sum() / network.uniformization_rate
+    if found is None and optimum.truncate is None and arrivals >= PARTS_ARRIVALS:
+        found = runs.run(network, policy, PARTS_STEPS, 0, Budget())
+    if found is None:
+        return optimum
+    return replace(optimum, costs=found.costs, queues=found.queues, seconds=budget.seconds)
