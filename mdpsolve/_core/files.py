@@ -48,6 +48,14 @@ def about(path: PathLike) -> Iterator[None]:
         raise InputError(f"{path}: {(error.strerror or str(error)).lower()}") from None
 
 
+def unicode_encoding(start: bytes) -> str:
+    """The form of Unicode that a file's first four bytes suggest."""
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return encoding
+
+
 @contextlib.contextmanager
 def open_text(path: PathLike) -> Iterator[IO[str]]:
     """Open UTF-8, UTF-16 or UTF-32, with any line ends. A legacy code page is not guessed at."""
@@ -55,11 +63,8 @@ def open_text(path: PathLike) -> Iterator[IO[str]]:
         start = file.peek(4)[:4]
         if start == b"PK\x03\x04":
             raise InputError("this is an archive, such as a saved result, and not a text file")
-        encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
-        if encoding == "utf-8-sig" and b"\0" in start[:2]:
-            encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
         try:
-            yield io.TextIOWrapper(file, encoding)
+            yield io.TextIOWrapper(file, unicode_encoding(start))
         except UnicodeDecodeError as error:
             line = error.object[: error.start].count(b"\n") + 1
             where = (
