@@ -1,0 +1,43 @@
+"""A pandas or Polars data frame as a sheet. Neither library is imported."""
+
+import decimal
+import re
+from typing import Any
+
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.sheet import MAX_CELLS, Sheet
+from mdpsolve._core.workbook import Value, cell_value
+
+
+class _Frame(Sheet):
+    def where(self, row: int, column: int) -> str:
+        heading = self.value(0, column)
+        return f"row {row - 1} of the column {heading!r}" if row else f"the heading {heading!r}"
+
+
+def _value(item: object) -> Value:
+    if isinstance(item, decimal.Decimal):
+        item = float(item)
+    return "" if isinstance(item, float) and item != item else cell_value(item)
+
+
+def frame_sheet(frame: Any, name: str) -> Sheet:
+    """The frame's headings and then its rows, after its index if that holds names."""
+    if not (hasattr(frame, "itertuples") or hasattr(frame, "iter_rows")):
+        raise InputError(
+            f"{name} must be a path, or a pandas or Polars DataFrame, not {type(frame).__name__}"
+        )
+    if frame.shape[0] * frame.shape[1] > MAX_CELLS:
+        raise InputError(f"{name} has more than the limit of {MAX_CELLS:,} cells")
+    headings = list(frame.columns)
+    if hasattr(frame, "iter_rows"):
+        rows = list(frame.iter_rows())
+    else:
+        index = frame.index
+        counts = index.dtype.kind == "i" and index.name is None
+        if not counts or set(map(str, index)) <= set(map(str, headings)):
+            frame = frame.reset_index(allow_duplicates=True)
+            headings = [*index.names, *headings]
+        rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    headings = ["" if re.fullmatch(r"Unnamed: \d+", str(item)) else item for item in headings]
+    return _Frame(name, [[_value(item) for item in row] for row in (headings, *rows)])

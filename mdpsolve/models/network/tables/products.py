@@ -1,0 +1,110 @@
+"""The table with a row for each product."""
+
+import re
+from typing import NamedTuple
+
+from mdpsolve._core.errors import InputError
+from mdpsolve.models.network.demand_point import MAX_PHASES, DemandPoint
+from mdpsolve.models.network.tables.choices import Account
+from mdpsolve.models.network.tables.table import Column, Table, is_blank, read_cost
+from mdpsolve.models.network.tables.units import Amount, Clock, check_size, plain_unit
+
+#: Beyond this, floating point no longer holds every whole number.
+_LARGEST_COUNT = 2**53
+
+
+class Product(NamedTuple):
+    """A row, in the table's own units. Each amount of ``service`` is split into equal ``phases``."""
+
+    name: str
+    demand: Amount
+    service: list[Amount]
+    phases: int | None
+    holding: Amount
+    capacity: int | None
+    loss_cost: float
+    cluster: str | None
+
+    def amounts(self) -> list[Amount]:
+        """All that has a unit of time."""
+        return [self.demand, *self.service, self.holding]
+
+    def demand_point(self, clock: Clock, phases: int) -> DemandPoint:
+        """The product in the model's unit, with some ``phases`` unless it has its own."""
+        phases = self.phases or phases
+        return DemandPoint(
+            self.name,
+            arrival_rate=clock.rate(self.demand),
+            service_phases=[clock.rate(amount, phases) for amount in self.service] * phases,
+            holding_cost=clock.convert(self.holding),
+            cluster=self.cluster,
+            capacity=self.capacity,
+            loss_cost=self.loss_cost,
+        )
+
+
+def _count(table: Table, row: int, column: Column, most: int, advice: str) -> int:
+    number = table.sheet.number(row, column.place)
+    if not (number.is_integer() and 1 <= number <= most):
+        raise table.sheet.error(row, column.place, f"must be {advice}, not {number:g}")
+    return int(number)
+
+
+def _service(table: Table, row: int) -> tuple[list[Amount], int | None]:
+    sheet, phases = table.sheet, table.columns.get("phases")
+    if phases is None or is_blank(sheet, row, phases.place):
+        return [table.amount(row, table.columns.get("processing") or table.columns["phases"])], None
+    mean = table.columns.get("processing")
+    if mean is not None and not is_blank(sheet, row, mean.place):
+        advice = f"a count of phases from 1 to {MAX_PHASES}, since {mean.label} is given"
+        return [table.amount(row, mean)], _count(table, row, phases, MAX_PHASES, advice)
+    text = sheet.text(row, phases.place)
+    commas_part = "." in text or text[0] in "[(" or sheet.separator == ","
+    parts = re.split(r"[\s;,]+" if commas_part else r",?[\s;]+", text.strip("[]() "))
+    if len(parts) > MAX_PHASES:
+        raise sheet.error(row, phases.place, f"lists more than {MAX_PHASES} phases")
+    numbers = (sheet.number(row, phases.place, part) for part in parts)
+    rates = (check_size(sheet, row, phases.place, number, zero=False) for number in numbers)
+    return [Amount(rate, plain_unit(phases.unit), False, phases.label) for rate in rates], 1
+
+
+def _product(table: Table, row: int, name: str) -> Product:
+    sheet, capacity, cluster = table.sheet, None, None
+    column = table.columns.get("capacity")
+    if column is not None and not is_blank(sheet, row, column.place, endless=True):
+        advice = "a whole number of jobs, at least 1, or blank for no limit"
+        capacity = _count(table, row, column, _LARGEST_COUNT, advice)
+    if (column := table.columns.get("cluster")) is not None:
+        cluster = sheet.text(row, column.place) or None
+    loss = table.columns.get("loss")
+    return Product(
+        name,
+        table.amount(row, table.columns["demand"]),
+        *_service(table, row),
+        table.amount(row, table.columns["holding"]),
+        capacity,
+        0.0 if loss is None else read_cost(sheet, row, loss.place),
+        cluster,
+    )
+
+
+def read_products(table: Table, most: int, account: Account) -> list[Product]:
+    """The products, of which there may be at ``most`` so many. A last row of totals is dropped."""
+    sheet = table.sheet
+    if not table.rows:
+        raise InputError("it has no products below its headings")
+    place = table.require("name").place
+    for role in ("demand", "phases" if "phases" in table.columns else "processing", "holding"):
+        table.require(role)
+    if re.fullmatch(r"(?i)(grand )?totals?:?|sum:?", sheet.text(table.rows[-1], place)):
+        total = sheet.where(table.rows.pop(), place)
+        account.notes.append(f"{sheet.name}: skipped as a total: the row of {total}")
+    if not 1 <= len(table.rows) <= most:
+        raise InputError(f"it has {len(table.rows):,} products, and must have 1 to {most}")
+    rows: dict[str, int] = {}
+    for row in table.rows:
+        if not (name := sheet.text(row, place)):
+            raise sheet.error(row, place, "is blank, and needs a product's name")
+        if rows.setdefault(name, row) != row:
+            raise sheet.error(row, place, f"repeats {name!r}, of {sheet.where(rows[name], place)}")
+    return [_product(table, row, name) for name, row in rows.items()]
