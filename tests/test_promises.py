@@ -89,6 +89,8 @@ def interface(cli, folder):
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"mdpsolve {name} {parameter.opts[0]}" for parameter in command.params)
     model, dvo = path("detour"), ["--policy", "dvo"]
+    lines = ROOT / "models/lines"
+    times = ["--changeovers", lines / "changeover8.csv"]
     for label, arguments in {
         "solve": [model],
         "solve mdp": [STORED / "mdp-1.npz"],
@@ -97,6 +99,7 @@ def interface(cli, folder):
         "decide": [model, "--policy", "1-stop", "--at", 6, "--jobs", "1,4"],
         "compare": [model, *dvo],
         "verify": [model, "--claim", "pathwise-progress"],
+        "import": [lines / "products8.csv", *times, "--out", folder / "line.toml"],
         "init": [folder / "model.toml"],
         "export": [model, "--truncate", 1, "--out", folder / "m.npz"],
         "plot": ["network", model, "--out", folder / "m.svg"],

@@ -16,10 +16,12 @@ from numpy.typing import NDArray
 
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import PathLike, about, atomic
+from mdpsolve._core.files import PathLike, about, atomic, is_spreadsheet
 
 #: Deflate cannot do better than about this.
 MAX_COMPRESSION = 1040
+#: The name of a zip file's first member lies within so many bytes.
+_FIRST_NAME_BYTES = 100
 _CONTENTS = {"mdpsolve-mdp": "an MDP or its solution", "mdpsolve-result": "a network's result"}
 
 
@@ -33,11 +35,13 @@ def write_archive(
 
 
 def is_archive(path: PathLike) -> bool:
-    """Whether a file begins as an archive does."""
+    """Whether a file begins as an archive does, and is not a workbook."""
     if not os.path.isfile(path):
         return False  # looking into a pipe would use up its first bytes
     with about(path), open(path, "rb") as file:
-        return file.read(4) == b"PK\x03\x04"
+        if file.read(4) != b"PK\x03\x04":
+            return False
+        return not (is_spreadsheet(path) and b".npy" not in file.read(_FIRST_NAME_BYTES))
 
 
 class Archive:

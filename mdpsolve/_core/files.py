@@ -6,6 +6,7 @@ import io
 import os
 import re
 import secrets
+import shlex
 import shutil
 import tomllib
 from collections.abc import Iterator
@@ -82,9 +83,26 @@ def read_text(path: PathLike) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
+def is_spreadsheet(path: PathLike) -> bool:
+    """Whether a file is named as a spreadsheet is, perhaps with a sheet after a colon."""
+    return bool(re.search(r"(?i)\.(csv|tsv|ods|xls[xmb]?(:[^/\\]+)?)$", os.fspath(path)))
+
+
 def read_toml(path: PathLike) -> dict[str, Any]:
     """Read a TOML file. A syntax error shows its line and, for common slips, the cure."""
-    text = read_text(path)
+    try:
+        return _parse_toml(read_text(path))
+    except InputError:
+        if not is_spreadsheet(path):
+            raise
+    raise InputError(
+        "this is a spreadsheet, and not a model file. Make a model of it with: mdpsolve import "
+        f"{shlex.quote(os.fspath(path))} --changeovers TIMES --out line.toml "
+        "(in Python, Network.from_tables)"
+    )
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (RecursionError, ValueError) as error:

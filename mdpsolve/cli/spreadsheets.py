@@ -111,15 +111,11 @@ def import_tables(
     from mdpsolve._core.sheet import split_sheet_name
     from mdpsolve.models.network.network import MAX_DEMAND_POINTS, MAX_NODES, Network
     from mdpsolve.models.network.tables.choices import Choices
-    from mdpsolve.models.network.tables.line import line_arguments
+    from mdpsolve.models.network.tables.line import Sources, line_arguments
 
-    sources = {
-        "products": products,
-        "changeovers": changeovers,
-        "changeover_costs": changeover_costs,
-    }
-    check_writable(out, *(split_sheet_name(path)[0] for path in sources.values() if path))
-    if is_spreadsheet(split_sheet_name(out)[0]):
+    sources = Sources(products, changeovers, changeover_costs)
+    check_writable(out, *(split_sheet_name(path)[0] for path in sources if path))
+    if is_spreadsheet(out):
         raise InputError(f"{out}: a model is not a spreadsheet; choose a name such as line.toml")
     choices = Choices(
         columns=_pairs(columns, "--column", "speed=service_rate"),

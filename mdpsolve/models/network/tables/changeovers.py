@@ -224,5 +224,7 @@ class ChangeoverReader:
                 times[pair] = self._timed(sheet, row, column, read_amount(sheet, row, column, cure))
             found = Changeovers(times, None)
             meaning, unit, words = explain("setup_time", {time.unit for time in times.values()})
-        self.account.readings.append(Reading(sheet.name, "from row to column", meaning, unit, words))
+        self.account.readings.append(
+            Reading(sheet.name, "from row to column", meaning, unit, words)
+        )
         return found

@@ -131,7 +131,9 @@ def candidates(text: str, patterns: _Patterns) -> tuple[str, ...]:
     heading = parse(text)
     if not heading.phrase and not heading.unit:
         return ()
-    found = next((m for pattern, m in patterns.items() if re.fullmatch(pattern, heading.phrase)), ())
+    found = next(
+        (m for pattern, m in patterns.items() if re.fullmatch(pattern, heading.phrase)), ()
+    )
     if heading.unit is None:
         return found
     return tuple(m for m in found if m == "ignore" or fits(m, heading)) or found

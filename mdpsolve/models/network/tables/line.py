@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from warnings import warn
 
 from mdpsolve._core.errors import InputError, suggestion
@@ -26,6 +26,14 @@ _SHEETS = {
     "changeover_costs": "^(?!.*(hold|product)).*cost",
 }
 _Entry = TypeVar("_Entry")
+
+
+class Sources(NamedTuple):
+    """Each table's path or data frame, or None."""
+
+    products: Any
+    changeovers: Any
+    changeover_costs: Any
 
 
 def _check(choices: Choices) -> None:
@@ -55,21 +63,21 @@ def _opened(source: Any, kind: str, choices: Choices, account: Account) -> Itera
 
 
 def _read(
-    sources: Mapping[str, Any], choices: Choices, most: int, account: Account
+    sources: Sources, choices: Choices, most: int, account: Account
 ) -> tuple[list[Product], dict[Pair, Amount], dict[Pair, float]]:
     answers = Answers(choices)
-    with _opened(sources["products"], "products", choices, account) as sheet:
+    with _opened(sources.products, "products", choices, account) as sheet:
         table = Table(sheet, headings.PRODUCTS, choices, answers, account)
         products = read_products(table, most, account)
         for role, kind in (("setup", "changeovers"), ("setup cost", "changeover_costs")):
-            if sources[kind] is not None:
+            if getattr(sources, kind) is not None:
                 table.drop(role, f"{choices.name(kind)} is used")
         reader = ChangeoverReader(Names([p.name for p in products]), choices, answers, account)
         times, costs = reader.by_product(table)
         table.report([*(a for p in products for a in p.amounts()), *(times or {}).values()])
     for kind in ("changeovers", "changeover_costs"):
-        if sources[kind] is not None:
-            with _opened(sources[kind], kind, choices, account) as sheet:
+        if getattr(sources, kind) is not None:
+            with _opened(getattr(sources, kind), kind, choices, account) as sheet:
                 found = reader.read(sheet, costs=kind == "changeover_costs")
             if found.costs is not None and costs is not None:
                 account.notes.append(f"the changeover costs of {sheet.name} replace those above it")
@@ -110,9 +118,9 @@ def _without_zeros(
 
 
 def line_arguments(
-    sources: Mapping[str, Any], choices: Choices, most_points: int, most_nodes: int
+    sources: Sources, choices: Choices, most_points: int, most_nodes: int
 ) -> tuple[dict[str, Any], Account]:
-    """The arguments of a `Network`, and how they were read from ``sources``, keyed as `_SHEETS` is."""
+    """The arguments of a `Network`, and how they were read."""
     _check(choices)
     account = Account()
     products, times, costs = _read(sources, choices, most_points, account)
@@ -129,7 +137,9 @@ def line_arguments(
     if wasted := [pair for pair in forbidden if costs.get(pair)]:
         account.notes.append(f"ignored, as the cost of a forbidden changeover: {_listing(wasted)}")
     if choices.service_phases > 1 and all(product.phases for product in products):
-        raise InputError(f"{choices.name('service_phases')} has no effect: each product has its own")
+        raise InputError(
+            f"{choices.name('service_phases')} has no effect: each product has its own"
+        )
     if choices.changeover_phases > 1:
         edges, stages = links.staged_edges(names, rates, costs, choices, most_nodes)
     else:

@@ -43,7 +43,11 @@ def direct_edges(
 
 
 def staged_edges(
-    names: list[str], rates: dict[Pair, float], costs: dict[Pair, float], choices: Choices, most: int
+    names: list[str],
+    rates: dict[Pair, float],
+    costs: dict[Pair, float],
+    choices: Choices,
+    most: int,
 ) -> tuple[list[Edge], list[str]]:
     """Each changeover as a one-way path of equal phases, and its stages: at ``most`` so many nodes.
 
