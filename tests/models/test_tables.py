@@ -43,9 +43,9 @@ def extended(heading, *cells):
 
 def moves(network):
     """The rate and cost of every move."""
-    there = {(e.source, e.target): (e.rate, e.cost) for e in network.edges}
+    there = {(e.source, e.target): (e.rate, e.cost or 0) for e in network.edges}
     both = (e for e in network.edges if not e.one_way)
-    return there | {(e.target, e.source): (e.reverse_rate, e.reverse_cost) for e in both}
+    return there | {(e.target, e.source): (e.reverse_rate, e.reverse_cost or 0) for e in both}
 
 
 @pytest.mark.parametrize("size", [8, 15])
