@@ -198,6 +198,7 @@ def test_erlang_changeovers_keep_their_mean_and_cost(times, stages):
         ({"products": extended("capacity (units/h)", 1, 2, 1)}, "service_rate"),
         ({"products": HEAD + "\nA,1,1,1" * 251}, "251 products"),
         ({"products": HEAD.replace(",", ";") + "\nA;1,200;1;1"}, "1.2 or 1200. .* decimal='.'"),
+        ({"products": f"{HEAD}\nA,,1,1"}, "'demand' is empty"),
         ({"times": None}, "how long do changeovers take"),
         ({"times": TIMES.replace("\nB", "\nBB")}, r"t.csv: cell A3 .*did you mean 'B'"),
         ({"times": TIMES.replace("C,4,0.125,0\n", "")}, "no row for 'C'"),
@@ -225,7 +226,7 @@ def test_too_many_stages_are_refused_with_the_most_that_fit():
 
 
 def test_a_fault_in_a_frame_is_named():
-    frame = pd.DataFrame({"name": ["A"], "demand": [None], "run time": [1], "holding": [1]})
+    frame = pd.DataFrame({"name": ["A", "B"], "demand": [None, 1], "run time": 1, "holding": 1})
     with pytest.raises(InputError, match="products: row 0 of the column 'demand' is blank"):
         Network.from_tables(frame)
 

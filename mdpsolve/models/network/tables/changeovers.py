@@ -158,13 +158,11 @@ class ChangeoverReader:
 
         rows = {row: texts(sheet, row) for row in sheet.filled_rows()[:TITLE_ROWS]}
         header = max(rows, key=lambda row: named(rows[row].values()))
-        if named(rows[header].values()) < min(2, len(self.names.all)):
-            # One name may still be a matrix with a misspelt other, which `Names.edge` points out.
-            if len(self.names.all) > 2 or not named(rows[header].values()):
-                raise InputError(
-                    f"no row names the products ({some(self.names.all)}). Give a matrix with their "
-                    "names on both edges, or a list headed from, to and time or cost"
-                )
+        if named(rows[header].values()) < min(2, (len(self.names.all) + 1) // 2):
+            raise InputError(
+                f"no row names the products ({some(self.names.all)}). Give a matrix with their "
+                "names on both edges, or a list headed from, to and time or cost"
+            )
         below = [cells for row, cells in rows.items() if row > header]
         first = min(column for column, text in rows[header].items() if self.names.find(text))
         counts = [named(cells.get(column, "") for cells in below) for column in range(first)]

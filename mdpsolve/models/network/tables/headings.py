@@ -85,7 +85,7 @@ CHANGEOVERS: _Patterns = {
 #: Words that change no number. A batch or a kilogram would, if another column counted pieces.
 _HARMLESS = re.compile(
     "mean|average|avg|expected|in|of|a|an|the|and|per|each|1|units?|pcs?|pieces?|jobs?|items?"
-    "|parts?|orders?|eur|euros?|usd|dollars?|gbp|chf|jpy|cny|inr|cad|aud|sek"
+    "|parts?|orders?|setup|changeover|eur|euros?|usd|dollars?|gbp|chf|jpy|cny|inr|cad|aud|sek"
 )
 #: A longer text is a remark, and not a heading.
 _LONGEST = 120

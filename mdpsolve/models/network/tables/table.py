@@ -161,7 +161,21 @@ class Table:
             raise InputError("it has one column; separate cells by commas, semicolons or tabs")
         self.columns: dict[str, Column] = {}
         self._ignored: dict[int, str] = {}
+        #: The role that each empty column would have had.
+        self._empty: dict[int, str] = {}
         self._settle(patterns, answers)
+        self._note_units_above(header)
+
+    def _note_units_above(self, header: int) -> None:
+        """A title's unit could be meant for any of the columns, so it is applied to none."""
+        if any(MEANINGS[c.meaning].dimension and not c.unit for c in self.columns.values()):
+            for row in range(header):
+                for place, text in texts(self.sheet, row).items():
+                    if re.search(r"(?i)\b(in|per) (sec|min|hour|shift|day|week|month|year)", text):
+                        self._account.notes.append(
+                            f"{self.sheet.name}: the unit in {self.sheet.where(row, place)} was not "
+                            "applied; put it in brackets in the headings"
+                        )
 
     def _take_units_row(self) -> None:
         below = texts(self.sheet, self.rows[0]) if self.rows else {}
@@ -199,7 +213,7 @@ class Table:
             if not roles:
                 continue
             if not any(self.sheet.value(row, place) != "" for row in self.rows):
-                self._ignored[place] = "it is empty"
+                self._ignored[place], self._empty[place] = "it is empty", roles[0]
             elif roles[0] in (answered if len(found) == 1 else self.columns):
                 self._ignored[place] = f"{self.columns[roles[0]].label} is used"
             elif len(found) == 1:
@@ -242,6 +256,8 @@ class Table:
     def require(self, role: str) -> Column:
         """The column with a role, which the table must have."""
         if role not in self.columns:
+            for place in (place for place, empty in self._empty.items() if empty == role):
+                raise InputError(f"the column {self._key(place)!r} is empty")
             used = {column.place for column in self.columns.values()}
             spare = [repr(self._key(place)) for place in self._titles if place not in used]
             meanings = [name for name, meaning in MEANINGS.items() if meaning.role == role]
