@@ -10,7 +10,7 @@ import typer
 
 import mdpsolve
 from mdpsolve._core.errors import ConvergenceError, InputError
-from mdpsolve.cli import export, init, plot, policies, solve, study, verify
+from mdpsolve.cli import export, init, plot, policies, solve, spreadsheets, study, verify
 from mdpsolve.cli.output import BAD_INPUT, INTERRUPTED, SHORT, warn
 
 app = typer.Typer(
@@ -33,6 +33,7 @@ for command in (
     plot.plot,
 ):
     app.command()(command)
+app.command("import")(spreadsheets.import_tables)
 
 
 def _show_version(wanted: bool) -> None:

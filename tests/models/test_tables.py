@@ -89,6 +89,7 @@ def test_products_as_people_write_them(products):
         LIST,
         "to,switching rate,from\nB,2,A\nC,1,A\nA,0.5,B\nC,4,B\nA,0.25,C\nB,8,C\nA,,A",
         "Changeovers\n\n,,To\n,from/to,c,A,B\nFrom,B,0.25,2,-\n\n,A,1,,0.5\n,C,x,4,0.125\n",
+        "B,A,,C,Remarks\n0.5,0,A,1,new\n0,2,B,0.25,\n0.125,4,C,0,\n0.625,6,Total,1.25,",
         "Times in minutes\n,A,B,C\nA,0,30,60\nB,120,0,15\nC,240,7.5,0",
         "mm:ss,A,B,C\nA,0,30:00,60:00\nB,120:00,0,15:00\nC,240:00,7:30,0",
     ],

@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -206,6 +206,106 @@ class Network:
         from mdpsolve.models.network.model_file import model_text, to_table
 
         write_text(path, model_text(to_table(self._description)))
+
+    @classmethod
+    def from_tables(
+        cls,
+        products: Any,
+        changeovers: Any = None,
+        changeover_costs: Any = None,
+        *,
+        columns: Mapping[str, str] | None = None,
+        time_unit: str | None = None,
+        changeover_unit: str | None = None,
+        hours_per: Mapping[str, float] | None = None,
+        decimal: str | None = None,
+        symmetric: bool = False,
+        zero_time: float | None = None,
+        changeover_phases: int = 1,
+        service_phases: int = 1,
+        report: Callable[[str], object] | None = None,
+    ) -> Network:
+        """Build a production line from spreadsheets or data frames.
+
+        Each table is a path to a CSV file or a workbook (``"book.xlsx:Sheet"`` names a sheet), or a
+        pandas or Polars data frame. Headings are everyday names, with any unit in brackets.
+
+        Parameters
+        ----------
+        products : path or data frame
+            A row for each product: its name, demand, processing time and holding cost, and perhaps
+            a setup time, setup cost, capacity, loss cost and cluster.
+        changeovers : path or data frame, optional
+            Mean times, as a matrix from row to column or a from/to/time list. A blank forbids the
+            changeover. By default, the setup times in ``products``.
+        changeover_costs : path or data frame, optional
+            Costs, in the same layouts. A blank is 0.
+        columns : mapping, optional
+            Meanings by heading, as in ``{"run": "service_time (min)", "price": "ignore"}``.
+        time_unit : str, optional
+            The unit of the model, and of columns that state none. By default, the demand's.
+        changeover_unit : str, optional
+            The unit of the changeover times.
+        hours_per : mapping, optional
+            Working time, as in ``{"day": 8}``. By default, the calendar's.
+        decimal : {".", ","}, optional
+            The decimal mark, where the numbers do not show it.
+        symmetric : bool, default False
+            Give a blank changeover the opposite one's time or cost.
+        zero_time : float, optional
+            What stands for a changeover time of 0, in the changeovers' unit.
+        changeover_phases, service_phases : int, default 1
+            Make changeover or processing times Erlang with k phases: the same mean, and 1/k of
+            the variance.
+        report : callable, optional
+            Receives a line of text on how each column was read, and on each assumption. Without
+            it, ignored columns and assumptions give a `UserWarning`.
+
+        Returns
+        -------
+        Network
+            A demand point for each product, and an edge for each changeover.
+
+        Raises
+        ------
+        InputError
+            If a cell is unusable, or a column is ambiguous. The message names the cell, or asks a
+            question and gives the keyword that answers it.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> import mdpsolve
+        >>> _ = Path("line.csv").write_text(
+        ...     "Product, Demand (1/h), Run time (min), Holding (1/h), Setup (min)\\n"
+        ...     "bolts, 2, 6, 1.5, 30\\n"
+        ...     "nuts, 1, 12, 1.0, 15\\n"
+        ... )
+        >>> lines = []
+        >>> network = mdpsolve.Network.from_tables("line.csv", report=lines.append)
+        >>> network.service_rates.tolist()
+        [10.0, 5.0]
+        >>> lines[2]
+        'line.csv: Run time (min): a TIME: the mean to process a job, in minutes'
+        """
+        from mdpsolve.models.network.tables.choices import Choices
+        from mdpsolve.models.network.tables.line import Sources, line_arguments, tell
+
+        choices = Choices(
+            columns,
+            time_unit,
+            changeover_unit,
+            hours_per,
+            decimal,
+            symmetric,
+            zero_time,
+            changeover_phases,
+            service_phases,
+        )
+        sources = Sources(products, changeovers, changeover_costs)
+        arguments, account = line_arguments(sources, choices, MAX_DEMAND_POINTS, MAX_NODES)
+        tell(account, report)
+        return Network(**arguments)
 
     @classmethod
     def from_networkx(cls, graph: Any, *, switching_rate: float | None = None) -> Network:

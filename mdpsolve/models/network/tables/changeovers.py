@@ -164,13 +164,26 @@ class ChangeoverReader:
                 "names on both edges, or a list headed from, to and time or cost"
             )
         below = [cells for row, cells in rows.items() if row > header]
-        first = min(column for column, text in rows[header].items() if self.names.find(text))
-        counts = [named(cells.get(column, "") for cells in below) for column in range(first)]
-        if not any(counts):
+        others = {
+            c for cells in below for c in cells if not self.names.find(rows[header].get(c, ""))
+        }
+        counts = {c: named(cells.get(c, "") for cells in below) for c in sorted(others)}
+        if not any(counts.values()):
             raise InputError(
-                f"the matrix needs the products' names in a column left of {sheet.where(header, first)}"
+                f"row {header + 1} names the products, but no column does; a matrix needs both"
             )
-        return header, counts.index(max(counts))
+        return header, max(counts, key=counts.__getitem__)
+
+    def _places(self, sheet: Sheet, header: int, side: int) -> list[int]:
+        """The columns of a matrix. Once every product has one, any other is ignored."""
+        places = [place for place in sheet.filled_columns(header) if place != side]
+        found = {place: self.names.find(sheet.text(header, place)) for place in places}
+        if not set(found.values()) >= set(self.names.all):
+            return places
+        for place in (place for place in places if found[place] is None):
+            ignored = (sheet.text(header, place), None, None, "IGNORED: it is not a product")
+            self.account.readings.append(Reading(sheet.name, *ignored))
+        return [place for place in places if found[place] is not None]
 
     def _caption_unit(self, sheet: Sheet, header: int, side: int, costs: bool) -> str | None:
         """The unit in a matrix's corner, or in its title, which must not contradict its use."""
@@ -195,13 +208,13 @@ class ChangeoverReader:
         header, side = self._frame(sheet)
         unit = self._unit(self._caption_unit(sheet, header, side, costs))
         rows = body(sheet, header, self.account)
-        places = [place for place in sheet.filled_columns(header) if place > side]
+        places = self._places(sheet, header, side)
         targets = self.names.edge(sheet, ((header, place) for place in places), "column")
         sources = self.names.edge(sheet, ((row, side) for row in rows), "row")
         cells, diagonal = {}, []
         for row, source in zip(rows, sources, strict=True):
-            for place in sorted(set(sheet.filled_columns(row)) - set(places)):
-                if place > side:
+            for place in sheet.filled_columns(row):
+                if place > side and sheet.value(header, place) == "":
                     raise sheet.error(row, place, "has no product's name above it")
             for place, target in zip(places, targets, strict=True):
                 if source != target and not is_blank(sheet, row, place, endless=not costs):

@@ -108,7 +108,7 @@ def words(text: str) -> list[str]:
 
 def parse(text: str) -> Heading:
     """Part a heading from its unit, which is in brackets, or follows "per" or "in", or ends it."""
-    outside, *inside = re.split(r"[(\[{]", text, maxsplit=1)
+    outside, *inside = re.split(r"[(\[{（]", text, maxsplit=1)
     head, tail = words(outside), words("".join(inside))
     for place, word in enumerate(head):
         if word in ("per", "in", "%") or (word in UNITS and place == len(head) - 1):
@@ -119,7 +119,8 @@ def parse(text: str) -> Heading:
     phrase = " ".join(word for word in head if word not in ("mean", "average", "avg", "expected"))
     places = [place for place, word in enumerate(tail) if word in UNITS]
     strange = [word for word in tail if word not in UNITS and not _HARMLESS.fullmatch(word)]
-    strange = [word for word in strange if word != "time"] + [tail[place] for place in places[1:]]
+    others = [tail[place] for place in places if UNITS[tail[place]] != UNITS[tail[places[0]]]]
+    strange = [word for word in strange if word != "time"] + others
     if not places:
         return Heading(phrase, None, None, strange)
     per = "per" in tail[: places[0]] or tail[places[0]].endswith(("ly", "annual"))

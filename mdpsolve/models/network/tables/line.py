@@ -13,10 +13,10 @@ from mdpsolve._core.sheet import AmbiguousNumber, Sheet, read_sheet
 from mdpsolve.models.network.demand_point import MAX_PHASES
 from mdpsolve.models.network.tables import headings, links
 from mdpsolve.models.network.tables.changeovers import ChangeoverReader, Names, Pair
-from mdpsolve.models.network.tables.choices import Account, Choices, some
+from mdpsolve.models.network.tables.choices import Account, Choices, Reading, some
 from mdpsolve.models.network.tables.frames import frame_sheet
 from mdpsolve.models.network.tables.products import Product, read_products
-from mdpsolve.models.network.tables.table import Answers, Table
+from mdpsolve.models.network.tables.table import Answers, Table, describe
 from mdpsolve.models.network.tables.units import Amount, Clock
 
 #: The titles by which each table is found among a workbook's sheets.
@@ -68,7 +68,7 @@ def _read(
     answers = Answers(choices)
     with _opened(sources.products, "products", choices, account) as sheet:
         table = Table(sheet, headings.PRODUCTS, choices, answers, account)
-        products = read_products(table, most, account)
+        products = read_products(table, most)
         for role, kind in (("setup", "changeovers"), ("setup cost", "changeover_costs")):
             if getattr(sources, kind) is not None:
                 table.drop(role, f"{choices.name(kind)} is used")
@@ -117,6 +117,15 @@ def _without_zeros(
     return times | {pair: times[pair]._replace(number=short) for pair in zeros}
 
 
+def _with_unit(item: Reading, unit: str | None) -> Reading:
+    """A reading that stated no unit, with the model's."""
+    if unit and item.meaning and item.description == describe(item.meaning, None):
+        words = describe(item.meaning, unit)
+        if words != item.description:
+            return item._replace(unit=unit, description=f"{words} (assumed)")
+    return item
+
+
 def line_arguments(
     sources: Sources, choices: Choices, most_points: int, most_nodes: int
 ) -> tuple[dict[str, Any], Account]:
@@ -130,6 +139,7 @@ def line_arguments(
     times = _without_zeros(times, choices, account)
     # Demand comes first, so that its unit is the model's.
     clock = Clock([*(a for p in products for a in p.amounts()), *times.values()], choices, account)
+    account.readings = [_with_unit(item, clock.unit) for item in account.readings]
     rates = {pair: clock.rate(time) for pair, time in times.items()}
     links.check_connected(names, rates, choices)
     if forbidden := [(a, b) for a in names for b in names if a != b and (a, b) not in rates]:

@@ -34,11 +34,12 @@ def direct_edges(
         ways = [way for way in (pair, pair[::-1]) if way in rates]
         if len(ways) == 2:
             there, back = ways
-            edges.append(
-                Edge(*there, rates[there], rates[back], costs.get(there, 0), costs.get(back, 0))
-            )
+            charges = costs.get(there, 0), costs.get(back, 0)
+            cost, cost_back = charges if any(charges) else (None, None)
+            edges.append(Edge(*there, rates[there], rates[back], cost, cost_back))
         elif ways:
-            edges.append(Edge(*ways[0], rates[ways[0]], cost=costs.get(ways[0], 0), one_way=True))
+            cost = costs.get(ways[0]) or None
+            edges.append(Edge(*ways[0], rates[ways[0]], cost=cost, one_way=True))
     return edges
 
 
@@ -68,6 +69,6 @@ def staged_edges(
     for pair, route in routes.items():
         path = [pair[0], *(f"{route} {done}/{phases}" for done in range(1, phases)), pair[1]]
         for step in pairwise(path):
-            cost = costs.get(pair, 0) if step[0] == pair[0] else 0
+            cost = (costs.get(pair) or None) if step[0] == pair[0] else None
             edges[step] = Edge(*step, rates[pair] * phases, cost=cost, one_way=True)
     return list(edges.values()), list(dict.fromkeys(b for _, b in edges if b not in names))

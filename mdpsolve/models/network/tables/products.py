@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.demand_point import MAX_PHASES, DemandPoint
-from mdpsolve.models.network.tables.choices import Account
 from mdpsolve.models.network.tables.table import Column, Table, is_blank, read_cost
 from mdpsolve.models.network.tables.units import Amount, Clock, check_size, plain_unit
 
@@ -88,19 +87,14 @@ def _product(table: Table, row: int, name: str) -> Product:
     )
 
 
-def read_products(table: Table, most: int, account: Account) -> list[Product]:
-    """The products, of which there may be at ``most`` so many. A last row of totals is dropped."""
+def read_products(table: Table, most: int) -> list[Product]:
+    """The products, of which there may be at ``most`` so many."""
     sheet = table.sheet
-    if not table.rows:
-        raise InputError("it has no products below its headings")
     place = table.require("name").place
     for role in ("demand", "phases" if "phases" in table.columns else "processing", "holding"):
         table.require(role)
-    if re.fullmatch(r"(?i)(grand )?totals?:?|sum:?", sheet.text(table.rows[-1], place)):
-        total = sheet.where(table.rows.pop(), place)
-        account.notes.append(f"{sheet.name}: skipped as a total: the row of {total}")
-    if not 1 <= len(table.rows) <= most:
-        raise InputError(f"it has {len(table.rows):,} products, and must have 1 to {most}")
+    if len(table.rows) > most:
+        raise InputError(f"it has {len(table.rows):,} products, and the limit is {most}")
     rows: dict[str, int] = {}
     for row in table.rows:
         if not (name := sheet.text(row, place)):

@@ -18,6 +18,7 @@ MAX_COLUMNS = 1000
 #: What people write for "there is none", and for "there is no limit".
 _NOTHING = {"", "-", "--", "–", "—", "x", "na", "n/a", "nan", "none", "null"}
 _ENDLESS = {"inf", "infinity", "infinite", "∞", "unlimited", "forbidden"}
+_TOTAL = re.compile(r"(?i)((grand )?totals?|sum):?")
 _Patterns = dict[str, tuple[str, ...]]
 
 
@@ -45,7 +46,7 @@ def texts(sheet: Sheet, row: int) -> dict[int, str]:
 
 
 def body(sheet: Sheet, header: int, account: Account) -> list[int]:
-    """The rows below a header, without its repeats, remarks after a #, or notes below a gap."""
+    """The rows below a header, without its repeats, remarks after a # or a gap, or a last total."""
     rows = [r for r in sheet.filled_rows() if r > header and sheet.rows[r] != sheet.rows[header]]
     lone = {row for row in rows if len(sheet.filled_columns(row)) == 1}
     last = max(set(rows) - lone, default=header)
@@ -56,6 +57,8 @@ def body(sheet: Sheet, header: int, account: Account) -> list[int]:
         cells = [sheet.where(row, sheet.filled_columns(row)[0]) for row in sorted(skipped)]
         account.notes.append(f"{sheet.name}: skipped as a remark: {some(cells)}")
     rows = [row for row in rows if row not in skipped]
+    if rows and any(_TOTAL.fullmatch(text) for text in texts(sheet, rows[-1]).values()):
+        account.notes.append(f"{sheet.name}: skipped as a total: row {rows.pop() + 1}")
     width = sheet.filled_columns(header)[-1] + 1
     for row in rows if sheet.separator == "," else ():
         last = sheet.filled_columns(row)[-1]
@@ -154,6 +157,8 @@ class Table:
         header = find_header(sheet, patterns, answers)
         self.rows, self._titles = body(sheet, header, account), texts(sheet, header)
         self._take_units_row()
+        if not self.rows:
+            raise InputError(f"it has no figures below the headings in row {header + 1}")
         for place in {column for row in self.rows for column in sheet.filled_columns(row)}:
             self._titles.setdefault(place, "")
         self._titles = dict(sorted(self._titles.items()))
@@ -263,7 +268,7 @@ class Table:
             meanings = [name for name, meaning in MEANINGS.items() if meaning.role == role]
             answers = (self._choices.spell("columns", {"HEADING": name}) for name in meanings)
             raise InputError(
-                f"which column gives the {meanings[0].replace('_', ' ')}? "
+                f"which column gives {meanings[0]!r}? "
                 + (f"The unused ones are {some(spare, 12)}. Answer with " if spare else "")
                 + (" or ".join(answers) if spare else f"Add one headed {meanings[0]}")
             )
