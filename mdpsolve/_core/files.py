@@ -6,6 +6,7 @@ import io
 import os
 import re
 import secrets
+import shlex
 import shutil
 import tomllib
 from collections.abc import Iterator
@@ -48,6 +49,14 @@ def about(path: PathLike) -> Iterator[None]:
         raise InputError(f"{path}: {(error.strerror or str(error)).lower()}") from None
 
 
+def unicode_encoding(start: bytes) -> str:
+    """The form of Unicode that a file's first four bytes suggest."""
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return encoding
+
+
 @contextlib.contextmanager
 def open_text(path: PathLike) -> Iterator[IO[str]]:
     """Open UTF-8, UTF-16 or UTF-32, with any line ends. A legacy code page is not guessed at."""
@@ -55,11 +64,8 @@ def open_text(path: PathLike) -> Iterator[IO[str]]:
         start = file.peek(4)[:4]
         if start == b"PK\x03\x04":
             raise InputError("this is an archive, such as a saved result, and not a text file")
-        encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
-        if encoding == "utf-8-sig" and b"\0" in start[:2]:
-            encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
         try:
-            yield io.TextIOWrapper(file, encoding)
+            yield io.TextIOWrapper(file, unicode_encoding(start))
         except UnicodeDecodeError as error:
             line = error.object[: error.start].count(b"\n") + 1
             where = (
@@ -77,9 +83,26 @@ def read_text(path: PathLike) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
+def is_spreadsheet(path: PathLike) -> bool:
+    """Whether a file is named as a spreadsheet is, perhaps with a sheet after a colon."""
+    return bool(re.search(r"(?i)\.(csv|tsv|ods|xls[xmb]?(:[^/\\]+)?)$", os.fspath(path)))
+
+
 def read_toml(path: PathLike) -> dict[str, Any]:
     """Read a TOML file. A syntax error shows its line and, for common slips, the cure."""
-    text = read_text(path)
+    try:
+        return _parse_toml(read_text(path))
+    except InputError:
+        if not is_spreadsheet(path):
+            raise
+    raise InputError(
+        "this is a spreadsheet, and not a model file. Make a model of it with: mdpsolve import "
+        f"{shlex.quote(os.fspath(path))} --changeovers TIMES --out line.toml "
+        "(in Python, Network.from_tables)"
+    )
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (RecursionError, ValueError) as error:
