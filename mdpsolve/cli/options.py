@@ -47,6 +47,8 @@ Policy = Annotated[str, _POLICY]
 OptionalPolicy = Annotated[str | None, _POLICY]
 Steps = Annotated[int, Option(metavar="N", help="Steps of the uniformized chain to simulate.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
+Workers = Annotated[int | None, Option(metavar="N", help="Local processes. [default: one a core]")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 
 
 def counts(text: str, flag: str) -> list[int]:

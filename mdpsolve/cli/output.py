@@ -100,6 +100,20 @@ class Monitor(NamedTuple):
         )
 
 
+def logged(monitor: Monitor) -> Callable[[str], None]:
+    """Show a long run's progress. Without a terminal, as in a batch job, log a line a minute."""
+    last = time.monotonic()
+
+    def progress(text: str) -> None:
+        nonlocal last
+        monitor.say(text)
+        if not sys.stderr.isatty() and time.monotonic() > last + 60:
+            last = time.monotonic()
+            warn(text)
+
+    return progress
+
+
 @contextlib.contextmanager
 def monitor(*, cancellable: bool = True) -> Iterator[Monitor]:
     """Show a status line on a terminal. A first Ctrl-C asks the work to stop; a second aborts."""

@@ -1,7 +1,5 @@
 """``mdpsolve study``."""
 
-import sys
-import time
 from pathlib import Path
 from typing import Annotated
 
@@ -16,12 +14,8 @@ def study(
     spec: Annotated[Path, Argument(metavar="SPEC", help="A study file (TOML).")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the records and tables.")],
     instances: Annotated[int | None, Option(metavar="N", help="Run only the first N.")] = None,
-    workers: Annotated[
-        int | None, Option(metavar="N", help="Local processes. [default: one a core]")
-    ] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
-    ] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     write_model: Annotated[
         int | None,
         Option(metavar="I", help="Only write instance I, from 0, as DIR/instance-I.toml."),
@@ -39,28 +33,21 @@ def study(
     """
     with output.monitor() as monitor:
         from mdpsolve._core.files import about
-        from mdpsolve.validation.study.folder import MANIFEST, check_folder
+        from mdpsolve.validation.batch.folder import check_folder, manifest
         from mdpsolve.validation.study.report import LEGEND, grid
         from mdpsolve.validation.study.study_file import contents
 
-        loaded, logged = mdpsolve.Study.load(spec), time.monotonic()
+        loaded = mdpsolve.Study.load(spec)
         if write_model is not None:
             flags = {"--instances", "--workers", "--scheduler"}
             options.refuse_unused(context, flags, "with --write-model")
             network, path = loaded.instance(write_model), out / f"instance-{write_model}.toml"
             with about(out):
-                if (out / MANIFEST).exists():
-                    check_folder(out, contents(loaded)[0])
+                if manifest(out, "study").exists():
+                    check_folder(out, "study", contents(loaded)[0].identity())
                 out.mkdir(parents=True, exist_ok=True)
             network.save(path)
             return output.wrote(path, as_json)
-
-        def progress(text: str) -> None:
-            nonlocal logged
-            monitor.say(text)
-            if not sys.stderr.isatty() and time.monotonic() > logged + 60:  # for a batch job's log
-                logged = time.monotonic()
-                output.warn(text)
 
         result = mdpsolve.run_study(
             loaded,
@@ -68,7 +55,7 @@ def study(
             instances=instances,
             workers=workers,
             scheduler=scheduler,
-            progress=progress,
+            progress=output.logged(monitor),
             cancel=monitor.cancel,
             allow_partial=True,
         )

@@ -1,5 +1,6 @@
 import contextlib
 import csv
+import functools
 import json
 import os
 import re
@@ -18,6 +19,7 @@ import pytest
 import mdpsolve
 from mdpsolve import InputError, Network, Study, run_study
 from mdpsolve.models.network.network import dynamics
+from mdpsolve.validation.batch.job import attempt, failure
 from mdpsolve.validation.study import task
 from mdpsolve.validation.study.definition import Published
 from mdpsolve.validation.study.instances import draw
@@ -51,6 +53,10 @@ def records(folder):
 def reference(spec, count):
     run_study(Study.load(spec), spec.parent / "reference", instances=count, workers=1)
     return records(spec.parent / "reference")
+
+
+def first_record(spec):
+    return attempt(functools.partial(task.measure, Study.load(spec)._definition, {}), 0)
 
 
 def wait_for(condition):
@@ -107,7 +113,7 @@ def test_the_command_writes_everything_and_a_record_can_be_replayed(cli, spec, t
 def test_agreement_is_judged_by_the_joint_error(spec):
     definition, template = (
         Study.load(spec)._definition,
-        task.run_instance(Study.load(spec)._definition, 0),
+        first_record(spec),
     )
     made = [
         template | {"cost:dvo": 100, "cost:1-stop": 90 + (-1) ** i, "cost:2-stop": 90 + (-1) ** i}
@@ -232,8 +238,8 @@ def test_a_failing_instance_is_recorded_and_tried_again(spec, tmp_path, monkeypa
 
 
 def test_records_load_as_a_data_frame_despite_a_late_failure(spec, tmp_path):
-    good = task.run_instance(Study.load(spec)._definition, 0)
-    lines = [good] * 150 + [task.failure(150, MemoryError("full"))]
+    good = first_record(spec)
+    lines = [good] * 150 + [failure(150, MemoryError("full"))]
     log = tmp_path / "records.jsonl"
     log.write_text("\n".join(map(json.dumps, lines)))
     for frame in pandas.read_json(log, lines=True), polars.read_ndjson(log):

@@ -6,10 +6,12 @@ import io
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mdpsolve._core.files import write_text
+from mdpsolve._core.files import cell_text, write_text
+from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.study.definition import Definition
 from mdpsolve.validation.study.tables import (
     PERCENTILES,
@@ -19,14 +21,29 @@ from mdpsolve.validation.study.tables import (
     improvements,
     suboptimalities,
 )
-from mdpsolve.validation.study.task import Record
 
 LEGEND = (
     "Means have 95% intervals. A published figure is marked = if ours is within the joint 95% "
     "sampling error of it, and ≠ if not, or if our sample has over three times its spread. About "
     "one in twenty differs by chance."
 )
-_LATEX = {"%": r"\%", "±": r"$\pm$", "≠": r"$\neq$", "ρ": r"$\rho$", "η": r"$\eta$", "µ": r"$\mu$"}
+_LATEX = {
+    **{mark: "\\" + mark for mark in "%&#$_{}"},
+    **{mark: f"${mark}$" for mark in "<>|"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "±": r"$\pm$",
+    "≠": r"$\neq$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "µ": r"$\mu$",
+    # Unicode spells lambda without its b, and LaTeX has no omicron or final sigma by those names.
+    **{
+        letter: f"$\\{unicodedata.name(letter).split()[-1].lower().replace('lamda', 'lambda')}$"
+        for letter in "αβγδεζηθικλμνξπρστυφχψω"
+    },
+}
 #: Characters of a table that fit across the text of a plain article.
 _LATEX_LINE = 78
 
@@ -73,6 +90,7 @@ def grid(table: StudyTable) -> list[list[str]]:
 
 def _markdown(table: StudyTable) -> str:
     header, *rows = grid(table) or [[""]]
+    rows = [[re.sub(r"[\\`*_\[\]<>|&$~]", r"\\\g<0>", label), *rest] for label, *rest in rows]
     return f"## {table.title}\n\n" + "".join(
         f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows)
     )
@@ -89,19 +107,25 @@ def _side_by_side(lines: list[list[str]]) -> int:
     return 1
 
 
+def _escaped(text: str) -> str:
+    """Text as LaTeX. A line's end would take a bracket or star that follows it as its own."""
+    text = re.sub(r"(^| )-(?=\d)", r"\1$-$", text.translate(str.maketrans(_LATEX)))
+    return "{}" * text.startswith(("[", "*")) + text
+
+
 def _latex(table: StudyTable) -> Iterator[str]:
     """The table in parts that fit a plain article's page, with no need of a package."""
     lines = grid(table) or [["", ""]]
     count = _side_by_side(lines)
     for start in range(1, len(lines[0]), count):
         header, *rows = (
-            " & ".join([line[0], *line[start : start + count]]) + r" \\" for line in lines
+            " & ".join(map(_escaped, [line[0], *line[start : start + count]])) + r" \\" for line in lines
         )
         yield "\n".join(
             [
                 r"\begin{table}[htbp]",
                 r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
-                rf"\caption{{{table.title}{', continued' * (start > 1)}}}",
+                rf"\caption{{{_escaped(table.title)}{', continued' * (start > 1)}}}",
                 rf"\begin{{tabular}}{{l{'r' * header.count('&')}}}",
                 *(r"\hline", header, r"\hline", *rows, r"\hline"),
                 r"\end{tabular}",
@@ -111,9 +135,9 @@ def _latex(table: StudyTable) -> Iterator[str]:
 
 
 def as_latex(tables: Sequence[StudyTable]) -> str:
-    """The legend and the tables. Nothing here is free text: policy names are the built-in ones."""
-    text = "\n".join([LEGEND + "\n", *itertools.chain.from_iterable(map(_latex, tables))])
-    return re.sub(r" -(?=\d)", " $-$", text).translate(str.maketrans(_LATEX))
+    """The legend and the tables."""
+    parts = itertools.chain.from_iterable(map(_latex, tables))
+    return "\n".join([_escaped(LEGEND) + "\n", *parts])
 
 
 def write_report(
@@ -124,7 +148,7 @@ def write_report(
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["table", *(field.name for field in dataclasses.fields(Cell))])
     writer.writerows(
-        [table.name, *dataclasses.astuple(cell)] for table in tables for cell in table.cells
+        [table.name, cell_text(cell.row), *dataclasses.astuple(cell)[1:]] for table in tables for cell in table.cells
     )
     write_text(folder / "tables.csv", text.getvalue())
     heading = f"# {definition.layout}: {len(records):,} instances of {definition.steps:,} steps\n"
@@ -153,7 +177,7 @@ def _plot(path: Path, definition: Definition, records: Sequence[Record]) -> None
             line = {"color": style.COLOURS[0], "linewidth": 1.5}
             axes.boxplot(
                 list(samples.values()),
-                tick_labels=list(samples),
+                tick_labels=[style.literal(name) for name in samples],
                 orientation="horizontal",
                 whis=(5, 95),
                 showfliers=False,

@@ -1,10 +1,9 @@
 """Running a study, or the rest of one."""
 
-import contextlib
 import dataclasses
-import os
+import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,12 +13,20 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance, whole
 from mdpsolve._core.files import PathLike
 from mdpsolve._core.notebook import html_table
-from mdpsolve.validation.study import workers as runners
-from mdpsolve.validation.study.definition import MAX_INSTANCES
-from mdpsolve.validation.study.folder import open_folder
+from mdpsolve.validation.batch.folder import open_folder
+from mdpsolve.validation.batch.job import Job
+from mdpsolve.validation.batch.rules import check_name, try_out
+from mdpsolve.validation.batch.run import choose_workers, fill
+from mdpsolve.validation.batch.user_code import fingerprint
+from mdpsolve.validation.study.definition import MAX_INSTANCES, Definition
 from mdpsolve.validation.study.report import grid, write_report
 from mdpsolve.validation.study.study_file import Study, contents
 from mdpsolve.validation.study.tables import StudyTable, build_tables
+from mdpsolve.validation.study.task import measure
+
+Rules = Mapping[str, Callable[..., Any]]
+#: A rule that fails at once on this many instances is taken to be broken.
+TRIALS = 3
 
 
 @dataclass(frozen=True)
@@ -72,10 +79,36 @@ class StudyResult:
         )
 
 
+def _own_rules(study: Study, policies: Rules | None) -> Rules:
+    if policies is not None and not isinstance(policies, Mapping):
+        raise InputError('policies must map names to functions, as in {"mine": rule}')
+    rules = dict(policies or {})
+    for name, rule in rules.items():
+        check_name(name)
+        if not callable(rule):
+            raise InputError(
+                f"policies: {name!r} must be a function, not {type(rule).__name__}; "
+                "built-in heuristics are listed in the study file"
+            )
+        try_out(name, rule, [study.instance(index) for index in range(TRIALS)])
+    return rules
+
+
+def _job(definition: Definition, rules: Rules) -> tuple[Definition, Job]:
+    """The definition with the user's rules among its policies, and the job that runs it."""
+    digests = {name: fingerprint(rule) for name, rule in rules.items()}
+    identity = definition.identity() | {"rules": digests or None}
+    definition = definition.model_copy(update={"policies": (*definition.policies, *rules)})
+    fields = frozenset({"certified", *(f"cost:{name}" for name in definition.all_policies)})
+    task = functools.partial(measure, definition, rules)
+    return definition, Job("study", "instances", identity, fields, task)
+
+
 def run_study(
     study: Study,
     out: PathLike,
     *,
+    policies: Mapping[str, Callable[..., Any]] | None = None,
     instances: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -94,6 +127,9 @@ def run_study(
         What to run, from `Study.load`.
     out : str or path-like
         The folder for the records and the tables.
+    policies : mapping, optional
+        Rules of your own, by name, to run after the study file's policies. Each is a function
+        that `make_policy` accepts. It is sent to the workers, which need not be able to import it.
     instances : int, optional
         Run only the first so many instances. By default, the number in the study file.
     workers : int, optional
@@ -117,8 +153,8 @@ def run_study(
     Raises
     ------
     InputError
-        If both ``workers`` and ``scheduler`` are given, a count is invalid, or the folder
-        belongs to another study.
+        If both ``workers`` and ``scheduler`` are given, a count is invalid, a rule fails at
+        once, or the folder belongs to another study or to other rules.
     ConvergenceError
         If the run was cancelled. The error's ``result`` covers the instances so far.
 
@@ -137,39 +173,15 @@ def run_study(
     (2, ())
     """
     instance(study, Study, "study")
-    (definition, published), budget = contents(study), Budget(cancel=cancel)
+    (definition, published), budget = contents(study), Budget()
     count = study.instances if instances is None else whole(instances, "instances", 1)
     if count > MAX_INSTANCES:
         raise InputError(f"instances must be at most {MAX_INSTANCES:,}")
-    if workers is not None and scheduler is not None:
-        raise InputError("give workers or scheduler, not both")
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    processes, stop = cores if workers is None else whole(workers, "workers", 1), None
-    with open_folder(Path(out), definition) as folder:
+    crew = choose_workers(workers, scheduler)
+    definition, job = _job(definition, _own_rules(study, policies))
+    with open_folder(Path(out), job) as folder:
         missing = [i for i in range(count) if i not in folder.records or folder.records[i]["error"]]
-        source = (
-            runners.local(definition, missing, processes)
-            if scheduler is None
-            else runners.cluster(definition, missing, scheduler)
-        )
-        left, first = len(missing), 0.0
-        if progress is not None and scheduler is not None:
-            progress(f"waiting for a first result; {scheduler} needs at least one worker")
-        with contextlib.closing(source):
-            for record in source:
-                if record is not None:
-                    folder.add(record)
-                    # The first record has waited for compilation, so the pace is taken after it.
-                    left, first = left - 1, first or budget.seconds
-                    if progress is not None:
-                        pace = (budget.seconds - first) / max(len(missing) - left - 1, 1)
-                        progress(
-                            f"{count - left:,} of {count:,} instances, {left * pace / 60:.1f} min left"
-                        )
-                if left and (stop := budget.exhausted()):
-                    break
+        stop = fill(folder, job, missing, total=count, workers=crew, progress=progress, cancel=cancel)
         records = [folder.records[index] for index in range(count) if index in folder.records]
         finished = [record for record in records if not record["error"]]
         tables = build_tables(definition, finished, published)

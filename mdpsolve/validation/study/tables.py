@@ -8,8 +8,8 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve.simulation.runs import half_width
+from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.study.definition import Definition, Published
-from mdpsolve.validation.study.task import Record
 
 PERCENTILES = {f"{percent}th": percent / 100 for percent in (10, 25, 50, 75, 90)}
 #: The paper's exact solutions have at most this many demand points.

@@ -1,46 +1,41 @@
 """The work on one instance. Apart from timings, its record depends on the definition alone."""
 
+import threading
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from mdpsolve._core.budget import Budget
-from mdpsolve.evaluation.policy_spec import make_policy
+from mdpsolve.evaluation.policy_spec import PolicySpec, make_policy
 from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.optimum.solve import solve_network
 from mdpsolve.policies.k_stop.policy import KStop, settings
 from mdpsolve.simulation.runs import Simulation
 from mdpsolve.simulation.simulator import Simulator
+from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.study.definition import Definition
 from mdpsolve.validation.study.instances import draw
 
-VERSION = 1
-Record = dict[str, Any]
 #: The kinds of policy whose kernels this process has loaded, which must not count as deciding.
 _loaded: set[type] = set()
 
 
-def failure(index: int, error: BaseException) -> Record:
-    """The record of an instance that could not be finished."""
-    return {"version": VERSION, "index": index, "error": f"{type(error).__name__}: {error}"}
+def measure(
+    definition: Definition,
+    rules: Mapping[str, PolicySpec],
+    index: int,
+    cancel: threading.Event | None = None,
+) -> Record:
+    """Simulate every policy on the same arrivals, and look for the optimum.
 
-
-def run_instance(definition: Definition, index: int) -> Record:
-    """Simulate every policy on the same arrivals, and look for the optimum."""
-    try:
-        return _measure(definition, index)
-    except Exception as error:  # one instance must not end a study
-        return failure(index, error)
-
-
-def _measure(definition: Definition, index: int) -> Record:
+    ``rules`` has the policies that are the user's own. An instance is never cut short by ``cancel``,
+    since its record would then depend on more than the definition.
+    """
     (network, load, speed), began = draw(definition, index), time.perf_counter()
     seed = int(np.random.SeedSequence([definition.seed, index, 1]).generate_state(1)[0])
     record: Record = {
-        "version": VERSION,
-        "index": index,
-        "error": "",  # not null, from which Polars would infer a column that can hold no text
         "demand_points": len(network.demand_points),
         "stages": len(network.stages),
         "traffic_intensity": load,
@@ -49,7 +44,7 @@ def _measure(definition: Definition, index: int) -> Record:
     }
     runs: dict[Any, Simulation] = {}
     for name in definition.all_policies:
-        policy = make_policy(network, name)
+        policy = make_policy(network, rules.get(name, name))
         # With few demand points several heuristics are one and the same, and one run serves them.
         key = settings(policy) if isinstance(policy, KStop) else name
         if type(policy) not in _loaded:

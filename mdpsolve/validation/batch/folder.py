@@ -1,21 +1,20 @@
-"""A study's folder: its definition, and a log with one line of JSON for each finished instance."""
+"""A job's folder: its definition, and a log with one line of JSON for each finished task."""
 
 import contextlib
 import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import filelock
 
 from mdpsolve._core.archive import check_format
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import about, read_text, write_text
-from mdpsolve.validation.study.definition import Definition
-from mdpsolve.validation.study.task import VERSION, Record
+from mdpsolve.validation.batch.job import VERSION, Job, Record
 
-FORMAT = "mdpsolve-study"
-MANIFEST, _LOG, _LOCK = "study.json", "records.jsonl", ".lock"
+_LOG, _LOCK = "records.jsonl", ".lock"
 
 
 def _line(record: Record) -> str:
@@ -25,9 +24,8 @@ def _line(record: Record) -> str:
 class Folder:
     """The records so far, by index. A later record replaces an earlier one."""
 
-    def __init__(self, path: Path, definition: Definition) -> None:
+    def __init__(self, path: Path, needed: frozenset[str]) -> None:
         self._log, self.records = path / _LOG, dict[int, Record]()
-        needed = {f"cost:{name}" for name in definition.all_policies} | {"certified"}
         # Whatever follows the last line end is a record cut off by a crash, and is done again.
         lines = self._log.read_bytes().split(b"\n")[:-1] if self._log.exists() else []
         for number, line in enumerate(lines, 1):
@@ -56,45 +54,50 @@ class Folder:
         write_text(self._log, "".join(_line(self.records[index]) for index in sorted(self.records)))
 
 
-def check_folder(path: Path, definition: Definition) -> None:
-    """Refuse a folder that holds another study, or something else."""
-    if not (path / MANIFEST).exists():
+def manifest(path: Path, kind: str) -> Path:
+    """The file that says which job a folder holds."""
+    return path / f"{kind}.json"
+
+
+def check_folder(path: Path, kind: str, identity: dict[str, Any]) -> None:
+    """Refuse a folder that holds another job, or something else."""
+    if not (file := manifest(path, kind)).exists():
         if path.exists() and any(
             not item.name.startswith((".", "instance-")) for item in path.iterdir()
         ):
-            raise InputError("the folder holds files that are not a study's; choose an empty one")
+            raise InputError(f"the folder holds files that are not a {kind}'s; choose an empty one")
         return
     try:
-        stored = check_format(
-            dict(json.loads(read_text(path / MANIFEST))), FORMAT, VERSION, "a study's folder"
-        )["definition"]
-        different = [key for key, value in definition.identity().items() if stored[key] != value]
+        header = dict(json.loads(read_text(file)))
+        stored = check_format(header, f"mdpsolve-{kind}", VERSION, f"a {kind}'s folder")
+        different = [key for key in identity if stored["definition"].get(key) != identity[key]]
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"{MANIFEST} is damaged") from None
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise InputError(f"{file.name} is damaged") from None
     if different:
+        verb = "differ" if len(different) > 1 or different[0].endswith("s") else "differs"
         raise InputError(
-            f"the folder holds a different study (its {', '.join(different)} differ); choose another"
+            f"the folder holds a different {kind} (its {', '.join(different)} {verb}); "
+            "choose another"
         )
 
 
 @contextlib.contextmanager
-def open_folder(path: Path, definition: Definition) -> Iterator[Folder]:
+def open_folder(path: Path, job: Job) -> Iterator[Folder]:
     """Create or resume a folder, which no other run may use meanwhile."""
     with about(path):
-        check_folder(path, definition)
+        check_folder(path, job.kind, job.identity)
         path.mkdir(parents=True, exist_ok=True)
         try:
             lock = filelock.FileLock(path / _LOCK).acquire(timeout=0)
         except filelock.Timeout:
             raise InputError("another run is using this folder") from None
         with lock:
-            check_folder(path, definition)
-            identity = definition.identity()
-            if not (path / MANIFEST).exists():
-                manifest = {"format": FORMAT, "version": VERSION, "definition": identity}
-                write_text(path / MANIFEST, json.dumps(manifest, indent=1) + "\n")
-            folder = Folder(path, definition)
+            check_folder(path, job.kind, job.identity)
+            if not (file := manifest(path, job.kind)).exists():
+                header = {"format": f"mdpsolve-{job.kind}", "version": VERSION}
+                write_text(file, json.dumps(header | {"definition": job.identity}, indent=1) + "\n")
+            folder = Folder(path, job.fields)
             yield folder
             folder.tidy()
