@@ -40,5 +40,7 @@ from .validation.claims.verification import verify as verify
 from .validation.study.run import StudyResult as StudyResult
 from .validation.study.run import run_study as run_study
 from .validation.study.study_file import Study as Study
+from .validation.sweep.run import SweepResult as SweepResult
+from .validation.sweep.run import sweep as sweep
 
 __version__: str

@@ -10,7 +10,7 @@ import typer
 
 import mdpsolve
 from mdpsolve._core.errors import ConvergenceError, InputError
-from mdpsolve.cli import export, init, plot, policies, solve, study, verify
+from mdpsolve.cli import export, init, plot, policies, solve, study, sweep, verify
 from mdpsolve.cli.output import BAD_INPUT, INTERRUPTED, SHORT, warn
 
 app = typer.Typer(
@@ -27,6 +27,7 @@ for command in (
     policies.simulate,
     policies.decide,
     policies.compare,
+    sweep.sweep,
     verify.verify,
     study.study,
     export.export,

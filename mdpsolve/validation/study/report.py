@@ -119,7 +119,8 @@ def _latex(table: StudyTable) -> Iterator[str]:
     count = _side_by_side(lines)
     for start in range(1, len(lines[0]), count):
         header, *rows = (
-            " & ".join(map(_escaped, [line[0], *line[start : start + count]])) + r" \\" for line in lines
+            " & ".join(map(_escaped, [line[0], *line[start : start + count]])) + r" \\"
+            for line in lines
         )
         yield "\n".join(
             [
@@ -148,7 +149,9 @@ def write_report(
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["table", *(field.name for field in dataclasses.fields(Cell))])
     writer.writerows(
-        [table.name, cell_text(cell.row), *dataclasses.astuple(cell)[1:]] for table in tables for cell in table.cells
+        [table.name, cell_text(cell.row), *dataclasses.astuple(cell)[1:]]
+        for table in tables
+        for cell in table.cells
     )
     write_text(folder / "tables.csv", text.getvalue())
     heading = f"# {definition.layout}: {len(records):,} instances of {definition.steps:,} steps\n"

@@ -181,7 +181,9 @@ def run_study(
     definition, job = _job(definition, _own_rules(study, policies))
     with open_folder(Path(out), job) as folder:
         missing = [i for i in range(count) if i not in folder.records or folder.records[i]["error"]]
-        stop = fill(folder, job, missing, total=count, workers=crew, progress=progress, cancel=cancel)
+        stop = fill(
+            folder, job, missing, total=count, workers=crew, progress=progress, cancel=cancel
+        )
         records = [folder.records[index] for index in range(count) if index in folder.records]
         finished = [record for record in records if not record["error"]]
         tables = build_tables(definition, finished, published)

@@ -1,0 +1,163 @@
+"""``mdpsolve sweep``."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Exit, Option
+
+import mdpsolve
+from mdpsolve._core import defaults
+from mdpsolve._core.errors import InputError
+from mdpsolve.cli import options, output
+
+if TYPE_CHECKING:
+    from mdpsolve.validation.sweep.report import Row
+
+#: The most causes of missing figures that are spelt out.
+MAX_WARNINGS = 5
+_WIDE = {
+    "time-limit": "ran out of time; the same command with a longer --time-limit tries those again",
+    "memory-limit": "needs more memory than it has",
+    "rounding": "is held back by floating-point rounding; ask for a looser --rtol",
+}
+
+
+def _quantities(texts: list[str]) -> dict[str, str]:
+    vary = {}
+    for text in texts:
+        name, _, values = text.rpartition("=")
+        if not name:
+            raise InputError(f"--vary must be NAME=VALUES, as in load=0.1:0.9:9, not {text!r}")
+        if name in vary:
+            raise InputError(f"--vary: {name} is given twice; list its values, as in {name}=1,2")
+        vary[name] = values
+    return vary
+
+
+def _cell(row: Row) -> str:
+    if row["lower"] is not None:
+        return output.interval(row["lower"], row["upper"], 5 if row["status"] == "solved" else 3)
+    if row["average_cost"] is None:
+        return row["status"]
+    cost, width = row["average_cost"], row["half_width"]
+    places = 1 - math.floor(math.log10(width or 1))  # two figures of the interval
+    return " ± ".join(f"{round(x, places):.{max(places, 0)}f}" for x in (cost, width))
+
+
+def _print_rows(rows: Sequence[Row], count: int) -> None:
+    from mdpsolve.validation.sweep.plot import value_text
+
+    names = list(rows[0])[:count]
+    _, *policies = dict.fromkeys(row["policy"] for row in rows)
+    lines = [
+        [*map(value_text, values), *map(_cell, group)]
+        for values, group in itertools.groupby(rows, lambda row: [row[name] for name in names])
+    ]
+    output.print_table([[*names, "optimum (proven)", *policies], *lines])
+    print("\nPolicies are simulated, with 95% intervals." if policies else "")
+
+
+def _warn(rows: Sequence[Row]) -> None:
+    points = sum(row["policy"] == "optimal" for row in rows)
+    for stop, count in Counter(row["note"] for row in rows if row["status"] == "wide").items():
+        cause = _WIDE.get(stop, f"stopped short ({stop})")
+        output.warn(
+            f"warning: at {count:,} of {points:,} points the optimum's bounds are proven but wide: "
+            f"the search {cause}"
+        )
+    faults = Counter(row["note"] for row in rows if row["status"] in ("invalid", "failed"))
+    for note, count in faults.most_common(MAX_WARNINGS):
+        names = ", ".join(dict.fromkeys(row["policy"] for row in rows if row["note"] == note))
+        output.warn(f"warning: no figures in {count:,} row{'s' * (count > 1)} ({names}): {note}")
+    if len(faults) > MAX_WARNINGS:
+        output.warn("warning: the table's notes give further causes")
+
+
+def sweep(
+    model: options.Model,
+    vary: Annotated[
+        list[str],
+        Option(
+            metavar="NAME=VALUES",
+            help="Once or twice. NAME is load, switching_rate, switching_cost, switching_speed, "
+            "a demand point's field (P1.capacity, or capacity for all) or an edge's (P1-P2.rate). "
+            "VALUES is FIRST:LAST:COUNT, perhaps with :log, or a list such as 1,2,5.",
+        ),
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the table and the plot.")],
+    policies: Annotated[
+        list[str] | None,
+        Option(
+            "--policy",
+            metavar="P",
+            help="Repeat it to choose the policies. [default: 1-stop, 2-stop, dvo, polling]",
+        ),
+    ] = None,
+    rtol: Annotated[
+        float | None, Option(metavar="R", help="Each optimum's tolerance. [default: 1e-3]")
+    ] = None,
+    time_limit: Annotated[
+        float, Option(metavar="S", help="Seconds for each optimum.")
+    ] = defaults.SWEEP_SECONDS,
+    max_memory: Annotated[
+        str | None,
+        Option(metavar="SIZE", help="For each optimum. [default: a share of the free memory]"),
+    ] = None,
+    steps: options.Steps = defaults.STEPS,
+    seed: options.Seed = 0,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    as_json: options.Json = False,
+) -> None:
+    """Tabulate and plot costs as one or two quantities vary.
+
+    The same command resumes a run that was stopped.
+
+    \b
+    Example:
+      mdpsolve sweep shop.toml --vary load=0.1:0.9:9 --policy 2-stop --out loads
+    """
+    with output.monitor() as monitor:
+        from mdpsolve.policies.registry import built_in
+        from mdpsolve.validation.sweep.run import PICTURE, TABLE
+
+        quantities, network = _quantities(vary), mdpsolve.Network.load(model)
+        # A heuristic stays a name, so that it is built afresh for each point's rates.
+        named = dict(
+            (text.strip().lower(), text)
+            if built_in(text)
+            else (text, options.policy_for(network, text))
+            for text in policies or ()
+        )
+        result = mdpsolve.sweep(
+            network,
+            quantities,
+            out,
+            policies=named or None,
+            rtol=rtol,
+            time_limit=time_limit,
+            max_memory=max_memory,
+            steps=steps,
+            seed=seed,
+            workers=workers,
+            scheduler=scheduler,
+            progress=output.logged(monitor),
+            cancel=monitor.cancel,
+            allow_partial=True,
+        )
+    if as_json:
+        output.print_json(result.to_dict())
+    else:
+        _print_rows(result.rows, len(quantities))
+        print(output.plain(f"Wrote {out / TABLE} and {out / PICTURE}"))
+    _warn(result.rows)
+    if result.stop is not None:
+        output.warn("warning: interrupted; the same command resumes")
+    if result.stop is not None or all(row["status"] == "failed" for row in result.rows):
+        raise Exit(output.SHORT)

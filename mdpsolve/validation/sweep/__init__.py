@@ -1,0 +1,1 @@
+"""Costs as one or two quantities of a network vary."""
