@@ -100,6 +100,7 @@ def interface(cli, folder):
         "init": [folder / "model.toml"],
         "export": [model, "--truncate", 1, "--out", folder / "m.npz"],
         "plot": ["network", model, "--out", folder / "m.svg"],
+        "sweep": [model, "--vary", "load=0.3", *dvo, "--out", folder / "sweep", "--workers", 1],
         "study": [STORED / "study-1.toml", "--out", folder / "study", "--workers", 1],
     }.items():
         for key, value in cli(label.split()[0], *arguments, "--json").json.items():
@@ -158,3 +159,12 @@ def test_a_stored_plant_opens_and_still_proves_its_bounds():
     assert result.network == mdpsolve.Network.load(STORED / "model-2.toml")
     assert result.costs.switching == pytest.approx(0.235, abs=1e-3)
     assert all(condition.holds for condition in mdpsolve.recheck(result))
+
+
+def test_a_stored_sweep_resumes_with_its_rows(tmp_path):
+    shutil.copytree(STORED / "sweep-1", tmp_path / "old")
+    network, done = mdpsolve.Network.load(STORED / "model-1.toml"), []
+    options = {"policies": ["dvo"], "workers": 1, "progress": done.append}
+    rows = mdpsolve.sweep(network, {"load": [0.2, 1]}, tmp_path / "old", **options).rows
+    assert [row["status"] for row in rows] == ["solved", "simulated", "unstable", "unstable"]
+    assert done == []

@@ -49,7 +49,7 @@ def _quantities(network: Network) -> Iterator[tuple[str, Quantity]]:
         if not (edge.one_way and field.startswith("reverse")):
             yield f"{link.join(ends)}.{field}", Quantity(field, edge=ends)
         if not edge.one_way:
-            yield f"{link.join(ends[::-1])}.{field}", Quantity(_OPPOSITE[field], edge=ends)
+            yield f"{link.join(ends[::-1])}.{field}", Quantity(field, edge=ends[::-1])
 
 
 def _find(network: Network, name: str) -> Quantity:
@@ -65,6 +65,15 @@ def _find(network: Network, name: str) -> Quantity:
             f"or FROM-TO.FIELD with an edge's {', '.join(EDGE_FIELDS)}"
         )
     return found.pop()
+
+
+def _aligned(network: Network, quantity: Quantity, other: Quantity) -> Quantity:
+    """Name a two-way edge as ``other`` does, or else the change to one way would undo the other's."""
+    if quantity.edge is None or quantity.edge[::-1] != other.edge:
+        return quantity
+    if any(edge.one_way and (edge.source, edge.target) == other.edge for edge in network.edges):
+        return quantity
+    return Quantity(_OPPOSITE[quantity.field], edge=other.edge)
 
 
 @dataclass(frozen=True)
@@ -135,11 +144,13 @@ def make_grid(network: Network, vary: Mapping[str, Any]) -> Grid:
     """The grid that a user describes by names and values."""
     if not isinstance(vary, Mapping) or not 1 <= len(vary) <= 2:
         raise InputError("vary must name one or two quantities, each with its values")
-    axes = []
+    axes: list[Axis] = []
     for given, values in vary.items():
         name = unicodedata.normalize("NFC", str(given)).strip()
         try:
             quantity = _find(network, name)
+            if axes:
+                quantity = _aligned(network, quantity, axes[0].quantity)
             axes.append(Axis(name, quantity, read_values(values, quantity.field == "capacity")))
         except InputError as error:
             raise InputError(f"vary: {name}: {error}") from None

@@ -16,7 +16,7 @@ from mdpsolve._core.notebook import Shown
 from mdpsolve.evaluation.comparison import default_policies
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.models.network.model_file import to_table
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, description
 from mdpsolve.optimum.result import Optimum
 from mdpsolve.optimum.solve import UNTRUNCATED_RTOL
 from mdpsolve.policies.policy import Policy
@@ -122,7 +122,7 @@ def _named(grid: Grid, policies: Policies | None) -> dict[str, PolicySpec]:
 def _job(plan: Plan) -> Job:
     network, policies = plan.grid.network, plan.policies
     identity = {
-        "model": to_table(network.demand_points, network.stages, network.edges),
+        "model": to_table(description(network)),
         "quantities": [[name, list(map(finite, values))] for name, _, values in plan.grid.axes],
         "policies": list(policies),
         "rules": {
