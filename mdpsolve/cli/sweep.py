@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 MAX_WARNINGS = 5
 _WIDE = {
     "time-limit": "ran out of time; the same command with a longer --time-limit tries those again",
-    "memory-limit": "needs more memory than it has",
+    "memory-limit": "needs more states than fit in the memory allowed",
     "rounding": "is held back by floating-point rounding; ask for a looser --rtol",
 }
 

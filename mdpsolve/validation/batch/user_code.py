@@ -112,13 +112,13 @@ def _parts(item: Any) -> Any:
         return type(item).__qualname__
     if isinstance(reduced, str):
         return reduced
-    maker, arguments, state, entries, pairs = (*reduced, None, None, None)[:5]
+    maker, given, state, entries, pairs = (*reduced, None, None, None)[:5]
     if isinstance(state, dict):  # a cached property appears only once it has been used
         lazy = functools.cached_property
         state = {
             k: v for k, v in state.items() if not isinstance(getattr(type(item), k, None), lazy)
         }
-    return maker, arguments, state, list(entries or ()), list(pairs or ())
+    return maker, given, state, list(entries or ()), list(pairs or ())
 
 
 def _digest(item: Any, open_items: tuple[int, ...]) -> str:

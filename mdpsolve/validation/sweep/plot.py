@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis as AxisOfPlot
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
@@ -19,13 +20,15 @@ from mdpsolve.validation.sweep.task import OPTIMAL
 
 #: Figures that span more than this factor get a logarithmic axis.
 LOG_SPAN = 20
+#: Beyond this factor, such an axis has room to label only the powers of ten.
+ROOMY_SPAN = 300
 #: The most ticks that are put at the values themselves.
 MAX_TICKS = 10
 #: Inches for a lone panel, for one of several, and for the legend beside them.
 LONE, SEVERAL, LEGEND = (5.2, 4.0), (3.4, 3.0), 2.3
 #: Points between the lines of marks above a panel, of which each policy has its own.
 MARK_SPACING = 7
-_MARKERS = "osDvPp*h"
+_MARKERS = "os+Dv*ph"
 #: The mark, and its meaning, for a row without figures.
 _MARKS = {
     "diverging": ("^", "diverging"),
@@ -48,6 +51,13 @@ def _column(rows: Sequence[Row], name: str) -> Floats:
     return np.array([row[name] for row in rows], float)
 
 
+def _label_log(axis: AxisOfPlot, span: float) -> None:
+    """Plain numbers on a logarithmic axis: at 1, 2 and 5 in each decade, if there is room."""
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if span < ROOMY_SPAN else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
 def _x_axis(ax: Axes, axis: Axis) -> Floats:
     """Lay out the axis, and give the places of its values in rising order."""
     places = values = np.sort(np.array(axis.values, float))
@@ -55,11 +65,10 @@ def _x_axis(ax: Axes, axis: Axis) -> Floats:
     if math.isinf(values[-1]):  # no scale has a place for it
         places = np.arange(len(values), dtype=float)
         shown = slice(None, None, -math.ceil(len(values) / MAX_TICKS))
-        ax.set_xticks(places[shown], [value_text(x) for x in values[shown]])
-        ax.tick_params("x", labelrotation=30)
+        ax.set_xticks(places[shown], [f"{x:g}".replace("inf", "∞") for x in values[shown]])
     elif uneven and 0 < LOG_SPAN * values[0] < values[-1]:
         ax.set_xscale("log")
-        ax.xaxis.set_major_formatter("{x:g}")
+        _label_log(ax.xaxis, values[-1] / values[0])
     elif axis.quantity.field == "capacity":
         ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.update_datalim([(place, 1) for place in places], updatey=False)
@@ -96,8 +105,9 @@ def _panel(ax: Axes, axis: Axis, rows: Sequence[Row], key: Key) -> int:
         if name != OPTIMAL:
             marker = _MARKERS[(number + number // len(_MARKERS)) % len(_MARKERS)]
             figures = _column(line, "average_cost"), _column(line, "half_width")
+            # Hollow marks show both of two policies that coincide.
             bars = ax.errorbar(
-                places, *figures, color=colour, marker=marker, markersize=3.5, linewidth=1.3
+                places, *figures, color=colour, marker=marker, fillstyle="none", linewidth=1.2
             )
             key[number, style.literal(name)] = bars
         lacking = np.isin(statuses[number + 1], list(_MARKS)) & ~void
@@ -119,7 +129,7 @@ def _y_axis(ax: Axes, rows: Sequence[Row]) -> None:
     ends = ends[ends > 0]
     if len(ends) and ends.max() > LOG_SPAN * ends.min():
         ax.set_yscale("log")
-        ax.yaxis.set_major_formatter("{x:g}")
+        _label_log(ax.yaxis, ends.max() / ends.min())
         ax.set_ylim(ends.min() / 1.3, ends.max() * 1.3)
     else:
         ax.set_ylim(0, 1.05 * ends.max() if len(ends) else 1)

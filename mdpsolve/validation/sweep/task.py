@@ -100,4 +100,4 @@ class Plan:
             run = simulate(network, optimum.policy, steps=self.steps, seed=self.seed)
         except InputError:  # too few steps for this model, which takes nothing from the bounds
             return record
-        return record | _parts(network, run, optimum.average_cost)
+        return record if run.diverging else record | _parts(network, run, optimum.average_cost)
