@@ -28,7 +28,7 @@ MAX_TICKS = 10
 LONE, SEVERAL, LEGEND = (5.2, 4.0), (3.4, 3.0), 2.3
 #: Points between the lines of marks above a panel, of which each policy has its own.
 MARK_SPACING = 7
-_MARKERS = "os+Dv*ph"
+_MARKERS = "osDv*phP"
 #: The mark, and its meaning, for a row without figures.
 _MARKS = {
     "diverging": ("^", "diverging"),
