@@ -39,7 +39,7 @@ def _print_performance(result: Evaluation | Simulation) -> None:
     output.print_table(row[:columns] for row in (header, *rows))
 
 
-def _note_blind(network: Network, names: Iterable[str], as_json: bool) -> None:
+def note_blind(network: Network, names: Iterable[str], as_json: bool) -> None:
     """Say which built-in heuristics take no account of a part of the model."""
     from mdpsolve.models.network.network import dynamics
     from mdpsolve.policies.registry import built_in
@@ -80,7 +80,7 @@ def decide(
     with output.monitor(cancellable=False) as monitor:
         rule = mdpsolve.make_policy(network, options.policy_for(network, policy, monitor))
         decision = rule.decide(at, counts, phases=done, target=target)
-    _note_blind(network, [rule.name], as_json)
+    note_blind(network, [rule.name], as_json)
     if as_json:
         return output.print_json(decision.to_dict())
     stays = network.node_index(decision.action) == here
@@ -130,7 +130,7 @@ def evaluate(
                 cancel=monitor.cancel,
                 allow_partial=True,
             )
-    _note_blind(network, [result.policy], as_json)
+    note_blind(network, [result.policy], as_json)
     if as_json:
         output.print_json(result.to_dict())
     else:
@@ -162,7 +162,7 @@ def simulate(
         rule = options.policy_for(network, policy, monitor)
         monitor.say("simulating")
         result = mdpsolve.simulate(network, rule, steps=steps, seed=seed, warm_up=warm_up)
-    _note_blind(network, [result.policy], as_json)
+    note_blind(network, [result.policy], as_json)
     if as_json:
         return output.print_json(result.to_dict())
     cost = f"none; {_growth(result.growing_queues)}"
@@ -207,7 +207,7 @@ def compare(
                 progress=monitor.progress,
             )
     best = result.optimal
-    _note_blind(network, (entry.policy for entry in result.policies), as_json)
+    note_blind(network, (entry.policy for entry in result.policies), as_json)
     if not best.converged:
         output.warn("warning: the optimum is out of reach, so no gaps are given")
     if as_json:

@@ -15,6 +15,7 @@ import mdpsolve
 from mdpsolve._core import defaults
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
+from mdpsolve.cli.policies import note_blind
 
 if TYPE_CHECKING:
     from mdpsolve.validation.sweep.report import Row
@@ -124,7 +125,9 @@ def sweep(
       mdpsolve sweep shop.toml --vary load=0.1:0.9:9 --policy 2-stop --out loads
     """
     with output.monitor() as monitor:
+        from mdpsolve.models.network.network import dynamics
         from mdpsolve.policies.registry import built_in
+        from mdpsolve.validation.sweep.grid import make_grid
         from mdpsolve.validation.sweep.run import PICTURE, TABLE
 
         quantities, network = _quantities(vary), mdpsolve.Network.load(model)
@@ -156,6 +159,8 @@ def sweep(
     else:
         _print_rows(result.rows, len(quantities))
         print(output.plain(f"Wrote {out / TABLE} and {out / PICTURE}"))
+    fullest = max(make_grid(network, quantities).ends(), key=lambda end: len(dynamics(end).extras))
+    note_blind(fullest, dict.fromkeys(row["policy"] for row in result.rows), as_json)
     _warn(result.rows)
     if result.stop is not None:
         output.warn("warning: interrupted; the same command resumes")

@@ -110,8 +110,11 @@ class Grid:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             return self.network.replace(**changes)
 
-    def first_valid(self, points: range) -> Network:
-        """The first network that exists among some points."""
+    def ends(self) -> list[Network]:
+        """The networks at the first and the last point that give a valid model."""
+        return [self._first_valid(range(len(self))[::way]) for way in (1, -1)]
+
+    def _first_valid(self, points: range) -> Network:
         errors = []
         for point in points:
             try:

@@ -92,8 +92,7 @@ def _name(spec: PolicySpec) -> str:
 
 def _named(grid: Grid, policies: Policies | None) -> dict[str, PolicySpec]:
     """The policies by name, each as a heuristic's name, a function or a `Policy`."""
-    points = range(len(grid))
-    ends = [grid.first_valid(points), grid.first_valid(points[::-1])]
+    ends = grid.ends()
     if policies is None:
         policies = [name for name in default_policies(grid.network) if name in USUAL_POLICIES]
     if isinstance(policies, Mapping):
