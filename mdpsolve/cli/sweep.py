@@ -159,7 +159,9 @@ def sweep(
     else:
         _print_rows(result.rows, len(quantities))
         print(output.plain(f"Wrote {out / TABLE} and {out / PICTURE}"))
-    fullest = max(make_grid(network, quantities).ends(), key=lambda end: len(dynamics(end).extras))
+    fullest = max(
+        make_grid(network, quantities).corners(), key=lambda end: len(dynamics(end).extras)
+    )
     note_blind(fullest, dict.fromkeys(row["policy"] for row in result.rows), as_json)
     _warn(result.rows)
     if result.stop is not None:

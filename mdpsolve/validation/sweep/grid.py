@@ -4,7 +4,7 @@ import itertools
 import math
 import unicodedata
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -110,11 +110,15 @@ class Grid:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             return self.network.replace(**changes)
 
-    def ends(self) -> list[Network]:
-        """The networks at the first and the last point that give a valid model."""
-        return [self._first_valid(range(len(self))[::way]) for way in (1, -1)]
+    def corners(self) -> list[Network]:
+        """The valid networks nearest to the corners of the grid."""
+        count, row = len(self), len(self.axes[0].values)
+        paths: list[Sequence[int]] = [range(count), range(count)[::-1]]
+        if row < count:
+            paths += [[*range(row)[::-1], *paths[0]], [*range(count - row, count), *paths[1]]]
+        return list(map(self._first_valid, paths))
 
-    def _first_valid(self, points: range) -> Network:
+    def _first_valid(self, points: Sequence[int]) -> Network:
         errors = []
         for point in points:
             try:

@@ -92,7 +92,7 @@ def _name(spec: PolicySpec) -> str:
 
 def _named(grid: Grid, policies: Policies | None) -> dict[str, PolicySpec]:
     """The policies by name, each as a heuristic's name, a function or a `Policy`."""
-    ends = grid.ends()
+    corners = grid.corners()
     if policies is None:
         policies = [name for name in default_policies(grid.network) if name in USUAL_POLICIES]
     if isinstance(policies, Mapping):
@@ -114,7 +114,7 @@ def _named(grid: Grid, policies: Policies | None) -> dict[str, PolicySpec]:
                 f'policies: two are called {name!r}; name them, as in {{"mine": rule, "dvo": "dvo"}}'
             )
         if not isinstance(spec, str):
-            try_out(name, spec, ends)
+            try_out(name, spec, corners)
     return named
 
 

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numba.core.event import install_recorder
 
 from mdpsolve._core.budget import MEMORY_SHARE, Budget, finite, free_memory
 from mdpsolve._core.errors import InputError
+from mdpsolve.evaluation.parts import with_parts
 from mdpsolve.evaluation.policy_spec import PolicySpec
 from mdpsolve.evaluation.simulate import simulate
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.optimum.result import Optimum
 from mdpsolve.optimum.solve import solve_network
 from mdpsolve.simulation.runs import Simulation
 from mdpsolve.validation.batch.job import Record
@@ -20,14 +23,19 @@ from mdpsolve.validation.sweep.grid import Grid
 
 #: What the optimum's rows have in place of a policy's name.
 OPTIMAL = "optimal"
+#: A search that spent its time compiling starts again, up to this many times in all.
+ATTEMPTS = 3
 
 
-def _parts(network: Network, run: Simulation, total: float) -> dict[str, Any]:
-    """A ``total`` cost, split as in a run; and the share of all jobs that the run lost."""
-    scale = total / run.run_average if run.run_average else 0.0
-    lost = np.average([queue.lost_share for queue in run.queues], weights=network.arrival_rates)
-    parts = {name: scale * cost for name, cost in dataclasses.asdict(run.costs).items()}
-    return parts | {"lost_share": float(lost)}
+def _parts(network: Network, result: Simulation | Optimum) -> dict[str, Any]:
+    """The parts of a cost, and the share of all jobs that are lost, where they are known."""
+    if not dynamics(network).extras:
+        return {"holding": result.average_cost, "switching": 0.0, "losses": 0.0, "lost_share": 0.0}
+    if result.costs is None:
+        return {}
+    shares = [queue.lost_share for queue in result.queues]
+    lost = float(np.average(shares, weights=network.arrival_rates))
+    return dataclasses.asdict(result.costs) | {"lost_share": lost}
 
 
 @dataclass(frozen=True)
@@ -79,12 +87,16 @@ class Plan:
             queues = " and ".join(map(repr, run.growing_queues))
             return {"status": "diverging", "note": f"the queue at {queues} keeps growing"}
         figures = {"average_cost": run.average_cost, "half_width": run.half_width}
-        return {"status": "simulated", **figures, **_parts(network, run, run.run_average)}
+        return {"status": "simulated", **figures, **_parts(network, run)}
 
     def _optimum(self, network: Network, cancel: threading.Event | None) -> Record:
         memory = self.max_memory or int(MEMORY_SHARE * free_memory() / (self.sharers or cores()))
-        budget = Budget(self.time_limit, memory, cancel=cancel)
-        optimum = solve_network(network, None, self.rtol, budget)
+        for _ in range(ATTEMPTS):
+            budget = Budget(self.time_limit, memory, cancel=cancel)
+            with install_recorder("numba:compile") as compiled:
+                optimum = solve_network(network, None, self.rtol, budget)
+            if optimum.stop != "time-limit" or not compiled.buffer:
+                break
         record: Record = {"lower": finite(optimum.lower), "upper": finite(optimum.upper)}
         if not optimum.converged:  # the middle of a wide band estimates nothing
             limits = {"time_limit": finite(self.time_limit), "max_memory": memory}
@@ -95,9 +107,7 @@ class Plan:
                 "note": optimum.stop,
                 **limits,
             }
-        record = {"status": "solved", **record, "average_cost": optimum.average_cost}
-        try:
-            run = simulate(network, optimum.policy, steps=self.steps, seed=self.seed)
-        except InputError:  # too few steps for this model, which takes nothing from the bounds
-            return record
-        return record if run.diverging else record | _parts(network, run, optimum.average_cost)
+        if dynamics(network).extras:
+            optimum = with_parts(optimum, budget)
+        figures = {"average_cost": optimum.average_cost, **_parts(network, optimum)}
+        return {"status": "solved", **record, **figures}
