@@ -1,13 +1,19 @@
-"""Time per simulated step of each heuristic: python benchmarks/decisions.py"""
+"""Time per simulated step of each heuristic, and of a user's rule: python benchmarks/decisions.py
 
+With the argument "own", only the latter.
+"""
+
+import functools
 import statistics
 import sys
 import time
 from pathlib import Path
 
+import numba
 import numpy as np
 
 import mdpsolve
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.simulation.simulator import Simulator
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -78,8 +84,57 @@ def per_decision(network, name, plain=True):
     return 1e6 * compiled, 1e6 * (time.perf_counter() - began) / 5
 
 
+def own_rule(network):
+    """As a user would write it: empty the queue at hand, then seek the most cost for the trip."""
+    nodes, graph = network.nodes, dynamics(network).graph
+    hops, times, costs = graph.next_hops, graph.travel_times, network.work_costs
+
+    def rule(node, jobs):
+        here = nodes.index(node)
+        if here < len(jobs) and jobs[here] > 0:
+            return node
+        best, most = here, 0.0
+        for queue in range(len(jobs)):
+            score = costs[queue] * jobs[queue] / (1 + times[here, queue])
+            if score > most:
+                best, most = queue, score
+        return nodes[hops[here, best]]
+
+    return rule
+
+
+def processor_seconds(network, policy, steps):
+    began = time.process_time()
+    run = mdpsolve.simulate(network, policy, steps=steps, warm_up=0)
+    return time.process_time() - began, run.compiled
+
+
+def own(networks, steps=5 * 10**6):
+    """Runs this long need no sequel, so their processor time is that of their steps."""
+    rows = []
+    for network in networks:
+        rule = own_rule(network)
+        processor_seconds(network, "1-stop", 5000)
+        first, _ = processor_seconds(network, numba.njit(rule), steps)
+        again, compiled = processor_seconds(network, rule, steps)
+        assert compiled
+        built_in, _ = processor_seconds(network, "1-stop", steps)
+        python = per_step(network, functools.partial(rule), 10**5)  # Numba takes no partial
+        rows.append([1e6 * built_in / steps, 1e6 * again / steps, python, first - again])
+    built_in, compiled, python, compiling = np.mean(rows, axis=0)
+    worst = max(row[1] / row[0] for row in rows)
+    print(
+        f"A user's rule: {compiled:.3g} µs a step, {compiled / built_in:.2f} times 1-stop's "
+        f"{built_in:.3g} (at worst {worst:.2f}), after {compiling:.1f} s to compile; "
+        f"{python:.3g} µs in Python"
+    )
+
+
 def main():
     networks = [lattice(8, 5, np.random.default_rng(seed)) for seed in range(24)]
+    own(networks)
+    if sys.argv[1:] == ["own"]:
+        return
     print("| Policy | Step (µs) | Paper | Ratio | Uncached decision | Plain Python |")
     for name, published in PUBLISHED.items():
         step = statistics.mean(per_step(network, name, 10**6) for network in networks)

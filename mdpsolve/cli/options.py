@@ -41,7 +41,8 @@ Json = Annotated[bool, Option("--json", help="Print one JSON value instead of te
 _POLICY = Option(
     metavar="P",
     help="1-stop, 2-stop, ..., 2-from-4, 2-from-4-stratified, dvo, polling, longest-queue, "
-    "c-mu, optimal, or a file saved by solve --out.",
+    "c-mu, optimal, a file saved by solve --out, a table as .csv or .xlsx, or your own function "
+    "as FILE.py:NAME or MODULE:NAME.",
 )
 Policy = Annotated[str, _POLICY]
 OptionalPolicy = Annotated[str | None, _POLICY]
@@ -81,8 +82,11 @@ def refuse_unused(context: Context, flags: Container[str], case: str) -> None:
 
 def policy_for(network: Network, text: str, monitor: output.Monitor | None = None) -> PolicySpec:
     """What ``--policy`` names. With a ``monitor`` to show progress, the optimal one is solved for."""
+    from mdpsolve.cli.own_rule import load_rule, names_code
     from mdpsolve.evaluation.policy_spec import is_optimal
 
+    if names_code(text):
+        return load_rule(text)
     if is_optimal(text):
         return (
             text if monitor is None else mdpsolve.solve(network, progress=monitor.progress).policy

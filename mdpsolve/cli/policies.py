@@ -61,6 +61,10 @@ def decide(
     target: Annotated[
         str | None, Option(metavar="NODE", help="The target that the last decision returned.")
     ] = None,
+    memory: Annotated[
+        str | None,
+        Option(metavar="VALUE", help="The memory that your own rule last returned: 2, a or [1,0]."),
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Say what a policy does in one state, and why.
@@ -71,6 +75,7 @@ def decide(
     """
     from mdpsolve.models.network.network import dynamics
     from mdpsolve.models.spaces.state_space import levels_of
+    from mdpsolve.policies.memory import memory_from_text, memory_text
 
     network = mdpsolve.Network.load(model)
     counts = options.counts(jobs, "--jobs")
@@ -79,7 +84,8 @@ def decide(
     here, _ = network.node_index(at), levels_of(dynamics(network), counts, done)
     with output.monitor(cancellable=False) as monitor:
         rule = mdpsolve.make_policy(network, options.policy_for(network, policy, monitor))
-        decision = rule.decide(at, counts, phases=done, target=target)
+        recalled = None if memory is None else memory_from_text(memory)
+        decision = rule.decide(at, counts, phases=done, target=target, memory=recalled)
     _note_blind(network, [rule.name], as_json)
     if as_json:
         return output.print_json(decision.to_dict())
@@ -90,6 +96,8 @@ def decide(
         rows.append(("Route", " > ".join(decision.route) + index))
     if decision.target is not None:
         rows.append(("Target", decision.target))
+    if decision.memory is not None:
+        rows.append(("Memory", memory_text(decision.memory)))
     rows.append(("Why", decision.reason))
     rows += [
         ("Not", f"{' > '.join(r.route)} (index {r.index:.6g}): {r.reason}") for r in decision.rivals
@@ -169,7 +177,11 @@ def simulate(
     if not result.diverging:
         cost = f"{result.average_cost:.5g} ± {result.half_width:.2g} (95% confidence)"
     effort = f"{result.steps:,} steps, seed {result.seed}, {result.seconds:.2f} s"
-    output.print_table([("Policy", result.policy), ("Cost", cost), ("Effort", effort)])
+    rows = [("Policy", result.policy), ("Cost", cost), ("Effort", effort)]
+    if callable(rule):
+        how = "compiled by Numba" if result.compiled else f"in Python: {result.why_not_compiled}"
+        rows.append(("Ran", how))
+    output.print_table(rows)
     return _print_performance(result)
 
 

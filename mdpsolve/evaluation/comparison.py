@@ -1,5 +1,6 @@
 """Several policies side by side, and beside the optimum."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +14,7 @@ from mdpsolve._core.fields import rounded, whole
 from mdpsolve._core.notebook import Shown
 from mdpsolve.evaluation.evaluate import Evaluation, evaluate_policy
 from mdpsolve.evaluation.parts import with_parts
+from mdpsolve.evaluation.policy_chain import EndlessMemoryError
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.models.network.network import Network, dynamics
@@ -184,8 +186,10 @@ def compare(
         closed = isinstance(rule, Polling) and rule.network == network and not model.buffered.any()
         if closed or (small and not run.diverging):
             budget = Budget(share / len(rules), max_memory, progress)
-            exact = evaluate_policy(network, rule, None, None, budget)
-            if exact.converged or exact.growing_queues:
+            exact = None
+            with contextlib.suppress(EndlessMemoryError):
+                exact = evaluate_policy(network, rule, None, None, budget)
+            if exact and (exact.converged or exact.growing_queues):
                 entry = Entry(
                     rule.name, "closed-form" if closed else "chain", exact.average_cost, None
                 )

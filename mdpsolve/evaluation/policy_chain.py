@@ -1,11 +1,13 @@
 """The Markov chain of a policy on a region, over the states that it reaches from the first."""
 
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Budget
+from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.chain import MarkovChain, limited
 from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.models.dynamics.dynamics import Dynamics
@@ -16,6 +18,19 @@ from mdpsolve.policies.policy import Behaviour, Policy, behaviour
 
 #: Measured: for a state that might be reached, for one that is, and for each of its arrivals.
 BYTES_PER_CODE, BYTES_PER_STATE, BYTES_PER_EVENT = 10, 200, 90
+#: For a state's entries in the dictionaries that a user's memory needs.
+BYTES_PER_ENTRY = 400
+#: A user's memory may multiply the states by so much, or raise them to so many. More than both is
+#: most likely a count without an end, which would otherwise run until the machine is full.
+MEMORY_FACTOR, MEMORY_STATES = 200, 500_000
+
+
+class EndlessMemoryError(InputError):
+    """A rule's memory takes too many values for a chain."""
+
+
+class _NoRoomError(InputError, MemoryError):
+    """A chain has outgrown its budget, which ends a search among growing regions."""
 
 
 class PolicyChain(NamedTuple):
@@ -40,14 +55,51 @@ def memory_needed(network: Network, policy: Policy, vectors: int) -> int:
     )
 
 
+class _Sparse(dict[int, int]):
+    """An array of -1 with no end, for codes whose range is not known beforehand."""
+
+    def __getitem__(self, codes: Any) -> Any:
+        found = map(self.get, np.ravel(codes).tolist(), itertools.repeat(-1))
+        return np.fromiter(found, np.int64, np.size(codes)).reshape(np.shape(codes))
+
+    def __setitem__(self, codes: Any, values: Any) -> None:
+        self.update(zip(codes.tolist(), np.broadcast_to(values, codes.shape).tolist(), strict=True))
+
+
 class _Explorer:
-    """A state's code is ``(target + 1) * stride`` plus its number in `Transitions`."""
+    """A state's code is ``(target + 1) * stride`` plus its number in `Transitions`.
+
+    That target is the one after the decision, or the one before it if the policy does not settle.
+    """
 
     def __init__(self, model: Dynamics, policy: Behaviour, region: Region) -> None:
         self.table, self.policy = Transitions(model, region), policy
         self.stride = len(model.nodes) * region.size
         codes = self.stride * (len(model.queues) + 1 if policy.remembers else 1)
-        self.actions, self.targets = np.full(codes, -1, np.int16), np.empty(codes, np.int16)
+        stores: list[Any] = [
+            np.full(codes, -1, kind) if policy.settles else _Sparse()
+            for kind in (np.int16, np.int16, np.int32)
+        ]
+        self.actions, self.targets, self.numbers = stores
+
+    def check_size(self, name: str, budget: Budget) -> None:
+        """Refuse to go on if a user's memory has made too many states."""
+        if self.policy.settles:
+            return
+        states, events = len(self.actions), len(self.table.model.queues)
+        if states > max(MEMORY_FACTOR * self.stride, MEMORY_STATES):
+            raise EndlessMemoryError(
+                f"the memory of policy {name} takes too many values for a Markov chain: over "
+                f"{states // self.stride:,} for each state. Cap what it counts, or simulate it"
+            )
+        if (
+            states * (BYTES_PER_ENTRY + BYTES_PER_STATE + BYTES_PER_EVENT * events)
+            > budget.max_memory
+        ):
+            raise _NoRoomError(
+                f"with what it remembers, policy {name} reaches over {states:,} states, which is "
+                "more than max_memory allows"
+            )
 
     def split(self, codes: Ints) -> tuple[Ints, Ints, Ints]:
         return codes // self.stride - 1, *np.divmod(codes % self.stride, self.table.size)
@@ -57,6 +109,9 @@ class _Explorer:
         new = np.unique(codes[self.actions[codes] < 0])
         targets, nodes, vectors = self.split(new)
         actions, aims = self.policy.choose_all(nodes, self.table.levels[vectors], targets)
+        if not self.policy.settles:
+            self.actions[new], self.targets[new] = actions, aims
+            return codes
         for where in (new, new + (aims - targets) * self.stride):
             self.actions[where], self.targets[where] = actions, aims
         return (self.targets[codes].astype(np.int64) + 1) * self.stride + codes % self.stride
@@ -65,7 +120,9 @@ class _Explorer:
         """The states after each arrival, and last after the server's own event, with their rates."""
         table, states = self.table, codes % self.stride
         following, rates = table.events(states, self.actions[codes].astype(np.int64))
-        memory = np.broadcast_to((codes - states)[:, None], following.shape).copy()
+        kept = (self.targets[codes].astype(np.int64) + 1) * self.stride
+        # Where nothing happens, as when an arrival is lost, the policy is not asked again.
+        memory = np.where(following == states[:, None], (codes - states)[:, None], kept[:, None])
         if self.policy.forgets_after_job:
             before, after = (
                 table.model.jobs_and_phases(table.levels[s % table.size])[0]
@@ -78,7 +135,7 @@ class _Explorer:
 def policy_chain(network: Network, policy: Policy, region: Region, budget: Budget) -> PolicyChain:
     """Explore from the empty state at the first node. Arrivals that would leave are lost."""
     explorer = _Explorer(dynamics(network), behaviour(policy), region)
-    numbers = np.full(len(explorer.actions), -1, np.int32)
+    numbers = explorer.numbers
     frontier = first = explorer.settle(np.zeros(1, np.int64))
     layers = []
     while len(frontier):
@@ -86,6 +143,7 @@ def policy_chain(network: Network, policy: Policy, region: Region, budget: Budge
         following, rates = explorer.successors(frontier)
         layers.append((frontier, following, rates))
         frontier = np.unique(following[numbers[following] < 0])
+        explorer.check_size(policy.name, budget)
         if budget.exhausted():
             raise OutOfTimeError
     codes, following, rates = map(np.concatenate, zip(*layers, strict=True))

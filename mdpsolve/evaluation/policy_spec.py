@@ -2,20 +2,29 @@
 
 import os
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from mdpsolve._core.archive import is_archive
 from mdpsolve._core.budget import Budget, checked
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import instance
+from mdpsolve._core.files import about
+from mdpsolve._core.sheet import split_sheet_name
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.optimum.result import Optimum
 from mdpsolve.optimum.solve import solve_network
+from mdpsolve.policies.csv_policy import CsvPolicy
+from mdpsolve.policies.csv_reader import read_lines
 from mdpsolve.policies.function import FunctionPolicy
 from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.registry import REGISTRY, built_in
 
-PolicySpec = Policy | Optimum | str | os.PathLike[str] | Callable[..., str | int]
+PolicySpec = (
+    Policy | Optimum | str | os.PathLike[str] | Callable[..., str | int | tuple[str | int, Any]]
+)
 
 _EXAMPLES = [*(name for names in REGISTRY.values() for name in names), "optimal"]
 
@@ -33,8 +42,22 @@ def solved(network: Network, policy: PolicySpec) -> PolicySpec:
     return checked(optimum, optimum.stop, allow_partial=False)
 
 
+def _from_file(network: Network, name: str) -> Policy:
+    """A saved result's policy, or a table. A workbook is an archive too, so its suffix tells."""
+    file = split_sheet_name(name)[0]
+    suffix = Path(file).suffix.lower()
+    if suffix == ".py":
+        raise InputError(f"{name}: pass the function itself; only the command line imports code")
+    if suffix == ".npz" or (suffix not in (".xlsx", ".xlsm", ".csv") and is_archive(file)):
+        policy = Optimum.load(name).policy
+        policy.name = name
+        return policy
+    with about(file):
+        return CsvPolicy(network, read_lines(name, dynamics(network)), name)
+
+
 def make_policy(network: Network, policy: PolicySpec) -> Policy:
-    """Build a policy from a name, a solved result or a function.
+    """Build a policy from a name, a solved result, a table or a function.
 
     Parameters
     ----------
@@ -48,9 +71,14 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
           ``"longest-queue"`` or ``"c-mu"``; or ``"optimal"``, which solves the network.
         - A `Policy`, an `Optimum`, or the file of a saved `Optimum`. It may come from a network
           with other rates and costs, if the layout is the same.
-        - A function ``(node, jobs) -> node`` that names the node to switch to or stay at. If it
-          has a parameter named ``phases``, it gets those too. It must depend on the state
-          alone, since its answers are cached.
+        - A CSV or .xlsx file with the columns that `Policy.to_csv` writes. Beyond its rows, the
+          server polls until the state is in the table again.
+        - A function ``(node, jobs) -> node`` that names the node to switch to or stay at. It
+          also gets ``phases`` and the ``network``, if it has parameters of those names. With
+          one named ``memory``, it returns ``(node, memory)``, and is asked at the start and
+          once after each change of state. Memory starts as that parameter's default, and may
+          be None, a number, text, or a tuple of those. The same arguments must always give
+          the same answer: a function with hidden state or randomness is refused when used.
 
     Returns
     -------
@@ -60,8 +88,8 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
     Raises
     ------
     InputError
-        If the name is unknown, the heuristic does not apply to this network, or the policy is
-        for a network with other nodes, edges or phases.
+        If the name is unknown, the heuristic does not apply to this network, the policy is for
+        a network with other nodes, edges or phases, or a table has a faulty or missing row.
     ConvergenceError
         If ``"optimal"`` could not be solved to the default tolerance.
 
@@ -79,20 +107,30 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
     >>> policy = mdpsolve.make_policy(network, lambda node, jobs: "a" if jobs[0] else "b")
     >>> policy.action("b", (1, 5))
     'a'
+
+    One with memory, which turns to ``"b"`` at three jobs there, and then empties it:
+
+    >>> def batch(node, jobs, memory=False):
+    ...     clearing = jobs[1] >= (1 if memory else 3)
+    ...     return "b" if clearing else "a", clearing
+    >>> policy = mdpsolve.make_policy(network, batch)
+    >>> policy.action("b", (1, 2)), policy.action("b", (1, 2), memory=True)
+    ('a', 'b')
     """
     instance(network, Network, "network")
     if isinstance(policy := solved(network, policy), Optimum):
         policy = policy.policy
     if isinstance(policy, str) and (make := built_in(policy)):
         return make(network)
-    if isinstance(policy, str) and not os.path.exists(policy):
+    if isinstance(policy, str) and not os.path.exists(split_sheet_name(policy)[0]):
+        code = "; in Python, pass a function itself" * (".py:" in policy)
         raise InputError(
             f"unknown policy {policy!r}{suggestion(policy, _EXAMPLES)}, and no file has that name. "
-            f"The policies are {', '.join(_EXAMPLES)}, or a file saved by solve --out"
+            f"The policies are {', '.join(_EXAMPLES)}, a file saved by solve --out, or a table "
+            f"written by export{code}"
         )
     if isinstance(policy, str | os.PathLike):
-        name, policy = os.fspath(policy), Optimum.load(policy).policy
-        policy.name = name
+        policy = _from_file(network, os.fspath(policy))
     if isinstance(policy, Policy):
         other = policy.network
         if not (

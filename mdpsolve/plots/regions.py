@@ -23,7 +23,7 @@ from mdpsolve.models.spaces.transitions import Transitions
 from mdpsolve.optimum.result import Optimum
 from mdpsolve.optimum.search.window import widening
 from mdpsolve.plots import style
-from mdpsolve.policies.policy import actions_at
+from mdpsolve.policies.policy import actions_at, behaviour
 from mdpsolve.policies.table import TablePolicy, table_of
 
 MAX_JOBS = 500
@@ -82,7 +82,8 @@ def _actions(
     rule = make_policy(network, policy)
     codes = (actions_at(rule, here, levels)[:, None] == choices).argmax(axis=1)
     if not isinstance(rule, TablePolicy):
-        return codes, f"The {style.literal(rule.name)} policy at {place}", ""
+        afresh = "" if behaviour(rule).settles else "\nwith its memory as at the start"
+        return codes, f"The {style.literal(rule.name)} policy at {place}{afresh}", ""
     title = f"The solved table at {place}{style.box_note(truncate)}"
     return np.where(table_of(rule).holds(levels), codes, UNSETTLED), title, "beyond the table"
 

@@ -14,6 +14,8 @@ from mdpsolve._core.jit import Function, inline_kernel, kernel
 KERNEL_SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
 #: The memory of a policy that is not committed to any demand point.
 NO_TARGET = -1
+#: The action with which compiled code hands a decision back to Python.
+ASK = -1
 _KERNELS: dict[type, Any] = {}
 
 
@@ -34,7 +36,7 @@ def _select(rule, node, levels, target):  # type: ignore[no-untyped-def]
 
 @inline_kernel
 def choose(rule: Any, node: int, levels: Ints, target: int) -> Any:
-    """The action and the new target. Choosing again with that target changes neither."""
+    """The action and the new target, or a user's memory in its place. See `Behaviour`."""
     return _by_type(rule, node, levels, target)
 
 

@@ -1,69 +1,81 @@
 """A user's own Python function as a policy."""
 
-import inspect
 from collections.abc import Callable
-from typing import NamedTuple
-
-import numpy as np
+from dataclasses import replace
+from typing import Any
 
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.jit import lean_kernel
+from mdpsolve._core.files import PathLike
 from mdpsolve.models.network.network import Network
-from mdpsolve.models.spaces.state_space import state_at
-from mdpsolve.policies.dispatch import NO_TARGET, chooser
-from mdpsolve.policies.policy import Decision, Policy
-
-#: The action with which compiled code hands a decision back to Python.
-ASK = -1
-
-
-class AskRule(NamedTuple):
-    """A rule that compiled code cannot evaluate."""
-
-    answer: int = ASK
-
-
-@chooser(AskRule)
-@lean_kernel
-def choose_ask(rule: AskRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
-    """Decline to choose."""
-    return rule.answer, NO_TARGET
+from mdpsolve.policies.csv_table import write_table
+from mdpsolve.policies.dispatch import NO_TARGET
+from mdpsolve.policies.policy import Behaviour, Decision, Policy
+from mdpsolve.policies.user_code.interview import Interview, form_of
+from mdpsolve.policies.user_code.named import NamedRule
+from mdpsolve.policies.user_code.supervisor import Supervisor
 
 
 class FunctionPolicy(Policy):
     """``function(node, jobs)`` returns the node to switch to, or ``node`` itself to stay.
 
-    A function with a parameter named ``phases`` gets those too. It must depend on the state
-    alone, since its answers are cached.
+    See `make_policy` for the other parameters that it may have.
     """
 
-    def __init__(self, network: Network, function: Callable[..., str | int]) -> None:
+    def __init__(self, network: Network, function: Callable[..., Any]) -> None:
         super().__init__(network, getattr(function, "__name__", "function"))
-        self._function = function
-        self._wants_phases = "phases" in inspect.signature(function).parameters
+        self._given = function.function if isinstance(function, NamedRule) else function
+        # What a rule means is what its Python says, even if the user has given it to Numba.
+        self._function = getattr(function, "py_func", function)
+        self._form, self._tried = form_of(self._function, self.name), False
+
+    def _interview(self) -> Interview:
+        return Interview(self.network, self._function, self.name, self._form)
+
+    def _asker(self, interview: Interview) -> Callable[[Ints, Ints, Ints], tuple[Ints, Ints]]:
+        """The trial waits for a first question, which a rule that is already compiled is spared."""
+
+        def ask_all(nodes: Ints, levels: Ints, memories: Ints) -> tuple[Ints, Ints]:
+            self._try_once()
+            return interview.ask_all(nodes, levels, memories)
+
+        return ask_all
+
+    def _try_once(self) -> None:
+        if not self._tried:
+            self._interview().walk()
+            self._tried = True
 
     @property
-    def _rule(self) -> AskRule:
-        return AskRule()
+    def _rule(self) -> Any:
+        return self._behaviour().rule
 
-    def _ask(self, node: int, levels: Ints) -> int:
-        state = state_at(self._model, node, levels)
-        extra = {"phases": state.phases or (0,) * len(levels)} if self._wants_phases else {}
-        answer = self._function(state.node, state.jobs, **extra)
-        try:
-            action = self.network.node_index(answer)
-            if action != node and not self._model.graph.rates[node, action]:
-                raise InputError("that node is not adjacent")
-        except InputError as error:
-            raise InputError(
-                f"policy {self.name} returned {answer!r} in {state}: {error}"
-            ) from None
-        return action
+    def _behaviour(self) -> Behaviour:
+        interview, remembers = self._interview(), self._form.memory
+        supervisor = Supervisor(interview, self._given)
+        return Behaviour(
+            supervisor.rule, self._asker(interview), remembers, False, not remembers, supervisor
+        )
 
-    def _choose_all(self, nodes: Ints, levels: Ints, targets: Ints) -> tuple[Ints, Ints]:
-        actions = np.fromiter(map(self._ask, nodes.tolist(), levels), np.int64, len(nodes))
-        return actions, np.full(len(nodes), NO_TARGET)
+    def _write(self, path: PathLike, max_jobs: int) -> int:
+        interview, remembers = self._interview(), self._form.memory
+        memories = interview.memories if remembers else None
+        return write_table(
+            path, self._model, max_jobs, self._asker(interview), remembers, None, memories
+        )
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
-        return self._plain_decision(self._ask(node, levels), NO_TARGET, "the function's answer")
+        if self._form.memory and target != NO_TARGET:
+            raise InputError(f"target: policy {self.name} has none; give its memory instead")
+        return self._recall(node, levels, None)
+
+    def _recall(self, node: int, levels: Ints, memory: Any) -> Decision:
+        if memory is not None and not self._form.memory:
+            return super()._recall(node, levels, memory)
+        self._try_once()
+        interview = self._interview()
+        action, after = interview.ask(
+            (node, tuple(levels.tolist()), interview.memories.number(memory))
+        )
+        decision = self._plain_decision(action, NO_TARGET, "the function's answer")
+        return replace(decision, memory=interview.memories[after])

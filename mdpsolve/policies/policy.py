@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,6 +16,7 @@ from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.state_space import levels_of
 from mdpsolve.policies.csv_table import write_table
 from mdpsolve.policies.dispatch import NO_TARGET, choose_each
+from mdpsolve.policies.user_code.supervisor import Supervisor
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Decision(Shown):
     rivals : tuple
         Routes that were not chosen, each with its ``route``, its ``index`` and the ``reason``
         why it lost.
+    memory : object
+        What a rule of your own remembers, if it has a ``memory``. Pass it to the next call.
 
     Examples
     --------
@@ -64,6 +67,7 @@ class Decision(Shown):
     index: float | None = None
     reason: str = ""
     rivals: tuple[Rival, ...] = ()
+    memory: Any = None
 
 
 class Behaviour(NamedTuple):
@@ -76,6 +80,11 @@ class Behaviour(NamedTuple):
     #: Whether it uses a target, and whether that lapses each time that a job is completed.
     remembers: bool
     forgets_after_job: bool
+    #: Whether its targets are demand points, and choosing again with the new one changes nothing.
+    #: If not, a target may be any number, and it must be asked just once for each change of state.
+    settles: bool = True
+    #: What looks after a user's function during a simulation.
+    supervisor: Supervisor | None = None
 
 
 class Policy(ABC):
@@ -118,6 +127,14 @@ class Policy(ABC):
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
         """`decide`, by numbers."""
 
+    def _recall(self, node: int, levels: Ints, memory: Any) -> Decision:
+        """`decide`, with a user's memory."""
+        cure = "; give its target instead" * self._remembers
+        raise InputError(f"memory: policy {self.name} takes none{cure}")
+
+    def _behaviour(self) -> Behaviour:
+        return Behaviour(self._rule, self._choose_all, self._remembers, self._forgets_after_job)
+
     def _choose_all(self, nodes: Ints, levels: Ints, targets: Ints) -> tuple[Ints, Ints]:
         """The action and the new target in each of many states."""
 
@@ -131,6 +148,7 @@ class Policy(ABC):
         *,
         phases: Sequence[int] | None = None,
         target: str | int | None = None,
+        memory: Any = None,
     ) -> Decision:
         """Give the policy's decision in one state, with its reasons.
 
@@ -143,7 +161,10 @@ class Policy(ABC):
         phases : sequence of int, optional
             For each queue, how many service phases its first job has finished. By default, none.
         target : str or int, optional
-            The policy's memory: the ``target`` of its previous `Decision`.
+            A built-in policy's memory: the ``target`` of its previous `Decision`.
+        memory : object, optional
+            For a rule of your own that has one: the ``memory`` of its previous `Decision`. By
+            default, what it starts with.
 
         Returns
         -------
@@ -174,7 +195,12 @@ class Policy(ABC):
         aim = NO_TARGET if target is None else model.node_index(target)
         if aim >= len(model.queues):
             raise InputError(f"target: {target!r} is a stage, not a demand point")
-        return self._decide(model.node_index(node), levels_of(model, jobs, phases), aim)
+        state = model.node_index(node), levels_of(model, jobs, phases)
+        if memory is None:
+            return self._decide(*state, aim)
+        if target is not None:
+            raise InputError("give a target or a memory, but not both")
+        return self._recall(*state, memory)
 
     def action(
         self,
@@ -183,6 +209,7 @@ class Policy(ABC):
         *,
         phases: Sequence[int] | None = None,
         target: str | int | None = None,
+        memory: Any = None,
     ) -> str:
         """Give the policy's action in one state. `decide` gives the reasons too.
 
@@ -195,7 +222,10 @@ class Policy(ABC):
         phases : sequence of int, optional
             For each queue, how many service phases its first job has finished. By default, none.
         target : str or int, optional
-            The policy's memory: the ``target`` of its previous `Decision`.
+            A built-in policy's memory: the ``target`` of its previous `Decision`.
+        memory : object, optional
+            For a rule of your own that has one: the ``memory`` of its previous `Decision`. By
+            default, what it starts with.
 
         Returns
         -------
@@ -216,21 +246,24 @@ class Policy(ABC):
         >>> mdpsolve.make_policy(network, "2-stop").action("a", (1, 3))
         'a'
         """
-        return self.decide(node, jobs, phases=phases, target=target).action
+        return self.decide(node, jobs, phases=phases, target=target, memory=memory).action
 
-    def to_csv(self, path: str | os.PathLike[str], *, max_jobs: int) -> int:
+    def to_csv(
+        self, path: str | os.PathLike[str], *, max_jobs: int | Sequence[int] | Mapping[str, int]
+    ) -> int:
         """Write the policy's action in every state of a box to a CSV file.
 
-        Polling and DVO get a row for each ``target`` too, with the ``next target``. For a solved
-        policy, the column ``source`` says whether a row is from its ``table`` or from the
-        ``fallback`` that it follows beyond the table.
+        Polling and DVO get a row for each ``target`` too, with the ``next target``, and a rule
+        of your own likewise for each ``memory``. For a solved policy, the column ``source`` says
+        whether a row is from its ``table`` or from the ``fallback`` that it follows beyond the
+        table. `make_policy` reads the file back.
 
         Parameters
         ----------
         path : str or path-like
             The file to write.
-        max_jobs : int
-            The most jobs in each queue.
+        max_jobs : int, sequence of int or dict
+            The most jobs in every queue, or in each, in order or by name.
 
         Returns
         -------
@@ -253,7 +286,7 @@ class Policy(ABC):
         """
         return self._write(path, max_jobs)
 
-    def _write(self, path: PathLike, max_jobs: int) -> int:
+    def _write(self, path: PathLike, max_jobs: Any) -> int:
         return write_table(path, self._model, max_jobs, self._choose_all, self._remembers)
 
     def _plain_decision(self, action: int, aim: int, reason: str) -> Decision:
@@ -268,8 +301,8 @@ class Policy(ABC):
 
 
 def behaviour(policy: Policy) -> Behaviour:
-    """The internal interface of a policy."""
-    return Behaviour(policy._rule, policy._choose_all, policy._remembers, policy._forgets_after_job)  # noqa: SLF001
+    """The internal interface of a policy, for one job: a run, a chain or a table."""
+    return policy._behaviour()  # noqa: SLF001
 
 
 def actions_at(policy: Policy, node: int, levels: Ints) -> Ints:

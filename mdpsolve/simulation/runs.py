@@ -16,6 +16,7 @@ from mdpsolve._core.notebook import Shown
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.policy import Policy
+from mdpsolve.policies.user_code.supervisor import MiscompiledError
 from mdpsolve.simulation.performance import CostParts, QueueMeans, TimeShares, queue_means
 from mdpsolve.simulation.simulator import CHUNK, Simulator
 
@@ -58,6 +59,10 @@ class Simulation(Shown):
         The length of the run, and its seed.
     seconds : float
         The wall time taken.
+    compiled : bool
+        Whether the policy ran as machine code, as the built-in ones always do.
+    why_not_compiled : str or None
+        For a function that ran in Python, the reason. Its results are the same either way.
 
     Examples
     --------
@@ -83,6 +88,8 @@ class Simulation(Shown):
     costs: CostParts = field(repr=False)
     batch_costs: Floats = field(repr=False)
     _most_jobs: Ints = field(repr=False)
+    compiled: bool = field(default=True, repr=False)
+    why_not_compiled: str | None = field(default=None, repr=False)
 
     @property
     def diverging(self) -> bool:
@@ -164,7 +171,16 @@ def run(
     warm_up: int = defaults.WARM_UP,
 ) -> Simulation | None:
     """Simulate, or return None if the budget runs out first."""
-    began, simulator = budget.seconds, Simulator(network, policy, seed)
+    try:
+        return _run(network, policy, steps, seed, budget, warm_up)
+    except MiscompiledError:
+        return _run(network, policy, steps, seed, budget, warm_up)
+
+
+def _run(
+    network: Network, policy: Policy, steps: int, seed: int, budget: Budget, warm_up: int
+) -> Simulation | None:
+    began, simulator = budget.seconds, Simulator(network, policy, seed, warm_up + steps)
     lengths = [(steps + batch) // BATCHES for batch in range(BATCHES)]
     if (found := _batches(simulator, [warm_up, *lengths], budget)) is None:
         return None
@@ -195,6 +211,8 @@ def run(
         costs=CostParts(*(parts.sum(axis=0) / durations.sum()).tolist()),
         batch_costs=frozen(costs),
         _most_jobs=found.most.max(axis=0)[:-1],
+        compiled=simulator.why_not_compiled is None,
+        why_not_compiled=simulator.why_not_compiled,
     )
 
 

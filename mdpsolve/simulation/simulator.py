@@ -11,9 +11,9 @@ import numpy as np
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.jit import inline_kernel, lean_kernel
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.policies.dispatch import NO_TARGET, choose
-from mdpsolve.policies.function import ASK
+from mdpsolve.policies.dispatch import ASK, NO_TARGET, choose
 from mdpsolve.policies.policy import Policy, behaviour
+from mdpsolve.policies.user_code.supervisor import CHECK_SPACING
 
 #: The decision cache has 2 to this power slots: few enough to stay in a core's own cache, since a
 #: read from memory can cost more than a decision. A new decision takes the place of an old one.
@@ -120,6 +120,8 @@ def _advance(rule: Any, model: Chances, tally: Tally, draws: Floats, lengths: Fl
             levels[queue] -= 1
             if levels[queue] == (jobs[queue] - 1) * model.phase_counts[queue]:
                 change, target = -1, NO_TARGET if model.forgets else target
+        if draw >= limit or (draw < arriving and not change):
+            action += ANSWERED  # the state is as it was, and a rule with memory must not be asked
         # The integral of the jobs is their final number times the clock, less these terms.
         tally.areas[queue] -= change * clock
         for place in (queue, size):
@@ -128,7 +130,8 @@ def _advance(rule: Any, model: Chances, tally: Tally, draws: Floats, lengths: Fl
             tally.most[place] = max(tally.most[place], jobs[place])
     for queue in range(size):
         tally.areas[queue] += jobs[queue] * clock
-    tally.server[NODE], tally.server[TARGET], tally.server[ACTION] = node, target, UNDECIDED
+    tally.server[NODE], tally.server[TARGET] = node, target
+    tally.server[ACTION] = action if action >= ANSWERED else UNDECIDED
     return step
 
 
@@ -137,12 +140,17 @@ class Simulator:
 
     DVO runs in continuous time: its steps have independent exponential lengths, which makes them
     the ticks of a Poisson clock.
+
+    A user's function may be compiled if the ``planned`` steps are given. `advance` can then raise
+    `MiscompiledError`, and the run must be begun again.
     """
 
     def __init__(
-        self, network: Network, policy: Policy, seed: int | np.random.SeedSequence
+        self, network: Network, policy: Policy, seed: int | np.random.SeedSequence, planned: int = 0
     ) -> None:
         model, self._policy = dynamics(network), behaviour(policy)
+        if self._policy.supervisor and planned:
+            self._policy.supervisor.plan(planned)
         self._events = np.random.Generator(np.random.SFC64(seed))
         self._clock = np.random.default_rng(seed) if self._policy.forgets_after_job else None
         size, step = len(model.queues), 1 / model.uniformization_rate
@@ -173,6 +181,11 @@ class Simulator:
             cache=np.zeros(2**CACHE_BITS, np.int64),
         )
 
+    @property
+    def why_not_compiled(self) -> str | None:
+        """Why Python makes the decisions, if it does."""
+        return self._policy.supervisor.why_not_compiled if self._policy.supervisor else None
+
     def clear(self) -> None:
         """Forget the statistics, and keep the state."""
         tally = self.tally
@@ -182,11 +195,20 @@ class Simulator:
 
     def advance(self, steps: int) -> None:
         """Take some steps. Keep to about `CHUNK`, so that Python gets a turn between calls."""
+        while (
+            (supervisor := self._policy.supervisor)
+            and supervisor.undecided
+            and steps > CHECK_SPACING
+        ):
+            self.advance(CHECK_SPACING)
+            steps -= CHECK_SPACING
         tally, draws = self.tally, self._events.random(steps)
         lengths = np.zeros(0) if self._clock is None else self._clock.standard_exponential(steps)
         while len(
             draws := draws[_advance(self._policy.rule, self._model, tally, draws, lengths) :]
         ):
             server = tally.server
-            actions, _ = self._policy.choose_all(server[:1], tally.levels[None], server[1:2])
-            server[ACTION] = actions[0] + ANSWERED
+            actions, targets = self._policy.choose_all(server[:1], tally.levels[None], server[1:2])
+            server[ACTION], server[TARGET] = actions[0] + ANSWERED, targets[0]
+        if supervisor:
+            supervisor.review(steps)

@@ -1,0 +1,1 @@
+"""Running a user's function: asking it, checking that it is consistent, and compiling it."""
