@@ -46,6 +46,8 @@ def test_one_queue_is_mm1_under_every_policy(policy):
     result = evaluate(Network([point("q", 1.2, 2.0)]), policy, rtol=1e-7)
     assert vars(result.queues[0]) == pytest.approx(
         {"name": "q", "mean_jobs": 1.5, "mean_sojourn_time": 1.25, "mean_waiting_time": 0.75}
+        | {"lost_share": 0},
+        abs=1e-7,
     )
     assert vars(result.shares) == pytest.approx({"serving": 0.6, "switching": 0, "idling": 0.4})
 
