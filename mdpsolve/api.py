@@ -109,10 +109,10 @@ def solve(
     ----------
     problem : Network, MDP or EventModel
         The model to solve.
-    truncate : int or mapping of str to int, optional
+    truncate : int, sequence of int or mapping of str to int, optional
         The most jobs in each queue of a network, or the greatest value of each unbounded
-        variable of an `EventModel`. A mapping gives each variable its own. By default there is
-        no limit.
+        variable of an `EventModel`. A mapping gives each its own, and so does a sequence for a
+        network. By default there is no limit.
     discount : float, optional
         Use the expected total, with each step discounted by this factor.
     discount_rate : float, optional
@@ -147,7 +147,7 @@ def solve(
         Set it, from another thread, to stop early.
     allow_partial : bool, default False
         Return a result that falls short, instead of raising `ConvergenceError`. Its ``stop``
-        then says why.
+        then says why. If its bounds are wide, quote them and not ``average_cost``.
 
     Returns
     -------
@@ -197,26 +197,26 @@ def solve(
         "method": None if method == "auto" else method,
         "initial_values": initial_values,
     }
-    result: Optimum | Solution
     # Each branch imports its own solvers, which keeps start-up short.
     if isinstance(problem, Network):
+        from mdpsolve.optimum.result import full_advice
         from mdpsolve.optimum.solve import solve_network
 
         _refuse_for_network(options)
-        result = solve_network(problem, truncate, rtol, budget)
+        optimum = solve_network(problem, truncate, rtol, budget)
         if dynamics(problem).extras:
             from mdpsolve.evaluation.parts import with_parts
 
-            result = with_parts(result, budget)
-    else:
-        from mdpsolve.models.events.growth import solve_events
-        from mdpsolve.solvers.criteria import Question, solve_mdp
+            optimum = with_parts(optimum, budget)
+        return checked(optimum, optimum.stop, allow_partial, full_advice(optimum))
+    from mdpsolve.models.events.growth import solve_events
+    from mdpsolve.solvers.criteria import Question, solve_mdp
 
-        if isinstance(problem, EventModel) and problem.unbounded and truncate is None:
-            result = solve_events(problem, Question(**options), rtol, budget)
-        else:
-            result = solve_mdp(_finite(problem, truncate), Question(**options), rtol, budget)
-            result = _scoped(result, problem)
+    if isinstance(problem, EventModel) and problem.unbounded and truncate is None:
+        result = solve_events(problem, Question(**options), rtol, budget)
+    else:
+        result = solve_mdp(_finite(problem, truncate), Question(**options), rtol, budget)
+        result = _scoped(result, problem)
     return checked(result, result.stop, allow_partial)
 
 
@@ -284,10 +284,10 @@ def evaluate(
     policy : str, Policy, Optimum, path, callable or array_like
         For a network, anything that `make_policy` accepts. Otherwise, an action label for each
         state; with a horizon, it may also be given by step and state.
-    truncate : int or mapping of str to int, optional
+    truncate : int, sequence of int or mapping of str to int, optional
         The most jobs in each queue of a network, or the greatest value of each unbounded
-        variable of an `EventModel`. A mapping gives each variable its own. By default there is
-        no limit.
+        variable of an `EventModel`. A mapping gives each its own, and so does a sequence for a
+        network. By default there is no limit.
     discount : float, optional
         Use the expected total, with each step discounted by this factor.
     discount_rate : float, optional
@@ -350,15 +350,14 @@ def evaluate(
         "terminal_values": terminal_values,
         "goal": goal,
     }
-    result: Evaluation | Solution
     if isinstance(problem, Network):
         from mdpsolve.evaluation.evaluate import evaluate_network
+        from mdpsolve.optimum.result import full_advice
 
         _refuse_for_network(options)
-        result = evaluate_network(problem, policy, truncate, rtol, budget)
-    else:
-        from mdpsolve.solvers.criteria import Question, evaluate_mdp
+        cost = evaluate_network(problem, policy, truncate, rtol, budget)
+        return checked(cost, cost.stop, allow_partial, full_advice(cost))
+    from mdpsolve.solvers.criteria import Question, evaluate_mdp
 
-        result = evaluate_mdp(_finite(problem, truncate), policy, Question(**options), rtol, budget)
-        result = _scoped(result, problem)
-    return checked(result, result.stop, allow_partial)
+    result = evaluate_mdp(_finite(problem, truncate), policy, Question(**options), rtol, budget)
+    return checked(_scoped(result, problem), result.stop, allow_partial)

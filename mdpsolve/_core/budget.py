@@ -17,7 +17,7 @@ Stop = Literal[
     "time-limit", "memory-limit", "interrupted", "rounding", "stalled", "diverging", "unattained"
 ]
 STOP_ADVICE: dict[Stop, str] = {
-    "time-limit": "the time limit ran out; allow more time or a looser tolerance",
+    "time-limit": "the time limit ran out; allow more time",
     "memory-limit": "going further needs more memory than the limit allows",
     "interrupted": "it was interrupted",
     "rounding": "floating-point rounding rules out this tolerance; ask for a looser one",
@@ -108,11 +108,18 @@ class Budget:
             )
 
 
-def checked(result: Result, stop: Stop | None, allow_partial: bool) -> Result:
+def shortfall(stop: Stop, advice: str | None = None) -> str:
+    """Why a result fell short: a computation's own ``advice``, or else the usual for its stop."""
+    return f"the tolerance was not met: {advice or STOP_ADVICE[stop]}"
+
+
+def checked(
+    result: Result, stop: Stop | None, allow_partial: bool, advice: str | None = None
+) -> Result:
     """Return a result, unless it fell short and the caller has not opted for that."""
     if stop is not None and not allow_partial:
         raise ConvergenceError(
-            f"the tolerance was not met: {STOP_ADVICE[stop]}. The best result so far is this "
+            f"{shortfall(stop, advice)}. The best result so far is this "
             "error's `result`; pass allow_partial=True to have it returned",
             result,
         )

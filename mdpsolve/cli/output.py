@@ -10,10 +10,11 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import typer
+
+from mdpsolve._core.digits import interval
 
 if TYPE_CHECKING:
     from mdpsolve._core.budget import Progress, Stop
@@ -67,23 +68,12 @@ def print_table(rows: Iterable[Sequence[object]]) -> None:
         print("  ".join(padded).rstrip())
 
 
-def interval(lower: float | None, upper: float | None, digits: int = 7) -> str:
-    """Bounds, rounded outward so that the printed ones are still proven."""
-
-    def rounded(number: float | None, way: str) -> str:
-        if number is None or not math.isfinite(number):
-            return "none"
-        return f"{float(Context(digits, way).create_decimal(number)):.{digits}g}"
-
-    return f"[{rounded(lower, ROUND_FLOOR)}, {rounded(upper, ROUND_CEILING)}]"
-
-
-def finish(stop: Stop | None) -> None:
+def finish(stop: Stop | None, advice: str | None = None) -> None:
     """Say why a result fell short, if it did, and set the exit status."""
-    from mdpsolve._core.budget import STOP_ADVICE
+    from mdpsolve._core.budget import shortfall
 
     if stop is not None:
-        warn(f"warning: the tolerance was not met: {STOP_ADVICE[stop]}")
+        warn(f"warning: {shortfall(stop, advice)}")
         raise typer.Exit(SHORT)
 
 

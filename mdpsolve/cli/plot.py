@@ -124,4 +124,5 @@ def plot(
     for text in dict.fromkeys(_explained(str(warning.message)) for warning in caught):
         output.warn(f"warning: {text}")
     output.wrote(out, as_json)
-    output.finish(saved.stop if saved and kind != Kind.network else None)
+    if saved and kind != Kind.network:
+        output.finish(saved.stop, saved.advice)

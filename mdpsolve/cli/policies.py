@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import mdpsolve
-from mdpsolve._core import defaults
+from mdpsolve._core import defaults, digits
 from mdpsolve.cli import options, output
-from mdpsolve.cli.solve import cost_rows, parts_text
+from mdpsolve.cli.solve import cost_rows, parts_text, print_next_step
 
 if TYPE_CHECKING:
     from mdpsolve import Evaluation, Network, Simulation
@@ -142,13 +142,14 @@ def evaluate(
     if as_json:
         output.print_json(result.to_dict())
     else:
-        output.print_table([("Policy", result.policy), *cost_rows(result, "Cost", network)])
+        output.print_table([("Policy", result.policy), *cost_rows(result, "Cost", network, rtol)])
         _print_performance(result)
+        print_next_step(result)
     if result.growing_queues:
         output.warn(f"warning: {_growth(result.growing_queues)}")
     elif result.average_cost is None:
         output.warn("warning: no estimate was reached; mdpsolve simulate works for any size")
-    output.finish(result.stop)
+    output.finish(result.stop, result.advice)
 
 
 def simulate(
@@ -221,11 +222,12 @@ def compare(
     best = result.optimal
     note_blind(network, (entry.policy for entry in result.policies), as_json)
     if not best.converged:
-        output.warn("warning: the optimum is out of reach, so no gaps are given")
+        output.warn(f"warning: no gaps are given, since the optimum was not found: {best.advice}")
     if as_json:
         return output.print_json(result.to_dict())
-    cost = f"{best.average_cost:.5g}" if best.converged else "unknown"
-    rows = [["optimum", cost, f"proven in {output.interval(best.lower, best.upper, 5)}", "", ""]]
+    wide = best.average_cost_kind == "midpoint"
+    cost = "unknown" if wide else digits.bounded(best.average_cost, best.lower, best.upper)
+    rows = [["optimum", cost, f"proven in {digits.interval(best.lower, best.upper)}", "", ""]]
     for entry in result.policies:
         if entry.diverging:
             rows.append([entry.policy, "none", _growth(entry.growing_queues), "", ""])
@@ -233,7 +235,8 @@ def compare(
         method = entry.method + (f", ± {entry.half_width:.2g}" if entry.half_width else "")
         gap = "" if entry.gap is None else f"{entry.gap:z.1%}"
         paired = f"{entry.excess:+.3g} ± {entry.excess_half_width:.2g}"
-        rows.append([entry.policy, f"{entry.average_cost:.5g}", method, gap, paired])
+        places = 4 if entry.method == "chain" else 5  # a chain has settled to a relative 1e-3
+        rows.append([entry.policy, f"{entry.average_cost:.{places}g}", method, gap, paired])
     table = [
         ["Policy", "Cost", "Method", "Gap", f"Above {result.policies[0].policy} (paired runs)"],
         *rows,

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 import mdpsolve
+from mdpsolve._core import digits
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
 
@@ -17,27 +19,41 @@ if TYPE_CHECKING:
     from mdpsolve.simulation.performance import CostParts
 
 
-def cost_rows(result: Cost, title: str, network: Network) -> list[tuple[str, str]]:
-    """The lines that describe a cost."""
+def cost_rows(
+    result: Cost, title: str, network: Network, rtol: float | None = None
+) -> list[tuple[str, str]]:
+    """The lines that describe a cost. One without bounds has the digits of its tolerance."""
     from mdpsolve.models.spaces.state_space import describe_limits
+    from mdpsolve.optimum.result import cost_text
 
     finite = any(point.capacity for point in network.demand_points)
     scope = "no truncation" if finite else "unlimited queues"
     scope = scope if result.truncate is None else describe_limits(result.truncate)
-    width = result.relative_width
-    kind = "exact" if width is not None and width < 1e-9 else "estimate"
-    cost = "none" if result.average_cost is None else f"{result.average_cost:.7g} ({kind}; {scope})"
-    rows = [(title, cost)]
+    cost, kind, width = cost_text(result), result.average_cost_kind, result.relative_width
+    if result.average_cost and result.lower is None and result.converged and rtol:
+        cost = digits.figure(result.average_cost, rtol * result.average_cost / 2)
+    note = "too wide for an estimate" if kind == "midpoint" else kind
+    rows = [(title, "none" if cost is None else f"{cost} ({note}; {scope})")]
     if result.lower is not None or result.upper is not None:
-        digits = 7 if width is None or width > 1e-5 else 9 if width > 1e-7 else 13
-        bounds = output.interval(result.lower, result.upper, digits)
+        bounds = digits.interval(result.lower, result.upper)
         rows.append(("Proven bounds", bounds + (f", relative width {width:.2g}" if width else "")))
-    return [*rows, ("Effort", f"{result.states:,} states, {result.seconds:.2f} s")]
+    if isinstance(result, mdpsolve.Optimum):
+        rows.append(("Proofs", f"lower: {result.lower_proof}, upper: {result.upper_proof}"))
+    states = f"{result.states:,} states, " * bool(result.states)
+    return [*rows, ("Effort", f"{states}{result.seconds:.2f} s")]
 
 
-def parts_text(costs: CostParts, digits: int) -> str:
+def print_next_step(result: Cost) -> None:
+    """Say where to turn, if the bounds are too wide to give a cost."""
+    from mdpsolve.optimum.result import next_step
+
+    if step := next_step(result):
+        print(f"\n{step}.")
+
+
+def parts_text(costs: CostParts, places: int) -> str:
     """A cost's parts, in words."""
-    return ", ".join(f"{part:.{digits}g} for {name}" for name, part in vars(costs).items())
+    return ", ".join(f"{part:.{places}g} for {name}" for name, part in vars(costs).items())
 
 
 def _print_optimum(result: Optimum, model: Path) -> None:
@@ -53,16 +69,20 @@ def _print_optimum(result: Optimum, model: Path) -> None:
         f"{queue.lost_share:.2%} at {queue.name}" for point, queue in points if point.capacity
     ]:
         print(output.plain(f"Jobs lost: {', '.join(lost)}"))
+    print_next_step(result)
 
 
 def _print_solution(result: Solution, model: Path) -> None:
     mdp, figures = result.mdp, result.to_dict()
     sense = f"{result.criterion} {'reward' if mdp.maximize else 'cost'}"
+    lower, upper, value = figures["lower"], figures["upper"], f"{result.estimate:.9g}"
+    if lower is not None and upper is not None and math.isfinite(upper - lower):
+        value = digits.bounded(result.estimate, lower, upper, 9)
     output.print_table(
         [
             ("Model", f"{model}: {mdp.state_count:,} states, {mdp.choice_count:,} choices"),
-            (f"Optimal {sense}", f"{result.estimate:.9g} from state 0"),
-            ("Proven bounds", output.interval(figures["lower"], figures["upper"], 11)),
+            (f"Optimal {sense}", f"{value} from state 0"),
+            ("Proven bounds", digits.interval(lower, upper)),
             ("First action", str(result.policy.flat[0]) if result.policy.size else "none"),
             (
                 "Effort",
@@ -151,4 +171,4 @@ def solve(
             _print_solution(result, model)
     if out is not None and not as_json:
         print(output.plain(f"Saved in {out}"))
-    output.finish(result.stop)
+    output.finish(result.stop, result.advice if isinstance(result, mdpsolve.Optimum) else None)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option
 
 import mdpsolve
-from mdpsolve._core import defaults
+from mdpsolve._core import defaults, digits
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
 from mdpsolve.cli.policies import note_blind
@@ -43,7 +43,7 @@ def _quantities(texts: list[str]) -> dict[str, str]:
 
 def _cell(row: Row) -> str:
     if row["lower"] is not None:
-        return output.interval(row["lower"], row["upper"], 5 if row["status"] == "solved" else 3)
+        return digits.interval(row["lower"], row["upper"])
     if row["average_cost"] is None:
         return row["status"]
     cost, width = row["average_cost"], row["half_width"]

@@ -11,14 +11,14 @@ from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget, Progress, real
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded, whole
-from mdpsolve._core.notebook import Shown
+from mdpsolve._core.notebook import Shown, as_html
 from mdpsolve.evaluation.evaluate import Evaluation, evaluate_policy
 from mdpsolve.evaluation.parts import with_parts
 from mdpsolve.evaluation.policy_chain import EndlessMemoryError
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.optimum.result import Optimum
+from mdpsolve.optimum.result import Optimum, readable
 from mdpsolve.optimum.solve import solve_network
 from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling.policy import Polling
@@ -90,6 +90,9 @@ class Comparison(Shown):
         """The figures, as the command line's ``--json`` prints them."""
         entries = [dataclasses.asdict(entry) for entry in self.policies]
         return {"optimal": self.optimal.to_dict(), "policies": entries}
+
+    def _repr_html_(self) -> str:
+        return as_html(self.to_dict() | {"optimal": readable(self.optimal)})
 
 
 def default_policies(network: Network) -> Iterator[str]:

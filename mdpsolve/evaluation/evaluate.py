@@ -52,7 +52,7 @@ WHOLE_STATES = 200_000
 PILOT_STEPS = (400_000, 8_000_000)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Cost):
     """A policy's long-run average cost on a network, and what makes it up.
 
@@ -65,6 +65,9 @@ class Evaluation(Cost):
     average_cost : float or None
         The estimate of the cost per unit of time. None if the policy diverges, or if the
         computation stopped before it had any estimate.
+    average_cost_kind : {"exact", "estimate", "midpoint"} or None
+        What ``average_cost`` is. Only the policy ``"optimal"`` can have a ``"midpoint"``: the
+        middle of bounds that are more than 1% apart, which estimates nothing.
     lower, upper : float or None
         Proven bounds on the cost, or None where none is proven.
     relative_width : float or None
@@ -88,6 +91,8 @@ class Evaluation(Cost):
         Which of those two systems the figures are about.
     stop : str or None
         Why the tolerance was not met, such as ``"time-limit"``. None if it was met.
+    advice : str or None
+        The cause in words, and what would help if anything would. None if the tolerance was met.
     converged : bool
         Whether the tolerance was met.
     states : int
@@ -263,6 +268,9 @@ def _growing(
             if names := tuple(network.nodes[queue] for queue in np.flatnonzero(stuck)):
                 return replace(blank, stop="diverging", growing_queues=names, states=result.states)
             previous = cost
+    if len(seen) > MAX_TABLE_QUEUES:
+        advice = f"the chain of {len(seen)} queues is too large for any memory"
+        return replace(best, stop="memory-limit", advice=advice)
     return replace(best, stop=budget.exhausted() or "memory-limit")
 
 
@@ -312,4 +320,4 @@ def evaluate_network(
         cost = min(max(cost, optimum.lower), optimum.upper)
         result = replace(result, average_cost=cost, lower=optimum.lower, upper=optimum.upper)
     stop: Stop | None = optimum.stop or (result.stop if result.stop == "diverging" else None)
-    return replace(result, stop=stop, seconds=budget.seconds)
+    return replace(result, stop=stop, advice=optimum.advice, seconds=budget.seconds)

@@ -14,7 +14,7 @@ from mdpsolve._core.fields import instance
 from mdpsolve._core.files import about
 from mdpsolve._core.sheet import split_sheet_name
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.optimum.result import Optimum
+from mdpsolve.optimum.result import Optimum, full_advice
 from mdpsolve.optimum.solve import solve_network
 from mdpsolve.policies.csv_policy import CsvPolicy
 from mdpsolve.policies.csv_reader import read_lines
@@ -39,7 +39,7 @@ def solved(network: Network, policy: PolicySpec) -> PolicySpec:
     if not is_optimal(policy):
         return policy
     optimum = solve_network(network, None, None, Budget())
-    return checked(optimum, optimum.stop, allow_partial=False)
+    return checked(optimum, optimum.stop, allow_partial=False, advice=full_advice(optimum))
 
 
 def _from_file(network: Network, name: str) -> Policy:

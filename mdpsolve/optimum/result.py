@@ -5,11 +5,12 @@ from __future__ import annotations
 import dataclasses
 import os
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
-from mdpsolve._core.budget import Progress, Stop
+from mdpsolve._core import digits
+from mdpsolve._core.budget import STOP_ADVICE, Progress, Stop
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.notebook import Several, Shown
+from mdpsolve._core.notebook import Several, Shown, as_html
 from mdpsolve.mdp.figures import Scope
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.state_space import Limits
@@ -18,14 +19,24 @@ from mdpsolve.optimum.proof.recheck import Condition, conditions
 from mdpsolve.policies.table import TablePolicy, table_of
 from mdpsolve.simulation.performance import CostParts, QueueMeans
 
+#: Where to turn when the bounds are wide. The command and the function have the same name.
+WHEN_WIDE = "To find a good policy and what it costs, use compare"
+#: Bounds this close, relatively, differ by rounding alone.
+EXACT_WIDTH = 1e-9
+#: An estimate that its bounds say little about is shown to this many digits.
+ROUGH_DIGITS = 3
 
-@dataclass(frozen=True, eq=False)
+Proof = Literal["closed-form", "table", "polling"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Cost(Shown):
     """A long-run average cost per unit of time.
 
-    ``average_cost`` is an estimate. ``lower`` and ``upper`` are proven bounds, or None where none
-    is proven. They hold for the box ``0..truncate``, or without a truncation for the infinite
-    system. ``stop`` says why the tolerance was not met, and is None if it was.
+    ``average_cost_kind`` says what ``average_cost`` is. ``lower`` and ``upper`` are proven bounds,
+    or None where none is proven. They hold for the box ``0..truncate``, or without a truncation
+    for the infinite system. ``stop`` and ``advice`` say why the tolerance was not met, and are
+    None if it was.
     """
 
     average_cost: float | None
@@ -35,6 +46,21 @@ class Cost(Shown):
     stop: Stop | None
     states: int
     seconds: float
+    advice: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        advice = None if self.stop is None else self.advice or STOP_ADVICE[self.stop]
+        object.__setattr__(self, "advice", advice)
+
+    @property
+    def average_cost_kind(self) -> Literal["exact", "estimate", "midpoint"] | None:
+        """What ``average_cost`` is. The midpoint of wide bounds estimates nothing."""
+        cost, lower, upper = self.average_cost, self.lower, self.upper
+        if cost is None or lower is None or upper is None:
+            return None if cost is None else "estimate"
+        if digits.is_wide(lower, upper) and cost == (lower + upper) / 2:
+            return "midpoint"
+        return "exact" if upper - lower <= EXACT_WIDTH * lower else "estimate"
 
     @property
     def scope(self) -> Scope:
@@ -56,12 +82,66 @@ class Cost(Shown):
     def to_dict(self) -> dict[str, Any]:
         """The figures, as the command line's ``--json`` prints them."""
         names = (
-            "average_cost lower upper relative_width scope truncate converged stop states seconds"
+            "average_cost average_cost_kind lower upper relative_width scope truncate converged "
+            "stop advice states seconds"
         )
         return {name: getattr(self, name) for name in names.split()}
 
+    def __repr__(self) -> str:
+        shown = readable(self)
+        parts = [f"{name}={shown[name]}" for name in ("average_cost", "lower", "upper")]
+        names = "policy", "truncate", "stop", "growing_queues", "states"
+        parts += [f"{name}={shown[name]!r}" for name in names if shown.get(name)]
+        return f"{type(self).__name__}({', '.join(parts[self.average_cost_kind == 'midpoint' :])})"
 
-@dataclass(frozen=True, eq=False)
+    def _repr_html_(self) -> str:
+        return as_html(readable(self) | {"next": next_step(self)})
+
+
+def cost_text(cost: Cost) -> str | None:
+    """``average_cost`` in the digits that its bounds support, or only the bounds if none."""
+    value, lower, upper = cost.average_cost, cost.lower, cost.upper
+    if value is None:
+        return None
+    if lower is None or upper is None:
+        return f"{value:.{ROUGH_DIGITS + cost.converged}g}"
+    if cost.average_cost_kind == "estimate" and digits.is_wide(lower, upper):
+        return f"{value:.{ROUGH_DIGITS}g}"
+    return digits.bounded(value, lower, upper)
+
+
+def readable(cost: Cost) -> dict[str, Any]:
+    """``to_dict`` for a person: bounds are rounded outward, and a mere midpoint is left out."""
+    shown = cost.to_dict() | {"average_cost": cost_text(cost)}
+    if cost.lower is not None and cost.upper is not None:
+        shown["lower"], shown["upper"] = digits.ends(cost.lower, cost.upper)
+    if cost.relative_width is not None:
+        shown["relative_width"] = f"{cost.relative_width:.2g}"
+    if cost.average_cost_kind == "midpoint":
+        shown["average_cost"] = shown["average_cost_kind"] = None
+    return shown
+
+
+def next_step(cost: Cost) -> str | None:
+    """Where to turn if there is no figure. That is no help with a truncation."""
+    return WHEN_WIDE if cost.average_cost_kind == "midpoint" and cost.truncate is None else None
+
+
+def full_advice(cost: Cost) -> str:
+    """The cause of a stop, and then the `next_step`."""
+    return ". ".join(filter(None, (cost.advice, next_step(cost))))
+
+
+def _proofs(optimum: Optimum) -> tuple[Proof, Proof]:
+    """How the lower and the upper bound are proven."""
+    certificate = certificate_of(optimum)
+    lower: Proof = "closed-form" if certificate.lower is None else "table"
+    if certificate.upper is not None or optimum.truncate is not None:
+        return lower, "table"
+    return lower, "closed-form" if table_of(optimum.policy).fallback is None else "polling"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Optimum(Cost):
     """The optimal long-run average cost of a network, and a policy that costs at most ``upper``.
 
@@ -70,9 +150,15 @@ class Optimum(Cost):
     Attributes
     ----------
     average_cost : float
-        The estimate of the optimal cost per unit of time: the middle of the bounds.
+        The middle of the bounds. It estimates the optimal cost only if they are close.
+    average_cost_kind : {"exact", "estimate", "midpoint"}
+        ``"exact"`` if the bounds agree to a relative 1e-9, and ``"estimate"`` if to 1%. Otherwise
+        ``"midpoint"``: the optimum may be far from ``average_cost``, so quote the bounds.
     lower, upper : float
-        Proven bounds on the optimal cost.
+        Proven bounds on the optimal cost per unit of time.
+    lower_proof, upper_proof : str
+        How each is proven: by a ``"closed-form"``, by a ``"table"`` of states, or for the upper
+        bound by the cost of ``"polling"``.
     relative_width : float or None
         ``(upper - lower) / lower``, or None unless ``lower`` is positive.
     policy : Policy
@@ -93,6 +179,8 @@ class Optimum(Cost):
         Which of those two systems the figures are about.
     stop : str or None
         Why the tolerance was not met, such as ``"time-limit"``. None if it was met.
+    advice : str or None
+        The cause in words, and what would help if anything would. None if the tolerance was met.
     converged : bool
         Whether the tolerance was met.
     states : int
@@ -109,6 +197,8 @@ class Optimum(Cost):
     >>> optimum = mdpsolve.solve(network)
     >>> optimum.scope, round(optimum.average_cost, 2), optimum.relative_width <= 1e-3
     ('untruncated', 0.81, True)
+    >>> optimum.average_cost_kind, optimum.lower_proof, optimum.advice
+    ('estimate', 'table', None)
     """
 
     average_cost: float
@@ -124,9 +214,21 @@ class Optimum(Cost):
         """The figures, as the command line's ``--json`` prints them."""
         costs = None if self.costs is None else dataclasses.asdict(self.costs)
         return super().to_dict() | {
+            "lower_proof": self.lower_proof,
+            "upper_proof": self.upper_proof,
             "costs": costs,
             "queues": list(map(dataclasses.asdict, self.queues)),
         }
+
+    @property
+    def lower_proof(self) -> Proof:
+        """How the lower bound is proven."""
+        return _proofs(self)[0]
+
+    @property
+    def upper_proof(self) -> Proof:
+        """How the upper bound is proven."""
+        return _proofs(self)[1]
 
     @property
     def network(self) -> Network:

@@ -48,6 +48,7 @@ class _Header(Table):
     fallback: _Fallback | None
     price: float | None
     offset: float | None
+    advice: str | None = None
     costs: CostParts | None = None
     #: The figures of `QueueMeans`. A queue that admits nothing has no times.
     queues: list[tuple[float, float | None, float | None, float]] = Field(default_factory=list)
@@ -70,6 +71,7 @@ def write_result(result: dict[str, Any], path: PathLike) -> None:
     header = {
         "model": to_table(description(network)),
         "figures": {name: result[name] for name in _Figures.model_fields},
+        "advice": result["advice"],
         "history": [dataclasses.asdict(step) for step in result["history"]],
         "fallback": fallback
         and {key: np.asarray(value).tolist() for key, value in fallback.items()},
@@ -107,6 +109,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
     queues = tuple(map(QueueMeans, network.nodes, *means))
     return dict(
         header.figures,
+        advice=header.advice,
         costs=header.costs,
         queues=queues,
         policy=policy,

@@ -28,6 +28,7 @@ def solve_network(network: Network, truncate: Any, rtol: float | None, budget: B
         upper=upper,
         truncate=truncate,
         stop=found.stop,
+        advice=found.advice,
         states=found.history[-1].states,
         seconds=budget.seconds,
         policy=TablePolicy(network, table),

@@ -11,7 +11,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance, whole
 from mdpsolve.evaluation.policy_spec import PolicySpec, make_policy
 from mdpsolve.models.network.network import Network
-from mdpsolve.optimum.result import Optimum
+from mdpsolve.optimum.result import Optimum, cost_text
 from mdpsolve.plots import style
 from mdpsolve.simulation.simulator import NODE, Simulator
 
@@ -57,7 +57,7 @@ def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
     ax.fill_between(states, lines["lower"], lines["upper"], color=style.PALE, linewidth=0)
     for (side, line), colour, marker in zip(lines.items(), style.COLOURS[1::-1], "v^", strict=True):
         ax.plot(states, line, marker=marker, color=colour, label=f"{side} bound")
-        if not history[0].states:
+        if history and not history[0].states:
             closed = getattr(history[0], side)
             ax.axhline(closed, color=colour, linestyle=":", label=f"{side}, in closed form")
     if regions:
@@ -71,11 +71,10 @@ def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
         ax.set_xticks([])
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(xlabel="States" if regions else "", ylabel="Long-run average cost")
-    ax.set_title(
-        f"The optimum is {optimum.average_cost:.5g}, to a relative {optimum.relative_width or 0:.1g}"
-        + style.box_note(optimum.truncate),
-        fontsize="medium",
-    )
+    title = f"The optimum is {cost_text(optimum)}"
+    if optimum.average_cost_kind != "midpoint" and optimum.relative_width:
+        title += f", to a relative {optimum.relative_width:.1g}"
+    ax.set_title(title + style.box_note(optimum.truncate), fontsize="medium")
     ax.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 0.06))
     return ax
 

@@ -80,10 +80,6 @@ def test_a_name_cannot_drive_the_terminal(cli):
     assert run.err == "error: [red]\\x1b[2J.toml: no such file or directory\n"
 
 
-def test_printed_bounds_round_outward():
-    assert output.interval(1.23456789, 1.23456701) == "[1.234567, 1.234568]"
-
-
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "mdpsolve", "solve", "--help"]
     run = subprocess.run(command, capture_output=True, text=True, check=True)

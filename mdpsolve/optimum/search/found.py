@@ -15,3 +15,6 @@ class Found(NamedTuple):
     claim: Claim
     stop: Stop | None
     history: list[Progress]
+    #: The cause of the stop and what would help, where the usual text for ``stop`` would mislead.
+    #: It follows a colon, so it has no capital and no full stop.
+    advice: str | None = None

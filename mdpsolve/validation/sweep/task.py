@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numba.core.event import install_recorder
 
-from mdpsolve._core.budget import MEMORY_SHARE, Budget, finite, free_memory
+from mdpsolve._core.budget import MEMORY_SHARE, STOP_ADVICE, Budget, finite, free_memory
 from mdpsolve._core.errors import InputError
 from mdpsolve.evaluation.parts import with_parts
 from mdpsolve.evaluation.policy_spec import PolicySpec
@@ -100,13 +100,11 @@ class Plan:
         record: Record = {"lower": finite(optimum.lower), "upper": finite(optimum.upper)}
         if not optimum.converged:  # the middle of a wide band estimates nothing
             limits = {"time_limit": finite(self.time_limit), "max_memory": memory}
-            return {
-                "status": "wide",
-                **record,
-                "stop": optimum.stop,
-                "note": optimum.stop,
-                **limits,
-            }
+            usual = optimum.advice in STOP_ADVICE.values()
+            note = optimum.stop if usual else f"{optimum.stop}: {optimum.advice}"
+            return {"status": "wide", **record, "stop": optimum.stop, "note": note, **limits}
+        if optimum.average_cost_kind == "midpoint":  # a loose tolerance was met
+            return {"status": "solved", **record}
         if dynamics(network).extras:
             optimum = with_parts(optimum, budget)
         figures = {"average_cost": optimum.average_cost, **_parts(network, optimum)}
