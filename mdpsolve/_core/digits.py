@@ -26,8 +26,9 @@ def figure(value: float, error: float, most: int = FIGURE_DIGITS) -> str:
     digits = max(_exponent(value) - math.ceil(math.log10(2 * error)) + 1, 1)
     if digits > most:
         return f"{value:.{most}g}"
-    digits += _exponent(float(f"{value:.{digits}g}")) > _exponent(value)  # 9.996 becomes 10.00
-    return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".")
+    short = Context(digits).create_decimal(value)
+    digits += short.adjusted() > _exponent(value)  # 9.996 becomes 10.00
+    return f"{float(short):#.{digits}g}".replace(".e", "e").rstrip(".")
 
 
 def ends(lower: float | None, upper: float | None, digits: int | None = None) -> tuple[str, str]:

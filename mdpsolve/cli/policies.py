@@ -12,7 +12,7 @@ from typer import Option
 import mdpsolve
 from mdpsolve._core import defaults, digits
 from mdpsolve.cli import options, output
-from mdpsolve.cli.solve import cost_rows, parts_text, print_next_step
+from mdpsolve.cli.solve import cost_rows, note_free_losses, parts_text, print_next_step
 
 if TYPE_CHECKING:
     from mdpsolve import Evaluation, Network, Simulation
@@ -149,6 +149,7 @@ def evaluate(
         output.warn(f"warning: {_growth(result.growing_queues)}")
     elif result.average_cost is None:
         output.warn("warning: no estimate was reached; mdpsolve simulate works for any size")
+    note_free_losses(result, network)
     output.finish(result.stop, result.advice)
 
 

@@ -51,6 +51,22 @@ def print_next_step(result: Cost) -> None:
         print(f"\n{step}.")
 
 
+def note_free_losses(result: Cost, network: Network) -> None:
+    """Warn if a truncation turns away, free of charge, jobs whose loss has a cost."""
+    from mdpsolve.models.network.network import dynamics
+    from mdpsolve.models.spaces.state_space import box_jobs
+
+    if result.truncate is not None:
+        limits = zip(
+            network.demand_points, box_jobs(dynamics(network), result.truncate), strict=True
+        )
+        if names := [p.name for p, jobs in limits if p.loss_cost and jobs < (p.capacity or 0)]:
+            output.warn(
+                f"warning: --truncate is below the capacity of {', '.join(map(repr, names))}, "
+                "so jobs turned away there are not charged their loss_cost"
+            )
+
+
 def parts_text(costs: CostParts, places: int) -> str:
     """A cost's parts, in words."""
     return ", ".join(f"{part:.{places}g} for {name}" for name, part in vars(costs).items())
@@ -171,4 +187,8 @@ def solve(
             _print_solution(result, model)
     if out is not None and not as_json:
         print(output.plain(f"Saved in {out}"))
-    output.finish(result.stop, result.advice if isinstance(result, mdpsolve.Optimum) else None)
+    if isinstance(result, mdpsolve.Optimum):
+        note_free_losses(result, result.network)
+        output.finish(result.stop, result.advice)
+    else:
+        output.finish(result.stop)

@@ -123,8 +123,12 @@ def readable(cost: Cost) -> dict[str, Any]:
 
 
 def next_step(cost: Cost) -> str | None:
-    """Where to turn if there is no figure. That is no help with a truncation."""
-    return WHEN_WIDE if cost.average_cost_kind == "midpoint" and cost.truncate is None else None
+    """Where to turn if there is no figure. Other commands are no help with a truncation."""
+    if cost.average_cost_kind != "midpoint":
+        return None
+    if cost.converged:
+        return "The tolerance was met; for closer bounds, ask for a smaller one"
+    return WHEN_WIDE if cost.truncate is None else None
 
 
 def full_advice(cost: Cost) -> str:

@@ -56,7 +56,10 @@ def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
     lines = {side: [getattr(step, side) for step in regions] for side in ("upper", "lower")}
     ax.fill_between(states, lines["lower"], lines["upper"], color=style.PALE, linewidth=0)
     for (side, line), colour, marker in zip(lines.items(), style.COLOURS[1::-1], "v^", strict=True):
-        ax.plot(states, line, marker=marker, color=colour, label=f"{side} bound")
+        if regions:
+            ax.plot(states, line, marker=marker, color=colour, label=f"{side} bound")
+        else:
+            ax.axhline(getattr(optimum, side), color=colour, label=f"{side} bound")
         if history and not history[0].states:
             closed = getattr(history[0], side)
             ax.axhline(closed, color=colour, linestyle=":", label=f"{side}, in closed form")
@@ -68,14 +71,19 @@ def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.xaxis.set_minor_formatter("")
     else:
+        ax.axhspan(optimum.lower, optimum.upper, color=style.PALE, linewidth=0, zorder=0)
         ax.set_xticks([])
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(xlabel="States" if regions else "", ylabel="Long-run average cost")
     title = f"The optimum is {cost_text(optimum)}"
-    if optimum.average_cost_kind != "midpoint" and optimum.relative_width:
+    wide = optimum.average_cost_kind == "midpoint"
+    if not wide and optimum.relative_width:
         title += f", to a relative {optimum.relative_width:.1g}"
     ax.set_title(title + style.box_note(optimum.truncate), fontsize="medium")
-    ax.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 0.06))
+    if wide:  # the band is then the empty part of the picture
+        ax.legend(frameon=False, fontsize="small", loc="center")
+    else:
+        ax.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 0.06))
     return ax
 
 

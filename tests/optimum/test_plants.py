@@ -205,3 +205,10 @@ def test_every_command_takes_a_plant(cli, tmp_path):
     assert "capacity" in cli("decide", model, "--policy", saved, "--at", "a", "--jobs", "5,0").err
     for kind in ("network", "regions", "departures", "bounds", "path"):
         assert cli("plot", kind, saved, "--out", tmp_path / "p.svg").status == 0
+
+
+def test_a_rule_that_goes_against_a_one_way_edge_is_told_so():
+    ring = [mdpsolve.Edge(a, b, 1.0, one_way=True) for a, b in ("ab", "bc", "ca")]
+    network = Network([point(name, 0.1, 1) for name in "abc"], ring)
+    with pytest.raises(mdpsolve.InputError, match="one-way, in the other direction"):
+        mdpsolve.evaluate(network, lambda node, jobs: "c", truncate=1)

@@ -59,4 +59,6 @@ def solve_box(model: Dynamics, truncate: Limits, rtol: float, budget: Budget) ->
     proof = Certificate(LowerTable(region, found.values.reshape(operator.shape)), None)
     history = [budget.report(states, bounds.lower, bounds.upper)]
     claim = Claim(bounds.lower, bounds.upper, ActionTable(region, actions, fallback), proof)
-    return Found(claim, found.stop, history)
+    free = found.stop == "rounding" and bounds.lower == 0
+    advice = "rounding cannot tell the cost from 0, so no relative tolerance can be met"
+    return Found(claim, found.stop, history, advice if free else None)

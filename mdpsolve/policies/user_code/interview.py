@@ -114,7 +114,12 @@ class Interview:
         action = self._numbers.get(reply) if isinstance(reply, str) else None
         action = self.model.node_index(reply) if action is None else action
         if action != node and not self.model.graph.rates[node, action]:
-            raise InputError("that node is not adjacent")
+            against = self.model.graph.rates[action, node] > 0
+            raise InputError(
+                "the edge to that node is one-way, in the other direction"
+                if against
+                else "that node is not adjacent"
+            )
         return action, memory
 
     def put(self, question: Question) -> Answer:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from mdpsolve._core import digits
 from mdpsolve._core.files import cell_text, write_text
 from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.sweep.task import Plan
@@ -39,6 +40,16 @@ def build_rows(plan: Plan, records: Mapping[int, Record]) -> tuple[Row, ...]:
                 row["gap"] = row["average_cost"] / best["average_cost"] - 1
         rows += [best, *others]
     return tuple(rows)
+
+
+def readable(row: Row) -> Row:
+    """A row for a person: an optimum has only the digits that its bounds support."""
+    cost, lower, upper = row["average_cost"], row["lower"], row["upper"]
+    if lower is None or upper is None:
+        return row
+    low, high = digits.ends(lower, upper)
+    text = None if cost is None else digits.bounded(cost, lower, upper)
+    return row | {"average_cost": text, "lower": low, "upper": high}
 
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:

@@ -12,7 +12,7 @@ from mdpsolve._core.budget import Budget, Stop, checked, finite, parse_size, rea
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance, listed, whole
 from mdpsolve._core.files import PathLike
-from mdpsolve._core.notebook import Shown
+from mdpsolve._core.notebook import Shown, as_html
 from mdpsolve.evaluation.comparison import default_policies
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.models.network.model_file import to_table
@@ -28,7 +28,7 @@ from mdpsolve.validation.batch.rules import check_name, try_out
 from mdpsolve.validation.batch.run import choose_workers, fill
 from mdpsolve.validation.batch.user_code import fingerprint
 from mdpsolve.validation.sweep.grid import Grid, make_grid
-from mdpsolve.validation.sweep.report import Row, build_rows, write_csv
+from mdpsolve.validation.sweep.report import Row, build_rows, readable, write_csv
 from mdpsolve.validation.sweep.task import Plan
 
 Policies = Sequence[PolicySpec] | Mapping[str, PolicySpec]
@@ -74,6 +74,9 @@ class SweepResult(Shown):
     rows: tuple[Row, ...] = field(repr=False)
     stop: Stop | None
     seconds: float
+
+    def _repr_html_(self) -> str:
+        return as_html(self.to_dict() | {"rows": list(map(readable, self.rows))})
 
 
 def _is_built_in(spec: PolicySpec) -> bool:
