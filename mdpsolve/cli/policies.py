@@ -17,8 +17,13 @@ from mdpsolve.cli.solve import cost_rows, note_free_losses, parts_text, print_ne
 if TYPE_CHECKING:
     from mdpsolve import Evaluation, Network, Simulation
 
+#: More growing queues than this are counted, since their names would stretch a table.
+NAMED_QUEUES = 3
+
 
 def _growth(queues: tuple[str, ...]) -> str:
+    if len(queues) > NAMED_QUEUES:
+        return f"diverging: {len(queues)} queues keep growing, such as {queues[0]!r}"
     return f"diverging: the queue at {' and '.join(map(repr, queues))} keeps growing"
 
 

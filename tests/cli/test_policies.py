@@ -1,6 +1,7 @@
 import pytest
 
 import mdpsolve
+from mdpsolve import Network
 from tests.cases import changed, load, path, point
 
 MODEL = path("three_points")
@@ -84,3 +85,14 @@ def test_a_saved_policy_goes_by_its_file_and_a_stale_one_is_pointed_out(cli, tmp
     run = cli("decide", other, "--policy", saved, "--at", 6, "--jobs", "1,0")
     assert run.status == 0
     assert "solved for other rates" in run.err
+
+
+def test_many_growing_queues_do_not_stretch_the_comparison(cli, tmp_path):
+    names = [f"p{i}" for i in range(30)]
+    points = [point(name, 0.025, 1, 1 + i % 5) for i, name in enumerate(names)]
+    ring = zip(names, [*names[1:], names[0]], strict=True)
+    Network(points, list(ring), switching_rate=1).save(tmp_path / "m.toml")
+    flags = "--policy", "c-mu", "--policy", "polling", "--steps", 200_000, "--time-limit", 1e-9
+    run = cli("compare", tmp_path / "m.toml", *flags)
+    assert "queues keep growing" in run.out
+    assert max(map(len, run.out.splitlines())) < 120
