@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 from mdpsolve._core.budget import Budget, Progress, checked
 from mdpsolve._core.errors import InputError
@@ -54,6 +54,7 @@ def solve(
     problem: Network,
     *,
     truncate: int | Sequence[int] | Mapping[str, int] | None = None,
+    method: Literal["auto", "table", "marginals"] | None = None,
     rtol: float | None = None,
     time_limit: float | None = None,
     max_memory: int | str | None = None,
@@ -127,8 +128,10 @@ def solve(
     constraints : sequence of Constraint, optional
         Limits on the long-run averages of further costs.
     method : str, optional
-        ``"auto"`` (the default), ``"value-iteration"``, ``"policy-iteration"``,
-        ``"modified-policy-iteration"`` or ``"linear-programming"``.
+        By default, ``"auto"``. For a network, ``"table"`` uses only tables of states, and
+        ``"marginals"`` uses none, so that it works at any size but leaves a gap. For an MDP:
+        ``"value-iteration"``, ``"policy-iteration"``, ``"modified-policy-iteration"`` or
+        ``"linear-programming"``.
     initial_values : array_like, optional
         Values by state to start from, such as those of an earlier solution.
     rtol : float, optional
@@ -202,8 +205,8 @@ def solve(
         from mdpsolve.optimum.result import full_advice
         from mdpsolve.optimum.solve import solve_network
 
-        _refuse_for_network(options)
-        optimum = solve_network(problem, truncate, rtol, budget)
+        _refuse_for_network(options | {"method": None})
+        optimum = solve_network(problem, truncate, rtol, budget, method or "auto")
         if dynamics(problem).extras:
             from mdpsolve.evaluation.parts import with_parts
 

@@ -137,7 +137,11 @@ def solve(
         str | None, Option(metavar="STATES", help="MDP: the total until one of these, as in 3,7.")
     ] = None,
     method: Annotated[
-        str | None, Option(metavar="NAME", help="MDP: such as policy-iteration. [default: auto]")
+        str | None,
+        Option(
+            metavar="NAME",
+            help="Network: table or marginals. MDP: such as policy-iteration. [default: auto]",
+        ),
     ] = None,
     reward: Annotated[str | None, Option(metavar="NAME", help="DRN: which reward model.")] = None,
     maximize: Annotated[bool, Option("--maximize", help="DRN: maximise it.")] = False,

@@ -26,7 +26,7 @@ EXACT_WIDTH = 1e-9
 #: An estimate that its bounds say little about is shown to this many digits.
 ROUGH_DIGITS = 3
 
-Proof = Literal["closed-form", "table", "polling"]
+Proof = Literal["closed-form", "table", "marginals", "polling"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,6 +140,7 @@ def _proofs(optimum: Optimum) -> tuple[Proof, Proof]:
     """How the lower and the upper bound are proven."""
     certificate = certificate_of(optimum)
     lower: Proof = "closed-form" if certificate.lower is None else "table"
+    lower = lower if certificate.marginals is None else "marginals"
     if certificate.upper is not None or optimum.truncate is not None:
         return lower, "table"
     return lower, "closed-form" if table_of(optimum.policy).fallback is None else "polling"
@@ -161,8 +162,8 @@ class Optimum(Cost):
     lower, upper : float
         Proven bounds on the optimal cost per unit of time.
     lower_proof, upper_proof : str
-        How each is proven: by a ``"closed-form"``, by a ``"table"`` of states, or for the upper
-        bound by the cost of ``"polling"``.
+        How each is proven: by a ``"closed-form"``, by a ``"table"`` of states, for the lower
+        bound by ``"marginals"``, or for the upper bound by the cost of ``"polling"``.
     relative_width : float or None
         ``(upper - lower) / lower``, or None unless ``lower`` is positive.
     policy : Policy

@@ -17,6 +17,7 @@ from mdpsolve.models.network.network import Network, description, dynamics
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.spaces.state_space import truncation
 from mdpsolve.optimum.proof.certificate import Certificate, LowerTable, UpperTable
+from mdpsolve.optimum.proof.marginals import Marginals
 from mdpsolve.policies.table import ActionTable, Fallback, TablePolicy, table_of
 from mdpsolve.simulation.performance import CostParts, QueueMeans
 
@@ -68,6 +69,8 @@ def write_result(result: dict[str, Any], path: PathLike) -> None:
         if table is not None:
             arrays[f"{name}_values"] = table.values
     fallback = policy.fallback and dataclasses.asdict(policy.fallback)
+    if (marginals := result["_certificate"].marginals) is not None:
+        arrays |= {f"marginal_{name}": array for name, array in vars(marginals).items()}
     header = {
         "model": to_table(description(network)),
         "figures": {name: result[name] for name in _Figures.model_fields},
@@ -102,9 +105,10 @@ def read_result(path: PathLike) -> dict[str, Any]:
         if header.price is not None:
             own = _region(archive, "lower", network)
             lower = LowerTable(own, _values(archive, "lower", network, own), header.price)
+        marginals = _marginals(archive, network) if "marginal_groups" in archive.names else None
         if header.offset is not None:
             upper = UpperTable(_values(archive, "upper", network, region), header.offset)
-    history, proof = tuple(header.history), Certificate(lower, upper)
+    history, proof = tuple(header.history), Certificate(lower, upper, marginals)
     means = np.array(header.queues, float).reshape(-1, 4).T.tolist()
     queues = tuple(map(QueueMeans, network.nodes, *means))
     return dict(
@@ -122,6 +126,26 @@ def _given(fields: dict[str, Any]) -> dict[str, Any]:
     """Version 1 states a switching_rate even where no edge follows it, which needs no warning."""
     unused = all(edge.rate is not None for edge in fields["edges"])
     return fields | {"switching_rate": None} if unused else fields
+
+
+def _marginals(archive: Archive, network: Network) -> Marginals:
+    groups = archive.array("marginal_groups", "i", 2).astype(np.int64)
+    axes = {
+        "marking": 1,
+        "raising": 2,
+        "singles": 3,
+        "quadratic": 2,
+        "transfers": 4,
+        "pair_transfers": 4,
+    }
+    axes["tables"] = 2 + groups.shape[1]
+    arrays = {
+        name: archive.array(f"marginal_{name}", "f", count).astype(float, copy=False)
+        for name, count in axes.items()
+    }
+    marginals = Marginals(groups=groups, **arrays)
+    marginals.check(dynamics(network))
+    return marginals
 
 
 def _region(archive: Archive, name: str, network: Network) -> Region:

@@ -1,12 +1,13 @@
 """The optimal cost of a network, with or without a truncation."""
 
-from typing import Any
+from typing import Any, get_args
 
 from mdpsolve._core.budget import Budget, tolerance
+from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.state_space import truncation
 from mdpsolve.optimum.result import Optimum
-from mdpsolve.optimum.search.certify import certify
+from mdpsolve.optimum.search.effort import Method, certify
 from mdpsolve.optimum.search.truncated import solve_box
 from mdpsolve.policies.table import TablePolicy
 
@@ -14,10 +15,20 @@ from mdpsolve.policies.table import TablePolicy
 UNTRUNCATED_RTOL, TRUNCATED_RTOL = 1e-3, 1e-6
 
 
-def solve_network(network: Network, truncate: Any, rtol: float | None, budget: Budget) -> Optimum:
+def solve_network(
+    network: Network, truncate: Any, rtol: float | None, budget: Budget, method: Any = "auto"
+) -> Optimum:
     """The best result that the budget allows, whether or not it meets the tolerance."""
+    methods = get_args(Method)
+    if method not in methods:
+        raise InputError(
+            f"method: {method!r}{suggestion(str(method), methods)} is not a method for a network, "
+            f"whose methods are {', '.join(methods)}; the others are for an MDP"
+        )
+    if truncate is not None and method == "marginals":
+        raise InputError("the method marginals bounds the whole system, so it takes no truncate")
     if truncate is None:
-        found = certify(dynamics(network), tolerance(rtol, UNTRUNCATED_RTOL), budget)
+        found = certify(dynamics(network), tolerance(rtol, UNTRUNCATED_RTOL), budget, method)
     else:
         truncate = truncation(dynamics(network), truncate)
         found = solve_box(dynamics(network), truncate, tolerance(rtol, TRUNCATED_RTOL), budget)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.optimum.proof.marginals import Marginals
 from mdpsolve.policies.table import ActionTable
 
 
@@ -27,10 +28,12 @@ class UpperTable:
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """The data that prove a result's bounds. Where a table is None, a closed form does."""
+    """The data that prove a result's bounds. Where there are none, a closed form does."""
 
     lower: LowerTable | None
     upper: UpperTable | None
+    #: In place of a lower table.
+    marginals: Marginals | None = None
 
 
 class Claim(NamedTuple):

@@ -22,6 +22,9 @@ from mdpsolve._core.errors import InputError
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.dynamics.queue import UNLIMITED, Queue
 
+#: Along one axis of a table. The check builds square matrices of this size.
+MAX_ENTRIES = 2000
+
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
@@ -52,7 +55,9 @@ class Marginals:
             self.marking.shape == self.raising.shape[:-1] == (size,)
             and grades >= 1
             and self.singles.shape[:-1] == (size, nodes)
-            and self.singles.shape[-1] >= 3
+            and 3 <= self.singles.shape[-1] <= MAX_ENTRIES
+            and grades <= MAX_ENTRIES
+            and order in (2, 3)
             and self.quadratic.shape == (size, size)
             and self.tables.shape == (count, nodes, *[grades] * order)
             and self.transfers.shape == (count, order, len(choices(model).nodes), grades)

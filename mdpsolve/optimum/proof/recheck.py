@@ -14,6 +14,7 @@ from mdpsolve.models.spaces.state_space import Limits, box_jobs, box_size
 from mdpsolve.optimum.proof import closed_forms, hand_back
 from mdpsolve.optimum.proof.certificate import Claim
 from mdpsolve.optimum.proof.closed_forms import greatest_cost
+from mdpsolve.optimum.proof.marginals import least_residual, least_slopes
 from mdpsolve.optimum.proof.polling_drift import polling_bound
 from mdpsolve.optimum.proof.residuals import residual_range
 from mdpsolve.policies.polling.potential import PollingPotential
@@ -60,8 +61,16 @@ def _truncated(model: Dynamics, claim: Claim, truncate: Limits) -> Iterator[Cond
 
 
 def _lower(model: Dynamics, claim: Claim) -> Iterator[Condition]:
-    table = claim.certificate.lower
-    if table is None:
+    table, marginals = claim.certificate.lower, claim.certificate.marginals
+    if marginals is not None:
+        marginals.check(model)
+        slope = min(float(least_slopes(model, marginals).min()), 1.0)
+        yield Condition("marginal-slopes", "0 <= every slope beyond a queue's table", 0.0, slope)
+        low = least_residual(model, marginals)
+        yield Condition(
+            "marginal-residuals", "lower <= every sum of least pieces", claim.lower, low
+        )
+    elif table is None:
         bound = closed_forms.lower_bound(model)
         yield Condition("lower-closed-form", "lower <= the closed form", claim.lower, bound)
     else:

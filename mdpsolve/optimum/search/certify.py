@@ -1,21 +1,21 @@
-"""The optimal cost of the untruncated system, between proven bounds.
+"""Bounds from tables on ever larger regions.
 
-The bounds start from closed forms. Two finite problems are then solved on each region:
+Two finite problems are solved on each region:
 one whose optimum is a lower bound, and one whose policy, with a polling fallback, attains an upper
 bound. The next region takes the shape of the likely states. docs/certificates.md has the proofs.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
-from mdpsolve._core.budget import Budget, Stop
-from mdpsolve.models.dynamics.dynamics import Dynamics
+from mdpsolve._core.budget import Stop
 from mdpsolve.models.spaces import growth
 from mdpsolve.models.spaces.boundary import Projection, disordered, is_whole
 from mdpsolve.models.spaces.operator import NetworkOperator
-from mdpsolve.models.spaces.region import Region, RegionTooWideError
+from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.search.fallback import LEAST_REACH, reach
-from mdpsolve.optimum.search.found import Found
 from mdpsolve.optimum.search.interval import Interval
 from mdpsolve.optimum.search.occupancy import occupancy
 from mdpsolve.optimum.search.schedule import Attempt, next_size
@@ -60,7 +60,7 @@ SIMPLEX_SHARE = 0.7
 FIT_TRIES, FIT_DAMPING, FIT_LOW, FIT_HIGH = 10, 0.8, 0.8, 1.3
 
 
-class _Search:
+class TableSearch:
     """The present region, with the values and masses that warm-start the next."""
 
     def __init__(self, interval: Interval) -> None:
@@ -75,10 +75,11 @@ class _Search:
             BYTES_PER_STATE * nodes + BYTES_PER_LINK * queues / TYPICAL_ROW
         )
         shapes = self.base, np.where(means > 0, BASE_REACH * means.sum(), self.base)
-        self.within_reach = (
-            SHAPED_SHARE * min(growth.simplex_size(shape, model.tops) for shape in shapes)
-            < capacity
+        #: About the fewest states on which a table can prove an upper bound.
+        self.least_states = (
+            nodes * SHAPED_SHARE * min(growth.simplex_size(shape, model.tops) for shape in shapes)
         )
+        self.within_reach = self.least_states < nodes * capacity
         if capacity < FIRST_ROOM:
             raise MemoryError
         size = min(FIRST_STATES / nodes, capacity / FIRST_ROOM)
@@ -99,8 +100,8 @@ class _Search:
         links = len(region.axes) * len(region.lengths)
         return self.budget.max_memory / (BYTES_PER_STATE * states + BYTES_PER_LINK * links)
 
-    def run(self) -> Stop | None:
-        """Grow the region until the bounds meet, or something runs out."""
+    def run(self, go_on: Callable[[list[Attempt]], bool]) -> Stop | None:
+        """Grow the region until the bounds meet, something runs out, or ``go_on`` says no."""
         interval, budget, began = self.interval, self.budget, self.budget.seconds
         while not budget.exhausted():
             operator = NetworkOperator(self.model, self.region, Projection(self.price))
@@ -119,6 +120,8 @@ class _Search:
             if budget.exhausted() or hopeless or self._room(self.region) < LEAST_ROOM:
                 break
             self.attempts.append(Attempt(self.region.size, interval.gap, budget.seconds - began))
+            if not go_on(self.attempts):
+                return "time-limit"
             began = budget.seconds
             sweeps = min(max(int(SURVEY_SHARE * found.sweeps), LEAST_SURVEY), MOST_SURVEY)
             shares = self._survey(operator, upper, sweeps)
@@ -195,19 +198,3 @@ class _Search:
                     break
             factor = max(factor * (size / larger.size) ** (FIT_DAMPING / queues), 1.0)
         return best
-
-
-def certify(model: Dynamics, rtol: float, budget: Budget) -> Found:
-    """The best proven interval that the budget allows, and a policy that attains its upper end."""
-    model.require_stable()
-    interval = Interval(model, rtol, budget)
-    if interval.gap <= rtol:
-        return interval.result(None)
-    if len(model.queues) == 1 and not model.buffered.any():
-        return interval.result("rounding")  # both closed forms are exact
-    if len(model.queues) > MAX_TABLE_QUEUES:
-        return interval.result("memory-limit")
-    try:
-        return interval.result(_Search(interval).run())
-    except (MemoryError, RegionTooWideError):
-        return interval.result("memory-limit")

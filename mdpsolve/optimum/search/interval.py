@@ -14,6 +14,7 @@ from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof import closed_forms, hand_back
 from mdpsolve.optimum.proof.certificate import Certificate, Claim, LowerTable, UpperTable
+from mdpsolve.optimum.proof.marginals import Marginals
 from mdpsolve.optimum.proof.polling_drift import drift_bounds, polling_bound
 from mdpsolve.optimum.search.fallback import (
     cyclic_polling,
@@ -48,6 +49,7 @@ class Interval:
         self.lower = closed_forms.lower_bound(model) * (1 - 64 * EPSILON)
         self._lower_table: LowerTable | None = None
         self._upper_table: UpperTable | None = None
+        self._marginals: Marginals | None = None
         # With finite queues, a server that never moves has a finite cost.
         origin, idle = Region.box(0 * model.tops), np.zeros((len(model.nodes), 1), int)
         self._table, self.upper = ActionTable(origin, idle, None), math.inf
@@ -179,13 +181,28 @@ class Interval:
         self.record(operator.states)
         return None if self.gap <= self.rtol else found.stop
 
+    @property
+    def has_upper_table(self) -> bool:
+        """Whether a table proves the upper bound."""
+        return self._upper_table is not None
+
+    def take_marginals(self, bound: float, proof: Marginals) -> None:
+        """Adopt a higher lower bound."""
+        self.lower, self._marginals, self._lower_table = bound, proof, None
+        self.record(self._history[-1].states)
+
+    def report(self) -> None:
+        """Tell the caller where things stand."""
+        self.budget.report(self._history[-1].states, self.lower, self.upper)
+
     def record(self, states: int) -> None:
         """Note the bounds after a region."""
         self._history.append(self.budget.report(states, self.lower, self.upper))
 
     def result(self, stop: Stop | None) -> Found:
         """The bounds, the policy and the proof."""
-        proof = Certificate(self._lower_table, self._upper_table)
+        marginals = self._marginals if self._lower_table is None else None
+        proof = Certificate(self._lower_table, self._upper_table, marginals)
         return Found(
             Claim(float(self.lower), float(self.upper), self._table, proof), stop, self._history
         )

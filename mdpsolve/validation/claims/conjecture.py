@@ -139,7 +139,9 @@ Conjecture = Callable[[Optimality, str, tuple[int, ...]], bool | None]
 def _settled_values(subject: Subject) -> tuple[Optimality, int]:
     """The values, and the jobs that each queue had room for."""
     network, best = subject.network, None
-    optimum = solve_network(network, None, None, Budget(SOLVE_SECONDS, BYTES * subject.max_states))
+    optimum = solve_network(
+        network, None, None, Budget(SOLVE_SECONDS, BYTES * subject.max_states), "table"
+    )
     tops, budget = (
         np.minimum((subject.max_jobs + REACH) * network.phase_counts, dynamics(network).tops),
         Budget(3 * SOLVE_SECONDS),

@@ -120,7 +120,7 @@ def homogeneous_optimality(subject: Subject) -> Finding:
             )
     memory = 50_000 * subject.max_states
     optimum, costs, margin = (
-        solve_network(network, None, RTOL, Budget(SOLVE_SECONDS, memory)),
+        solve_network(network, None, RTOL, Budget(SOLVE_SECONDS, memory), "table"),
         {},
         np.inf,
     )

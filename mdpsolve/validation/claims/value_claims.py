@@ -62,7 +62,7 @@ def stability(subject: Subject) -> Finding:
             "fails", "polling's quadratic potential does not have the drift it should", witness
         )
     limit = solve_network(
-        network, None, None, Budget(max_memory=2000 * subject.max_states, time_limit=10)
+        network, None, None, Budget(max_memory=2000 * subject.max_states, time_limit=10), "table"
     )
     steps = [(str(result.truncate), result.lower, result.upper) for result in optima]
     steps += [("unlimited", limit.lower, limit.upper), ("polling", polling.lower, polling.upper)]

@@ -62,7 +62,7 @@ def measure(
     if len(network.demand_points) <= definition.optimum.max_demand_points:
         # A limit on memory, unlike one on time, gives the same answer on every run.
         budget = Budget(max_memory=definition.optimum.max_memory)
-        optimum = solve_network(network, None, definition.optimum.rtol, budget)
+        optimum = solve_network(network, None, definition.optimum.rtol, budget, "table")
         record |= {"lower": optimum.lower, "upper": optimum.upper, "certified": optimum.converged}
         record["seconds:optimum"] = optimum.seconds
     return record

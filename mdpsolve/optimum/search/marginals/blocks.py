@@ -55,12 +55,12 @@ def make_axis(model: Dynamics, queue: int, step: Floats, weights: Floats) -> Axi
 def make_moves(model: Dynamics, weights: Floats) -> Moves:
     """The choices, and an elimination of the nodes that takes those with fewest neighbours first."""
     listed, linked = choices(model), model.graph.rates + model.graph.rates.T > 0
-    left, order = np.ones(len(linked), bool), []
+    degrees, order = linked.sum(axis=1).astype(float), []
     for _ in range(len(linked)):
-        node = int(np.where(left, (linked & left).sum(axis=1), np.inf).argmin())
-        left[node] = False
-        near = np.flatnonzero(linked[node] & left)
+        near = np.flatnonzero(linked[node := int(degrees.argmin())])
         linked[np.ix_(near, near)] |= near[:, None] != near
+        linked[:, node], degrees[node] = False, np.inf
+        degrees[near] = linked[near].sum(axis=1)
         order += [(other, node) for other in near.tolist()]
     rates, weights = listed.rates.astype(np.float32), weights.astype(np.float32)
     return Moves(

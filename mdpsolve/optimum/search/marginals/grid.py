@@ -8,9 +8,14 @@ from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.proof.marginals import grade_chances, job_tokens
 
-TUNE = dict(
-    span=2.0, reach=5, decay=3, tail=1.0, margin=0.01, pstep=0.6, serve=0.5, curve=2.0, warm=1
-)
+#: A queue's own table reaches to this many times its mean, and the last grade to this many. Beyond
+#: the table's end a transfer is bounded crudely, so nearly every grade there must be the last.
+REACH, SPAN = 5, 2
+#: Weights fall with this power of the count. Steeper ones neglect rare entries, whose slack counts
+#: for as much as any other; flatter ones move the gain slowly.
+DECAY = 2.7
+#: The slope weighs as much as this share of the mass would, one mean beyond the table.
+SLOPE_WEIGHT = 0.01
 
 
 class Plan(NamedTuple):
@@ -28,11 +33,11 @@ class Grid:
     def __init__(self, model: Dynamics, plan: Plan) -> None:
         free, top, tokens = ~model.buffered, plan.marks - 2, model.each(job_tokens)[:, 0]
         typical = (plan.means + 0.5) * tokens
-        self.marking = np.where(free, np.minimum(top / (TUNE["reach"] * typical), 1), 1)
+        self.marking = np.where(free, np.minimum(top / (REACH * typical), 1), 1)
         typical = np.minimum(typical * self.marking, top)
         # The grades' steps widen from one mark, so that the last grade is about SPAN means.
-        spans = np.where(free, TUNE["span"] * plan.means * tokens * self.marking + 1, 0)
-        widening = np.linspace(0, 1, plan.grades - 1) ** TUNE["curve"]
+        spans = np.where(free, SPAN * plan.means * tokens * self.marking + 1, 0)
+        widening = np.linspace(0, 1, plan.grades - 1) ** 2
         growth = np.maximum(spans - len(widening), 0) / max(widening.sum(), 1)
         self.raising = np.pad(1 / (1 + np.outer(growth, widening)), ((0, 0), (0, 1)))
         #: The constant 1, the number of tokens x, and x² / 2, as far as a table can hold them.
@@ -40,9 +45,9 @@ class Grid:
         self.tokens = marks / self.marking[:, None]
         self.squares = (self.tokens * (marks - 1) / self.marking[:, None] + self.tokens) / 2
         self.squares[:, -1] = top / self.marking**2 + 0.5 / self.marking
-        self.weights = self.ones / (1 + marks / typical[:, None]) ** TUNE["decay"]
+        self.weights = self.ones / (1 + marks / typical[:, None]) ** DECAY
         self.weights /= self.weights.sum(axis=1, keepdims=True)
-        self.weights[:, -1] = TUNE["tail"] * 0.01 * typical**2
+        self.weights[:, -1] = SLOPE_WEIGHT * typical**2
         #: By queue, entry and grade. With the weights that these give the grades, a transfer
         #: whose mean is 0 in a group's table has the mean 0 in the queue's own.
         self.chances = np.array([grade_chances(line, top + 2) for line in self.raising])

@@ -3,7 +3,7 @@
 An *entry* is a flat position in a table's axes. Every loop runs along the entries.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,7 +78,7 @@ def _clear(out: Floats) -> None:
 
 
 @inline_kernel
-def _add(out: Floats, factor: float, values: Floats) -> None:
+def _add(out: Floats, factor: Any, values: Floats) -> None:
     for t in range(len(out)):
         out[t] += factor * values[t]
 

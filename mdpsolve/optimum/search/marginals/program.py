@@ -21,9 +21,14 @@ from mdpsolve.optimum.search.marginals.blocks import (
     make_moves,
     make_scratch,
 )
-from mdpsolve.optimum.search.marginals.grid import TUNE, Grid, Plan
+from mdpsolve.optimum.search.marginals.grid import Grid, Plan
 from mdpsolve.optimum.search.marginals.kernels import step_groups, step_singles
 from mdpsolve.optimum.search.marginals.quadratic import Quadratic
+
+#: Service gets this share of the weight, by load, and all choices share the rest evenly.
+SERVING_WEIGHT = 0.5
+#: Slopes aim at this share of the holding cost and not at 0, so that small errors leave them valid.
+SLOPE_MARGIN = 0.01
 
 
 class Program:
@@ -39,16 +44,16 @@ class Program:
         self.gain, self._penalty = 0.0, 1.0
         listed, size, count = proof.choices(model), len(model.queues), len(plan.groups)
         serving = listed.served == np.arange(size)[:, None]
-        shares = (1 - TUNE["serve"]) / len(listed.nodes) + TUNE[
-            "serve"
-        ] * model.loads @ serving / model.loads.sum()
+        shares = (1 - SERVING_WEIGHT) / len(
+            listed.nodes
+        ) + SERVING_WEIGHT * model.loads @ serving / model.loads.sum()
         self._moves = moves = make_moves(model, shares)
         steps = [
             proof.marks_rise(q, m, plan.marks)
             for q, m in zip(model.queues, grid.marking, strict=True)
         ]
         axes = [make_axis(model, i, steps[i], grid.weights[i]) for i in range(size)]
-        for i in np.flatnonzero(model.buffered):
+        for i in np.flatnonzero(model.buffered).tolist():
             axes[i].possible[:, -1] = False
         self._singles = make_block(model, moves, np.arange(size)[:, None], axes)
         self._quadratic = Quadratic(model, grid, axes, shares, size + count)
@@ -62,7 +67,7 @@ class Program:
                 * (grid.tokens[i] + np.outer(serving[i], grid.ones))
             )
             cost += grid.ones * queue.holding_cost * model.mean_progress[i]
-            cost[:, -1] *= 1 - TUNE["margin"]
+            cost[:, -1] *= 1 - SLOPE_MARGIN
             if model.buffered[i]:
                 cost = queue.cost(np.arange(plan.marks) + serving[i, :, None])
             self._singles.slack[i] += (cost + switching) / scale
@@ -160,11 +165,15 @@ class Program:
         tables = self._groups.values.reshape(
             *self._groups.values.shape[:2], *[plan.grades] * plan.groups.shape[1]
         )
-        handed = (part.astype(float) for part in (self._exchange.transfers, self._exchange.pair_transfers))
+        handed = (
+            part.astype(float) for part in (self._exchange.transfers, self._exchange.pair_transfers)
+        )
         parts = singles, quadratic.cross + np.diag(quadratic.diagonal), tables, *handed
 
         def scaled(factor: float) -> proof.Marginals:
-            return proof.Marginals(grid.marking, grid.raising, plan.groups, *(factor * part for part in parts))
+            return proof.Marginals(
+                grid.marking, grid.raising, plan.groups, *(factor * part for part in parts)
+            )
 
         slopes = proof.least_slopes(self.model, whole := scaled(self.scale))
         lacking = float((-slopes / self._mark_costs).max())

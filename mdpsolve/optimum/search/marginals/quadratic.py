@@ -6,7 +6,10 @@ from mdpsolve._core.arrays import Floats
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.proof.marginals import choices, job_tokens, token_rate
 from mdpsolve.optimum.search.marginals.blocks import Axis
-from mdpsolve.optimum.search.marginals.grid import TUNE, Grid
+from mdpsolve.optimum.search.marginals.grid import Grid
+
+#: A share of the exact step, since the transfers answer the same shortfall at the same time.
+STEP = 0.6
 
 
 class Quadratic:
@@ -30,9 +33,7 @@ class Quadratic:
             axis=1
         )
         sizes = np.outer(spreads + (self.centres + 1) ** 2 * size / pieces, flow_sizes)
-        self._cross_steps = (
-            TUNE["pstep"] * np.outer(free, free) * (1 - np.eye(size)) / (sizes + sizes.T)
-        )
+        self._cross_steps = STEP * np.outer(free, free) * (1 - np.eye(size)) / (sizes + sizes.T)
         # A table can hold x² / 2 up to its end, so a step in P's diagonal takes that out of it
         # again. What is left acts on the last two entries alone, and no other step hinders it.
         noise = (model.arrival_rates * (tokens**2 + variances))[:, None] + serving * rates[:, None]
@@ -46,7 +47,7 @@ class Quadratic:
             whole = self._flows[i, :, None] * (grid.tokens[i, -2:] + served * grid.ones[-2:])
             self._responses[i] = whole + np.outer(noise[i] / 2, grid.ones[-2:]) - held
         norms = np.einsum("c,icz,iz->i", shares, self._responses**2, grid.weights[:, -2:])
-        self._diagonal_steps = TUNE["pstep"] / np.where(free, norms, np.inf)
+        self._diagonal_steps = STEP / np.where(free, norms, np.inf)
 
     def step(self, along_tokens: Floats, at_end: Floats) -> tuple[Floats, Floats]:
         """Take the shortfall along x, and in the last two entries; return the changes there."""

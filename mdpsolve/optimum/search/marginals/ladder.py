@@ -1,0 +1,162 @@
+"""Ever larger programs: single queues, then pairs, and then the largest that the budget allows."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mdpsolve._core.arrays import Floats
+from mdpsolve._core.budget import Budget
+from mdpsolve._core.jit import thread_count
+from mdpsolve.models.dynamics.dynamics import Dynamics
+from mdpsolve.optimum.proof.marginals import (
+    Marginals,
+    choices,
+    job_tokens,
+    least_residual,
+    least_slopes,
+)
+from mdpsolve.optimum.search.marginals.blocks import make_moves
+from mdpsolve.optimum.search.marginals.grid import REACH, Plan
+from mdpsolve.optimum.search.marginals.groups import choose_groups
+from mdpsolve.optimum.search.marginals.program import Program
+
+#: The steps that a program is sized for, and the most that it takes if time is left.
+STEPS, MOST_STEPS = 700, 3000
+#: The first programs only need to be roughly right.
+QUICK_STEPS, QUICK_GRADES = 400, 12
+#: The penalty starts at the first figure times 1 - ρ, since h grows as its inverse. It rises by the
+#: second over this share of the steps, and then to the last.
+FIRST_PENALTY, EARLY_RISE, EARLY_SHARE, LAST_PENALTY = 7.0, 4.0, 0.4, 3e4
+#: Measured, for each entry and choice: the time of a step on one core, and the peak memory.
+SECONDS_PER_ENTRY, BYTES_PER_ENTRY = 7e-9, 48
+#: Threads share the memory, so the speed grows with this power of their number.
+THREAD_POWER = 0.85
+#: Setting a program up, and checking its certificate, each take about as long as this many steps.
+SETUP_STEPS = 15
+#: The time of one array operation in factorising the nodes' system, apart from its entries.
+SECONDS_PER_OPERATION = 3e-6
+#: By the size of a group, the fewest grades that are worth having, and the most that gain anything.
+GRADES = {2: (10, 48), 3: (7, 24)}
+#: The same for the entries of a queue's own table, and the share of a program that they may take.
+LEAST_MARKS, MOST_MARKS, SINGLES_SHARE = 8, 160, 0.3
+#: Groups of three pay only if there are this many for each pair of queues.
+TRIPLES_PER_PAIR = 0.6
+#: A program's mean queues and cost fall short of the true ones by about this factor.
+UNDERSHOOT = 1.15
+#: With fewer entries, handing work to a thread costs more than it saves.
+THREADED_ENTRIES = 150_000
+
+
+class Ladder:
+    """``bound`` is the best that ``proof`` has shown. ``means`` guesses the jobs in each queue."""
+
+    def __init__(
+        self, model: Dynamics, means: Floats, budget: Budget, report: Callable[[], object]
+    ) -> None:
+        self._report = report
+        self.model, self._means, self._budget = model, means, budget
+        self.bound, self._scale = -math.inf, float(model.holding_costs @ means)
+        self.proof: Marginals | None = None
+        #: Whether more time, or more memory, would have allowed a better program than the last.
+        self.wants_time = self.wants_memory = False
+        moves = make_moves(model, np.ones(len(choices(model).nodes)))
+        #: The cost of one entry of a table, in entries and choices.
+        self._width = len(moves.nodes) + len(moves.order) / 2
+        self._operations = float((np.bincount(moves.order[:, 1]) ** 2).sum() / 2)
+        self._rate = thread_count() ** THREAD_POWER / SECONDS_PER_ENTRY
+
+    def _plan(self, entries: float, order: int, most_grades: int) -> Plan | None:
+        """The best program within so many entries, with groups of up to ``order`` queues."""
+        model, size, room = self.model, len(self._means), entries / self._width
+        tops = REACH * (self._means + 0.5) * model.each(job_tokens)[:, 0]
+        needed = int(np.minimum(tops, np.where(model.buffered, model.tops, np.inf)).max()) + 3
+        marks = max(min(needed, MOST_MARKS), LEAST_MARKS)
+        if (marks := min(marks, int(room / size))) < LEAST_MARKS:
+            return None
+        for members in range(min(order, size), 1, -1):
+            (least, most), count = GRADES[members], math.comb(size, members)
+            own = min(marks, max(int(SINGLES_SHARE * room / size), marks // 2))
+            spare = room - size * own
+            grades = min(
+                max(int((spare / count) ** (1 / members)), least), most, most_grades, own - 2
+            )
+            count = min(count, int(spare / grades**members))
+            enough = (
+                min(TRIPLES_PER_PAIR * math.comb(size, 2), math.comb(size, 3))
+                if members == 3
+                else size / 2
+            )
+            if count >= enough:
+                return Plan(
+                    self._means, own, grades, choose_groups(model, self._means, members, count)
+                )
+        return Plan(self._means, marks, 1, np.zeros((0, 2), np.int64))
+
+    def _entries(self, plan: Plan | None) -> float:
+        if plan is None:
+            return 0.0
+        return self._width * (
+            len(plan.means) * plan.marks + len(plan.groups) * plan.grades ** plan.groups.shape[1]
+        )
+
+    def climb(self, seconds: float, order: int, quick: bool) -> None:
+        """Solve one program, sized for ``seconds``. With no time limit, the clock has no say."""
+        budget, steps = self._budget, QUICK_STEPS if quick else STEPS
+        deadline = budget.seconds + seconds if math.isfinite(budget.time_limit) else math.inf
+        seconds -= 2 * SECONDS_PER_OPERATION * self._operations
+        timely, roomy = (
+            max(seconds, 0) * self._rate / (steps + 2 * SETUP_STEPS),
+            budget.max_memory / BYTES_PER_ENTRY,
+        )
+        plan = self._plan(min(timely, roomy), order, QUICK_GRADES if quick else MOST_MARKS)
+        entries = self._entries(plan)
+        cramped = plan is None or not len(plan.groups) or entries > min(timely, roomy) / 2
+
+        self.wants_time, self.wants_memory = cramped and timely < roomy, cramped and roomy <= timely
+        if plan is None or budget.exhausted():
+            return
+        if not quick:
+            steps = int(np.clip(seconds * self._rate / entries, STEPS, MOST_STEPS))
+        lanes = thread_count() if entries >= THREADED_ENTRIES else 1
+        # The tables' products are small, and each thread works on its own.
+        with (
+            threadpool_limits(1, "blas"),
+            ThreadPoolExecutor(lanes) as threads,
+            np.errstate(all="ignore"),
+        ):
+            program = Program(self.model, plan, self._scale, lanes)
+            if not self._iterate(program, threads, steps, deadline):
+                return
+            proof = program.certificate()
+            # A check with another order of operations must confirm the bound.
+            bound = least_residual(self.model, proof)
+            bound -= 1e-9 * abs(bound)
+            if bound > self.bound and least_slopes(self.model, proof).min() >= 0:
+                self.bound, self.proof = bound, proof
+                if len(plan.groups) and bound > 0:
+                    self._means = np.maximum(program.mean_jobs() * UNDERSHOOT, self._means / 2)
+                    self._scale = bound * UNDERSHOOT
+
+    def _iterate(
+        self, program: Program, threads: ThreadPoolExecutor, steps: int, deadline: float
+    ) -> bool:
+        """Raise the penalty with the steps, or faster if time is short. False if it was cancelled."""
+        budget, first = self._budget, FIRST_PENALTY * max(1 - self.model.unlimited_load, 0.02)
+        penalties = np.log([first, EARLY_RISE * first, LAST_PENALTY])
+        program.set_penalty(first)
+        program.step(threads)  # it may have to wait for the compiler
+        began, done, count = budget.seconds, 0.0, 0
+        while done < 1 and budget.exhausted() != "interrupted":
+            if count % 4 == 0:
+                program.set_penalty(float(np.exp(np.interp(done, [0, EARLY_SHARE, 1], penalties))))
+            program.step(threads)
+            count, spent = count + 1, budget.seconds - began
+            done = max(
+                count / steps,
+                spent / max(deadline - began - SETUP_STEPS * spent / max(count, 20), 1e-9),
+            )
+            self._report()
+        return done >= 1
