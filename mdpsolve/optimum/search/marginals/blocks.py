@@ -9,7 +9,6 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
 
 from mdpsolve._core.arrays import Bools, Floats, Ints
@@ -39,16 +38,16 @@ class Axis(NamedTuple):
 def make_axis(model: Dynamics, queue: int, step: Floats, weights: Floats) -> Axis:
     """Work out the modes of a queue whose entries have these weights."""
     root, drift = np.sqrt(weights), arrival(model.queues[queue], step)
-    scaled = sparse.dia_array(root[:, None] * step / root)
-    gram = scaled.T @ scaled
-    stiffness, vectors = eigh_tridiagonal(gram.diagonal(), gram.diagonal(1))
+    scaled = root[:, None] * step / root
+    beside = scaled.diagonal()[:-1] * scaled.diagonal(1)
+    stiffness, vectors = eigh_tridiagonal((scaled**2).sum(axis=0), beside)
     moving = stiffness > 1e-13 * stiffness[-1]
     modes, stiffness = vectors / root[:, None], stiffness * moving
     # The drift from arrivals is a multiple of the change with a token more, if a job is one token.
     size = model.queues[queue].arrival_rate ** 2
     if model.queues[queue].step > 1 or model.buffered[queue]:
         relative = root[:, None] * drift @ modes[:, moving] / np.sqrt(stiffness[moving])
-        size = np.linalg.eigvalsh(relative.T @ relative)[-1]
+        size = np.linalg.eigvalsh(relative.T @ relative).max(initial=0)
     return Axis(weights, step, drift, possible(model, queue, len(step)), modes, stiffness, size)
 
 

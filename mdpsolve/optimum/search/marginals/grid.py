@@ -13,9 +13,11 @@ from mdpsolve.optimum.proof.marginals import grade_chances, job_tokens
 REACH, SPAN = 5, 2
 #: Weights fall with this power of the count. Steeper ones neglect rare entries, whose slack counts
 #: for as much as any other; flatter ones move the gain slowly.
-DECAY = 2.7
+DECAY = 3
+#: This share of the weight is spread evenly over the grades' range, so that no corner is ignored.
+EVEN = 0.6
 #: The slope weighs as much as this share of the mass would, one mean beyond the table.
-SLOPE_WEIGHT = 0.01
+SLOPE_WEIGHT = 0.1
 
 
 class Plan(NamedTuple):
@@ -47,6 +49,8 @@ class Grid:
         self.squares[:, -1] = top / self.marking**2 + 0.5 / self.marking
         self.weights = self.ones / (1 + marks / typical[:, None]) ** DECAY
         self.weights /= self.weights.sum(axis=1, keepdims=True)
+        even = self.ones * (marks < np.maximum(spans, plan.grades)[:, None])
+        self.weights += EVEN * (even / even.sum(axis=1, keepdims=True) - self.weights)
         self.weights[:, -1] = SLOPE_WEIGHT * typical**2
         #: By queue, entry and grade. With the weights that these give the grades, a transfer
         #: whose mean is 0 in a group's table has the mean 0 in the queue's own.

@@ -19,7 +19,7 @@ from mdpsolve.optimum.proof.marginals import (
     least_slopes,
 )
 from mdpsolve.optimum.search.marginals.blocks import make_moves
-from mdpsolve.optimum.search.marginals.grid import REACH, Plan
+from mdpsolve.optimum.search.marginals.grid import REACH, SPAN, Plan
 from mdpsolve.optimum.search.marginals.groups import choose_groups
 from mdpsolve.optimum.search.marginals.program import Program
 
@@ -27,9 +27,11 @@ from mdpsolve.optimum.search.marginals.program import Program
 STEPS, MOST_STEPS = 700, 3000
 #: The first programs only need to be roughly right.
 QUICK_STEPS, QUICK_GRADES = 400, 12
-#: The penalty starts at the first figure times 1 - ρ, since h grows as its inverse. It rises by the
-#: second over this share of the steps, and then to the last.
-FIRST_PENALTY, EARLY_RISE, EARLY_SHARE, LAST_PENALTY = 7.0, 4.0, 0.4, 3e4
+#: The first penalty, for one queue in light traffic. It is lower where h is larger, under heavy load
+#: and with many phases, and higher where more queues share the cost. Groups need twice as much.
+FIRST_PENALTY, LEAST_SPARE = 1.25, 0.02
+#: It rises by this factor over this share of the steps, and then to the last figure.
+EARLY_RISE, EARLY_SHARE, LAST_PENALTY = 4.0, 0.4, 3e4
 #: Measured, for each entry and choice: the time of a step on one core, and the peak memory.
 SECONDS_PER_ENTRY, BYTES_PER_ENTRY = 7e-9, 48
 #: Threads share the memory, so the speed grows with this power of their number.
@@ -39,11 +41,13 @@ SETUP_STEPS = 15
 #: The time of one array operation in factorising the nodes' system, apart from its entries.
 SECONDS_PER_OPERATION = 3e-6
 #: By the size of a group, the fewest grades that are worth having, and the most that gain anything.
-GRADES = {2: (10, 48), 3: (7, 24)}
+GRADES = {2: (10, 80), 3: (7, 24)}
 #: The same for the entries of a queue's own table, and the share of a program that they may take.
 LEAST_MARKS, MOST_MARKS, SINGLES_SHARE = 8, 160, 0.3
 #: Groups of three pay only if there are this many for each pair of queues.
 TRIPLES_PER_PAIR = 0.6
+#: Nor do they pay if a grade must stand for more than this many jobs: finer pairs do better.
+COARSEST = 4
 #: A program's mean queues and cost fall short of the true ones by about this factor.
 UNDERSHOOT = 1.15
 #: With fewer entries, handing work to a thread costs more than it saves.
@@ -73,6 +77,7 @@ class Ladder:
         model, size, room = self.model, len(self._means), entries / self._width
         tops = REACH * (self._means + 0.5) * model.each(job_tokens)[:, 0]
         needed = int(np.minimum(tops, np.where(model.buffered, model.tops, np.inf)).max()) + 3
+        ample = max(int(needed * 2 * SPAN / REACH), needed - 2 if model.buffered.any() else 0, 3)
         marks = max(min(needed, MOST_MARKS), LEAST_MARKS)
         if (marks := min(marks, int(room / size))) < LEAST_MARKS:
             return None
@@ -81,7 +86,7 @@ class Ladder:
             own = min(marks, max(int(SINGLES_SHARE * room / size), marks // 2))
             spare = room - size * own
             grades = min(
-                max(int((spare / count) ** (1 / members)), least), most, most_grades, own - 2
+                max(int((spare / count) ** (1 / members)), least), most, most_grades, own - 2, ample
             )
             count = min(count, int(spare / grades**members))
             enough = (
@@ -89,7 +94,8 @@ class Ladder:
                 if members == 3
                 else size / 2
             )
-            if count >= enough:
+            coarse = members == 3 and SPAN * np.median(self._means) > COARSEST * grades
+            if count >= enough and not coarse:
                 return Plan(
                     self._means, own, grades, choose_groups(model, self._means, members, count)
                 )
@@ -144,7 +150,13 @@ class Ladder:
         self, program: Program, threads: ThreadPoolExecutor, steps: int, deadline: float
     ) -> bool:
         """Raise the penalty with the steps, or faster if time is short. False if it was cancelled."""
-        budget, first = self._budget, FIRST_PENALTY * max(1 - self.model.unlimited_load, 0.02)
+        budget, model = self._budget, self.model
+        first = (
+            FIRST_PENALTY
+            * math.sqrt(len(model.queues))
+            * max(1 - model.unlimited_load, LEAST_SPARE)
+        )
+        first *= (1 + bool(len(program.plan.groups))) / model.phase_counts.mean()
         penalties = np.log([first, EARLY_RISE * first, LAST_PENALTY])
         program.set_penalty(first)
         program.step(threads)  # it may have to wait for the compiler

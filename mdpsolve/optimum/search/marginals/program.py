@@ -26,9 +26,9 @@ from mdpsolve.optimum.search.marginals.kernels import step_groups, step_singles
 from mdpsolve.optimum.search.marginals.quadratic import Quadratic
 
 #: Service gets this share of the weight, by load, and all choices share the rest evenly.
-SERVING_WEIGHT = 0.5
+SERVING_WEIGHT = 0.4
 #: Slopes aim at this share of the holding cost and not at 0, so that small errors leave them valid.
-SLOPE_MARGIN = 0.01
+SLOPE_MARGIN = 0.02
 
 
 class Program:
