@@ -71,8 +71,9 @@ def main():
         lower, upper = result["lower"] / cost, result["upper"] / cost
         ratios.setdefault(name[:2] if options.set == "reach" else "all", []).append((lower, upper))
         proofs = f"{result['lower_proof']}, {result['upper_proof']}"
+        figures = f"{name} | {cost:.4g} | {lower:.3f} | {upper:.3f}"
         print(
-            f"| {name} | {cost:.4g} | {lower:.3f} | {upper:.3f} | {proofs} | {seconds:.1f} | {peak / 1e9:.2f} |",
+            f"| {figures} | {proofs} | {seconds:.1f} | {peak / 1e9:.2f} |",
             flush=True,
         )
     for group, pairs in ratios.items():

@@ -8,15 +8,13 @@ import contextlib
 import math
 from typing import Literal
 
-import numpy as np
-
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.region import RegionTooWideError
 from mdpsolve.optimum.search.certify import MAX_TABLE_QUEUES, TableSearch
 from mdpsolve.optimum.search.found import Found
 from mdpsolve.optimum.search.interval import Interval
-from mdpsolve.optimum.search.marginals.ladder import Ladder
+from mdpsolve.optimum.search.marginals.ladder import Ladder, guess_means
 from mdpsolve.optimum.search.schedule import USUAL, Attempt
 
 Method = Literal["auto", "table", "marginals"]
@@ -33,6 +31,9 @@ SLOW_STATES = 2_000_000
 OPEN_SECONDS = 60.0
 #: The most of the time left for each quick bound, and for polling in the end.
 QUICK_SHARE, QUICK_SECONDS, POLLING_SHARE = 0.08, 5.0, 0.15
+#: A smaller program comes before the last. It shows the speed and the queues' lengths, and under
+#: heavy load, where a large one is slow to settle, it can be the better of the two.
+REHEARSAL_SHARE = 0.15
 #: Time that is kept for putting the result together.
 RESERVE = 0.02
 
@@ -67,8 +68,9 @@ class _Effort:
             model, interval = self.model, self.interval
             seconds = min(QUICK_SHARE * self._left, QUICK_SECONDS)
             self._poll(seconds / 2)
-            means = (interval.polling.mean_work if interval.polling else 0) * model.service_rates
-            means = np.where(means > 0, np.minimum(means, model.capacities), model.capacities)
+            means = guess_means(
+                model, interval.polling.mean_work if interval.polling else 0 * model.loads
+            )
             self.ladder = Ladder(model, means, self.budget, interval.report)
             for order in (1, 2):
                 self._climb(self.ladder, seconds, order, quick=True)
@@ -78,7 +80,8 @@ class _Effort:
         """Spend what is left on a polling rule and on marginals."""
         ladder = self.quick_bounds()
         self._poll(POLLING_SHARE * self._left)
-        self._climb(ladder, self._left, 3, quick=False)
+        for share in (REHEARSAL_SHARE, 1.0):
+            self._climb(ladder, share * self._left, 3, quick=False)
         if math.isfinite(self.budget.time_limit):
             self._poll(self._left)
 

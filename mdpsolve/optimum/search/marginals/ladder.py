@@ -24,7 +24,7 @@ from mdpsolve.optimum.search.marginals.groups import choose_groups
 from mdpsolve.optimum.search.marginals.program import Program
 
 #: The steps that a program is sized for, and the most that it takes if time is left.
-STEPS, MOST_STEPS = 700, 3000
+STEPS, MOST_STEPS = 900, 3000
 #: The first programs only need to be roughly right.
 QUICK_STEPS, QUICK_GRADES = 400, 12
 #: The first penalty, for one queue in light traffic. It is lower where h is larger, under heavy load
@@ -50,8 +50,24 @@ TRIPLES_PER_PAIR = 0.6
 COARSEST = 4
 #: A program's mean queues and cost fall short of the true ones by about this factor.
 UNDERSHOOT = 1.15
+#: A quick program can be far out where its tables are short, so it revises a guess by at most this.
+REVISION = 2
+#: A program of this many entries shows how fast a larger one will run.
+TIMED_ENTRIES = 500_000
+#: A program that had all its steps is not solved again, unless it grows by this factor.
+LEAST_GROWTH = 1.5
 #: With fewer entries, handing work to a thread costs more than it saves.
 THREADED_ENTRIES = 150_000
+
+
+def guess_means(model: Dynamics, polling_work: Floats) -> Floats:
+    """Each queue's mean jobs under polling, or under the cμ rule with free switching if more."""
+    order = np.argsort(-model.work_costs)
+    loads = (model.loads * ~model.buffered)[order]
+    spare, waits = 1 - np.cumsum(loads), np.empty(len(order))
+    waits[order] = np.cumsum(model.work_noise[order]) / 2 / (spare * (spare + loads))
+    means = np.maximum(polling_work * model.service_rates, model.arrival_rates * waits)
+    return np.where(polling_work > 0, np.minimum(means, model.capacities), model.capacities)
 
 
 class Ladder:
@@ -70,6 +86,7 @@ class Ladder:
         #: The cost of one entry of a table, in entries and choices.
         self._width = len(moves.nodes) + len(moves.order) / 2
         self._operations = float((np.bincount(moves.order[:, 1]) ** 2).sum() / 2)
+        self._largest, self._steps = 0.0, 0
         self._rate = thread_count() ** THREAD_POWER / SECONDS_PER_ENTRY
 
     def _plan(self, entries: float, order: int, most_grades: int) -> Plan | None:
@@ -122,10 +139,13 @@ class Ladder:
         cramped = plan is None or not len(plan.groups) or entries > min(timely, roomy) / 2
 
         self.wants_time, self.wants_memory = cramped and timely < roomy, cramped and roomy <= timely
-        if plan is None or budget.exhausted():
+        if plan is None or budget.exhausted() or (quick and order > 1 and not len(plan.groups)):
             return
         if not quick:
+            if entries <= self._largest * LEAST_GROWTH and self._steps == MOST_STEPS:
+                return
             steps = int(np.clip(seconds * self._rate / entries, STEPS, MOST_STEPS))
+            self._largest, self._steps = entries, steps
         lanes = thread_count() if entries >= THREADED_ENTRIES else 1
         # The tables' products are small, and each thread works on its own.
         with (
@@ -143,7 +163,8 @@ class Ladder:
             if bound > self.bound and least_slopes(self.model, proof).min() >= 0:
                 self.bound, self.proof = bound, proof
                 if len(plan.groups) and bound > 0:
-                    self._means = np.maximum(program.mean_jobs() * UNDERSHOOT, self._means / 2)
+                    means = program.mean_jobs() * UNDERSHOOT
+                    self._means = np.clip(means, self._means / REVISION, self._means * REVISION)
                     self._scale = bound * UNDERSHOOT
 
     def _iterate(
@@ -156,7 +177,7 @@ class Ladder:
             * math.sqrt(len(model.queues))
             * max(1 - model.unlimited_load, LEAST_SPARE)
         )
-        first *= (1 + bool(len(program.plan.groups))) / model.phase_counts.mean()
+        first *= (1 + bool(len(program.plan.groups))) / model.each(job_tokens)[:, 0].mean()
         penalties = np.log([first, EARLY_RISE * first, LAST_PENALTY])
         program.set_penalty(first)
         program.step(threads)  # it may have to wait for the compiler
@@ -171,4 +192,6 @@ class Ladder:
                 spent / max(deadline - began - SETUP_STEPS * spent / max(count, 20), 1e-9),
             )
             self._report()
+        if math.isfinite(deadline) and (entries := self._entries(program.plan)) > TIMED_ENTRIES:
+            self._rate = entries * count / max(budget.seconds - began, 1e-9)
         return done >= 1
