@@ -91,7 +91,9 @@ def policy_for(network: Network, text: str, monitor: output.Monitor | None = Non
         return load_rule(text)
     if is_optimal(text):
         return (
-            text if monitor is None else mdpsolve.solve(network, progress=monitor.progress).policy
+            text
+            if monitor is None
+            else mdpsolve.solve(network, method="table", progress=monitor.progress).policy
         )
     policy = mdpsolve.make_policy(network, text)
     if policy.network != network:

@@ -38,7 +38,7 @@ def solved(network: Network, policy: PolicySpec) -> PolicySpec:
     """The `Optimum` in place of the name ``optimal``, and anything else as it is."""
     if not is_optimal(policy):
         return policy
-    optimum = solve_network(network, None, None, Budget())
+    optimum = solve_network(network, None, None, Budget(), "table")  # nothing else can converge
     return checked(optimum, optimum.stop, allow_partial=False, advice=full_advice(optimum))
 
 

@@ -157,15 +157,17 @@ def make_scratch(block: Block, exchange: Exchange) -> Scratch:
         shape[1],
     )
     shapes += exchange.corrections.shape, exchange.pair_means.shape
-    return Scratch(*(np.empty(shape, np.float32) for shape in shapes))
+    return Scratch(*(np.zeros(shape, np.float32) for shape in shapes))
 
 
-def make_exchange(groups: Ints, choices: int, weights: Floats) -> Exchange:
+def make_exchange(groups: Ints, choices: int, weights: Floats, shapes: Floats) -> Exchange:
     """Nothing handed over yet. ``weights`` is by queue and grade."""
     (size, grades), pairs = weights.shape, pair_numbers(groups)
     requests, pair_requests = (*groups.shape, choices, grades), (*pairs.shape, choices, grades**2)
     zeros = functools.partial(np.zeros, dtype=np.float32)
     return Exchange(
+        shapes=np.ascontiguousarray(shapes, np.float32),
+        messages=zeros((size, choices, shapes.shape[1])),
         weights=weights.astype(np.float32),
         requests=zeros(requests),
         means=zeros((len(groups), choices)),

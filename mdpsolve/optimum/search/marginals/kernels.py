@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
-from mdpsolve._core.jit import inline_kernel, kernel
+from mdpsolve._core.jit import kernel
 
 ZERO, ONE = np.float32(0), np.float32(1)
-fast_kernel = kernel(_nrt=False, fastmath=True)
+# Python calls only the last kernel. Without wrappers for it, the others compile far sooner.
+_INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+fast_kernel = kernel(_nrt=False, fastmath=True, **_INNER)
 
 
 class Moves(NamedTuple):
@@ -44,6 +46,10 @@ class Block(NamedTuple):
 class Exchange(NamedTuple):
     """What passes between the groups' tables and the queues' own."""
 
+    shapes: Floats  # by queue, message and entry of its own table
+    # By queue, choice and message. In: the multiple of that shape to add to the slack. Out: the
+    # weighted shortfall along it.
+    messages: Floats
     weights: Floats  # by queue and grade
     requests: Floats  # by group, axis, choice and grade: the mean shortfall there, less ``means``
     means: Floats  # by group and choice: the mean shortfall
@@ -71,25 +77,25 @@ class Scratch(NamedTuple):
     pair_requests: Floats  # the same by pair
 
 
-@inline_kernel
+@fast_kernel
 def _clear(out: Floats) -> None:
-    for node in range(len(out)):
-        out[node][:] = ZERO
+    for t in range(len(out)):
+        out[t] = ZERO
 
 
-@inline_kernel
+@fast_kernel
 def _add(out: Floats, factor: Any, values: Floats) -> None:
     for t in range(len(out)):
         out[t] += factor * values[t]
 
 
-@inline_kernel
+@fast_kernel
 def _add_product(out: Floats, left: Floats, right: Floats) -> None:
     for t in range(len(out)):
         out[t] += left[t] * right[t]
 
 
-@inline_kernel
+@fast_kernel
 def _add_band(out: Floats, band: Floats, values: Floats, offset: int, transposed: bool) -> None:
     """Multiply by one diagonal of an upper triangular matrix, or of its transpose."""
     count = len(out) - offset
@@ -103,8 +109,9 @@ def _add_band(out: Floats, band: Floats, values: Floats, offset: int, transposed
 def _gradient(m: Moves, b: Block, g: int, w: Scratch) -> None:
     """Add ``w.short`` to the slack, update the masses, and put the gradient in ``w.change``."""
     nodes, entries, weights = len(w.change), len(w.line), b.weights[g]
-    _clear(w.change)
-    _clear(w.drift)
+    for node in range(nodes):
+        _clear(w.change[node])
+        _clear(w.drift[node])
     for c in range(len(m.nodes)):
         own, held, lacking, weight = b.slack[g, c], b.mass[g, c], w.short[c], m.weights[c]
         for t in range(entries):
@@ -117,7 +124,7 @@ def _gradient(m: Moves, b: Block, g: int, w: Scratch) -> None:
             _add(w.change[m.nodes[c]], -m.rates[c], lacking)
     for axis in range(len(b.strides)):
         node = b.members[g, axis]
-        w.line[:] = ZERO
+        _clear(w.line)
         for k in range(2):
             _add_band(w.line, b.steps[g, axis, k], w.short[nodes + node], k * b.strides[axis], True)
         _add(w.drift[node], ONE, w.line)
@@ -145,14 +152,14 @@ def _substitute(m: Moves, factors: Floats, values: Floats) -> None:
 def _apply(m: Moves, b: Block, g: int, w: Scratch) -> None:
     """Add ``w.change`` to h, and its drift to the slack. Put the new shortfall in ``w.short``."""
     nodes, entries, weights = len(w.change), len(w.line), b.weights[g]
-    _clear(w.drift)
     for node in range(nodes):
+        _clear(w.drift[node])
         _add(b.values[g, node], 1.0, w.change[node])
         for k in range(len(b.offsets)):
             _add_band(w.drift[node], b.arrivals[g, k], w.change[node], b.offsets[k], False)
     for axis in range(len(b.strides)):
         node = b.members[g, axis]
-        w.line[:] = ZERO
+        _clear(w.line)
         _add(w.line, ONE, w.drift[node])
         _add(w.line, -b.token_rates[g, axis], w.change[node])
         for k in range(2):
@@ -175,7 +182,7 @@ def _transpose(source: Floats, target: Floats) -> None:
             target[i, j] = source[j, i]
 
 
-@kernel()
+@kernel(**_INNER)
 def _turn(w: Scratch, modes: Floats) -> None:
     """Multiply ``w.change`` by a matrix along each axis of its entries."""
     size, source = modes.shape[1], w.change.reshape(-1)
@@ -184,30 +191,6 @@ def _turn(w: Scratch, modes: Floats) -> None:
         np.dot(modes[axis], source.reshape(-1, size).T, target.reshape(size, -1))
         source = target
     _transpose(source.reshape(-1, len(w.change)), w.change)
-
-
-@kernel()
-def _step(m: Moves, b: Block, g: int, w: Scratch) -> None:
-    _gradient(m, b, g, w)
-    _turn(w, b.modes[g, 0])
-    _substitute(m, b.factors[g], w.change)
-    _turn(w, b.modes[g, 1])
-    _apply(m, b, g, w)
-
-
-@kernel()
-def step_singles(
-    m: Moves, b: Block, w: Scratch, shapes: Floats, messages: Floats, share: Ints
-) -> None:
-    """One step on a ``share`` of the queues' own tables.
-
-    By queue and choice, ``messages`` holds the multiples of some ``shapes`` to add to the slack.
-    They are replaced by the weighted shortfall along each shape.
-    """
-    for g in share:
-        np.dot(messages[g], shapes[g], w.short)
-        _step(m, b, g, w)
-        np.dot(w.short, shapes[g].T, messages[g])
 
 
 @fast_kernel
@@ -278,8 +261,8 @@ def _sum_pairs(e: Exchange, g: int, w: Scratch) -> None:
     grades = np.uint64(e.weights.shape[1])
     for c in range(len(w.short)):
         without_second, without_third = e.pair_requests[g, 1, c], e.pair_requests[g, 2, c]
-        e.pair_requests[g, 0, c][:] = ZERO
-        without_second[:] = ZERO
+        _clear(e.pair_requests[g, 0, c])
+        _clear(without_second)
         for i in range(grades):
             sheet = w.short[c, i * grades * grades : (i + np.uint64(1)) * grades * grades]
             _add(e.pair_requests[g, 0, c], ONE, sheet)
@@ -310,18 +293,27 @@ def _request_pairs(b: Block, e: Exchange, g: int, w: Scratch) -> None:
 
 
 @kernel()
-def step_groups(m: Moves, b: Block, w: Scratch, e: Exchange, share: Ints) -> None:
-    """One step on a ``share`` of the groups' tables."""
-    w.requests.fill(ZERO)
-    w.pair_requests.fill(ZERO)
-    tied = e.pairs.size > 0
+def step_tables(m: Moves, b: Block, w: Scratch, e: Exchange, share: Ints) -> None:
+    """One step on a ``share`` of a block's tables: the queues' own, or the groups'."""
+    single, tied = len(b.strides) == 1, len(b.strides) == 3
     for g in share:
-        _receive(b, e, g, w)
+        if single:
+            np.dot(e.messages[g], e.shapes[g], w.short)
+        else:
+            _receive(b, e, g, w)
         if tied:
             _receive_pairs(e, g, w)
-        _step(m, b, g, w)
+        _gradient(m, b, g, w)
+        for back in range(2):
+            _turn(w, b.modes[g, back])
+            if not back:
+                _substitute(m, b.factors[g], w.change)
+        _apply(m, b, g, w)
         if tied:
             _sum_pairs(e, g, w)
-        _request(b, e, g, w)
+        if single:
+            np.dot(w.short, e.shapes[g].T, e.messages[g])
+        else:
+            _request(b, e, g, w)
         if tied:
             _request_pairs(b, e, g, w)

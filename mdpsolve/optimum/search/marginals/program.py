@@ -22,7 +22,7 @@ from mdpsolve.optimum.search.marginals.blocks import (
     make_scratch,
 )
 from mdpsolve.optimum.search.marginals.grid import Grid, Plan
-from mdpsolve.optimum.search.marginals.kernels import step_groups, step_singles
+from mdpsolve.optimum.search.marginals.kernels import step_tables
 from mdpsolve.optimum.search.marginals.quadratic import Quadratic
 
 #: Service gets this share of the weight, by load, and all choices share the rest evenly.
@@ -74,15 +74,15 @@ class Program:
         # A queue's own table is sent a multiple of each grade's chance, of x, and of its last two entries.
         ends = np.broadcast_to(np.eye(plan.marks)[-2:], (size, 2, plan.marks))
         shapes = np.concatenate([grid.chances.swapaxes(1, 2), grid.tokens[:, None], ends], axis=1)
-        self._shapes = np.ascontiguousarray(shapes, np.float32)
-        self._messages = np.zeros((size, len(shares), plan.grades + 3), np.float32)
         rises = [
             proof.rise(marking * line)
             for marking, line in zip(grid.marking, grid.raising, strict=True)
         ]
         axes = [make_axis(model, i, rises[i], grid.grade_weights[i]) for i in range(size)]
         self._groups = make_block(model, moves, plan.groups, axes)
-        self._exchange = exchange = make_exchange(plan.groups, len(shares), grid.grade_weights)
+        self._exchange = exchange = make_exchange(
+            plan.groups, len(shares), grid.grade_weights, shapes
+        )
         self._pair_shares = (1 / np.bincount(exchange.pairs.ravel())[:, None, None]).astype(
             np.float32
         )
@@ -104,17 +104,10 @@ class Program:
         self._penalty = penalty
 
     def _step_lane(self, lane: int) -> None:
-        (own, theirs), lanes, moves = self._lanes[lane], len(self._lanes), self._moves
-        queues, groups = (np.arange(len(block.members)) for block in (self._singles, self._groups))
-        step_singles(
-            moves,
-            self._singles,
-            own,
-            self._shapes,
-            self._messages,
-            queues[::-1][lane::lanes].copy(),
-        )
-        step_groups(moves, self._groups, theirs, self._exchange, groups[lane::lanes].copy())
+        for block, scratch in zip((self._singles, self._groups), self._lanes[lane], strict=True):
+            scratch.requests[:] = scratch.pair_requests[:] = 0
+            share = np.arange(lane, len(block.members), len(self._lanes))
+            step_tables(self._moves, block, scratch, self._exchange, share)
 
     def step(self, threads: Executor) -> None:
         """Update every table, and then what joins them."""
@@ -123,7 +116,7 @@ class Program:
         for other in others:
             other.result()
         grades, exchange, quadratic = self.plan.grades, self._exchange, self._quadratic
-        short, degrees = self._messages.astype(float), np.maximum(self._degrees, 1)
+        short, degrees = exchange.messages.astype(float), np.maximum(self._degrees, 1)
         means, pieces = short[:, :, :grades].sum(axis=2), len(short) + len(self.plan.groups)
         # Each queue hands its groups what they ask, as far as its own piece can spare it.
         asked = sum(scratch.requests for _, scratch in self._lanes) / degrees
@@ -144,8 +137,8 @@ class Program:
             short[:, :, grades] - means * centres + surplus * quadratic.levels, short[:, :, -2:]
         )
         exchange.surplus[:] = surplus = surplus - (slopes * quadratic.levels).sum(axis=0) / pieces
-        self._messages[:, :, :grades] = (means - surplus - slopes * centres)[:, :, None] - handed
-        self._messages[:, :, grades], self._messages[:, :, -2:] = slopes, ends
+        exchange.messages[:, :, :grades] = (means - surplus - slopes * centres)[:, :, None] - handed
+        exchange.messages[:, :, grades], exchange.messages[:, :, -2:] = slopes, ends
 
     def mean_jobs(self) -> Floats:
         """The means that the masses give."""
