@@ -40,7 +40,8 @@ MaxMemory = Annotated[
 Json = Annotated[bool, Option("--json", help="Print one JSON value instead of text.")]
 _POLICY = Option(
     metavar="P",
-    help="1-stop, 2-stop, ..., 2-from-4, 2-from-4-stratified, dvo, polling, longest-queue, "
+    help="1-stop, 2-stop, ..., 2-from-4, 2-from-4-stratified, dvo, polling, "
+    "polling-table, a sequence such as polling:a,b,a,c, longest-queue, "
     "c-mu, optimal, a file saved by solve --out, a table as .csv or .xlsx, or your own function "
     "as FILE.py:NAME or MODULE:NAME.",
 )

@@ -73,11 +73,14 @@ def parts_text(costs: CostParts, places: int) -> str:
 
 
 def _print_optimum(result: Optimum, model: Path) -> None:
+    from mdpsolve.policies.table import polling_rows
+
     network = result.network
     counts = {"demand point": len(network.demand_points), "stage": len(network.stages)}
     size = ", ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
     about = f"{model}: {size}, load {network.traffic_intensity:.3g}"
-    output.print_table([("Model", about), *cost_rows(result, "Optimal cost", network)])
+    rows = [*cost_rows(result, "Optimal cost", network), *polling_rows(result.policy)]
+    output.print_table([("Model", about), *rows])
     if result.costs is not None:
         print(f"\nThe policy pays about {parts_text(result.costs, 3)}")
     points = zip(network.demand_points, result.queues, strict=False)

@@ -24,10 +24,13 @@ from mdpsolve.models.spaces.state_space import box_region, box_size, describe_bo
 from mdpsolve.optimum.proof.polling_drift import polling_cost
 from mdpsolve.optimum.result import Cost
 from mdpsolve.optimum.search.certify import MAX_TABLE_QUEUES
+from mdpsolve.optimum.search.rules import mode_means
 from mdpsolve.optimum.solve import TRUNCATED_RTOL, UNTRUNCATED_RTOL, solve_network
 from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling.policy import Polling
 from mdpsolve.policies.polling.potential import PollingPotential
+from mdpsolve.policies.polling.sequence import ModePolicy, PollingTable
+from mdpsolve.policies.table import TablePolicy, acting
 from mdpsolve.simulation import runs
 from mdpsolve.simulation.performance import CostParts, QueueMeans, TimeShares, queue_means
 from mdpsolve.simulation.runs import most_jobs
@@ -171,20 +174,43 @@ def _exactly(
     )
 
 
-def _polling(policy: Polling, blank: Evaluation, rtol: float) -> Evaluation:
-    network = policy.network
-    bounds = polling_cost(potential := PollingPotential(dynamics(network), network.work_costs))
-    holding = float(network.holding_costs @ policy.mean_jobs)
-    load, alone = network.traffic_intensity, len(network.demand_points) == 1
+def _from_work(
+    model: Dynamics, blank: Evaluation, work: Floats, switching: float, waiting: float
+) -> Evaluation:
+    """For a rule that never interrupts a job, from its mean work and its share of time waiting."""
+    jobs, load = work * model.service_rates + model.mean_progress, model.traffic_intensity
+    holding = float(model.holding_costs @ jobs)
     return replace(
         blank,
-        average_cost=policy.average_cost,
+        average_cost=holding + float(switching),
+        costs=CostParts(holding, float(switching), 0.0),
+        queues=queue_means(model, jobs, 0 * jobs),
+        shares=TimeShares(load, 1 - load - float(waiting), float(waiting)),
+    )
+
+
+def _without_states(
+    network: Network, policy: Policy, blank: Evaluation, rtol: float, budget: Budget
+) -> Evaluation | None:
+    """The cost of a rule whose potential is quadratic. None for any other."""
+    model = dynamics(network)
+    policy = acting(policy) if isinstance(policy, TablePolicy) else policy
+    if model.buffered.any() or policy.network != network:
+        return None
+    if isinstance(policy, ModePolicy):
+        means = mode_means(model, policy.controller, budget)
+        return means and _from_work(model, blank, *means)
+    if not isinstance(policy, Polling | PollingTable):
+        return None
+    tour = policy.tour if isinstance(policy, PollingTable) else None
+    bounds = polling_cost(potential := PollingPotential(model, model.work_costs, tour))
+    waiting = (1 - model.traffic_intensity) * (len(model.queues) == 1)
+    return replace(
+        _from_work(model, blank, potential.mean_work, potential.switching_cost, waiting),
+        average_cost=float(potential.gain + model.mean_excess),
         lower=bounds.lower,
         upper=bounds.upper,
         stop=None if bounds.within(rtol) else "rounding",
-        costs=CostParts(holding, potential.switching_cost, 0.0),
-        queues=queue_means(dynamics(network), policy.mean_jobs, 0 * network.arrival_rates),
-        shares=TimeShares(load, (1 - load) * (not alone), (1 - load) * alone),
     )
 
 
@@ -294,14 +320,8 @@ def evaluate_policy(
             result = _exactly(network, policy, box, blank, rtol, budget)
         else:
             model.require_stable()
-            if (
-                isinstance(policy, Polling)
-                and policy.network == network
-                and not model.buffered.any()
-            ):
-                result = _polling(policy, blank, rtol)
-            else:
-                result = _growing(network, policy, blank, rtol, budget)
+            known = _without_states(network, policy, blank, rtol, budget)
+            result = known or _growing(network, policy, blank, rtol, budget)
     except OutOfTimeError:
         result = replace(blank, stop=budget.exhausted())
     return replace(result, seconds=budget.seconds - began)

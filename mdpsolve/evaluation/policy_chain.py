@@ -87,7 +87,7 @@ class _Explorer:
         if self.policy.settles:
             return
         states, events = len(self.actions), len(self.table.model.queues)
-        if states > max(MEMORY_FACTOR * self.stride, MEMORY_STATES):
+        if not self.policy.bounded and states > max(MEMORY_FACTOR * self.stride, MEMORY_STATES):
             raise EndlessMemoryError(
                 f"the memory of policy {name} takes too many values for a Markov chain: over "
                 f"{states // self.stride:,} for each state. Cap what it counts, or simulate it"

@@ -68,7 +68,8 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
 
         - A name: ``"1-stop"``, ``"2-stop"`` and so on (K-stop); ``"2-from-4"`` or
           ``"2-from-4-stratified"`` (for any K and L); ``"dvo"``, ``"polling"``,
-          ``"longest-queue"`` or ``"c-mu"``; or ``"optimal"``, which solves the network.
+          ``"longest-queue"`` or ``"c-mu"``; ``"polling-table"``, the best polling sequence found,
+          or one such as ``"polling:a,b,a,c"``; or ``"optimal"``, which solves the network.
         - A `Policy`, an `Optimum`, or the file of a saved `Optimum`. It may come from a network
           with other rates and costs, if the layout is the same.
         - A CSV or .xlsx file with the columns that `Policy.to_csv` writes. Beyond its rows, the

@@ -16,7 +16,7 @@ from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.state_space import Limits
 from mdpsolve.optimum.proof.certificate import Certificate, Claim
 from mdpsolve.optimum.proof.recheck import Condition, conditions
-from mdpsolve.policies.table import TablePolicy, table_of
+from mdpsolve.policies.table import TablePolicy, polling_fields, table_of
 from mdpsolve.simulation.performance import CostParts, QueueMeans
 
 #: Where to turn when the bounds are wide. The command and the function have the same name.
@@ -223,6 +223,7 @@ class Optimum(Cost):
             "upper_proof": self.upper_proof,
             "costs": costs,
             "queues": list(map(dataclasses.asdict, self.queues)),
+            "polling": polling_fields(self.policy),
         }
 
     @property

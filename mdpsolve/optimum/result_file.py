@@ -18,6 +18,7 @@ from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.spaces.state_space import truncation
 from mdpsolve.optimum.proof.certificate import Certificate, LowerTable, UpperTable
 from mdpsolve.optimum.proof.marginals import Marginals
+from mdpsolve.policies.polling.controller import Controller
 from mdpsolve.policies.table import ActionTable, Fallback, TablePolicy, table_of
 from mdpsolve.simulation.performance import CostParts, QueueMeans
 
@@ -68,6 +69,9 @@ def write_result(result: dict[str, Any], path: PathLike) -> None:
     for name, table in (("lower", lower), ("upper", upper)):
         if table is not None:
             arrays[f"{name}_values"] = table.values
+    if policy.controller is not None:
+        arrays |= {f"mode_{name}": part for name, part in vars(policy.controller).items()}
+        arrays["mode_values"] = result["_certificate"].mode_values
     fallback = policy.fallback and dataclasses.asdict(policy.fallback)
     if (marginals := result["_certificate"].marginals) is not None:
         arrays |= {f"marginal_{name}": array for name, array in vars(marginals).items()}
@@ -98,7 +102,8 @@ def read_result(path: PathLike) -> dict[str, Any]:
             tour, weights, slopes = map(np.array, (stored.tour, stored.weights, stored.slopes))
             fallback = Fallback(tour, weights, slopes, stored.threshold)
         region = _region(archive, "policy", network) if "policy_axes" in archive.names else None
-        table = ActionTable(region, archive.array("policy_actions", "u", 2), fallback)
+        controller, mode_values = _modes(archive)
+        table = ActionTable(region, archive.array("policy_actions", "u", 2), fallback, controller)
         policy = TablePolicy(network, table)
         if header.figures.truncate is not None:
             truncation(dynamics(network), header.figures.truncate)
@@ -108,7 +113,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
         marginals = _marginals(archive, network) if "marginal_groups" in archive.names else None
         if header.offset is not None:
             upper = UpperTable(_values(archive, "upper", network, region), header.offset)
-    history, proof = tuple(header.history), Certificate(lower, upper, marginals)
+    history, proof = tuple(header.history), Certificate(lower, upper, marginals, mode_values)
     means = np.array(header.queues, float).reshape(-1, 4).T.tolist()
     queues = tuple(map(QueueMeans, network.nodes, *means))
     return dict(
@@ -146,6 +151,17 @@ def _marginals(archive: Archive, network: Network) -> Marginals:
     marginals = Marginals(groups=groups, **arrays)
     marginals.check(dynamics(network))
     return marginals
+
+
+def _modes(archive: Archive) -> tuple[Controller | None, Floats | None]:
+    if "mode_nodes" not in archive.names:
+        return None, None
+    nodes, actions, following = (
+        np.ascontiguousarray(archive.array(f"mode_{name}", "iu", axes), np.int64)
+        for name, axes in (("nodes", 1), ("actions", 1), ("following", 2))
+    )
+    controller = Controller(nodes, archive.array("mode_serves", "b", 1), actions, following)
+    return controller, archive.array("mode_values", "f", 3).astype(float, copy=False)
 
 
 def _region(archive: Archive, name: str, network: Network) -> Region:

@@ -85,6 +85,8 @@ class Behaviour(NamedTuple):
     settles: bool = True
     #: What looks after a user's function during a simulation.
     supervisor: Supervisor | None = None
+    #: Whether a memory that does not settle is known to take finitely many values.
+    bounded: bool = False
 
 
 class Policy(ABC):
@@ -126,6 +128,12 @@ class Policy(ABC):
     @abstractmethod
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
         """`decide`, by numbers."""
+
+    def _target_number(self, target: str | int) -> int:
+        """What `_decide` takes for a target."""
+        if (aim := self._model.node_index(target)) >= len(self._model.queues):
+            raise InputError(f"target: {target!r} is a stage, not a demand point")
+        return aim
 
     def _recall(self, node: int, levels: Ints, memory: Any) -> Decision:
         """`decide`, with a user's memory."""
@@ -192,9 +200,7 @@ class Policy(ABC):
         'b'
         """
         model = self._model
-        aim = NO_TARGET if target is None else model.node_index(target)
-        if aim >= len(model.queues):
-            raise InputError(f"target: {target!r} is a stage, not a demand point")
+        aim = NO_TARGET if target is None else self._target_number(target)
         state = model.node_index(node), levels_of(model, jobs, phases)
         if memory is None:
             return self._decide(*state, aim)

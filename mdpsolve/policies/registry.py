@@ -7,6 +7,7 @@ from mdpsolve.policies.dvo import DVO
 from mdpsolve.policies.k_stop.policy import parse_k_stop
 from mdpsolve.policies.policy import Policy, by_name
 from mdpsolve.policies.polling.policy import Polling
+from mdpsolve.policies.polling.sequence import parse_sequence
 from mdpsolve.policies.priority import CMu, LongestQueue
 
 #: Each parser takes a name, and returns None or else a function from a network to the policy.
@@ -15,6 +16,7 @@ REGISTRY: dict[Callable[[str], Callable[[Network], Policy] | None], list[str]] =
     parse_k_stop: ["1-stop", "2-stop", "2-from-4", "2-from-4-stratified"],
     by_name(DVO): ["dvo"],
     by_name(Polling): ["polling"],
+    parse_sequence: ["polling-table"],
     by_name(LongestQueue): ["longest-queue"],
     by_name(CMu): ["c-mu"],
 }
@@ -22,4 +24,5 @@ REGISTRY: dict[Callable[[str], Callable[[Network], Policy] | None], list[str]] =
 
 def built_in(name: str) -> Callable[[Network], Policy] | None:
     """What makes the heuristic of this name, if there is one."""
-    return next(filter(None, (parse(name.strip().lower()) for parse in REGISTRY)), None)
+    kind, colon, points = name.strip().partition(":")  # the names of points keep their case
+    return next(filter(None, (parse(kind.lower() + colon + points) for parse in REGISTRY)), None)

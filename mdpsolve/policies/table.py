@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from mdpsolve.models.network.network import Network
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.policies.csv_table import write_table
 from mdpsolve.policies.dispatch import NO_TARGET, chooser
-from mdpsolve.policies.policy import Decision, Policy
+from mdpsolve.policies.policy import Behaviour, Decision, Policy, behaviour
+from mdpsolve.policies.polling.controller import Controller
 from mdpsolve.policies.polling.potential import PollingPotential
+from mdpsolve.policies.polling.sequence import ModePolicy, PollingTable, check_tour, spelled
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,12 +130,14 @@ class ActionTable:
 
     ``actions[node, vector]`` is 0 to stay, or a neighbour's position counted from 1. Without a
     ``region`` the policy only polls. Without a ``fallback``, as when ρ ≥ 1, a state beyond the
-    table takes the action of the nearest state in it.
+    table takes the action of the nearest state in it. A ``controller`` takes the place of both,
+    and the fallback then only records the polling table that it grew from.
     """
 
     region: Region | None
     actions: Ints
     fallback: Fallback | None
+    controller: Controller | None = None
 
     def holds(self, levels: Ints) -> Bools:
         """Whether each vector is in the table."""
@@ -155,7 +159,9 @@ class ActionTable:
         if fallback is None and region is None:
             raise InputError("the policy has neither a table nor a fallback")
         if fallback is not None and not (
-            0 < len(fallback.tour) == len(set(fallback.tour.tolist()) & set(range(size)))
+            0 < len(fallback.tour)
+            and set(fallback.tour.tolist()) <= set(range(size))
+            and (region is None or len(set(fallback.tour.tolist())) == len(fallback.tour))
             and fallback.weights.shape == fallback.slopes.shape == (size,)
             and np.all(fallback.weights[fallback.tour] > 0)
             and np.all(fallback.slopes >= 0)
@@ -163,6 +169,12 @@ class ActionTable:
             and (fallback.threshold == 0 or 1e-200 < fallback.threshold < 1e200)  # no underflow
         ):
             raise InputError("the fallback does not fit its network")
+        if fallback is not None:
+            check_tour(model, fallback.tour)
+        if self.controller is not None:
+            if region is not None:
+                raise InputError("the policy has both a table and a rule with modes")
+            self.controller.check(model)
 
 
 class TablePolicy(Policy):
@@ -174,6 +186,19 @@ class TablePolicy(Policy):
         super().__init__(network)
         table.check(self._model)
         self._table = replace(table, actions=frozen(np.ascontiguousarray(table.actions, np.uint16)))
+        tour = [] if table.fallback is None else table.fallback.tour.tolist()
+        #: The policy that acts for it, if it must remember more than a demand point.
+        self._deputy: Policy | None = None
+        if table.controller is not None:
+            self._deputy = ModePolicy(network, table.controller)
+        elif len(set(tour)) < len(tour):
+            self._deputy = PollingTable(network, np.array(tour), self.name)
+
+    def _behaviour(self) -> Behaviour:
+        return behaviour(self._deputy) if self._deputy else super()._behaviour()
+
+    def _target_number(self, target: str | int) -> int:
+        return (self._deputy or super())._target_number(target)  # noqa: SLF001
 
     @cached_property
     def _rule(self) -> TableRule:
@@ -204,6 +229,8 @@ class TablePolicy(Policy):
         )
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
+        if self._deputy:
+            return self._deputy._decide(node, levels, target)  # noqa: SLF001
         action, aim = choose_table(self._rule, node, levels, target)
         if aim != NO_TARGET:
             reason = "beyond the table, poll the demand points in turn until the queues are short"
@@ -215,7 +242,8 @@ class TablePolicy(Policy):
 
     def _write(self, path: PathLike, max_jobs: int) -> int:
         # It remembers only beyond its table, so its rows are marked and not multiplied.
-        return write_table(path, self._model, max_jobs, self._choose_all, False, self._table.holds)
+        choose_all = self._behaviour().choose_all
+        return write_table(path, self._model, max_jobs, choose_all, False, self._table.holds)
 
     def __repr__(self) -> str:
         table = self._table
@@ -225,3 +253,31 @@ class TablePolicy(Policy):
 def table_of(policy: TablePolicy) -> ActionTable:
     """The internal interface of a solved policy."""
     return policy._table  # noqa: SLF001
+
+
+def acting(policy: TablePolicy) -> Policy:
+    """The policy that makes a solved one's decisions: itself, or one that needs no table."""
+    return policy._deputy or policy  # noqa: SLF001
+
+
+def polling_fields(policy: TablePolicy) -> dict[str, Any] | None:
+    """For a solved policy with no table of states: its ``sequence``, and its number of ``modes``.
+
+    With modes, the sequence is the one that they grew from. Without, it is the whole policy.
+    """
+    table = table_of(policy)
+    if table.region is not None or table.fallback is None:
+        return None
+    names = [policy.network.nodes[point] for point in table.fallback.tour]
+    modes = None if table.controller is None else len(table.controller.nodes)
+    return {"sequence": names, "policy": spelled(names), "modes": modes}
+
+
+def polling_rows(policy: TablePolicy) -> list[tuple[str, str]]:
+    """The same, as lines for a person to read."""
+    if (fields := polling_fields(policy)) is None:
+        return []
+    rule = "empty each point of this sequence in turn"
+    if fields["modes"]:
+        rule = f"a rule with {fields['modes']:,} modes, which adapts this sequence as jobs arrive"
+    return [("Policy", rule), ("Sequence", fields["policy"])]

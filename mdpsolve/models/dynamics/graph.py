@@ -86,6 +86,14 @@ class Graph:
             totals, ahead = totals + totals[ahead], (ahead[0][ahead], columns)
         return totals
 
+    def journeys(self, targets: int) -> Floats:
+        """By node and each of the first ``targets`` nodes: E[T], E[T²] / 2, and the cost."""
+        nodes, hops = np.arange(len(self.rates))[:, None], self.next_hops[:, :targets]
+        rates = np.where(hops == nodes, 1, self.rates[nodes, hops])
+        times = self.travel_times[:, :targets]
+        sums = (self.along(part, targets) for part in (times / rates, self.costs[nodes, hops]))
+        return np.array([times, *sums])
+
     def path(self, source: int, target: int) -> list[int]:
         """The nodes of the quickest path, both ends included."""
         nodes = [source]

@@ -34,6 +34,8 @@ class Certificate:
     upper: UpperTable | None
     #: In place of a lower table.
     marginals: Marginals | None = None
+    #: If the policy is a `Controller`, a matrix for each of its modes. See `mode_drift`.
+    mode_values: Floats | None = None
 
 
 class Claim(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpsolve._core.arrays import EPSILON, Floats, Ints
+from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.policies.polling.potential import PollingPotential
 from mdpsolve.solvers.bellman.operator import Bounds
@@ -29,12 +29,12 @@ def value_rounding(potential: PollingPotential, tops: Ints) -> float:
     matrix = np.abs(potential.quadratic).max(axis=0)
     size = work @ matrix @ work + np.diag(matrix) @ spread + np.abs(potential.constant).max()
     size += np.abs(potential.linear).max(axis=(0, 1)) @ work
-    return float(_terms(potential) * EPSILON * size)
+    return float(roundings(potential.model) * EPSILON * size)
 
 
-def _terms(potential: PollingPotential) -> int:
+def roundings(model: Dynamics) -> int:
     """At least the number of roundings on the way to any one term of L or its drift."""
-    return 2 * (len(potential.weights) + int(potential.model.phase_counts.max())) + 12
+    return 2 * (len(model.queues) + int(model.phase_counts.max())) + 12
 
 
 def drift_bounds(potential: PollingPotential) -> Drift:
@@ -42,7 +42,7 @@ def drift_bounds(potential: PollingPotential) -> Drift:
     if not _is_continuous(potential):
         return Drift(np.inf, 0 * potential.weights, -np.inf, np.inf + potential.weights)
     graph, loads, noise = potential.model.graph, potential.model.loads, potential.model.work_noise
-    nodes, slack = np.arange(len(graph.rates)), _terms(potential) * EPSILON
+    nodes, slack = np.arange(len(graph.rates)), roundings(potential.model) * EPSILON
     lows, highs = [], []
     parts = potential.tour, potential.quadratic, potential.linear, potential.constant
     for target, matrix, linear, constant in zip(*parts, strict=True):
@@ -83,21 +83,19 @@ def _is_continuous(potential: PollingPotential) -> bool:
     return bool(quadratic.min() >= 0)
 
 
-def _buffer_excess(potential: PollingPotential) -> float:
+def buffer_excess(model: Dynamics, polled: Bools, diagonal: Floats, linear: Floats) -> float:
     """The most that full queues add to the cost plus drift, and all the cost of unpolled ones.
 
-    A lost job is paid for, but does not raise L, as a job that joined a full queue would.
+    A lost job is paid for, but does not raise L, as a job that joined a full queue would. The
+    coefficients of u² and of u in L have the queue as their last axis.
     """
-    model, total = potential.model, 0.0
+    total = 0.0
     for i in np.flatnonzero(model.buffered):
-        queue = model.queues[i]
-        work = 2 * queue.work(np.array(queue.full_level)) * potential.quadratic[:, i, i, None]
-        slope = potential.linear[:, :, i]
-        rise = (
-            work + slope - _terms(potential) * EPSILON * (work + abs(slope))
-        ) / queue.service_rate
-        total += queue.arrival_rate * max(queue.loss_cost - rise.min(), 0.0)
-        total += 0.0 if potential.polled[i] else queue.holding_cost * queue.capacity
+        queue, slope = model.queues[i], linear[..., i]
+        work = 2 * queue.work(np.array(queue.full_level)) * diagonal[..., i]
+        rise = work + slope - roundings(model) * EPSILON * (work + abs(slope))
+        total += queue.arrival_rate * max(queue.loss_cost - rise.min() / queue.service_rate, 0.0)
+        total += 0.0 if polled[i] else queue.holding_cost * queue.capacity
     return total * (1 + 1e-12)
 
 
@@ -113,7 +111,9 @@ def drift_top(potential: PollingPotential, slopes: Floats) -> float:
     """
     drift, model = drift_bounds(potential), potential.model
     needed = (model.work_costs * (potential.polled | ~model.buffered) + slopes) * (1 + 8 * EPSILON)
-    return drift.top + _buffer_excess(potential) if np.all(drift.weights >= needed) else math.inf
+    diagonal = np.einsum("tii->ti", potential.quadratic)[:, None]
+    excess = buffer_excess(model, potential.polled, diagonal, potential.linear)
+    return drift.top + excess if np.all(drift.weights >= needed) else math.inf
 
 
 def polling_bound(potential: PollingPotential) -> float:

@@ -15,8 +15,10 @@ from mdpsolve.optimum.proof import closed_forms, hand_back
 from mdpsolve.optimum.proof.certificate import Claim
 from mdpsolve.optimum.proof.closed_forms import greatest_cost
 from mdpsolve.optimum.proof.marginals import least_residual, least_slopes
+from mdpsolve.optimum.proof.mode_drift import check_modes
 from mdpsolve.optimum.proof.polling_drift import polling_bound
 from mdpsolve.optimum.proof.residuals import residual_range
+from mdpsolve.policies.polling.controller import Controller
 from mdpsolve.policies.polling.potential import PollingPotential
 
 
@@ -84,9 +86,23 @@ def _lower(model: Dynamics, claim: Claim) -> Iterator[Condition]:
         yield Condition("lower-residuals", "lower <= every residual", claim.lower, low)
 
 
+def _modes(model: Dynamics, claim: Claim, rule: Controller) -> Iterator[Condition]:
+    values = claim.certificate.mode_values
+    missing = values is None or values.shape != (len(rule.nodes), *[len(model.queues) + 1] * 2)
+    yield Condition("policy", "missing parts of the policy and its proof <= 0", int(missing), 0)
+    if values is not None and not missing:
+        faults, growth, bound = check_modes(model, rule, values)
+        yield Condition("mode-form", "faults in the modes and their potentials <= 0", faults, 0)
+        yield Condition("mode-growth", "cost plus drift's terms in the queues <= 0", growth, 0)
+        yield Condition("mode-drift", "the rule's cost plus drift <= upper", bound, claim.upper)
+
+
 def _upper(model: Dynamics, claim: Claim) -> Iterator[Condition]:
     table, policy = claim.certificate.upper, claim.table
     fallback, region = policy.fallback, policy.region
+    if policy.controller is not None:
+        yield from _modes(model, claim, policy.controller)
+        return
     if fallback is None and region is not None and model.buffered.all():
         if table is None:
             high = greatest_cost(model, model.capacities, bool(policy.actions.any()))

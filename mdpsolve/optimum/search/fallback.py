@@ -16,6 +16,7 @@ from mdpsolve.optimum.proof.polling_drift import (
     polling_bound,
 )
 from mdpsolve.policies.polling.potential import PollingPotential
+from mdpsolve.policies.polling.tour_search import short_tour
 from mdpsolve.policies.table import Fallback
 
 #: The region must hold a simplex this many times as large as one through polling's mean work.
@@ -29,19 +30,6 @@ WEIGHT_MARGIN, WEIGHT_TRIES = 16, 6
 LEAST_SURPLUS = 1e-3
 #: The most sets of abandoned queues that are tried.
 TOURS = 12
-
-
-def short_tour(model: Dynamics, points: Ints) -> Ints:
-    """The quickest tour of some demand points, of node order and the nearest-neighbour ones."""
-    size = len(points)
-    times, everyone = model.graph.travel_times[np.ix_(points, points)], np.arange(size)
-    tours, visited = everyone[:, None], np.eye(size, dtype=bool)
-    for _ in range(size - 1):
-        nearest = np.where(visited, np.inf, times[tours[:, -1]]).argmin(axis=1)
-        tours, visited[everyone, nearest] = np.column_stack([tours, nearest]), True
-    tours = np.vstack([everyone, tours])
-    lengths = times[tours, np.roll(tours, -1, axis=1)].sum(axis=1)
-    return points[tours[np.argmax(lengths <= lengths.min() * (1 + 1e-9))]]
 
 
 def safe_potential(model: Dynamics, weights: Floats, tour: Ints) -> PollingPotential:

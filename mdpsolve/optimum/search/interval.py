@@ -1,7 +1,7 @@
 """The best proven bounds so far on the untruncated optimum, and how a region improves them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -15,13 +15,13 @@ from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof import closed_forms, hand_back
 from mdpsolve.optimum.proof.certificate import Certificate, Claim, LowerTable, UpperTable
 from mdpsolve.optimum.proof.marginals import Marginals
-from mdpsolve.optimum.proof.polling_drift import drift_bounds, polling_bound
 from mdpsolve.optimum.search.fallback import (
     cyclic_polling,
     design_fallback,
 )
 from mdpsolve.optimum.search.found import MARGIN, Found
-from mdpsolve.policies.table import ActionTable, Fallback
+from mdpsolve.optimum.search.rules import Rule, better_rules, polling_rule
+from mdpsolve.policies.table import ActionTable
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
 from mdpsolve.solvers.long_run.value_iteration import Iterate
@@ -55,11 +55,11 @@ class Interval:
         self._table, self.upper = ActionTable(origin, idle, None), math.inf
         if model.buffered.all():
             self.upper = closed_forms.greatest_cost(model, model.capacities, switches=False)
-        if (polling := self.polling) is not None:
-            bound = polling_bound(polling) + MARGIN * abs(drift_bounds(polling).top - polling.gain)
-            if bound < self.upper:
-                fallback = Fallback(polling.tour, polling.weights, 0 * polling.weights, 0.0)
-                self._table, self.upper = ActionTable(None, idle[:, :0], fallback), bound
+        self._mode_values: Floats | None = None
+        self._rules: Iterator[Rule | None] = iter(())
+        if self.polling is not None:
+            self._adopt(polling_rule(self.polling))
+            self._rules = better_rules(model, self.polling, budget.max_memory)
         if not math.isfinite(self.upper):
             raise InputError(
                 "the rates are too far apart, or ρ is too close to 1, for a proof in floating point"
@@ -72,6 +72,22 @@ class Interval:
     def gap(self) -> float:
         """The relative width."""
         return (self.upper - self.lower) / self.lower if self.lower > 0 else math.inf
+
+    def _adopt(self, rule: Rule) -> None:
+        if rule.bound < self.upper:
+            self.upper, self._table, self._mode_values = rule
+            self._upper_table = None
+
+    def improve_polling(self, seconds: float) -> bool:
+        """Go on searching for a rule that needs no table. Return whether more time could help."""
+        end = self.budget.seconds + seconds
+        with np.errstate(all="ignore"):  # an unstable candidate overflows, and is dropped
+            for rule in self._rules:
+                if rule is not None:
+                    self._adopt(rule)
+                if self.budget.seconds >= end or self.budget.exhausted():
+                    return True
+        return False
 
     def _iterate(
         self,
@@ -202,7 +218,8 @@ class Interval:
     def result(self, stop: Stop | None) -> Found:
         """The bounds, the policy and the proof."""
         marginals = self._marginals if self._lower_table is None else None
-        proof = Certificate(self._lower_table, self._upper_table, marginals)
+        mode_values = self._mode_values if self._table.controller else None
+        proof = Certificate(self._lower_table, self._upper_table, marginals, mode_values)
         return Found(
             Claim(float(self.lower), float(self.upper), self._table, proof), stop, self._history
         )

@@ -37,13 +37,8 @@ class PollingPotential:
                 "polling has no potential: the queues on its tour have a load of 1 or more"
             )
         self._noise = model.work_noise * self.polled
-        nodes, hops = np.arange(len(model.nodes))[:, None], graph.next_hops[:, :size]
-        rates = np.where(hops == nodes, 1, graph.rates[nodes, hops])
-        times = graph.travel_times[:, :size]
         #: By visit and node, for the journey to that visit: E[T], E[T²] / 2, and its cost.
-        self._journeys = np.array(
-            [times, graph.along(times / rates, size), graph.along(graph.costs[nodes, hops], size)]
-        ).transpose(0, 2, 1)[:, self.tour]
+        self._journeys = graph.journeys(size).transpose(0, 2, 1)[:, self.tour]
         #: The same for the journey that follows each visit.
         self._legs = np.roll(self._journeys, -1, axis=1)[:, np.arange(len(self.tour)), self.tour]
         self.quadratic = self._solve_quadratic()

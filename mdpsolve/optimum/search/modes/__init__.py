@@ -1,0 +1,1 @@
+"""Growing a polling table into a `Controller`, by policy iteration on its modes."""
