@@ -59,7 +59,7 @@ def prove(model: Dynamics, found: Valued, start: Rule) -> Generator[None, None, 
             continue
         # The search charges the gain only between services. A term in the total work spreads it.
         found, values = exact, exact.values.reshape(-1, width, width).copy()
-        values[:, -1, :-1] -= exact.gain / 2 * controller.polled(model)
+        values[:, -1, :-1] -= exact.gain * controller.polled(model)
         values = (values + values.transpose(0, 2, 1)) / 2
         faults, growth, bound = check_modes(model, controller, values)
         if not faults and growth <= 0:
