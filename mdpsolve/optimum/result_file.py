@@ -41,6 +41,7 @@ class _Fallback(Table):
     weights: list[float]
     slopes: list[float]
     threshold: float
+    tolled: bool = False
 
 
 class _Header(Table):
@@ -100,7 +101,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
         fallback, lower, upper = None, None, None
         if (stored := header.fallback) is not None:
             tour, weights, slopes = map(np.array, (stored.tour, stored.weights, stored.slopes))
-            fallback = Fallback(tour, weights, slopes, stored.threshold)
+            fallback = Fallback(tour, weights, slopes, stored.threshold, stored.tolled)
         region = _region(archive, "policy", network) if "policy_axes" in archive.names else None
         controller, mode_values = _modes(archive)
         table = ActionTable(region, archive.array("policy_actions", "u", 2), fallback, controller)

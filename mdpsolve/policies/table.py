@@ -21,17 +21,32 @@ from mdpsolve.policies.polling.potential import PollingPotential
 from mdpsolve.policies.polling.sequence import ModePolicy, PollingTable, check_tour, spelled
 
 
+#: The policy compares the workload with its threshold in floating point, far more closely than this.
+TOLL_MARGIN = 1 + 1e-8
+
+
 @dataclass(frozen=True, eq=False)
 class Fallback:
     """Poll along ``tour``, and hand back to the table once ``slopes @ work < threshold``.
 
     The first target is the one of least potential, for a cost of ``weights`` per unit of work.
+    If ``tolled``, that potential charges for switching in proportion to ``slopes @ work``.
     """
 
     tour: Ints
     weights: Floats
     slopes: Floats
     threshold: float
+    tolled: bool = False
+
+    @property
+    def tolls(self) -> Floats | None:
+        """While the fallback is in charge, ``tolls @ work`` is at least 1."""
+        return self.slopes / self.threshold * TOLL_MARGIN if self.tolled else None
+
+    def potential(self, model: Dynamics) -> PollingPotential:
+        """L, from which the policy picks its first target."""
+        return PollingPotential(model, self.weights, self.tour, self.tolls)
 
 
 class TableRule(NamedTuple):
@@ -166,6 +181,7 @@ class ActionTable:
             and np.all(fallback.weights[fallback.tour] > 0)
             and np.all(fallback.slopes >= 0)
             and np.isfinite(fallback.weights + fallback.slopes).all()
+            and (not fallback.tolled or (region is not None and fallback.threshold > 0))
             and (fallback.threshold == 0 or 1e-200 < fallback.threshold < 1e200)  # no underflow
         ):
             raise InputError("the fallback does not fit its network")
@@ -203,7 +219,7 @@ class TablePolicy(Policy):
     @cached_property
     def _rule(self) -> TableRule:
         model, region, fallback = self._model, self._table.region, self._table.fallback
-        potential = PollingPotential(model, fallback.weights, fallback.tour) if fallback else None
+        potential = fallback.potential(model) if fallback else None
         levels, none = np.arange(model.phase_counts.max() + 1), np.zeros(0, np.int64)
         tour = none if fallback is None else np.array(fallback.tour, np.int64)
         successors = np.full(len(model.queues), tour[0] if fallback else 0)

@@ -87,12 +87,14 @@ class Graph:
         return totals
 
     def journeys(self, targets: int) -> Floats:
-        """By node and each of the first ``targets`` nodes: E[T], E[T²] / 2, and the cost."""
+        """By node and each of the first ``targets`` nodes, for the quickest path of duration T:
+        E[T], E[T²] / 2, the cost, and the mean integral over time of the cost still to be paid.
+        """
         nodes, hops = np.arange(len(self.rates))[:, None], self.next_hops[:, :targets]
         rates = np.where(hops == nodes, 1, self.rates[nodes, hops])
-        times = self.travel_times[:, :targets]
-        sums = (self.along(part, targets) for part in (times / rates, self.costs[nodes, hops]))
-        return np.array([times, *sums])
+        times, costs = self.travel_times[:, :targets], self.along(self.costs[nodes, hops], targets)
+        squares, owed = (self.along(part / rates, targets) for part in (times, costs))
+        return np.array([times, squares, costs, owed])
 
     def path(self, source: int, target: int) -> list[int]:
         """The nodes of the quickest path, both ends included."""

@@ -52,8 +52,10 @@ def drift_bounds(potential: PollingPotential) -> Drift:
         change = graph.rates[nodes, hops][:, None] * (lines[hops] - lines)
         terms = change + np.append(2 * matrix @ loads, np.diag(matrix) @ noise)
         sizes = abs(change) + np.append(2 * abs(matrix) @ loads, abs(np.diag(matrix)) @ noise)
-        terms[:, -1] += linear @ loads + graph.cost_rates[nodes, hops]
-        sizes[:, -1] += abs(linear) @ loads + graph.cost_rates[nodes, hops]
+        paid = np.outer(graph.cost_rates[nodes, hops], [*potential.tolls, potential.flat_toll])
+        terms, sizes = terms + paid, sizes + paid
+        terms[:, -1] += linear @ loads
+        sizes[:, -1] += abs(linear) @ loads
         if len(potential.tour) == 1:  # idling at the only queue has a constant, and no slope there
             terms, sizes = (np.vstack([part, part[target]]) for part in (terms, sizes))
             terms[-1, target] -= 2 * matrix[target, target]

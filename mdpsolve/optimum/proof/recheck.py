@@ -19,7 +19,6 @@ from mdpsolve.optimum.proof.mode_drift import check_modes
 from mdpsolve.optimum.proof.polling_drift import polling_bound
 from mdpsolve.optimum.proof.residuals import residual_range
 from mdpsolve.policies.polling.controller import Controller
-from mdpsolve.policies.polling.potential import PollingPotential
 
 
 @dataclass(frozen=True)
@@ -119,7 +118,7 @@ def _upper(model: Dynamics, claim: Claim) -> Iterator[Condition]:
     if (load := math.fsum(model.loads[np.unique(fallback.tour)])) >= 1 - LOAD_ROUNDING:
         yield Condition("stability", "the load of the polled queues < 1", load, 1 - 1e-13)
         return
-    potential = PollingPotential(model, fallback.weights, fallback.tour)
+    potential = fallback.potential(model)
     if table is None or region is None:
         bound = polling_bound(potential)
         yield Condition("polling-drift", "polling's cost plus drift <= upper", bound, claim.upper)

@@ -1,6 +1,7 @@
 """Choosing the polling rule that takes over beyond a table."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,15 +33,15 @@ LEAST_SURPLUS = 1e-3
 TOURS = 12
 
 
-def safe_potential(model: Dynamics, weights: Floats, tour: Ints) -> PollingPotential:
+def safe_potential(model: Dynamics, weights: Floats, tour: Ints, tolls: Floats | None = None) -> PollingPotential:
     """A potential whose drift provably falls by ``weights`` per unit of work, rounding and all."""
-    potential, margin = PollingPotential(model, weights, tour), 4 * EPSILON * weights
+    potential, margin = PollingPotential(model, weights, tour, tolls), 4 * EPSILON * weights
     wanted = potential.weights * (1 + 16 * EPSILON)
     for _ in range(WEIGHT_TRIES):
         if np.all((shortfall := wanted - drift_bounds(potential).weights) <= 0):
             break
         margin = WEIGHT_MARGIN * np.maximum(shortfall, margin)
-        potential = PollingPotential(model, weights + margin, tour)
+        potential = PollingPotential(model, weights + margin, tour, tolls)
     return potential
 
 
@@ -79,9 +80,18 @@ def design_fallback(
     size, shape = reach(model, region, polling.mean_work)
     if size < LEAST_REACH:
         return None
-    top = drift_top(polling, 0 * shape) if model.buffered.any() else polling.gain
-    surplus = max(top + greatest_excess(model) - lower, LEAST_SURPLUS * lower)
-    slopes = shape * surplus / (DEPTH * (size - 1))
-    potential = safe_potential(model, model.work_costs + slopes, polling.tour)
+
+    def top(potential: PollingPotential) -> float:
+        return drift_top(potential, 0 * shape) if model.buffered.any() else potential.gain
+
+    # Polling pays for switching as it circles an empty system, which the fallback never does.
+    least, tolled, depth = top(polling), False, DEPTH * (size - 1)
+    if model.graph.costs.any() and math.isfinite(size):
+        trial = top(safe_potential(model, model.work_costs, polling.tour, shape / (1 + depth)))
+        least, tolled = min(least, trial), bool(trial < least)
+    surplus = max(least + greatest_excess(model) - lower, LEAST_SURPLUS * lower)
+    slopes = shape * surplus / depth
     threshold = float(slopes @ polling.mean_work + surplus)
-    return Fallback(polling.tour, potential.weights, slopes, threshold), potential
+    fallback = Fallback(polling.tour, model.work_costs + slopes, slopes, threshold, tolled)
+    potential = safe_potential(model, fallback.weights, polling.tour, fallback.tolls)
+    return replace(fallback, weights=potential.weights), potential

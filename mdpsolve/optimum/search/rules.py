@@ -26,8 +26,8 @@ MOST_MODES, MOST_COEFFICIENTS = 4000, 4_000_000
 BYTES_PER_COEFFICIENT = 8 * 30
 #: The room that potentials leave for rounding, tried in turn, and their accuracy as a share of it.
 ROOMS, ACCURACY = (1e-8, 1e-6, 1e-4), 1e-4
-#: A proof takes as long as a few rounds. It waits for this gain, or for so many smaller ones.
-WORTH_PROVING, MOST_UNPROVEN = 2e-3, 8
+#: A proof takes as long as a few rounds. It waits for this gain, or for so many pauses.
+WORTH_PROVING, MOST_PAUSES = 2e-3, 1000
 #: A bound is widened by this share, so that a check in another order of operations confirms it.
 WIDENING = 1e-9
 #: The accuracy to which a given rule is evaluated.
@@ -97,13 +97,12 @@ def better_rules(model: Dynamics, polling: PollingPotential, memory: int) -> Ite
         return
     start, coefficients = from_tour(model, tour), (len(model.queues) + 1) ** 2
     most = min(MOST_MODES, min(MOST_COEFFICIENTS, memory // BYTES_PER_COEFFICIENT) // coefficients)
-    proven, waiting = math.inf, 0
+    proven, last, pauses = math.inf, None, 0
     for latest in grow(model, start, most) if len(start.nodes) <= most else ():
-        if latest is not None:
-            last, waiting = latest, waiting + 1
-            if latest.gain < (1 - WORTH_PROVING) * proven or waiting > MOST_UNPROVEN:
-                yield (yield from prove(model, latest, best))
-                proven, waiting = latest.gain, 0
+        last, pauses = latest or last, pauses + 1
+        if last and (last.gain < (1 - WORTH_PROVING) * proven or pauses > MOST_PAUSES):
+            yield (yield from prove(model, last, best))
+            proven, last, pauses = last.gain, None, 0
         yield None
-    if waiting:
+    if last:
         yield (yield from prove(model, last, best))

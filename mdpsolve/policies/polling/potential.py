@@ -24,9 +24,12 @@ from mdpsolve.models.dynamics.queue import Queue
 
 
 class PollingPotential:
-    """L for a cost of ``weights`` per unit of work. Queues that the tour leaves out count for nothing."""
+    """L for a cost of ``weights`` per unit of work. Queues that the tour leaves out count for nothing.
 
-    def __init__(self, model: Dynamics, weights: Floats, tour: Ints | None = None) -> None:
+    With ``tolls``, each cost of switching is multiplied by ``tolls @ u``.
+    """
+
+    def __init__(self, model: Dynamics, weights: Floats, tour: Ints | None = None, tolls: Floats | None = None) -> None:
         size, graph = len(model.queues), model.graph
         self.model, self.tour = model, np.arange(size) if tour is None else tour
         self.polled = np.isin(np.arange(size), self.tour)
@@ -36,8 +39,11 @@ class PollingPotential:
             raise InputError(
                 "polling has no potential: the queues on its tour have a load of 1 or more"
             )
+        self.tolls = np.zeros(size) if tolls is None else tolls * self.polled
+        #: The part of that multiplier which does not depend on u.
+        self.flat_toll = float(tolls is None)
         self._noise = model.work_noise * self.polled
-        #: By visit and node, for the journey to that visit: E[T], E[T²] / 2, and its cost.
+        #: By visit and node, for the journey to that visit: see `Graph.journeys`.
         self._journeys = graph.journeys(size).transpose(0, 2, 1)[:, self.tour]
         #: The same for the journey that follows each visit.
         self._legs = np.roll(self._journeys, -1, axis=1)[:, np.arange(len(self.tour)), self.tour]
@@ -47,7 +53,7 @@ class PollingPotential:
     @property
     def switching_cost(self) -> float:
         """What is paid for switching, per unit of time."""
-        time, _, cost = self._legs.sum(axis=1)
+        time, _, cost, _ = self._legs.sum(axis=1)
         return float(cost * (1 - self._loads.sum()) / time) if time else 0.0
 
     @cached_property
@@ -83,16 +89,17 @@ class PollingPotential:
         return result
 
     def _solve_rest(self) -> tuple[float, Floats, Floats]:
-        tour, loads, (times, squares, costs) = self.tour, self._loads, self._journeys
+        tour, loads, (times, squares, costs, owed) = self.tour, self._loads, self._journeys
         visits, size, legs = np.arange(len(tour)), len(loads), self._legs[0]
         following = np.roll(visits, -1)
         slopes = 2 * self.quadratic[visits, tour]
+        paid = self.flat_toll * costs + self.tolls @ loads * owed
         levels = np.einsum("tii,i->t", self.quadratic, self._noise)
 
         def go_round(line: Floats, gain: float) -> Floats:
             lines = np.empty((len(tour), size))
             for visit, queue in zip(visits[::-1], tour[::-1], strict=True):
-                line = line + legs[visit] * slopes[following[visit]]
+                line = line + legs[visit] * slopes[following[visit]] + self._legs[2, visit] * self.tolls
                 line[queue] = 0
                 line[queue] = (levels[visit] - gain + line @ loads) / (1 - loads[queue])
                 lines[visit] = line
@@ -103,7 +110,7 @@ class PollingPotential:
             start = np.linalg.solve(np.eye(size) - self._round.T, go_round(np.zeros(size), gain)[0])
             lines = go_round(start * self.polled, gain)
             surplus = levels - gain + lines @ loads
-            return lines, surplus[:, None] * times + (slopes @ loads)[:, None] * squares + costs
+            return lines, surplus[:, None] * times + (slopes @ loads)[:, None] * squares + paid
 
         # The mismatch around the tour is affine in the gain, with the cycle time as its slope.
         gain = float(levels[0])
@@ -111,6 +118,7 @@ class PollingPotential:
             gain += solve(gain)[1][following, tour].sum() * (1 - loads.sum()) / legs.sum()
         lines, journeys = solve(gain)
         linear = lines[:, None, :] + times[:, :, None] * slopes[:, None, :]
+        linear += costs[:, :, None] * self.tolls
         rises = np.append(journeys[following, tour][:-1], 0.0)
         constant = np.cumsum(rises[::-1])[::-1, None] + journeys
         # Share the coefficients of the two modes that meet where a queue empties.
@@ -131,7 +139,7 @@ class PollingPotential:
 
         def go_round(mean: Floats, second: Floats) -> tuple[Floats, Floats]:
             firsts[:] = seconds[:] = 0
-            for queue, (leg, square, _) in zip(self.tour, self._legs.T, strict=True):
+            for queue, (leg, square, *_) in zip(self.tour, self._legs.T, strict=True):
                 firsts[queue] += mean[queue]
                 seconds[queue] += second[queue, queue]
                 # The others age by a busy period, whose mean and variance are linear in this age.

@@ -53,7 +53,7 @@ def prices_of(model: Dynamics, tour: Ints) -> Prices:
     """For tables of the same points as ``tour``."""
     size = len(model.queues)
     polled = np.isin(np.arange(size), tour)
-    journeys = (np.ascontiguousarray(part[:size]) for part in model.graph.journeys(size))
+    journeys = (np.ascontiguousarray(part[:size]) for part in model.graph.journeys(size)[:3])
     return Prices(
         model.loads * polled, model.work_noise * polled, model.work_costs * polled, *journeys
     )

@@ -1,6 +1,7 @@
 """Policy iteration on a controller: point each event at the best mode, and add modes that pay."""
 
 from collections.abc import Generator, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph, csr_array
@@ -13,13 +14,36 @@ from mdpsolve.policies.polling.controller import Controller
 
 #: The accuracy of the moments and of the potentials, while searching.
 ROUGH_MOMENTS, ROUGH_VALUES = 1e-4, 1e-5
-#: A round tries a new mode after this many events for each mode, and keeps up to this share more.
-TRIALS, LEAST_TRIALS, DEPTH, WORTH, SLACK = 0.1, 30, 3, 0.1, 1e-3
+#: A round draws so many paths, and this many more for each mode.
+LEAST_PATHS, PATHS_PER_MODE = 30, 0.1
 #: Entries of potentials that are read between two pauses: about a fiftieth of a second.
 SLICE = 40_000_000
-#: The search ends when so many rounds in a row have gained less than this share between them.
-PATIENCE, LEAST_GAIN = 60, 1e-3
-REPAIRS, REPAIR_SHARE = 0, 0.5
+#: A climb ends when so many rounds in a row have gained less than this share between them.
+PATIENCE, LEAST_GAIN = 30, 1e-3
+#: A round is kept unless it loses this share. A repair rewires this share of the modes.
+SLACK, REPAIR_SHARE = 1e-3, 0.5
+#: The share of the modes that a round rewires starts here, and rises so much after a success.
+FIRST_BOLDNESS, BOLDER = 0.5, 1.5
+
+
+class Effort(NamedTuple):
+    """The settings of one climb."""
+
+    afresh: bool  # whether it starts from the polling table, and not from the best rule so far
+    depth: int  # the events on a path
+    worth: float  # what a new mode must save, as a share of the cost between two events
+    repairs: int  # how often a round that loses is rewired before it is judged
+
+
+#: Small rules come quickly, and depend on luck. Large ones are slow, and grow from the best of them.
+EFFORTS = (
+    Effort(True, 3, 0.3, 0),
+    *[Effort(True, 3, 0.3, 3)] * 3,
+    Effort(False, 3, 0.1, 1),
+    Effort(False, 6, 0.03, 2),
+    Effort(False, 12, 0.01, 2),
+    Effort(False, 20, 0.003, 2),
+)
 
 
 def rates_of(model: Dynamics, controller: Controller) -> Rates:
@@ -95,25 +119,27 @@ def _best(
     return new, savings
 
 
-def _enlarged(rates: Rates, now: Valued, rng: np.random.Generator) -> Generator[None, None, Valued]:
+def _enlarged(rates: Rates, now: Valued, effort: Effort, rng: np.random.Generator, most: int) -> Generator[None, None, Valued]:
     """Add modes that suit what would be known along some random paths, from their ends backward."""
     count, shares = len(now.values), np.maximum(now.moments[:, -1], 0)
     flows = shares * _event_rates(rates, now.modes).sum(axis=1)
-    places = rng.choice(count, LEAST_TRIALS + int(TRIALS * count), p=flows / flows.sum())
+    places = rng.choice(count, LEAST_PATHS + int(PATHS_PER_MODE * count), p=flows / flows.sum())
     beliefs, path = now.moments[places] / shares[places, None], []
-    for _ in range(DEPTH):
+    for _ in range(effort.depth):
         step(rates, now.modes, beliefs, places, rng.random(len(places)))
         path.append((beliefs.copy(), places.copy()))
     for beliefs, places in reversed(path):
+        if (room := most - len(now.values)) <= 0:
+            break
         nodes = now.modes.nodes[places]
         servable = np.flatnonzero(np.isin(nodes, np.flatnonzero(rates.loads)))
         items = np.append(np.arange(len(places)), servable)
         served = np.append(np.full(len(places), -1), nodes[servable])
         new, savings = yield from _best(rates, now, beliefs[items], places[items], served)
         order = np.argsort(-savings, kind="stable")
-        order = order[: np.count_nonzero(savings > WORTH * now.gain / flows.sum())]
+        order = order[: np.count_nonzero(savings > effort.worth * now.gain / flows.sum())]
         order = order[np.unique(items[order], return_index=True)[1]]
-        order = order[np.unique(np.column_stack(new)[order], axis=0, return_index=True)[1]]
+        order = order[np.unique(np.column_stack(new)[order], axis=0, return_index=True)[1]][:room]
         pairs = zip(now.modes, new, strict=True)
         modes = _closed(Modes(*(np.concatenate([old, part[order]]) for old, part in pairs)))
         values = np.vstack([now.values, now.values[places[items[order]]]])
@@ -145,25 +171,36 @@ def first_guess(rule: Controller) -> Valued:
     return Valued(modes, moments, moments, values, 0.0)
 
 
-def grow(model: Dynamics, start: Controller, most: int) -> Iterator[Valued | None]:
-    """Ever cheaper controllers of up to ``most`` modes, and None at each pause."""
-    rates, rng = rates_of(model, start), np.random.default_rng(0)
-    now = yield from _evaluate(rates, first_guess(start))
-    boldness, gains, best = 0.5, [np.inf] * PATIENCE, now
-    while now is not None and best.gain < (1 - LEAST_GAIN) * gains[-PATIENCE]:
-        gains.append(best.gain)
+def _climb(
+    rates: Rates, now: Valued, effort: Effort, rng: np.random.Generator, most: int
+) -> Iterator[Valued | None]:
+    """The controller after each round that is kept, and None at each pause."""
+    boldness, records = FIRST_BOLDNESS, [*[np.inf] * PATIENCE, now.gain]
+    while records[-1] < (1 - LEAST_GAIN) * records[-1 - PATIENCE]:
         count = len(now.values)
-        pool = (yield from _enlarged(rates, now, rng)) if count < most else now
+        pool = yield from _enlarged(rates, now, effort, rng, most)
         trial = yield from _rewired(rates, pool, np.flatnonzero(rng.random(count) < boldness))
         # Each change pays if made alone. Together they alter what each mode knows, and may not.
-        for _ in range(REPAIRS):
+        for _ in range(effort.repairs):
             if trial is not None and trial.gain > now.gain:
                 chosen = np.flatnonzero(rng.random(len(trial.values)) < REPAIR_SHARE)
                 trial = yield from _rewired(rates, trial, chosen)
-        if __import__("os").environ.get("DBG"): print(count, "%.3f"%boldness, len(pool.values), trial and (len(trial.values), round(trial.gain/now.gain-1,5)))
         if trial is not None and trial.gain < now.gain * (1 + SLACK):
-            now, boldness = trial, min(1.5 * boldness, 1.0)
-            if now.gain < best.gain:
-                yield (best := now)
+            now, boldness = trial, min(BOLDER * boldness, 1.0)
+            yield now
         else:
             boldness = max(boldness / 2, 1 / count)
+        records.append(min(records[-1], now.gain))
+
+
+def grow(model: Dynamics, start: Controller, most: int) -> Iterator[Valued | None]:
+    """Ever cheaper controllers of up to ``most`` modes, and None at each pause."""
+    rates, rng = rates_of(model, start), np.random.default_rng(0)
+    if (first := (yield from _evaluate(rates, first_guess(start)))) is None:
+        return
+    best = first
+    for effort in EFFORTS:
+        for found in _climb(rates, first if effort.afresh else best, effort, rng, most):
+            if found is not None and found.gain < best.gain:
+                yield (best := found)
+            yield None
