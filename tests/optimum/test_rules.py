@@ -1,0 +1,172 @@
+"""Upper bounds with no table of states."""
+
+import itertools
+import threading
+from dataclasses import astuple, replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+import mdpsolve
+from mdpsolve import InputError, Network, Optimum
+from mdpsolve._core.budget import Budget
+from mdpsolve.models.network.network import dynamics
+from mdpsolve.optimum.proof.mode_drift import check_modes
+from mdpsolve.optimum.search.fallback import cyclic_polling
+from mdpsolve.optimum.search.interval import Interval
+from mdpsolve.optimum.search.rules import better_rules
+from mdpsolve.policies.polling.sequence import ModePolicy
+from mdpsolve.policies.table import TablePolicy, polling_rows, table_of
+from tests.cases import ROOT, changed, networks, plants, point
+from tests.optimum.test_recheck import failures
+
+POINTS = [point("a", 0.15, [2.0, 2.0], 4), point("b", 0.05, 1.0), point("c", 0.02, 0.5, 0.3)]
+STAR = Network(POINTS, [(name, "hub") for name in "abc"], switching_rate=1, switching_cost=0.1)
+
+
+def searched(network, pauses):
+    """The result of so many steps of the search, and of nothing else."""
+    interval = Interval(dynamics(network), 1e-3, Budget())
+    for _ in range(pauses):
+        interval.improve_polling(0)
+    lower, upper, table, proof = interval.result(None).claim
+    policy = TablePolicy(network, table)
+    return Optimum(upper, lower, upper, None, "time-limit", 0, 0.0, policy, (), proof)
+
+
+def with_modes(network):
+    """The last of the first few rules with modes, if there is any."""
+    model = dynamics(network)
+    rules = better_rules(model, cyclic_polling(model), 10**9)
+    found = (rule for rule in itertools.islice(rules, 900) if rule and rule.table.controller)
+    return [None, *itertools.islice(found, 3)][-1]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return searched(STAR, 1200)
+
+
+def altered(result, network=STAR, values=None, **changes):
+    table = table_of(result.policy)
+    table = replace(table, controller=replace(table.controller, **changes))
+    values = result._certificate.mode_values if values is None else values
+    proof = replace(result._certificate, mode_values=values)
+    return replace(result, policy=TablePolicy(network, table), _certificate=proof)
+
+
+@pytest.mark.kernels
+def test_the_bound_is_the_cost_of_the_chain(result):
+    assert not failures(result)
+    assert result.upper < 0.9 * mdpsolve.evaluate(STAR, "polling-table").average_cost
+    exact, boxed = (mdpsolve.evaluate(STAR, result, truncate=m) for m in (None, (8, 7, 6)))
+    assert exact.average_cost <= result.upper <= exact.average_cost * (1 + 1e-5)
+    assert astuple(boxed.costs) == pytest.approx(astuple(exact.costs), rel=2e-2)
+    assert astuple(boxed.shares) == pytest.approx(astuple(exact.shares), rel=1e-2)
+    run = mdpsolve.simulate(STAR, result, steps=2_000_000)
+    assert abs(run.average_cost - result.upper) < 2 * run.half_width
+
+
+@pytest.mark.kernels
+@settings(max_examples=12)
+@given(plants((2, 2), capacities=(None, None, 4), loads=[0.15]) | networks((2, 2), loads=[0.15]))
+def test_generated_rules_cost_no_more_than_their_bounds(network):
+    if rule := with_modes(network):
+        policy = ModePolicy(network, rule.table.controller)
+        cost = mdpsolve.evaluate(network, policy, truncate=25).average_cost
+        assert cost <= rule.bound
+        assert dynamics(network).buffered.any() or cost == pytest.approx(rule.bound, rel=1e-3)
+
+
+def test_the_bound_is_above_the_table_s_interval(result):
+    assert mdpsolve.solve(STAR, rtol=0.01).lower < result.upper
+
+
+def test_the_search_goes_by_steps_and_stops_when_told(result):
+    assert searched(STAR, 1200).upper == result.upper
+    (cancel := threading.Event()).set()
+    interval = Interval(dynamics(STAR), 1e-3, Budget(cancel=cancel))
+    assert interval.improve_polling(1e9)
+    alone = Network(POINTS[:1], [])
+    assert not Interval(dynamics(alone), 1e-3, Budget()).improve_polling(1e9)
+
+
+def test_a_table_with_repeats_is_proven_and_stored(tmp_path):
+    result = searched(STAR, 80)
+    fields = result.to_dict()["polling"]
+    assert fields["modes"] is None
+    assert len(fields["sequence"]) > 3
+    assert polling_rows(result.policy)[1] == ("Sequence", fields["policy"])
+    result.save(file := tmp_path / "result.npz")
+    assert not failures(Optimum.load(file))
+    assert failures(replace(result, upper=result.upper * (1 - 1e-9))) >= {"polling-drift"}
+    for policy in (file, fields["policy"]):
+        assert mdpsolve.evaluate(STAR, policy).average_cost == pytest.approx(result.upper)
+
+
+def test_a_stored_rule_decides_as_before(result, tmp_path):
+    result.save(file := tmp_path / "result.npz")
+    loaded, rng = Optimum.load(file), np.random.default_rng(0)
+    assert not failures(loaded)
+    assert not failures(Optimum.load(ROOT / "tests/stored/result-modes-2.npz"))
+    rule, mode, jobs, target = table_of(result.policy).controller, 0, [0, 0, 0], None
+    for _ in range(500):  # follow the definition of a controller, event by event
+        node = rule.nodes[mode]
+        busy = rule.serves[mode] and jobs[node]
+        decision = loaded.policy.decide(STAR.nodes[node], jobs, target=target)
+        assert decision.action == STAR.nodes[node if busy else rule.actions[mode]]
+        target, event = decision.target, min(rng.integers(12), 3)
+        if event < 3:
+            jobs[event] += 1
+        elif busy:
+            jobs[node] -= 1
+        mode = mode if busy else rule.following[mode, event]
+
+
+def test_a_narrowed_bound_or_another_model(result):
+    assert "mode-drift" in failures(replace(result, upper=result.upper * (1 - 1e-7)))
+    assert "mode-growth" in failures(altered(result, STAR.replace(load=0.29)))
+    assert "mode-growth" in failures(altered(result, changed(STAR, costs=[4, 1, 0.31])))
+    assert failures(altered(result, STAR.replace(switching_cost=0.2))) == {"mode-drift"}
+    assert failures(altered(result, values=result._certificate.mode_values[1:])) == {"policy"}
+    finite = STAR.replace(demand_points={"a": {"capacity": 50}})
+    assert "mode-form" in failures(altered(result, finite))
+
+
+@pytest.mark.parametrize("change", [-0.05, 0.05, np.nan])
+def test_any_changed_coefficient(result, change):
+    rule, model = table_of(result.policy).controller, dynamics(STAR)
+    for mode, (i, j) in itertools.product(range(3), zip(*np.triu_indices(4), strict=True)):
+        values = result._certificate.mode_values.copy()
+        values[mode, i, j] = values[mode, j, i] = values[mode, i, j] + change
+        with np.errstate(all="ignore"):
+            faults, growth, bound = check_modes(model, rule, values)
+        # Where a queue is known to be empty, its coefficients may have room to rise.
+        assert faults or not (growth <= 0 and bound <= result.upper) or (change > 0 and i < 3)
+
+
+def test_changed_modes(result):
+    rule = table_of(result.policy).controller
+    waits = rule.serves & (rule.actions == rule.nodes)
+    assert "mode-form" in failures(altered(result, serves=rule.serves & ~waits))
+    assert "mode-form" in failures(altered(result, serves=rule.serves & (rule.nodes != 2)))
+    blind = rule.following.copy()
+    blind[:, :-1] = np.arange(len(blind))[:, None]
+    assert "mode-growth" in failures(altered(result, following=blind))
+    lopsided = result._certificate.mode_values.copy()
+    lopsided[0, 0, 1] *= 1 + 1e-15
+    assert failures(altered(result, values=lopsided)) == {"mode-form"}
+    for following in (rule.following + 1, rule.following[::-1], rule.following[:, 1:]):
+        with pytest.raises(InputError, match="modes do not fit"):
+            altered(result, following=following)
+
+
+def test_a_dear_switch_on_a_very_fast_edge():
+    points = [point("a", 1, 6, 2), point("b", 1, 3, 1)]
+    result = mdpsolve.solve(Network(points, [("a", "b")], switching_rate=1e6, switching_cost=2))
+    assert result.lower <= 3.092619 * (1 + 1e-5) and result.upper >= 3.092619  # noqa: PT018
+    assert not failures(result)
+    table = table_of(result.policy)
+    plain = replace(table, fallback=replace(table.fallback, tolled=False))
+    assert "fallback-drift" in failures(replace(result, policy=TablePolicy(result.network, plain)))
