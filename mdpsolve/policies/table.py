@@ -20,7 +20,6 @@ from mdpsolve.policies.polling.controller import Controller
 from mdpsolve.policies.polling.potential import PollingPotential
 from mdpsolve.policies.polling.sequence import ModePolicy, PollingTable, check_tour, spelled
 
-
 #: The policy compares the workload with its threshold in floating point, far more closely than this.
 TOLL_MARGIN = 1 + 1e-8
 
@@ -174,7 +173,7 @@ class ActionTable:
         if fallback is None and region is None:
             raise InputError("the policy has neither a table nor a fallback")
         if fallback is not None and not (
-            0 < len(fallback.tour)
+            len(fallback.tour) > 0
             and set(fallback.tour.tolist()) <= set(range(size))
             and (region is None or len(set(fallback.tour.tolist())) == len(fallback.tour))
             and fallback.weights.shape == fallback.slopes.shape == (size,)

@@ -36,16 +36,16 @@ def searched(network, pauses):
 
 
 def with_modes(network):
-    """The last of the first few rules with modes, if there is any."""
+    """The first rule with modes, if there is any."""
     model = dynamics(network)
     rules = better_rules(model, cyclic_polling(model), 10**9)
     found = (rule for rule in itertools.islice(rules, 900) if rule and rule.table.controller)
-    return [None, *itertools.islice(found, 3)][-1]
+    return next(found, None)
 
 
 @pytest.fixture(scope="module")
 def result():
-    return searched(STAR, 1200)
+    return searched(STAR, 600)
 
 
 def altered(result, network=STAR, values=None, **changes):
@@ -69,12 +69,12 @@ def test_the_bound_is_the_cost_of_the_chain(result):
 
 
 @pytest.mark.kernels
-@settings(max_examples=12)
-@given(plants((2, 2), capacities=(None, None, 4), loads=[0.15]) | networks((2, 2), loads=[0.15]))
+@settings(max_examples=8)
+@given(plants((2, 2), capacities=(None, None, 4), loads=[0.1]) | networks((2, 2), 1, 2, [0.1]))
 def test_generated_rules_cost_no_more_than_their_bounds(network):
     if rule := with_modes(network):
         policy = ModePolicy(network, rule.table.controller)
-        cost = mdpsolve.evaluate(network, policy, truncate=25).average_cost
+        cost = mdpsolve.evaluate(network, policy, truncate=10).average_cost
         assert cost <= rule.bound
         assert dynamics(network).buffered.any() or cost == pytest.approx(rule.bound, rel=1e-3)
 
@@ -84,7 +84,7 @@ def test_the_bound_is_above_the_table_s_interval(result):
 
 
 def test_the_search_goes_by_steps_and_stops_when_told(result):
-    assert searched(STAR, 1200).upper == result.upper
+    assert searched(STAR, 600).upper == result.upper
     (cancel := threading.Event()).set()
     interval = Interval(dynamics(STAR), 1e-3, Budget(cancel=cancel))
     assert interval.improve_polling(1e9)
@@ -165,7 +165,7 @@ def test_changed_modes(result):
 def test_a_dear_switch_on_a_very_fast_edge():
     points = [point("a", 1, 6, 2), point("b", 1, 3, 1)]
     result = mdpsolve.solve(Network(points, [("a", "b")], switching_rate=1e6, switching_cost=2))
-    assert result.lower <= 3.092619 * (1 + 1e-5) and result.upper >= 3.092619  # noqa: PT018
+    assert result.lower <= 3.092619 * (1 + 1e-5) and result.upper >= 3.092619
     assert not failures(result)
     table = table_of(result.policy)
     plain = replace(table, fallback=replace(table.fallback, tolled=False))

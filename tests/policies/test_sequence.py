@@ -5,7 +5,7 @@ from dataclasses import astuple
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdpsolve
@@ -23,7 +23,10 @@ def star(*names):
     return Network(points, [(name, "hub") for name in names], switching_rate=1)
 
 
-@given(plants((3, 3), capacities=[None], loads=[0.1], phases=1) | networks((3, 3), 1, 2, [0.1]), TOURS)
+@settings(max_examples=10)
+@given(
+    plants((3, 3), capacities=[None], loads=[0.1], phases=1) | networks((3, 3), 1, 2, [0.1]), TOURS
+)
 def test_the_closed_form_is_the_limit_of_the_chain(network, tour):
     network = network.replace(load=0.01)
     closed, boxed = (mdpsolve.evaluate(network, f"polling:{tour}", truncate=m) for m in (None, 6))

@@ -41,7 +41,7 @@ class Queue:
     def progress(self) -> Floats:
         """By phase, the share of a job's expected work that is done when the phase begins."""
         times = 1 / self.phase_rates
-        return (np.cumsum(times) - times) * self.service_rate
+        return np.append(0.0, np.cumsum(times[:-1])) * self.service_rate
 
     def jobs(self, levels: Ints) -> Ints:
         """The jobs present, the one in progress included."""

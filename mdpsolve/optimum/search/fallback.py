@@ -33,7 +33,9 @@ LEAST_SURPLUS = 1e-3
 TOURS = 12
 
 
-def safe_potential(model: Dynamics, weights: Floats, tour: Ints, tolls: Floats | None = None) -> PollingPotential:
+def safe_potential(
+    model: Dynamics, weights: Floats, tour: Ints, tolls: Floats | None = None
+) -> PollingPotential:
     """A potential whose drift provably falls by ``weights`` per unit of work, rounding and all."""
     potential, margin = PollingPotential(model, weights, tour, tolls), 4 * EPSILON * weights
     wanted = potential.weights * (1 + 16 * EPSILON)

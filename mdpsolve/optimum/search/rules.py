@@ -54,7 +54,9 @@ def prove(model: Dynamics, found: Valued, start: Rule) -> Generator[None, None, 
     nodes, served, actions, following = found.modes
     controller, width = Controller(nodes, served >= 0, actions, following), following.shape[1]
     for room in ROOMS:
-        exact = yield from find_values(rates_of(model, controller), found, ACCURACY * room, 1 + room)
+        exact = yield from find_values(
+            rates_of(model, controller), found, ACCURACY * room, 1 + room
+        )
         if exact is None:
             continue
         # The search charges the gain only between services. A term in the total work spreads it.
@@ -68,7 +70,9 @@ def prove(model: Dynamics, found: Valued, start: Rule) -> Generator[None, None, 
     return start
 
 
-def mode_means(model: Dynamics, rule: Controller, budget: Budget) -> tuple[Floats, float, float] | None:
+def mode_means(
+    model: Dynamics, rule: Controller, budget: Budget
+) -> tuple[Floats, float, float] | None:
     """With unlimited queues: the mean work, the cost of switching, and the share of time waiting."""
     rates = rates_of(model, rule)
     if (kept := recurrent(rates, first_guess(rule))) is None:

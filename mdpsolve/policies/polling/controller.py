@@ -1,5 +1,6 @@
 """A rule with finitely many modes, which skips, waits and turns back as it sees jobs arrive."""
 
+import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -54,7 +55,7 @@ def from_tour(model: Dynamics, tour: Ints) -> Controller:
     for point, target in zip(tour.tolist(), np.roll(tour, -1).tolist(), strict=True):
         path = model.graph.path(point, target)
         modes += [(point, True, path[1])]
-        modes += [(node, False, hop) for node, hop in zip(path, path[1:], strict=False)]
+        modes += [(node, False, hop) for node, hop in itertools.pairwise(path)]
     nodes, serves, actions = map(np.array, zip(*modes, strict=True))
     numbers = np.arange(len(modes))
     following = np.repeat(numbers[:, None], len(model.queues) + 1, axis=1)

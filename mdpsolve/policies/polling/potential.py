@@ -29,7 +29,13 @@ class PollingPotential:
     With ``tolls``, each cost of switching is multiplied by ``tolls @ u``.
     """
 
-    def __init__(self, model: Dynamics, weights: Floats, tour: Ints | None = None, tolls: Floats | None = None) -> None:
+    def __init__(
+        self,
+        model: Dynamics,
+        weights: Floats,
+        tour: Ints | None = None,
+        tolls: Floats | None = None,
+    ) -> None:
         size, graph = len(model.queues), model.graph
         self.model, self.tour = model, np.arange(size) if tour is None else tour
         self.polled = np.isin(np.arange(size), self.tour)
@@ -99,7 +105,11 @@ class PollingPotential:
         def go_round(line: Floats, gain: float) -> Floats:
             lines = np.empty((len(tour), size))
             for visit, queue in zip(visits[::-1], tour[::-1], strict=True):
-                line = line + legs[visit] * slopes[following[visit]] + self._legs[2, visit] * self.tolls
+                line = (
+                    line
+                    + legs[visit] * slopes[following[visit]]
+                    + self._legs[2, visit] * self.tolls
+                )
                 line[queue] = 0
                 line[queue] = (levels[visit] - gain + line @ loads) / (1 - loads[queue])
                 lines[visit] = line

@@ -114,12 +114,16 @@ def _best(
     batch = 1 + SLICE // now.values.size
     for part in (slice(begin, begin + batch) for begin in range(0, len(like), batch)):
         piece = Modes(*(array[part] for array in new))
-        savings[part] -= best_modes(rates, old, now.values, now.gain, beliefs[part], piece, like[part])
+        savings[part] -= best_modes(
+            rates, old, now.values, now.gain, beliefs[part], piece, like[part]
+        )
         yield
     return new, savings
 
 
-def _enlarged(rates: Rates, now: Valued, effort: Effort, rng: np.random.Generator, most: int) -> Generator[None, None, Valued]:
+def _enlarged(
+    rates: Rates, now: Valued, effort: Effort, rng: np.random.Generator, most: int
+) -> Generator[None, None, Valued]:
     """Add modes that suit what would be known along some random paths, from their ends backward."""
     count, shares = len(now.values), np.maximum(now.moments[:, -1], 0)
     flows = shares * _event_rates(rates, now.modes).sum(axis=1)

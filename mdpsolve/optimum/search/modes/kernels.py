@@ -139,7 +139,9 @@ def _empty(rates: Rates, moments: Floats, queue: int, areas: Floats) -> None:
 
 
 @fast_kernel
-def sweep_forward(rates: Rates, modes: Modes, flows: Floats, moments: Floats, areas: Floats) -> None:
+def sweep_forward(
+    rates: Rates, modes: Modes, flows: Floats, moments: Floats, areas: Floats
+) -> None:
     """Pass on the flow of moments into each mode, and note the moments of the time spent in it.
 
     ``areas`` gains the integrals of u over the services.
