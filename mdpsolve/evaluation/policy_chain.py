@@ -123,6 +123,10 @@ class _Explorer:
         kept = (self.targets[codes].astype(np.int64) + 1) * self.stride
         # Where nothing happens, as when an arrival is lost, the policy is not asked again.
         memory = np.where(following == states[:, None], (codes - states)[:, None], kept[:, None])
+        if self.policy.after_loss:
+            told = self.policy.after_loss(self.targets[codes].astype(np.int64))
+            lost = following[:, :-1] == states[:, None]
+            memory[:, :-1][lost] = (told[lost] + 1) * self.stride
         if self.policy.forgets_after_job:
             before, after = (
                 table.model.jobs_and_phases(table.levels[s % table.size])[0]

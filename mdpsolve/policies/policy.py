@@ -87,6 +87,9 @@ class Behaviour(NamedTuple):
     supervisor: Supervisor | None = None
     #: Whether a memory that does not settle is known to take finitely many values.
     bounded: bool = False
+    #: For a rule that waits for arrivals, and so must hear of those that a truncation turns away:
+    #: from memories to those after such an arrival, with a column for each queue.
+    after_loss: Callable[[Ints], Ints] | None = None
 
 
 class Policy(ABC):

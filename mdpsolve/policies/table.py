@@ -213,7 +213,9 @@ class TablePolicy(Policy):
         return behaviour(self._deputy) if self._deputy else super()._behaviour()
 
     def _target_number(self, target: str | int) -> int:
-        return (self._deputy or super())._target_number(target)  # noqa: SLF001
+        if self._deputy:
+            return self._deputy._target_number(target)  # noqa: SLF001
+        return super()._target_number(target)
 
     @cached_property
     def _rule(self) -> TableRule:

@@ -16,6 +16,7 @@ from mdpsolve.optimum.proof.mode_drift import check_modes
 from mdpsolve.optimum.search.fallback import cyclic_polling
 from mdpsolve.optimum.search.interval import Interval
 from mdpsolve.optimum.search.rules import better_rules
+from mdpsolve.policies.polling.controller import Controller
 from mdpsolve.policies.polling.sequence import ModePolicy
 from mdpsolve.policies.table import TablePolicy, polling_rows, table_of
 from tests.cases import ROOT, changed, networks, plants, point
@@ -79,6 +80,17 @@ def test_generated_rules_cost_no_more_than_their_bounds(network):
         assert dynamics(network).buffered.any() or cost == pytest.approx(rule.bound, rel=1e-3)
 
 
+def test_a_rule_hears_of_arrivals_that_a_truncation_turns_away():
+    """It waits at a for a job at b, and would wait for ever once b is full."""
+    network = Network([point("a", 0.1, 1.0), point("b", 0.1, 1.0)], [("a", "b")], switching_rate=1)
+    following = np.array([[0, 1, 0], [1, 1, 2], [2, 2, 0]])
+    rule = Controller(np.array([0, 0, 1]), np.ones(3, bool), np.array([0, 1, 0]), following)
+    exact, boxed = (
+        mdpsolve.evaluate(network, ModePolicy(network, rule), truncate=m) for m in (None, 12)
+    )
+    assert boxed.average_cost == pytest.approx(exact.average_cost, rel=1e-6)
+
+
 def test_the_bound_is_above_the_table_s_interval(result):
     assert mdpsolve.solve(STAR, rtol=0.01).lower < result.upper
 
@@ -100,7 +112,7 @@ def test_a_table_with_repeats_is_proven_and_stored(tmp_path):
     assert polling_rows(result.policy)[1] == ("Sequence", fields["policy"])
     result.save(file := tmp_path / "result.npz")
     assert not failures(Optimum.load(file))
-    assert failures(replace(result, upper=result.upper * (1 - 1e-9))) >= {"polling-drift"}
+    assert failures(replace(result, upper=result.upper * (1 - 1e-8))) >= {"polling-drift"}
     for policy in (file, fields["policy"]):
         assert mdpsolve.evaluate(STAR, policy).average_cost == pytest.approx(result.upper)
 

@@ -42,11 +42,15 @@ class Rule(NamedTuple):
     values: Floats | None = None
 
 
-def polling_rule(potential: PollingPotential) -> Rule:
-    """Polling along a potential's tour."""
-    bound = polling_bound(potential) + MARGIN * abs(drift_bounds(potential).top - potential.gain)
+def _tour_rule(potential: PollingPotential, bound: float) -> Rule:
     fallback = Fallback(potential.tour, potential.weights, 0 * potential.weights, 0.0)
     return Rule(bound, ActionTable(None, np.zeros((len(potential.model.nodes), 0), int), fallback))
+
+
+def polling_rule(potential: PollingPotential) -> Rule:
+    """Polling along a potential's tour."""
+    margin = MARGIN * abs(drift_bounds(potential).top - potential.gain)
+    return _tour_rule(potential, polling_bound(potential) + margin)
 
 
 def prove(model: Dynamics, found: Valued, start: Rule) -> Generator[None, None, Rule]:
@@ -90,12 +94,19 @@ def mode_means(
 
 
 def better_rules(model: Dynamics, polling: PollingPotential, memory: int) -> Iterator[Rule | None]:
-    """Rules of falling cost, and None at each pause. The steps do not depend on the clock."""
-    best, tour = polling_rule(polling), polling.tour
+    """Rules with proven bounds, mostly falling, and None at each pause. The steps do not depend on the clock."""
+    best, tour = _tour_rule(polling, math.inf), polling.tour
     for found in search_tours(model, tour):
         if found is not None:
-            tour, rule = found, polling_rule(safe_potential(model, model.work_costs, found))
-            best = rule if rule.bound < best.bound else best
+            # With hundreds of points each of these steps is slow, so there is a pause between them.
+            tour, potential = (
+                found,
+                PollingPotential(model, model.work_costs * (1 + ROOMS[0]), found),
+            )
+            yield None
+            best = _tour_rule(potential, polling_bound(potential) * (1 + WIDENING))
+            if math.isinf(best.bound):
+                best = polling_rule(safe_potential(model, model.work_costs, found))
         yield best
     if len(tour) == 1:
         return

@@ -107,3 +107,10 @@ def choose_mode(rule: ControllerRule, node: int, levels: Ints, memory: int) -> t
     if rule.serves[mode] and levels[node]:
         return node, mode * (base + 1) + base
     return rule.actions[mode], mode * (base + 1) + total % base
+
+
+def after_loss(size: int, memories: Ints) -> Ints:
+    """By memory and queue, the memory with which unchanged levels look like an arrival there."""
+    before = memories[:, None] % (size + 2)
+    shifted = memories[:, None] - before + (before - np.arange(1, size + 1)) % (size + 1)
+    return np.where(before == size + 1, memories[:, None], shifted)  # as for NO_TARGET

@@ -5,7 +5,7 @@ import io
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,14 +23,17 @@ from mdpsolve.policies.policy import Behaviour, Decision, Policy
 from mdpsolve.policies.polling.controller import (
     Controller,
     ControllerRule,
+    after_loss,
     choose_mode,
     controller_rule,
 )
-from mdpsolve.policies.polling.tour_search import search_tours, short_tour
+from mdpsolve.policies.polling.tour_search import RUNS, search_tours, short_tour
 
 PREFIX, OPTIMISED = "polling:", "polling-table"
 #: A potential has visits × demand points × nodes coefficients. A longer sequence is refused.
 MOST_COEFFICIENTS, MOST_VISITS = 100_000_000, 10_000
+#: The search for `OPTIMISED` keeps 2 ** runs × points² below this, which takes a few seconds.
+EFFORT = 400_000
 
 
 class _Placed(Policy):
@@ -128,6 +131,10 @@ class ModePolicy(_Placed):
     def _places(self) -> int:
         return len(self.controller.nodes) * (len(self._model.queues) + 2)
 
+    def _behaviour(self) -> Behaviour:
+        told = partial(after_loss, len(self._model.queues))
+        return super()._behaviour()._replace(after_loss=told)
+
     @cached_property
     def _rule(self) -> ControllerRule:
         return controller_rule(self._model, self.controller)
@@ -194,7 +201,7 @@ def _optimised(network: Network) -> PollingTable:
             f"list a sequence of your own, as in {PREFIX}a,b,a,c"
         )
     best = short_tour(model, np.arange(len(model.queues)))
-    for found in search_tours(model, best):
+    for found in search_tours(model, best, int(np.clip(np.log2(EFFORT / len(best) ** 2), 1, RUNS))):
         best = best if found is None else found
     return PollingTable(network, best, OPTIMISED)
 

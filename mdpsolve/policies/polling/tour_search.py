@@ -15,10 +15,8 @@ VISITS_PER_POINT, MOST_COEFFICIENTS = 8, 16_000_000
 SETTLED, MOST_ROUNDS = 1e-4, 40
 #: A run cools from the first temperature to the second, as shares of the cost for each point.
 HOT, COLD = 0.04, 0.002
-#: The first run's steps for each point. Each later run is twice as long.
-FIRST_STEPS = 50
-#: There are at most so many runs, and fewer once 2 ** runs × points² would pass the effort.
-MOST_RUNS, EFFORT = 7, 200_000
+#: The first run's steps for each point. Each later one of so many runs is twice as long.
+FIRST_STEPS, RUNS = 50, 7
 #: Steps times visits between two turns for Python: about a hundredth of a second.
 SLICE = 100_000
 #: An exact price costs about as much as one rough price for so many points.
@@ -178,7 +176,7 @@ def _anneal(prices: Prices, tour: Ints, draws: Floats, heat: float, exact: bool,
     return tour
 
 
-def search_tours(model: Dynamics, start: Ints) -> Iterator[Ints | None]:
+def search_tours(model: Dynamics, start: Ints, runs: int = RUNS) -> Iterator[Ints | None]:
     """Tables of the points of ``start``: each that beats the last, and None at each pause.
 
     A run cools on the fluid cost, which is quick, and then on the exact one.
@@ -187,7 +185,6 @@ def search_tours(model: Dynamics, start: Ints) -> Iterator[Ints | None]:
     most = max(min(VISITS_PER_POINT * size, MOST_COEFFICIENTS // len(model.queues) ** 2), size)
     best = np.array(start, np.int64)
     least = price(prices, best, True) if size > 2 else 0.0
-    runs = int(np.clip(np.log2(EFFORT / size**2), 1, MOST_RUNS))
     for run in range(runs if size > 2 else 0):
         before = best
         # Growing a table visit by visit is slow, so every other run starts from several rounds.

@@ -29,17 +29,18 @@ def _settle(
     steps = np.empty((CYCLE, len(state)))
     for _ in range(MOST_CYCLES):
         for step in steps:
-            np.negative(state, out=step)
-            sweep(state)
-            step += state
+            with np.errstate(all="ignore"):  # an unstable rule overflows, and is dropped
+                np.negative(state, out=step)
+                sweep(state)
+                step += state
             yield
-        products = steps @ steps.T
+        products = np.einsum("in,jn->ij", steps, steps)  # BLAS would start threads
         if not np.isfinite(products).all():
             break
-        if products[-1, -1] <= tolerance**2 * (state @ state):
+        if products[-1, -1] <= tolerance**2 * np.einsum("n,n", state, state):
             return True
         shares = np.linalg.solve(products / products.max() + 1e-13 * np.eye(CYCLE), np.ones(CYCLE))
-        state -= (np.cumsum(shares) - shares) / shares.sum() @ steps
+        state -= np.einsum("i,in->n", (np.cumsum(shares) - shares) / shares.sum(), steps)
     return False
 
 

@@ -49,8 +49,10 @@ EFFORTS = (
 def rates_of(model: Dynamics, controller: Controller) -> Rates:
     """The network, as the kernels take it."""
     polled, graph = controller.polled(model), model.graph
-    parts = (part * polled for part in (model.loads, model.work_noise, model.work_costs))
-    return Rates(model.arrival_rates, *parts, model.buffered, graph.rates, graph.cost_rates)
+    loads, noise, weights = np.array([model.loads, model.work_noise, model.work_costs]) * polled
+    return Rates(
+        model.arrival_rates, loads, noise, weights, model.buffered, graph.rates, graph.cost_rates
+    )
 
 
 def _event_rates(rates: Rates, modes: Modes) -> Floats:
@@ -72,7 +74,8 @@ def recurrent(rates: Rates, guess: Valued) -> Valued | None:
     order = order[labels[order] == labels[order[np.isin(labels[order], passing).argmin()]]]
     numbers = np.full(count, -1)
     numbers[order] = np.arange(len(order))
-    modes = Modes(*(part[order] for part in modes[:3]), numbers[modes.following[order]])
+    modes = Modes(*(part[order] for part in modes))
+    modes = modes._replace(following=numbers[modes.following])
     if not np.isin(np.flatnonzero(rates.loads), modes.served).all():
         return None
     # The flow that a sweep leaves waiting is that along the events that lead backward.
