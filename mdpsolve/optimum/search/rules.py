@@ -54,7 +54,7 @@ def polling_rule(potential: PollingPotential) -> Rule:
 
 
 def prove(model: Dynamics, found: Valued, start: Rule) -> Generator[None, None, Rule]:
-    """Work out a controller's potentials closely enough to pass the check, or else keep ``start``."""
+    """Work out potentials closely enough to pass the check, or else keep ``start``."""
     nodes, served, actions, following = found.modes
     controller, width = Controller(nodes, served >= 0, actions, following), following.shape[1]
     for room in ROOMS:
@@ -94,11 +94,11 @@ def mode_means(
 
 
 def better_rules(model: Dynamics, polling: PollingPotential, memory: int) -> Iterator[Rule | None]:
-    """Rules with proven bounds, mostly falling, and None at each pause. The steps do not depend on the clock."""
+    """Rules with proven bounds, and None at each pause. The steps do not depend on the clock."""
     best, tour = _tour_rule(polling, math.inf), polling.tour
     for found in search_tours(model, tour):
         if found is not None:
-            # With hundreds of points each of these steps is slow, so there is a pause between them.
+            # With hundreds of points each step here is slow, so a pause divides them.
             tour, potential = (
                 found,
                 PollingPotential(model, model.work_costs * (1 + ROOMS[0]), found),
