@@ -64,7 +64,7 @@ def test_the_closed_form_is_exact_in_light_traffic():
 def test_fifty_queues_get_an_interval():
     points = [point(i, 0.01, 1 + i / 50, 1 + i % 3) for i in range(50)]
     network = mdpsolve.two_clusters(points[:25], points[25:], stages=3, switching_rate=2)
-    result = mdpsolve.solve(network, allow_partial=True)
+    result = mdpsolve.solve(network, max_memory="1MB", allow_partial=True)
     assert result.stop == "memory-limit"
     assert 0 < result.lower < result.upper < np.inf
     assert result.policy.action("0", [3] * 50) in network.nodes

@@ -54,7 +54,8 @@ class _Effort:
         return self.interval.gap > self.interval.rtol and not self.budget.exhausted()
 
     def _poll(self, seconds: float) -> None:
-        pass
+        if self._polling_helps and self._open:
+            self._polling_helps = self.interval.improve_polling(seconds)
 
     def _climb(self, ladder: Ladder, seconds: float, order: int, quick: bool) -> None:
         if self._open:

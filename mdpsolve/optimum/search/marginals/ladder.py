@@ -180,8 +180,10 @@ class Ladder:
         first *= (1 + bool(len(program.plan.groups))) / model.each(job_tokens)[:, 0].mean()
         penalties = np.log([first, EARLY_RISE * first, LAST_PENALTY])
         program.set_penalty(first)
+        asked = budget.seconds
         program.step(threads)  # it may have to wait for the compiler
         began, done, count = budget.seconds, 0.0, 0
+        deadline = min(deadline + began - asked, max(deadline, budget.time_limit - began + asked))
         while done < 1 and budget.exhausted() != "interrupted":
             if count % 4 == 0:
                 program.set_penalty(float(np.exp(np.interp(done, [0, EARLY_SHARE, 1], penalties))))
