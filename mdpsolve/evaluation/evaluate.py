@@ -23,8 +23,8 @@ from mdpsolve.models.spaces.region import Region, RegionTooWideError
 from mdpsolve.models.spaces.state_space import box_region, box_size, describe_box, truncation
 from mdpsolve.optimum.proof.polling_drift import polling_cost
 from mdpsolve.optimum.result import Cost
-from mdpsolve.optimum.search.certify import MAX_TABLE_QUEUES
 from mdpsolve.optimum.search.rules import mode_means
+from mdpsolve.optimum.search.table import MAX_TABLE_QUEUES
 from mdpsolve.optimum.solve import TRUNCATED_RTOL, UNTRUNCATED_RTOL, solve_network
 from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling.policy import Polling

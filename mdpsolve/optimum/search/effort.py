@@ -11,11 +11,11 @@ from typing import Literal
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.region import RegionTooWideError
-from mdpsolve.optimum.search.certify import MAX_TABLE_QUEUES, TableSearch
 from mdpsolve.optimum.search.found import Found
 from mdpsolve.optimum.search.interval import Interval
 from mdpsolve.optimum.search.marginals.ladder import Ladder, guess_means
 from mdpsolve.optimum.search.schedule import USUAL, Attempt
+from mdpsolve.optimum.search.table import MAX_TABLE_QUEUES, TableSearch
 
 Method = Literal["auto", "table", "marginals"]
 #: No search gets through more states than this in a second, counting all its sweeps.
@@ -25,12 +25,15 @@ CLOSE = 0.05
 #: A table gets this share of the time. It keeps the rest if it then proves both a gap below the
 #: second figure and the upper bound.
 TRIAL_SHARE, PROMISING = 0.3, 0.25
+#: Where marginals and polling leave more than that gap, as with fast switching, it is the upper
+#: bound that is loose. Only a table can mend that, so it gets up to this share.
+LONGER_SHARE = 0.85
 #: A table that is not close by this many states will take long, so the quick bounds come first.
 SLOW_STATES = 2_000_000
 #: With no time limit, marginals and polling are sized as for this many seconds.
 OPEN_SECONDS = 60.0
 #: The most of the time left for each quick bound, and for polling in the end.
-QUICK_SHARE, QUICK_SECONDS, POLLING_SHARE = 0.08, 5.0, 0.15
+QUICK_SHARE, QUICK_SECONDS, POLLING_SHARE = 0.06, 4.0, 0.1
 #: A smaller program comes before the last. It shows the speed and the queues' lengths, and under
 #: heavy load, where a large one is slow to settle, it can be the better of the two.
 REHEARSAL_SHARE = 0.15
@@ -43,6 +46,7 @@ class _Effort:
         self.interval, self.budget, self.model = interval, interval.budget, interval.model
         self.method, self._polling_helps = method, True
         self.ladder: Ladder | None = None
+        self._rehearsed = False
 
     @property
     def _left(self) -> float:
@@ -77,12 +81,18 @@ class _Effort:
                 self._climb(self.ladder, seconds, order, quick=True)
         return self.ladder
 
+    def _rehearse(self) -> Ladder:
+        ladder = self.quick_bounds()
+        if not self._rehearsed:
+            self._rehearsed = True
+            self._climb(ladder, REHEARSAL_SHARE * self._left, 3, quick=False)
+        return ladder
+
     def best_bounds(self) -> None:
         """Spend what is left on a polling rule and on marginals."""
-        ladder = self.quick_bounds()
+        ladder = self._rehearse()
         self._poll(POLLING_SHARE * self._left)
-        for share in (REHEARSAL_SHARE, 1.0):
-            self._climb(ladder, share * self._left, 3, quick=False)
+        self._climb(ladder, self._left, 3, quick=False)
         if math.isfinite(self.budget.time_limit):
             self._poll(self._left)
 
@@ -97,7 +107,11 @@ class _Effort:
             self.quick_bounds()
         if interval.has_upper_table and interval.gap < PROMISING:
             return budget.seconds + last.seconds < budget.time_limit
-        return budget.seconds + USUAL * last.seconds < TRIAL_SHARE * budget.time_limit
+        if budget.seconds + USUAL * last.seconds < TRIAL_SHARE * budget.time_limit:
+            return True
+        self._rehearse()
+        timely = budget.seconds + USUAL * last.seconds < LONGER_SHARE * budget.time_limit
+        return timely and interval.gap > PROMISING
 
     def table(self) -> Stop | None:
         """Search for tables if they have a chance. Return what stopped that."""

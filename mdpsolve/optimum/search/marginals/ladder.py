@@ -54,7 +54,8 @@ UNDERSHOOT = 1.15
 REVISION = 2
 #: A program of this many entries shows how fast a larger one will run.
 TIMED_ENTRIES = 500_000
-#: A program that had all its steps is not solved again, unless it grows by this factor.
+#: A program that had all its steps is followed only by one that is this many times as large. No
+#: program is followed by one of less than half its size.
 LEAST_GROWTH = 1.5
 #: With fewer entries, handing work to a thread costs more than it saves.
 THREADED_ENTRIES = 150_000
@@ -142,7 +143,7 @@ class Ladder:
         if plan is None or budget.exhausted() or (quick and order > 1 and not len(plan.groups)):
             return
         if not quick:
-            if entries <= self._largest * LEAST_GROWTH and self._steps == MOST_STEPS:
+            if entries <= self._largest * (LEAST_GROWTH if self._steps == MOST_STEPS else 0.5):
                 return
             steps = int(np.clip(seconds * self._rate / entries, STEPS, MOST_STEPS))
             self._largest, self._steps = entries, steps
