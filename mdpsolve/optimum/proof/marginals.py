@@ -63,6 +63,8 @@ class Marginals:
             and self.transfers.shape == (count, order, len(choices(model).nodes), grades)
             and self.pair_transfers.shape
             == (count, 3 * (order == 3), self.transfers.shape[2], grades**2)
+            # The allowances for rounding are those of double precision.
+            and all(v.dtype == np.float64 for v in vars(self).values() if v is not self.groups)
             and np.all((self.groups >= 0) & (self.groups < size))
             and np.all(self.groups[:, 1:] > self.groups[:, :-1])
             and np.all((self.marking > 0) & (self.marking <= 1))
@@ -161,6 +163,15 @@ def pair_numbers(groups: Ints) -> Ints:
     return np.unique(pairs, axis=0, return_inverse=True)[1].reshape(-1, 3)
 
 
+def _least(piece: Floats, mask: Bools) -> Floats:
+    """By choice, the least entry that can occur.
+
+    NaN if any entry overflowed: a minimum would pass over an infinity, whatever its true value.
+    """
+    least = piece.min(axis=tuple(range(1, piece.ndim)), where=mask, initial=np.inf)
+    return np.asarray(least) if np.isfinite(piece).all() else np.full(len(piece), np.nan)
+
+
 def _drift(model: Dynamics, table: Floats, members: list[int], steps: list[Floats]) -> Floats:
     """Q h for one table, by choice and entry."""
     listed = choices(model)
@@ -203,7 +214,9 @@ def _single(model: Dynamics, proof: Marginals, i: int) -> tuple[Floats, float]:
 def _allowances(model: Dynamics, proof: Marginals) -> tuple[float, float]:
     """The relative rounding error of any entry, and the most by which a drift exceeds its table.
 
-    Every matrix is built from nonnegative terms, in fewer operations than are counted here.
+    The error is relative to the size of the terms, and not to the entry. Each phase of an arrival
+    takes a product and a back substitution, which average their inputs and so do not magnify
+    earlier errors. Together they add less than 8 ε for each entry along the axis.
     """
     steps = 8 * (model.phase_counts.max() + 2) * (proof.singles.shape[-1] + proof.raising.shape[1])
     speed = model.uniformization_rate + model.arrival_rates @ model.each(job_tokens)[:, 0]
@@ -224,7 +237,7 @@ def _singles(model: Dynamics, proof: Marginals) -> Iterator[tuple[Floats, Bools]
 def least_slopes(model: Dynamics, proof: Marginals) -> Floats:
     """By queue, a proven least slope of its piece beyond its table. None may be negative."""
     return np.array(
-        [piece[mask[:, -1], -1].min(initial=np.inf) for piece, mask in _singles(model, proof)]
+        [_least(piece[:, -1:], mask[:, -1:]).min() for piece, mask in _singles(model, proof)]
     )
 
 
@@ -244,17 +257,19 @@ def least_residual(model: Dynamics, proof: Marginals) -> float:
     for group, table, transfers, pair_transfers in zip(*parts, strict=True):
         steps = [rise(proof.marking[i] * proof.raising[i]) for i in group]
         piece = _drift(model, table, group.tolist(), steps)
+        mask = np.ones(piece.shape, bool)
         for axis, member in enumerate(group):
-            handed = np.where(masks[member], transfers[axis], np.inf)
-            piece += np.expand_dims(handed, [1 + other for other in range(order) if other != axis])
+            others = [1 + other for other in range(order) if other != axis]
+            piece += np.expand_dims(transfers[axis], others)
+            mask &= np.expand_dims(masks[member], others)
         for axis, handed in enumerate(pair_transfers):
             piece += np.expand_dims(handed.reshape(-1, grades, grades), 1 + axis)
-        total += piece.reshape(len(total), -1).min(axis=1)
+        total += _least(piece, mask)
     for i, (piece, mask) in enumerate(_singles(model, proof)):
         handed = proof.transfers[proof.groups == i].sum(axis=0)
         chances = grade_chances(proof.raising[i], piece.shape[1] - 1)
         piece[:, :-2] -= handed @ chances[:-1].T
         # Beyond the table, further marks may raise the grade by any amount.
         piece[:, -2] -= np.maximum.accumulate(handed[:, ::-1], axis=1)[:, ::-1] @ chances[-1]
-        total += np.where(mask, piece, np.inf)[:, :-1].min(axis=1)
+        total += _least(piece[:, :-1], mask[:, :-1])
     return float(total.min()) if np.isfinite(total).all() else -math.inf
