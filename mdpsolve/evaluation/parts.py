@@ -3,6 +3,8 @@
 import contextlib
 from dataclasses import replace
 
+import numpy as np
+
 from mdpsolve._core.budget import Budget
 from mdpsolve.evaluation.evaluate import MOST_LOST, WHOLE_STATES, Evaluation, measure
 from mdpsolve.evaluation.policy_chain import policy_chain
@@ -13,6 +15,8 @@ from mdpsolve.simulation import runs
 
 #: A run that gives the parts of a cost in a fraction of a second, unless it sees too few arrivals.
 PARTS_STEPS, PARTS_ARRIVALS = 4_000_000, 20_000
+#: For each second of a time limit: about 2% of it.
+STEPS_PER_SECOND = 100_000
 
 
 def with_parts(optimum: Optimum, budget: Budget) -> Optimum:
@@ -27,9 +31,10 @@ def with_parts(optimum: Optimum, budget: Budget) -> Optimum:
         with contextlib.suppress(OutOfTimeError):
             blank = Evaluation(None, None, None, None, None, 0, 0.0, policy.name)
             found = measure(network, policy_chain(network, policy, region, budget), blank).result
-    arrivals = PARTS_STEPS * network.arrival_rates.sum() / network.uniformization_rate
+    steps = int(np.clip(STEPS_PER_SECOND * budget.time_limit, PARTS_STEPS / 10, PARTS_STEPS))
+    arrivals = steps * network.arrival_rates.sum() / network.uniformization_rate
     if found is None and optimum.truncate is None and arrivals >= PARTS_ARRIVALS:
-        found = runs.run(network, policy, PARTS_STEPS, 0, Budget())
+        found = runs.run(network, policy, steps, 0, Budget())
     if found is None:
         return optimum
     return replace(optimum, costs=found.costs, queues=found.queues, seconds=budget.seconds)

@@ -58,7 +58,7 @@ def test_a_table_and_a_simulation_never_contradict_it(network, order):
     assert ladder.bound <= 1.01 * run.average_cost + 4 * run.half_width
 
 
-@given(plants((2, 3), capacities=(1, 2, 3), loads=(0.5, 2), phases=1))
+@given(plants((2, 3), capacities=(1, 2, 3), loads=(0.5, 2)))
 @settings(max_examples=8)
 def test_one_group_of_all_the_finite_queues_is_the_whole_problem(network):
     optimum = oracles.linear_program(oracles.written_out(network, 9))
@@ -71,6 +71,12 @@ def test_phases_keep_their_lower_variance():
         means = 1 / np.array(phases)
         jobs = 0.7 + 0.7**2 * (1 + means @ means) / (2 * 0.3)
         assert 0.97 * jobs <= climbed(Network([point("q", 0.7, phases)]), 1, "1MB").bound <= jobs
+
+
+@pytest.mark.parametrize("cost", [1e-2, 1e-9])
+def test_a_cheap_queue_does_not_spoil_the_bound(cost):
+    network = load("three_points").replace(demand_points={"1": {"holding_cost": cost}})
+    assert climbed(network, 3, "3MB").bound > 0.85 * mdpsolve.solve(network, truncate=25).lower
 
 
 def counts(queue, marking, size, levels):

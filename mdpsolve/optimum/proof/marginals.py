@@ -135,14 +135,18 @@ def arrival(queue: Queue, step: Floats) -> Floats:
     return queue.arrival_rate * (after - same) * admitted[:, None]
 
 
+def service(queue: Queue, step: Floats) -> Floats:
+    """The matrix of the drift from service, by the tokens behind the one in service."""
+    if queue.capacity == UNLIMITED:
+        return -token_rate(queue) * step
+    return -queue.phase_rate(np.arange(len(step)) + 1)[:, None] * step
+
+
 def possible(model: Dynamics, queue: int, size: int) -> Bools:
     """By choice and count: whether it can occur. Under service, the count is of the tokens behind."""
-    own, listed = model.queues[queue], choices(model)
+    listed = choices(model)
     result = np.arange(size) + (listed.served == queue)[:, None] <= model.tops[queue]
-    # Staying at a queue with jobs serves it, although a finite queue's slow phase may count as
-    # partly service at the token rate and partly none.
-    if own.capacity == UNLIMITED or np.ptp(own.phase_rates) == 0:
-        result[queue, 1:] = False
+    result[queue, 1:] = False  # staying at a queue with jobs serves it
     return result
 
 
@@ -186,7 +190,8 @@ def _drift(model: Dynamics, table: Floats, members: list[int], steps: list[Float
     result += rates * (table[listed.targets] - table[listed.nodes])
     for axis, member in enumerate(members):
         own = result[len(model.nodes) + member]
-        own += along(steps[axis], own - token_rate(queues[axis]) * table[member], axis)
+        own += along(steps[axis], own, axis)
+        own += along(service(queues[axis], steps[axis]), table[member], axis)
     return result
 
 

@@ -13,7 +13,14 @@ from scipy.linalg import eigh_tridiagonal
 
 from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve.models.dynamics.dynamics import Dynamics
-from mdpsolve.optimum.proof.marginals import arrival, choices, pair_numbers, possible, token_rate
+from mdpsolve.optimum.proof.marginals import (
+    arrival,
+    choices,
+    pair_numbers,
+    possible,
+    service,
+    token_rate,
+)
 from mdpsolve.optimum.search.marginals.kernels import Block, Exchange, Moves, Scratch
 
 #: The slack of an entry that cannot occur.
@@ -28,6 +35,7 @@ class Axis(NamedTuple):
 
     weights: Floats
     step: Floats  # the matrix of the change with a token more
+    service: Floats
     arrival: Floats
     possible: Bools  # by choice and entry
     modes: Floats
@@ -48,7 +56,10 @@ def make_axis(model: Dynamics, queue: int, step: Floats, weights: Floats) -> Axi
     if model.queues[queue].step > 1 or model.buffered[queue]:
         relative = root[:, None] * drift @ modes[:, moving] / np.sqrt(stiffness[moving])
         size = np.linalg.eigvalsh(relative.T @ relative).max(initial=0)
-    return Axis(weights, step, drift, possible(model, queue, len(step)), modes, stiffness, size)
+    served = service(model.queues[queue], step)
+    return Axis(
+        weights, step, served, drift, possible(model, queue, len(step)), modes, stiffness, size
+    )
 
 
 def make_moves(model: Dynamics, weights: Floats) -> Moves:
@@ -119,6 +130,7 @@ def make_block(model: Dynamics, moves: Moves, members: Ints, axes: list[Axis]) -
     arrivals = [spread([band(a.arrival, 0) for a in axes]).sum(axis=1, keepdims=True)]
     arrivals += [spread([band(a.arrival, k) for a in axes]) for k in bands]
     steps = np.stack([spread([band(a.step, k) for a in axes]) for k in range(2)], axis=2)
+    services = np.stack([spread([band(a.service, k) for a in axes]) for k in range(2)], axis=2)
     rates, stiffness = model.each(token_rate), spread([a.stiffness for a in axes])
     arriving = spread([a.stiffness * a.arrival_size for a in axes]).sum(axis=1)
     diagonal = DAMPING * order * np.bincount(moves.nodes, moves.weights)[:, None, None] * arriving
@@ -140,7 +152,7 @@ def make_block(model: Dynamics, moves: Moves, members: Ints, axes: list[Axis]) -
         arrivals=single(np.concatenate(arrivals, axis=1)),
         strides=strides,
         steps=single(steps),
-        token_rates=single(rates[members]),
+        services=single(services),
         modes=single(np.array([(a.modes.T, a.modes) for a in axes])[members].swapaxes(1, 2)),
         factors=single(_factors(moves, diagonal).transpose(1, 0, 2)),
     )
@@ -154,7 +166,6 @@ def make_scratch(block: Block, exchange: Exchange) -> Scratch:
         shape,
         shape,
         (2, shape[0] * shape[1]),
-        shape[1],
     )
     shapes += exchange.corrections.shape, exchange.pair_means.shape
     return Scratch(*(np.zeros(shape, np.float32) for shape in shapes))

@@ -20,6 +20,11 @@ EVEN = 0.6
 SLOPE_WEIGHT = 0.1
 
 
+#: A slope must be right to within a share of its queue's holding cost, so a cheap queue's weighs
+#: more. Below this share of the average queue's cost, it is better to have no slope at all.
+NEGLIGIBLE = 0.01
+
+
 class Plan(NamedTuple):
     """The shape of a program."""
 
@@ -37,6 +42,9 @@ class Grid:
         typical = (plan.means + 0.5) * tokens
         self.marking = np.where(free, np.minimum(top / (REACH * typical), 1), 1)
         typical = np.minimum(typical * self.marking, top)
+        shares = model.holding_costs * plan.means / np.mean(model.holding_costs * plan.means)
+        #: Whether h has terms that grow with the queue.
+        self.growing = free & (shares > NEGLIGIBLE)
         # The grades' steps widen from one mark, so that the last grade is about SPAN means.
         spans = np.where(free, SPAN * plan.means * tokens * self.marking + 1, 0)
         widening = np.linspace(0, 1, plan.grades - 1) ** 2
@@ -51,7 +59,7 @@ class Grid:
         self.weights /= self.weights.sum(axis=1, keepdims=True)
         even = self.ones * (marks < np.maximum(spans, plan.grades)[:, None])
         self.weights += EVEN * (even / even.sum(axis=1, keepdims=True) - self.weights)
-        self.weights[:, -1] = SLOPE_WEIGHT * typical**2
+        self.weights[:, -1] = SLOPE_WEIGHT * typical**2 / np.clip(shares, NEGLIGIBLE**0.5, 1)
         #: By queue, entry and grade. With the weights that these give the grades, a transfer
         #: whose mean is 0 in a group's table has the mean 0 in the queue's own.
         self.chances = np.array([grade_chances(line, top + 2) for line in self.raising])

@@ -38,7 +38,7 @@ class Block(NamedTuple):
     arrivals: Floats  # by diagonal and entry
     strides: Ints  # shared, by axis
     steps: Floats  # by axis, diagonal (its own, the next) and entry: the change with a token more
-    token_rates: Floats  # by axis
+    services: Floats  # the same for the drift from service
     modes: Floats  # by direction (to the modes, and back) and axis: a matrix of eigenvectors
     factors: Floats  # by nonzero, then by node for the inverse pivots; and by mode
 
@@ -72,7 +72,6 @@ class Scratch(NamedTuple):
     change: Floats  # by node and entry
     drift: Floats
     turns: Floats  # two flat arrays of that size
-    line: Floats  # by entry
     requests: Floats  # by queue, choice and grade: the sum over this thread's groups
     pair_requests: Floats  # the same by pair
 
@@ -108,7 +107,7 @@ def _add_band(out: Floats, band: Floats, values: Floats, offset: int, transposed
 @fast_kernel
 def _gradient(m: Moves, b: Block, g: int, w: Scratch) -> None:
     """Add ``w.short`` to the slack, update the masses, and put the gradient in ``w.change``."""
-    nodes, entries, weights = len(w.change), len(w.line), b.weights[g]
+    nodes, entries, weights = w.change.shape[0], w.change.shape[1], b.weights[g]
     for node in range(nodes):
         _clear(w.change[node])
         _clear(w.drift[node])
@@ -124,11 +123,10 @@ def _gradient(m: Moves, b: Block, g: int, w: Scratch) -> None:
             _add(w.change[m.nodes[c]], -m.rates[c], lacking)
     for axis in range(len(b.strides)):
         node = b.members[g, axis]
-        _clear(w.line)
         for k in range(2):
-            _add_band(w.line, b.steps[g, axis, k], w.short[nodes + node], k * b.strides[axis], True)
-        _add(w.drift[node], ONE, w.line)
-        _add(w.change[node], -b.token_rates[g, axis], w.line)
+            lacking, offset = w.short[nodes + node], k * b.strides[axis]
+            _add_band(w.drift[node], b.steps[g, axis, k], lacking, offset, True)
+            _add_band(w.change[node], b.services[g, axis, k], lacking, offset, True)
     for node in range(nodes):
         for k in range(len(b.offsets)):
             _add_band(w.change[node], b.arrivals[g, k], w.drift[node], b.offsets[k], True)
@@ -151,7 +149,7 @@ def _substitute(m: Moves, factors: Floats, values: Floats) -> None:
 @fast_kernel
 def _apply(m: Moves, b: Block, g: int, w: Scratch) -> None:
     """Add ``w.change`` to h, and its drift to the slack. Put the new shortfall in ``w.short``."""
-    nodes, entries, weights = len(w.change), len(w.line), b.weights[g]
+    nodes, entries, weights = w.change.shape[0], w.change.shape[1], b.weights[g]
     for node in range(nodes):
         _clear(w.drift[node])
         _add(b.values[g, node], 1.0, w.change[node])
@@ -159,13 +157,10 @@ def _apply(m: Moves, b: Block, g: int, w: Scratch) -> None:
             _add_band(w.drift[node], b.arrivals[g, k], w.change[node], b.offsets[k], False)
     for axis in range(len(b.strides)):
         node = b.members[g, axis]
-        _clear(w.line)
-        _add(w.line, ONE, w.drift[node])
-        _add(w.line, -b.token_rates[g, axis], w.change[node])
         for k in range(2):
-            _add_band(
-                b.slack[g, nodes + node], b.steps[g, axis, k], w.line, k * b.strides[axis], False
-            )
+            own, offset = b.slack[g, nodes + node], k * b.strides[axis]
+            _add_band(own, b.steps[g, axis, k], w.drift[node], offset, False)
+            _add_band(own, b.services[g, axis, k], w.change[node], offset, False)
     for c in range(len(m.nodes)):
         own, held, lacking, rate = b.slack[g, c], b.mass[g, c], w.short[c], m.rates[c]
         here, there, arriving = w.change[m.nodes[c]], w.change[m.targets[c]], w.drift[m.nodes[c]]

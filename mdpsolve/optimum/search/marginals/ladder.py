@@ -27,6 +27,8 @@ from mdpsolve.optimum.search.marginals.program import Program
 STEPS, MOST_STEPS = 900, 3000
 #: The first programs only need to be roughly right.
 QUICK_STEPS, QUICK_GRADES = 400, 12
+#: The fewest steps that are of use on single queues.
+SINGLES_STEPS = 250
 #: The first penalty, for one queue in light traffic. It is lower where h is larger, under heavy load
 #: and with many phases, and higher where more queues share the cost. Groups need twice as much.
 FIRST_PENALTY, LEAST_SPARE = 1.25, 0.02
@@ -136,6 +138,10 @@ class Ladder:
             budget.max_memory / BYTES_PER_ENTRY,
         )
         plan = self._plan(min(timely, roomy), order, QUICK_GRADES if quick else MOST_MARKS)
+        if not quick and (plan is None or not len(plan.groups)):
+            # Single queues settle sooner, and where they barely fit, longer tables gain more.
+            timely *= STEPS / SINGLES_STEPS
+            plan = self._plan(min(timely, roomy), 1, 1)
         entries = self._entries(plan)
         cramped = plan is None or not len(plan.groups) or entries > min(timely, roomy) / 2
 
@@ -145,7 +151,7 @@ class Ladder:
         if not quick:
             if entries <= self._largest * (LEAST_GROWTH if self._steps == MOST_STEPS else 0.5):
                 return
-            steps = int(np.clip(seconds * self._rate / entries, STEPS, MOST_STEPS))
+            steps = int(np.clip(seconds * self._rate / entries, SINGLES_STEPS, MOST_STEPS))
             self._largest, self._steps = entries, steps
         lanes = thread_count() if entries >= THREADED_ENTRIES else 1
         # The tables' products are small, and each thread works on its own.

@@ -35,37 +35,28 @@ class Program:
     """Costs are in units of ``scale``, a guess at the optimum. The work comes in ``lanes`` shares."""
 
     def __init__(self, model: Dynamics, plan: Plan, scale: float, lanes: int = 1) -> None:
-        self.model, self.plan, self.scale, self.grid = (
-            model,
-            plan,
-            scale,
-            (grid := Grid(model, plan)),
-        )
+        self.model, self.plan, self.scale = model, plan, scale
+        self.grid = grid = Grid(model, plan)
         self.gain, self._penalty = 0.0, 1.0
         listed, size, count = proof.choices(model), len(model.queues), len(plan.groups)
         serving = listed.served == np.arange(size)[:, None]
-        shares = (1 - SERVING_WEIGHT) / len(
-            listed.nodes
-        ) + SERVING_WEIGHT * model.loads @ serving / model.loads.sum()
+        shares = SERVING_WEIGHT * model.loads @ serving / model.loads.sum()
+        shares += (1 - SERVING_WEIGHT) / len(shares)
         self._moves = moves = make_moves(model, shares)
-        steps = [
-            proof.marks_rise(q, m, plan.marks)
-            for q, m in zip(model.queues, grid.marking, strict=True)
-        ]
-        axes = [make_axis(model, i, steps[i], grid.weights[i]) for i in range(size)]
-        for i in np.flatnonzero(model.buffered).tolist():
-            axes[i].possible[:, -1] = False
+        axes = []
+        for i, queue in enumerate(model.queues):
+            step = proof.marks_rise(queue, grid.marking[i], plan.marks)
+            step[:, -1] *= grid.growing[i]
+            axes.append(make_axis(model, i, step, grid.weights[i]))
+            axes[i].possible[:, -1] &= grid.growing[i]
         self._singles = make_block(model, moves, np.arange(size)[:, None], axes)
         self._quadratic = Quadratic(model, grid, axes, shares, size + count)
         #: By queue, what one more mark costs.
         self._mark_costs = model.holding_costs / model.each(proof.job_tokens)[:, 0] / grid.marking
         switching = np.outer(model.graph.cost_rates[listed.nodes, listed.targets] / size, grid.ones)
         for i, queue in enumerate(model.queues):
-            cost = (
-                self._mark_costs[i]
-                * grid.marking[i]
-                * (grid.tokens[i] + np.outer(serving[i], grid.ones))
-            )
+            tokens = grid.tokens[i] + np.outer(serving[i], grid.ones)
+            cost = self._mark_costs[i] * grid.marking[i] * tokens
             cost += grid.ones * queue.holding_cost * model.mean_progress[i]
             cost[:, -1] *= 1 - SLOPE_MARGIN
             if model.buffered[i]:
@@ -154,7 +145,7 @@ class Program:
         """The present tables in the model's own units, shrunk until no slope is negative."""
         plan, grid, quadratic = self.plan, self.grid, self._quadratic
         singles = self._singles.values - (quadratic.diagonal[:, None] * grid.squares)[:, None]
-        singles[self.model.buffered, :, -1] = 0
+        singles[~grid.growing, :, -1] = 0
         tables = self._groups.values.reshape(
             *self._groups.values.shape[:2], *[plan.grades] * plan.groups.shape[1]
         )

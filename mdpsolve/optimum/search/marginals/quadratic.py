@@ -18,7 +18,7 @@ class Quadratic:
     def __init__(
         self, model: Dynamics, grid: Grid, axes: list[Axis], shares: Floats, pieces: int
     ) -> None:
-        size, free, self._shares = len(axes), ~model.buffered, shares
+        size, free, self._shares = len(axes), grid.growing, shares
         rates, (tokens, variances) = model.each(token_rate), model.each(job_tokens).T
         serving = choices(model).served == np.arange(size)[:, None]
         self.cross, self.diagonal = np.zeros((size, size)), np.zeros(size)
