@@ -89,7 +89,7 @@ def test_a_missing_table(result):
 def test_closed_form_bounds():
     result = mdpsolve.solve(load("machine_shop"), max_memory=1, allow_partial=True)
     assert failures(replace(result, lower=result.lower * (1 + 1e-9))) == {"lower-closed-form"}
-    assert failures(replace(result, upper=result.upper * (1 - 1e-9))) == {"polling-drift"}
+    assert failures(replace(result, upper=result.upper * (1 - 1e-8))) == {"polling-drift"}
 
 
 def test_a_truncated_result_cannot_pass_for_another():

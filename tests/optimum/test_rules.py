@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 
 import mdpsolve
-from mdpsolve import InputError, Network, Optimum
+from mdpsolve import Edge, InputError, Network, Optimum
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.optimum.proof.mode_drift import check_modes
@@ -18,7 +18,7 @@ from mdpsolve.optimum.search.interval import Interval
 from mdpsolve.optimum.search.rules import better_rules
 from mdpsolve.policies.polling.controller import Controller
 from mdpsolve.policies.polling.sequence import ModePolicy
-from mdpsolve.policies.table import TablePolicy, polling_rows, table_of
+from mdpsolve.policies.table import Fallback, TablePolicy, polling_rows, table_of
 from tests.cases import ROOT, changed, networks, plants, point
 from tests.optimum.test_recheck import failures
 
@@ -89,6 +89,36 @@ def test_a_rule_hears_of_arrivals_that_a_truncation_turns_away():
         mdpsolve.evaluate(network, ModePolicy(network, rule), truncate=m) for m in (None, 12)
     )
     assert boxed.average_cost == pytest.approx(exact.average_cost, rel=1e-6)
+
+
+def test_a_departure_where_the_rule_waits_is_not_taken_for_an_arrival():
+    """It waits at b, which no mode serves, for a job at a. Staying serves b all the same."""
+    network = Network([point("a", 0.05, 1.0), point("b", 2, 1.0)], [("a", "b")], switching_rate=1)
+    network = network.replace(demand_points={"b": {"capacity": 2}})
+    following = np.array([[1, 0, 0], [1, 1, 2], [2, 2, 0]])
+    rule = Controller(np.array([1, 1, 0]), np.arange(3) == 2, np.array([1, 0, 1]), following)
+    policy, target = ModePolicy(network, rule), None
+    for jobs, action in [((0, 2), "b"), ((0, 1), "b"), ((0, 2), "b"), ((1, 2), "a")]:
+        decision = policy.decide("b", jobs, target=target)
+        assert decision.action == action
+        target = decision.target
+
+
+def test_a_rule_must_begin_where_every_start_can_get():
+    """From t, which has no mode, the server would head for s for ever."""
+    edges = [Edge(stage, "a", one_way=True) for stage in "st"]
+    model = dynamics(Network(POINTS[:1], edges, switching_rate=1))
+    nodes, actions = np.array([0, model.node_index("s")]), np.zeros(2, int)
+    Controller(nodes, nodes == 0, actions, np.array([[0, 0], [1, 0]])).check(model)
+    with pytest.raises(InputError, match="modes do not fit"):
+        Controller(nodes[::-1], nodes != 0, actions, np.array([[0, 1], [1, 1]])).check(model)
+
+
+def test_a_tour_that_leaves_out_an_unlimited_queue(result):
+    fallback = Fallback(np.array([0, 1]), 2 * dynamics(STAR).work_costs, np.zeros(3), 0.0)
+    table = replace(table_of(result.policy), fallback=fallback, controller=None)
+    claim = replace(result, upper=1e300, policy=TablePolicy(STAR, table))
+    assert failures(claim) == {"polling-drift"}
 
 
 def test_the_bound_is_above_the_table_s_interval(result):

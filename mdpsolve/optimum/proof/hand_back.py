@@ -5,7 +5,12 @@ import numpy as np
 from mdpsolve._core.arrays import EPSILON, Floats, Ints, expand
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.proof.polling_drift import drift_top, greatest_excess, value_rounding
+from mdpsolve.optimum.proof.polling_drift import (
+    drift_top,
+    greatest_excess,
+    roundings,
+    value_rounding,
+)
 from mdpsolve.policies.polling.potential import PollingPotential
 from mdpsolve.policies.table import Fallback
 
@@ -45,7 +50,8 @@ def fallback_bound(potential: PollingPotential, fallback: Fallback) -> float:
 def exit_rounding(potential: PollingPotential, region: Region, offset: float) -> float:
     """What rounding in the lumps, and in the policy's choice of a first target, adds to a drift."""
     model = potential.model
-    error = 3 * value_rounding(potential, region.tops + model.phase_counts) + EPSILON * abs(offset)
+    error = 3 * value_rounding(potential, region.tops + model.phase_counts)
+    error += roundings(model) * EPSILON * abs(offset)  # a sum of lumps may cancel the holding cost
     return float(model.arrival_rates.sum() * error)
 
 

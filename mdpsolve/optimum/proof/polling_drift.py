@@ -112,7 +112,9 @@ def drift_top(potential: PollingPotential, slopes: Floats) -> float:
     The jobs of a polled queue are charged here by their work, at ``work_costs @ u``.
     """
     drift, model = drift_bounds(potential), potential.model
-    needed = (model.work_costs * (potential.polled | ~model.buffered) + slopes) * (1 + 8 * EPSILON)
+    if not np.all(potential.polled | model.buffered):
+        return math.inf
+    needed = (model.work_costs * potential.polled + slopes) * (1 + 8 * EPSILON)
     diagonal = np.einsum("tii->ti", potential.quadratic)[:, None]
     excess = buffer_excess(model, potential.polled, diagonal, potential.linear)
     return drift.top + excess if np.all(drift.weights >= needed) else math.inf

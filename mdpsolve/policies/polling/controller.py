@@ -20,6 +20,7 @@ class Controller:
     Then it tries to cross to ``actions[m]``, or waits if that is its own node. An arrival at queue
     i now leads to the mode ``following[m, i]``, and the end of the crossing to ``following[m, -1]``.
     Arrivals during service leave the mode as it is, which is what keeps the potential quadratic.
+    The rule is blind to a queue that no mode serves.
     """
 
     nodes: Ints
@@ -45,6 +46,7 @@ class Controller:
             and np.all((actions == nodes) | (model.graph.rates[nodes, actions] > 0))
             and np.all(nodes[following[:, :-1]] == nodes[:, None])
             and np.all(nodes[following[:, -1]] == actions)
+            and np.isfinite(model.graph.travel_times[:, nodes[0]]).all()  # any start can get there
         ):
             raise InputError("the rule's modes do not fit its network")
 
@@ -74,6 +76,7 @@ class ControllerRule(NamedTuple):
     firsts: Ints  # by node: its first mode, or -1
     next_hops: Ints
     phase_counts: Ints
+    marks: Ints  # by queue: what a job adds to the checksum
 
 
 def controller_rule(model: Dynamics, controller: Controller) -> ControllerRule:
@@ -82,7 +85,9 @@ def controller_rule(model: Dynamics, controller: Controller) -> ControllerRule:
     present, places = np.unique(controller.nodes, return_index=True)
     firsts[present] = places
     parts = controller.nodes, controller.serves, controller.actions, controller.following
-    return ControllerRule(*parts, firsts, model.graph.next_hops, model.phase_counts)
+    # Waiting at a point that no mode serves does serve it, and a departure would pass for an arrival.
+    marks = np.arange(1, len(model.queues) + 1) * controller.polled(model)
+    return ControllerRule(*parts, firsts, model.graph.next_hops, model.phase_counts, marks)
 
 
 @chooser(ControllerRule)
@@ -90,11 +95,11 @@ def controller_rule(model: Dynamics, controller: Controller) -> ControllerRule:
 def choose_mode(rule: ControllerRule, node: int, levels: Ints, memory: int) -> tuple[int, int]:
     """The action, and the memory: the mode, and a checksum whose change tells where a job arrived.
 
-    The checksum is Σ (i + 1) jobs[i] modulo d + 1, or d + 1 itself during service.
+    The checksum is Σ (i + 1) jobs[i] over the polled queues, modulo d + 1, or d + 1 during service.
     """
     base, total = len(levels) + 1, 0
     for queue in range(len(levels)):
-        total -= (queue + 1) * (-levels[queue] // rule.phase_counts[queue])
+        total -= rule.marks[queue] * (-levels[queue] // rule.phase_counts[queue])
     mode, before = memory // (base + 1), memory % (base + 1)
     if memory != NO_TARGET and node != rule.nodes[mode]:
         mode = rule.following[mode, base - 1]
