@@ -44,3 +44,11 @@ def cli(capsys):
         return Run(ending.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(autouse=True, scope="session")
+def short_searches():
+    """With no time limit, a solve that cannot converge would otherwise work for up to a minute."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mdpsolve.optimum.search.effort.OPEN_SECONDS", 3.0)
+        yield

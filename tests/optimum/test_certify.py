@@ -26,8 +26,10 @@ def test_intervals_overlap_the_independent_ones(name):
 
 @given(networks((2, 3), loads=(0.2, 0.5)))
 def test_intervals_from_small_and_large_regions_overlap(network):
-    small = mdpsolve.solve(network, max_memory="150kB", allow_partial=True)
-    large = mdpsolve.solve(network, rtol=1e-4, max_memory="20MB", allow_partial=True)
+    small = mdpsolve.solve(network, method="table", max_memory="150kB", allow_partial=True)
+    large = mdpsolve.solve(
+        network, rtol=1e-4, method="table", max_memory="20MB", allow_partial=True
+    )
     steps = small.history + large.history
     assert max(step.lower for step in steps) <= min(step.upper for step in steps)
     assert mdpsolve.solve(network, truncate=4).lower <= large.upper

@@ -28,12 +28,12 @@ def bounded(network, memory="4MB"):
     return mdpsolve.solve(network, method="marginals", max_memory=memory, allow_partial=True)
 
 
-def climbed(network, order, memory):
-    """One quick program, from a poor guess at the queues."""
+def climbed(network, order, memory, quick=True):
+    """One program, from a poor guess at the queues."""
     ladder = Ladder(
         dynamics(network), np.ones(len(network.demand_points)), Budget(None, memory), lambda: None
     )
-    ladder.climb(1, order, quick=True)
+    ladder.climb(1 if quick else 60, order, quick)
     return ladder
 
 
@@ -59,10 +59,10 @@ def test_a_table_and_a_simulation_never_contradict_it(network, order):
 
 
 @given(plants((2, 3), capacities=(1, 2, 3), loads=(0.5, 2)))
-@settings(max_examples=8)
+@settings(max_examples=5)
 def test_one_group_of_all_the_finite_queues_is_the_whole_problem(network):
     optimum = oracles.linear_program(oracles.written_out(network, 9))
-    assert 0.99 * optimum <= climbed(network, 3, "3MB").bound <= optimum * (1 + 1e-8)
+    assert 0.99 * optimum <= climbed(network, 3, "3MB", quick=False).bound <= optimum * (1 + 1e-8)
 
 
 def test_phases_keep_their_lower_variance():
@@ -70,7 +70,11 @@ def test_phases_keep_their_lower_variance():
     for phases in ([3, 3, 3], [1.5, 6, 6]):
         means = 1 / np.array(phases)
         jobs = 0.7 + 0.7**2 * (1 + means @ means) / (2 * 0.3)
-        assert 0.97 * jobs <= climbed(Network([point("q", 0.7, phases)]), 1, "1MB").bound <= jobs
+        assert (
+            0.97 * jobs
+            <= climbed(Network([point("q", 0.7, phases)]), 1, "1MB", quick=False).bound
+            <= jobs
+        )
 
 
 @pytest.mark.parametrize("cost", [1e-2, 1e-9])

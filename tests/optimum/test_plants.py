@@ -44,7 +44,7 @@ def test_a_finite_model_is_solved_at_any_load(network):
     )
     assert sum(astuple(result.costs)) == pytest.approx(optimum, rel=1e-6)
     for memory in (1, "3kB", "20kB"):
-        small = mdpsolve.solve(network, max_memory=memory, allow_partial=True)
+        small = mdpsolve.solve(network, method="table", max_memory=memory, allow_partial=True)
         assert small.lower <= optimum * (1 + 1e-8) and not failures(small)
         assert mdpsolve.evaluate(network, small).lower <= small.upper
 
@@ -66,7 +66,8 @@ def test_a_truncation_for_each_queue(network):
 def test_intervals_from_small_and_large_regions_overlap(network):
     assume(dynamics(network).unlimited_load < 0.7)
     results = [
-        mdpsolve.solve(network, max_memory=m, allow_partial=True) for m in ("30kB", "200kB", "8MB")
+        mdpsolve.solve(network, method="table", max_memory=m, allow_partial=True)
+        for m in ("30kB", "200kB", "8MB")
     ]
     steps = [step for result in results for step in result.history]
     assert max(step.lower for step in steps) <= min(step.upper for step in steps)
@@ -154,7 +155,7 @@ def test_less_work_can_be_worse_with_phases_so_such_a_table_is_rejected():
 def test_a_certificate_does_not_pass_for_a_dearer_model():
     for base in (buffered(pair(switching_cost=1), b=2), buffered(pair(switching_cost=1), a=2, b=2)):
         for memory in (None, 1):
-            result = mdpsolve.solve(base, max_memory=memory, allow_partial=True)
+            result = mdpsolve.solve(base, method="table", max_memory=memory, allow_partial=True)
             dearer = base.replace(switching_cost=30, demand_points={"b": {"loss_cost": 300}})
             assert failures(replace(result, policy=TablePolicy(dearer, table_of(result.policy))))
 

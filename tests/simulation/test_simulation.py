@@ -101,7 +101,9 @@ def test_compare_ranks_by_exact_cost():
 def test_compare_ranks_by_paired_runs_when_the_optimum_is_out_of_reach():
     points = [point(i, 0.015, 1 + i / 40, 1 + i % 3) for i in range(40)]
     network = mdpsolve.two_clusters(points[:20], points[20:], stages=2, switching_rate=3)
-    result = mdpsolve.compare(network, ["c-mu", "polling", "2-from-4", "dvo"], steps=200_000)
+    result = mdpsolve.compare(
+        network, ["c-mu", "polling", "2-from-4", "dvo"], steps=200_000, time_limit=1
+    )
     best, *rest = result.policies
     assert not result.optimal.converged
     assert (best.policy, best.method, best.gap, best.excess) == ("2-from-4", "simulated", None, 0)

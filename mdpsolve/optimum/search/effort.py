@@ -126,7 +126,8 @@ class _Effort:
 
     def advice(self, stop: Stop) -> str | None:
         """Why the bounds are no closer, and what would help."""
-        if stop not in ("time-limit", "memory-limit") or self.interval.gap < CLOSE:
+        timed_out = stop == "time-limit" and self.ladder is None and self.method != "table"
+        if stop not in ("time-limit", "memory-limit") or self.interval.gap < CLOSE or timed_out:
             return None
         resource = "the time allowed" if stop == "time-limit" else "memory"
         cause = f"the likely states are too many for a table in {resource}"

@@ -146,7 +146,7 @@ class Ladder:
         cramped = plan is None or not len(plan.groups) or entries > min(timely, roomy) / 2
 
         self.wants_time, self.wants_memory = cramped and timely < roomy, cramped and roomy <= timely
-        if plan is None or budget.exhausted() or (quick and order > 1 and not len(plan.groups)):
+        if plan is None or budget.exhausted() or (quick and self.proof and not len(plan.groups)):
             return
         if not quick:
             if entries <= self._largest * (LEAST_GROWTH if self._steps == MOST_STEPS else 0.5):
@@ -184,7 +184,7 @@ class Ladder:
             * math.sqrt(len(model.queues))
             * max(1 - model.unlimited_load, LEAST_SPARE)
         )
-        first *= (1 + bool(len(program.plan.groups))) / model.each(job_tokens)[:, 0].mean()
+        first *= (1 + bool(len(program.plan.groups))) / model.phase_counts.mean()
         penalties = np.log([first, EARLY_RISE * first, LAST_PENALTY])
         program.set_penalty(first)
         asked = budget.seconds
