@@ -13,7 +13,8 @@ from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.region import RegionTooWideError
 from mdpsolve.optimum.search.found import Found
 from mdpsolve.optimum.search.interval import Interval
-from mdpsolve.optimum.search.marginals.ladder import Ladder, guess_means
+from mdpsolve.optimum.search.marginals.ladder import Ladder
+from mdpsolve.optimum.search.marginals.planning import guess_means
 from mdpsolve.optimum.search.schedule import USUAL, Attempt
 from mdpsolve.optimum.search.table import MAX_TABLE_QUEUES, TableSearch
 

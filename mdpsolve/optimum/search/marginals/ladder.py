@@ -14,13 +14,12 @@ from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.proof.marginals import (
     Marginals,
     choices,
-    job_tokens,
     least_residual,
     least_slopes,
 )
 from mdpsolve.optimum.search.marginals.blocks import make_moves
-from mdpsolve.optimum.search.marginals.grid import REACH, SPAN, Plan
-from mdpsolve.optimum.search.marginals.groups import choose_groups
+from mdpsolve.optimum.search.marginals.grid import Plan
+from mdpsolve.optimum.search.marginals.planning import MOST_MARKS, best_plan
 from mdpsolve.optimum.search.marginals.program import Program
 
 #: The steps that a program is sized for, and the most that it takes if time is left.
@@ -42,14 +41,6 @@ THREAD_POWER = 0.85
 SETUP_STEPS = 15
 #: The time of one array operation in factorising the nodes' system, apart from its entries.
 SECONDS_PER_OPERATION = 3e-6
-#: By the size of a group, the fewest grades that are worth having, and the most that gain anything.
-GRADES = {2: (10, 80), 3: (7, 24)}
-#: The same for the entries of a queue's own table, and the share of a program that they may take.
-LEAST_MARKS, MOST_MARKS, SINGLES_SHARE = 8, 160, 0.3
-#: Groups of three pay only if there are this many for each pair of queues.
-TRIPLES_PER_PAIR = 0.6
-#: Nor do they pay if a grade must stand for more than this many jobs: finer pairs do better.
-COARSEST = 4
 #: A program's mean queues and cost fall short of the true ones by about this factor.
 UNDERSHOOT = 1.15
 #: A quick program can be far out where its tables are short, so it revises a guess by at most this.
@@ -61,16 +52,6 @@ TIMED_ENTRIES = 500_000
 LEAST_GROWTH = 1.5
 #: With fewer entries, handing work to a thread costs more than it saves.
 THREADED_ENTRIES = 150_000
-
-
-def guess_means(model: Dynamics, polling_work: Floats) -> Floats:
-    """Each queue's mean jobs under polling, or under the cμ rule with free switching if more."""
-    order = np.argsort(-model.work_costs)
-    loads = (model.loads * ~model.buffered)[order]
-    spare, waits = 1 - np.cumsum(loads), np.empty(len(order))
-    waits[order] = np.cumsum(model.work_noise[order]) / 2 / (spare * (spare + loads))
-    means = np.maximum(polling_work * model.service_rates, model.arrival_rates * waits)
-    return np.where(polling_work > 0, np.minimum(means, model.capacities), model.capacities)
 
 
 class Ladder:
@@ -92,62 +73,37 @@ class Ladder:
         self._largest, self._steps = 0.0, 0
         self._rate = thread_count() ** THREAD_POWER / SECONDS_PER_ENTRY
 
-    def _plan(self, entries: float, order: int, most_grades: int) -> Plan | None:
-        """The best program within so many entries, with groups of up to ``order`` queues."""
-        model, size, room = self.model, len(self._means), entries / self._width
-        tops = REACH * (self._means + 0.5) * model.each(job_tokens)[:, 0]
-        needed = int(np.minimum(tops, np.where(model.buffered, model.tops, np.inf)).max()) + 3
-        ample = max(int(needed * 2 * SPAN / REACH), needed - 2 if model.buffered.any() else 0, 3)
-        marks = max(min(needed, MOST_MARKS), LEAST_MARKS)
-        if (marks := min(marks, int(room / size))) < LEAST_MARKS:
-            return None
-        for members in range(min(order, size), 1, -1):
-            (least, most), count = GRADES[members], math.comb(size, members)
-            own = min(marks, max(int(SINGLES_SHARE * room / size), marks // 2))
-            spare = room - size * own
-            grades = min(
-                max(int((spare / count) ** (1 / members)), least), most, most_grades, own - 2, ample
-            )
-            count = min(count, int(spare / grades**members))
-            enough = (
-                min(TRIPLES_PER_PAIR * math.comb(size, 2), math.comb(size, 3))
-                if members == 3
-                else size / 2
-            )
-            coarse = members == 3 and SPAN * np.median(self._means) > COARSEST * grades
-            if count >= enough and not coarse:
-                return Plan(
-                    self._means, own, grades, choose_groups(model, self._means, members, count)
-                )
-        return Plan(self._means, marks, 1, np.zeros((0, 2), np.int64))
+    def _entries(self, plan: Plan) -> float:
+        count, order = plan.groups.shape
+        return self._width * (len(plan.means) * plan.marks + count * plan.grades**order)
 
-    def _entries(self, plan: Plan | None) -> float:
-        if plan is None:
-            return 0.0
-        return self._width * (
-            len(plan.means) * plan.marks + len(plan.groups) * plan.grades ** plan.groups.shape[1]
+    def _plan(self, seconds: float, order: int, quick: bool) -> Plan | None:
+        """The best program for ``seconds`` and the memory. Note which of them holds it back."""
+        timely = (
+            max(seconds, 0) * self._rate / ((QUICK_STEPS if quick else STEPS) + 2 * SETUP_STEPS)
         )
-
-    def climb(self, seconds: float, order: int, quick: bool) -> None:
-        """Solve one program, sized for ``seconds``. With no time limit, the clock has no say."""
-        budget, steps = self._budget, QUICK_STEPS if quick else STEPS
-        deadline = budget.seconds + seconds if math.isfinite(budget.time_limit) else math.inf
-        seconds -= 2 * SECONDS_PER_OPERATION * self._operations
-        timely, roomy = (
-            max(seconds, 0) * self._rate / (steps + 2 * SETUP_STEPS),
-            budget.max_memory / BYTES_PER_ENTRY,
+        roomy, grades = (
+            self._budget.max_memory / BYTES_PER_ENTRY,
+            QUICK_GRADES if quick else MOST_MARKS,
         )
-        plan = self._plan(min(timely, roomy), order, QUICK_GRADES if quick else MOST_MARKS)
+        plan = best_plan(self.model, self._means, min(timely, roomy) / self._width, order, grades)
         if not quick and (plan is None or not len(plan.groups)):
             # Single queues settle sooner, and where they barely fit, longer tables gain more.
             timely *= STEPS / SINGLES_STEPS
-            plan = self._plan(min(timely, roomy), 1, 1)
-        entries = self._entries(plan)
-        cramped = plan is None or not len(plan.groups) or entries > min(timely, roomy) / 2
-
+            plan = best_plan(self.model, self._means, min(timely, roomy) / self._width, 1, 1)
+        cramped = not plan or not len(plan.groups) or self._entries(plan) > min(timely, roomy) / 2
         self.wants_time, self.wants_memory = cramped and timely < roomy, cramped and roomy <= timely
+        return plan
+
+    def climb(self, seconds: float, order: int, quick: bool) -> None:
+        """Solve one program, sized for ``seconds``. With no time limit, the clock has no say."""
+        budget, steps = self._budget, QUICK_STEPS
+        deadline = budget.seconds + seconds if math.isfinite(budget.time_limit) else math.inf
+        seconds -= 2 * SECONDS_PER_OPERATION * self._operations
+        plan = self._plan(seconds, order, quick)
         if plan is None or budget.exhausted() or (quick and self.proof and not len(plan.groups)):
             return
+        entries = self._entries(plan)
         if not quick:
             if entries <= self._largest * (LEAST_GROWTH if self._steps == MOST_STEPS else 0.5):
                 return
@@ -180,9 +136,7 @@ class Ladder:
         """Raise the penalty with the steps, or faster if time is short. False if it was cancelled."""
         budget, model = self._budget, self.model
         first = (
-            FIRST_PENALTY
-            * math.sqrt(len(model.queues))
-            * max(1 - model.unlimited_load, LEAST_SPARE)
+            FIRST_PENALTY * max(1 - model.unlimited_load, LEAST_SPARE) * len(model.queues) ** 0.5
         )
         first *= (1 + bool(len(program.plan.groups))) / model.phase_counts.mean()
         penalties = np.log([first, EARLY_RISE * first, LAST_PENALTY])
@@ -196,10 +150,8 @@ class Ladder:
                 program.set_penalty(float(np.exp(np.interp(done, [0, EARLY_SHARE, 1], penalties))))
             program.step(threads)
             count, spent = count + 1, budget.seconds - began
-            done = max(
-                count / steps,
-                spent / max(deadline - began - SETUP_STEPS * spent / max(count, 20), 1e-9),
-            )
+            allowed = deadline - began - SETUP_STEPS * spent / max(count, SETUP_STEPS)
+            done = max(count / steps, spent / max(allowed, 1e-9))
             self._report()
         if math.isfinite(deadline) and (entries := self._entries(program.plan)) > TIMED_ENTRIES:
             self._rate = entries * count / max(budget.seconds - began, 1e-9)
