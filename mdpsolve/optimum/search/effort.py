@@ -48,6 +48,7 @@ class _Effort:
         self.method, self._polling_helps = method, True
         self.ladder: Ladder | None = None
         self._rehearsed = False
+        self._last_lower = interval.lower
 
     @property
     def _left(self) -> float:
@@ -104,13 +105,20 @@ class _Effort:
             return True
         if self.method == "table":
             return budget.seconds + last.seconds < budget.time_limit
+        leads = self.ladder is None or interval.lower > self.ladder.bound
+        next_lower, self._last_lower = 2 * interval.lower - self._last_lower, interval.lower
         if last.size * len(self.model.nodes) >= SLOW_STATES:
             self.quick_bounds()
         if interval.has_upper_table and interval.gap < PROMISING:
             return budget.seconds + last.seconds < budget.time_limit
         if budget.seconds + USUAL * last.seconds < TRIAL_SHARE * budget.time_limit:
             return True
-        self._rehearse()
+        self.quick_bounds()
+        arriving = leads and next_lower >= interval.upper  # if it rises as much again
+        if not arriving:
+            self._rehearse()
+        if arriving or interval.gap < CLOSE:
+            return budget.seconds + last.seconds < budget.time_limit
         timely = budget.seconds + USUAL * last.seconds < LONGER_SHARE * budget.time_limit
         return timely and interval.gap > PROMISING
 
