@@ -9,8 +9,11 @@ from .api import solve as solve
 from .evaluation.comparison import Comparison as Comparison
 from .evaluation.comparison import compare as compare
 from .evaluation.evaluate import Evaluation as Evaluation
+from .evaluation.policy_spec import guard as guard
 from .evaluation.policy_spec import make_policy as make_policy
 from .evaluation.simulate import simulate as simulate
+from .learning.recommend import recommend as recommend
+from .learning.result import Recommendation as Recommendation
 from .mdp.chain import MarkovChain as MarkovChain
 from .mdp.model import MDP as MDP
 from .mdp.solution import Solution as Solution

@@ -22,7 +22,11 @@ from mdpsolve._core.files import PathLike, about, atomic, is_spreadsheet
 MAX_COMPRESSION = 1040
 #: The name of a zip file's first member lies within so many bytes.
 _FIRST_NAME_BYTES = 100
-_CONTENTS = {"mdpsolve-mdp": "an MDP or its solution", "mdpsolve-result": "a network's result"}
+_CONTENTS = {
+    "mdpsolve-mdp": "an MDP or its solution",
+    "mdpsolve-result": "a network's result",
+    "mdpsolve-recommendation": "a recommended policy",
+}
 
 
 def write_archive(

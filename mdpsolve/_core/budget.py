@@ -1,5 +1,6 @@
 """Limits on time and memory, cancellation and progress, for one computation."""
 
+import copy
 import math
 import numbers
 import re
@@ -27,6 +28,7 @@ STOP_ADVICE: dict[Stop, str] = {
 }
 #: The default memory limit, as a share of the memory that is free at the start.
 MEMORY_SHARE = 0.6
+OPEN_SECONDS = 60.0
 _PREFIXES = "kmgt"
 Result = TypeVar("Result")
 
@@ -64,6 +66,26 @@ class Progress:
     upper: float | None
 
 
+class _Clock:
+    """Wall time that stands still while kernels compile, so that a first run gets as far as a later."""
+
+    def __init__(self) -> None:
+        #: How deep the pauses are nested, when the first began, and the length of those before it.
+        self._state = 0, 0.0, 0.0
+
+    def nest(self, change: int) -> None:
+        """Begin (1) or end (-1) a pause. The compiler's lock keeps these calls apart."""
+        (depth, began, paused), now = self._state, time.perf_counter()
+        self._state = depth + change, now, paused + (now - began) * (depth > 0)
+
+    def __call__(self) -> float:
+        depth, began, paused = self._state
+        return (began if depth else time.perf_counter()) - paused
+
+
+clock = _Clock()
+
+
 class Budget:
     """What a computation may spend. The clock starts at construction."""
 
@@ -74,17 +96,25 @@ class Budget:
         progress: Callable[[Progress], None] | None = None,
         cancel: threading.Event | None = None,
     ) -> None:
-        self._start = time.perf_counter()
+        self._start = clock()
         self.time_limit = math.inf if time_limit is None else real(time_limit, "time_limit")
         self.max_memory = (
             int(MEMORY_SHARE * free_memory()) if max_memory is None else parse_size(max_memory)
         )
         self._progress, self._cancel = progress, cancel
+        #: With no time limit, a search that has no end of its own is sized as for so many seconds.
+        self.open_seconds = OPEN_SECONDS
+
+    def until(self, cancel: threading.Event) -> "Budget":
+        """The same limits and clock, with another signal to stop."""
+        other = copy.copy(self)
+        other._cancel = cancel  # noqa: SLF001
+        return other
 
     @property
     def seconds(self) -> float:
-        """The wall time spent."""
-        return time.perf_counter() - self._start
+        """The wall time spent, apart from compiling."""
+        return clock() - self._start
 
     def exhausted(self) -> Stop | None:
         """The reason to stop now, if there is one."""

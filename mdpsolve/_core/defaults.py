@@ -4,6 +4,8 @@
 STEPS, WARM_UP = 1_000_000, 10_000
 #: What `compare` may spend on the optimum and on the policies' chains.
 COMPARE_SECONDS = 60.0
+#: What `recommend` spends.
+RECOMMEND_SECONDS = 60.0
 #: What `sweep` may spend on each optimum: enough for a few queues, and bearable where nothing is.
 SWEEP_SECONDS = 10.0
 #: How far a claim is checked: the greatest K, and the jobs in each queue.

@@ -31,6 +31,16 @@ def figure(value: float, error: float, most: int = FIGURE_DIGITS) -> str:
     return f"{float(short):#.{digits}g}".replace(".e", "e").rstrip(".")
 
 
+def estimate(value: float, half_width: float) -> str:
+    """A value and its error, to the error's second digit."""
+    if not 0 < half_width < math.inf:
+        return f"{value:.{LEAST_BOUND_DIGITS}g}"
+    places = 1 - _exponent(half_width)
+    if abs(places) > FIGURE_DIGITS:
+        return f"{figure(value, half_width / 10)} ± {half_width:.2g}"
+    return " ± ".join(f"{round(x, places):,.{max(places, 0)}f}" for x in (value, half_width))
+
+
 def ends(lower: float | None, upper: float | None, digits: int | None = None) -> tuple[str, str]:
     """Bounds, rounded outward so that the printed ones are still proven.
 

@@ -12,6 +12,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from mdpsolve._core.budget import clock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,9 +32,26 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
 
 
+class _Compiling(event.Listener):  # type: ignore[misc]
+    def on_start(self, _: object) -> None:
+        clock.nest(1)
+
+    def on_end(self, _: object) -> None:
+        clock.nest(-1)
+
+
+event.register("numba:compile", _Compiling())
+
+
 def thread_count() -> int:
     """Threads that a kernel may use. GNU OpenMP aborts in a forked child, so that gets one."""
     return 1 if _forked else int(numba.get_num_threads())
+
+
+def limit_threads(count: int) -> None:
+    """Let the kernels of the calling thread use no more threads than this."""
+    if count < thread_count():
+        numba.set_num_threads(count)
 
 
 #: The form not in use is first tried at this call, and then at most this many calls apart.

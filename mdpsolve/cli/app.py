@@ -10,7 +10,18 @@ import typer
 
 import mdpsolve
 from mdpsolve._core.errors import ConvergenceError, InputError
-from mdpsolve.cli import export, init, plot, policies, solve, spreadsheets, study, sweep, verify
+from mdpsolve.cli import (
+    export,
+    init,
+    plot,
+    policies,
+    recommend,
+    solve,
+    spreadsheets,
+    study,
+    sweep,
+    verify,
+)
 from mdpsolve.cli.output import BAD_INPUT, INTERRUPTED, SHORT, warn
 
 app = typer.Typer(
@@ -23,6 +34,7 @@ app = typer.Typer(
 for command in (
     init.init,
     solve.solve,
+    recommend.recommend,
     policies.evaluate,
     policies.simulate,
     policies.decide,
@@ -77,7 +89,7 @@ def main(arguments: list[str] | None = None) -> None:
     except ConvergenceError:
         warn(
             "error: the optimal policy is out of reach. Save the best one that can be found with "
-            "solve --time-limit S --out FILE, and use --policy FILE"
+            "recommend --out FILE, and use --policy FILE"
         )
         sys.exit(SHORT)
     except MemoryError:

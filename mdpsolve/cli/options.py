@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Container
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -42,8 +43,8 @@ _POLICY = Option(
     metavar="P",
     help="1-stop, 2-stop, ..., 2-from-4, 2-from-4-stratified, dvo, polling, "
     "polling-table, a sequence such as polling:a,b,a,c, longest-queue, "
-    "c-mu, optimal, a file saved by solve --out, a table as .csv or .xlsx, or your own function "
-    "as FILE.py:NAME or MODULE:NAME.",
+    "c-mu, optimal, a file saved by solve or recommend, a table as .csv or .xlsx, or your own "
+    "function as FILE.py:NAME or MODULE:NAME. guarded:P makes any of these stable.",
 )
 Policy = Annotated[str, _POLICY]
 OptionalPolicy = Annotated[str | None, _POLICY]
@@ -87,7 +88,10 @@ def policy_for(network: Network, text: str, monitor: output.Monitor | None = Non
     """What ``--policy`` names. With a ``monitor`` to show progress, the optimal one is solved for."""
     from mdpsolve.cli.own_rule import load_rule, names_code
     from mdpsolve.evaluation.policy_spec import is_optimal
+    from mdpsolve.policies.guard import Guarded, split_guard
 
+    if not os.path.exists(text) and (parts := split_guard(text)):
+        return mdpsolve.guard(network, policy_for(network, parts[0], monitor), limit=parts[1])
     if names_code(text):
         return load_rule(text)
     if is_optimal(text):
@@ -97,6 +101,6 @@ def policy_for(network: Network, text: str, monitor: output.Monitor | None = Non
             else mdpsolve.solve(network, method="table", progress=monitor.progress).policy
         )
     policy = mdpsolve.make_policy(network, text)
-    if policy.network != network:
+    if (policy.inner if isinstance(policy, Guarded) else policy).network != network:
         output.warn(f"warning: {text} was solved for other rates or costs than this model's")
     return policy

@@ -44,7 +44,7 @@ def plot(
         Kind, Argument(metavar="KIND", help="network, regions, departures, bounds or path.")
     ],
     model: Annotated[
-        Path, Argument(metavar="MODEL", help="A model file, or a result saved by solve --out.")
+        Path, Argument(metavar="MODEL", help="A model file, or a result of solve or recommend.")
     ],
     out: Annotated[Path, Option(metavar="FILE", help="A .png, .svg or .pdf file.")],
     policy: options.OptionalPolicy = None,
@@ -80,11 +80,17 @@ def plot(
         from mdpsolve._core.files import about, check_writable
         from mdpsolve.evaluation.policy_spec import is_optimal
         from mdpsolve.plots import style
+        from mdpsolve.policies.stored import is_recommendation
 
         style.check_format(out)
         check_writable(out, model)
-        saved = mdpsolve.Optimum.load(model) if is_archive(model) else None
-        network = mdpsolve.Network.load(model) if saved is None else saved.network
+        saved = None
+        if not is_archive(model):
+            network = mdpsolve.Network.load(model)
+        elif is_recommendation(model):
+            network, policy = mdpsolve.Recommendation.load(model).network, policy or str(model)
+        else:
+            network = (saved := mdpsolve.Optimum.load(model)).network
         for name in filter(None, [at, *(queues or [])]):  # before any solve
             network.node_index(name)
         rule = options.policy_for(

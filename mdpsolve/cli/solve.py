@@ -72,15 +72,29 @@ def parts_text(costs: CostParts, places: int) -> str:
     return ", ".join(f"{part:.{places}g} for {name}" for name, part in vars(costs).items())
 
 
+def model_row(network: Network, model: Path) -> tuple[str, str]:
+    """The line that describes a model."""
+    counts = {"demand point": len(network.demand_points), "stage": len(network.stages)}
+    size = ", ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+    return "Model", f"{model}: {size}, load {network.traffic_intensity:.3g}"
+
+
+def check_archive(out: Path | None, model: Path) -> None:
+    """Look at ``--out`` before any work."""
+    from mdpsolve._core.files import check_writable
+
+    if out is not None:
+        check_writable(out, model)
+        if out.suffix.lower() in (".csv", ".drn", ".html", ".json", ".toml", ".txt"):
+            output.warn(f"warning: {out} will be a NumPy archive (.npz), whatever its name")
+
+
 def _print_optimum(result: Optimum, model: Path) -> None:
     from mdpsolve.policies.table import polling_rows
 
     network = result.network
-    counts = {"demand point": len(network.demand_points), "stage": len(network.stages)}
-    size = ", ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
-    about = f"{model}: {size}, load {network.traffic_intensity:.3g}"
     rows = [*cost_rows(result, "Optimal cost", network), *polling_rows(result.policy)]
-    output.print_table([("Model", about), *rows])
+    output.print_table([model_row(network, model), *rows])
     if result.costs is not None:
         print(f"\nThe policy pays about {parts_text(result.costs, 3)}")
     points = zip(network.demand_points, result.queues, strict=False)
@@ -160,13 +174,10 @@ def solve(
       mdpsolve solve inventory.drn --discount 0.95 --json
     """
     with output.monitor() as monitor:
-        from mdpsolve._core.files import about, check_writable
+        from mdpsolve._core.files import about
 
         problem: Any = _load(model, reward, maximize)
-        if out is not None:
-            check_writable(out, model)
-            if out.suffix.lower() in (".csv", ".drn", ".json", ".toml", ".txt"):
-                output.warn(f"warning: {out} will be a NumPy archive (.npz), whatever its name")
+        check_archive(out, model)
         with about(model):
             result = mdpsolve.solve(
                 problem,

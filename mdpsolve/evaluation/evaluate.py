@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpsolve._core.arrays import Floats
-from mdpsolve._core.budget import Budget, Stop, tolerance
+from mdpsolve._core.budget import Budget, Stop, finite, tolerance
 from mdpsolve._core.divergence import diverging
+from mdpsolve.evaluation.guarded import guarded_bounds
 from mdpsolve.evaluation.policy_chain import PolicyChain, memory_needed, policy_chain
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.mdp.linear import OutOfTimeError
@@ -26,6 +27,7 @@ from mdpsolve.optimum.result import Cost
 from mdpsolve.optimum.search.rules import mode_means
 from mdpsolve.optimum.search.table import MAX_TABLE_QUEUES
 from mdpsolve.optimum.solve import TRUNCATED_RTOL, UNTRUNCATED_RTOL, solve_network
+from mdpsolve.policies.guard import Guarded
 from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling.policy import Polling
 from mdpsolve.policies.polling.potential import PollingPotential
@@ -214,6 +216,25 @@ def _without_states(
     )
 
 
+def _guarded(
+    network: Network, policy: Policy, blank: Evaluation, rtol: float, budget: Budget
+) -> Evaluation | None:
+    """Proven bounds for a guarded policy, if the states within its limit fit."""
+    if not isinstance(policy, Guarded):
+        return None
+    result, lower, upper = None, 0.0, math.inf
+    with contextlib.suppress(OutOfTimeError, MemoryError, RegionTooWideError):
+        for found, bounds in guarded_bounds(policy, budget):
+            lower, upper = max(lower, bounds.lower), min(upper, bounds.upper)
+            measured = measure(network, found, blank).result
+            cost = min(max(measured.average_cost or 0, lower), upper)
+            result = replace(measured, average_cost=cost, lower=lower, upper=finite(upper))
+            budget.report(result.states, lower, upper)
+            if Bounds(lower, upper).within(rtol):
+                return result
+    return result and replace(result, stop=budget.exhausted() or "memory-limit")
+
+
 def _next_region(
     model: Dynamics, region: Region, shares: Floats, seen: Floats, budget: Budget
 ) -> Region:
@@ -266,10 +287,11 @@ def _growing(
     network: Network, policy: Policy, blank: Evaluation, rtol: float, budget: Budget
 ) -> Evaluation:
     """Grow the region until the cost settles and hardly any arrival is lost."""
+    stable = isinstance(policy, Guarded)
     pilot = runs.run_until_stable(network, policy, PILOT_STEPS, budget)
     if pilot is None:
         raise OutOfTimeError
-    if endless := _unlimited(network, pilot.growing_queues):
+    if (endless := _unlimited(network, pilot.growing_queues)) and not stable:
         return replace(blank, stop="diverging", growing_queues=endless)
     seen, best, previous = (most_jobs(pilot) + 2.0) * network.phase_counts, blank, math.inf
     # The extent and the mean jobs when a region first went well beyond what the pilot saw.
@@ -291,7 +313,8 @@ def _growing(
                 & (room > FARTHER)
                 & diverging(np.array([far_jobs, jobs]), room - 1)
             )
-            if names := tuple(network.nodes[queue] for queue in np.flatnonzero(stuck)):
+            if stuck.any() and not stable:
+                names = tuple(network.nodes[queue] for queue in np.flatnonzero(stuck))
                 return replace(blank, stop="diverging", growing_queues=names, states=result.states)
             previous = cost
     if len(seen) > MAX_TABLE_QUEUES:
@@ -321,6 +344,7 @@ def evaluate_policy(
         else:
             model.require_stable()
             known = _without_states(network, policy, blank, rtol, budget)
+            known = known or _guarded(network, policy, blank, rtol, budget)
             result = known or _growing(network, policy, blank, rtol, budget)
     except OutOfTimeError:
         result = replace(blank, stop=budget.exhausted())

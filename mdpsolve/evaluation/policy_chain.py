@@ -43,6 +43,8 @@ class PolicyChain(NamedTuple):
     actions: Ints
     jobs: Ints  # by vector and queue
     blocked: Floats  # by vector and queue: 1 where an arrival would leave the region, and is lost
+    memories: Ints  # after the decision
+    entries: Ints  # the numbers of the further states that were asked for
 
 
 def memory_needed(network: Network, policy: Policy, vectors: int) -> int:
@@ -132,19 +134,34 @@ class _Explorer:
                 table.model.jobs_and_phases(table.levels[s % table.size])[0]
                 for s in (states, following[:, -1])
             )
-            memory[(after < before).any(axis=1), -1] = 0
+            done = (after < before).any(axis=1)
+            memory[done, -1] = np.minimum(memory[done, -1], 0)  # a guard does not forget
         return self.settle(memory + following), rates
 
 
-def policy_chain(network: Network, policy: Policy, region: Region, budget: Budget) -> PolicyChain:
-    """Explore from the empty state at the first node. Arrivals that would leave are lost."""
+def policy_chain(
+    network: Network,
+    policy: Policy,
+    region: Region,
+    budget: Budget,
+    entries: tuple[Ints, Ints, Ints] | None = None,
+) -> PolicyChain:
+    """Explore from the empty state at the first node. Arrivals that would leave are lost.
+
+    With ``entries``, as memories, nodes and vectors, explore from those states too. Such an arrival
+    then leads back to the start.
+    """
     explorer = _Explorer(dynamics(network), behaviour(policy), region)
-    numbers = explorer.numbers
-    frontier = first = explorer.settle(np.zeros(1, np.int64))
-    layers = []
+    numbers, first = explorer.numbers, np.zeros(1, np.int64)
+    if entries is not None:
+        memories, nodes, vectors = entries
+        first = np.append(first, (memories + 1) * explorer.stride + nodes * region.size + vectors)
+    frontier, layers = np.unique(first := explorer.settle(first)), []
     while len(frontier):
         numbers[frontier] = 0
         following, rates = explorer.successors(frontier)
+        if entries is not None:
+            following[:, :-1][explorer.table.above[frontier % region.size] < 0] = first[0]
         layers.append((frontier, following, rates))
         frontier = np.unique(following[numbers[following] < 0])
         explorer.check_size(policy.name, budget)
@@ -171,5 +188,13 @@ def policy_chain(network: Network, policy: Policy, region: Region, budget: Budge
     jobs, _ = dynamics(network).jobs_and_phases(levels)
     blocked = (explorer.table.above < 0).astype(float)
     return PolicyChain(
-        chain, int(numbers[first[0]]), nodes[order], vectors[order], actions, jobs, blocked
+        chain,
+        int(numbers[first[0]]),
+        nodes[order],
+        vectors[order],
+        actions,
+        jobs,
+        blocked,
+        explorer.targets[codes[order]],
+        numbers[first[1:]],
     )

@@ -3,6 +3,7 @@
 Periodic chains, transient states and any number of recurrent classes are all covered.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -214,13 +215,6 @@ class MarkovChain:
         """
         return self._within(rtol) * self._class_chances(start)[self.classes]
 
-    def _drift_range(self, values: Floats, costs: Floats) -> tuple[Floats, Floats]:
-        """By state, bounds on ``costs + Q values`` that allow for rounding."""
-        drift = costs + self.rates @ values - self._outflow * values
-        sizes = abs(costs) + self.rates @ abs(values) + self._outflow * abs(values)
-        rounding = (np.diff(self.rates.indptr) + 4) * EPSILON * sizes
-        return drift - rounding, drift + rounding
-
     @cached_property
     def gain_error(self) -> Floats:
         """By state, a proven bound on the error in `gain`.
@@ -229,17 +223,17 @@ class MarkovChain:
         the error also takes in the drift of the computed gain over the time until absorption.
         """
         (gains, values), recurrent = self._relative, self.classes >= 0
-        low, high = self._drift_range(values, self.costs)
+        low, high = drift_range(self, values, self.costs)
         errors = np.zeros(len(gains))
         misses = np.maximum(high - self.gain, self.gain - low)
         np.maximum.at(errors, self.classes[recurrent], misses[recurrent])
         result = np.where(recurrent, errors[self.classes], errors.max())
         if gains.min() < gains.max() and not recurrent.all():
             zero = np.zeros(self.state_count)
-            drift = np.abs(self._drift_range(self.gain, zero)).max(axis=0)
+            drift = np.abs(drift_range(self, self.gain, zero)).max(axis=0)
             drift += EPSILON * self._outflow * np.abs(gains).max()
             total = self._extend(zero.copy(), drift)
-            speed = (-self._drift_range(total, zero)[1][~recurrent] / drift[~recurrent]).min()
+            speed = (-drift_range(self, total, zero)[1][~recurrent] / drift[~recurrent]).min()
             result[~recurrent] += total[~recurrent] / speed if speed > 0 else np.inf
         return frozen(result)
 
@@ -288,6 +282,25 @@ def limited(chain: MarkovChain, budget: Budget) -> MarkovChain:
     """The same chain, whose solves now raise `OutOfTimeError` if the budget runs out."""
     chain._budget = budget  # noqa: SLF001
     return chain
+
+
+def drift_range(chain: MarkovChain, values: Floats, costs: Floats) -> tuple[Floats, Floats]:
+    """By state, bounds on ``costs + Q values`` that allow for rounding."""
+    outflow = chain._outflow  # noqa: SLF001
+    drift = costs + chain.rates @ values - outflow * values
+    sizes = abs(costs) + chain.rates @ abs(values) + outflow * abs(values)
+    rounding = (np.diff(chain.rates.indptr) + 4) * EPSILON * sizes
+    return drift - rounding, drift + rounding
+
+
+def with_costs(chain: MarkovChain, costs: Floats) -> MarkovChain:
+    """The same moves with other costs. The two chains share their factorisations."""
+    other, shared = copy.copy(chain), ("classes", "_recurrent", "_transient")
+    for name, member in vars(MarkovChain).items():
+        if isinstance(member, cached_property):
+            vars(other).pop(name, None)
+    vars(other).update({name: getattr(chain, name) for name in shared}, costs=costs)
+    return other
 
 
 def discounted_system(chain: MarkovChain, discount: float, decay: float, budget: Budget) -> System:

@@ -20,7 +20,7 @@ from mdpsolve.policies.table import TablePolicy, polling_fields, table_of
 from mdpsolve.simulation.performance import CostParts, QueueMeans
 
 #: Where to turn when the bounds are wide. The command and the function have the same name.
-WHEN_WIDE = "To find a good policy and what it costs, use compare"
+WHEN_WIDE = "To find a good policy and what it costs, use recommend"
 #: Bounds this close, relatively, differ by rounding alone.
 EXACT_WIDTH = 1e-9
 #: An estimate that its bounds say little about is shown to this many digits.

@@ -18,8 +18,14 @@ from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.spaces.state_space import truncation
 from mdpsolve.optimum.proof.certificate import Certificate, LowerTable, UpperTable
 from mdpsolve.optimum.proof.marginals import Marginals
-from mdpsolve.policies.polling.controller import Controller
-from mdpsolve.policies.table import ActionTable, Fallback, TablePolicy, table_of
+from mdpsolve.policies.stored import (
+    StoredFallback,
+    read_region,
+    read_table,
+    region_arrays,
+    table_parts,
+)
+from mdpsolve.policies.table import table_of
 from mdpsolve.simulation.performance import CostParts, QueueMeans
 
 FORMAT, VERSION = "mdpsolve-result", 2
@@ -36,19 +42,11 @@ class _Figures(Table):
     seconds: float
 
 
-class _Fallback(Table):
-    tour: list[int]
-    weights: list[float]
-    slopes: list[float]
-    threshold: float
-    tolled: bool = False
-
-
 class _Header(Table):
     model: dict[str, Any]
     figures: _Figures
     history: list[Progress]
-    fallback: _Fallback | None
+    fallback: StoredFallback | None
     price: float | None
     offset: float | None
     advice: str | None = None
@@ -59,21 +57,15 @@ class _Header(Table):
 
 def write_result(result: dict[str, Any], path: PathLike) -> None:
     """Write the fields of an `Optimum`."""
-    network, policy = result["policy"].network, table_of(result["policy"])
+    network = result["policy"].network
     lower, upper = result["_certificate"].lower, result["_certificate"].upper
-    arrays: dict[str, Any] = {"policy_actions": policy.actions}
-    for name, region in (("policy", policy.region), ("lower", lower and lower.region)):
-        if region is not None:
-            arrays |= {
-                f"{name}_{part}": getattr(region, part) for part in ("axes", "rows", "lengths")
-            }
+    fallback, arrays = table_parts(result["policy"])
+    arrays |= region_arrays("lower", lower and lower.region)
     for name, table in (("lower", lower), ("upper", upper)):
         if table is not None:
             arrays[f"{name}_values"] = table.values
-    if policy.controller is not None:
-        arrays |= {f"mode_{name}": part for name, part in vars(policy.controller).items()}
+    if result["_certificate"].mode_values is not None:
         arrays["mode_values"] = result["_certificate"].mode_values
-    fallback = policy.fallback and dataclasses.asdict(policy.fallback)
     if (marginals := result["_certificate"].marginals) is not None:
         arrays |= {f"marginal_{name}": array for name, array in vars(marginals).items()}
     header = {
@@ -81,8 +73,7 @@ def write_result(result: dict[str, Any], path: PathLike) -> None:
         "figures": {name: result[name] for name in _Figures.model_fields},
         "advice": result["advice"],
         "history": [dataclasses.asdict(step) for step in result["history"]],
-        "fallback": fallback
-        and {key: np.asarray(value).tolist() for key, value in fallback.items()},
+        "fallback": fallback,
         "costs": result["costs"] and dataclasses.asdict(result["costs"]),
         "queues": [
             [finite(x) for x in dataclasses.astuple(queue)[1:]] for queue in result["queues"]
@@ -98,18 +89,14 @@ def read_result(path: PathLike) -> dict[str, Any]:
     with open_archive(path, _WHAT) as archive:
         header = parse(_Header, check_format(archive.header(), FORMAT, VERSION, _WHAT))
         network = Network(**_given(arguments(header.model)))
-        fallback, lower, upper = None, None, None
-        if (stored := header.fallback) is not None:
-            tour, weights, slopes = map(np.array, (stored.tour, stored.weights, stored.slopes))
-            fallback = Fallback(tour, weights, slopes, stored.threshold, stored.tolled)
-        region = _region(archive, "policy", network) if "policy_axes" in archive.names else None
-        controller, mode_values = _modes(archive)
-        table = ActionTable(region, archive.array("policy_actions", "u", 2), fallback, controller)
-        policy = TablePolicy(network, table)
+        policy, lower, upper = read_table(archive, network, header.fallback), None, None
+        region, mode_values = table_of(policy).region, None
+        if table_of(policy).controller is not None:
+            mode_values = archive.array("mode_values", "f", 3).astype(float, copy=False)
         if header.figures.truncate is not None:
             truncation(dynamics(network), header.figures.truncate)
         if header.price is not None:
-            own = _region(archive, "lower", network)
+            own = read_region(archive, "lower", network)
             lower = LowerTable(own, _values(archive, "lower", network, own), header.price)
         marginals = _marginals(archive, network) if "marginal_groups" in archive.names else None
         if header.offset is not None:
@@ -152,27 +139,6 @@ def _marginals(archive: Archive, network: Network) -> Marginals:
     marginals = Marginals(groups=groups, **arrays)
     marginals.check(dynamics(network))
     return marginals
-
-
-def _modes(archive: Archive) -> tuple[Controller | None, Floats | None]:
-    if "mode_nodes" not in archive.names:
-        return None, None
-    nodes, actions, following = (
-        np.ascontiguousarray(archive.array(f"mode_{name}", "iu", axes), np.int64)
-        for name, axes in (("nodes", 1), ("actions", 1), ("following", 2))
-    )
-    controller = Controller(nodes, archive.array("mode_serves", "b", 1), actions, following)
-    return controller, archive.array("mode_values", "f", 3).astype(float, copy=False)
-
-
-def _region(archive: Archive, name: str, network: Network) -> Region:
-    axes, rows = archive.array(f"{name}_axes", "iu", 1), archive.array(f"{name}_rows", "iu", 2)
-    if len(axes) != len(network.demand_points):
-        raise InputError(f"{name}_axes does not list the model's demand points")
-    region = Region(axes, rows, archive.array(f"{name}_lengths", "iu", 1))
-    if np.any(region.tops > dynamics(network).tops):
-        raise InputError(f"the {name} table goes beyond a queue's capacity")
-    return region
 
 
 def _values(archive: Archive, name: str, network: Network, region: Region | None) -> Floats:

@@ -24,11 +24,12 @@ def chooser(rule: type) -> Callable[[Function], Function]:
     return lambda function: _KERNELS.setdefault(rule, function)
 
 
-def _by_type(rule: Any, node: int, levels: Ints, target: int) -> Any:
+def by_type(rule: Any, node: int, levels: Ints, target: int) -> Any:
+    """`choose`, for a rule within a rule: Numba would take a second call of that for recursion."""
     return _KERNELS[type(rule)](rule, node, levels, target)
 
 
-@overload(_by_type, jit_options={"_nrt": False, "forceinline": True})
+@overload(by_type, jit_options={"_nrt": False, "forceinline": True})
 def _select(rule, node, levels, target):  # type: ignore[no-untyped-def]
     chosen = _KERNELS[rule.instance_class]
     return lambda rule, node, levels, target: chosen(rule, node, levels, target)
@@ -37,7 +38,7 @@ def _select(rule, node, levels, target):  # type: ignore[no-untyped-def]
 @inline_kernel
 def choose(rule: Any, node: int, levels: Ints, target: int) -> Any:
     """The action and the new target, or a user's memory in its place. See `Behaviour`."""
-    return _by_type(rule, node, levels, target)
+    return by_type(rule, node, levels, target)
 
 
 @kernel()

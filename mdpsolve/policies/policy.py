@@ -90,6 +90,8 @@ class Behaviour(NamedTuple):
     #: For a rule that waits for arrivals, and so must hear of those that a truncation turns away:
     #: from memories to those after such an arrival, with a column for each queue.
     after_loss: Callable[[Ints], Ints] | None = None
+    #: Whether it is mostly without a target although it remembers, so that caching decisions pays.
+    seldom_remembers: bool = False
 
 
 class Policy(ABC):

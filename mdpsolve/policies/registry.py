@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from mdpsolve.models.network.network import Network
 from mdpsolve.policies.dvo import DVO
+from mdpsolve.policies.guard import Guarded, split_guard
 from mdpsolve.policies.k_stop.policy import parse_k_stop
 from mdpsolve.policies.policy import Policy, by_name
 from mdpsolve.policies.polling.policy import Polling
@@ -24,5 +25,8 @@ REGISTRY: dict[Callable[[str], Callable[[Network], Policy] | None], list[str]] =
 
 def built_in(name: str) -> Callable[[Network], Policy] | None:
     """What makes the heuristic of this name, if there is one."""
+    if guarded := split_guard(name):
+        make = built_in(guarded[0])
+        return make and (lambda network: Guarded(network, make(network), guarded[1]))
     kind, colon, points = name.strip().partition(":")  # the names of points keep their case
     return next(filter(None, (parse(kind.lower() + colon + points) for parse in REGISTRY)), None)

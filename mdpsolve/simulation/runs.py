@@ -18,7 +18,7 @@ from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.user_code.supervisor import MiscompiledError
 from mdpsolve.simulation.performance import CostParts, QueueMeans, TimeShares, queue_means
-from mdpsolve.simulation.simulator import CHUNK, Simulator
+from mdpsolve.simulation.simulator import CHUNK, Simulator, Tally
 
 #: Few and long, so that their means are nearly independent even under heavy load.
 BATCHES = 20
@@ -108,7 +108,7 @@ def half_width(samples: Floats) -> float:
     return float(stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / np.sqrt(len(samples)))
 
 
-class _Batches(NamedTuple):
+class Batches(NamedTuple):
     """By batch, the fields of a `Tally`."""
 
     areas: Floats
@@ -118,6 +118,16 @@ class _Batches(NamedTuple):
     arrived: Ints
     lost: Ints
     paid: Floats
+
+    @classmethod
+    def of(cls, tally: Tally) -> "Batches":
+        """One batch, with no axis for it."""
+        return cls(*(getattr(tally, name).copy() for name in cls._fields))
+
+    def joined(self, later: "Batches") -> "Batches":
+        """Two batches as one."""
+        least, most = np.minimum(self.least, later.least), np.maximum(self.most, later.most)
+        return Batches(*map(np.add, self, later))._replace(least=least, most=most)
 
     @property
     def means(self) -> Floats:
@@ -129,37 +139,37 @@ class _Batches(NamedTuple):
         free = np.append(~self.lost.any(axis=0), True)
         return free & (self.least[-batches:].min(axis=0) > 0)
 
+    def growing(self, network: Network, steps: int, earlier: int) -> tuple[str, ...]:
+        """The queues that rise through the run, stay far from empty, and outgrow chance.
 
-def _growing(model: Dynamics, found: _Batches, steps: int, earlier: int) -> tuple[str, ...]:
-    """The queues that rise through the run, stay far from empty, and outgrow chance.
-
-    Chance alone moves a queue by about the square root of its arrivals. The total is tested too,
-    since unstable queues may take turns to empty.
-    """
-    means = found.means * ~found.lost.any(axis=0)  # a queue that has filled can grow no further
-    means = np.column_stack([means, means.sum(axis=1)])
-    quarters = np.array([part.mean(axis=0) for part in np.array_split(means, 4)])
-    rates = np.append(model.arrival_rates, model.arrival_rates.sum())
-    noise = np.sqrt(rates * steps / model.uniformization_rate)
-    # The first quarter's mean dates from an eighth of the way in, or later after earlier steps.
-    rise, growth = quarters[-1] - quarters[0], steps / (steps + 8 * earlier)
-    growing = diverging(quarters, growth, noise) & found.far_from_empty(BATCHES // 2)
-    if not growing[:-1].any() and (growing[-1] or not model.is_stable):
-        growing[np.argmax(rise[:-1])] = True
-    return tuple(model.nodes[queue] for queue in np.flatnonzero(growing[:-1]))
+        Chance alone moves a queue by about the square root of its arrivals. The total is tested too,
+        since unstable queues may take turns to empty.
+        """
+        model = dynamics(network)
+        means = self.means * ~self.lost.any(axis=0)  # a queue that has filled can grow no further
+        means = np.column_stack([means, means.sum(axis=1)])
+        quarters = np.array([part.mean(axis=0) for part in np.array_split(means, 4)])
+        rates = np.append(model.arrival_rates, model.arrival_rates.sum())
+        noise = np.sqrt(rates * steps / model.uniformization_rate)
+        # The first quarter's mean dates from an eighth of the way in, or later after earlier steps.
+        rise, growth = quarters[-1] - quarters[0], steps / (steps + 8 * earlier)
+        growing = diverging(quarters, growth, noise) & self.far_from_empty(len(means) // 2)
+        if not growing[:-1].any() and (growing[-1] or not model.is_stable):
+            growing[np.argmax(rise[:-1])] = True
+        return tuple(model.nodes[queue] for queue in np.flatnonzero(growing[:-1]))
 
 
-def _batches(simulator: Simulator, lengths: list[int], budget: Budget) -> _Batches | None:
+def _batches(simulator: Simulator, lengths: list[int], budget: Budget) -> Batches | None:
     """The last `BATCHES` of these lengths, or None if the budget runs out."""
-    batches, tally = [], simulator.tally
+    batches = []
     for length in lengths:
         simulator.clear()
         for first in range(0, length, CHUNK):
             simulator.advance(min(CHUNK, length - first))
             if budget.exhausted():
                 return None
-        batches.append([getattr(tally, name).copy() for name in _Batches._fields])
-    return _Batches(*(np.array(part[-BATCHES:]) for part in zip(*batches, strict=True)))
+        batches.append(Batches.of(simulator.tally))
+    return Batches(*(np.array(part[-BATCHES:]) for part in zip(*batches, strict=True)))
 
 
 def run(
@@ -184,18 +194,38 @@ def _run(
     lengths = [(steps + batch) // BATCHES for batch in range(BATCHES)]
     if (found := _batches(simulator, [warm_up, *lengths], budget)) is None:
         return None
-    model, durations = dynamics(network), found.times.sum(axis=1)
-    lumps = np.column_stack([found.paid, found.lost @ model.loss_costs]) * model.uniformization_rate
-    parts = np.column_stack([found.areas @ model.holding_costs, lumps])
-    costs, average = parts.sum(axis=1) / durations, float(parts.sum() / durations.sum())
-    growing, seconds = _growing(model, found, steps, warm_up), budget.seconds - began
+    growing, seconds = found.growing(network, steps, warm_up), budget.seconds - began
     if steps < DECISIVE_STEPS and (growing or found.far_from_empty(2)[:-1].any()):
         # A queue that has stopped emptying may be growing slowly, or only of late. A longer sequel
         # gives the verdict.
         length = max(SEQUEL * steps // BATCHES, min(steps, SEQUEL_BATCH))
         if (sequel := _batches(simulator, [length] * BATCHES, budget)) is None:
             return None
-        growing = _growing(model, sequel, BATCHES * length, warm_up + steps)
+        growing = sequel.growing(network, BATCHES * length, warm_up + steps)
+    result = summary(network, policy, found, growing, steps, seed, seconds)
+    why = simulator.why_not_compiled
+    return dataclasses.replace(result, compiled=why is None, why_not_compiled=why)
+
+
+def cost_parts(model: Dynamics, found: Batches) -> Floats:
+    """By batch, the cost rates of holding, switching and losses, each times the batch's steps."""
+    lumps = np.column_stack([found.paid, found.lost @ model.loss_costs]) * model.uniformization_rate
+    return np.column_stack([found.areas @ model.holding_costs, lumps])
+
+
+def summary(
+    network: Network,
+    policy: Policy,
+    found: Batches,
+    growing: tuple[str, ...],
+    steps: int,
+    seed: int,
+    seconds: float,
+) -> Simulation:
+    """The estimates from a run's batches."""
+    model, durations = dynamics(network), found.times.sum(axis=1)
+    parts = cost_parts(model, found)
+    costs, average = parts.sum(axis=1) / durations, float(parts.sum() / durations.sum())
     lost = found.lost.sum(axis=0) / np.maximum(found.arrived.sum(axis=0), 1)
     return Simulation(
         policy=policy.name,
@@ -211,8 +241,6 @@ def _run(
         costs=CostParts(*(parts.sum(axis=0) / durations.sum()).tolist()),
         batch_costs=frozen(costs),
         _most_jobs=found.most.max(axis=0)[:-1],
-        compiled=simulator.why_not_compiled is None,
-        why_not_compiled=simulator.why_not_compiled,
     )
 
 

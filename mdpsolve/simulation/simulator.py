@@ -75,7 +75,7 @@ def _advance(rule: Any, model: Chances, tally: Tally, draws: Floats, lengths: Fl
     node, target, action = tally.server[NODE], tally.server[TARGET], tally.server[ACTION]
     arriving, clock, step = model.arrivals[size - 1], 0.0, 0
     while step < len(draws):
-        key = _cache_key(levels, node, model.key_bits)
+        key = _cache_key(levels, node, model.key_bits) if target == NO_TARGET else 0
         # The mixing is one to one, so the slot and the tag together tell the state exactly.
         mixed = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
         slot = mixed >> np.uint64(64 - CACHE_BITS)
@@ -88,7 +88,8 @@ def _advance(rule: Any, model: Chances, tally: Tally, draws: Floats, lengths: Fl
             action, target = choose(rule, node, levels, target)
             if action == ASK:
                 break
-        tally.cache[slot] = tag | action
+        if key and target == NO_TARGET:
+            tally.cache[slot] = tag | action
         activity, chance = SWITCHING, model.switches[node, action]
         if action == node:
             activity = SERVING if node < size and levels[node] else IDLING
@@ -119,7 +120,7 @@ def _advance(rule: Any, model: Chances, tally: Tally, draws: Floats, lengths: Fl
             queue = node
             levels[queue] -= 1
             if levels[queue] == (jobs[queue] - 1) * model.phase_counts[queue]:
-                change, target = -1, NO_TARGET if model.forgets else target
+                change, target = -1, min(target, NO_TARGET) if model.forgets else target
         if draw >= limit or (draw < arriving and not change):
             action += ANSWERED  # the state is as it was, and a rule with memory must not be asked
         # The integral of the jobs is their final number times the clock, less these terms.
@@ -165,7 +166,7 @@ class Simulator:
             phase_counts=model.phase_counts,
             capacities=model.capacities,
             forgets=self._policy.forgets_after_job,
-            key_bits=0 if self._policy.remembers else bits,
+            key_bits=bits * (self._policy.seldom_remembers or not self._policy.remembers),
         )
         self.tally = Tally(
             server=np.array([0, NO_TARGET, UNDECIDED]),

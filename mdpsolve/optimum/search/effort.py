@@ -31,8 +31,6 @@ TRIAL_SHARE, PROMISING = 0.3, 0.25
 LONGER_SHARE = 0.85
 #: A table that is not close by this many states will take long, so the quick bounds come first.
 SLOW_STATES = 2_000_000
-#: With no time limit, marginals and polling are sized as for this many seconds.
-OPEN_SECONDS = 60.0
 #: The most of the time left for each quick bound, and for polling in the end.
 QUICK_SHARE, QUICK_SECONDS, POLLING_SHARE = 0.06, 4.0, 0.1
 #: A smaller program comes before the last. It shows the speed and the queues' lengths, and under
@@ -52,8 +50,9 @@ class _Effort:
 
     @property
     def _left(self) -> float:
-        limit = self.budget.time_limit
-        return OPEN_SECONDS if math.isinf(limit) else (1 - RESERVE) * limit - self.budget.seconds
+        if math.isinf(limit := self.budget.time_limit):
+            return self.budget.open_seconds
+        return (1 - RESERVE) * limit - self.budget.seconds
 
     @property
     def _open(self) -> bool:
@@ -148,7 +147,7 @@ class _Effort:
             limit = (
                 "more time"
                 if math.isfinite(self.budget.time_limit)
-                else f"a time limit above {OPEN_SECONDS:.0f} s"
+                else f"a time limit above {self.budget.open_seconds:.0f} s"
             )
             return f"{cause}; {limit} would narrow the bounds somewhat"
         if self.ladder.wants_memory:

@@ -38,6 +38,8 @@ EXACT_STATES, EXACT_RTOL = 200_000, 1e-7
 #: The offset must cover values that are not yet known. It starts this share above what the lower
 #: values ask, plus a headroom, as a share of the potential, which doubles up to a limit on failure.
 OFFSET_MARGIN, FIRST_HEADROOM, MOST_HEADROOM, OFFSET_TRIES = 0.2, 0.02, 0.2, 3
+#: The search for a rule pauses about this often. With no time limit, pauses stand for the clock.
+PAUSE = 0.005
 
 
 class Interval:
@@ -80,12 +82,13 @@ class Interval:
 
     def improve_polling(self, seconds: float) -> bool:
         """Go on searching for a rule that needs no table. Return whether more time could help."""
-        end = self.budget.seconds + seconds
+        end, timed = self.budget.seconds + seconds, math.isfinite(self.budget.time_limit)
         with np.errstate(all="ignore"):  # an unstable candidate overflows, and is dropped
-            for rule in self._rules:
+            for pauses, rule in enumerate(self._rules, 1):
                 if rule is not None:
                     self._adopt(rule)
-                if self.budget.seconds >= end or self.budget.exhausted():
+                spent = self.budget.seconds >= end if timed else pauses * PAUSE >= seconds
+                if spent or self.budget.exhausted():
                     return True
         return False
 

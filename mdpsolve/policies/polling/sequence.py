@@ -36,7 +36,7 @@ MOST_COEFFICIENTS, MOST_VISITS = 100_000_000, 10_000
 EFFORT = 400_000
 
 
-class _Placed(Policy):
+class Placed(Policy):
     """Its target reads ``point#place``. A bare demand point is emptied before the rule begins."""
 
     _remembers = True
@@ -90,7 +90,7 @@ def choose_visit(rule: TourRule, node: int, levels: Ints, visit: int) -> tuple[i
     return rule.next_hops[node, rule.tour[visit]], visit
 
 
-class PollingTable(_Placed):
+class PollingTable(Placed):
     """Empty the demand points of ``tour`` in turn, for ever. One may be in it several times."""
 
     def __init__(self, network: Network, tour: Ints, name: str) -> None:
@@ -118,7 +118,7 @@ class PollingTable(_Placed):
         return write_table(path, self._model, max_jobs, self._choose_all, True, None, memories)
 
 
-class ModePolicy(_Placed):
+class ModePolicy(Placed):
     """Follow a `Controller`."""
 
     _name = "optimal"

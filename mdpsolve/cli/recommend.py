@@ -1,0 +1,100 @@
+"""``mdpsolve recommend``."""
+
+from __future__ import annotations
+
+import textwrap
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Exit, Option
+
+import mdpsolve
+from mdpsolve._core.errors import InputError
+from mdpsolve.cli import options, output
+from mdpsolve.cli.solve import check_archive, model_row, parts_text
+
+if TYPE_CHECKING:
+    from mdpsolve import Recommendation
+
+WIDTH = 88
+
+
+def _print(result: Recommendation, model: Path) -> None:
+    from mdpsolve.learning.figures import comparison_rows, policy_text
+
+    effort = f"{result.seconds:.1f} s, seed {result.seed}; fresh runs of {result.steps:,} steps"
+    rows = [model_row(result.network, model), ("Policy", policy_text(result.policy))]
+    if result.costs.switching or result.costs.losses:
+        rows.append(("It pays", f"about {parts_text(result.costs, 3)}"))
+    output.print_table([*rows, ("Effort", effort)])
+    print(f"\n{textwrap.fill(result.summary, WIDTH)}\n")
+    figures, headings = comparison_rows(result)
+    output.print_table([headings, *figures])
+    print("\nThe rule sheet:")
+    for number, line in enumerate(result.sheet.lines, 1):
+        print(textwrap.fill(f"{number}. {output.plain(line)}", WIDTH, subsequent_indent="   "))
+
+
+def recommend(
+    model: options.Model,
+    method: Annotated[
+        str, Option(metavar="NAME", help="table learns nothing, and learned uses no table.")
+    ] = "auto",
+    time_limit: Annotated[
+        float | None, Option(metavar="S", help="Seconds to use. [default: 60; none with --steps]")
+    ] = None,
+    steps: Annotated[
+        int | None,
+        Option(metavar="N", help="Work to do, for a repeatable result. A million take about 1 s."),
+    ] = None,
+    seed: Annotated[int, Option(metavar="N", help="The seed of the simulations.")] = 0,
+    max_memory: options.MaxMemory = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the policy, for use as --policy FILE.")
+    ] = None,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Write a page for a planner.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find a good policy at any size, with its distance from optimal.
+
+    Ctrl-C stops with the best policy so far.
+
+    \b
+    Example:
+      mdpsolve recommend shop.toml --out best.npz --report shop.html
+    """
+    with output.monitor() as monitor:
+        from mdpsolve._core.files import about, check_writable
+
+        network = mdpsolve.Network.load(model)
+        check_archive(out, model)
+        if report is not None:
+            check_writable(report, model)
+            if out is not None and out.resolve() == report.resolve():
+                raise InputError(f"{out}: --out and --report need different files")
+        with about(model):
+            result = mdpsolve.recommend(
+                network,
+                method=method,  # type: ignore[arg-type]
+                time_limit=time_limit,
+                steps=steps,
+                seed=seed,
+                max_memory=max_memory,
+                progress=monitor.say,
+                cancel=monitor.cancel,
+            )
+    if as_json:  # first, so that a full disk does not lose the figures
+        output.print_json(result.to_dict())
+    else:
+        _print(result, model)
+    if out is not None:
+        result.save(out)
+    if report is not None:
+        result.report(report, title=model.stem)
+    if not as_json and (out or report):
+        print(output.plain(f"Saved in {' and '.join(map(str, filter(None, (out, report))))}"))
+    if result.stop is not None:
+        output.warn(f"warning: {result.advice}")
+        raise Exit(output.SHORT)

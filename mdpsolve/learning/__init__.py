@@ -1,0 +1,1 @@
+"""Learning a policy for one network, and reporting how good it is."""

@@ -1,0 +1,43 @@
+"""How much work a part of the learning may do: by the clock, or by steps so that it is repeatable."""
+
+import math
+
+from mdpsolve._core.budget import Budget
+
+
+class Allowance:
+    """So many ``steps`` if they are finite, and else so many ``seconds`` from now."""
+
+    def __init__(self, budget: Budget, seconds: float, steps: float = math.inf) -> None:
+        self.budget, self._seconds, self._steps = budget, seconds, steps
+        self._began, self._counted = budget.seconds, 0.0
+        self._whole: Allowance | None = None
+
+    def count(self, steps: float) -> None:
+        """Note some simulated steps, or work that takes about as long."""
+        self._counted += steps
+        if self._whole is not None:
+            self._whole.count(steps)
+
+    @property
+    def used(self) -> float:
+        """The share that is spent. It is 1 or more once the whole budget is."""
+        if self.budget.exhausted():
+            return 1.0
+        if math.isfinite(self._steps):
+            return self._counted / max(self._steps, 1)
+        return (self.budget.seconds - self._began) / max(self._seconds, 1e-9)
+
+    @property
+    def steps_left(self) -> float:
+        """At a nominal million steps a second, if it goes by the clock."""
+        total = self._steps if math.isfinite(self._steps) else 1e6 * self._seconds
+        return total * max(1 - self.used, 0)
+
+    def part(self, share: float) -> "Allowance":
+        """This share of what is left."""
+        share *= max(1 - self.used, 0)
+        steps = share * self._steps if math.isfinite(self._steps) else math.inf
+        part = Allowance(self.budget, share * self._seconds, steps)
+        part._whole = self
+        return part

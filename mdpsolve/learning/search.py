@@ -1,0 +1,239 @@
+"""One recommendation: a solve on one thread, learning on another, and then fresh runs."""
+
+import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mdpsolve._core.budget import Budget, Stop
+from mdpsolve._core.jit import limit_threads, thread_count
+from mdpsolve.evaluation.comparison import Entry, default_policies
+from mdpsolve.evaluation.policy_spec import make_policy
+from mdpsolve.learning import contest
+from mdpsolve.learning.allowance import Allowance
+from mdpsolve.learning.fitting import fit_values
+from mdpsolve.learning.planning import best_tour, grow_plans
+from mdpsolve.learning.result import Recommendation
+from mdpsolve.learning.sheet import rule_sheet
+from mdpsolve.learning.tuning import tune_sheet
+from mdpsolve.learning.walks import Walks
+from mdpsolve.models.dynamics.dynamics import LOAD_ROUNDING
+from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.optimum.result import Optimum
+from mdpsolve.optimum.solve import solve_network
+from mdpsolve.policies.guard import MOST_LIMIT, Guarded, usual_limit
+from mdpsolve.policies.policy import Policy
+from mdpsolve.policies.polling.sequence import OPTIMISED, PollingTable
+from mdpsolve.policies.table import TablePolicy
+from mdpsolve.simulation.race import excess
+from mdpsolve.simulation.runs import Simulation
+
+Method = Literal["auto", "table", "learned"]
+#: The shares of the whole for the solve, with learning beside it, and for everything.
+SOLVE_SHARE, USED_SHARE = 0.72, 0.98
+#: A small model's table gets this share to itself, so that nothing is learned in vain.
+HEAD_START = 0.02
+#: The shares of what is left, in turn: for a polling table, plans, a sheet, and fitted values.
+TOUR_SHARE, PLAN_SHARE, SHEET_SHARE, FIT_SHARE = 0.03, 0.07, 0.07, 0.97
+#: The share of the rest for choosing, before the fresh runs.
+CONTEST_SHARE = 0.45
+#: Beside a proven optimum, the sheet and the comparisons get at most so many seconds.
+PROVEN_SECONDS = 4.0
+#: The fresh runs get so many seconds even after an interruption.
+LEAST_SECONDS = 0.3
+#: A budget in steps stands for so many of them a second, and for a solve with so many bytes each.
+STEPS_PER_SECOND, BYTES_PER_STEP, LEAST_BYTES = 1e6, 8, 10_000_000
+#: Candidates get this many times the usual guard. The winner's is then this many times what it saw.
+ROOMY, SEEN = 3, 1.25
+#: An interval needs so many arrivals, and a half-width below this share, to be relied on.
+LEAST_ARRIVALS, WIDEST = 2000, 0.15
+#: The paper's heuristics are those with these in their names.
+PAPERS = ("-stop", "-from-", "dvo")
+
+
+class _Either(threading.Event):
+    """Set when it is itself, or when the user's ``budget`` is cancelled."""
+
+    def __init__(self, budget: Budget) -> None:
+        super().__init__()
+        self._budget = budget
+
+    def is_set(self) -> bool:
+        return super().is_set() or self._budget.exhausted() == "interrupted"
+
+
+class Search:
+    """With finite ``steps``, the clock has no say unless the budget's time limit is reached."""
+
+    def __init__(
+        self,
+        network: Network,
+        seed: int,
+        budget: Budget,
+        steps: float,
+        say: Callable[[str], object],
+    ) -> None:
+        self.network, self.budget, self.steps, self.say = network, budget, steps, say
+        self.seed, self.rng = seed, np.random.default_rng(seed)
+        self.whole = Allowance(budget, USED_SHARE * budget.time_limit - budget.seconds, steps)
+        #: About the seconds that it takes.
+        self._size = budget.time_limit if math.isinf(steps) else steps / STEPS_PER_SECOND
+        self.limit = min(ROOMY * usual_limit(dynamics(network)), MOST_LIMIT)
+        self.heuristics = [make_policy(network, name) for name in default_policies(network)]
+        self.sheet: Guarded | None = None
+
+    def _seconds(self, seconds: float, budget: Budget | None = None) -> Allowance:
+        steps = seconds * STEPS_PER_SECOND if math.isfinite(self.steps) else math.inf
+        return Allowance(budget or self.budget, seconds, steps)
+
+    def _solve(self, method: str, stop: threading.Event, threads: int) -> Optimum:
+        left = self.budget.time_limit - self.budget.seconds
+        budget = Budget(max(SOLVE_SHARE * left, 1e-3), self.budget.max_memory, cancel=stop)
+        if math.isfinite(self.steps):
+            memory = min(budget.max_memory, max(int(BYTES_PER_STEP * self.steps), LEAST_BYTES))
+            budget = Budget(None, memory, cancel=stop)
+            budget.open_seconds, threads = SOLVE_SHARE * self._size, 1
+        limit_threads(threads)
+        return solve_network(self.network, None, None, budget, method)
+
+    def _learn(self, allowance: Allowance) -> list[Policy]:
+        """The candidates, apart from the heuristics and the solve's policy."""
+        network, model = self.network, dynamics(self.network)
+        self.say("searching for a polling table")
+        tour, walks = best_tour(model, allowance.part(TOUR_SHARE)), Walks(model, self.rng)
+        self.say("growing plans")
+        learned = [grow_plans(network, tour, walks, allowance.part(PLAN_SHARE))]
+        self.say("tuning a rule sheet")
+        self.sheet = tune_sheet(network, tour, self.limit, self.rng, allowance.part(SHEET_SHARE))
+        self.say("fitting values")
+        learned += fit_values(learned[0], walks, allowance.part(FIT_SHARE))
+        tables = [PollingTable(network, tour, OPTIMISED)]
+        tables *= model.traffic_intensity < 1 - LOAD_ROUNDING
+        return [*(Guarded(network, p, self.limit) for p in learned[::-1]), self.sheet, *tables]
+
+    def _solve_and_learn(self, method: Method) -> tuple[Optimum, list[Policy]]:
+        stop_solving, stop_learning = _Either(self.budget), _Either(self.budget)
+        name = "marginals" if method == "learned" else method
+        learning = self.whole.part(SOLVE_SHARE)
+        learning.budget = self.budget.until(stop_learning)
+
+        def settled(solving: Future[Optimum]) -> bool:
+            return solving.done() and (bool(solving.exception()) or solving.result().converged)
+
+        with ThreadPoolExecutor(1) as pool:
+            threads = max(thread_count() - (method != "table"), 1)
+            solving, candidates = pool.submit(self._solve, name, stop_solving, threads), []
+            solving.add_done_callback(lambda done: stop_learning.set() if settled(done) else None)
+            try:
+                self.say("solving")
+                alone = Allowance(self.budget, HEAD_START * self._size)
+                while not solving.done() and alone.used < 1:
+                    wait([solving], 0.01)
+                if method != "table" and not settled(solving):
+                    candidates = self._learn(learning)
+                self.say("finishing the proof of the lower bound")
+                while not solving.done():
+                    wait([solving], 0.05)
+                    if self.budget.exhausted():
+                        stop_solving.set()
+                return solving.result(), candidates
+            finally:
+                stop_solving.set()
+
+    def _choose(self, candidates: list[Policy]) -> Policy:
+        self.say("choosing among the policies")
+        seed, allowance = int(self.rng.integers(2**62)), self.whole.part(CONTEST_SHARE)
+        best, most = contest.select(self.network, candidates, seed, allowance, thread_count())
+        if isinstance(best, TablePolicy | PollingTable):
+            return best  # their bounded costs prove them stable
+        limit = max(usual_limit(dynamics(self.network)), math.ceil(SEEN * most))
+        return Guarded(self.network, best, min(limit, self.limit))
+
+    def run(self, method: Method) -> Recommendation:
+        """The best policy that the budget allows."""
+        network = self.network
+        with threadpool_limits(1, "blas"):  # the matrices are small, and the other cores are in use
+            optimum, candidates = self._solve_and_learn(method)
+            policy: Policy = optimum.policy
+            allowance = self.whole
+            if optimum.converged:  # how far the learning had got must not matter
+                left = self._size - self.budget.seconds * math.isinf(self.steps)
+                allowance = self._seconds(min(PROVEN_SECONDS, USED_SHARE * left))
+                self.rng = np.random.default_rng(self.seed)
+            elif candidates:
+                policy = self._choose([*candidates, policy, *self.heuristics])
+            if self.sheet is None or optimum.converged:
+                tour = best_tour(dynamics(network), allowance.part(2 * TOUR_SHARE))
+                self.sheet = tune_sheet(network, tour, self.limit, self.rng, allowance.part(0.4))
+            self.say("measuring on fresh runs")
+            papers = [p for p in self.heuristics if any(part in p.name for part in PAPERS)]
+            runs = contest.measure(
+                network,
+                [policy, self.sheet],
+                papers or self.heuristics,
+                int(np.random.SeedSequence([self.seed, 1]).generate_state(1)[0]),
+                allowance.part(1),
+                self._seconds(min(LEAST_SECONDS, self._size / 10), Budget()),
+            )
+        return self._result(method, optimum, policy, runs)
+
+    def _shortfall(
+        self, method: Method, optimum: Optimum, run: Simulation
+    ) -> tuple[Stop | None, str | None]:
+        network, cut = self.network, self.budget.exhausted()
+        arrivals = run.steps * network.arrival_rates.sum() / network.uniformization_rate
+        if optimum.converged:
+            return None, None
+        if cut == "interrupted":
+            return cut, "it was interrupted, so a full run may find a better policy"
+        if method == "table":
+            return (
+                optimum.stop,
+                "no table settled the optimum; the method auto also learns a policy",
+            )
+        if cut and math.isfinite(self.steps):
+            return cut, "the time limit cut the steps short, so this result is not repeatable"
+        if arrivals < LEAST_ARRIVALS or not (run.half_width or 0) < WIDEST * run.run_average:
+            return "time-limit", "the fresh run was too short for a reliable cost; allow more time"
+        return None, None
+
+    def _result(
+        self, method: Method, optimum: Optimum, policy: Policy, runs: list[Simulation]
+    ) -> Recommendation:
+        run, proven = runs[0], optimum.converged
+        sheet, *others = (_entry(other, run) for other in runs[1:])
+        stop, advice = self._shortfall(method, optimum, run)
+        tabled = policy is optimum.policy and optimum.upper_proof == "table"
+        assert self.sheet is not None
+        return Recommendation(
+            average_cost=optimum.average_cost if proven else run.run_average,
+            half_width=None if proven else run.half_width,
+            lower=optimum.lower,
+            upper=optimum.upper if policy is optimum.policy else None,
+            lower_proof=optimum.lower_proof,
+            method="table" if method == "table" or tabled else "learned",
+            policy=policy,
+            costs=run.costs,
+            queues=run.queues,
+            shares=run.shares,
+            policies=tuple(sorted(others, key=lambda entry: entry.average_cost or math.inf)),
+            sheet=rule_sheet(self.sheet, sheet),
+            stop=stop,
+            advice=advice,
+            seed=self.seed,
+            steps=run.steps,
+            seconds=self.budget.seconds,
+        )
+
+
+def _entry(run: Simulation, chosen: Simulation) -> Entry:
+    entry = Entry(run.policy, "simulated", run.average_cost, run.half_width)
+    if run.diverging:
+        return replace(entry, diverging=True, growing_queues=run.growing_queues)
+    more, width = excess(run, chosen)
+    return replace(entry, excess=more, excess_half_width=width, costs=run.costs)

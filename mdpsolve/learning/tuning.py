@@ -1,0 +1,97 @@
+"""Tuning a rule sheet, by trying small changes on the same simulated arrivals."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mdpsolve._core.arrays import Ints
+from mdpsolve.learning.allowance import Allowance
+from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.policies.guard import Guarded
+from mdpsolve.policies.learned.plans import planning_model
+from mdpsolve.policies.polling.potential import PollingPotential
+from mdpsolve.policies.polling.tour_search import short_tour
+from mdpsolve.policies.thresholds import NEVER, Sheet, SheetPolicy, ranks
+from mdpsolve.simulation.runs import Batches, cost_parts
+from mdpsolve.simulation.simulator import CHUNK, Simulator
+
+#: A sheet's order has at most so many visits for each queue.
+VISITS_PER_QUEUE = 2.5
+#: A sheet's step takes about this share of the time of a learned policy's.
+STEP_COST = 0.02
+#: A trial is as long as allows about so many for each queue, within these steps.
+TRIALS_PER_QUEUE, LEAST_STEPS, MOST_STEPS = 40, 20_000, 2_000_000
+#: A change must gain this share, which keeps out thresholds that do nothing.
+LEAST_GAIN = 1e-3
+#: The rest of the allowance is for dropping thresholds again.
+SEARCH_SHARE = 0.93
+
+
+def _reordered(order: Ints, rng: np.random.Generator) -> Ints:
+    """With one visit moved, repeated or dropped."""
+    taken, place, kind = *rng.integers(len(order), size=2), rng.integers(3)
+    rest = order if kind == 1 else np.delete(order, taken)
+    new = rest if kind == 2 else np.insert(rest, min(place, len(rest)), order[taken])
+    return new[new != np.roll(new, 1)]
+
+
+def _changed(network: Network, sheet: Sheet, usual: Ints, rng: np.random.Generator) -> Sheet:
+    """``usual`` is by queue the jobs that a visit usually finds."""
+    model, kind = dynamics(network), rng.integers(4)
+    size = len(model.queues)
+    if kind == 0:
+        order = _reordered(sheet.order, rng)
+        whole = len(set(order.tolist())) == size and len(order) <= VISITS_PER_QUEUE * size
+        return replace(sheet, order=order) if whole else sheet
+    # One queue, or together all of those above some rank.
+    cut = rng.integers(size) + 1
+    chosen = ranks(model) == cut if rng.random() < 0.7 else ranks(model) <= cut
+    numbers = np.minimum(np.ceil(2 * usual * rng.random() ** 2), model.capacities).astype(np.int64)
+    if kind == 1:
+        return replace(sheet, least=np.where(chosen, np.maximum(numbers, 1), sheet.least))
+    numbers *= (rng.random() < 0.8) & (ranks(model) < size)  # the last ranks above nothing
+    return replace(sheet, urgent=np.where(chosen, numbers, sheet.urgent))
+
+
+def tune_sheet(
+    network: Network, tour: Ints, limit: int, rng: np.random.Generator, allowance: Allowance
+) -> Guarded:
+    """The best sheet found, starting from a polling table and from a plain round."""
+    model, size = dynamics(network), len(network.demand_points)
+    steps = allowance.steps_left / STEP_COST / (TRIALS_PER_QUEUE * size)
+    steps, seed = int(np.clip(steps, LEAST_STEPS, MOST_STEPS)), int(rng.integers(2**62))
+
+    search = allowance.part(SEARCH_SHARE)
+
+    def guarded(sheet: Sheet) -> Guarded:
+        return Guarded(network, SheetPolicy(network, sheet), limit)
+
+    def cost_of(sheet: Sheet) -> float:
+        simulator = Simulator(network, guarded(sheet), seed)
+        for first in range(0, steps, CHUNK):
+            simulator.advance(min(CHUNK, steps - first))
+        search.count(STEP_COST * steps)
+        return float(cost_parts(model, Batches.of(simulator.tally)).sum())
+
+    plain, round_trip = planning_model(model), short_tour(model, np.arange(size))
+    usual = 1 + 2 * PollingPotential(plain, plain.work_costs, tour).mean_work * model.service_rates
+    orders = [tour] * (len(tour) <= VISITS_PER_QUEUE * size) + [round_trip]
+    trials = [Sheet(order, np.ones(size, np.int64), np.full(size, NEVER)) for order in orders]
+    best, least, failures = trials[0], math.inf, 0
+    while search.used < 1 and failures < TRIALS_PER_QUEUE * size:
+        trial, failures = (
+            trials.pop(0) if trials else _changed(network, best, usual, rng),
+            failures + 1,
+        )
+        same = all(map(np.array_equal, vars(trial).values(), vars(best).values()))
+        if (math.isinf(least) or not same) and (cost := cost_of(trial)) < least * (1 - LEAST_GAIN):
+            best, least, failures = trial, cost, 0
+    # A threshold that was kept early on may no longer earn its line on the sheet.
+    for part, plainest in (("urgent", NEVER), ("least", 1)):
+        for queue in np.flatnonzero(getattr(best, part) != plainest):
+            numbers = np.where(np.arange(size) == queue, plainest, getattr(best, part))
+            trial = replace(best, **{part: numbers})
+            if allowance.used < 1 and cost_of(trial) < least * (1 + LEAST_GAIN):
+                best = trial
+    return guarded(best)

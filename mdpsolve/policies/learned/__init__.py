@@ -1,0 +1,1 @@
+"""The policy that `recommend` learns: plans with exact potentials, and fitted values."""
