@@ -50,5 +50,5 @@ def cli(capsys):
 def short_searches():
     """With no time limit, a solve that cannot converge would otherwise work for up to a minute."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mdpsolve.optimum.search.effort.OPEN_SECONDS", 3.0)
+        patch.setattr("mdpsolve._core.budget.OPEN_SECONDS", 3.0)
         yield

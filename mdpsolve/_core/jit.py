@@ -7,7 +7,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -48,10 +48,17 @@ def thread_count() -> int:
     return 1 if _forked else int(numba.get_num_threads())
 
 
-def limit_threads(count: int) -> None:
+@contextlib.contextmanager
+def limited_threads(count: int) -> Iterator[None]:
     """Let the kernels of the calling thread use no more threads than this."""
-    if count < thread_count():
-        numba.set_num_threads(count)
+    if count >= (usual := thread_count()):
+        yield
+        return
+    numba.set_num_threads(count)
+    try:
+        yield
+    finally:
+        numba.set_num_threads(usual)
 
 
 #: The form not in use is first tried at this call, and then at most this many calls apart.

@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mdpsolve._core.budget import Budget, Stop
-from mdpsolve._core.jit import limit_threads, thread_count
+from mdpsolve._core.jit import limited_threads, thread_count
 from mdpsolve.evaluation.comparison import Entry, default_policies
 from mdpsolve.evaluation.policy_spec import make_policy
 from mdpsolve.learning import contest
@@ -42,6 +42,8 @@ HEAD_START = 0.02
 TOUR_SHARE, PLAN_SHARE, SHEET_SHARE, FIT_SHARE = 0.03, 0.07, 0.07, 0.97
 #: The share of the rest for choosing, before the fresh runs.
 CONTEST_SHARE = 0.45
+#: With no fresh runs to make, learning gets this share, and choosing the rest.
+LEARNING_SHARE = 0.8
 #: Beside a proven optimum, the sheet and the comparisons get at most so many seconds.
 PROVEN_SECONDS = 4.0
 #: The fresh runs get so many seconds even after an interruption.
@@ -67,6 +69,14 @@ class _Either(threading.Event):
         return super().is_set() or self._budget.exhausted() == "interrupted"
 
 
+def repeatable_solve(network: Network, method: str, steps: float, budget: Budget) -> Optimum:
+    """A solve that takes about as long as so many steps, in a ``budget`` with no time limit."""
+    budget.max_memory = min(budget.max_memory, max(int(BYTES_PER_STEP * steps), LEAST_BYTES))
+    budget.open_seconds = steps / STEPS_PER_SECOND
+    with limited_threads(1):  # programs are sized by the threads
+        return solve_network(network, None, None, budget, method)
+
+
 class Search:
     """With finite ``steps``, the clock has no say unless the budget's time limit is reached."""
 
@@ -76,7 +86,7 @@ class Search:
         seed: int,
         budget: Budget,
         steps: float,
-        say: Callable[[str], object],
+        say: Callable[[str], object] = str,
     ) -> None:
         self.network, self.budget, self.steps, self.say = network, budget, steps, say
         self.seed, self.rng = seed, np.random.default_rng(seed)
@@ -92,14 +102,13 @@ class Search:
         return Allowance(budget or self.budget, seconds, steps)
 
     def _solve(self, method: str, stop: threading.Event, threads: int) -> Optimum:
-        left = self.budget.time_limit - self.budget.seconds
-        budget = Budget(max(SOLVE_SHARE * left, 1e-3), self.budget.max_memory, cancel=stop)
         if math.isfinite(self.steps):
-            memory = min(budget.max_memory, max(int(BYTES_PER_STEP * self.steps), LEAST_BYTES))
-            budget = Budget(None, memory, cancel=stop)
-            budget.open_seconds, threads = SOLVE_SHARE * self._size, 1
-        limit_threads(threads)
-        return solve_network(self.network, None, None, budget, method)
+            budget = Budget(None, self.budget.max_memory, cancel=stop)
+            return repeatable_solve(self.network, method, SOLVE_SHARE * self.steps, budget)
+        seconds = max(SOLVE_SHARE * (self.budget.time_limit - self.budget.seconds), 1e-3)
+        with limited_threads(threads):
+            budget = Budget(seconds, self.budget.max_memory, cancel=stop)
+            return solve_network(self.network, None, None, budget, method)
 
     def _learn(self, allowance: Allowance) -> list[Policy]:
         """The candidates, apart from the heuristics and the solve's policy."""
@@ -145,14 +154,20 @@ class Search:
             finally:
                 stop_solving.set()
 
-    def _choose(self, candidates: list[Policy]) -> Policy:
+    def _choose(self, candidates: list[Policy], allowance: Allowance, threads: int) -> Policy:
         self.say("choosing among the policies")
-        seed, allowance = int(self.rng.integers(2**62)), self.whole.part(CONTEST_SHARE)
-        best, most = contest.select(self.network, candidates, seed, allowance, thread_count())
+        seed = int(self.rng.integers(2**62))
+        best, most = contest.select(self.network, candidates, seed, allowance, threads)
         if isinstance(best, TablePolicy | PollingTable):
             return best  # their bounded costs prove them stable
         limit = max(usual_limit(dynamics(self.network)), math.ceil(SEEN * most))
         return Guarded(self.network, best, min(limit, self.limit))
+
+    def learned_policy(self) -> Policy:
+        """The policy alone, on one thread, with no bound and no measurement."""
+        with threadpool_limits(1, "blas"):
+            candidates = self._learn(self.whole.part(LEARNING_SHARE))
+            return self._choose([*candidates, *self.heuristics], self.whole.part(1), 1)
 
     def run(self, method: Method) -> Recommendation:
         """The best policy that the budget allows."""
@@ -166,7 +181,11 @@ class Search:
                 allowance = self._seconds(min(PROVEN_SECONDS, USED_SHARE * left))
                 self.rng = np.random.default_rng(self.seed)
             elif candidates:
-                policy = self._choose([*candidates, policy, *self.heuristics])
+                policy = self._choose(
+                    [*candidates, policy, *self.heuristics],
+                    allowance.part(CONTEST_SHARE),
+                    thread_count(),
+                )
             if self.sheet is None or optimum.converged:
                 tour = best_tour(dynamics(network), allowance.part(2 * TOUR_SHARE))
                 self.sheet = tune_sheet(network, tour, self.limit, self.rng, allowance.part(0.4))

@@ -24,6 +24,8 @@ STEP_COST = 0.02
 TRIALS_PER_QUEUE, LEAST_STEPS, MOST_STEPS = 40, 20_000, 2_000_000
 #: A change must gain this share, which keeps out thresholds that do nothing.
 LEAST_GAIN = 1e-3
+#: A fresh threshold is up to this many times what a visit usually finds.
+FARTHEST = 3
 #: The rest of the allowance is for dropping thresholds again.
 SEARCH_SHARE = 0.93
 
@@ -47,9 +49,12 @@ def _changed(network: Network, sheet: Sheet, usual: Ints, rng: np.random.Generat
     # One queue, or together all of those above some rank.
     cut = rng.integers(size) + 1
     chosen = ranks(model) == cut if rng.random() < 0.7 else ranks(model) <= cut
-    numbers = np.minimum(np.ceil(2 * usual * rng.random() ** 2), model.capacities).astype(np.int64)
+    now = sheet.least if kind == 1 else sheet.urgent
+    nearby = np.round(now * rng.lognormal(0, 0.5) + rng.normal(0, 0.7))
+    numbers = np.where((now > 1) & (rng.random() < 0.6), nearby, (FARTHEST * usual) ** rng.random())
+    numbers = np.clip(numbers, 1, model.capacities).astype(np.int64)
     if kind == 1:
-        return replace(sheet, least=np.where(chosen, np.maximum(numbers, 1), sheet.least))
+        return replace(sheet, least=np.where(chosen, numbers, sheet.least))
     numbers *= (rng.random() < 0.8) & (ranks(model) < size)  # the last ranks above nothing
     return replace(sheet, urgent=np.where(chosen, numbers, sheet.urgent))
 

@@ -98,6 +98,7 @@ def lattice(
     positions: Sequence[tuple[int, int]],
     *,
     switching_rate: float,
+    keep_stages: bool = False,
 ) -> Network:
     """Build a network whose demand points lie on a square lattice (the paper's section 4.2).
 
@@ -114,6 +115,8 @@ def lattice(
         A different cell for each demand point. Coordinates are whole numbers from 0.
     switching_rate : float
         The rate (τ) at which the server crosses each edge.
+    keep_stages : bool, default False
+        Keep every cell of the least rectangle around the demand points.
 
     Returns
     -------
@@ -157,7 +160,8 @@ def lattice(
         )
 
     spare = sorted(set(grid) - set(cells))
-    for cell in sorted(spare, key=lambda cell: -sum(manhattan(cell, other) for other in cells)):
+    farthest = sorted(spare, key=lambda cell: -sum(manhattan(cell, other) for other in cells))
+    for cell in () if keep_stages else farthest:
         links = list(grid.edges(cell))
         grid.remove_node(cell)
         if not keeps_distances():

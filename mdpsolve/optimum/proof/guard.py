@@ -1,7 +1,8 @@
 """Bounds on a guarded policy's cost. See "The guard" in docs/certificates.md."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,13 +10,26 @@ from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve.mdp.chain import MarkovChain, drift_range, with_costs
 
 
-class Cut(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Cut:
     """A policy's chain on a region. An arrival that would leave it leads to ``start`` instead."""
 
     chain: MarkovChain
     start: int
     exits: Floats  # by state: the rate of such arrivals
     entries: Ints  # the states in which the true system can come back
+
+    def values(self, costs: Floats) -> Floats:
+        """The relative values of these costs, with 0 at the start."""
+        chain = (
+            self.chain if np.array_equal(costs, self.chain.costs) else with_costs(self.chain, costs)
+        )
+        return chain.relative_values - chain.relative_values[self.start]
+
+    @cached_property
+    def exit_values(self) -> Floats:
+        """Those of a cost of 1 for each exit."""
+        return self.values(self.exits)
 
 
 def bound(cut: Cut, lumps: Floats, returns: Floats, sign: int) -> float:
@@ -25,13 +39,8 @@ def bound(cut: Cut, lumps: Floats, returns: Floats, sign: int) -> float:
     rate × V, and ``returns`` is V at the entries. K is such that coming back never raises the
     function (for -1, never lowers it).
     """
-    chain, start = cut.chain, cut.start
-
-    def values_for(costs: Floats) -> Floats:
-        values = with_costs(chain, costs).relative_values
-        return values - values[start]
-
-    plain, each = values_for(chain.costs + lumps), values_for(cut.exits)
+    chain, each = cut.chain, cut.exit_values
+    plain = cut.values(chain.costs + lumps)
     needed = sign * (plain[cut.entries] - returns) / (1 - each[cut.entries])
     offset = sign * (needed.max() + 1e-6 * (abs(needed).max() + abs(returns).max()))
     values = plain + offset * each

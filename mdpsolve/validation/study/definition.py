@@ -23,6 +23,10 @@ from mdpsolve.policies.registry import built_in
 from mdpsolve.simulation.runs import BATCHES
 
 MAX_INSTANCES = 1_000_000
+#: As a policy of a study: the one that `recommend` learns for each instance.
+LEARNED = "learned"
+#: By table, the keys that older folders lack. They are part of a folder's identity only when in use.
+_OPTIONAL = {"generator": ("keep_stages", "path_ties"), "optimum": ("marginal_steps",)}
 
 
 def _ordered(values: tuple[float, ...]) -> tuple[float, ...]:
@@ -33,9 +37,11 @@ def _ordered(values: tuple[float, ...]) -> tuple[float, ...]:
 
 def _policy_name(name: str) -> str:
     with contextlib.suppress(InputError):
-        if built_in(name):
+        if built_in(name) or name.strip().lower() == LEARNED:
             return name.strip().lower()
-    raise ValueError(f"{name!r} is not the name of a built-in heuristic, such as 2-stop or dvo")
+    raise ValueError(
+        f"{name!r} is not the name of a built-in heuristic, such as 2-stop or dvo, or {LEARNED}"
+    )
 
 
 def _nested(ranges: Any) -> Any:
@@ -67,12 +73,15 @@ class _Generator(Table):
     service_rate: Range = (0.1, 0.9)
     holding_cost: Range = (0.1, 0.9)
     relative_switching_rate: Ranges = ((0.1, 1), (1, 10))
+    keep_stages: bool = False
+    path_ties: Literal["node-order", "fewest-demand-points"] = "node-order"
 
 
 class _Optimum(Table):
     max_demand_points: NonNegativeInt = 5
     max_memory: Annotated[int, BeforeValidator(parse_size)] = 12_000_000
     rtol: Load = 5e-3
+    marginal_steps: Annotated[int, Field(ge=0, le=10**12)] = 0
 
 
 class _Bands(Table):
@@ -91,6 +100,7 @@ class Definition(Table):
     seed: NonNegativeInt = 0
     steps: Annotated[int, Field(ge=BATCHES)] = defaults.STEPS
     warm_up: NonNegativeInt = defaults.WARM_UP
+    learning_steps: Annotated[int, Field(ge=1, le=10**12)] = 5_000_000
     published: str | None = None
     generator: _Generator = _Generator()
     optimum: _Optimum = _Optimum()
@@ -109,7 +119,13 @@ class Definition(Table):
 
     def identity(self) -> dict[str, Any]:
         """The fields that decide what a record holds."""
-        return self.model_dump(mode="json", exclude={"instances", "published", "bands"})
+        fields = self.model_dump(mode="json", exclude={"instances", "published", "bands"})
+        if LEARNED not in self.all_policies:
+            del fields["learning_steps"]
+        for table, keys in _OPTIONAL.items():
+            for key in set(keys) - set(getattr(self, table).model_dump(exclude_defaults=True)):
+                del fields[table][key]
+        return fields
 
 
 class Published(Table):

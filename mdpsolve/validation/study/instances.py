@@ -6,9 +6,13 @@ import numpy as np
 
 from mdpsolve._core.fields import rounded
 from mdpsolve.models.network.demand_point import DemandPoint
+from mdpsolve.models.network.edges import Edge
 from mdpsolve.models.network.layouts import lattice, two_clusters
 from mdpsolve.models.network.network import Network
 from mdpsolve.validation.study.definition import Definition
+
+#: An edge that is this share slower is not tied with another, and no simulation can tell them apart.
+TIE_BREAK = 1e-9
 
 
 class Instance(NamedTuple):
@@ -63,5 +67,16 @@ def _drawn(definition: Definition, rng: np.random.Generator) -> Instance:
     if definition.layout == "two-clusters":
         network = two_clusters(points[:left], points[left:], stages=stages, switching_rate=rate)
     else:
-        network = lattice(points, cells, switching_rate=rate)
+        network = lattice(points, cells, switching_rate=rate, keep_stages=ranges.keep_stages)
+    if ranges.path_ties == "fewest-demand-points":
+        network = _shunning_points(network, rate)
     return Instance(network, load, speed)
+
+
+def _shunning_points(network: Network, rate: float) -> Network:
+    """Of paths that were equally quick, the one through fewest demand points becomes the quickest."""
+    rates = dict.fromkeys(network.nodes, rate * (1 - TIE_BREAK)) | dict.fromkeys(
+        network.stages, rate
+    )
+    edges = [Edge(e.source, e.target, rates[e.target], rates[e.source]) for e in network.edges]
+    return Network(network.demand_points, edges, stages=network.stages)

@@ -14,7 +14,10 @@ from mdpsolve.validation.study.definition import Definition, PolicyName, Publish
 from mdpsolve.validation.study.instances import draw
 from mdpsolve.validation.study.tables import build_tables
 
-_FOREIGN = {"two-clusters": {"demand_points", "side"}, "lattice": {"cluster_size", "stages"}}
+_FOREIGN = {
+    "two-clusters": {"demand_points", "side", "keep_stages", "path_ties"},
+    "lattice": {"cluster_size", "stages"},
+}
 
 
 class _Figures(Table):

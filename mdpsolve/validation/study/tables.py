@@ -9,7 +9,7 @@ import numpy as np
 from mdpsolve._core.arrays import Floats
 from mdpsolve.simulation.runs import half_width
 from mdpsolve.validation.batch.job import Record
-from mdpsolve.validation.study.definition import Definition, Published
+from mdpsolve.validation.study.definition import LEARNED, Definition, Published
 
 PERCENTILES = {f"{percent}th": percent / 100 for percent in (10, 25, 50, 75, 90)}
 #: The paper's exact solutions have at most this many demand points.
@@ -135,6 +135,17 @@ def _by_size(definition: Definition, records: Sequence[Record]) -> Iterator[Cell
         yield _mean(policy, column, suboptimalities(group, policy))
 
 
+def _above(names: Sequence[str], records: Sequence[Record], field: str) -> Iterator[Cell]:
+    """By the number of demand points, the mean percentage by which each cost exceeds a field."""
+    records = [record for record in records if record[field] > 0]
+    sizes = sorted({record["demand_points"] for record in records})
+    groups = {f"d = {d}": [r for r in records if r["demand_points"] == d] for d in sizes}
+    for name, (column, group) in itertools.product(names, (groups | {"all": records}).items()):
+        yield _mean(
+            name, column, np.array([100 * (r[f"cost:{name}"] / r[field] - 1) for r in group])
+        )
+
+
 def build_tables(
     definition: Definition, records: Sequence[Record], published: dict[str, Published]
 ) -> tuple[StudyTable, ...]:
@@ -194,6 +205,17 @@ def build_tables(
             ],
         ),
     }
+    if definition.optimum.marginal_steps:
+        tables["above_lower_bound"] = (
+            "Mean suboptimality at most (%): cost over the proven lower bound, on every instance",
+            list(_above(definition.all_policies, records, "proven_lower")),
+        )
+    if LEARNED in definition.all_policies:
+        others = [name for name in definition.all_policies if name != LEARNED]
+        tables["above_learned"] = (
+            "Mean suboptimality at least (%): cost over the learned policy's, on every instance",
+            list(_above(others, records, f"cost:{LEARNED}")),
+        )
     return tuple(
         StudyTable(name, title, tuple(_beside(cell, published.get(name)) for cell in cells))
         for name, (title, cells) in tables.items()

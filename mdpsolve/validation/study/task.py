@@ -10,12 +10,13 @@ import numpy as np
 from mdpsolve._core.budget import Budget
 from mdpsolve.evaluation.policy_spec import PolicySpec, make_policy
 from mdpsolve.evaluation.simulate import simulate
+from mdpsolve.learning.search import Search, repeatable_solve
 from mdpsolve.optimum.solve import solve_network
 from mdpsolve.policies.k_stop.policy import KStop, settings
 from mdpsolve.simulation.runs import Simulation
 from mdpsolve.simulation.simulator import Simulator
 from mdpsolve.validation.batch.job import Record
-from mdpsolve.validation.study.definition import Definition
+from mdpsolve.validation.study.definition import LEARNED, Definition
 from mdpsolve.validation.study.instances import draw
 
 #: The kinds of policy whose kernels this process has loaded, which must not count as deciding.
@@ -44,7 +45,10 @@ def measure(
     }
     runs: dict[Any, Simulation] = {}
     for name in definition.all_policies:
-        policy = make_policy(network, rules.get(name, name))
+        if name == LEARNED and name not in rules:
+            policy = Search(network, seed + 1, Budget(), definition.learning_steps).learned_policy()
+        else:
+            policy = make_policy(network, rules.get(name, name))
         # With few demand points several heuristics are one and the same, and one run serves them.
         key = settings(policy) if isinstance(policy, KStop) else name
         if type(policy) not in _loaded:
@@ -65,4 +69,10 @@ def measure(
         optimum = solve_network(network, None, definition.optimum.rtol, budget, "table")
         record |= {"lower": optimum.lower, "upper": optimum.upper, "certified": optimum.converged}
         record["seconds:optimum"] = optimum.seconds
+    if steps := definition.optimum.marginal_steps:
+        record["proven_lower"] = record["lower"] or 0.0
+        if not record["certified"]:
+            bounded = repeatable_solve(network, "marginals", steps, Budget())
+            record["proven_lower"] = max(record["proven_lower"], bounded.lower)
+            record["seconds:optimum"] += bounded.seconds
     return record
