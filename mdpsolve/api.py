@@ -274,8 +274,9 @@ def evaluate(
     """Compute what a given policy achieves.
 
     For a `Network` with ``truncate``, the cost is exact for that box of states. Without
-    ``truncate`` it is an estimate with no bounds, with two exceptions: polling has a closed form,
-    and ``"optimal"`` has the bounds of its certificate.
+    ``truncate`` it is an estimate with no bounds, with three exceptions: polling has a closed
+    form, ``"optimal"`` has the bounds of its certificate, and a policy with a `guard` has proven
+    bounds where the states within its limit fit.
 
     By default the figure is the long-run average. The arguments from ``discount`` to ``goal``
     choose another, and are only for an `MDP` or an `EventModel`.

@@ -25,6 +25,7 @@ LONG = [
 #: Flags that make a long command short, and keep a server on loopback. The last of a flag counts.
 SMALLER = {
     "study": "--instances 1",
+    "recommend": "--steps 100000",
     "verify": "--search 2",
     "scheduler": "--port 8786 --no-dashboard --dashboard-address HOST:0",
     "worker": "--nworkers 1 --host HOST --no-dashboard --dashboard-address HOST:0",

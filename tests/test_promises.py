@@ -71,6 +71,7 @@ def handed_out(folder):
         "hitting": chain.hitting([0]),
         "optimality": seen[0],
         "queue": run.queues[0],
+        "rule sheet": mdpsolve.Recommendation.load(STORED / "recommendation-1.npz").sheet,
         "rival": mdpsolve.make_policy(network, "1-stop").decide(6, (1, 4)).rivals[0],
         "shares": run.shares,
         "study cell": study.tables[0].cells[0],
@@ -98,6 +99,7 @@ def interface(cli, folder):
         "simulate": [model, *dvo],
         "decide": [model, "--policy", "1-stop", "--at", 6, "--jobs", "1,4"],
         "compare": [model, *dvo],
+        "recommend": [model, "--steps", 100_000],
         "verify": [model, "--claim", "pathwise-progress"],
         "import": [lines / "products8.csv", *times, "--out", folder / "line.toml"],
         "init": [folder / "model.toml"],
@@ -171,3 +173,12 @@ def test_a_stored_sweep_resumes_with_its_rows(tmp_path):
     rows = mdpsolve.sweep(network, {"load": [0.2, 1]}, tmp_path / "old", **options).rows
     assert [row["status"] for row in rows] == ["solved", "simulated", "unstable", "unstable"]
     assert done == []
+
+
+def test_a_stored_recommendation_opens_and_decides_as_it_did():
+    best = mdpsolve.Recommendation.load(STORED / "recommendation-1.npz")
+    assert best.network == mdpsolve.Network.load(STORED / "model-2.toml")
+    run = mdpsolve.simulate(best.network, best, steps=2_000_000)
+    assert run.average_cost == pytest.approx(
+        best.average_cost, abs=best.half_width + run.half_width
+    )

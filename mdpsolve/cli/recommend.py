@@ -85,14 +85,16 @@ def recommend(
                 progress=monitor.say,
                 cancel=monitor.cancel,
             )
-    if as_json:  # first, so that a full disk does not lose the figures
-        output.print_json(result.to_dict())
-    else:
-        _print(result, model)
-    if out is not None:
-        result.save(out)
-    if report is not None:
-        result.report(report, title=model.stem)
+    try:
+        if out is not None:
+            result.save(out)
+        if report is not None:
+            result.report(report, title=model.stem)
+    finally:  # a full disk must not lose the figures
+        if as_json:
+            output.print_json(result.to_dict())
+        else:
+            _print(result, model)
     if not as_json and (out or report):
         print(output.plain(f"Saved in {' and '.join(map(str, filter(None, (out, report))))}"))
     if result.stop is not None:

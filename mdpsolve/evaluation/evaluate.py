@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdpsolve._core import digits
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget, Stop, finite, tolerance
 from mdpsolve._core.divergence import diverging
@@ -226,11 +227,15 @@ def _guarded(
     with contextlib.suppress(OutOfTimeError, MemoryError, RegionTooWideError):
         for found, bounds in guarded_bounds(policy, budget):
             lower, upper = max(lower, bounds.lower), min(upper, bounds.upper)
-            measured = measure(network, found, blank).result
-            cost = min(max(measured.average_cost or 0, lower), upper)
-            result = replace(measured, average_cost=cost, lower=lower, upper=finite(upper))
+            result = replace(blank, states=len(found.nodes))
+            if not digits.is_wide(lower, upper):  # otherwise the chain is too small to go by
+                result = measure(network, found, blank).result
+                result = replace(
+                    result, average_cost=min(max(result.average_cost or 0, lower), upper)
+                )
+            result = replace(result, lower=lower, upper=finite(upper))
             budget.report(result.states, lower, upper)
-            if Bounds(lower, upper).within(rtol):
+            if result.average_cost is not None and Bounds(lower, upper).within(rtol):
                 return result
     return result and replace(result, stop=budget.exhausted() or "memory-limit")
 

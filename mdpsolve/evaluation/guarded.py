@@ -10,7 +10,7 @@ from mdpsolve._core.budget import Budget
 from mdpsolve.evaluation.policy_chain import PolicyChain, memory_needed, policy_chain
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.growth import simplex_size
+from mdpsolve.models.spaces.growth import MOST_STRETCH, simplex_size
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof.guard import Cut, bound
 from mdpsolve.optimum.proof.hand_back import least_workload_outside
@@ -95,4 +95,5 @@ def guarded_bounds(policy: Guarded, budget: Budget) -> Iterator[tuple[PolicyChai
         found, bounds = _bounds(policy, Region.simplex(intercepts, None, model.tops), budget)
         yield found, bounds
         cheap = MARGIN * found.chain.gain[found.start] / model.holding_costs
+        cheap = np.minimum(cheap, MOST_STRETCH * jobs)
         jobs, most = np.maximum(jobs * GROWTH ** (1 / (~model.buffered).sum()), cheap), MOST_STATES

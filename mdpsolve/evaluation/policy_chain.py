@@ -127,7 +127,7 @@ class _Explorer:
         memory = np.where(following == states[:, None], (codes - states)[:, None], kept[:, None])
         if self.policy.after_loss:
             told = self.policy.after_loss(self.targets[codes].astype(np.int64))
-            lost = following[:, :-1] == states[:, None]
+            lost = table.above[states % table.size] < 0  # a loss at a capacity goes unseen
             memory[:, :-1][lost] = (told[lost] + 1) * self.stride
         if self.policy.forgets_after_job:
             before, after = (

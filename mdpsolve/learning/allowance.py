@@ -12,16 +12,21 @@ class Allowance:
         self.budget, self._seconds, self._steps = budget, seconds, steps
         self._began, self._counted = budget.seconds, 0.0
         self._whole: Allowance | None = None
+        #: It is not used up until this one is too.
+        self.floor: Allowance | None = None
 
     def count(self, steps: float) -> None:
         """Note some simulated steps, or work that takes about as long."""
         self._counted += steps
-        if self._whole is not None:
-            self._whole.count(steps)
+        for other in filter(None, (self._whole, self.floor)):
+            other.count(steps)
 
     @property
     def used(self) -> float:
         """The share that is spent. It is 1 or more once the whole budget is."""
+        return min(self._own_share(), math.inf if self.floor is None else self.floor.used)
+
+    def _own_share(self) -> float:
         if self.budget.exhausted():
             return 1.0
         if math.isfinite(self._steps):

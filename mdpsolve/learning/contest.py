@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from mdpsolve._core.jit import thread_count
 from mdpsolve.learning.allowance import Allowance
 from mdpsolve.models.network.network import Network
 from mdpsolve.policies.policy import Policy
@@ -12,6 +13,8 @@ from mdpsolve.simulation.runs import Simulation
 GRACE = 0.12
 #: A policy is dropped once it trails by this many half-widths.
 TRAILING = 1.2
+#: A step of a race takes about this share of the time of a step of learning.
+STEP_COST = 0.2
 
 
 def select(
@@ -20,7 +23,7 @@ def select(
     """The cheapest policy on the same arrivals, and the most jobs that it was seen to hold."""
     race = Race(network, policies, seed)
     while not race.ready or (allowance.used < 1 and len(race.runners) > 1):
-        allowance.count(race.advance(threads))
+        allowance.count(STEP_COST * race.advance(threads))
         if race.ready and race.between_batches and allowance.used > GRACE:
             runs = [race.result(runner, stable=True) for runner in race.runners]
             leader = min(runs, key=lambda run: run.run_average)
@@ -40,11 +43,9 @@ def measure(
     others: Sequence[Policy],
     seed: int,
     allowance: Allowance,
-    least: Allowance,
 ) -> list[Simulation]:
-    """Runs of equal length, until both allowances are used. The ``others`` may diverge."""
+    """Runs of equal length, until the allowance is used. The ``others`` may diverge."""
     race = Race(network, [*stable, *others], seed)
-    while not race.ready or min(allowance.used, least.used) < 1:
-        allowance.count(steps := race.advance())
-        least.count(steps)
+    while not race.ready or allowance.used < 1:
+        allowance.count(STEP_COST * race.advance(thread_count()))
     return [race.result(runner, stable=runner.policy in stable) for runner in race.runners]

@@ -57,6 +57,10 @@ class Figures(Shown):
         if self.half_width is None:
             return f"{start}, and it is proven that no policy is more than 0.1% cheaper."
         floor = digits.ends(self.lower, None, digits.LEAST_BOUND_DIGITS + (self.gap < 0.03))[0]
+        if self.average_cost + 2 * self.half_width <= self.lower:
+            return (
+                f"The run was too short to measure this policy. No policy costs less than {floor}."
+            )
         most = min(self.average_cost + self.half_width, self.upper or math.inf)
         saving = max(1 - self.lower / most, 0.0)
         shown = math.ceil(saving * 100) if saving > 0.095 else max(math.ceil(saving * 1000), 1) / 10

@@ -27,8 +27,13 @@ from mdpsolve.policies.learned.policy import Learned, resting_actions
 from mdpsolve.policies.learned.values import MOST_LEVEL, Values, value_rule
 from mdpsolve.policies.policy import behaviour
 
-#: The walkers, and the legs that each takes between two fits.
-WALKERS, LEGS = 200, 10
+#: The walkers; and the fewest, usual and most legs that each takes between two fits.
+WALKERS, LEAST_LEGS, LEGS, MOST_LEGS = 200, 2, 10, 20
+#: Within those, the legs are such that sampling alone would allow so many fits.
+SAMPLED_FITS = 300
+LEG_SAMPLES = WALKERS * (OWN_SAMPLES + DETOUR_SAMPLES)
+#: An event of a walk takes about this share of the time of a step.
+EVENT_COST = 0.5
 #: One event is sampled for so many jobs in the system, and at most one in the second figure.
 JOBS_PER_EVENT, LEAST_SPACING = 15, 3
 #: The first fit has the samples of so many later ones, and hardly any damping.
@@ -56,19 +61,25 @@ LEAST_FITS, OPERATIONS_PER_STEP = 60, 30_000
 BLOCK_COPIES = 4
 
 
-def _steps_per_fit(solver: BlockSolver, count: int) -> float:
-    samples = WALKERS * LEGS * (OWN_SAMPLES + DETOUR_SAMPLES)
+def _steps_per_fit(solver: BlockSolver, count: int, samples: int = LEGS * LEG_SAMPLES) -> float:
     return (2 * solver.products * count**3 + 3 * samples * count**2) / OPERATIONS_PER_STEP
 
 
 def _affordable_pairs(model: Dynamics, solver: BlockSolver, allowance: Allowance) -> Ints | None:
     blocks = BLOCK_COPIES * (len(model.nodes) + len(model.graph.targets))
+    if 8 * blocks * (len(model.queues) ** 2 / 2) ** 2 > allowance.budget.max_memory:
+        return None  # without listing the pairs
     for products in PRODUCTS:
         count = (pairs := feature_pairs(model, products)).shape[1]
         timely = LEAST_FITS * _steps_per_fit(solver, count) <= allowance.steps_left
         if timely and 8 * blocks * count**2 <= allowance.budget.max_memory:
             return pairs
     return None
+
+
+def can_fit(model: Dynamics, allowance: Allowance) -> bool:
+    """Whether there is time and memory for any fitted values."""
+    return _affordable_pairs(model, BlockSolver(model.graph.rates > 0), allowance) is not None
 
 
 def _survey(start: Learned, walks: Walks, allowance: Allowance) -> Ints:
@@ -130,8 +141,8 @@ class _Fitting:
         #: The mean features after the first arrival at an empty system.
         self.first_arrival = (now + drift[:-1] / self.rule.arrival_rate) / now[0]
 
-    def sample(self) -> Ints:
-        split, legs = int(WALKERS * (1 - HAND_OVER) ** self.fits), LEGS
+    def sample(self, legs: int) -> Ints:
+        split = int(WALKERS * (1 - HAND_OVER) ** self.fits)
         legs *= 1 if self.fits else FIRST_BATCHES
         groups = (self.planned, self.walkers[:split]), (self.fitted, self.walkers[split:])
         return np.vstack([self.walks.sample(*group, legs, self.spacing, True) for group in groups])
@@ -186,9 +197,13 @@ def fit_values(start: Learned, walks: Walks, allowance: Allowance) -> list[Learn
         return found
     with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         fitting, offers = _Fitting(start, walks, solver, pairs, seen), list(OFFERS)
+        walking = EVENT_COST * fitting.spacing
+        legs = allowance.steps_left / (SAMPLED_FITS * LEG_SAMPLES * walking)
         while offers:
-            samples = fitting.sample()
-            allowance.count(len(samples) * fitting.spacing + _steps_per_fit(solver, pairs.shape[1]))
+            samples = fitting.sample(int(np.clip(legs, LEAST_LEGS, MOST_LEGS)))
+            allowance.count(
+                walking * len(samples) + _steps_per_fit(solver, pairs.shape[1], len(samples))
+            )
             fitting.fit(samples, FIRST_FADE * (LAST_FADE / FIRST_FADE) ** min(allowance.used, 1))
             if (used := allowance.used) >= offers[0]:
                 offers = [offer for offer in offers if offer > used]

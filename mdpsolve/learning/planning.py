@@ -16,7 +16,7 @@ from mdpsolve.policies.learned.plans import (
     best_plan,
     planning_model,
 )
-from mdpsolve.policies.learned.policy import Learned, resting_actions
+from mdpsolve.policies.learned.policy import Learned, usual_resting
 from mdpsolve.policies.policy import behaviour
 from mdpsolve.policies.polling.tour_search import search_tours, short_tour
 
@@ -24,6 +24,8 @@ from mdpsolve.policies.polling.tour_search import search_tours, short_tour
 STEPS_PER_PAUSE = 5000
 #: Each round makes plans one visit longer, from about so many states.
 ROUNDS, STATES = 12, 2000
+#: Longer plans are not always better, since none counts on changing its mind. These compete too.
+EARLY_ROUND = 2
 #: The plans that are kept besides the table's own: so many, and so many more for each queue.
 PLANS, PLANS_PER_QUEUE = 150, 10
 #: At each state, plans are proposed that begin with each of so many likeliest queues.
@@ -44,14 +46,6 @@ def best_tour(model: Dynamics, allowance: Allowance) -> Ints:
         if allowance.used >= 1:
             break
     return best
-
-
-def _resting(model: Dynamics) -> Ints:
-    """Wait near the work that is likely to come: a delay holds up a whole busy period."""
-    size, plain = len(model.queues), planning_model(model)
-    times, _, costs, _ = model.graph.journeys(size)
-    delays = times * model.holding_costs / (1 - plain.traffic_intensity) + costs
-    return resting_actions(model, delays @ model.arrival_rates / model.arrival_rates.sum())
 
 
 def _leaders(rule: PlanRule, node: int, levels: Ints) -> Ints:
@@ -106,13 +100,15 @@ def _pruned(policy: Learned, states: Ints, most: int) -> Plans:
     return Plans(plans.tour, plans.aims[kept], (np.cumsum(kept) - 1)[plans.parents[kept]])
 
 
-def grow_plans(network: Network, tour: Ints, walks: Walks, allowance: Allowance) -> Learned:
-    """A policy that goes by plans alone."""
+def grow_plans(network: Network, tour: Ints, walks: Walks, allowance: Allowance) -> list[Learned]:
+    """Policies that go by plans alone: short plans, and then the longest."""
     model, size = dynamics(network), len(network.demand_points)
-    policy = Learned(network, Plans.of_tour(tour), resting := _resting(model))
+    policy = Learned(network, Plans.of_tour(tour), resting := usual_resting(model))
     most = min(PLANS + PLANS_PER_QUEUE * size, (MOST_COEFFICIENTS // size**2 - len(tour)) // 4)
     walker = np.zeros((1, LEVELS + size), np.int64)
+    early: list[Learned] = []
     for done in range(ROUNDS):
+        early += [policy] * (done == EARLY_ROUND)
         if allowance.used >= 1:
             break
         part = allowance.part(1 / (ROUNDS - done))
@@ -128,4 +124,4 @@ def grow_plans(network: Network, tour: Ints, walks: Walks, allowance: Allowance)
         states = np.concatenate(found)
         policy = Learned(network, _extended(policy, states, most, part.part(0.7)), resting)
         policy = Learned(network, _pruned(policy, states, most), resting)
-    return policy
+    return [*early, policy]

@@ -16,11 +16,11 @@ from mdpsolve.evaluation.comparison import Entry, default_policies
 from mdpsolve.evaluation.policy_spec import make_policy
 from mdpsolve.learning import contest
 from mdpsolve.learning.allowance import Allowance
-from mdpsolve.learning.fitting import fit_values
+from mdpsolve.learning.fitting import can_fit, fit_values
 from mdpsolve.learning.planning import best_tour, grow_plans
 from mdpsolve.learning.result import Recommendation
 from mdpsolve.learning.sheet import rule_sheet
-from mdpsolve.learning.tuning import tune_sheet
+from mdpsolve.learning.tuning import tune_index, tune_sheet
 from mdpsolve.learning.walks import Walks
 from mdpsolve.models.dynamics.dynamics import LOAD_ROUNDING
 from mdpsolve.models.network.network import Network, dynamics
@@ -38,15 +38,18 @@ Method = Literal["auto", "table", "learned"]
 SOLVE_SHARE, USED_SHARE = 0.72, 0.98
 #: A small model's table gets this share to itself, so that nothing is learned in vain.
 HEAD_START = 0.02
-#: The shares of what is left, in turn: for a polling table, plans, a sheet, and fitted values.
-TOUR_SHARE, PLAN_SHARE, SHEET_SHARE, FIT_SHARE = 0.03, 0.07, 0.07, 0.97
+#: The shares of what is left, in turn: for a polling table, plans and a sheet. Fitted values get nearly
+#: all the rest; where they would take too long, the others get more.
+SHARES, FIT_SHARE, UNFITTED_SHARES = (0.03, 0.08, 0.08), 0.97, (0.1, 0.5, 0.25)
+#: With more queues than this, an index rule gets this share before any fitting, or else all the rest.
+FEW_QUEUES, INDEX_SHARE = 8, 0.25
 #: The share of the rest for choosing, before the fresh runs.
 CONTEST_SHARE = 0.45
 #: With no fresh runs to make, learning gets this share, and choosing the rest.
 LEARNING_SHARE = 0.8
 #: Beside a proven optimum, the sheet and the comparisons get at most so many seconds.
 PROVEN_SECONDS = 4.0
-#: The fresh runs get so many seconds even after an interruption.
+#: The choice and the fresh runs each get so many seconds even after an interruption.
 LEAST_SECONDS = 0.3
 #: A budget in steps stands for so many of them a second, and for a solve with so many bytes each.
 STEPS_PER_SECOND, BYTES_PER_STEP, LEAST_BYTES = 1e6, 8, 10_000_000
@@ -101,6 +104,11 @@ class Search:
         steps = seconds * STEPS_PER_SECOND if math.isfinite(self.steps) else math.inf
         return Allowance(budget or self.budget, seconds, steps)
 
+    def _at_least(self, allowance: Allowance) -> Allowance:
+        """The same, but with a moment's work even if the time is up or the user has interrupted."""
+        allowance.floor = self._seconds(min(LEAST_SECONDS, self._size / 10), Budget())
+        return allowance
+
     def _solve(self, method: str, stop: threading.Event, threads: int) -> Optimum:
         if math.isfinite(self.steps):
             budget = Budget(None, self.budget.max_memory, cancel=stop)
@@ -113,17 +121,29 @@ class Search:
     def _learn(self, allowance: Allowance) -> list[Policy]:
         """The candidates, apart from the heuristics and the solve's policy."""
         network, model = self.network, dynamics(self.network)
+        fits = can_fit(model, allowance.part(FIT_SHARE * np.prod(1 - np.array(SHARES))))
+        for_tour, for_plans, for_sheet = SHARES if fits else UNFITTED_SHARES
         self.say("searching for a polling table")
-        tour, walks = best_tour(model, allowance.part(TOUR_SHARE)), Walks(model, self.rng)
+        tour, walks = best_tour(model, allowance.part(for_tour)), Walks(model, self.rng)
         self.say("growing plans")
-        learned = [grow_plans(network, tour, walks, allowance.part(PLAN_SHARE))]
+        learned = grow_plans(network, tour, walks, allowance.part(for_plans))
         self.say("tuning a rule sheet")
-        self.sheet = tune_sheet(network, tour, self.limit, self.rng, allowance.part(SHEET_SHARE))
-        self.say("fitting values")
-        learned += fit_values(learned[0], walks, allowance.part(FIT_SHARE))
+        self.sheet = tune_sheet(network, tour, self.limit, self.rng, allowance.part(for_sheet))
+        indices = []
+        if len(model.queues) > FEW_QUEUES or not fits:
+            self.say("tuning an index rule")
+            part = allowance.part(INDEX_SHARE if fits else FIT_SHARE)
+            indices = [tune_index(network, self.limit, self.rng, part)]
+        if fits:
+            self.say("fitting values")
+            learned += fit_values(learned[-1], walks, allowance.part(FIT_SHARE))
         tables = [PollingTable(network, tour, OPTIMISED)]
         tables *= model.traffic_intensity < 1 - LOAD_ROUNDING
-        return [*(Guarded(network, p, self.limit) for p in learned[::-1]), self.sheet, *tables]
+        return [
+            *(Guarded(network, p, self.limit) for p in [*learned[::-1], *indices]),
+            self.sheet,
+            *tables,
+        ]
 
     def _solve_and_learn(self, method: Method) -> tuple[Optimum, list[Policy]]:
         stop_solving, stop_learning = _Either(self.budget), _Either(self.budget)
@@ -157,7 +177,9 @@ class Search:
     def _choose(self, candidates: list[Policy], allowance: Allowance, threads: int) -> Policy:
         self.say("choosing among the policies")
         seed = int(self.rng.integers(2**62))
-        best, most = contest.select(self.network, candidates, seed, allowance, threads)
+        best, most = contest.select(
+            self.network, candidates, seed, self._at_least(allowance), threads
+        )
         if isinstance(best, TablePolicy | PollingTable):
             return best  # their bounded costs prove them stable
         limit = max(usual_limit(dynamics(self.network)), math.ceil(SEEN * most))
@@ -187,7 +209,7 @@ class Search:
                     thread_count(),
                 )
             if self.sheet is None or optimum.converged:
-                tour = best_tour(dynamics(network), allowance.part(2 * TOUR_SHARE))
+                tour = best_tour(dynamics(network), allowance.part(2 * SHARES[0]))
                 self.sheet = tune_sheet(network, tour, self.limit, self.rng, allowance.part(0.4))
             self.say("measuring on fresh runs")
             papers = [p for p in self.heuristics if any(part in p.name for part in PAPERS)]
@@ -196,8 +218,7 @@ class Search:
                 [policy, self.sheet],
                 papers or self.heuristics,
                 int(np.random.SeedSequence([self.seed, 1]).generate_state(1)[0]),
-                allowance.part(1),
-                self._seconds(min(LEAST_SECONDS, self._size / 10), Budget()),
+                self._at_least(allowance.part(1)),
             )
         return self._result(method, optimum, policy, runs)
 
@@ -217,7 +238,9 @@ class Search:
             )
         if cut and math.isfinite(self.steps):
             return cut, "the time limit cut the steps short, so this result is not repeatable"
-        if arrivals < LEAST_ARRIVALS or not (run.half_width or 0) < WIDEST * run.run_average:
+        width = run.half_width or 0.0
+        settled = width < WIDEST * run.run_average and run.run_average + 2 * width > optimum.lower
+        if arrivals < LEAST_ARRIVALS or not settled:
             return "time-limit", "the fresh run was too short for a reliable cost; allow more time"
         return None, None
 

@@ -1,4 +1,4 @@
-"""Tuning a rule sheet, by trying small changes on the same simulated arrivals."""
+"""Tuning a rule sheet or an index rule, by trying small changes on the same simulated arrivals."""
 
 import math
 from dataclasses import replace
@@ -9,7 +9,9 @@ from mdpsolve._core.arrays import Ints
 from mdpsolve.learning.allowance import Allowance
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.guard import Guarded
+from mdpsolve.policies.learned.index import WIDEST, Constants, Indexed
 from mdpsolve.policies.learned.plans import planning_model
+from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling.potential import PollingPotential
 from mdpsolve.policies.polling.tour_search import short_tour
 from mdpsolve.policies.thresholds import NEVER, Sheet, SheetPolicy, ranks
@@ -18,16 +20,60 @@ from mdpsolve.simulation.simulator import CHUNK, Simulator
 
 #: A sheet's order has at most so many visits for each queue.
 VISITS_PER_QUEUE = 2.5
-#: A sheet's step takes about this share of the time of a learned policy's.
-STEP_COST = 0.02
-#: A trial is as long as allows about so many for each queue, within these steps.
-TRIALS_PER_QUEUE, LEAST_STEPS, MOST_STEPS = 40, 20_000, 2_000_000
+#: The share of the time of a learning step that a sheet's takes; and an index rule's, for each queue.
+SHEET_COST, INDEX_COST = 0.02, 0.008
+#: The trials that are aimed at: for each queue of a sheet, and for an index rule.
+TRIALS_PER_QUEUE, INDEX_TRIALS = 40, 250
+#: A trial's length is chosen to allow so many, within these steps.
+LEAST_STEPS, MOST_STEPS = 20_000, 2_000_000
+#: A trial changes about this share of an index rule's constants, by this spread in their logarithms.
+CHANGED_SHARE, SPREAD = 0.35, 0.4
 #: A change must gain this share, which keeps out thresholds that do nothing.
 LEAST_GAIN = 1e-3
 #: A fresh threshold is up to this many times what a visit usually finds.
 FARTHEST = 3
 #: The rest of the allowance is for dropping thresholds again.
 SEARCH_SHARE = 0.93
+
+
+class _Trials:
+    """The costs of guarded policies on one path, of a length that allows about ``count`` of them."""
+
+    def __init__(
+        self,
+        limit: int,
+        rng: np.random.Generator,
+        allowance: Allowance,
+        count: int,
+        step_cost: float,
+    ) -> None:
+        self.limit, self.allowance, self.step_cost = limit, allowance, step_cost
+        steps = np.clip(allowance.steps_left / step_cost / count, LEAST_STEPS, MOST_STEPS)
+        self.steps, self.seed = int(steps), int(rng.integers(2**62))
+
+    def cost(self, policy: Policy) -> float:
+        network = policy.network
+        simulator = Simulator(network, Guarded(network, policy, self.limit), self.seed)
+        for first in range(0, self.steps, CHUNK):
+            simulator.advance(min(CHUNK, self.steps - first))
+        self.allowance.count(self.step_cost * self.steps)
+        return float(cost_parts(dynamics(network), Batches.of(simulator.tally)).sum())
+
+
+def tune_index(
+    network: Network, limit: int, rng: np.random.Generator, allowance: Allowance
+) -> Indexed:
+    """The best constants found."""
+    step_cost = SHEET_COST + INDEX_COST * len(network.demand_points)
+    trials, least = _Trials(limit, rng, allowance, INDEX_TRIALS, step_cost), math.inf
+    best = trial = Indexed(network, np.array(Constants()))
+    while allowance.used < 1:
+        if (cost := trials.cost(trial)) < least:
+            best, least = trial, cost
+        changes = rng.normal(0, SPREAD, len(best.constants))
+        changes *= rng.random(len(changes)) < CHANGED_SHARE
+        trial = Indexed(network, np.clip(best.constants * np.exp(changes), 1 / WIDEST, WIDEST))
+    return best
 
 
 def _reordered(order: Ints, rng: np.random.Generator) -> Ints:
@@ -64,29 +110,20 @@ def tune_sheet(
 ) -> Guarded:
     """The best sheet found, starting from a polling table and from a plain round."""
     model, size = dynamics(network), len(network.demand_points)
-    steps = allowance.steps_left / STEP_COST / (TRIALS_PER_QUEUE * size)
-    steps, seed = int(np.clip(steps, LEAST_STEPS, MOST_STEPS)), int(rng.integers(2**62))
-
     search = allowance.part(SEARCH_SHARE)
-
-    def guarded(sheet: Sheet) -> Guarded:
-        return Guarded(network, SheetPolicy(network, sheet), limit)
+    trials = _Trials(limit, rng, search, TRIALS_PER_QUEUE * size, SHEET_COST)
 
     def cost_of(sheet: Sheet) -> float:
-        simulator = Simulator(network, guarded(sheet), seed)
-        for first in range(0, steps, CHUNK):
-            simulator.advance(min(CHUNK, steps - first))
-        search.count(STEP_COST * steps)
-        return float(cost_parts(model, Batches.of(simulator.tally)).sum())
+        return trials.cost(SheetPolicy(network, sheet))
 
     plain, round_trip = planning_model(model), short_tour(model, np.arange(size))
     usual = 1 + 2 * PollingPotential(plain, plain.work_costs, tour).mean_work * model.service_rates
     orders = [tour] * (len(tour) <= VISITS_PER_QUEUE * size) + [round_trip]
-    trials = [Sheet(order, np.ones(size, np.int64), np.full(size, NEVER)) for order in orders]
-    best, least, failures = trials[0], math.inf, 0
+    firsts = [Sheet(order, np.ones(size, np.int64), np.full(size, NEVER)) for order in orders]
+    best, least, failures = firsts[0], math.inf, 0
     while search.used < 1 and failures < TRIALS_PER_QUEUE * size:
         trial, failures = (
-            trials.pop(0) if trials else _changed(network, best, usual, rng),
+            firsts.pop(0) if firsts else _changed(network, best, usual, rng),
             failures + 1,
         )
         same = all(map(np.array_equal, vars(trial).values(), vars(best).values()))
@@ -99,4 +136,4 @@ def tune_sheet(
             trial = replace(best, **{part: numbers})
             if allowance.used < 1 and cost_of(trial) < least * (1 + LEAST_GAIN):
                 best = trial
-    return guarded(best)
+    return Guarded(network, SheetPolicy(network, best), limit)

@@ -5,18 +5,20 @@ The guarded policy's memory is the inner one's, or while the guard polls, ``POLL
 
 import math
 import re
+import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpsolve._core.arrays import Ints
+from mdpsolve._core.arrays import Bools, Ints
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import PathLike
 from mdpsolve._core.jit import inline_kernel, kernel
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.policies.csv_table import write_table
 from mdpsolve.policies.dispatch import ASK, NO_TARGET, by_type, chooser
 from mdpsolve.policies.policy import Behaviour, Decision, Policy, behaviour
 from mdpsolve.policies.polling.potential import PollingPotential
@@ -27,16 +29,18 @@ POLLING = NO_TARGET - 1
 #: By default the guard takes over at so many times polling's mean jobs, and so many more.
 LIMIT_FACTOR, LIMIT_JOBS = 4, 10
 LEAST_LIMIT, MOST_LIMIT = 2, 10**15
-_NAME = re.compile(
-    r"\s*guarded(?:-(\d{1,18}))?:(?:guarded(?:-\d+)?:)*(.+)", re.IGNORECASE | re.DOTALL
-)
+_PREFIX = re.compile(r"\s*guarded(?:-(\d{1,18}))?:", re.IGNORECASE)
 _TARGET = re.compile(r".*#guard(\d{1,9})", re.DOTALL)
 
 
 def split_guard(name: str) -> tuple[str, int | None] | None:
     """The inner policy and the limit in ``guarded:P`` or ``guarded-50:P``."""
-    match = _NAME.fullmatch(name)
-    return match and (match[2], int(match[1]) if match[1] else None)
+    limits: list[int] = []
+    start = 0
+    while match := _PREFIX.match(name, start):
+        limits += [int(match[1])] if match[1] else []
+        start = match.end()
+    return (name[start:], min(limits, default=None)) if start else None
 
 
 def guard_tour(model: Dynamics) -> Ints:
@@ -103,22 +107,26 @@ def _watch_each(watch: Watch, nodes: Ints, levels: Ints, memories: Ints) -> tupl
 class Guarded(Policy):
     """Follow ``inner`` until the queues without a capacity hold ``limit`` jobs in all.
 
-    Then poll until they hold fewer than half as many, and begin ``inner`` afresh.
+    Then poll until they hold fewer than half as many, and begin ``inner`` afresh. A guard around a guard
+    is one guard, with the lower limit.
     """
 
     _remembers = True
 
     def __init__(self, network: Network, inner: Policy, limit: int | None = None) -> None:
         prefix = "guarded:" if limit is None else f"guarded-{limit}:"
-        inner = inner.inner if isinstance(inner, Guarded) else inner
+        most = MOST_LIMIT
+        if isinstance(inner, Guarded):
+            most, inner = inner.limit, inner.inner
         super().__init__(network, prefix + inner.name)
         (model := dynamics(network)).require_stable()
         self.inner: Policy = inner
-        self.limit = usual_limit(model) if limit is None else limit
+        self.limit: int = usual_limit(model) if limit is None else limit
         if not LEAST_LIMIT <= self.limit <= MOST_LIMIT:
             raise InputError(
                 f"the guard's limit must be from {LEAST_LIMIT} to 1e15 jobs, not {limit}"
             )
+        self.limit = min(self.limit, most)
         self.tour = np.zeros(1, np.int64) if model.buffered.all() else guard_tour(model)
 
     @cached_property
@@ -187,5 +195,12 @@ class Guarded(Policy):
         return self._polling(action, place)
 
     def _write(self, path: PathLike, max_jobs: Any) -> int:
-        # Beyond its rows a table polls, which is a guard of its own.
+        own, counted = self._behaviour(), ~self._model.buffered
+        if not behaviour(self.inner).remembers:
+
+            def free(levels: Ints) -> Bools:
+                return self._model.jobs_and_phases(levels)[0] @ counted < self.limit
+
+            return write_table(path, self._model, max_jobs, own.choose_all, False, free)
+        warnings.warn(f"{path} holds the policy without its guard", stacklevel=3)
         return self.inner._write(path, max_jobs)  # noqa: SLF001

@@ -13,6 +13,7 @@ from mdpsolve.models.network.model_file import arguments
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.policies.guard import Guarded
+from mdpsolve.policies.learned.index import Indexed
 from mdpsolve.policies.learned.plans import Plans
 from mdpsolve.policies.learned.policy import Learned
 from mdpsolve.policies.learned.values import Values
@@ -39,7 +40,7 @@ class StoredFallback(Table):
 
 
 class _Stored(Table):
-    kind: Literal["table", "learned", "sheet", "sequence", "heuristic"]
+    kind: Literal["table", "learned", "index", "sheet", "sequence", "heuristic"]
     name: str | None = None
     guard: int | None = None
     fallback: StoredFallback | None = None
@@ -115,6 +116,8 @@ def policy_parts(policy: Policy) -> tuple[dict[str, Any], Arrays]:
         )
         numbers = {} if values is None else {"most_cost": values.most_cost, "gain": values.gain}
         return {"kind": "learned", **numbers}, arrays | _prefixed("value", values)
+    if isinstance(policy, Indexed):
+        return {"kind": "index"}, {"constants": policy.constants}
     if isinstance(policy, SheetPolicy):
         return {"kind": "sheet"}, _prefixed("sheet", policy.sheet)
     if isinstance(policy, PollingTable):
@@ -142,6 +145,8 @@ def _unguarded(archive: Archive, network: Network, stored: _Stored) -> Policy:
         return read_table(archive, network, stored.fallback)
     if stored.kind == "learned":
         return _learned(archive, network, stored)
+    if stored.kind == "index":
+        return Indexed(network, archive.array("constants", "f", 1).astype(float))
     if stored.kind == "sheet":
         parts = (_whole(archive, f"sheet_{name}") for name in ("order", "least", "urgent"))
         return SheetPolicy(network, Sheet(*parts))

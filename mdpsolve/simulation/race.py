@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from mdpsolve._core.budget import clock
-from mdpsolve._core.jit import thread_count
 from mdpsolve.models.network.network import Network
 from mdpsolve.policies.policy import Policy
 from mdpsolve.simulation.runs import Batches, Simulation, half_width, summary
@@ -16,6 +15,8 @@ from mdpsolve.simulation.simulator import CHUNK, Simulator
 MOST_BATCHES, WARM_BATCHES = 32, 2
 #: The steps of a batch at first, and the fewest batches that give a result.
 FIRST_LENGTH, LEAST_BATCHES = 256, 16
+#: A turn has about so many events times queues, and at most so many steps.
+TURN_WORK, MOST_TURN = 200_000, 2**20
 
 
 class Runner:
@@ -28,7 +29,8 @@ class Runner:
     def advance(self, steps: int) -> None:
         """Take some steps of the present batch."""
         began = clock()
-        self.simulator.advance(steps)
+        for first in range(0, steps, CHUNK):
+            self.simulator.advance(min(CHUNK, steps - first))
         self.seconds += clock() - began
 
     def end_batch(self) -> None:
@@ -44,6 +46,11 @@ class Race:
 
     def __init__(self, network: Network, policies: Sequence[Policy], seed: int) -> None:
         self.network, self.seed, self._length, self._taken = network, seed, FIRST_LENGTH, 0
+        #: The steps between two turns for the caller: fewer with more queues, and more if most are idle.
+        busy = 2 * network.arrival_rates.sum() / network.uniformization_rate
+        self._turn = int(
+            np.clip(TURN_WORK / (busy * len(network.demand_points)), FIRST_LENGTH, MOST_TURN)
+        )
         self.runners = [Runner(network, policy, seed) for policy in policies]
 
     @property
@@ -56,12 +63,16 @@ class Race:
         """Whether a batch has just ended."""
         return not self._taken
 
-    def advance(self, threads: int | None = None) -> int:
+    def advance(self, threads: int) -> int:
         """Take a few more steps. Return how many, over all the runners."""
-        steps = min(CHUNK, self._length - self._taken)
-        with ThreadPoolExecutor(threads or thread_count()) as pool:
-            slowest_first = sorted(self.runners, key=lambda runner: -runner.seconds)
-            list(pool.map(lambda runner: runner.advance(steps), slowest_first))
+        steps = min(self._turn, self._length - self._taken)
+        if steps < self._turn / 4 or threads == 1:  # starting threads would cost more than it saves
+            for runner in self.runners:
+                runner.advance(steps)
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                slowest_first = sorted(self.runners, key=lambda runner: -runner.seconds)
+                list(pool.map(lambda runner: runner.advance(steps), slowest_first))
         self._taken = (self._taken + steps) % self._length
         if not self._taken:
             self._length *= 1 + (len(self.runners[0].batches) == MOST_BATCHES - 1)

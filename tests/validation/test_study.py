@@ -332,3 +332,42 @@ def test_rounding_never_overloads_an_instance(spec):
     spec.write_text(SMALL + "generator.traffic_intensity = [0.99, 0.999]")
     study = Study.load(spec)
     assert max(study.instance(index).traffic_intensity for index in range(50)) < 1
+
+
+def small_study(tmp_path, text):
+    (file := tmp_path / "study.toml").write_text(f"instances = 2\nsteps = 200000\n{text}")
+    return mdpsolve.Study.load(file)
+
+
+def test_a_study_brackets_the_optimum_on_every_instance(tmp_path):
+    study = small_study(
+        tmp_path,
+        'layout = "two-clusters"\npolicies = ["learned"]\nlearning_steps = 300000\n'
+        "generator.cluster_size = [1, 1]\noptimum = { max_demand_points = 0, marginal_steps = 300000 }",
+    )
+    tables = {
+        t.name: t.cells for t in mdpsolve.run_study(study, tmp_path / "out", workers=1).tables
+    }
+    optima = [mdpsolve.solve(study.instance(index)).upper for index in range(2)]
+    records = list(map(json.loads, (tmp_path / "out/records.jsonl").read_text().splitlines()))
+    assert all(
+        0.9 * best < r["proven_lower"] <= best for r, best in zip(records, optima, strict=True)
+    )
+    assert 0 < tables["above_learned"][0].value < tables["above_lower_bound"][0].value + 3
+
+
+def test_the_other_reading_of_the_lattice_keeps_stages_and_shuns_demand_points(tmp_path):
+    text = 'layout = "lattice"\npolicies = ["dvo"]\ngenerator.demand_points = [8, 8]\n'
+    keep, shun = "generator.keep_stages = true\n", 'generator.path_ties = "fewest-demand-points"'
+    usual, kept, other = (
+        small_study(tmp_path, text + more).instance(0) for more in ("", keep, keep + shun)
+    )
+
+    def crossed(network):
+        paths = (dynamics(network).graph.path(i, j) for i in range(8) for j in range(8))
+        return np.array([(len(path), sum(node < 8 for node in path)) for path in paths])
+
+    assert usual.demand_points == other.demand_points
+    assert len(usual.stages) < len(kept.stages) == len(other.stages)
+    saved = crossed(kept) - crossed(other)
+    assert not saved[:, 0].any() and saved[:, 1].min() == 0 < saved[:, 1].max()

@@ -1,1 +1,1 @@
-"""The policy that `recommend` learns: plans with exact potentials, and fitted values."""
+"""The policies that `recommend` learns: plans with exact potentials, fitted values, and an index."""

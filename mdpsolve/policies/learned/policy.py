@@ -15,7 +15,14 @@ from mdpsolve._core.jit import lean_kernel
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network
 from mdpsolve.policies.dispatch import NO_TARGET, chooser
-from mdpsolve.policies.learned.plans import PlanRule, Plans, best_plan, plan_rule, with_scratch
+from mdpsolve.policies.learned.plans import (
+    PlanRule,
+    Plans,
+    best_plan,
+    plan_rule,
+    planning_model,
+    with_scratch,
+)
 from mdpsolve.policies.learned.values import (
     ValueRule,
     Values,
@@ -49,6 +56,14 @@ def resting_actions(model: Dynamics, waiting: Floats) -> Ints:
         better = left & (rates[:, node] > 0) & (via < values)
         values[better], actions[better] = via[better], node
     return actions
+
+
+def usual_resting(model: Dynamics) -> Ints:
+    """Wait near the work that is likely to come: a delay holds up a whole busy period."""
+    size, plain = len(model.queues), planning_model(model)
+    times, _, costs, _ = model.graph.journeys(size)
+    delays = times * model.holding_costs / (1 - plain.traffic_intensity) + costs
+    return resting_actions(model, delays @ model.arrival_rates / model.arrival_rates.sum())
 
 
 @lean_kernel

@@ -9,7 +9,7 @@ from mdpsolve.policies.registry import built_in
 from mdpsolve.simulation.simulator import Simulator
 
 #: Names that records and tables already use for something else.
-_TAKEN = ("optimal", "optimum", "simulations")
+_TAKEN = ("learned", "optimal", "optimum", "simulations")
 #: Enough to meet most slips, and a moment's work even for a slow rule.
 TRIAL_STEPS = 1000
 

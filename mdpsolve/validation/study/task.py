@@ -45,7 +45,7 @@ def measure(
     }
     runs: dict[Any, Simulation] = {}
     for name in definition.all_policies:
-        if name == LEARNED and name not in rules:
+        if name == LEARNED:
             policy = Search(network, seed + 1, Budget(), definition.learning_steps).learned_policy()
         else:
             policy = make_policy(network, rules.get(name, name))
