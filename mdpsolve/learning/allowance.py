@@ -42,7 +42,9 @@ class Allowance:
     def part(self, share: float) -> "Allowance":
         """This share of what is left."""
         share *= max(1 - self.used, 0)
-        steps = share * self._steps if math.isfinite(self._steps) else math.inf
-        part = Allowance(self.budget, share * self._seconds, steps)
+        sizes = (
+            share * size if math.isfinite(size) else size for size in (self._seconds, self._steps)
+        )
+        part = Allowance(self.budget, *sizes)
         part._whole = self
         return part
