@@ -53,17 +53,17 @@ class Figures(Shown):
     @property
     def summary(self) -> str:
         """The cost and the gap, in words."""
-        start = f"This policy costs {cost_text(self)} per unit of time"
-        if self.half_width is None:
-            return f"{start}, and it is proven that no policy is more than 0.1% cheaper."
+        start, width = f"This policy costs {cost_text(self)} per unit of time", self.half_width
+        most = min(math.inf if width is None else self.average_cost + width, self.upper or math.inf)
+        saving = 1 - self.lower / most if most > self.lower else 0.0
+        shown = math.ceil(saving * 100) if saving > 0.095 else max(math.ceil(saving * 1000), 1) / 10
+        if width is None:
+            return f"{start}, and it is proven that no policy is more than {shown}% cheaper."
         floor = digits.ends(self.lower, None, digits.LEAST_BOUND_DIGITS + (self.gap < 0.03))[0]
-        if self.average_cost + 2 * self.half_width <= self.lower:
+        if self.average_cost + 2 * width <= self.lower:
             return (
                 f"The run was too short to measure this policy. No policy costs less than {floor}."
             )
-        most = min(self.average_cost + self.half_width, self.upper or math.inf)
-        saving = max(1 - self.lower / most, 0.0)
-        shown = math.ceil(saving * 100) if saving > 0.095 else max(math.ceil(saving * 1000), 1) / 10
         return (
             f"{start} (95% confidence). It is proven that no policy costs less than {floor}, so "
             f"the best possible one would save at most {shown}%."

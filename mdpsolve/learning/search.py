@@ -35,14 +35,14 @@ from mdpsolve.simulation.runs import Simulation
 
 Method = Literal["auto", "table", "learned"]
 #: The shares of the whole for the solve, with learning beside it, and for everything.
-SOLVE_SHARE, USED_SHARE = 0.72, 0.98
+SOLVE_SHARE, USED_SHARE = 0.72, 0.97
 #: A small model's table gets this share to itself, so that nothing is learned in vain.
 HEAD_START = 0.02
 #: The shares of what is left, in turn: for a polling table, plans and a sheet. Fitted values get nearly
 #: all the rest; where they would take too long, the others get more.
 SHARES, FIT_SHARE, UNFITTED_SHARES = (0.03, 0.08, 0.08), 0.97, (0.1, 0.5, 0.25)
-#: With more queues than this, an index rule gets this share before any fitting, or else all the rest.
-FEW_QUEUES, INDEX_SHARE = 8, 0.25
+#: Before any fitting an index rule gets the first share, or with more queues than this the second.
+FEW_QUEUES, INDEX_SHARES = 8, (0.13, 0.25)
 #: The share of the rest for choosing, before the fresh runs.
 CONTEST_SHARE = 0.45
 #: With no fresh runs to make, learning gets this share, and choosing the rest.
@@ -129,18 +129,16 @@ class Search:
         learned = grow_plans(network, tour, walks, allowance.part(for_plans))
         self.say("tuning a rule sheet")
         self.sheet = tune_sheet(network, tour, self.limit, self.rng, allowance.part(for_sheet))
-        indices = []
-        if len(model.queues) > FEW_QUEUES or not fits:
-            self.say("tuning an index rule")
-            part = allowance.part(INDEX_SHARE if fits else FIT_SHARE)
-            indices = [tune_index(network, self.limit, self.rng, part)]
+        self.say("tuning an index rule")
+        share = INDEX_SHARES[len(model.queues) > FEW_QUEUES] if fits else FIT_SHARE
+        index = tune_index(network, self.limit, self.rng, allowance.part(share))
         if fits:
             self.say("fitting values")
             learned += fit_values(learned[-1], walks, allowance.part(FIT_SHARE))
         tables = [PollingTable(network, tour, OPTIMISED)]
         tables *= model.traffic_intensity < 1 - LOAD_ROUNDING
         return [
-            *(Guarded(network, p, self.limit) for p in [*learned[::-1], *indices]),
+            *(Guarded(network, p, self.limit) for p in [*learned[::-1], index]),
             self.sheet,
             *tables,
         ]
@@ -247,7 +245,9 @@ class Search:
     def _result(
         self, method: Method, optimum: Optimum, policy: Policy, runs: list[Simulation]
     ) -> Recommendation:
-        run, proven = runs[0], optimum.converged
+        run, close = runs[0], optimum.upper - optimum.lower < 2 * (runs[0].half_width or 0)
+        narrow = policy is optimum.policy and optimum.average_cost_kind != "midpoint"
+        proven = optimum.converged or (narrow and close)
         sheet, *others = (_entry(other, run) for other in runs[1:])
         stop, advice = self._shortfall(method, optimum, run)
         tabled = policy is optimum.policy and optimum.upper_proof == "table"

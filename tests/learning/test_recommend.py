@@ -11,7 +11,6 @@ from mdpsolve._core.budget import Budget
 from mdpsolve.learning import contest
 from mdpsolve.learning.allowance import Allowance
 from mdpsolve.learning.search import Search
-from mdpsolve.policies.learned.index import Constants, Indexed
 from mdpsolve.policies.policy import actions_at
 from tests.cases import ROOT, load, path, point
 
@@ -77,8 +76,7 @@ def test_a_seed_and_steps_repeat_the_result():
 def candidates():
     network = load("three_points")
     found = Search(network, 0, Budget(), STEPS)._learn(Allowance(Budget(), 0, 1_000_000))
-    index = mdpsolve.guard(network, Indexed(network, np.array(Constants())))
-    return [*found, index, mdpsolve.guard(network, "2-stop"), mdpsolve.solve(network).policy]
+    return [*found, mdpsolve.guard(network, "2-stop"), mdpsolve.solve(network).policy]
 
 
 def test_every_kind_of_saved_policy_decides_as_the_one_in_memory(tmp_path):
