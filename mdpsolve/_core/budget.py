@@ -15,7 +15,14 @@ from mdpsolve._core.errors import ConvergenceError, InputError
 
 #: Why a computation ended short of its tolerance.
 Stop = Literal[
-    "time-limit", "memory-limit", "interrupted", "rounding", "stalled", "diverging", "unattained"
+    "time-limit",
+    "memory-limit",
+    "interrupted",
+    "rounding",
+    "stalled",
+    "diverging",
+    "unattained",
+    "cancelling-cycle",
 ]
 STOP_ADVICE: dict[Stop, str] = {
     "time-limit": "the time limit ran out; allow more time",
@@ -23,6 +30,8 @@ STOP_ADVICE: dict[Stop, str] = {
     "interrupted": "it was interrupted",
     "rounding": "floating-point rounding rules out this tolerance; ask for a looser one",
     "stalled": "the iteration stopped making progress",
+    "cancelling-cycle": "the gains and costs round some cycle cancel to within rounding, so it "
+    "cannot be told whether repeating it pays; give its steps a small extra cost",
     "unattained": "the optimum mixes separate recurrent classes, which no stationary policy does",
     "diverging": "the cost keeps growing with the state space: the policy looks unstable",
 }

@@ -343,7 +343,7 @@ class MDP(ChoiceTable):
     def to_mdptoolbox(self) -> tuple[list[sparse.csr_matrix], Floats]:
         """Convert the model to the arrays that mdptoolbox takes.
 
-        Costs become negative rewards, and actions are numbered as in `to_quantecon`.
+        Rewards and the numbers of actions are as in `to_quantecon`.
 
         Returns
         -------
@@ -374,7 +374,7 @@ class MDP(ChoiceTable):
         Returns
         -------
         R : numpy.ndarray
-            The reward of each choice. Costs become negative rewards.
+            The reward of each choice for one step of ``time_step``. Costs become negative rewards.
         Q : scipy.sparse.csr_matrix
             The transition probabilities, with a row for each choice.
         s_indices, a_indices : numpy.ndarray

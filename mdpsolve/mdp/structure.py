@@ -37,22 +37,36 @@ def _attract(
     allowed: Bools,
     reached: Bools,
     picks: Ints,
-) -> None:
-    """Search backward from ``reached``. Each new state picks its likeliest way into the set so far."""
-    progress, queue = np.zeros(len(owners)), list(np.flatnonzero(reached))
-    begin = 0
-    while begin < len(queue):
-        end = len(queue)
-        for state in queue[begin:end]:
-            for entry in range(into[0][state], into[0][state + 1]):
+) -> Ints:
+    """Search backward from ``reached``, and return the new states in order.
+
+    Each picks its likeliest way into the set so far.
+    """
+    progress, queue, count = np.zeros(len(owners)), np.empty(len(reached), np.int64), 0
+    for state in range(len(reached)):
+        if reached[state]:
+            queue[count], count = state, count + 1
+    begin, given = 0, count
+    while begin < count:
+        end = count
+        for place in range(begin, end):
+            for entry in range(into[0][queue[place]], into[0][queue[place] + 1]):
                 choice = into[1][entry]
-                progress[choice] += chances[entry] * allowed[choice]
-                if allowed[choice] and not reached[owners[choice]]:
-                    reached[owners[choice]] = True
-                    queue.append(owners[choice])
-        for state in queue[end:]:
-            picks[state] = starts[state] + np.argmax(progress[starts[state] : starts[state + 1]])
+                if allowed[choice]:
+                    progress[choice] += chances[entry]
+                    if not reached[owners[choice]]:
+                        reached[owners[choice]], queue[count], count = (
+                            True,
+                            owners[choice],
+                            count + 1,
+                        )
+        for place in range(end, count):
+            best = starts[queue[place]]
+            for choice in range(best, starts[queue[place] + 1]):
+                best = choice if progress[choice] > progress[best] else best
+            picks[queue[place]] = best
         begin = end
+    return queue[given:count]
 
 
 class Structure:
@@ -106,16 +120,26 @@ class Structure:
         _attract(*self._backward, self.mdp.starts, self.owners, allowed, reached, picks)
         return reached
 
+    def reached_in_order(self, targets: Bools, allowed: Bools) -> Ints:
+        """The other states that may reach ``targets``, the nearest first."""
+        picks = np.empty(len(targets), np.int64)
+        return _attract(
+            *self._backward, self.mdp.starts, self.owners, allowed, targets.copy(), picks
+        )
+
     def steer(self, targets: Bools, picks: Ints) -> None:
         """Change the policy ``picks`` in just those states from which it cannot reach ``targets``."""
         current = np.zeros(self.mdp.choice_count, bool)
         current[picks] = True
         self.attract(self.attract(targets, current, picks), np.ones_like(current), picks)
 
-    def reach_surely(self, targets: Bools) -> tuple[Bools, Bools]:
-        """The states from which ``targets`` can be reached for sure, and the choices that keep to them."""
+    def reach_surely(self, targets: Bools, picks: Ints) -> tuple[Bools, Bools]:
+        """The states from which ``targets`` can be reached for sure, and the choices that keep to them.
+
+        It sets ``picks`` to a policy that does so.
+        """
         allowed = ~targets[self.owners] & self._moves
-        picks, lost = np.zeros(len(targets), np.int64), np.zeros(len(targets), bool)
+        lost = np.zeros(len(targets), bool)
         while (cut := ~self.attract(targets, allowed, picks) & ~lost).any():
             lost |= cut
             allowed &= ~lost[self.owners]

@@ -65,10 +65,30 @@ def summary(mdp: ChoiceTable) -> RowSummary:
     return mdp._summary  # noqa: SLF001
 
 
+def without_payoffs(mdp: Model) -> Model:
+    """Mark a model whose payoffs of 0 only stand for the lack of any."""
+    vars(mdp)["_unpaid"] = True
+    return mdp
+
+
+def require_payoffs(mdp: ChoiceTable) -> None:
+    """Refuse to optimise what was never given."""
+    if vars(mdp).get("_unpaid"):
+        raise InputError(
+            "the file has no reward model, so there is no cost to find; export it with one"
+        )
+
+
 def typical_payoff(mdp: ChoiceTable) -> float:
     """A scale for the payoffs that a few large penalties do not affect."""
     sizes = np.abs(mdp.payoffs[mdp.payoffs != 0])
     return float(np.median(sizes)) if len(sizes) else 0.0
+
+
+def least_payoff(payoffs: Floats) -> float:
+    """The scale on which a figure of 0 is judged: the least size of a payoff that is not 0."""
+    sizes = np.abs(payoffs)
+    return float(sizes.min(where=sizes > 0, initial=sizes.max()))
 
 
 def describe(mdp: ChoiceTable, choice: Any) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mdpsolve._core.arrays import Floats, Ints, frozen, state_mask
+from mdpsolve._core.arrays import EPSILON, Floats, Ints, frozen, state_mask
 from mdpsolve._core.budget import Budget, Progress, real, tolerance
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import whole
@@ -16,15 +16,18 @@ from mdpsolve.mdp.figures import Criterion
 from mdpsolve.mdp.inputs import vector
 from mdpsolve.mdp.model import MDP, restricted
 from mdpsolve.mdp.solution import Solution
+from mdpsolve.mdp.table import least_payoff, require_payoffs
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.constrained import Constraint, constrained
 from mdpsolve.solvers.driver import METHODS, LongRun
 from mdpsolve.solvers.finite_horizon import backward_induction
-from mdpsolve.solvers.outcome import Outcome
-from mdpsolve.solvers.total_cost import total_cost
+from mdpsolve.solvers.outcome import Outcome, is_tight
+from mdpsolve.solvers.total.solve import total_cost
 
 #: The default tolerance, and what is accepted in its place where rounding rules it out.
 RTOL, LENIENT_RTOL = 1e-8, 1e-4
+#: A solution keeps the bounds after at most so many passes.
+MOST_HISTORY = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,35 +94,78 @@ class Question:
         return 1 - float(self.discount)
 
 
+class _History:
+    """The latest bounds, and earlier ones at even steps, however long the run."""
+
+    def __init__(self) -> None:
+        self.steps: list[Progress] = []
+        self._count, self._stride = 0, 1
+
+    def add(self, step: Progress) -> None:
+        if self.steps and (self._count - 1) % self._stride:
+            self.steps.pop()
+        if len(self.steps) >= MOST_HISTORY:
+            self.steps, self._stride = self.steps[::2], 2 * self._stride
+        self._count += 1
+        self.steps.append(step)
+
+
+def _scaled(found: Outcome, factor: float) -> Outcome:
+    """For costs that are so many times as great."""
+    if factor == 1:
+        return found
+    lower, upper = (
+        part * factor * (1 + way * np.sign(part) * 2 * EPSILON)
+        for part, way in ((found.lower, -1), (found.upper, 1))
+    )
+    return found._replace(values=found.values * factor, lower=lower, upper=upper)
+
+
+def _signed_as_payoffs(found: Outcome, *costs: ArrayLike) -> Outcome:
+    """If no cost is below 0, no total or gain is, whatever the rounding; and likewise above."""
+    least = 0.0 if min(map(np.min, costs)) >= 0 else -np.inf
+    most = 0.0 if max(map(np.max, costs)) <= 0 else np.inf
+    names = "lower", "upper", "values" if found.gain is None else "gain"
+    parts = {name: getattr(found, name) for name in names}
+    unreached = np.isposinf(found.lower)  # a goal that is out of reach stays infinitely dear
+    return found._replace(
+        **{
+            name: np.where(unreached, part, np.clip(part, least, most))
+            for name, part in parts.items()
+        }
+    )
+
+
 def solve_mdp(
     mdp: MDP, question: Question, rtol: float | None, budget: Budget, fixed: Ints | None = None
 ) -> Solution:
     """The best result that the budget allows. ``fixed`` gives the choices for each step of a horizon."""
     criterion, restart, lenient = question.criterion, question.restart(mdp), rtol is None
     rtol = tolerance(rtol, RTOL)
+    require_payoffs(mdp)
     sign, size, chances = -1.0 if mdp.maximize else 1.0, mdp.state_count, None
     # With a discount rate, the cost of a step is itself discounted over that step.
     unit = sign * (
         1 if question.discount_rate is None else 1 / (1 + question.discount_rate * mdp.time_step)
     )
-    history: list[Progress] = []
+    history = _History()
 
     def record(lower: float, upper: float) -> None:
-        history.append(budget.report(size, *sorted((unit * lower, unit * upper))))
+        history.add(budget.report(size, *sorted((unit * lower, unit * upper))))
 
     def given(values: ArrayLike | None, field: str) -> Floats | None:
         return None if values is None else vector(values, size, field) / unit
 
+    terminal = given(question.terminal_values, "terminal_values")
+    terminal = np.zeros(size) if terminal is None else terminal
     found: Outcome
     if criterion == "finite-horizon":
-        terminal = given(question.terminal_values, "terminal_values")
-        terminal = np.zeros(size) if terminal is None else terminal
         found = backward_induction(
             mdp, whole(question.horizon, "horizon", 1), restart, terminal, budget, fixed
         )
     elif criterion == "total":
         goal = state_mask(question.goal, size, "goal")
-        found = total_cost(mdp, sign * mdp.time_step * mdp.payoffs, goal, rtol, budget)
+        found = _scaled(total_cost(mdp, sign * mdp.payoffs, goal, rtol, budget), mdp.time_step)
     elif question.constraints:
         found, chances = constrained(mdp, question.constraints, rtol, budget)
     else:
@@ -134,13 +180,14 @@ def solve_mdp(
     if lenient and found.stop == "rounding":
         figures = found.values if found.gain is None else found.gain
         finite = np.isfinite(figures)
-        scale = (
-            abs(figures[0]) if criterion == "discounted" else abs(figures[finite]).max(initial=0)
-        )
-        widths = found.upper[finite] - found.lower[finite]
-        if finite.any() and widths.max() <= LENIENT_RTOL * scale:
+        finite &= (np.arange(size) == 0) | (criterion != "discounted")
+        lower, upper = found.lower[finite], found.upper[finite]
+        if finite.any() and is_tight(
+            figures[finite], lower, upper, LENIENT_RTOL, least_payoff(mdp.payoffs)
+        ):
             found = found._replace(stop=None)
-    if not history:
+    found = _signed_as_payoffs(found, sign * mdp.payoffs, terminal)
+    if not history.steps:
         record(found.lower[0], found.upper[0])
 
     def signed(array: Floats) -> Floats:
@@ -159,7 +206,7 @@ def solve_mdp(
         method=found.method,
         iterations=found.iterations,
         seconds=budget.seconds,
-        history=tuple(history),
+        history=tuple(history.steps),
         action_chances=None if chances is None else frozen(chances),
         discount=None if question.discount is None else float(question.discount),
         discount_rate=None if question.discount_rate is None else float(question.discount_rate),
@@ -172,6 +219,7 @@ def evaluate_mdp(
     mdp: MDP, policy: Any, question: Question, rtol: float | None, budget: Budget
 ) -> Solution:
     """What ``policy`` achieves: an action by state, or with a horizon also by step and state."""
+    require_payoffs(mdp)
     if question.criterion == "finite-horizon":
         steps, labels = whole(question.horizon, "horizon", 1), np.asarray(policy)
         if labels.ndim == 2 and len(labels) != steps:

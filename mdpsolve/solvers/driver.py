@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpsolve._core.arrays import EPSILON, TINY, Bools, Floats, Ints
+from mdpsolve._core.arrays import EPSILON, HUGE, Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve.mdp.chain import limited
 from mdpsolve.mdp.linear import OutOfTimeError
-from mdpsolve.mdp.model import MDP, restricted
+from mdpsolve.mdp.model import MDP, restricted, with_costs
 from mdpsolve.mdp.structure import Structure
-from mdpsolve.mdp.table import typical_payoff
+from mdpsolve.mdp.table import least_payoff
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
@@ -21,8 +21,9 @@ from mdpsolve.solvers.long_run.linear_program import linear_programming
 from mdpsolve.solvers.long_run.modified_policy_iteration import modified_policy_iteration
 from mdpsolve.solvers.long_run.policy_iteration import first_least, policy_iteration
 from mdpsolve.solvers.long_run.value_iteration import Done, Iterate, relative_value_iteration
-from mdpsolve.solvers.outcome import Outcome
-from mdpsolve.solvers.total_cost import total_cost
+from mdpsolve.solvers.outcome import Outcome, is_tight
+from mdpsolve.solvers.shaping import shaped
+from mdpsolve.solvers.total.solve import total_cost
 
 METHODS: dict[str, Callable[[Any, Done, Budget, Floats | None], Iterate]] = {
     "value-iteration": relative_value_iteration,
@@ -37,14 +38,15 @@ SMALL = 500
 TRIAL_PASSES, HALVING_PASSES = 25, 120
 #: With more end components than this, the small ones are solved together.
 MANY = 20
-#: A gain is lost in rounding if it is within the first number of widths of 0, while the width is
-#: within the second number of rounding allowances.
-LOST_WIDTHS, LOST_ROUNDINGS = 1e4, 16
+#: Rounds that solve again for the error in the values, where rounding has ended a solve.
+REFINEMENTS = 3
+#: A gain is taken for 0 only once its bounds are within so many allowances for rounding.
+ZERO_ROUNDINGS = 16
+#: Gains of both signs may cancel on the way to them. They are then found to this share of the tolerance.
+CANCELLING_SHARE = 1e-6
 #: Gauss-Seidel may widen the bounds for a while. At the first factor its values are no longer a
 #: useful start for policy iteration, and at the second it is stopped.
 USELESS_WIDENING, DIVERGED_WIDENING = 1e3, 1e6
-#: With several end components, a width below this share of a typical payoff suits a gain of 0.
-NEGLIGIBLE_WIDTH = 1e-11
 
 
 class LongRun:
@@ -53,17 +55,15 @@ class LongRun:
     def __init__(self, rtol: float, method: str, budget: Budget) -> None:
         self.rtol, self.method, self.budget = rtol, method, budget
         self.on_pass: Callable[[Bounds], None] = lambda bounds: None
-        self._used, self._sweeps = method, 0
+        self._used, self._sweeps, self._least = method, 0, 0.0
 
     def _good(self, bounds: Bounds, mdp: MDP) -> bool:
-        """Within the tolerance; or, for a gain lost in rounding, within it on the payoffs' scale."""
+        """Within the tolerance; or, for a gain that may be 0, within it on the least payoff's scale."""
         if bounds.within(self.rtol):
             return True
-        return (
-            abs(bounds.middle) <= LOST_WIDTHS * bounds.width
-            and bounds.width <= LOST_ROUNDINGS * bounds.rounding
-            and bounds.width <= self.rtol * typical_payoff(mdp)
-        )
+        if not bounds.lower <= 0 <= bounds.upper or bounds.width > ZERO_ROUNDINGS * bounds.rounding:
+            return False
+        return bounds.width <= self.rtol * (self._least or least_payoff(mdp.payoffs))
 
     def _run(
         self,
@@ -122,6 +122,29 @@ class LongRun:
             values = found.values if useful else None
         return self._run("policy-iteration", operator, values)
 
+    def _refined(self, operator: SparseOperator, found: Iterate) -> Iterate:
+        """Go on in extended precision. The operator's choices become those of the result."""
+        mdp, rows, used = operator.mdp, operator.rows, self._used
+        costs, errors, self._least = (
+            operator.costs,
+            np.zeros(mdp.choice_count),
+            least_payoff(mdp.payoffs),
+        )
+        base, change, choices = found.values, found.values, np.array(rows.chosen)
+        for _ in range(REFINEMENTS):
+            if found.stop != "rounding" or not np.abs(change).max() < HUGE:
+                break
+            costs, errors = shaped(mdp, costs, errors, change, rows.speed, rows.decay)
+            rest = SparseOperator(with_costs(mdp, costs), operator.restart, errors)
+            again = self._run("policy-iteration", rest, None, choices=choices)
+            rest.bellman(change := again.values)
+            base, choices = base + change, np.array(rest.rows.chosen)
+            if again.bounds.width < found.bounds.width:
+                found = again._replace(values=base)
+                operator.impose(choices)
+        self._used = used
+        return found
+
     def solve(self, mdp: MDP, restart: float = 0.0, values: Floats | None = None) -> Outcome:
         """Start from ``values``, in the sign that is minimised, and overwrite them."""
         operator = SparseOperator(mdp, restart)
@@ -135,11 +158,12 @@ class LongRun:
             found = self._thoroughly(operator, values, found)
         if found.stop is not None:
             operator.bellman(found.values)  # the policy must be the greedy one for these values
+            found = self._refined(operator, found)
         values, bounds, choices = found.values - found.values[0], found.bounds, operator.rows.chosen
         if restart:
             scale, gain = 1 / operator.rows.decay, None
-            size = abs(bounds.middle) * scale + np.abs(values).max()
-            error = bounds.width / 2 * scale + 4 * EPSILON * size
+            size = abs(bounds.middle) * scale + np.abs(values) + abs(found.values[0])
+            error = bounds.width / 2 * scale + (4 + REFINEMENTS) * EPSILON * size
             values += bounds.middle * scale
             lower, upper = values - error, values + error
         else:
@@ -153,10 +177,10 @@ class LongRun:
         mdp = operator.mdp
         sizes = np.bincount(component[component >= 0])
         owners = mdp.owners
-        lower = np.empty(len(sizes))
-        upper = np.empty(len(sizes))
+        lower = np.full(len(sizes), -np.inf)
+        upper = np.full(len(sizes), np.inf)
         choices = np.array(mdp.starts[:-1])
-        alone = sizes > (SMALL if (sizes > 1).sum() > MANY else 1)
+        alone = sizes > (SMALL if (sizes > 1).sum() > MANY and rtol == self.rtol / 2 else 1)
         for number in np.flatnonzero(alone):
             rows = np.flatnonzero(inside & (component[owners] == number))
             part = LongRun(rtol, self.method, self.budget)
@@ -165,7 +189,7 @@ class LongRun:
             upper[number] = found.upper[0]
             choices[component == number] = rows[found.choices]
             self._used, self._sweeps = found.method, self._sweeps + found.iterations
-        rows = np.flatnonzero(inside & ~alone[component[owners]])
+        rows = np.flatnonzero(inside & (~alone & (sizes > 1))[component[owners]])
         if len(rows):
             states = np.unique(owners[rows])
             numbers, blocks = np.unique(component[states], return_inverse=True)
@@ -176,7 +200,14 @@ class LongRun:
             lower[numbers], upper[numbers], choices[states] = np.inf, -np.inf, rows[best]
             np.minimum.at(lower, component[states], residuals[best] - joint.bounds.rounding)
             np.maximum.at(upper, component[states], residuals[best] + joint.bounds.rounding)
-        return lower, upper, choices
+        least, most = np.full(len(sizes), np.inf), np.full(len(sizes), -np.inf)
+        np.minimum.at(least, component[owners[inside]], operator.costs[inside])
+        np.maximum.at(most, component[owners[inside]], operator.costs[inside])
+        # A single state stays by its cheapest choice, and that is its gain exactly.
+        single = sizes == 1
+        cheapest = inside & single[component[owners]] & (operator.costs == least[component[owners]])
+        choices[owners[cheapest]] = np.flatnonzero(cheapest)
+        return np.fmax(lower, least), np.fmin(upper, np.where(single, least, most)), choices
 
     def _multichain(
         self, operator: SparseOperator, component: Ints, inside: Bools, rtol: float
@@ -194,27 +225,28 @@ class LongRun:
             (np.ones(count + 1), np.full(count + 1, size), np.arange(count + 2))
         )
         owners = np.concatenate([mdp.owners, firsts, [size]])
-        costs = np.concatenate([np.zeros(mdp.choice_count), (lower + upper) / 2, [0.0]])
-        ending = MDP(sparse.vstack([wider, stops]), states=owners, costs=costs)
-        # This step gets no time limit, so that even a solve cut short has a policy and bounds.
-        found = total_cost(ending, ending.payoffs, np.arange(size + 1) == size, self.rtol, Budget())
-        choices = np.argsort(owners, kind="stable")[found.choices[:size]]
+        ending = MDP(sparse.vstack([wider, stops]), states=owners, costs=np.zeros(len(owners)))
+        order, goal = np.argsort(owners, kind="stable"), np.arange(size + 1) == size
+        # These get no time limit, so that even a solve cut short has a policy and bounds.
+        least, found = (
+            total_cost(
+                ending, np.r_[np.zeros(mdp.choice_count), gains, 0][order], goal, rtol / 4, Budget()
+            )
+            for gains in (lower, upper)
+        )
+        choices = order[found.choices[:size]]
         settles = np.append(choices[firsts] >= mdp.choice_count, False)[component]
         choices = np.where(settles, staying, choices)
-        error, gain = float((upper - lower).max()) / 2, found.values[:size]
-        # A component with a large gain, even one that is avoided, needs a tighter tolerance.
-        needed = self.rtol / 4 * np.abs(gain).max() / max(np.abs(costs).max(), TINY)
-        if 2 * error > self.rtol * np.abs(gain).max() and needed < rtol == self.rtol / 2:
-            return self._multichain(operator, component, inside, needed)
-        lower, upper = found.lower[:size] - error, found.upper[:size] + error
+        lower, upper = least.lower[:size], found.upper[:size]
+        gain = (least.values + found.values)[:size] / 2
+        good = is_tight(gain, lower, upper, self.rtol, least_payoff(mdp.payoffs))
+        if not good and rtol == self.rtol / 2 and not self.budget.exhausted():
+            return self._multichain(operator, component, inside, rtol * CANCELLING_SHARE)
         chain = limited(operator.chain(choices - mdp.starts[:-1]), self.budget)
         try:
             values = np.array(chain.relative_values)
         except OutOfTimeError:
             values = np.full(size, np.nan)
-        width, scale = (upper - lower).max(), np.abs(gain).max()
-        negligible = min(self.rtol, NEGLIGIBLE_WIDTH) * typical_payoff(mdp)
-        good = width <= self.rtol * scale or width <= negligible
         self.on_pass(Bounds(float(lower[0]), float(upper[0])))
         stop = None if good and not np.isnan(values[0]) else self.budget.exhausted() or "rounding"
         return Outcome(

@@ -70,3 +70,25 @@ def test_swapped_axes_are_pointed_out():
         MDP.from_mdptoolbox(P[:2].transpose(1, 0, 2), R[:, :2])
     with pytest.raises(InputError, match=r"Q \(S, A, S\)"):
         MDP.from_quantecon(R[:, :2], P[:2])
+
+
+def test_an_export_keeps_the_discounted_values_of_a_timed_model():
+    mdp = MDP.from_rates([[0, 1], [4, 0]], states=[0, 1], rewards=[0, 10])
+    for other in (
+        MDP.from_mdptoolbox(*mdp.to_mdptoolbox()),
+        MDP.from_quantecon(*mdp.to_quantecon()),
+    ):
+        assert solve(other, discount=0.9).values == pytest.approx(solve(mdp, discount=0.9).values)
+
+
+def test_our_rows_pass_the_toolboxs_check():
+    from hiive.mdptoolbox import util
+
+    matrices, _ = MDP([[0.5, 0.5 - 8e-15], [1, 0]], states=[0, 1], costs=[1, 2]).to_mdptoolbox()
+    assert util.isStochastic(matrices[0])
+
+
+def test_a_toolbox_objects_rewards_are_not_transposed():
+    same(MDP.from_mdptoolbox(P[:2], tuple(R[:, :2].T)), MDP.from_mdptoolbox(P[:2], R[:, :2]))
+    with pytest.raises(InputError, match="column_stack"):
+        MDP.from_mdptoolbox(P, tuple(R.T))

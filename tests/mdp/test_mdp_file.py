@@ -81,7 +81,7 @@ def test_a_drn_file_that_an_editor_saved(tmp_path, encoding):
         ("2 : 0.25", "2 : x", "line 23 is not"),
         ("2 : 0.25", "2 : 0.2", "state 1, action 0: its probabilities sum to 0.95"),
         ("state 1 [1.5]", "state 2 [1.5]", "line 20 is not the next state"),
-        ("cost \n", "cost time\n", "choose one of its reward models"),
+        ("cost \n", "cost time\n", "names 2, but the states have 1"),
     ],
 )
 def test_a_corrupt_drn_file(tmp_path, old, new, message):
@@ -183,3 +183,30 @@ def test_a_saved_solution_keeps_its_question(tmp_path, question):
     assert {name: figures[name] for name in asked} == asked
     with pytest.raises(InputError, match="this is an MDP or its solution"):
         mdpsolve.Optimum.load(tmp_path / "s.npz")
+
+
+def two_rewards(tmp_path, names):
+    text = (
+        f"@type: MDP\n@parameters\n\n@reward_models\n{names}\n@nr_states\n1\n@nr_choices\n1\n"
+        "@model\nstate 0 [1, 100] init\n\taction 0 [0, 0]\n\t\t0 : 1\n"
+    )
+    (file := tmp_path / "m.drn").write_text(text)
+    return file
+
+
+@pytest.mark.parametrize(
+    ("names", "time", "nameless"), [(" time ", 100, 1), ("time  ", 1, 100), (" time", 100, 1)]
+)
+def test_a_reward_model_without_a_name_keeps_its_column(tmp_path, names, time, nameless):
+    file = two_rewards(tmp_path, names)
+    assert [MDP.load(file, reward=name).payoffs[0] for name in ("time", "")] == [time, nameless]
+    with pytest.raises(InputError, match="it has no name"):
+        MDP.load(file)
+
+
+def test_a_file_with_no_reward_model_has_no_cost(cli, tmp_path):
+    file = two_rewards(tmp_path, "")
+    file.write_text(file.read_text().replace(" [1, 100]", "").replace(" [0, 0]", ""))
+    assert MDP.load(file).state_count == 1
+    ended = cli("solve", file)
+    assert (ended.status, "no reward model" in ended.err) == (2, True)

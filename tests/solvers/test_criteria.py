@@ -261,7 +261,6 @@ def test_an_extreme_discount_rate_keeps_its_digits(rate):
     assert solution.lower[0] <= 1 / rate <= solution.upper[0] < 1.000001 / rate
 
 
-def test_a_long_queue_settles_for_what_rounding_allows_unless_asked_for_more():
+def test_a_long_queue_is_solved_beyond_double_precision():
     mdp = gallery.service_rate_control(1, {2: 0}).to_mdp(20_000)
-    assert solve(mdp).gain[0] == pytest.approx(1, rel=1e-6)
-    assert solve(mdp, rtol=1e-8, allow_partial=True).stop == "rounding"
+    assert solve(mdp, rtol=1e-10).gain[0] == pytest.approx(1, rel=1e-10)

@@ -16,14 +16,14 @@ from mdpsolve._core.archive import check_version
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import PathLike, about, atomic, open_text
 from mdpsolve.mdp.inputs import ROW_SUM_ROUNDING
-from mdpsolve.mdp.table import ChoiceTable, Model
+from mdpsolve.mdp.table import ChoiceTable, Model, without_payoffs
 
 VERSION = 1
 #: States written at a time, and characters read at a time. Both bound the memory in use.
 _BATCH, _LONGEST_LINE = 20_000, 1_000_000
 #: No real header has this many lines, so a file of another kind is refused early.
 _LONGEST_HEADER = 1000
-_ITEM = re.compile(r"(state|action)\s+(\S+)\s*(?:\[([^\]]*)\])?.*")
+_ITEM = re.compile(r"(state|action)\s+([^\s\[]+)\s*(?:\[([^\]]*)\])?.*")
 _KINDS = {"U": ", text labels", "f": ", real labels"}
 _SECTIONS = ("type", "value_type", "parameters", "reward_models", "nr_states", "nr_choices")
 
@@ -93,6 +93,11 @@ def _read_header(lines: Iterator[tuple[int, str]]) -> dict[str, str]:
             section, _, line = line[1:].partition(":")
         if line.startswith("//"):
             header["comments"] += line
+        elif section.strip() == "reward_models" and line:
+            # Storm ends each name with a space, so an empty name shows only in the spacing.
+            header["reward_models"] += (
+                " " * bool(header["reward_models"]) + text.rpartition("@reward_models:")[2].rstrip()
+            )
         elif section.strip() in _SECTIONS:
             header[section.strip()] = f"{header[section.strip()]} {line}".strip()
         elif line or number > _LONGEST_HEADER:
@@ -115,13 +120,35 @@ def _read_header(lines: Iterator[tuple[int, str]]) -> dict[str, str]:
     return header
 
 
+def _reward_column(listed: str, columns: int, reward: str | None) -> int:
+    """The place of the chosen reward model among so many ``columns``, of which one may have no name."""
+    names = listed.split()
+    if not columns:
+        raise InputError("it has no reward model to choose with --reward")
+    if columns == len(names) + 1:
+        spaced = listed.split(" ")
+        if spaced.count("") > 1:
+            raise InputError("@reward_models: one has no name, and the spacing does not show which")
+        names.insert(spaced.index("") if "" in spaced else len(names), "")
+    elif columns != len(names):
+        raise InputError(
+            f"@reward_models names {len(names)}, but the states have {columns} rewards"
+        )
+    if reward not in names and (reward is not None or len(names) > 1):
+        shown = ", ".join(name or '"" (it has no name)' for name in names)
+        raise InputError(f"choose one of its reward models, {shown}, with --reward")
+    return 0 if reward is None else names.index(reward)
+
+
 class _Body:
     """The states, actions and transitions, in arrays that grow with what is really in the file."""
 
-    def __init__(self, lines: Iterable[tuple[int, str]], column: int) -> None:
+    def __init__(self, lines: Iterable[tuple[int, str]], names: str, reward: str | None) -> None:
         self.columns, self.chances, self.starts = array("q"), array("d"), array("q")
         self.owners, self.payoffs, self.labels = array("q"), array("d"), list[str]()
         self.states, own, number, text = 0, 0.0, 0, ""
+        #: The number of reward models, and the place of the chosen one, once a line has shown them.
+        self.rewards = column = 0
         for number, text in lines:
             line = text.strip()
             try:
@@ -131,7 +158,12 @@ class _Body:
                     self.columns.append(int(target))
                 elif line and not line.startswith("//"):
                     kind, label, rewards = _ITEM.fullmatch(line).groups()  # type: ignore[union-attr]
-                    payoff = _number(rewards.split(",")[column]) if rewards else 0.0
+                    parts = rewards.split(",") if rewards and rewards.strip() else []
+                    if parts and not self.rewards:
+                        self.rewards, column = len(parts), _reward_column(names, len(parts), reward)
+                    if parts and len(parts) != self.rewards:
+                        raise ValueError
+                    payoff = _number(parts[column]) if parts else 0.0
                     if kind == "action":
                         self.starts.append(len(self.columns))
                         self.owners.append(self.states - 1)
@@ -141,6 +173,8 @@ class _Body:
                         self.states, own = self.states + 1, payoff
                     else:
                         raise ValueError
+            except InputError:
+                raise
             except (ArithmeticError, AttributeError, IndexError, ValueError):
                 raise InputError(
                     f"line {number} is not the next state, an action or a transition: {line[:60]!r}"
@@ -161,9 +195,7 @@ def read_drn(
     with about(path), open_text(path) as file:
         lines = _lines(file)
         header = _read_header(lines)
-        names, size = header["reward_models"].split() or [""], int(header["nr_states"])
-        if reward not in names and (reward is not None or len(names) > 1):
-            raise InputError(f"choose one of its reward models, {', '.join(names)}, with --reward")
+        names, size = header["reward_models"].split(), int(header["nr_states"])
         if size > os.fstat(file.fileno()).st_size > 0:
             raise InputError(
                 f"@nr_states claims {size:,} states, which a file of this size cannot hold"
@@ -171,7 +203,9 @@ def read_drn(
         ours = re.search(r"mdpsolve format ([0-9]{1,9})", header["comments"])
         if ours:
             check_version(int(ours[1]), VERSION)
-        body = _Body(lines, 0 if reward is None else names.index(reward))
+        body = _Body(lines, header["reward_models"], reward)
+        if not body.rewards and (names or reward is not None):
+            _reward_column(" ".join(names), len(names), reward)
         counts = body.states, len(body.owners)
         if counts != (size, int(header["nr_choices"] or counts[1])):
             raise InputError(
@@ -193,9 +227,10 @@ def read_drn(
                 f"a transition leads to state {max(body.columns)}, but there are {size:,} states"
             )
         sense = (bool(ours) and names == ["reward"]) if maximize is None else maximize
-        return build(
+        mdp = build(
             sparse.csr_array((body.chances, body.columns, body.starts), shape=(len(owners), size)),
             states=owners,
             actions=np.array(labels)[codes] if distinct else None,
             **{"rewards" if sense else "costs": body.payoffs},
         )
+    return mdp if body.rewards or names else without_payoffs(mdp)

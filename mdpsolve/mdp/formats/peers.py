@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.inputs import as_matrix, per_choice, without_loops
 from mdpsolve.mdp.table import ChoiceTable
@@ -90,6 +90,15 @@ def from_mdptoolbox(transitions: Any, rewards: Any) -> Arguments:
             table[blank & np.isneginf(payoffs @ np.ones(size)), action] = -np.inf
     else:
         table = _numbers(rewards, "R")
+        # A toolbox's own object holds R as a tuple with an array for each action.
+        own = isinstance(rewards, tuple) and all(isinstance(part, np.ndarray) for part in rewards)
+        if own and table.shape == (count, size):
+            if count == size and not np.array_equal(table, table.T):
+                raise InputError(
+                    f"R is a tuple of {size} arrays, which could be by state or by action. If it is a "
+                    "toolbox object's .R, pass np.column_stack(R); if it is by state, np.array(R)"
+                )
+            table = table.T
         if table.shape not in ((size,), (size, count)):
             raise InputError(
                 f"R has the shape {table.shape}, but with {size} states and {count} actions it must "
@@ -131,8 +140,17 @@ def _action_numbers(mdp: ChoiceTable) -> Ints:
 
 def to_quantecon(mdp: ChoiceTable) -> tuple[Floats, sparse.csr_matrix, Ints, Ints]:
     """See `MDP.to_quantecon`."""
-    rewards = mdp.payoffs * (1 if mdp.maximize else -1)
+    rewards = mdp.payoffs * (mdp.time_step if mdp.maximize else -mdp.time_step)
     matrix = sparse.csr_matrix(mdp.transitions, copy=True)
+    # The toolbox allows a row's sum less rounding than we do, so its greatest entry takes up the rest.
+    greatest = np.repeat(
+        np.maximum.reduceat(matrix.data, matrix.indptr[:-1]), np.diff(matrix.indptr)
+    )
+    entries = np.flatnonzero(matrix.data == greatest)
+    excess = np.asarray(matrix.sum(axis=1)).ravel() - 1
+    matrix.data[entries[np.searchsorted(entries, matrix.indptr[:-1])]] -= excess * (
+        abs(excess) > 2 * EPSILON
+    )
     return rewards, matrix, mdp.owners, np.array(_action_numbers(mdp))
 
 

@@ -30,9 +30,13 @@ class SparseOperator:
     that policy, and `relax` nearly does, which costs one row a state.
     """
 
-    def __init__(self, mdp: MDP, restart: float = 0.0) -> None:
+    def __init__(self, mdp: MDP, restart: float = 0.0, errors: Floats | None = None) -> None:
         self.mdp = mdp
         self.restart = restart
+        #: A bound on the errors in the costs, beyond a relative one that the rounding allows for.
+        self._error = 0.0
+        if errors is not None:
+            self._error = float(np.max(errors - 2 * EPSILON * np.abs(mdp.payoffs), initial=0))
         self.states = mdp.state_count
         matrix = mdp.transitions
         speed, decay = (1 - restart) / mdp.time_step, restart / mdp.time_step
@@ -89,7 +93,7 @@ class SparseOperator:
         # A choice near the minimum has a cost of at most its residual plus its drift.
         operations = summary(self.mdp).longest + 8
         rounding = operations * EPSILON * (max(-low, high) + 4 * self.rate * size)
-        return Bounds.widened(low, high, rounding)
+        return Bounds.widened(low, high, rounding + self._error)
 
     def bellman(self, values: Floats, step: float = 0.0, out: Floats | None = None) -> Bounds:
         """See `Operator`."""

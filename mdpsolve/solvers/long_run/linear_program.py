@@ -10,6 +10,7 @@ from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.table import summary
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
+from mdpsolve.solvers.long_run.highs import run_highs
 from mdpsolve.solvers.long_run.policy_iteration import first_least, policy_iteration
 from mdpsolve.solvers.long_run.value_iteration import Done, Iterate
 
@@ -31,8 +32,6 @@ def optimal_flow(
     operator: SparseOperator, budget: Budget, side: tuple[Floats, Floats] | None = None
 ) -> Flow | None:
     """Minimise over stationary flows x, with ``side[0] @ x <= side[1]``. None if HiGHS stops short."""
-    from scipy.optimize import linprog
-
     if budget.exhausted():
         return None
     mdp, choices = operator.mdp, np.arange(operator.mdp.choice_count)
@@ -53,7 +52,9 @@ def optimal_flow(
     problem = {"c": operator.costs / scale, "A_eq": balance, "b_eq": right, **limits}
     for method in ("highs", "highs-ipm"):
         seconds = min(max(budget.time_limit - budget.seconds, LEAST_SECONDS), MOST_SECONDS)
-        found = linprog(**problem, method=method, options={**TOLERANCES, "time_limit": seconds})
+        options = {"method": method, "options": {**TOLERANCES, "time_limit": seconds}}
+        if budget.exhausted() or (found := run_highs(problem | options, budget)) is None:
+            return None
         if found.success:
             values = found.eqlin.marginals[: mdp.state_count] * scale / operator.rate
             prices = -found.ineqlin.marginals * scale / sizes

@@ -1,5 +1,7 @@
 """Howard's policy iteration, with exact sparse evaluation."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mdpsolve._core.arrays import HUGE, Floats, Ints
@@ -15,8 +17,10 @@ from mdpsolve.solvers.long_run.value_iteration import Done, Iterate
 #: Chances of a restart, as shares of the greatest chance of a move. Each one's optimal policy is a
 #: safe start for the next.
 RESTART_SHARES = (1e-3, 1e-6, 1e-9)
-#: Rounding above this share of a typical payoff is blamed on the policy, and not on the model.
+#: A width above this share of a typical payoff is blamed on the policy, and not on the model.
 ILL_CONDITIONED = 1e-10
+#: So many steps in a row with no progress end the search.
+IDLE_STEPS = 20
 
 
 def first_least(scores: Floats, starts: Ints) -> Ints:
@@ -64,6 +68,7 @@ def _iterate(
     bounds, structure, seen = operator.bellman(values), Structure(operator.mdp), set()
     choices = choices.astype(np.int64)
     stop: Stop | None = None
+    records, idle = np.full(3, np.inf), 0
     while not (stop := budget.exhausted()):
         seen.add(hash(choices.tobytes()))
         try:
@@ -77,16 +82,19 @@ def _iterate(
         bounds = operator.bellman(values)
         if done(bounds):
             break
-        choices = improved(operator, values, choices, 2 * bounds.rounding)
+        previous, choices = choices, improved(operator, values, choices, 2 * bounds.rounding)
         # In exact arithmetic no policy comes twice, so one that does marks the limit of rounding.
-        if hash(choices.tobytes()) in seen:
+        # Nor do many come in a row with no progress of any kind, as they can among ties.
+        marks = np.array([bounds.width, operator.residuals(values)[previous].max(), values.sum()])
+        idle, records = (idle + 1) * bool((marks >= records).all()), np.minimum(records, marks)
+        if hash(choices.tobytes()) in seen or idle > IDLE_STEPS:
             stop = "rounding"
             break
     return Iterate(values, bounds, len(seen), stop)
 
 
-def vanishing_discount(mdp: MDP, choices: Ints, budget: Budget) -> Ints:
-    """An optimal policy for a discount very near 1, by way of lesser discounts.
+def _vanishing_discount(mdp: MDP, choices: Ints, budget: Budget) -> Iterator[tuple[Floats, Ints]]:
+    """Relative values and an optimal policy, for discounts ever nearer 1.
 
     On the way to the optimum, policy iteration can meet a policy whose values overflow double
     precision, such as one that must fight a drift to reach its recurrent class. Discounting rules
@@ -95,9 +103,8 @@ def vanishing_discount(mdp: MDP, choices: Ints, budget: Budget) -> Ints:
     for share in RESTART_SHARES:
         operator = SparseOperator(mdp, share * summary(mdp).most_leaving)
         zeros = np.zeros(mdp.state_count)
-        _iterate(operator, lambda _: False, budget, zeros, choices, zeros.astype(np.int64))
-        choices = operator.rows.chosen
-    return choices.astype(np.int64)
+        found = _iterate(operator, lambda _: False, budget, zeros, choices, zeros.astype(np.int64))
+        yield found.values, (choices := operator.rows.chosen.astype(np.int64))
 
 
 def policy_iteration(
@@ -120,10 +127,17 @@ def policy_iteration(
     choices = np.array(operator.rows.chosen) if choices is None else choices
     found = _iterate(operator, done, budget, values, choices, blocks)
     tolerable = ILL_CONDITIONED * typical_payoff(operator.mdp)
-    if found.stop == "rounding" and not operator.restart and found.bounds.rounding > tolerable:
-        choices = vanishing_discount(operator.mdp, choices, budget)
-        again = _iterate(operator, done, budget, values, choices, blocks)
-        if again.stop is None or again.bounds.rounding < found.bounds.rounding:
-            found = again._replace(sweeps=found.sweeps + again.sweeps)
+    if found.stop == "rounding" and not operator.restart and found.bounds.width > tolerable:
+        # Discounted values bound the gain too, and may do so best where exact ones are lost in noise.
+        stages = list(_vanishing_discount(operator.mdp, choices, budget))
+        tries = [found, _iterate(operator, done, budget, values, stages[-1][1], blocks)]
+        sweeps = sum(each.sweeps for each in tries)
+        tries += [
+            Iterate(h, operator.bellman(h), 0, "rounding") for h, _ in stages if not blocks.any()
+        ]
+        found = min(tries, key=lambda each: (each.stop is not None, each.bounds.width))
+        found = found._replace(sweeps=sweeps)
+        if found.stop and done(found.bounds):
+            found = found._replace(stop=None)
         operator.bellman(found.values)
     return found

@@ -1,0 +1,1 @@
+"""The expected total cost until a goal is reached."""
