@@ -71,7 +71,11 @@ def solve(
     discount_rate: float | None = None,
     horizon: int | None = None,
     terminal_values: ArrayLike | None = None,
-    goal: ArrayLike | None = None,
+    goal: Any = None,
+    reach: Any = None,
+    share: Any = None,
+    maximize: bool | None = None,
+    start: Any = None,
     constraints: Sequence[Constraint] | None = None,
     method: str | None = None,
     initial_values: ArrayLike | None = None,
@@ -90,7 +94,11 @@ def solve(
     discount_rate: float | None = None,
     horizon: int | None = None,
     terminal_values: ArrayLike | None = None,
-    goal: ArrayLike | None = None,
+    goal: Any = None,
+    reach: Any = None,
+    share: Any = None,
+    maximize: bool | None = None,
+    start: Any = None,
     constraints: Sequence[Constraint] | None = None,
     method: str | None = None,
     initial_values: ArrayLike | None = None,
@@ -115,16 +123,26 @@ def solve(
         variable of an `EventModel`. A mapping gives each its own, and so does a sequence for a
         network. By default there is no limit.
     discount : float, optional
-        Use the expected total, with each step discounted by this factor.
+        Use the expected total, with each step discounted by this factor. With 1, it is the total
+        until a state where the payoffs end, as for a ``goal``.
     discount_rate : float, optional
         Use the expected total, discounted at this rate in continuous time.
     horizon : int, optional
         Use the expected total over this many steps. It may be combined with ``discount``.
     terminal_values : array_like, optional
         By state, the value that is added at the end of the horizon. By default, 0.
-    goal : array_like, optional
-        Use the expected total until one of these states (indices, or a mask) is reached. Only
-        a policy that is sure to reach one counts; without one, a state's value is infinite.
+    goal : states, optional
+        Use the expected total until one of these states is reached. Only a policy that is sure to
+        reach one counts; without one, a state's value is infinite. States are given as numbers, a
+        mask, names of states or of ``state_sets``, or a function that tests a label.
+    reach : states, optional
+        Use the chance of reaching one of these states: ever, or within the ``horizon``.
+    share : states, optional
+        Use the long-run share of time in these states.
+    maximize : bool, optional
+        With ``reach`` or ``share``, which need it: whether to find the greatest or the least.
+    start : int, str, mapping or array_like, optional
+        What single figures are for, in place of state 0: a state, a set's name, or chances by state.
     constraints : sequence of Constraint, optional
         Limits on the long-run averages of further costs.
     method : str, optional
@@ -196,6 +214,10 @@ def solve(
         "horizon": horizon,
         "terminal_values": terminal_values,
         "goal": goal,
+        "reach": reach,
+        "share": share,
+        "maximize": maximize,
+        "start": start,
         "constraints": constraints,
         "method": None if method == "auto" else method,
         "initial_values": initial_values,
@@ -239,14 +261,17 @@ def evaluate(
 @overload
 def evaluate(
     problem: MDP | EventModel,
-    policy: ArrayLike,
+    policy: Any,
     *,
     truncate: int | Mapping[str, int] | None = None,
     discount: float | None = None,
     discount_rate: float | None = None,
     horizon: int | None = None,
     terminal_values: ArrayLike | None = None,
-    goal: ArrayLike | None = None,
+    goal: Any = None,
+    reach: Any = None,
+    share: Any = None,
+    start: Any = None,
     rtol: float | None = None,
     time_limit: float | None = None,
     max_memory: int | str | None = None,
@@ -263,7 +288,10 @@ def evaluate(
     discount_rate: float | None = None,
     horizon: int | None = None,
     terminal_values: ArrayLike | None = None,
-    goal: ArrayLike | None = None,
+    goal: Any = None,
+    reach: Any = None,
+    share: Any = None,
+    start: Any = None,
     rtol: float | None = None,
     time_limit: float | None = None,
     max_memory: int | str | None = None,
@@ -278,7 +306,7 @@ def evaluate(
     form, ``"optimal"`` has the bounds of its certificate, and a policy with a `guard` has proven
     bounds where the states within its limit fit.
 
-    By default the figure is the long-run average. The arguments from ``discount`` to ``goal``
+    By default the figure is the long-run average. The arguments from ``discount`` to ``start``
     choose another, and are only for an `MDP` or an `EventModel`.
 
     Parameters
@@ -287,22 +315,31 @@ def evaluate(
         The model.
     policy : str, Policy, Optimum, path, callable or array_like
         For a network, anything that `make_policy` accepts. Otherwise, an action label for each
-        state; with a horizon, it may also be given by step and state.
+        state, or with a horizon by step and state. A mapping or a function may give a state's action,
+        or its chances by action. Without a horizon, a matrix gives chances by state and action.
     truncate : int, sequence of int or mapping of str to int, optional
         The most jobs in each queue of a network, or the greatest value of each unbounded
         variable of an `EventModel`. A mapping gives each its own, and so does a sequence for a
         network. By default there is no limit.
     discount : float, optional
-        Use the expected total, with each step discounted by this factor.
+        Use the expected total, with each step discounted by this factor. With 1, it is the total
+        until a state where the payoffs end, as for a ``goal``.
     discount_rate : float, optional
         Use the expected total, discounted at this rate in continuous time.
     horizon : int, optional
         Use the expected total over this many steps. It may be combined with ``discount``.
     terminal_values : array_like, optional
         By state, the value that is added at the end of the horizon. By default, 0.
-    goal : array_like, optional
-        Use the expected total until one of these states (indices, or a mask) is reached. Only
-        a policy that is sure to reach one counts; without one, a state's value is infinite.
+    goal : states, optional
+        Use the expected total until one of these states is reached. Only a policy that is sure to
+        reach one counts; without one, a state's value is infinite. States are given as numbers, a
+        mask, names of states or of ``state_sets``, or a function that tests a label.
+    reach : states, optional
+        Use the chance of reaching one of these states: ever, or within the ``horizon``.
+    share : states, optional
+        Use the long-run share of time in these states.
+    start : int, str, mapping or array_like, optional
+        What single figures are for, in place of state 0: a state, a set's name, or chances by state.
     rtol : float, optional
         The relative tolerance, with the defaults of `solve`.
     time_limit : float, optional
@@ -353,6 +390,9 @@ def evaluate(
         "horizon": horizon,
         "terminal_values": terminal_values,
         "goal": goal,
+        "reach": reach,
+        "share": share,
+        "start": start,
     }
     if isinstance(problem, Network):
         from mdpsolve.evaluation.evaluate import evaluate_network

@@ -182,3 +182,8 @@ def test_a_stored_recommendation_opens_and_decides_as_it_did():
     assert run.average_cost == pytest.approx(
         best.average_cost, abs=best.half_width + run.half_width
     )
+
+
+def test_a_stored_solution_keeps_its_sets_and_start():
+    solution = mdpsolve.Solution.load(STORED / "solution-2.npz")
+    assert (solution.estimate, list(solution.mdp.state_sets)) == (pytest.approx(2.5), ["far"])

@@ -43,7 +43,7 @@ def state_mask(states: Any, size: int, field: str) -> Bools:
     given = np.array(list(states) if isinstance(states, set | frozenset) else states)
     if given.dtype == bool and given.shape == (size,):
         return given
-    if given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= size:
+    if not given.size or given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= size:
         raise InputError(f"{field}: states are numbered from 0 to {size - 1}")
     mask = np.zeros(size, bool)
     mask[given] = True

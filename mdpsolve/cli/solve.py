@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -79,13 +81,20 @@ def model_row(network: Network, model: Path) -> tuple[str, str]:
     return "Model", f"{model}: {size}, load {network.traffic_intensity:.3g}"
 
 
-def check_archive(out: Path | None, model: Path) -> None:
+def check_archive(out: Path | None, model: Path, as_table: bool = False) -> None:
     """Look at ``--out`` before any work."""
     from mdpsolve._core.files import check_writable
 
     if out is not None:
         check_writable(out, model)
-        if out.suffix.lower() in (".csv", ".drn", ".html", ".json", ".toml", ".txt"):
+        if not as_table and out.suffix.lower() in (
+            ".csv",
+            ".drn",
+            ".html",
+            ".json",
+            ".toml",
+            ".txt",
+        ):
             output.warn(f"warning: {out} will be a NumPy archive (.npz), whatever its name")
 
 
@@ -105,18 +114,25 @@ def _print_optimum(result: Optimum, model: Path) -> None:
     print_next_step(result)
 
 
-def _print_solution(result: Solution, model: Path) -> None:
+def _print_solution(result: Solution, model: Path, is_share: bool) -> None:
     mdp, figures = result.mdp, result.to_dict()
-    sense = f"{result.criterion} {'reward' if mdp.maximize else 'cost'}"
+    title = f"Optimal {result.criterion} {'reward' if mdp.maximize else 'cost'}"
+    if is_share or result.criterion == "reach":
+        title = (
+            f"{'Greatest' if mdp.maximize else 'Least'} {'share of time' if is_share else 'chance'}"
+        )
+    first = 0 if result.start is None else int(result.start.argmax())
+    start = f"state {mdp.state_labels[first]}"
+    start = start if result.start is None or result.start[first] == 1 else "the start"
     lower, upper, value = figures["lower"], figures["upper"], f"{result.estimate:.9g}"
     if lower is not None and upper is not None and math.isfinite(upper - lower):
         value = digits.bounded(result.estimate, lower, upper, 9)
     output.print_table(
         [
             ("Model", f"{model}: {mdp.state_count:,} states, {mdp.choice_count:,} choices"),
-            (f"Optimal {sense}", f"{value} from state 0"),
+            (title, f"{value} from {start}"),
             ("Proven bounds", digits.interval(lower, upper)),
-            ("First action", str(result.policy.flat[0]) if result.policy.size else "none"),
+            ("First action", str(result.policy.flat[first]) if result.policy.size else "none"),
             (
                 "Effort",
                 f"{result.method}, {result.iterations:,} iterations, {result.seconds:.2f} s",
@@ -125,33 +141,74 @@ def _print_solution(result: Solution, model: Path) -> None:
     )
 
 
-def _load(model: Path, reward: str | None, maximize: bool) -> Network | MDP:
+def _load(model: Path, reward: str | None, maximize: bool, rescale: bool) -> Network | MDP:
     from mdpsolve._core.archive import is_archive
+    from mdpsolve._core.files import is_spreadsheet
 
-    if model.suffix.lower() in (".npz", ".drn") or is_archive(model):
-        return mdpsolve.MDP.load(model, reward=reward, maximize=maximize or None)
-    if reward or maximize:
-        raise InputError(f"{model}: --reward and --maximize are for DRN files")
+    general = model.suffix.lower() in (".npz", ".drn") or is_archive(model)
+    if is_spreadsheet(model) and model.is_file() and not general:
+        from mdpsolve.mdp.formats.long_table import is_long_table
+
+        with contextlib.suppress(InputError):
+            general = is_long_table(model)
+    if general:
+        return mdpsolve.MDP.load(model, reward=reward, maximize=maximize or None, rescale=rescale)
+    if reward or maximize or rescale:
+        raise InputError(
+            f"{model}: --reward, --maximize and --rescale are for DRN files and tables"
+        )
     return mdpsolve.Network.load(model)
+
+
+def _states(text: str | None, problem: Any) -> Any:
+    """Names of states or sets, with commas. Numbers are names if the states have numbers for names."""
+    if text is None or not isinstance(problem, mdpsolve.MDP) or text in problem.state_sets:
+        return text
+    parts = [part.strip() for part in text.strip("()[] ").split(",")]
+    if not re.fullmatch(r"[\d\s-]*", "".join(parts)):
+        return text if text in problem.state_labels else parts
+    numbers, labels = options.counts(text, "a list of states"), problem.state_labels
+    named = isinstance(labels, list) and all(isinstance(label, int) for label in labels)
+    return [labels.index(n) if n in labels else -1 for n in numbers] if named else numbers
+
+
+def _evenly(states: Any, problem: Any) -> Any:
+    if states is None or not isinstance(problem, mdpsolve.MDP):
+        return states
+    from mdpsolve.mdp.names import named_states
+
+    mask = named_states(problem, states, "--start")
+    return mask / mask.sum()
 
 
 def solve(
     model: Annotated[
-        Path, Argument(metavar="MODEL", help="A model file (TOML), or any MDP as .npz or .drn.")
+        Path,
+        Argument(metavar="MODEL", help="A model file (TOML), or any MDP as .npz, .drn or .csv."),
     ],
     truncate: options.Truncate = None,
     rtol: options.Rtol = None,
     time_limit: options.TimeLimit = None,
     max_memory: options.MaxMemory = None,
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="Save the model, result, policy and proof.")
+        Path | None, Option(metavar="FILE", help="Save the result; for an MDP, .csv gives a table.")
     ] = None,
     discount: Annotated[
         float | None, Option(metavar="B", help="MDP: discount each step by B.")
     ] = None,
     horizon: Annotated[int | None, Option(metavar="N", help="MDP: the total over N steps.")] = None,
     goal: Annotated[
-        str | None, Option(metavar="STATES", help="MDP: the total until one of these, as in 3,7.")
+        str | None,
+        Option(metavar="STATES", help="MDP: the total until one of these, as in 3,7 or done."),
+    ] = None,
+    reach: Annotated[
+        str | None, Option(metavar="STATES", help="MDP: the least chance of reaching one of these.")
+    ] = None,
+    share: Annotated[
+        str | None, Option(metavar="STATES", help="MDP: the least long-run share of time in these.")
+    ] = None,
+    start: Annotated[
+        str | None, Option(metavar="STATES", help="MDP: start in one of these, such as init.")
     ] = None,
     method: Annotated[
         str | None,
@@ -161,7 +218,10 @@ def solve(
         ),
     ] = None,
     reward: Annotated[str | None, Option(metavar="NAME", help="DRN: which reward model.")] = None,
-    maximize: Annotated[bool, Option("--maximize", help="DRN: maximise it.")] = False,
+    maximize: Annotated[
+        bool, Option("--maximize", help="Maximise it, or the chance or share.")
+    ] = False,
+    rescale: Annotated[bool, Option("--rescale", help="MDP: divide each row by its sum.")] = False,
     as_json: options.Json = False,
 ) -> None:
     """Find the optimal long-run cost, with proven bounds, and a policy.
@@ -176,15 +236,22 @@ def solve(
     with output.monitor() as monitor:
         from mdpsolve._core.files import about
 
-        problem: Any = _load(model, reward, maximize)
-        check_archive(out, model)
+        asked = reach is not None or share is not None
+        problem: Any = _load(model, reward, maximize and not asked, rescale)
+        general = isinstance(problem, mdpsolve.MDP)
+        as_table = general and out is not None and out.suffix.lower() == ".csv"
+        check_archive(out, model, as_table)
         with about(model):
-            result = mdpsolve.solve(
+            result: Any = mdpsolve.solve(
                 problem,
                 truncate=options.limits(truncate),
                 discount=discount,
                 horizon=horizon,
-                goal=None if goal is None else options.counts(goal, "--goal"),
+                goal=_states(goal, problem),
+                reach=_states(reach, problem),
+                share=_states(share, problem),
+                maximize=maximize if asked else None,
+                start=_evenly(_states(start, problem), problem),
                 method=method,
                 rtol=rtol,
                 time_limit=time_limit,
@@ -194,7 +261,9 @@ def solve(
                 allow_partial=True,
             )
     try:
-        if out is not None:
+        if out is not None and as_table:
+            result.to_csv(out)
+        elif out is not None:
             result.save(out)
     finally:  # a full disk must not lose the figures
         if as_json:
@@ -202,7 +271,7 @@ def solve(
         elif isinstance(result, mdpsolve.Optimum):
             _print_optimum(result, model)
         else:
-            _print_solution(result, model)
+            _print_solution(result, model, share is not None)
     if out is not None and not as_json:
         print(output.plain(f"Saved in {out}"))
     if isinstance(result, mdpsolve.Optimum):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-Criterion = Literal["average", "discounted", "finite-horizon", "total"]
+Criterion = Literal["average", "discounted", "finite-horizon", "total", "reach"]
 Scope = Literal["truncated", "untruncated"]
 
 

@@ -1,5 +1,6 @@
 """Reading the arrays that describe an `MDP`, and checking what they say."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ ROW_SUM_TOLERANCE = 1e-5
 ROW_SUM_ROUNDING = 1e-14
 #: With at most this many actions in a state, comparing every pair is far quicker than sorting.
 FEW_ACTIONS = 8
+EPISODIC = "if that ends the process, pass episodic=True"
 
 
 def as_matrix(matrix: Any, field: str) -> sparse.csr_array:
@@ -77,11 +79,54 @@ def without_loops(matrix: sparse.csr_array, owners: Ints) -> tuple[sparse.csr_ar
     return rest, rest @ np.ones(matrix.shape[1])
 
 
+def mean_payoffs(matrix: sparse.csr_array, given: Any, field: str) -> Floats:
+    """By choice, from payoffs by choice, or by choice and next state."""
+    try:
+        by_outcome = np.shape(given) == matrix.shape
+    except ValueError:
+        by_outcome = False
+    if not by_outcome:
+        return per_choice(given, matrix.shape[0], field, "biuf")
+    moves = matrix.tocoo()
+    earned = moves.data * as_matrix(given, field)[moves.row, moves.col] if moves.nnz else moves.data
+    sums = np.bincount(moves.row, moves.data, matrix.shape[0])
+    return np.bincount(moves.row, earned, matrix.shape[0]) / np.where(sums > 0, sums, 1)
+
+
+def with_ends(
+    matrix: sparse.csr_array, owners: Ints, payoffs: Floats, labels: Any, names: Sequence[Any]
+) -> tuple[sparse.csr_array, Ints, Floats, Any, Sequence[Any]]:
+    """The same arguments, where a state with no action, and a row of zeros, end the process.
+
+    A state with nothing else to do stays put at no cost. Any other such row leads to one more state.
+    """
+    size, blank = matrix.shape[1], np.diff(matrix.indptr) == 0
+    goes_on = np.bincount(owners, ~blank | (payoffs != 0), size) > 0
+    if (blank & goes_on[owners]).any():
+        last = (
+            size
+            if isinstance(names, range)
+            else "end"
+            if "end" not in names
+            else "end of the episode"
+        )
+        names = range(size + 1) if names == range(size) else [*names, last]
+    idle = np.setdiff1d(np.arange(len(names)), owners)
+    rows = np.append(np.flatnonzero(blank), len(owners) + np.arange(len(idle)))
+    columns = np.append(np.where(goes_on[owners], size, owners)[blank], idle)
+    shape = len(owners) + len(idle), len(names)
+    matrix.resize(shape)
+    matrix = as_matrix(matrix + sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape), "")
+    if labels is not None:
+        labels = np.append(labels, np.full(len(idle), "end" if labels.dtype.kind == "U" else 0))
+    return matrix, np.append(owners, idle), np.append(payoffs, np.zeros(len(idle))), labels, names
+
+
 def check_choices(mdp: ChoiceTable, field: str) -> None:
     """Every state needs an action, no action may be repeated, and every payoff must be finite."""
     counts, owners = np.diff(mdp.starts), mdp.owners
     for state in np.flatnonzero(counts == 0)[:1].tolist():
-        raise InputError(f"state {mdp.state_labels[state]!r} has no action")
+        raise InputError(f"state {mdp.state_labels[state]!r} has no action; {EPISODIC}")
     for choice in np.flatnonzero(~np.isfinite(mdp.payoffs)):
         raise InputError(f"{describe(mdp, choice)}: its {field[:-1]} is {mdp.payoffs[choice]}")
     few = counts.max() <= FEW_ACTIONS
@@ -92,8 +137,8 @@ def check_choices(mdp: ChoiceTable, field: str) -> None:
             raise InputError(f"{describe(mdp, np.arange(len(labels))[order][at])} is given twice")
 
 
-def normalise_rows(mdp: ChoiceTable) -> None:
-    """Check that each row is a distribution, and rescale those that miss by rounding."""
+def normalise_rows(mdp: ChoiceTable, rescale: bool) -> None:
+    """Check that each row is a distribution, and rescale those that miss by rounding, or if asked."""
     matrix = mdp.transitions
     for entry in np.flatnonzero(~(matrix.data >= 0)):
         choice = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
@@ -102,9 +147,16 @@ def normalise_rows(mdp: ChoiceTable) -> None:
             f"{mdp.state_labels[matrix.indices[entry]]!r} is {matrix.data[entry]}"
         )
     sums = matrix @ np.ones(mdp.state_count)
-    for choice in np.flatnonzero(~(np.abs(sums - 1) <= ROW_SUM_TOLERANCE))[:1].tolist():
+    usable = (sums > 0) & (sums < np.inf)
+    for choice in np.flatnonzero(~(usable if rescale else np.abs(sums - 1) <= ROW_SUM_TOLERANCE))[
+        :1
+    ]:
+        cure = (
+            "rescale=True (--rescale) divides each row by its sum" if usable[choice] else EPISODIC
+        )
         raise InputError(
             f"{describe(mdp, choice)}: its probabilities sum to {sums[choice]:.9g}, not 1"
+            + f"; {cure}" * bool(sums[choice] < np.inf)
         )
     inexact = np.abs(sums - 1) > ROW_SUM_ROUNDING
     if inexact.any():

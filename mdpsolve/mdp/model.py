@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +13,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mdpsolve._core.arrays import Floats, Ints, expand, frozen, offsets
+from mdpsolve._core.archive import is_archive
+from mdpsolve._core.arrays import Floats, Ints, expand, frozen, offsets, state_mask
 from mdpsolve._core.budget import real
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files import is_spreadsheet
 from mdpsolve.mdp.chain import MarkovChain
-from mdpsolve.mdp.formats import peers
-from mdpsolve.mdp.inputs import as_matrix, check_choices, normalise_rows, per_choice, row_summary
+from mdpsolve.mdp.formats import outcomes, peers
+from mdpsolve.mdp.inputs import (
+    EPISODIC,
+    as_matrix,
+    check_choices,
+    mean_payoffs,
+    normalise_rows,
+    per_choice,
+    row_summary,
+    vector,
+    with_ends,
+)
 from mdpsolve.mdp.structure import Structure, groups
-from mdpsolve.mdp.table import ChoiceTable, policy_rows
+from mdpsolve.mdp.table import ChoiceTable, describe, payoff_argument, policy_rows
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -37,7 +50,7 @@ class MDP(ChoiceTable):
         For each choice, the number of its state.
     costs, rewards : array_like, optional
         For each choice, its cost (to minimise) or its reward (to maximise), per unit of time.
-        Give exactly one of the two.
+        Give exactly one of the two. A matrix like ``transitions`` gives it by next state.
     actions : array_like, optional
         For each choice, its label: a number or text. By default, its position among the
         choices of its state.
@@ -45,6 +58,13 @@ class MDP(ChoiceTable):
         Any sequence that names the states. By default, their numbers.
     time_step : float, default 1
         How long a step lasts.
+    state_sets : mapping, optional
+        Sets of states by name, each as numbers or a mask. A name may then stand for a ``goal``.
+    rescale : bool, default False
+        Divide each row by its sum, as for probabilities that were rounded.
+    episodic : bool, default False
+        A state with no action, and a row of zeros, end the process. If such a row has a payoff or
+        a rival, it leads to one more state, which comes last.
 
     Attributes
     ----------
@@ -92,13 +112,16 @@ class MDP(ChoiceTable):
         actions: ArrayLike | None = None,
         state_labels: Sequence[Any] | None = None,
         time_step: float = 1.0,
+        state_sets: Mapping[str, ArrayLike] | None = None,
+        rescale: bool = False,
+        episodic: bool = False,
     ) -> None:
         if (costs is None) == (rewards is None):
             raise InputError("give either costs (to minimise) or rewards (to maximise)")
         matrix = as_matrix(transitions, "transitions")
         choices, size = matrix.shape
         field = "costs" if rewards is None else "rewards"
-        payoffs = per_choice(costs if rewards is None else rewards, choices, field, "biuf")
+        payoffs = mean_payoffs(matrix, costs if rewards is None else rewards, field)
         owners = per_choice(states, choices, "states", "iu")
         if not size or not choices or owners.min() < 0 or owners.max() >= size:
             raise InputError(f"states must be column numbers of transitions, from 0 to {size - 1}")
@@ -108,9 +131,18 @@ class MDP(ChoiceTable):
         if state_labels is not None and len(state_labels) != size:
             raise InputError(f"state_labels has {len(state_labels)} labels for {size} states")
         state_labels = range(size) if state_labels is None else state_labels
+        masks = {
+            str(n): state_mask(s, size, f"state_sets: {n}")
+            for n, s in (state_sets or {}).items()
+            if np.size(s)
+        }
+        if episodic:
+            parts = with_ends(matrix, owners.astype(np.int64), payoffs, labels, state_labels)
+            matrix, owners, payoffs, labels, state_labels = parts
+            choices, size = matrix.shape
         if size > choices:  # found before anything of that size is allocated
             missing = int(np.setdiff1d(np.arange(choices + 1), owners)[0])
-            raise InputError(f"state {state_labels[missing]!r} has no action")
+            raise InputError(f"state {state_labels[missing]!r} has no action; {EPISODIC}")
         if reordered := bool(np.any(owners[1:] < owners[:-1])):
             order = np.argsort(owners, kind="stable")
             matrix, payoffs, owners = matrix[order], payoffs[order], owners[order]
@@ -123,10 +155,11 @@ class MDP(ChoiceTable):
             starts=frozen(offsets(counts)),
             actions=frozen(expand(counts)[1] if labels is None else labels.copy()),
             state_labels=state_labels,
+            state_sets={name: frozen(np.flatnonzero(mask)) for name, mask in masks.items()},
             time_step=real(time_step, "time_step"),
         )
         check_choices(self, field)
-        normalise_rows(self)
+        normalise_rows(self, rescale)
         self.__dict__.update(_summary=row_summary(self, owners, reordered))
         for part in (matrix.data, matrix.indices, matrix.indptr):
             frozen(part)
@@ -273,7 +306,9 @@ class MDP(ChoiceTable):
         return MDP(**steps, costs=costs, rewards=rewards, state_labels=state_labels)
 
     @classmethod
-    def from_mdptoolbox(cls, P: Any, R: Any) -> MDP:
+    def from_mdptoolbox(
+        cls, P: Any, R: Any, *, rescale: bool = False, episodic: bool = False
+    ) -> MDP:
         """Build an MDP from arrays in the layout of mdptoolbox, with A actions and S states.
 
         Parameters
@@ -282,6 +317,8 @@ class MDP(ChoiceTable):
             The transition probabilities. It may be a sequence of A matrices, dense or sparse.
         R : array_like of shape (S, A), (S,) or (A, S, S)
             The rewards. It too may be a sequence of A matrices. ``-inf`` forbids an action.
+        rescale, episodic : bool, default False
+            As for `MDP`.
 
         Returns
         -------
@@ -301,11 +338,18 @@ class MDP(ChoiceTable):
         >>> mdpsolve.solve(mdp).policy.tolist()
         [1, 0]
         """
-        return MDP(**peers.from_mdptoolbox(P, R))
+        return MDP(**peers.from_mdptoolbox(P, R), rescale=rescale, episodic=episodic)
 
     @classmethod
     def from_quantecon(
-        cls, R: Any, Q: Any, s_indices: ArrayLike | None = None, a_indices: ArrayLike | None = None
+        cls,
+        R: Any,
+        Q: Any,
+        s_indices: ArrayLike | None = None,
+        a_indices: ArrayLike | None = None,
+        *,
+        rescale: bool = False,
+        episodic: bool = False,
     ) -> MDP:
         """Build an MDP from arrays in either layout of QuantEcon's ``DiscreteDP``.
 
@@ -314,11 +358,13 @@ class MDP(ChoiceTable):
         Parameters
         ----------
         R : array_like of shape (S, A) or (L,)
-            The rewards. ``-inf`` forbids an action.
+            The rewards; in the shape of ``Q``, by next state. ``-inf`` forbids an action.
         Q : array_like of shape (S, A, S) or (L, S)
             The transition probabilities.
         s_indices, a_indices : array_like of shape (L,), optional
             The state and the action of each pair, in the second layout.
+        rescale, episodic : bool, default False
+            As for `MDP`.
 
         Returns
         -------
@@ -338,7 +384,175 @@ class MDP(ChoiceTable):
         >>> mdpsolve.solve(mdp, discount=0.95).values.round(2).tolist()
         [-8.57, -20.0]
         """
-        return MDP(**peers.from_quantecon(R, Q, s_indices, a_indices))
+        return MDP(
+            **peers.from_quantecon(R, Q, s_indices, a_indices), rescale=rescale, episodic=episodic
+        )
+
+    @classmethod
+    def from_table(cls, table: Any, *, maximize: bool | None = None, rescale: bool = False) -> MDP:
+        """Build an MDP from a long table, with a row for each outcome of each choice.
+
+        Parameters
+        ----------
+        table : path or data frame
+            A CSV or .xlsx file, or a pandas or Polars frame. Its columns are ``state``, ``action``,
+            ``next state``, ``probability``, and ``cost`` or ``reward``. With a ``duration`` too, the
+            model is semi-Markov: see `with_durations`. A state with no row ends the process.
+        maximize : bool, optional
+            By default, a reward is maximised and a cost is minimised.
+        rescale : bool, default False
+            Divide each choice's probabilities by their sum.
+
+        Returns
+        -------
+        MDP
+            Its ``state_labels`` are the names, in order of their rows; or sorted, if whole numbers.
+
+        Raises
+        ------
+        InputError
+            If a column is missing, a cell is unusable, or the model is not valid.
+        """
+        from mdpsolve.mdp.formats.long_table import from_table
+
+        return from_table(MDP, table, maximize, rescale)
+
+    @classmethod
+    def from_dict(cls, table: Mapping[Any, Any], *, maximize: bool, rescale: bool = False) -> MDP:
+        """Build an MDP from nested dictionaries.
+
+        Parameters
+        ----------
+        table : mapping
+            ``table[state][action]`` lists the outcomes, each ``(chance, next state, payoff)``. A
+            fourth item may say that the episode ends. So does a state with no actions.
+        maximize : bool
+            Whether the payoffs are rewards, or costs.
+        rescale : bool, default False
+            Divide each choice's chances by their sum.
+
+        Returns
+        -------
+        MDP
+            With the states as its ``state_labels``, and last ``"end"`` if an episode needs that.
+
+        Raises
+        ------
+        InputError
+            If an outcome has another shape, or the model is not valid.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> game = {"in": {"roll": [(2 / 3, "in", 4), (1 / 3, "out", 4)], "quit": [(1, "out", 10)]}}
+        >>> mdp = mdpsolve.MDP.from_dict(game, maximize=True)
+        >>> round(mdpsolve.solve(mdp, discount=1).estimate, 6)
+        12.0
+        """
+        return MDP(**outcomes.from_dict(table, maximize), rescale=rescale)
+
+    @classmethod
+    def from_gymnasium(cls, environment: Any) -> MDP:
+        """Build an MDP from a Gymnasium environment that has a table of its transitions.
+
+        Parameters
+        ----------
+        environment : gymnasium.Env or mapping
+            The environment, or its ``unwrapped.P``. A wrapper's limit on the steps is ignored.
+
+        Returns
+        -------
+        MDP
+            A model that maximises reward, as from `from_dict`.
+
+        Raises
+        ------
+        InputError
+            If there is no such table, or it is not valid.
+        """
+        return MDP(**outcomes.from_gymnasium(environment))
+
+    @classmethod
+    def from_function(
+        cls,
+        successors: Callable[[Any], Mapping[Any, Any] | None],
+        start: Hashable,
+        *,
+        maximize: bool,
+        max_states: int = 5_000_000,
+    ) -> MDP:
+        """Build an MDP from the states that can be reached from a first one.
+
+        Parameters
+        ----------
+        successors : callable
+            From a state to its outcomes by action, as for `from_dict`; or to nothing, at an end.
+        start : hashable
+            The first state, such as a number, a name or a tuple. It becomes state 0.
+        maximize : bool
+            Whether the payoffs are rewards, or costs.
+        max_states : int, default 5_000_000
+            The search is refused beyond so many.
+
+        Returns
+        -------
+        MDP
+            With the states as its ``state_labels``, in the order in which they were found.
+
+        Raises
+        ------
+        InputError
+            If there are too many states, or the model is not valid.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> def toss(heads):
+        ...     return {"toss": [(0.5, heads + 1, 1), (0.5, 0, 1)]} if heads < 3 else None
+        >>> mdp = mdpsolve.MDP.from_function(toss, 0, maximize=False)
+        >>> round(mdpsolve.solve(mdp, discount=1).estimate, 6)
+        14.0
+        """
+        return MDP(**outcomes.from_function(successors, start, maximize, max_states))
+
+    def with_durations(self, durations: ArrayLike) -> MDP:
+        """Make a semi-Markov model, in which each choice takes its own time.
+
+        Averages become those for a unit of time, and totals stay as they are. Both depend only on
+        the mean durations. A ``discount_rate`` takes the durations to be exponential.
+
+        Parameters
+        ----------
+        durations : array_like
+            For each choice, in the stored order, the mean time until the next.
+
+        Returns
+        -------
+        MDP
+            The equivalent model in continuous time.
+
+        Raises
+        ------
+        InputError
+            If a duration is not positive.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> mdp = mdpsolve.MDP([[0, 1], [1, 0]], states=[0, 1], costs=[0, 6])
+        >>> round(mdpsolve.solve(mdp.with_durations([10, 2])).average_cost, 6)
+        0.5
+        """
+        times = vector(durations, self.choice_count, "durations")
+        for choice in np.flatnonzero(times <= 0):
+            raise InputError(f"{describe(self, choice)}: its mean duration must be positive")
+        rates = sparse.diags_array(1 / times) @ self.transitions
+        return MDP(
+            **peers.from_rates(rates, self.owners, self.actions),
+            **payoff_argument(self, self.payoffs * self.time_step / times),
+            state_labels=self.state_labels,
+            state_sets=self.state_sets,
+        )
 
     def to_mdptoolbox(self) -> tuple[list[sparse.csr_matrix], Floats]:
         """Convert the model to the arrays that mdptoolbox takes.
@@ -421,8 +635,9 @@ class MDP(ChoiceTable):
         *,
         reward: str | None = None,
         maximize: bool | None = None,
+        rescale: bool = False,
     ) -> MDP:
-        """Read a file written by `save`, or any DRN file of an MDP or a discrete-time Markov chain.
+        """Read a file written by `save`, a DRN file of an MDP or a Markov chain, or a long table.
 
         Parameters
         ----------
@@ -433,6 +648,8 @@ class MDP(ChoiceTable):
         maximize : bool, optional
             For a DRN file, whether to maximise that reward. By default it is minimised, unless
             mdpsolve wrote the file from a model that maximises.
+        rescale : bool, default False
+            Divide each row by its sum.
 
         Returns
         -------
@@ -460,7 +677,11 @@ class MDP(ChoiceTable):
         """
         from mdpsolve.mdp.formats.npz import read_mdp
 
-        return read_mdp(MDP, path, reward, maximize)
+        if is_spreadsheet(path) and not is_archive(path):
+            if reward is not None:
+                raise InputError(f"{path}: only a DRN file has reward models to choose from")
+            return MDP.from_table(path, maximize=maximize, rescale=rescale)
+        return read_mdp(functools.partial(MDP, rescale=rescale), path, reward, maximize)
 
     def __repr__(self) -> str:
         return (
@@ -484,13 +705,14 @@ def restricted(mdp: MDP, rows: Ints) -> MDP:
         states=owners,
         actions=mdp.actions[rows],
         state_labels=mdp.state_labels if whole else None,
+        state_sets=mdp.state_sets if whole else None,
         time_step=mdp.time_step,
-        **{"rewards" if mdp.maximize else "costs": mdp.payoffs[rows]},
+        **payoff_argument(mdp, mdp.payoffs[rows]),
     )
 
 
-def with_costs(mdp: MDP, costs: Floats) -> MDP:
-    """The same model, with these costs to minimise."""
+def with_costs(mdp: MDP, costs: Floats, maximize: bool = False) -> MDP:
+    """The same model, with these costs to minimise; or with these rewards."""
     other = copy.copy(mdp)
-    other.__dict__.update(payoffs=frozen(costs), maximize=False)
+    other.__dict__.update(payoffs=frozen(costs), maximize=maximize, _unpaid=False)
     return other

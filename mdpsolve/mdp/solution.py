@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import csv
 import dataclasses
+import io
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,9 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mdpsolve._core.arrays import Floats
+from mdpsolve._core.arrays import EPSILON, Floats
 from mdpsolve._core.budget import Progress, Stop
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files import cell_text, write_text
 from mdpsolve._core.notebook import Shown
 from mdpsolve.mdp.figures import Criterion, Truncation
 from mdpsolve.mdp.figures import Scope as Scope
@@ -31,12 +34,13 @@ class Solution(Shown):
     ----------
     mdp : MDP
         The finite model that was solved.
-    criterion : {"average", "discounted", "finite-horizon", "total"}
+    criterion : {"average", "discounted", "finite-horizon", "total", "reach"}
         What the figures measure.
     gain : numpy.ndarray or None
         By state, the long-run average. None for any other criterion.
     values : numpy.ndarray
-        By state, relative values for the average criterion, and expected totals otherwise.
+        By state, relative values for the average criterion, chances for ``"reach"``, and else
+        expected totals.
     estimate : float
         The gain at state 0 if there is a gain, and else the value of state 0.
     average_cost : float or None
@@ -69,6 +73,9 @@ class Solution(Shown):
         For an `EventModel`, whether ``truncate`` cut it down. None for an `MDP`.
     discount, discount_rate, horizon, goal
         The arguments that set the criterion, or None. ``goal`` holds state numbers.
+    start : numpy.ndarray or None
+        By state, the chance of starting there, if that was given. Single figures are then its
+        means, and not those of state 0.
 
     Examples
     --------
@@ -108,6 +115,7 @@ class Solution(Shown):
     discount_rate: float | None = None
     horizon: int | None = None
     goal: tuple[int, ...] | None = None
+    start: Floats | None = None
 
     @property
     def converged(self) -> bool:
@@ -117,7 +125,7 @@ class Solution(Shown):
     @property
     def estimate(self) -> float:
         """The gain at state 0 if there is one, and else its value."""
-        return float((self.values if self.gain is None else self.gain)[0])
+        return at_start(self, self.values if self.gain is None else self.gain)
 
     @property
     def average_cost(self) -> float | None:
@@ -217,8 +225,8 @@ class Solution(Shown):
             **{name: getattr(self, name) for name in arguments},
             "average_cost": self.average_cost,
             "value": self.estimate if self.gain is None else None,
-            "lower": None if self.lower is None else float(self.lower[0]),
-            "upper": None if self.upper is None else float(self.upper[0]),
+            "lower": None if self.lower is None else at_start(self, self.lower, -1),
+            "upper": None if self.upper is None else at_start(self, self.upper, 1),
             "scope": self.scope,
             "converged": self.converged,
             "states": self.states,
@@ -228,6 +236,43 @@ class Solution(Shown):
             "policy": self.policy.tolist(),
             "truncations": [dataclasses.asdict(item) for item in self.truncations],
         }
+
+    def table(self) -> list[dict[str, Any]]:
+        """List the policy and its figures by state. ``pandas.DataFrame`` takes the result.
+
+        Returns
+        -------
+        list of dict
+            For each state: its label as ``state``, its ``action``, its ``value``, and its ``gain``,
+            ``lower`` and ``upper`` where there are any. With a horizon, these are for the first step.
+        """
+        columns = {"state": self.mdp.state_labels, "action": np.atleast_2d(self.policy)[0].tolist()}
+        figures = {
+            "value": self.values,
+            "gain": self.gain,
+            "lower": self.lower,
+            "upper": self.upper,
+        }
+        columns |= {name: part.tolist() for name, part in figures.items() if part is not None}
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write `table` to a CSV file, atomically.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
+        rows, text = self.table(), io.StringIO()
+        cells = ([cell_text(x) if isinstance(x, str) else x for x in row.values()] for row in rows)
+        csv.writer(text).writerows([rows[0], *cells])
+        write_text(path, "\ufeff" + text.getvalue())  # the mark lets spreadsheets read accents
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and the solution to one file, atomically. `load` reads it back.
@@ -290,3 +335,14 @@ class Solution(Shown):
             f"Solution(criterion={self.criterion!r}, {'values' if self.gain is None else 'gain'}={shown}, "
             f"states={self.mdp.state_count}, method={self.method!r}, converged={self.converged})"
         )
+
+
+def at_start(solution: Solution, figures: Floats, outward: int = 0) -> float:
+    """The mean of some figures over the start. A bound is moved ``outward`` by its rounding."""
+    if solution.start is None:
+        return float(figures[0])
+    terms = figures[solution.start > 0] * solution.start[solution.start > 0]
+    with np.errstate(invalid="ignore"):
+        mean, size = float(terms.sum()), float(np.abs(terms).sum())
+    exact = len(terms) == 1 or not np.isfinite(size)
+    return mean if exact else mean + outward * (len(terms) + 2) * EPSILON * size

@@ -133,6 +133,14 @@ class Structure:
         current[picks] = True
         self.attract(self.attract(targets, current, picks), np.ones_like(current), picks)
 
+    def avoid(self, targets: Bools, picks: Ints) -> Bools:
+        """The states from which ``targets`` can be avoided for ever. Set their ``picks`` to do so."""
+        allowed, caught = ~targets[self.owners], targets.copy()
+        _prune(self._backward[0], self.owners, allowed, self._counts(allowed), caught)
+        safe = np.flatnonzero(allowed & ~caught[self.owners])[::-1]
+        picks[self.owners[safe]] = safe
+        return ~caught
+
     def reach_surely(self, targets: Bools, picks: Ints) -> tuple[Bools, Bools]:
         """The states from which ``targets`` can be reached for sure, and the choices that keep to them.
 

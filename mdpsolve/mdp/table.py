@@ -1,6 +1,6 @@
 """The arrays of a finite MDP, as its checks, its structure and its file formats see them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -38,6 +38,8 @@ class ChoiceTable:
     starts: Ints
     actions: NDArray[Any]
     state_labels: Sequence[Any]
+    #: By name, the numbers of some states.
+    state_sets: Mapping[str, Ints]
     time_step: float
     _summary: RowSummary
 
@@ -119,3 +121,8 @@ def policy_rows(mdp: ChoiceTable, policy: ArrayLike) -> Ints:
             f"{labels[state : state + 1].tolist()[0]!r}"
         )
     return rows
+
+
+def payoff_argument(mdp: ChoiceTable, payoffs: Floats) -> dict[str, Any]:
+    """The keyword with which another model gets these payoffs, in the same sense."""
+    return {"rewards" if mdp.maximize else "costs": payoffs}

@@ -1,27 +1,32 @@
 """From a caller's question about an `MDP` to the solver for it, and back to the caller's terms."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from mdpsolve._core.arrays import EPSILON, Floats, Ints, frozen, state_mask
+from mdpsolve._core.arrays import EPSILON, Floats, Ints, frozen
 from mdpsolve._core.budget import Budget, Progress, real, tolerance
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import whole
 from mdpsolve.mdp.figures import Criterion
 from mdpsolve.mdp.inputs import vector
-from mdpsolve.mdp.model import MDP, restricted
+from mdpsolve.mdp.model import MDP, with_costs
+from mdpsolve.mdp.names import action_chances, named_states, start_chances
 from mdpsolve.mdp.solution import Solution
-from mdpsolve.mdp.table import least_payoff, require_payoffs
+from mdpsolve.mdp.structure import Structure
+from mdpsolve.mdp.table import least_payoff, payoff_argument, require_payoffs
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.constrained import Constraint, constrained
 from mdpsolve.solvers.driver import METHODS, LongRun
 from mdpsolve.solvers.finite_horizon import backward_induction
+from mdpsolve.solvers.long_run.policy_iteration import first_least
 from mdpsolve.solvers.outcome import Outcome, is_tight
+from mdpsolve.solvers.total.reach import reach
 from mdpsolve.solvers.total.solve import total_cost
 
 #: The default tolerance, and what is accepted in its place where rounding rules it out.
@@ -42,6 +47,10 @@ class Question:
     constraints: Sequence[Constraint] | None = None
     method: str | None = None
     initial_values: ArrayLike | None = None
+    reach: Any = None
+    share: Any = None
+    maximize: bool | None = None
+    start: Any = None
 
     def given(self) -> list[str]:
         """The names of the arguments that were given."""
@@ -50,8 +59,18 @@ class Question:
     @property
     def criterion(self) -> Criterion:
         """What is to be optimised. It refuses arguments that do not go together."""
-        given, discounts = set(self.given()) - {"method"}, {"discount", "discount_rate"}
+        given, discounts = set(self.given()) - {"method", "start"}, {"discount", "discount_rate"}
+        if "maximize" in given and not given & {"reach", "share"}:
+            raise InputError(
+                "maximize goes with reach or share; a model's payoffs have their own sense"
+            )
+        if given & {"reach", "share"} and self.maximize is None:
+            raise InputError(
+                "say maximize=True for the greatest chance or share, or False for the least"
+            )
         kinds: list[tuple[Criterion, set[str], set[str], Any]] = [
+            ("reach", {"reach"}, {"horizon", "maximize"}, ["policy-iteration"]),
+            ("average", {"share"}, {"maximize"}, METHODS),
             (
                 "finite-horizon",
                 {"horizon"},
@@ -79,6 +98,18 @@ class Question:
             )
         return criterion
 
+    def with_ends(self, mdp: MDP) -> "Question":
+        """A discount of 1 asks for the total until a state after which nothing is ever paid."""
+        if self.discount != 1 or isinstance(self.discount, bool) or self.horizon is not None:
+            return self
+        if self.goal is not None:
+            return replace(self, discount=None)
+        paying = np.bincount(mdp.owners, mdp.payoffs != 0) > 0
+        ended = ~Structure(mdp).attract(
+            paying, np.ones(mdp.choice_count, bool), np.array(mdp.starts)
+        )
+        return replace(self, discount=None, goal=ended) if ended.any() else self
+
     def restart(self, mdp: MDP) -> float:
         """One minus the discount for a step. In this form a small discount rate keeps its digits."""
         if self.discount_rate is not None:
@@ -89,7 +120,8 @@ class Question:
         if not valid or (self.discount == 1 and self.horizon is None):
             raise InputError(
                 f"discount must be at least 0 and below 1, not {self.discount!r}; leave it out for "
-                "the long-run average, or give a goal or a horizon for an undiscounted total"
+                "the long-run average, or give a goal or a horizon for an undiscounted total. A "
+                "discount of 1 needs a state where the payoffs end"
             )
         return 1 - float(self.discount)
 
@@ -140,9 +172,18 @@ def solve_mdp(
     mdp: MDP, question: Question, rtol: float | None, budget: Budget, fixed: Ints | None = None
 ) -> Solution:
     """The best result that the budget allows. ``fixed`` gives the choices for each step of a horizon."""
+    question = question.with_ends(mdp)
     criterion, restart, lenient = question.criterion, question.restart(mdp), rtol is None
     rtol = tolerance(rtol, RTOL)
+    if criterion == "reach" or question.share is not None:
+        counted = (
+            np.zeros(mdp.state_count)
+            if criterion == "reach"
+            else named_states(mdp, question.share, "share")
+        )
+        mdp = with_costs(mdp, 1.0 * counted[mdp.owners], bool(question.maximize))
     require_payoffs(mdp)
+    start = None if question.start is None else frozen(start_chances(mdp, question.start))
     sign, size, chances = -1.0 if mdp.maximize else 1.0, mdp.state_count, None
     # With a discount rate, the cost of a step is itself discounted over that step.
     unit = sign * (
@@ -159,12 +200,16 @@ def solve_mdp(
     terminal = given(question.terminal_values, "terminal_values")
     terminal = np.zeros(size) if terminal is None else terminal
     found: Outcome
-    if criterion == "finite-horizon":
+    if criterion == "reach":
+        goal = named_states(mdp, question.reach, "reach")
+        steps = None if question.horizon is None else whole(question.horizon, "horizon", 1)
+        found = reach(mdp, goal, steps, rtol, budget)
+    elif criterion == "finite-horizon":
         found = backward_induction(
             mdp, whole(question.horizon, "horizon", 1), restart, terminal, budget, fixed
         )
     elif criterion == "total":
-        goal = state_mask(question.goal, size, "goal")
+        goal = named_states(mdp, question.goal, "goal")
         found = _scaled(total_cost(mdp, sign * mdp.payoffs, goal, rtol, budget), mdp.time_step)
     elif question.constraints:
         found, chances = constrained(mdp, question.constraints, rtol, budget)
@@ -186,7 +231,8 @@ def solve_mdp(
             figures[finite], lower, upper, LENIENT_RTOL, least_payoff(mdp.payoffs)
         ):
             found = found._replace(stop=None)
-    found = _signed_as_payoffs(found, sign * mdp.payoffs, terminal)
+    if criterion != "reach":
+        found = _signed_as_payoffs(found, sign * mdp.payoffs, terminal)
     if not history.steps:
         record(found.lower[0], found.upper[0])
 
@@ -211,20 +257,38 @@ def solve_mdp(
         discount=None if question.discount is None else float(question.discount),
         discount_rate=None if question.discount_rate is None else float(question.discount_rate),
         horizon=None if question.horizon is None else int(question.horizon),
-        goal=tuple(np.flatnonzero(goal).tolist()) if criterion == "total" else None,
+        goal=tuple(np.flatnonzero(goal).tolist()) if criterion in ("total", "reach") else None,
+        start=start,
     )
 
 
 def evaluate_mdp(
     mdp: MDP, policy: Any, question: Question, rtol: float | None, budget: Budget
 ) -> Solution:
-    """What ``policy`` achieves: an action by state, or with a horizon also by step and state."""
-    require_payoffs(mdp)
-    if question.criterion == "finite-horizon":
+    """What ``policy`` achieves: see `action_chances`; with a horizon, also actions by step and state."""
+    if question.reach is None and question.share is None:
+        require_payoffs(mdp)
+    else:
+        question = replace(question, maximize=False)
+    ruled = callable(policy) or isinstance(policy, Mapping)
+    if question.criterion == "finite-horizon" and not ruled:
         steps, labels = whole(question.horizon, "horizon", 1), np.asarray(policy)
         if labels.ndim == 2 and len(labels) != steps:
             raise InputError(f"policy has {len(labels)} steps, and the horizon is {steps}")
         rows = [mdp.choices(row) for row in (labels if labels.ndim == 2 else [labels])]
         fixed = np.broadcast_to(rows, (steps, mdp.state_count))
         return solve_mdp(mdp, question, rtol, budget, fixed)
-    return replace(solve_mdp(restricted(mdp, mdp.choices(policy)), question, rtol, budget), mdp=mdp)
+    chances = action_chances(mdp, policy)
+    mixing = sparse.csr_array((chances, np.arange(mdp.choice_count), mdp.starts))
+    chain = MDP(
+        mixing @ mdp.transitions,
+        states=np.arange(mdp.state_count),
+        actions=mdp.actions[first_least(-chances, mdp.starts)],
+        state_labels=mdp.state_labels,
+        state_sets=mdp.state_sets,
+        time_step=mdp.time_step,
+        **payoff_argument(mdp, mixing @ mdp.payoffs),
+    )
+    found = solve_mdp(chain, question, rtol, budget)
+    random = np.count_nonzero(chances) > mdp.state_count
+    return replace(found, mdp=mdp, action_chances=frozen(chances) if random else None)

@@ -76,7 +76,7 @@ def test_a_drn_file_that_an_editor_saved(tmp_path, encoding):
         ("@nr_states\n3", "@nr_states\n99999999999999", "a file of this size cannot hold"),
         ("@nr_choices\n5", "@nr_choices\n99999999999999", "not what its header says"),
         ("@nr_states\n3", "@nr_states\nmany", "@nr_states must be a count"),
-        ("@type: MDP", "@type: POMDP", "only an MDP or a DTMC"),
+        ("@type: MDP", "@type: POMDP", "only an MDP, a DTMC or a CTMC"),
         ("2 : 0.25", "9 : 0.25", "leads to state 9"),
         ("2 : 0.25", "2 : x", "line 23 is not"),
         ("2 : 0.25", "2 : 0.2", "state 1, action 0: its probabilities sum to 0.95"),

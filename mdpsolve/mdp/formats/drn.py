@@ -15,6 +15,7 @@ from scipy import sparse
 from mdpsolve._core.archive import check_version
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import PathLike, about, atomic, open_text
+from mdpsolve.mdp.formats.peers import from_rates
 from mdpsolve.mdp.inputs import ROW_SUM_ROUNDING
 from mdpsolve.mdp.table import ChoiceTable, Model, without_payoffs
 
@@ -23,7 +24,8 @@ VERSION = 1
 _BATCH, _LONGEST_LINE = 20_000, 1_000_000
 #: No real header has this many lines, so a file of another kind is refused early.
 _LONGEST_HEADER = 1000
-_ITEM = re.compile(r"(state|action)\s+([^\s\[]+)\s*(?:\[([^\]]*)\])?.*")
+_ITEM = re.compile(r"(state|action)\s+([^\s\[]+)\s*(?:![^\s\[]+\s*)?(?:\[([^\]]*)\])?(.*)")
+_LABEL = re.compile(r'"([^"]*)"|(\S+)')
 _KINDS = {"U": ", text labels", "f": ", real labels"}
 _SECTIONS = ("type", "value_type", "parameters", "reward_models", "nr_states", "nr_choices")
 
@@ -38,6 +40,10 @@ def write_drn(mdp: ChoiceTable, path: PathLike) -> None:
         f"@type: MDP\n@parameters\n\n@reward_models\n{name}\n"
         f"@nr_states\n{mdp.state_count}\n@nr_choices\n{mdp.choice_count}\n@model\n"
     )
+    marks: dict[int, str] = {}
+    for mark, members in {"init": [0], **mdp.state_sets}.items():
+        for state in np.asarray(members).tolist():
+            marks[state] = f"{marks.get(state, '')} {_escaped(mark)}"
     with atomic(path) as file:
         file.write(header.encode())
         for begin in range(0, mdp.state_count, _BATCH):
@@ -58,7 +64,7 @@ def write_drn(mdp: ChoiceTable, path: PathLike) -> None:
                 )
             ]
             states = (
-                f"state {state} [0]{'' if state else ' init'}\n" + "".join(choices[first:last])
+                f"state {state} [0]{marks.get(state, '')}\n" + "".join(choices[first:last])
                 for state, (first, last) in enumerate(
                     pairwise((starts - starts[0]).tolist()), begin
                 )
@@ -107,12 +113,13 @@ def _read_header(lines: Iterator[tuple[int, str]]) -> dict[str, str]:
     else:
         raise InputError("this is not a DRN file, or it is cut short: it has no @model line")
     if (
-        header["type"] not in ("MDP", "DTMC")
+        header["type"] not in ("MDP", "DTMC", "CTMC")
         or header["parameters"]
         or "interval" in header["value_type"].lower()
     ):
         raise InputError(
-            f"@type: only an MDP or a DTMC with plain numbers can be read, not this {header['type']!r}"
+            f"@type: only an MDP, a DTMC or a CTMC with plain numbers can be read, "
+            f"not this {header['type']!r}"
         )
     for section, pattern in ("nr_states", r"[0-9]{1,18}"), ("nr_choices", r"[0-9]{0,18}"):
         if not re.fullmatch(pattern, header[section]):
@@ -146,8 +153,9 @@ class _Body:
     def __init__(self, lines: Iterable[tuple[int, str]], names: str, reward: str | None) -> None:
         self.columns, self.chances, self.starts = array("q"), array("d"), array("q")
         self.owners, self.payoffs, self.labels = array("q"), array("d"), list[str]()
+        self.state_payoffs, self.sets = array("d"), dict[str, Any]()
         self.states, own, number, text = 0, 0.0, 0, ""
-        #: The number of reward models, and the place of the chosen one, once a line has shown them.
+        # The number of reward models, and the chosen one, once a line has shown them.
         self.rewards = column = 0
         for number, text in lines:
             line = text.strip()
@@ -157,7 +165,7 @@ class _Body:
                     self.chances.append(_number(chance))
                     self.columns.append(int(target))
                 elif line and not line.startswith("//"):
-                    kind, label, rewards = _ITEM.fullmatch(line).groups()  # type: ignore[union-attr]
+                    kind, label, rewards, rest = _ITEM.fullmatch(line).groups()  # type: ignore[union-attr]
                     parts = rewards.split(",") if rewards and rewards.strip() else []
                     if parts and not self.rewards:
                         self.rewards, column = len(parts), _reward_column(names, len(parts), reward)
@@ -167,10 +175,13 @@ class _Body:
                     if kind == "action":
                         self.starts.append(len(self.columns))
                         self.owners.append(self.states - 1)
-                        self.payoffs.append(own + payoff)
+                        self.payoffs.append(payoff)
+                        self.state_payoffs.append(own)
                         self.labels.append(sys.intern(label))
                     elif int(label) == self.states:
                         self.states, own = self.states + 1, payoff
+                        for quoted, word in _LABEL.findall(rest.partition("//")[0]):
+                            self.sets.setdefault(quoted or word, array("q")).append(int(label))
                     else:
                         raise ValueError
             except InputError:
@@ -191,7 +202,7 @@ class _Body:
 def read_drn(
     build: Callable[..., Model], path: PathLike, reward: str | None, maximize: bool | None
 ) -> Model:
-    """Read an MDP or a DTMC. A choice's payoff is its state's reward plus its action's."""
+    """Read an MDP or a chain. A choice's payoff is its state's reward plus its action's."""
     with about(path), open_text(path) as file:
         lines = _lines(file)
         header = _read_header(lines)
@@ -227,10 +238,16 @@ def read_drn(
                 f"a transition leads to state {max(body.columns)}, but there are {size:,} states"
             )
         sense = (bool(ours) and names == ["reward"]) if maximize is None else maximize
+        rows = sparse.csr_array(
+            (body.chances, body.columns, body.starts), shape=(len(owners), size)
+        )
+        actions, payoffs = np.array(labels)[codes] if distinct else None, np.array(body.payoffs)
+        arguments = {"transitions": rows, "states": owners, "actions": actions}
+        if header["type"] == "CTMC":  # an action's reward is for each jump, and a state's for time
+            arguments, payoffs = from_rates(rows, owners, actions), payoffs * rows.sum(axis=1)
+        arguments["rewards" if sense else "costs"] = payoffs + body.state_payoffs
         mdp = build(
-            sparse.csr_array((body.chances, body.columns, body.starts), shape=(len(owners), size)),
-            states=owners,
-            actions=np.array(labels)[codes] if distinct else None,
-            **{"rewards" if sense else "costs": body.payoffs},
+            **arguments,
+            state_sets={urllib.parse.unquote(n) if ours else n: s for n, s in body.sets.items()},
         )
     return mdp if body.rewards or names else without_payoffs(mdp)

@@ -24,9 +24,9 @@ from mdpsolve.mdp.formats.drn import read_drn, write_drn
 from mdpsolve.mdp.table import ChoiceTable, Model, policy_rows
 from mdpsolve.mdp.variables import Grid
 
-FORMAT, VERSION = "mdpsolve-mdp", 1
+FORMAT, VERSION = "mdpsolve-mdp", 2
 _WHAT = "an MDP exported by mdpsolve"
-_OPTIONAL = ("gain", "lower", "upper", "action_chances")
+_OPTIONAL = ("gain", "lower", "upper", "action_chances", "start")
 
 
 class _Figures(Table):
@@ -50,6 +50,7 @@ class _Header(Table):
     grid: dict[str, tuple[int, int]] | None
     state_labels: list[Any] | None
     solution: _Figures | None
+    state_sets: tuple[str, ...] = ()
 
 
 def _plain(label: Any) -> Any:
@@ -76,7 +77,9 @@ def _write(mdp: ChoiceTable, path: PathLike, figures: Any, more: dict[str, Any])
         "grid": labels.ranges if isinstance(labels, Grid) else None,
         "state_labels": _plain(list(labels)) if listed else None,
         "solution": figures,
+        "state_sets": list(mdp.state_sets),
     }
+    arrays |= {f"set_{number}": states for number, states in enumerate(mdp.state_sets.values())}
     write_archive(path, FORMAT, VERSION, header, arrays | more)
 
 
@@ -92,6 +95,9 @@ def _read(build: Callable[..., Model], archive: Archive) -> tuple[Model, _Figure
         states=archive.array("states", "iu", 1),
         actions=archive.array("actions", "iufU", 1),
         state_labels=labels,
+        state_sets={
+            name: archive.array(f"set_{n}", "iu", 1) for n, name in enumerate(header.state_sets)
+        },
         time_step=header.time_step,
         **{"rewards" if header.maximize else "costs": archive.array("payoffs", "f", 1)},
     )
@@ -156,6 +162,6 @@ def read_solution(build: Callable[..., ChoiceTable], path: PathLike) -> dict[str
                 raise InputError(f"the array {name!r} does not fit the model")
         for step in policy:
             policy_rows(mdp, step)
-        if figures.criterion != "finite-horizon":
+        if figures.horizon is None:
             policy = policy.reshape(mdp.state_count)
     return {"mdp": mdp, "policy": policy, **arrays, **dict(figures)}

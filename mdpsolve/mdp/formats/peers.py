@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.errors import InputError
-from mdpsolve.mdp.inputs import as_matrix, per_choice, without_loops
+from mdpsolve.mdp.inputs import as_matrix, mean_payoffs, per_choice, without_loops
 from mdpsolve.mdp.table import ChoiceTable
 
 #: Keyword arguments for `MDP`.
@@ -85,7 +85,8 @@ def from_mdptoolbox(transitions: Any, rewards: Any) -> Arguments:
                 raise InputError(f"R[{action}] has the shape {payoffs.shape}, not {matrix.shape}")
             moves = matrix.tocoo()
             earned = moves.data * payoffs[moves.row, moves.col] if moves.nnz else moves.data
-            table[:, action] = np.bincount(moves.row, earned, size)
+            sums = np.bincount(moves.row, moves.data, size)
+            table[:, action] = np.bincount(moves.row, earned, size) / np.where(sums > 0, sums, 1)
             blank = np.diff(matrix.indptr) == 0
             table[blank & np.isneginf(payoffs @ np.ones(size)), action] = -np.inf
     else:
@@ -110,12 +111,21 @@ def from_mdptoolbox(transitions: Any, rewards: Any) -> Arguments:
     return _allowed(stacked[actions * size + states], table.ravel(), states, actions)
 
 
+def _by_choice(rewards: Floats, chances: Floats) -> Floats:
+    """The means over the last axis. Minus infinity counts where it can happen, or fills its row."""
+    sums = chances.sum(axis=-1)
+    means = (chances * np.where(chances > 0, rewards, 0)).sum(axis=-1) / np.where(sums > 0, sums, 1)
+    return np.where(np.isneginf(rewards).all(axis=-1), -np.inf, means)
+
+
 def from_quantecon(rewards: Any, transitions: Any, states: Any, actions: Any) -> Arguments:
     """See `MDP.from_quantecon`."""
     table = _numbers(rewards, "R")
     if (states is None) != (actions is None):
         raise InputError("give both s_indices and a_indices, or neither")
     if states is None:
+        if table.ndim == 3 and table.shape == np.shape(transitions):
+            table = _by_choice(table, _numbers(transitions, "Q"))
         dense = table.ndim == 2 and not sparse.issparse(transitions)
         chances = _numbers(transitions, "Q") if dense else None
         if chances is None or chances.shape != (*table.shape, len(table)):
@@ -125,6 +135,7 @@ def from_quantecon(rewards: Any, transitions: Any, states: Any, actions: Any) ->
         states, actions = np.divmod(np.arange(table.size), table.shape[1])
         table, transitions = table.ravel(), chances.reshape(table.size, len(chances))
     matrix = as_matrix(transitions, "Q")
+    table = mean_payoffs(matrix, table, "R") if table.shape == matrix.shape else table
     fields = (table, "R", "f"), (states, "s_indices", "iu"), (actions, "a_indices", "iu")
     columns = (per_choice(values, matrix.shape[0], field, kinds) for values, field, kinds in fields)
     return _allowed(matrix, *columns)

@@ -128,13 +128,16 @@ def _sum(base: Floats, bound: Floats, spread: Floats, sign: int, rounds: int) ->
     return total + 2 * sign * (spread + EPSILON * abs(total)) if rounds else bound
 
 
-def total_cost(mdp: MDP, costs: Floats, goal: Bools, rtol: float, budget: Budget) -> Outcome:
-    """``costs`` are per step. Where the goal cannot be reached for sure, the value is infinite."""
+def total_cost(
+    mdp: MDP, costs: Floats, goal: Bools, rtol: float, budget: Budget, errors: Floats | None = None
+) -> Outcome:
+    """``costs`` are per step, to within ``errors``. A value is infinite where the goal is not sure."""
     problem, size = _Problem(mdp, goal, rtol, budget), mdp.state_count
     still = problem.open[problem.structure.owners] & (summary(mdp).leaving == 0)
     for choice in np.flatnonzero(still & (costs < 0)):
         raise InputError(f"{describe(mdp, choice)} {_ENDLESS}")
-    choices, errors, iterations = problem.first, np.zeros(len(costs)), 0
+    choices, iterations = problem.first, 0
+    errors = np.zeros(len(costs)) if errors is None else errors
     values, lower, upper = np.full(size, np.nan), np.full(size, -np.inf), np.full(size, np.inf)
     base, spread, policy, costs = np.zeros(size), np.zeros(size), choices, np.array(costs)
     least, sure = least_payoff(costs), problem.sure

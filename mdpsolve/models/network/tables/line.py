@@ -9,12 +9,12 @@ from warnings import warn
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import instance, positive, whole
 from mdpsolve._core.files import about
+from mdpsolve._core.frames import frame_sheet
 from mdpsolve._core.sheet import AmbiguousNumber, Sheet, read_sheet
 from mdpsolve.models.network.demand_point import MAX_PHASES
 from mdpsolve.models.network.tables import headings, links
 from mdpsolve.models.network.tables.changeovers import ChangeoverReader, Names, Pair
 from mdpsolve.models.network.tables.choices import Account, Choices, Reading, some
-from mdpsolve.models.network.tables.frames import frame_sheet
 from mdpsolve.models.network.tables.products import Product, read_products
 from mdpsolve.models.network.tables.table import Answers, Table, describe
 from mdpsolve.models.network.tables.units import Amount, Clock

@@ -1,0 +1,169 @@
+"""An MDP as a list of outcomes with named states: from dictionaries, Gymnasium, or a function."""
+
+import numbers
+from array import array
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mdpsolve._core.errors import InputError
+from mdpsolve.mdp.formats.peers import Arguments
+
+#: Where an episode goes when it ends in a state that would otherwise go on.
+_ENDED = object()
+_SHAPE = "(chance, next state, payoff), perhaps with whether that ends the episode"
+
+
+class Outcomes:
+    """States are numbered as they appear. One that never gets an action ends the process."""
+
+    def __init__(self, states: Iterable[Hashable] = ()) -> None:
+        self.states: dict[Hashable, int] = {}
+        self.choices: dict[tuple[int, Any], int] = {}
+        self._rows, self._columns = array("q"), array("q")
+        self._chances, self._payoffs = array("d"), array("d")
+        for state in states:
+            self.number(state)
+
+    def number(self, state: Hashable) -> int:
+        """The number of a state, which may be new."""
+        return self.states.setdefault(state, len(self.states))
+
+    def add(
+        self, state: Hashable, action: Any, after: Hashable, chance: float, payoff: float
+    ) -> int:
+        """Note one outcome, and return the number of its choice. Those with one next state add up."""
+        if not chance >= 0:
+            raise InputError(f"state {state!r}, action {action!r}: a probability is {chance}")
+        row = self.choices.setdefault((self.number(state), action), len(self.choices))
+        self._rows.append(row)
+        self._columns.append(self.number(after))
+        self._chances.append(chance)
+        self._payoffs.append(payoff if chance else 0.0)
+        return row
+
+    def add_state(
+        self, state: Hashable, actions: Any, ends: Callable[[Hashable], Hashable]
+    ) -> None:
+        """Note a state's outcomes by action. ``ends`` says where an episode that ends somewhere goes."""
+        self.number(state)
+        if not isinstance(actions, Mapping | list | tuple):
+            raise InputError(f"state {state!r} must have a dictionary from actions to outcomes")
+        for action, outcomes in (
+            actions.items() if isinstance(actions, Mapping) else enumerate(actions)
+        ):
+            try:
+                if not len(outcomes := list(outcomes)):
+                    raise ValueError
+                for chance, after, payoff, *done in outcomes:
+                    (over,) = done or [False]
+                    if not isinstance(chance, numbers.Real) or not isinstance(payoff, numbers.Real):
+                        raise TypeError
+                    self.add(
+                        state, action, ends(after) if over else after, float(chance), float(payoff)
+                    )
+            except InputError:
+                raise
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"state {state!r}, action {action!r} must have a list of outcomes, each {_SHAPE}"
+                ) from None
+
+    def arguments(self, maximize: bool) -> Arguments:
+        """For `MDP`."""
+        if not self.choices:
+            raise InputError("there are no transitions")
+        rows, chances = np.array(self._rows), np.array(self._chances)
+        sums, earned = (np.bincount(rows, part) for part in (chances, chances * self._payoffs))
+        owners, actions = zip(*self.choices, strict=True)
+        if not all(isinstance(action, numbers.Real) for action in actions):
+            actions = tuple(map(str, actions))
+        for row in np.flatnonzero(sums == 0):
+            state = list(self.states)[owners[row]]
+            raise InputError(f"state {state!r}, action {actions[row]!r}: every probability is 0")
+        end = "end" if "end" not in self.states else "end of the episode"
+        return {
+            "transitions": sparse.csr_array(
+                (chances, (rows, self._columns)), (len(sums), len(self.states))
+            ),
+            "states": owners,
+            "actions": actions,
+            "state_labels": [end if state is _ENDED else state for state in self.states],
+            "rewards" if maximize else "costs": earned / sums,
+            "episodic": True,
+        }
+
+
+def _numbered(table: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    """JSON turns numbers that are keys into text, and leaves those that are next states as they are."""
+
+    def back(keyed: Any) -> Any:
+        digits = isinstance(keyed, Mapping) and all(
+            isinstance(k, str) and k.isdecimal() for k in keyed
+        )
+        return {int(key): value for key, value in keyed.items()} if digits else keyed
+
+    try:
+        first = next(
+            o for actions in table.values() for outcomes in actions.values() for o in outcomes
+        )
+        if isinstance(first[1], int):
+            return {state: back(actions) for state, actions in back(table).items()}
+    except (AttributeError, LookupError, StopIteration, TypeError):
+        pass  # a fault of shape is named where it is met
+    return table
+
+
+def from_dict(table: Any, maximize: bool) -> Arguments:
+    """See `MDP.from_dict`."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"outcomes must be a dictionary by state, not {type(table).__name__}")
+    found = Outcomes(table := _numbered(table))
+
+    def ends(state: Hashable) -> Hashable:
+        actions = table.get(state, {})
+        outcomes = actions.values() if isinstance(actions, Mapping) else actions
+        rests = all(
+            after == state and not payoff for each in outcomes for _, after, payoff, *_ in each
+        )
+        return state if rests else _ENDED
+
+    for state, actions in table.items():
+        found.add_state(state, actions, ends)
+    return found.arguments(maximize)
+
+
+def from_gymnasium(environment: Any) -> Arguments:
+    """See `MDP.from_gymnasium`."""
+    table = getattr(getattr(environment, "unwrapped", environment), "P", environment)
+    if not isinstance(table, Mapping):
+        raise InputError(
+            "the environment has no table P of its transitions, as the toy-text ones do"
+        )
+    return from_dict(table, True)
+
+
+def from_function(
+    successors: Callable[[Any], Any], start: Hashable, maximize: bool, most: int
+) -> Arguments:
+    """See `MDP.from_function`."""
+    found, done = Outcomes([start]), 0
+    while done < len(found.states):
+        # The newest states are at the end of the dictionary.
+        fresh = [
+            state
+            for state, _ in zip(
+                reversed(found.states), range(len(found.states) - done), strict=False
+            )
+        ]
+        done = len(found.states)
+        for state in reversed(fresh):
+            if state is not _ENDED:
+                found.add_state(state, successors(state) or {}, lambda _: _ENDED)
+            if len(found.states) > most:
+                raise InputError(
+                    f"more than max_states = {most:,} states can be reached from the start"
+                )
+    return found.arguments(maximize)

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from hypothesis import given
+
+from mdpsolve import MDP, InputError, evaluate, solve
+from tests.solvers.small import achieved, limit, mdps, policies
+
+MACHINE = MDP(
+    [[0.9, 0.1], [0.5, 0.5], [0.5, 0.5]],
+    states=[0, 0, 1],
+    actions=["gentle", "hard", "repair"],
+    costs=[2, 0, 3],
+    state_labels=["up", "down"],
+)
+
+
+def ever(matrix, _):
+    return limit(np.vstack([np.eye(len(matrix))[0], matrix[1:]]))[:, 0]
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+@given(mdp=mdps())
+def test_the_chance_of_reaching_a_state_against_every_policy(maximize, mdp):
+    chances = [achieved(mdp, ever, rows) for rows in policies(mdp)]
+    best, solution = (
+        (np.max if maximize else np.min)(chances, axis=0),
+        solve(mdp, reach=[0], maximize=maximize),
+    )
+    assert solution.values == pytest.approx(best, abs=1e-9)
+    assert np.all((solution.lower <= best + 1e-12) & (best - 1e-12 <= solution.upper))
+    assert evaluate(mdp, solution.policy, reach=[0]).values == pytest.approx(best, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("maximize", "chance", "share"), [(True, 0.875, 5 / 6), (False, 0.271, 0.5)]
+)
+def test_a_chance_within_some_steps_and_a_share_of_time(maximize, chance, share):
+    assert solve(MACHINE, reach="down", horizon=3, maximize=maximize).values == pytest.approx(
+        [chance, 1]
+    )
+    assert solve(
+        MACHINE, share=lambda state: state == "up", maximize=maximize
+    ).estimate == pytest.approx(share)
+
+
+def test_a_start_distribution():
+    figures = solve(MACHINE, discount=0.9, start={"up": 0.5, "down": 0.5}).to_dict()
+    assert figures["lower"] <= 15 <= figures["upper"] < 15 + 1e-6
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        {"up": {"gentle": 0.5, "hard": 0.5}},
+        lambda state: {"gentle": 0.5, "hard": 0.5} if state == "up" else "repair",
+    ],
+)
+def test_a_randomised_policy(policy):
+    result = evaluate(MACHINE, policy)
+    assert (result.estimate, result.occupation()[2]) == pytest.approx((7 / 4, 3 / 8))
+
+
+def test_chances_by_state_and_numbered_action():
+    mdp = MDP(MACHINE.transitions, states=MACHINE.owners, costs=MACHINE.payoffs)
+    assert evaluate(mdp, [[0.5, 0.5], [1, 0]]).estimate == pytest.approx(7 / 4)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"goal": "dwn"}, "did you mean 'down'"),
+        ({"reach": "up"}, "say maximize"),
+        ({"maximize": True}, "goes with reach or share"),
+        ({"reach": "up", "maximize": True, "discount": 0.5}, "discount does not go with reach"),
+        ({"start": [0.5, 0.6]}, "sum to 1"),
+        ({"discount": 1}, "where the payoffs end"),
+    ],
+)
+def test_a_bad_question(options, cause):
+    with pytest.raises(InputError, match=cause):
+        solve(MACHINE, **options)
