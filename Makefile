@@ -8,9 +8,9 @@ demo: $(VENV)/.installed
 	$(BIN)/mdpsolve solve models/three_points.toml
 
 test: lint
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not kernels"
 	cache=$$(mktemp -d) && NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$$cache \
-		$(BIN)/pytest -q -n 2 -m kernels; status=$$?; rm -rf $$cache; exit $$status
+		$(BIN)/pytest -q -n 2 --dist loadfile -m kernels; status=$$?; rm -rf $$cache; exit $$status
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
@@ -26,5 +26,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[test]"
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[test]"
 	touch $@

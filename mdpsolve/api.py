@@ -144,7 +144,7 @@ def solve(
     start : int, str, mapping or array_like, optional
         What single figures are for, in place of state 0: a state, a set's name, or chances by state.
     constraints : sequence of Constraint, optional
-        Limits on the long-run averages of further costs.
+        Limits on further costs: on their averages, or with a ``discount`` or ``goal``, their totals.
     method : str, optional
         By default, ``"auto"``. For a network, ``"table"`` uses only tables of states, and
         ``"marginals"`` uses none, so that it works at any size but leaves a gap. For an MDP:
@@ -235,7 +235,8 @@ def solve(
             optimum = with_parts(optimum, budget)
         return checked(optimum, optimum.stop, allow_partial, full_advice(optimum))
     from mdpsolve.models.events.growth import solve_events
-    from mdpsolve.solvers.criteria import Question, solve_mdp
+    from mdpsolve.solvers.criteria import solve_mdp
+    from mdpsolve.solvers.question import Question
 
     if isinstance(problem, EventModel) and problem.unbounded and truncate is None:
         result = solve_events(problem, Question(**options), rtol, budget)
@@ -401,7 +402,8 @@ def evaluate(
         _refuse_for_network(options)
         cost = evaluate_network(problem, policy, truncate, rtol, budget)
         return checked(cost, cost.stop, allow_partial, full_advice(cost))
-    from mdpsolve.solvers.criteria import Question, evaluate_mdp
+    from mdpsolve.solvers.criteria import evaluate_mdp
+    from mdpsolve.solvers.question import Question
 
     result = evaluate_mdp(_finite(problem, truncate), policy, Question(**options), rtol, budget)
     return checked(_scoped(result, problem), result.stop, allow_partial)

@@ -141,7 +141,9 @@ def _print_solution(result: Solution, model: Path, is_share: bool) -> None:
     )
 
 
-def _load(model: Path, reward: str | None, maximize: bool, rescale: bool) -> Network | MDP:
+def _load(
+    model: Path, reward: str | None, maximize: bool, rescale: bool, unpaid: bool
+) -> Network | MDP:
     from mdpsolve._core.archive import is_archive
     from mdpsolve._core.files import is_spreadsheet
 
@@ -151,6 +153,10 @@ def _load(model: Path, reward: str | None, maximize: bool, rescale: bool) -> Net
 
         with contextlib.suppress(InputError):
             general = is_long_table(model)
+    if unpaid and reward is None and model.suffix.lower() == ".drn":
+        from mdpsolve.mdp.formats.drn import ANY_REWARD
+
+        reward = ANY_REWARD
     if general:
         return mdpsolve.MDP.load(model, reward=reward, maximize=maximize or None, rescale=rescale)
     if reward or maximize or rescale:
@@ -237,7 +243,7 @@ def solve(
         from mdpsolve._core.files import about
 
         asked = reach is not None or share is not None
-        problem: Any = _load(model, reward, maximize and not asked, rescale)
+        problem: Any = _load(model, reward, maximize and not asked, rescale, asked)
         general = isinstance(problem, mdpsolve.MDP)
         as_table = general and out is not None and out.suffix.lower() == ".csv"
         check_archive(out, model, as_table)

@@ -103,13 +103,7 @@ def with_ends(
     size, blank = matrix.shape[1], np.diff(matrix.indptr) == 0
     goes_on = np.bincount(owners, ~blank | (payoffs != 0), size) > 0
     if (blank & goes_on[owners]).any():
-        last = (
-            size
-            if isinstance(names, range)
-            else "end"
-            if "end" not in names
-            else "end of the episode"
-        )
+        last = "end" if "end" not in names else "end of the episode"
         names = range(size + 1) if names == range(size) else [*names, last]
     idle = np.setdiff1d(np.arange(len(names)), owners)
     rows = np.append(np.flatnonzero(blank), len(owners) + np.arange(len(idle)))

@@ -716,3 +716,20 @@ def with_costs(mdp: MDP, costs: Floats, maximize: bool = False) -> MDP:
     other = copy.copy(mdp)
     other.__dict__.update(payoffs=frozen(costs), maximize=maximize, _unpaid=False)
     return other
+
+
+def mixed(mdp: MDP, chances: Floats) -> MDP:
+    """The model with one choice a state, which takes the old ones with these chances.
+
+    It has the label of the likeliest.
+    """
+    mixing = sparse.csr_array((chances, np.arange(mdp.choice_count), mdp.starts))
+    return MDP(
+        mixing @ mdp.transitions,
+        states=np.arange(mdp.state_count),
+        actions=mdp.actions[np.lexsort((-chances, mdp.owners))[mdp.starts[:-1]]],
+        state_labels=mdp.state_labels,
+        state_sets=mdp.state_sets,
+        time_step=mdp.time_step,
+        **payoff_argument(mdp, mixing @ mdp.payoffs),
+    )

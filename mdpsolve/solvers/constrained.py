@@ -32,7 +32,7 @@ SLACK, MET_SLACKS = 1e-13, 1e3
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """A limit on the long-run average of a further cost, for `solve`.
+    """A limit on a further cost, for `solve`: on its average, or with a discount or goal, its total.
 
     The best policy within the limit may have to randomise: see `Solution`'s ``action_chances``.
 
@@ -43,7 +43,7 @@ class Constraint:
         ``mdp.owners`` and ``mdp.actions``. It must be a function if the model's choices were
         not given in order of state.
     limit : float
-        The long-run average of ``costs`` must be at most this.
+        The average of ``costs``, or their expected total from the start, must be at most this.
 
     Examples
     --------
@@ -66,7 +66,8 @@ class Constraint:
     limit: float
 
 
-def _side(mdp: MDP, constraints: Sequence[Constraint]) -> tuple[Floats, Floats]:
+def side_costs(mdp: MDP, constraints: Sequence[Constraint]) -> tuple[Floats, Floats]:
+    """The constraints' costs by choice, and their limits."""
     rows: list[Floats] = []
     for number, constraint in enumerate(constraints):
         field = f"constraints[{number}]"
@@ -96,7 +97,7 @@ def constrained(
     """
     operator = SparseOperator(mdp)
     structure = Structure(mdp)
-    costs, limits = _side(mdp, constraints)
+    costs, limits = side_costs(mdp, constraints)
     if structure.end_components()[0].max() > 0:
         raise InputError(
             "constraints need a model with one end component, but this one has several"

@@ -1,31 +1,28 @@
 """From a caller's question about an `MDP` to the solver for it, and back to the caller's terms."""
 
-import numbers
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from mdpsolve._core.arrays import EPSILON, Floats, Ints, frozen
-from mdpsolve._core.budget import Budget, Progress, real, tolerance
-from mdpsolve._core.errors import InputError, suggestion
+from mdpsolve._core.arrays import EPSILON, TINY, Floats, Ints, frozen
+from mdpsolve._core.budget import Budget, Progress, tolerance
+from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
-from mdpsolve.mdp.figures import Criterion
 from mdpsolve.mdp.inputs import vector
-from mdpsolve.mdp.model import MDP, with_costs
+from mdpsolve.mdp.model import MDP, mixed, with_costs
 from mdpsolve.mdp.names import action_chances, named_states, start_chances
 from mdpsolve.mdp.solution import Solution
-from mdpsolve.mdp.structure import Structure
-from mdpsolve.mdp.table import least_payoff, payoff_argument, require_payoffs
+from mdpsolve.mdp.table import least_payoff, require_payoffs
 from mdpsolve.solvers.bellman.operator import Bounds
-from mdpsolve.solvers.constrained import Constraint, constrained
-from mdpsolve.solvers.driver import METHODS, LongRun
+from mdpsolve.solvers.constrained import constrained
+from mdpsolve.solvers.constrained_total import constrained_total
+from mdpsolve.solvers.driver import LongRun
 from mdpsolve.solvers.finite_horizon import backward_induction
-from mdpsolve.solvers.long_run.policy_iteration import first_least
 from mdpsolve.solvers.outcome import Outcome, is_tight
+from mdpsolve.solvers.question import Question
 from mdpsolve.solvers.total.reach import reach
 from mdpsolve.solvers.total.solve import total_cost
 
@@ -33,97 +30,6 @@ from mdpsolve.solvers.total.solve import total_cost
 RTOL, LENIENT_RTOL = 1e-8, 1e-4
 #: A solution keeps the bounds after at most so many passes.
 MOST_HISTORY = 1000
-
-
-@dataclass(frozen=True, eq=False)
-class Question:
-    """The arguments of `solve` that are about an `MDP`."""
-
-    discount: float | None = None
-    discount_rate: float | None = None
-    horizon: int | None = None
-    terminal_values: ArrayLike | None = None
-    goal: ArrayLike | None = None
-    constraints: Sequence[Constraint] | None = None
-    method: str | None = None
-    initial_values: ArrayLike | None = None
-    reach: Any = None
-    share: Any = None
-    maximize: bool | None = None
-    start: Any = None
-
-    def given(self) -> list[str]:
-        """The names of the arguments that were given."""
-        return [name for name, value in vars(self).items() if value is not None]
-
-    @property
-    def criterion(self) -> Criterion:
-        """What is to be optimised. It refuses arguments that do not go together."""
-        given, discounts = set(self.given()) - {"method", "start"}, {"discount", "discount_rate"}
-        if "maximize" in given and not given & {"reach", "share"}:
-            raise InputError(
-                "maximize goes with reach or share; a model's payoffs have their own sense"
-            )
-        if given & {"reach", "share"} and self.maximize is None:
-            raise InputError(
-                "say maximize=True for the greatest chance or share, or False for the least"
-            )
-        kinds: list[tuple[Criterion, set[str], set[str], Any]] = [
-            ("reach", {"reach"}, {"horizon", "maximize"}, ["policy-iteration"]),
-            ("average", {"share"}, {"maximize"}, METHODS),
-            (
-                "finite-horizon",
-                {"horizon"},
-                {"discount", "terminal_values"},
-                ["backward-induction"],
-            ),
-            ("total", {"goal"}, set(), ["policy-iteration"]),
-            ("average", {"constraints"}, set(), ["linear-programming"]),
-            ("discounted", discounts, {"initial_values"}, METHODS),
-            ("average", set(), {"initial_values"}, METHODS),
-        ]
-        criterion, keys, extras, methods = next(
-            kind for kind in kinds if given & kind[1] or not kind[1]
-        )
-        if discounts <= given:
-            raise InputError("give discount or discount_rate, not both")
-        for name in sorted(given - keys - extras):
-            raise InputError(
-                f"{name} does not go with {' or '.join(sorted(keys)) or 'the average criterion'}"
-            )
-        if self.method not in (None, "auto", *methods):
-            raise InputError(
-                f"method: {self.method!r}{suggestion(str(self.method), methods)} is not a method for "
-                f"this problem; the methods are auto, {', '.join(methods)}"
-            )
-        return criterion
-
-    def with_ends(self, mdp: MDP) -> "Question":
-        """A discount of 1 asks for the total until a state after which nothing is ever paid."""
-        if self.discount != 1 or isinstance(self.discount, bool) or self.horizon is not None:
-            return self
-        if self.goal is not None:
-            return replace(self, discount=None)
-        paying = np.bincount(mdp.owners, mdp.payoffs != 0) > 0
-        ended = ~Structure(mdp).attract(
-            paying, np.ones(mdp.choice_count, bool), np.array(mdp.starts)
-        )
-        return replace(self, discount=None, goal=ended) if ended.any() else self
-
-    def restart(self, mdp: MDP) -> float:
-        """One minus the discount for a step. In this form a small discount rate keeps its digits."""
-        if self.discount_rate is not None:
-            return 1 / (1 + 1 / (real(self.discount_rate, "discount_rate") * mdp.time_step))
-        if self.discount is None:
-            return 0.0
-        valid = isinstance(self.discount, numbers.Real) and 0 <= self.discount <= 1
-        if not valid or (self.discount == 1 and self.horizon is None):
-            raise InputError(
-                f"discount must be at least 0 and below 1, not {self.discount!r}; leave it out for "
-                "the long-run average, or give a goal or a horizon for an undiscounted total. A "
-                "discount of 1 needs a state where the payoffs end"
-            )
-        return 1 - float(self.discount)
 
 
 class _History:
@@ -150,6 +56,8 @@ def _scaled(found: Outcome, factor: float) -> Outcome:
         part * factor * (1 + way * np.sign(part) * 2 * EPSILON)
         for part, way in ((found.lower, -1), (found.upper, 1))
     )
+    if np.any(np.isinf(lower) & np.isfinite(found.lower)):
+        raise InputError("the totals are too large for double precision; use a larger unit of cost")
     return found._replace(values=found.values * factor, lower=lower, upper=upper)
 
 
@@ -208,6 +116,16 @@ def solve_mdp(
         found = backward_induction(
             mdp, whole(question.horizon, "horizon", 1), restart, terminal, budget, fixed
         )
+    elif question.constraints and criterion != "average":
+        goal = (
+            named_states(mdp, question.goal, "goal")
+            if criterion == "total"
+            else np.zeros(size, bool)
+        )
+        begin = 1.0 * (np.arange(size) == 0) if start is None else start
+        found, chances = constrained_total(
+            mdp, question.constraints, restart, goal, begin, rtol, budget
+        )
     elif criterion == "total":
         goal = named_states(mdp, question.goal, "goal")
         found = _scaled(total_cost(mdp, sign * mdp.payoffs, goal, rtol, budget), mdp.time_step)
@@ -222,10 +140,22 @@ def solve_mdp(
 
         run.on_pass = on_pass
         found = run.solve(mdp, restart, given(question.initial_values, "initial_values"))
+        if restart and start is not None and found.stop is None:
+            # The tolerance went by state 0, whose value may be far greater than the start's.
+            allowed = rtol * max(
+                abs(float(start @ found.values)), least_payoff(mdp.payoffs) * mdp.time_step
+            )
+            if start @ (found.upper - found.lower) > allowed:
+                run.rtol = min(allowed / max(abs(found.values[0]), TINY), rtol) / 2
+                found = run.solve(mdp, restart, found.values.copy())
+                if start @ (found.upper - found.lower) > allowed:
+                    found = found._replace(stop=found.stop or "rounding")
     if lenient and found.stop == "rounding":
         figures = found.values if found.gain is None else found.gain
         finite = np.isfinite(figures)
-        finite &= (np.arange(size) == 0) | (criterion != "discounted")
+        finite &= (np.arange(size) == 0 if start is None else start > 0) | (
+            criterion != "discounted"
+        )
         lower, upper = found.lower[finite], found.upper[finite]
         if finite.any() and is_tight(
             figures[finite], lower, upper, LENIENT_RTOL, least_payoff(mdp.payoffs)
@@ -266,6 +196,7 @@ def evaluate_mdp(
     mdp: MDP, policy: Any, question: Question, rtol: float | None, budget: Budget
 ) -> Solution:
     """What ``policy`` achieves: see `action_chances`; with a horizon, also actions by step and state."""
+    question = question.with_ends(mdp)
     if question.reach is None and question.share is None:
         require_payoffs(mdp)
     else:
@@ -279,16 +210,6 @@ def evaluate_mdp(
         fixed = np.broadcast_to(rows, (steps, mdp.state_count))
         return solve_mdp(mdp, question, rtol, budget, fixed)
     chances = action_chances(mdp, policy)
-    mixing = sparse.csr_array((chances, np.arange(mdp.choice_count), mdp.starts))
-    chain = MDP(
-        mixing @ mdp.transitions,
-        states=np.arange(mdp.state_count),
-        actions=mdp.actions[first_least(-chances, mdp.starts)],
-        state_labels=mdp.state_labels,
-        state_sets=mdp.state_sets,
-        time_step=mdp.time_step,
-        **payoff_argument(mdp, mixing @ mdp.payoffs),
-    )
-    found = solve_mdp(chain, question, rtol, budget)
+    found = solve_mdp(mixed(mdp, chances), question, rtol, budget)
     random = np.count_nonzero(chances) > mdp.state_count
     return replace(found, mdp=mdp, action_chances=frozen(chances) if random else None)

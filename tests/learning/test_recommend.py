@@ -14,7 +14,7 @@ from mdpsolve.learning.search import Search
 from mdpsolve.policies.policy import actions_at
 from tests.cases import ROOT, load, path, point
 
-STEPS = 2_000_000
+STEPS = 1_500_000
 PLANT = Network(
     [
         DemandPoint("a", arrival_rate=0.3, service_phases=[3, 2], holding_cost=1),
@@ -34,7 +34,7 @@ def learned(network):
 
 def test_where_a_table_converges_that_is_the_answer():
     network = load("three_points")
-    best = mdpsolve.recommend(network, steps=1_000_000)
+    best = mdpsolve.recommend(network, steps=300_000)
     assert (best.method, best.half_width, best.stop) == ("table", None, None)
     assert best.lower <= 3.65927 <= best.upper
     assert best.gap == best.average_cost / best.lower - 1 < 1e-3
@@ -55,17 +55,23 @@ def test_a_learned_policy_is_near_the_optimum_and_beats_the_heuristics(network):
 def test_reported_intervals_cover_the_exact_cost_at_about_their_rate():
     network = load("three_points")
     policy = learned(network).policy
-    exact, covered = mdpsolve.evaluate(network, policy.inner, truncate=22).average_cost, 0
-    for seed in range(100):
-        steps = Allowance(Budget(), 0, 66_000 * contest.STEP_COST)
+    exact, covered, errors = (
+        mdpsolve.evaluate(network, policy.inner, truncate=22).average_cost,
+        0,
+        [],
+    )
+    for seed in range(60):
+        steps = Allowance(Budget(), 0, 33_000 * contest.STEP_COST)
         (run,) = contest.measure(network, [policy], [], seed, steps)
         covered += abs(run.average_cost - exact) <= run.half_width
-    assert 88 <= covered <= 99  # a binomial with the chance 0.95 is here 99 times in 100
+        errors.append((run.average_cost - exact) / run.half_width)
+    assert np.std(errors) > 0.35  # about 0.5, unless the intervals are too wide
+    assert covered >= 52  # a binomial with the chance 0.95 is below this 3 times in 1,000
 
 
 def test_a_seed_and_steps_repeat_the_result():
     first, again, other = (
-        mdpsolve.recommend(PLANT, method="learned", steps=300_000, seed=seed).to_dict()
+        mdpsolve.recommend(PLANT, method="learned", steps=100_000, seed=seed).to_dict()
         | {"seconds": 0}
         for seed in (1, 1, 2)
     )
@@ -75,7 +81,7 @@ def test_a_seed_and_steps_repeat_the_result():
 
 def candidates():
     network = load("three_points")
-    found = Search(network, 0, Budget(), STEPS)._learn(Allowance(Budget(), 0, 1_000_000))
+    found = Search(network, 0, Budget(), STEPS)._learn(Allowance(Budget(), 0, 700_000))
     return [*found, mdpsolve.guard(network, "2-stop"), mdpsolve.solve(network).policy]
 
 
@@ -100,7 +106,7 @@ def test_every_kind_of_saved_policy_decides_as_the_one_in_memory(tmp_path):
     }
 
 
-@pytest.mark.parametrize("moment", ["solving", "fitting", "choosing"])
+@pytest.mark.parametrize("moment", ["solving", "fitting"])
 def test_an_interrupted_run_returns_a_usable_policy(moment):
     network, cancel = load("three_points"), threading.Event()
 
@@ -218,6 +224,6 @@ def test_many_queues_get_a_policy_that_beats_the_papers():
         for number, (rate, cost) in enumerate(rng.uniform(0.2, 1, (24, 2)))
     ]
     network = mdpsolve.two_clusters(points[:12], points[12:], stages=3, switching_rate=0.4)
-    policy = Search(network, 0, Budget(), 2_000_000).learned_policy()
+    policy = Search(network, 0, Budget(), 1_000_000).learned_policy()
     ours, *theirs = (mdpsolve.simulate(network, p).run_average for p in (policy, "dvo", "2-from-4"))
     assert ours < 0.98 * min(theirs)

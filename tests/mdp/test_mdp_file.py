@@ -210,3 +210,8 @@ def test_a_file_with_no_reward_model_has_no_cost(cli, tmp_path):
     assert MDP.load(file).state_count == 1
     ended = cli("solve", file)
     assert (ended.status, "no reward model" in ended.err) == (2, True)
+
+
+def test_a_share_of_time_needs_no_choice_of_reward(cli, tmp_path):
+    result = cli("solve", two_rewards(tmp_path, "cost time"), "--share", "init", "--json")
+    assert result.json["average_cost"] == pytest.approx(1)

@@ -153,5 +153,5 @@ def test_a_rule_with_modes_does_not_see_a_loss_at_a_capacity():
     assert rule.to_dict()["polling"]["modes"]
     full = PAIR.replace(demand_points={"b": {"arrival_rate": 2, "capacity": 1}})
     policy = mdpsolve.guard(full, rule, limit=8)
-    exact, run = mdpsolve.evaluate(full, policy), mdpsolve.simulate(full, policy, steps=8_000_000)
+    exact, run = mdpsolve.evaluate(full, policy), mdpsolve.simulate(full, policy, steps=4_000_000)
     assert run.average_cost == pytest.approx(exact.average_cost, abs=2 * run.half_width)

@@ -188,7 +188,7 @@ def test_running_out_of_time_leaves_valid_bounds(method):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"discount": 1}, "discount must be at least 0 and below 1"),
+        ({"discount": 1.5}, "discount must be at least 0 and below 1"),
         ({"discount": 0.5, "goal": [0]}, "discount does not go with goal"),
         ({"discount": 0.5, "discount_rate": 1}, "not both"),
         ({"method": "policy_iteration"}, "did you mean 'policy-iteration'"),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from mdpsolve import MDP, InputError, evaluate, solve
+from mdpsolve import MDP, Constraint, InputError, evaluate, solve
 from tests.solvers.small import achieved, limit, mdps, policies
 
 MACHINE = MDP(
@@ -79,3 +79,28 @@ def test_chances_by_state_and_numbered_action():
 def test_a_bad_question(options, cause):
     with pytest.raises(InputError, match=cause):
         solve(MACHINE, **options)
+
+
+def test_a_limit_on_a_discounted_total():
+    solution = solve(MACHINE, discount=0.9, constraints=[Constraint([0, 1, 0], 2)])
+    assert solution.lower[0] <= 593 / 32 <= solution.upper[0]
+    assert solution.estimate == pytest.approx(593 / 32)
+
+
+def test_a_limit_on_the_way_to_a_goal():
+    mdp = MDP([[0, 1], [0.5, 0.5], [0, 1]], states=[0, 0, 1], costs=[4, 1, 0])
+    solution = solve(mdp, goal=[1], constraints=[Constraint([0, 1, 0], 1)])
+    assert (solution.estimate, solution.action_chances[1]) == pytest.approx((3, 2 / 3))
+    with pytest.raises(InputError, match="no policy meets them all"):
+        solve(mdp, goal=[1], constraints=[Constraint([1, 1, 0], 0.5)])
+
+
+def test_the_tolerance_goes_by_the_start():
+    mdp = MDP(np.eye(2), states=[0, 1], costs=[1e12, 0.01])
+    solution = solve(mdp, discount=0.9, start=1, allow_partial=True)
+    assert not solution.converged or solution.estimate == pytest.approx(0.1, rel=1e-4)
+
+
+def test_a_policy_that_never_ends_has_no_total_at_a_discount_of_one():
+    mdp = MDP([[1, 0], [0, 1], [0, 1]], states=[0, 0, 1], costs=[0, 5, 0])
+    assert [evaluate(mdp, [action, 0], discount=1).estimate for action in (0, 1)] == [np.inf, 5]

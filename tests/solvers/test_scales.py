@@ -166,8 +166,8 @@ def test_a_long_run_keeps_a_short_history():
 
 
 def test_a_linear_program_can_be_interrupted():
-    cancel, mdp = threading.Event(), gallery.criss_cross(0.9, 1.5).to_mdp(30)
-    threading.Timer(1, cancel.set).start()
+    cancel, mdp = threading.Event(), gallery.criss_cross(0.9, 1.5).to_mdp(20)
+    threading.Timer(0.3, cancel.set).start()
     assert (
         solve(mdp, method="linear-programming", cancel=cancel, allow_partial=True).stop
         == "interrupted"

@@ -20,6 +20,8 @@ from mdpsolve.mdp.inputs import ROW_SUM_ROUNDING
 from mdpsolve.mdp.table import ChoiceTable, Model, without_payoffs
 
 VERSION = 1
+#: In place of a name, for a question that needs no rewards. No name holds a space.
+ANY_REWARD = "any reward"
 #: States written at a time, and characters read at a time. Both bound the memory in use.
 _BATCH, _LONGEST_LINE = 20_000, 1_000_000
 #: No real header has this many lines, so a file of another kind is refused early.
@@ -130,7 +132,7 @@ def _read_header(lines: Iterator[tuple[int, str]]) -> dict[str, str]:
 def _reward_column(listed: str, columns: int, reward: str | None) -> int:
     """The place of the chosen reward model among so many ``columns``, of which one may have no name."""
     names = listed.split()
-    if not columns:
+    if not columns and reward != ANY_REWARD:
         raise InputError("it has no reward model to choose with --reward")
     if columns == len(names) + 1:
         spaced = listed.split(" ")
@@ -141,6 +143,8 @@ def _reward_column(listed: str, columns: int, reward: str | None) -> int:
         raise InputError(
             f"@reward_models names {len(names)}, but the states have {columns} rewards"
         )
+    if reward == ANY_REWARD:
+        return 0
     if reward not in names and (reward is not None or len(names) > 1):
         shown = ", ".join(name or '"" (it has no name)' for name in names)
         raise InputError(f"choose one of its reward models, {shown}, with --reward")

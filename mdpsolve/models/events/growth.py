@@ -14,7 +14,8 @@ from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.variables import Grid
 from mdpsolve.models.events.model import EventModel, memory_needed, truncated_grid, variable_ranges
-from mdpsolve.solvers.criteria import Question, solve_mdp
+from mdpsolve.solvers.criteria import solve_mdp
+from mdpsolve.solvers.question import Question
 
 #: The default tolerance, looser than an `MDP`'s since each digit needs more room.
 RTOL = 1e-4

@@ -1,6 +1,6 @@
 """Linear programs over occupation measures, solved by HiGHS."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -45,20 +45,29 @@ def optimal_flow(
     if not operator.restart:
         balance = sparse.vstack([balance, np.ones((1, len(choices)))])
         right = np.append(0 * right, 1)
-    scale, limits, sizes = float(np.abs(mdp.payoffs).max()) or 1.0, {}, np.ones(0)
+    if (flow := least_flow(operator.costs, balance, right, side, budget)) is None:
+        return None
+    values = flow.values[: mdp.state_count] / operator.rate
+    return flow._replace(values=values - values[0])
+
+
+def least_flow(
+    costs: Floats, balance: Any, right: Floats, side: tuple[Floats, Floats] | None, budget: Budget
+) -> Flow | None:
+    """Minimise over x ≥ 0 with ``balance @ x == right``, and the ``side`` constraints."""
+    scale, limits, sizes = float(np.abs(costs).max()) or 1.0, {}, np.ones(0)
     if side is not None:
         sizes = np.maximum(np.abs(side[0]).max(axis=1), TINY)
         limits = {"A_ub": side[0] / sizes[:, None], "b_ub": side[1] / sizes}
-    problem = {"c": operator.costs / scale, "A_eq": balance, "b_eq": right, **limits}
+    problem = {"c": costs / scale, "A_eq": balance, "b_eq": right, **limits}
     for method in ("highs", "highs-ipm"):
         seconds = min(max(budget.time_limit - budget.seconds, LEAST_SECONDS), MOST_SECONDS)
         options = {"method": method, "options": {**TOLERANCES, "time_limit": seconds}}
         if budget.exhausted() or (found := run_highs(problem | options, budget)) is None:
             return None
         if found.success:
-            values = found.eqlin.marginals[: mdp.state_count] * scale / operator.rate
             prices = -found.ineqlin.marginals * scale / sizes
-            return Flow(np.maximum(found.x, 0), values - values[0], prices)
+            return Flow(np.maximum(found.x, 0), found.eqlin.marginals * scale, prices)
     if found.status == 2 and side is not None:
         raise InputError("constraints: no policy meets them all")
     return None

@@ -196,6 +196,8 @@ def proves(graph: Graph, at: Solving, errors: Floats, upper: bool) -> bool:
         for choice in graph.rows[graph.firsts[group] : graph.firsts[group + 1]]:
             if not upper or choice == at.picks[group]:
                 total, size, _ = residual(graph, at, group, choice)
+                if not size < np.inf:
+                    return False
                 if (
                     not (-total if upper else total)
                     >= rounding(graph, choice, size) + errors[choice]
