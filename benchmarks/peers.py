@@ -24,13 +24,13 @@ def _rewards(mdp):
     return sign, sign * mdp.payoffs
 
 
-def storm(mdp, discount, accuracy, sound):
+def storm(mdp, discount, accuracy, sound, formula=None):
     import stormpy
 
     with tempfile.TemporaryDirectory() as folder:
         write_drn(mdp, Path(folder, "m.drn"))
         model = stormpy.build_model_from_drn(str(Path(folder, "m.drn")))
-    goal = stormpy.parse_property(f"R{'max' if mdp.maximize else 'min'}=? [LRA]")
+    goal = stormpy.parse_property(formula or f"R{'max' if mdp.maximize else 'min'}=? [LRA]")
     # Storm's precision for long-run averages is a relative 1e-6, which is what we ask of all.
     environment = None if sound else stormpy.Environment()
     return lambda: stormpy.model_checking(model, goal, environment=environment).get_value(0)

@@ -44,8 +44,13 @@ def _finite(problem: Any, truncate: Any) -> MDP:
 
 def _scoped(solution: Solution, problem: MDP | EventModel) -> Solution:
     """The solution of `_finite`'s model, marked if that was cut down from ``problem``."""
+    from mdpsolve.mdp.names import start_chances
+    from mdpsolve.models.events.model import origin
+
     if isinstance(problem, MDP):
         return solution
+    if solution.start is None and (first := origin(problem, solution.mdp.state_labels)):
+        solution = replace(solution, start=start_chances(solution.mdp, first))
     return replace(solution, scope="truncated" if problem.unbounded else "untruncated")
 
 
@@ -53,7 +58,7 @@ def _scoped(solution: Solution, problem: MDP | EventModel) -> Solution:
 def solve(
     problem: Network,
     *,
-    truncate: int | Sequence[int] | Mapping[str, int] | None = None,
+    truncate: int | Sequence[int] | Mapping[str, Any] | None = None,
     method: Literal["auto", "table", "marginals"] | None = None,
     rtol: float | None = None,
     time_limit: float | None = None,
@@ -66,7 +71,7 @@ def solve(
 def solve(
     problem: MDP | EventModel,
     *,
-    truncate: int | Mapping[str, int] | None = None,
+    truncate: int | Mapping[str, Any] | None = None,
     discount: float | None = None,
     discount_rate: float | None = None,
     horizon: int | None = None,
@@ -89,7 +94,7 @@ def solve(
 def solve(
     problem: Network | MDP | EventModel,
     *,
-    truncate: int | Sequence[int] | Mapping[str, int] | None = None,
+    truncate: int | Sequence[int] | Mapping[str, Any] | None = None,
     discount: float | None = None,
     discount_rate: float | None = None,
     horizon: int | None = None,
@@ -251,7 +256,7 @@ def evaluate(
     problem: Network,
     policy: PolicySpec,
     *,
-    truncate: int | Sequence[int] | Mapping[str, int] | None = None,
+    truncate: int | Sequence[int] | Mapping[str, Any] | None = None,
     rtol: float | None = None,
     time_limit: float | None = None,
     max_memory: int | str | None = None,
@@ -264,7 +269,7 @@ def evaluate(
     problem: MDP | EventModel,
     policy: Any,
     *,
-    truncate: int | Mapping[str, int] | None = None,
+    truncate: int | Mapping[str, Any] | None = None,
     discount: float | None = None,
     discount_rate: float | None = None,
     horizon: int | None = None,
@@ -284,7 +289,7 @@ def evaluate(
     problem: Network | MDP | EventModel,
     policy: Any,
     *,
-    truncate: int | Sequence[int] | Mapping[str, int] | None = None,
+    truncate: int | Sequence[int] | Mapping[str, Any] | None = None,
     discount: float | None = None,
     discount_rate: float | None = None,
     horizon: int | None = None,

@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import COMMA_CURE
+from mdpsolve._core.packed import open_unpacked
 
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 4_000_000
@@ -60,7 +61,7 @@ def unicode_encoding(start: bytes) -> str:
 @contextlib.contextmanager
 def open_text(path: PathLike) -> Iterator[IO[str]]:
     """Open UTF-8, UTF-16 or UTF-32, with any line ends. A legacy code page is not guessed at."""
-    with open(path, "rb") as file:
+    with open_unpacked(path) as file:
         start = file.peek(4)[:4]
         if start == b"PK\x03\x04":
             raise InputError("this is an archive, such as a saved result, and not a text file")
@@ -86,6 +87,12 @@ def read_text(path: PathLike) -> str:
 def is_spreadsheet(path: PathLike) -> bool:
     """Whether a file is named as a spreadsheet is, perhaps with a sheet after a colon."""
     return bool(re.search(r"(?i)\.(csv|tsv|ods|xls[xmb]?(:[^/\\]+)?)$", os.fspath(path)))
+
+
+def storm_format(path: PathLike) -> str | None:
+    """``"drn"`` or ``"umb"``, if a file is named as one of those, compressed or not."""
+    match = re.search(r"(?i)\.(drn|umb)(\.(gz|xz|bz2))?$", os.fspath(path))
+    return match[1].lower() if match else None
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:

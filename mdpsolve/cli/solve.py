@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 import re
 from pathlib import Path
@@ -115,13 +116,18 @@ def _print_optimum(result: Optimum, model: Path) -> None:
 
 
 def _print_solution(result: Solution, model: Path, is_share: bool) -> None:
-    mdp, figures = result.mdp, result.to_dict()
+    import numpy as np
+
+    mdp = result.mdp
     title = f"Optimal {result.criterion} {'reward' if mdp.maximize else 'cost'}"
     if is_share or result.criterion == "reach":
         title = (
             f"{'Greatest' if mdp.maximize else 'Least'} {'share of time' if is_share else 'chance'}"
         )
-    first = 0 if result.start is None else int(result.start.argmax())
+    initial = mdp.state_sets.get("init", np.empty(0, int))
+    if result.start is None and len(initial) == 1:
+        result = dataclasses.replace(result, start=1.0 * (np.arange(result.states) == initial[0]))
+    figures, first = result.to_dict(), 0 if result.start is None else int(result.start.argmax())
     start = f"state {mdp.state_labels[first]}"
     start = start if result.start is None or result.start[first] == 1 else "the start"
     lower, upper, value = figures["lower"], figures["upper"], f"{result.estimate:.9g}"
@@ -145,24 +151,22 @@ def _load(
     model: Path, reward: str | None, maximize: bool, rescale: bool, unpaid: bool
 ) -> Network | MDP:
     from mdpsolve._core.archive import is_archive
-    from mdpsolve._core.files import is_spreadsheet
+    from mdpsolve._core.files import is_spreadsheet, storm_format
 
-    general = model.suffix.lower() in (".npz", ".drn") or is_archive(model)
+    general = model.suffix.lower() == ".npz" or bool(storm_format(model)) or is_archive(model)
     if is_spreadsheet(model) and model.is_file() and not general:
         from mdpsolve.mdp.formats.long_table import is_long_table
 
         with contextlib.suppress(InputError):
             general = is_long_table(model)
-    if unpaid and reward is None and model.suffix.lower() == ".drn":
-        from mdpsolve.mdp.formats.drn import ANY_REWARD
+    if unpaid and reward is None and storm_format(model):
+        from mdpsolve.mdp.formats.explicit import ANY_REWARD
 
         reward = ANY_REWARD
     if general:
         return mdpsolve.MDP.load(model, reward=reward, maximize=maximize or None, rescale=rescale)
     if reward or maximize or rescale:
-        raise InputError(
-            f"{model}: --reward, --maximize and --rescale are for DRN files and tables"
-        )
+        raise InputError(f"{model}: --reward, --maximize and --rescale are for DRN, UMB and tables")
     return mdpsolve.Network.load(model)
 
 
@@ -190,7 +194,9 @@ def _evenly(states: Any, problem: Any) -> Any:
 def solve(
     model: Annotated[
         Path,
-        Argument(metavar="MODEL", help="A model file (TOML), or any MDP as .npz, .drn or .csv."),
+        Argument(
+            metavar="MODEL", help="A model file (TOML), or any MDP as .npz, .drn, .umb or .csv."
+        ),
     ],
     truncate: options.Truncate = None,
     rtol: options.Rtol = None,
@@ -223,7 +229,9 @@ def solve(
             help="Network: table or marginals. MDP: such as policy-iteration. [default: auto]",
         ),
     ] = None,
-    reward: Annotated[str | None, Option(metavar="NAME", help="DRN: which reward model.")] = None,
+    reward: Annotated[
+        str | None, Option(metavar="NAME", help="DRN, UMB: which reward model.")
+    ] = None,
     maximize: Annotated[
         bool, Option("--maximize", help="Maximise it, or the chance or share.")
     ] = False,

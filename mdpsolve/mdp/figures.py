@@ -11,9 +11,10 @@ Scope = Literal["truncated", "untruncated"]
 class Truncation:
     """One step of solving a model with unbounded variables.
 
-    ``estimate`` is the gain or value at the first state, with each such variable up to its limit.
+    ``estimate`` is the gain or value at the first state, with each such variable up to its limit. A
+    variable with no least value has a pair of limits.
     """
 
-    limits: dict[str, int]
+    limits: dict[str, int | tuple[int, int]]
     states: int
     estimate: float

@@ -23,8 +23,9 @@ LGMRES_CYCLES, LGMRES_STEPS = 10, 25
 GOOD_REDUCTION, STALLED_SHARE = 30, 0.9
 #: The sturdier LGMRES takes over at the first total penalty, and exact factors beyond the second.
 ROBUST_PENALTY, DIRECT_PENALTY = 10, 60
-#: A residual within this share of the sum of its terms' sizes is all rounding.
-ROUNDING = 16 * EPSILON
+#: A residual within this share of the sum of its terms' sizes is all rounding. With more terms than
+#: the second number, the share grows as their square root.
+ROUNDING, SHORT_ROW = 16 * EPSILON, 100
 #: Shares of the diagonal, small enough for refinement to undo: the least incomplete pivot, and what
 #: is added to a matrix that rounding made singular.
 LEAST_PIVOT, LEAK = 1e-12, 1e-13
@@ -36,6 +37,9 @@ DENSE_COLUMN = 10
 #: A band's factors are affordable up to this much work, size × width². A sheet of states has
 #: width² of the order of its size, and a solid has more than this multiple of it.
 BAND_WORK, SHEET_RATIO = 2e12, 40
+#: A factorisation cannot be stopped. It takes roughly the first number of seconds times the cube of
+#: the band's width, and each row counts for the second number beside that cube.
+FACTOR_SECONDS, FACTOR_ROW = 5e-9, 200
 
 
 # SciPy's spilu has no zero-fill form. On a 3-queue policy's chain of 105,000 states, its bias and
@@ -128,15 +132,22 @@ class System:
         return parts
 
     @cached_property
-    def _is_narrow(self) -> bool:
-        """Whether the states form a line or a sheet, so that a factorisation stays sparse."""
+    def _band(self) -> int:
+        """The width of the band in a good order, apart from dense columns."""
         size = self.matrix.shape[0]
         dense = np.bincount(self.matrix.indices, minlength=size) > DENSE_COLUMN * np.sqrt(size)
         core = self.matrix[~dense][:, ~dense]
         order = csgraph.reverse_cuthill_mckee(core)
         rows, columns = core[order][:, order].nonzero()
-        band = int(np.abs(rows - columns).max(initial=0))
-        return size * band**2 < BAND_WORK and band**2 < SHEET_RATIO * size
+        return int(np.abs(rows - columns).max(initial=0))
+
+    def _should_factorise(self, penalty: int) -> bool:
+        """At once for a line or a sheet of states, whose factors stay sparse; but never past the limit."""
+        size, band = self.matrix.shape[0], self._band
+        narrow = size * band**2 < BAND_WORK and band**2 < SHEET_RATIO * size
+        seconds = FACTOR_SECONDS * (band**3 + FACTOR_ROW * size)
+        left = np.inf if self._budget is None else self._budget.time_limit - self._budget.seconds
+        return (narrow or penalty > DIRECT_PENALTY) and seconds < left + 0.5
 
     def _correction(self, residual: Floats, transposed: bool, robust: bool) -> Floats:
         if self._direct:
@@ -151,6 +162,7 @@ class System:
             if self._budget is not None and self._budget.exhausted():
                 raise OutOfTimeError
 
+        look_at_clock(None)
         matrix, scale = self.matrix.T if transposed else self.matrix, np.abs(residual).max()
         inverse = linalg.LinearOperator(matrix.shape, precondition, dtype=float)
         right = residual / scale
@@ -168,17 +180,21 @@ class System:
         matrix = self.matrix.T if transposed else self.matrix
         solution, residual = np.zeros(len(right)), right
         size, penalty = float(np.abs(right).max(initial=0)), 0
-        target = rtol * size
+        target, ends = rtol * size, self.matrix.indptr
+        terms = (
+            np.bincount(self.matrix.indices, minlength=len(right)) if transposed else np.diff(ends)
+        )
+        spread = np.sqrt(np.maximum(terms / SHORT_ROW, 1))
         while size > target:
             trial = solution + self._correction(residual, transposed, penalty >= ROBUST_PENALTY)
             left = right - matrix @ trial
             trial_size, before = float(np.abs(left).max()), size
             if trial_size < size or (self._direct and not solution.any()):
                 solution, residual, size = trial, left, trial_size
-            noise = ROUNDING * float((abs(matrix) @ np.abs(solution)).max())
+            noise = ROUNDING * float((spread * (abs(matrix) @ np.abs(solution))).max())
             if size <= noise or (self._direct and not size < before / 2):
                 break
             if not self._direct and not size < before / GOOD_REDUCTION:
                 penalty += 1 if size < before * STALLED_SHARE else ROBUST_PENALTY
-                self._direct = penalty > DIRECT_PENALTY or self._is_narrow
+                self._direct = self._should_factorise(penalty)
         return solution

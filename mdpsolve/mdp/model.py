@@ -32,7 +32,15 @@ from mdpsolve.mdp.inputs import (
     with_ends,
 )
 from mdpsolve.mdp.structure import Structure, groups
-from mdpsolve.mdp.table import ChoiceTable, describe, payoff_argument, policy_rows
+from mdpsolve.mdp.table import (
+    ChoiceTable,
+    describe,
+    payoff_argument,
+    policy_rows,
+    require_even_steps,
+    timed,
+)
+from mdpsolve.mdp.table import durations as durations_of
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -228,6 +236,7 @@ class MDP(ChoiceTable):
         >>> mdp.chain(["run", "run"]).gain.round(3).tolist()
         [2.0, 2.0]
         """
+        require_even_steps(self, "a chain")
         rows = self.choices(policy)
         return MarkovChain(self.transitions[rows] / self.time_step, self.payoffs[rows])
 
@@ -519,7 +528,8 @@ class MDP(ChoiceTable):
         """Make a semi-Markov model, in which each choice takes its own time.
 
         Averages become those for a unit of time, and totals stay as they are. Both depend only on
-        the mean durations. A ``discount_rate`` takes the durations to be exponential.
+        the mean durations. A ``discount_rate`` takes the durations to be exponential. If some
+        are 0, it is refused, and so are constraints on an average.
 
         Parameters
         ----------
@@ -534,7 +544,7 @@ class MDP(ChoiceTable):
         Raises
         ------
         InputError
-            If a duration is not positive.
+            If a duration is negative.
 
         Examples
         --------
@@ -544,8 +554,12 @@ class MDP(ChoiceTable):
         0.5
         """
         times = vector(durations, self.choice_count, "durations")
-        for choice in np.flatnonzero(times <= 0):
-            raise InputError(f"{describe(self, choice)}: its mean duration must be positive")
+        for choice in np.flatnonzero(times < 0):
+            raise InputError(f"{describe(self, choice)}: its mean duration must not be negative")
+        if not times.all():
+            other = with_costs(self, self.payoffs * self.time_step, self.maximize)
+            other.__dict__.update(time_step=1.0)
+            return timed(other, frozen(times))
         rates = sparse.diags_array(1 / times) @ self.transitions
         return MDP(
             **peers.from_rates(rates, self.owners, self.actions),
@@ -580,6 +594,7 @@ class MDP(ChoiceTable):
         >>> len(P), R[1].tolist()
         (2, [-11.0, -2.0])
         """
+        require_even_steps(self, "mdptoolbox")
         return peers.to_mdptoolbox(self)
 
     def to_quantecon(self) -> tuple[Floats, sparse.csr_matrix, Ints, Ints]:
@@ -609,6 +624,7 @@ class MDP(ChoiceTable):
         >>> Q.shape, s_indices.tolist()
         ((3, 2), [0, 1, 1])
         """
+        require_even_steps(self, "QuantEcon")
         return peers.to_quantecon(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -637,16 +653,16 @@ class MDP(ChoiceTable):
         maximize: bool | None = None,
         rescale: bool = False,
     ) -> MDP:
-        """Read a file written by `save`, a DRN file of an MDP or a Markov chain, or a long table.
+        """Read a file written by `save`, a DRN or UMB file, or a long table.
 
         Parameters
         ----------
         path : str or path-like
             The file to read.
         reward : str, optional
-            For a DRN file with several reward models, the name of the one to use.
+            For a DRN or UMB file with several reward models, the name of the one to use.
         maximize : bool, optional
-            For a DRN file, whether to maximise that reward. By default it is minimised, unless
+            For such a file, whether to maximise that reward. By default it is minimised, unless
             mdpsolve wrote the file from a model that maximises.
         rescale : bool, default False
             Divide each row by its sum.
@@ -679,7 +695,9 @@ class MDP(ChoiceTable):
 
         if is_spreadsheet(path) and not is_archive(path):
             if reward is not None:
-                raise InputError(f"{path}: only a DRN file has reward models to choose from")
+                raise InputError(
+                    f"{path}: only DRN and UMB files have reward models to choose from"
+                )
             return MDP.from_table(path, maximize=maximize, rescale=rescale)
         return read_mdp(functools.partial(MDP, rescale=rescale), path, reward, maximize)
 
@@ -724,7 +742,8 @@ def mixed(mdp: MDP, chances: Floats) -> MDP:
     It has the label of the likeliest.
     """
     mixing = sparse.csr_array((chances, np.arange(mdp.choice_count), mdp.starts))
-    return MDP(
+    times = durations_of(mdp)
+    other = MDP(
         mixing @ mdp.transitions,
         states=np.arange(mdp.state_count),
         actions=mdp.actions[np.lexsort((-chances, mdp.owners))[mdp.starts[:-1]]],
@@ -733,3 +752,4 @@ def mixed(mdp: MDP, chances: Floats) -> MDP:
         time_step=mdp.time_step,
         **payoff_argument(mdp, mixing @ mdp.payoffs),
     )
+    return timed(other, None if times is None else mixing @ times)

@@ -8,19 +8,22 @@ import io
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mdpsolve._core.arrays import EPSILON, Floats
+from mdpsolve._core.arrays import EPSILON, Bools, Floats, frozen
 from mdpsolve._core.budget import Progress, Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import cell_text, write_text
 from mdpsolve._core.notebook import Shown
+from mdpsolve.mdp.edge import near_edge
 from mdpsolve.mdp.figures import Criterion, Truncation
 from mdpsolve.mdp.figures import Scope as Scope
 from mdpsolve.mdp.model import MDP, mixed_chain
+from mdpsolve.mdp.table import durations
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,6 +74,9 @@ class Solution(Shown):
         number of ``states`` and its ``estimate``.
     scope : {"truncated", "untruncated"} or None
         For an `EventModel`, whether ``truncate`` cut it down. None for an `MDP`.
+    unreliable : numpy.ndarray of bool
+        By state of an `EventModel`, whether a truncation is so near that it may have changed the
+        action. It is an estimate, and is worked out when first asked for.
     discount, discount_rate, horizon, goal
         The arguments that set the criterion, or None. ``goal`` holds state numbers.
     start : numpy.ndarray or None
@@ -136,6 +142,14 @@ class Solution(Shown):
     def states(self) -> int:
         """The number of states."""
         return self.mdp.state_count
+
+    @cached_property
+    def unreliable(self) -> Bools:
+        """By state, whether a truncation is so near that it may have changed the action."""
+        if self.scope is None:
+            return frozen(np.zeros(self.states, bool))
+        decay = self.discount_rate or (1 - (self.discount or 1)) / self.mdp.time_step
+        return frozen(near_edge(self.mdp, _chances(self), decay))
 
     def action(self, state: Any) -> Any:
         """Look up the policy's action in one state; with a horizon, at the first step.
@@ -208,13 +222,15 @@ class Solution(Shown):
         """
         if self.policy.ndim > 1:
             raise InputError("a policy with a horizon has no long-run occupation")
-        mdp, chances = self.mdp, self.action_chances
-        if chances is None:
-            chances = np.bincount(mdp.choices(self.policy), minlength=mdp.choice_count).astype(
-                float
-            )
+        mdp, chances = self.mdp, _chances(self)
         shares = mixed_chain(mdp, chances, mdp.payoffs).stationary_distribution(start)
-        return shares[mdp.owners] * chances
+        shares, times = shares[mdp.owners] * chances, durations(mdp)
+        if times is None:
+            return shares
+        # The chance of ending in each class stays as it is. Within it, steps count by their time.
+        classes = mixed_chain(mdp, chances, mdp.payoffs).classes[mdp.owners] + 1
+        steps, taken = np.bincount(classes, shares), np.bincount(classes, shares * times)
+        return shares * times * (steps / np.where(taken > 0, taken, 1))[classes]
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, as the command line's ``--json`` prints them. Single ones are for state 0."""
@@ -227,6 +243,7 @@ class Solution(Shown):
             "value": self.estimate if self.gain is None else None,
             "lower": None if self.lower is None else at_start(self, self.lower, -1),
             "upper": None if self.upper is None else at_start(self, self.upper, 1),
+            "initial_value": _at_initial(self),
             "scope": self.scope,
             "converged": self.converged,
             "states": self.states,
@@ -244,7 +261,8 @@ class Solution(Shown):
         -------
         list of dict
             For each state: its label as ``state``, its ``action``, its ``value``, and its ``gain``,
-            ``lower`` and ``upper`` where there are any. With a horizon, these are for the first step.
+            ``lower``, ``upper`` and ``unreliable`` where they apply. With a horizon, these are for
+            the first step.
         """
         columns = {"state": self.mdp.state_labels, "action": np.atleast_2d(self.policy)[0].tolist()}
         figures = {
@@ -252,6 +270,7 @@ class Solution(Shown):
             "gain": self.gain,
             "lower": self.lower,
             "upper": self.upper,
+            "unreliable": None if self.scope is None else self.unreliable,
         }
         columns |= {name: part.tolist() for name, part in figures.items() if part is not None}
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -335,6 +354,21 @@ class Solution(Shown):
             f"Solution(criterion={self.criterion!r}, {'values' if self.gain is None else 'gain'}={shown}, "
             f"states={self.mdp.state_count}, method={self.method!r}, converged={self.converged})"
         )
+
+
+def _chances(solution: Solution) -> Floats:
+    """By choice; with a horizon, at the first step."""
+    if solution.action_chances is not None:
+        return solution.action_chances
+    rows = solution.mdp.choices(np.atleast_2d(solution.policy)[0])
+    return np.bincount(rows, minlength=solution.mdp.choice_count).astype(float)
+
+
+def _at_initial(solution: Solution) -> float | None:
+    """The gain or value of the state that is marked ``init``, if there is just one."""
+    initial = solution.mdp.state_sets.get("init", np.empty(0, int))
+    figures = solution.values if solution.gain is None else solution.gain
+    return float(figures[initial[0]]) if len(initial) == 1 else None
 
 
 def at_start(solution: Solution, figures: Floats, outward: int = 0) -> float:

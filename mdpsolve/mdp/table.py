@@ -73,6 +73,23 @@ def without_payoffs(mdp: Model) -> Model:
     return mdp
 
 
+def timed(mdp: Model, times: Floats | None) -> Model:
+    """Give each choice a duration, where some are 0. Its payoff is then for the whole of that."""
+    vars(mdp)["_durations"] = times
+    return mdp
+
+
+def durations(mdp: ChoiceTable) -> Floats | None:
+    """Those from `timed`. None for an ordinary model, whose steps all last ``time_step``."""
+    return vars(mdp).get("_durations")
+
+
+def require_even_steps(mdp: ChoiceTable, what: str) -> None:
+    """Refuse what has no meaning where some choices take no time."""
+    if durations(mdp) is not None:
+        raise InputError(f"{what} needs a model in which every choice takes some time")
+
+
 def require_payoffs(mdp: ChoiceTable) -> None:
     """Refuse to optimise what was never given."""
     if vars(mdp).get("_unpaid"):

@@ -15,7 +15,7 @@ from mdpsolve.mdp.inputs import vector
 from mdpsolve.mdp.model import MDP, mixed, with_costs
 from mdpsolve.mdp.names import action_chances, named_states, start_chances
 from mdpsolve.mdp.solution import Solution
-from mdpsolve.mdp.table import least_payoff, require_payoffs
+from mdpsolve.mdp.table import durations, least_payoff, require_even_steps, require_payoffs
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.constrained import constrained
 from mdpsolve.solvers.constrained_total import constrained_total
@@ -23,6 +23,7 @@ from mdpsolve.solvers.driver import LongRun
 from mdpsolve.solvers.finite_horizon import backward_induction
 from mdpsolve.solvers.outcome import Outcome, is_tight
 from mdpsolve.solvers.question import Question
+from mdpsolve.solvers.ratio import least_ratio
 from mdpsolve.solvers.total.reach import reach
 from mdpsolve.solvers.total.solve import total_cost
 
@@ -82,14 +83,17 @@ def solve_mdp(
     """The best result that the budget allows. ``fixed`` gives the choices for each step of a horizon."""
     question = question.with_ends(mdp)
     criterion, restart, lenient = question.criterion, question.restart(mdp), rtol is None
-    rtol = tolerance(rtol, RTOL)
+    rtol, times = tolerance(rtol, RTOL), durations(mdp)
+    if question.discount_rate is not None:
+        require_even_steps(mdp, "discount_rate")
     if criterion == "reach" or question.share is not None:
         counted = (
             np.zeros(mdp.state_count)
             if criterion == "reach"
             else named_states(mdp, question.share, "share")
         )
-        mdp = with_costs(mdp, 1.0 * counted[mdp.owners], bool(question.maximize))
+        weights = counted[mdp.owners] * (1.0 if times is None else times)
+        mdp = with_costs(mdp, weights, bool(question.maximize))
     require_payoffs(mdp)
     start = None if question.start is None else frozen(start_chances(mdp, question.start))
     sign, size, chances = -1.0 if mdp.maximize else 1.0, mdp.state_count, None
@@ -130,7 +134,10 @@ def solve_mdp(
         goal = named_states(mdp, question.goal, "goal")
         found = _scaled(total_cost(mdp, sign * mdp.payoffs, goal, rtol, budget), mdp.time_step)
     elif question.constraints:
+        require_even_steps(mdp, "a constraint on an average")
         found, chances = constrained(mdp, question.constraints, rtol, budget)
+    elif criterion == "average" and times is not None:
+        found = least_ratio(mdp, sign * mdp.payoffs, times, rtol, question.method or "auto", budget)
     else:
         run = LongRun(rtol, question.method or "auto", budget)
         scale = mdp.time_step / restart if restart else 1

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mdpsolve._core.arrays import EPSILON, HUGE, Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
@@ -21,9 +20,9 @@ from mdpsolve.solvers.long_run.linear_program import linear_programming
 from mdpsolve.solvers.long_run.modified_policy_iteration import modified_policy_iteration
 from mdpsolve.solvers.long_run.policy_iteration import first_least, policy_iteration
 from mdpsolve.solvers.long_run.value_iteration import Done, Iterate, relative_value_iteration
+from mdpsolve.solvers.multichain import best_ending
 from mdpsolve.solvers.outcome import Outcome, is_tight
 from mdpsolve.solvers.shaping import shaped
-from mdpsolve.solvers.total.solve import total_cost
 
 METHODS: dict[str, Callable[[Any, Done, Budget, Floats | None], Iterate]] = {
     "value-iteration": relative_value_iteration,
@@ -212,33 +211,11 @@ class LongRun:
     def _multichain(
         self, operator: SparseOperator, component: Ints, inside: Bools, rtol: float
     ) -> Outcome:
-        """Every run ends in an end component. So solve each, and then choose where to end."""
+        """Solve each end component, and then choose where to end."""
         mdp, self._used = operator.mdp, "policy-iteration" if self.method == "auto" else self.method
         lower, upper, staying = self._components(operator, component, inside, rtol)
-        size, count = mdp.state_count, len(lower)
-        firsts = np.unique(np.append(-1, component), return_index=True)[1][1:] - 1
-        rows = mdp.transitions
-        wider = sparse.csr_array(
-            (rows.data, rows.indices, rows.indptr), (mdp.choice_count, size + 1)
-        )
-        stops = sparse.csr_array(
-            (np.ones(count + 1), np.full(count + 1, size), np.arange(count + 2))
-        )
-        owners = np.concatenate([mdp.owners, firsts, [size]])
-        ending = MDP(sparse.vstack([wider, stops]), states=owners, costs=np.zeros(len(owners)))
-        order, goal = np.argsort(owners, kind="stable"), np.arange(size + 1) == size
-        # These get no time limit, so that even a solve cut short has a policy and bounds.
-        least, found = (
-            total_cost(
-                ending, np.r_[np.zeros(mdp.choice_count), gains, 0][order], goal, rtol / 4, Budget()
-            )
-            for gains in (lower, upper)
-        )
-        choices = order[found.choices[:size]]
-        settles = np.append(choices[firsts] >= mdp.choice_count, False)[component]
-        choices = np.where(settles, staying, choices)
-        lower, upper = least.lower[:size], found.upper[:size]
-        gain = (least.values + found.values)[:size] / 2
+        found = best_ending(mdp, component, lower, upper, staying, rtol / 4)
+        gain, choices, lower, upper = found[:4]
         good = is_tight(gain, lower, upper, self.rtol, least_payoff(mdp.payoffs))
         if not good and rtol == self.rtol / 2 and not self.budget.exhausted():
             return self._multichain(operator, component, inside, rtol * CANCELLING_SHARE)
@@ -246,7 +223,7 @@ class LongRun:
         try:
             values = np.array(chain.relative_values)
         except OutOfTimeError:
-            values = np.full(size, np.nan)
+            values = np.full(len(gain), np.nan)
         self.on_pass(Bounds(float(lower[0]), float(upper[0])))
         stop = None if good and not np.isnan(values[0]) else self.budget.exhausted() or "rounding"
         return Outcome(

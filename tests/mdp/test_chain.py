@@ -5,7 +5,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from mdpsolve import InputError, MarkovChain
+from mdpsolve._core.budget import Budget
 from mdpsolve.mdp import linear
+from mdpsolve.mdp.linear import System
 from tests.solvers.small import limit
 
 pytestmark = pytest.mark.kernels
@@ -91,3 +93,10 @@ def test_a_bad_chain_is_refused(rates, costs, message):
 
 def test_a_generator_may_be_given_as_plain_lists():
     assert MarkovChain([[-1, 1], [3, -3]], [0, 1]).gain == pytest.approx(0.25)
+
+
+def test_a_factorisation_is_not_begun_if_it_would_pass_the_time_limit():
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(45, 45))
+    solid = sparse.csr_array(sparse.kronsum(sparse.kronsum(line, line), line))
+    choices = [System(solid, Budget(limit))._should_factorise(99) for limit in (2, None)]
+    assert choices == [False, True]

@@ -2,6 +2,7 @@
 
 import types
 
+import gymnasium
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -149,3 +150,8 @@ def test_sets_and_a_start_are_stored(tmp_path, name):
     assert MDP.load(tmp_path / name).state_sets["far away"].tolist() == [1]
     solve(mdp, start=[0.25, 0.75]).save(tmp_path / "s.npz")
     assert Solution.load(tmp_path / "s.npz").estimate == pytest.approx(2.5)
+
+
+def test_the_chance_of_crossing_gymnasiums_frozen_lake():
+    mdp = MDP.from_gymnasium(gymnasium.make("FrozenLake-v1"))
+    assert solve(mdp, discount=1).estimate == pytest.approx(14 / 17)

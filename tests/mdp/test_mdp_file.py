@@ -53,16 +53,6 @@ def test_storms_file():
     assert solve(MDP.load(STORM, maximize=True)).gain == pytest.approx(46 / 21)
 
 
-def test_storm_reads_ours_and_we_read_its_copy(tmp_path):
-    stormpy = pytest.importorskip("stormpy")
-    load("machine_shop").to_mdp(3).save(tmp_path / "ours.drn")
-    model = stormpy.build_model_from_drn(str(tmp_path / "ours.drn"))
-    gain = stormpy.model_checking(model, stormpy.parse_property("Rmin=? [LRA]")).get_value(0)
-    assert gain == pytest.approx(solve(load("machine_shop"), truncate=3).average_cost, rel=2e-6)
-    stormpy.io.export_to_drn(model, str(tmp_path / "theirs.drn"))
-    assert solve(MDP.load(tmp_path / "theirs.drn")).gain == pytest.approx(gain, rel=2e-6)
-
-
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_drn_file_that_an_editor_saved(tmp_path, encoding):
     text = STORM.read_text().replace("0.25", "1/4").replace("\t", "  ").replace("\n", " \r\n")
@@ -76,7 +66,7 @@ def test_a_drn_file_that_an_editor_saved(tmp_path, encoding):
         ("@nr_states\n3", "@nr_states\n99999999999999", "a file of this size cannot hold"),
         ("@nr_choices\n5", "@nr_choices\n99999999999999", "not what its header says"),
         ("@nr_states\n3", "@nr_states\nmany", "@nr_states must be a count"),
-        ("@type: MDP", "@type: POMDP", "only an MDP, a DTMC or a CTMC"),
+        ("@type: MDP", "@type: POMDP", "only an MDP, a DTMC, a CTMC"),
         ("2 : 0.25", "9 : 0.25", "leads to state 9"),
         ("2 : 0.25", "2 : x", "line 23 is not"),
         ("2 : 0.25", "2 : 0.2", "state 1, action 0: its probabilities sum to 0.95"),

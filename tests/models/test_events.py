@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mdpsolve import MDP, Event, EventModel, InputError, gallery, solve
+from mdpsolve import MDP, Event, EventModel, InputError, Solution, gallery, solve
 
 
 @pytest.mark.parametrize(
@@ -139,3 +139,56 @@ def test_a_gain_of_zero_settles():
     assert solve(gallery.admission_control(1, 1.3, penalty=0)).estimate == pytest.approx(
         0, abs=1e-9
     )
+
+
+def stock(low=None, high=None):
+    """Make to stock with backorders. The best base stock is a quantile of a geometric law."""
+    return EventModel(
+        variables={"stock": (low, high)},
+        actions=["idle", "make"],
+        allowed=lambda s, a: (a == "idle") | (high is None or s.stock < high),
+        events=[
+            Event("demand", 0.7, {"stock": -1}),
+            Event("make", lambda s, a: 1.0 * (a == "make"), {"stock": +1}),
+        ],
+        cost=lambda s, a: np.maximum(s.stock, -9 * s.stock),
+    )
+
+
+@pytest.mark.parametrize("high", [None, 20])
+def test_a_variable_that_is_unbounded_below(high, tmp_path):
+    short = np.arange(2000)
+    costs = [0.3 * 0.7**short @ np.maximum(s - short, 9 * (short - s)) for s in range(20)]
+    solve(stock(high=high), rtol=1e-6).save(tmp_path / "s.npz")
+    solution, best = Solution.load(tmp_path / "s.npz"), np.argmin(costs)
+    assert solution.estimate == pytest.approx(min(costs), rel=2e-6)
+    assert [solution.action({"stock": best + step}) for step in (-1, 0)] == ["make", "idle"]
+
+
+def test_a_discounted_figure_is_for_the_state_nearest_zero():
+    wide = solve(stock(), truncate={"stock": (-150, 40)}, discount_rate=0.1)
+    assert wide.estimate == wide.values[150]
+    assert solve(stock(), discount_rate=0.1).estimate == pytest.approx(wide.estimate, rel=1e-4)
+
+
+@pytest.mark.parametrize("question", [{}, {"discount_rate": 0.02}])
+@pytest.mark.parametrize(
+    ("model", "small", "large"),
+    [
+        (gallery.service_rate_control(2, {3: 1, 4: 50}), 100, 400),
+        (gallery.criss_cross(0.3, 1), 14, 22),
+    ],
+)
+def test_every_action_that_a_truncation_spoils_is_flagged(model, small, large, question):
+    near, far = (solve(model, truncate=limit, **question) for limit in (small, large))
+    mdp, places = far.mdp, [far.mdp.state_labels.index(label) for label in near.mdp.state_labels]
+    policy = far.policy.copy()
+    policy[places] = near.policy
+    discount = 1 / (1 + question.get("discount_rate", 0) * mdp.time_step)
+    worth = mdp.payoffs * mdp.time_step + discount * (mdp.transitions @ far.values)
+    regret = (worth[mdp.choices(policy)] - worth[mdp.choices(far.policy)])[places]
+    spoiled = regret > 1e-3 * mdp.time_step
+    assert spoiled.any()
+    assert near.unreliable[spoiled].all()
+    assert not near.table()[0]["unreliable"]
+    assert near.unreliable.mean() < 0.97

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from hypothesis import given
+from hypothesis import strategies as st
 
 from mdpsolve import MDP, Constraint, InputError, evaluate, solve
 from tests.solvers.small import achieved, limit, mdps, policies
@@ -104,3 +105,21 @@ def test_the_tolerance_goes_by_the_start():
 def test_a_policy_that_never_ends_has_no_total_at_a_discount_of_one():
     mdp = MDP([[1, 0], [0, 1], [0, 1]], states=[0, 0, 1], costs=[0, 5, 0])
     assert [evaluate(mdp, [action, 0], discount=1).estimate for action in (0, 1)] == [np.inf, 5]
+
+
+@given(mdp=mdps(), seed=st.integers(0, 99))
+def test_choices_that_take_no_time_against_every_policy(mdp, seed):
+    times = np.random.default_rng(seed).choice([0, 0.5, 3, 3], mdp.choice_count)
+    dense, ratios = mdp.transitions.toarray(), []
+    for rows in map(list, policies(mdp)):
+        shares = limit(dense[rows])
+        recurrent = shares.diagonal() > 1e-9
+        paid, taken = shares @ mdp.payoffs[rows], shares @ times[rows]
+        if taken[recurrent].min() < 1e-9:
+            with pytest.raises(InputError, match="for ever in no time"):
+                solve(mdp.with_durations(times))
+            return
+        ratios.append(shares[:, recurrent] @ (paid / taken)[recurrent])
+    best, found = (np.max if mdp.maximize else np.min)(ratios, 0), solve(mdp.with_durations(times))
+    assert np.all((found.lower <= best + 1e-11) & (best - 1e-11 <= found.upper))
+    assert evaluate(found.mdp, found.policy).gain == pytest.approx(best, abs=1e-7)

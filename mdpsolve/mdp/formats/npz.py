@@ -17,11 +17,13 @@ from mdpsolve._core.archive import Archive, check_format, is_archive, open_archi
 from mdpsolve._core.arrays import frozen
 from mdpsolve._core.budget import Progress, Stop
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import PathLike
+from mdpsolve._core.files import PathLike, storm_format
 from mdpsolve._core.schema import Table, parse
 from mdpsolve.mdp.figures import Criterion, Scope, Truncation
 from mdpsolve.mdp.formats.drn import read_drn, write_drn
-from mdpsolve.mdp.table import ChoiceTable, Model, policy_rows
+from mdpsolve.mdp.formats.umb import read_umb
+from mdpsolve.mdp.inputs import vector
+from mdpsolve.mdp.table import ChoiceTable, Model, durations, policy_rows, require_even_steps, timed
 from mdpsolve.mdp.variables import Grid
 
 FORMAT, VERSION = "mdpsolve-mdp", 2
@@ -80,6 +82,8 @@ def _write(mdp: ChoiceTable, path: PathLike, figures: Any, more: dict[str, Any])
         "state_sets": list(mdp.state_sets),
     }
     arrays |= {f"set_{number}": states for number, states in enumerate(mdp.state_sets.values())}
+    if durations(mdp) is not None:
+        arrays["durations"] = durations(mdp)
     write_archive(path, FORMAT, VERSION, header, arrays | more)
 
 
@@ -101,6 +105,10 @@ def _read(build: Callable[..., Model], archive: Archive) -> tuple[Model, _Figure
         time_step=header.time_step,
         **{"rewards" if header.maximize else "costs": archive.array("payoffs", "f", 1)},
     )
+    if "durations" in archive.names:
+        timed(
+            mdp, np.abs(vector(archive.array("durations", "f", 1), mdp.choice_count, "durations"))
+        )
     return mdp, header.solution
 
 
@@ -115,6 +123,7 @@ def check_suffix(path: PathLike) -> str:
 def write_mdp(mdp: ChoiceTable, path: PathLike) -> None:
     """See `MDP.save`."""
     if check_suffix(path) == ".drn":
+        require_even_steps(mdp, "writing DRN")
         write_drn(mdp, path)
     else:
         _write(mdp, path, None, {})
@@ -124,13 +133,15 @@ def read_mdp(
     build: Callable[..., Model], path: PathLike, reward: str | None, maximize: bool | None
 ) -> Model:
     """See `MDP.load`."""
+    if storm_format(path) == "umb":
+        return read_umb(build, path, reward, maximize)
     if not is_archive(path) and Path(path).suffix.lower() != ".npz":
         return read_drn(build, path, reward, maximize)
     with open_archive(path, _WHAT) as archive:
         mdp, _ = _read(build, archive)
         if reward is not None or maximize not in (None, mdp.maximize):
             raise InputError(
-                "this file fixes its payoffs and their sense; only a DRN file leaves them open"
+                "this file fixes its payoffs and their sense; only DRN and UMB leave them open"
             )
     return mdp
 

@@ -1,6 +1,7 @@
 """Solving an `EventModel` on growing truncations, until the answer settles: an estimate."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +14,19 @@ from mdpsolve.mdp.figures import Truncation
 from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.variables import Grid
-from mdpsolve.models.events.model import EventModel, memory_needed, truncated_grid, variable_ranges
+from mdpsolve.models.events.model import (
+    EventModel,
+    memory_needed,
+    origin,
+    truncated_grid,
+    variable_ranges,
+)
 from mdpsolve.solvers.criteria import solve_mdp
 from mdpsolve.solvers.question import Question
 
 #: The default tolerance, looser than an `MDP`'s since each digit needs more room.
 RTOL = 1e-4
-#: A variable's room above its least value starts small, and grows by a factor, so that the last
+#: A variable's room on an open side starts small, and grows by a factor, so that the last
 #: few truncations take most of the time.
 FIRST_ROOM, GROWTH = 10, 1.5
 #: Each truncation is solved this many times more tightly than the tolerance, and at least to the
@@ -38,19 +45,32 @@ PATIENCE, LEAST_RISE = 17, 0.37
 
 
 def _time_shares(solution: Solution, discount_rate: float | None, budget: Budget) -> Floats:
-    """By state, the share of time, or of discounted time, from the first state."""
+    """By state, the share of time, or of discounted time, from the start."""
     chain = limited(solution.mdp.chain(solution.policy), budget)
+    first = 0 if solution.start is None else int(solution.start.argmax())
     if discount_rate is None:
-        return chain.stationary_distribution(rtol=SHARE_RTOL)
-    start = discount_rate * (np.arange(chain.state_count) == 0)
+        return chain.stationary_distribution(first, rtol=SHARE_RTOL)
+    start = discount_rate * (np.arange(chain.state_count) == first)
     system = discounted_system(chain, 1.0, discount_rate, budget)
     return system.solve(start, transposed=True, rtol=SHARE_RTOL)
 
 
-def _marginal(shares: Floats, grid: Grid, name: str) -> Floats:
-    """The share of time at each value of a variable, from its least."""
+def _limits(model: EventModel, sides: list[tuple[str, int]], rooms: Floats) -> dict[str, Any]:
+    """The truncation that leaves so much room on each open side."""
+    ranges, limits = variable_ranges(model), dict[str, Any]()
+    room = dict(zip(sides, rooms.tolist(), strict=True))
+    for name in model.unbounded:
+        low, high = ranges[name]
+        top = (low or 0) + room[name, 1] if high is None else high
+        limits[name] = (min(top, 0) - room[name, -1], top) if low is None else top
+    return limits
+
+
+def _marginal(shares: Floats, grid: Grid, side: tuple[str, int], room: int) -> Floats:
+    """The share of time at each step into a variable's room on one side."""
+    name, way = side
     others = tuple(axis for axis, other in enumerate(grid.ranges) if other != name)
-    return shares.reshape(grid.shape).sum(axis=others)
+    return shares.reshape(grid.shape).sum(axis=others)[::way][-room - 1 :]
 
 
 def _unstable(means: Floats, rooms: Floats) -> bool:
@@ -61,7 +81,8 @@ def _unstable(means: Floats, rooms: Floats) -> bool:
 
 def _continued(values: Floats, old: Grid, new: Grid) -> Floats:
     """Values on a larger grid, continued by point reflection, as a warm start."""
-    widths = [(0, after - before) for before, after in zip(old.shape, new.shape, strict=True)]
+    pairs = zip(old.ranges.values(), new.ranges.values(), strict=True)
+    widths = [(before[0] - after[0], after[1] - before[1]) for before, after in pairs]
     return np.pad(values.reshape(old.shape), widths, "reflect", reflect_type="odd").ravel()
 
 
@@ -76,13 +97,14 @@ def solve_events(
             "With unbounded variables, solve for the average or with a discount_rate"
         )
     solver_rtol = min(rtol / SOLVER_MARGIN, LOOSEST_RTOL)
-    lows = np.array([variable_ranges(model)[name][0] for name in names])
-    rooms = np.full(len(names), FIRST_ROOM)
+    ranges = variable_ranges(model)
+    sides = [(name, way) for name in names for way in (-1, 1) if ranges[name][way > 0] is None]
+    rooms = np.full(len(sides), FIRST_ROOM)
     solved: list[Truncation] = []
     history: list[Floats] = []  # by truncation: the variables' means, and their rooms
     best = None
     while True:
-        limits = dict(zip(names, (lows + rooms).tolist(), strict=True))
+        limits = _limits(model, sides, rooms)
         grid = truncated_grid(model, limits)
         memory = memory_needed(model, grid)
         if best is None:
@@ -92,6 +114,7 @@ def solve_events(
         else:
             old = truncated_grid(model, solved[-1].limits)
             question = replace(question, initial_values=_continued(best.values, old, grid))
+        question = replace(question, start=origin(model, grid))
         found = solve_mdp(model.to_mdp(limits), question, solver_rtol, budget)
         if found.stop is not None and best is not None:
             return replace(best, stop=found.stop, seconds=budget.seconds)
@@ -105,7 +128,7 @@ def solve_events(
             shares = _time_shares(found, question.discount_rate, budget)
         except OutOfTimeError:
             return replace(best, stop=budget.exhausted(), seconds=budget.seconds)
-        laws = [_marginal(shares, grid, name) for name in names]
+        laws = [_marginal(shares, grid, *each) for each in zip(sides, rooms, strict=True)]
         edges = np.array([law[-max(len(law) // EDGE_PARTS, 1) :].sum() for law in laws])
         # A cheap queue left full changes the answer little, so the edge must be empty too.
         if found.stop is not None or (settled and edges.max() <= rtol):

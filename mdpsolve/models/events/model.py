@@ -15,6 +15,8 @@ from mdpsolve._core.arrays import Floats, Ints, frozen
 from mdpsolve._core.budget import Budget, format_count
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import whole
+from mdpsolve.mdp.edge import EDGE
+from mdpsolve.mdp.formats.peers import from_rates
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.variables import Grid
 
@@ -63,6 +65,8 @@ class _States:
 
     def __init__(self, grid: Grid, numbers: Ints, action: Any) -> None:
         self.grid, self.numbers, self.action = grid, numbers, action
+        #: Where a truncation has stopped some event short.
+        self.cut = np.zeros(len(numbers), bool)
         offsets = zip(grid.ranges.items(), np.unravel_index(numbers, grid.shape), strict=True)
         self.values = {name: frozen(offset + low) for (name, (low, _)), offset in offsets}
 
@@ -100,7 +104,7 @@ class EventModel:
     ----------
     variables : mapping of str to int, pair or None
         Each variable's greatest value, or a pair ``(least, greatest)``. The least is 0 by
-        default, and a greatest of None means that the variable is unbounded.
+        default, and None means that the variable has no bound on that side.
     actions : sequence
         The labels of the actions.
     events : sequence of Event
@@ -113,7 +117,7 @@ class EventModel:
     Attributes
     ----------
     unbounded : tuple of str
-        The variables that have no greatest value.
+        The variables that have no greatest value, or no least.
 
     Raises
     ------
@@ -139,25 +143,24 @@ class EventModel:
     [1, 1, 1, 2, 2]
     """
 
-    variables: Mapping[str, int | tuple[int, int | None] | None]
+    variables: Mapping[str, int | tuple[int | None, int | None] | None]
     actions: Sequence[Any]
     events: Sequence[Event] = field(repr=False)
     cost: Formula = field(repr=False)
     allowed: Formula = field(default=True, repr=False)
 
     def __post_init__(self) -> None:
-        ranges: dict[str, tuple[int, int | None]] = {}
+        ranges: dict[str, tuple[int | None, ...]] = {}
         for name, given in dict(self.variables).items():
             low, high = given if isinstance(given, tuple | list) and len(given) == 2 else (0, given)
             if not (isinstance(name, str) and name.isidentifier()):
                 raise InputError(f"variables: {name!r} must be a Python identifier")
-            if not isinstance(low, numbers.Integral) or not (
-                high is None or (isinstance(high, numbers.Integral) and high >= low)
-            ):
+            ends = [end for end in (low, high) if end is not None]
+            if not all(isinstance(end, numbers.Integral) for end in ends) or ends != sorted(ends):
                 raise InputError(
                     f"variables: {name!r} needs None, a greatest value or (least, greatest), not {given!r}"
                 )
-            ranges[name] = int(low), None if high is None else int(high)
+            ranges[name] = tuple(None if end is None else int(end) for end in (low, high))
         actions, events = tuple(self.actions), tuple(self.events)
         if not ranges or not actions or not events or len(set(map(str, actions))) < len(actions):
             raise InputError("a model needs variables, events and actions, with no action repeated")
@@ -174,11 +177,11 @@ class EventModel:
 
     @property
     def unbounded(self) -> tuple[str, ...]:
-        """The variables that have no greatest value."""
-        return tuple(name for name, (_, high) in variable_ranges(self).items() if high is None)
+        """The variables that have no greatest value, or no least."""
+        return tuple(name for name, ends in variable_ranges(self).items() if None in ends)
 
     def _moves(self, states: _States, event: Event) -> tuple[Floats, Ints]:
-        """An event's rate in each state, and the state that it leads to."""
+        """An event's rate in each state, and the state that it leads to. It marks ``states.cut``."""
         where, grid = f"event {event.name!r}:", states.grid
         rates, targets = states.compute(event.rate, f"{where} its rate"), states.numbers
         states.refuse(rates < 0, rates, f"{where} its rate is")
@@ -187,16 +190,18 @@ class EventModel:
                 now = states.values[name]
                 effect = states.compute(event.effect[name], f"{where} its effect on {name!r}")
                 new = now + (rates > 0) * effect
-                outside = (new < low) | (new != np.round(new))
-                outside |= (new > high) & (name not in self.unbounded)
+                least, most = variable_ranges(self)[name]
+                outside = (new < low) & (least is not None) | (new > high) & (most is not None)
+                outside |= new != np.round(new)
+                states.cut |= (new < low) | (new > high)
                 states.refuse(
                     outside, new, f"{where} it leaves the state space, taking {name!r} to"
                 )
                 stride = math.prod(grid.shape[axis + 1 :])
-                targets = targets + (np.minimum(new, high).astype(np.int64) - now) * stride
+                targets = targets + (np.clip(new, low, high).astype(np.int64) - now) * stride
         return rates, targets
 
-    def to_mdp(self, truncate: int | Mapping[str, int] | None = None) -> MDP:
+    def to_mdp(self, truncate: int | Mapping[str, Any] | None = None) -> MDP:
         """Write the model out as a finite, uniformized MDP.
 
         An event that would take a variable past its truncation stops it there.
@@ -205,12 +210,14 @@ class EventModel:
         ----------
         truncate : int or mapping of str to int, optional
             The greatest value of every unbounded variable, or of each by name. It is needed if
-            there are any.
+            there are any. A variable with no least value stops at minus that number; or give it a
+            pair ``(least, greatest)``.
 
         Returns
         -------
         MDP
-            Its state 0 has every variable at its least.
+            Its state 0 has every variable at its least. Its set ``"truncated"`` holds the states
+            where an event is stopped.
 
         Raises
         ------
@@ -239,7 +246,7 @@ class EventModel:
         (owners, codes), rows = np.nonzero(allowed), np.cumsum(allowed).reshape(allowed.shape) - 1
         rates = np.empty((len(owners), len(self.events)))
         targets = np.empty((len(owners), len(self.events)), np.int64)
-        costs = np.empty(len(owners))
+        costs, cut = np.empty(len(owners)), np.zeros(size, bool)
         for code, (action, mask) in enumerate(zip(self.actions, masks, strict=True)):
             states, lines = _States(grid, np.flatnonzero(mask), action), rows[mask, code]
             cost = states.compute(self.cost, "cost")
@@ -248,6 +255,7 @@ class EventModel:
                 rates[lines, column] = rate
                 cost = cost + rate * states.compute(event.cost, f"event {event.name!r}: its cost")
             costs[lines] = cost
+            cut[mask] |= states.cut
         starts = np.arange(len(owners) + 1) * len(self.events)
         plain = all(
             isinstance(action, numbers.Real) and not isinstance(action, bool)
@@ -255,26 +263,43 @@ class EventModel:
         )
         labels = np.array(self.actions if plain else list(map(str, self.actions)))
         matrix = sparse.csr_array((rates.ravel(), targets.ravel(), starts), (len(owners), size))
-        return MDP.from_rates(
-            matrix, states=owners, costs=costs, actions=labels[codes], state_labels=grid
+        return MDP(
+            **from_rates(matrix, owners, labels[codes]),
+            costs=costs,
+            state_labels=grid,
+            state_sets={EDGE: np.flatnonzero(cut)},
         )
 
 
-def variable_ranges(model: EventModel) -> Mapping[str, tuple[int, Any]]:
+def variable_ranges(model: EventModel) -> Mapping[str, tuple[Any, Any]]:
     """Each variable's least and greatest value: the form in which a model keeps ``variables``."""
     return model.variables  # type: ignore[return-value]
 
 
-def truncated_grid(model: EventModel, truncate: int | Mapping[str, int] | None) -> Grid:
-    """The states, with each unbounded variable held at or below ``truncate``."""
+def truncated_grid(model: EventModel, truncate: int | Mapping[str, Any] | None) -> Grid:
+    """The states, with each unbounded variable held within ``truncate``."""
     limits = truncate if isinstance(truncate, Mapping) else dict.fromkeys(model.unbounded, truncate)
     for name in limits.keys() - set(model.unbounded):
         raise InputError(f"truncate: {name!r} is not an unbounded variable")
     ranges = dict(variable_ranges(model))
     for name in model.unbounded:
-        low = ranges[name][0]
-        ranges[name] = low, whole(limits.get(name), f"truncate for {name!r}", low)
+        (low, high), given, field = ranges[name], limits.get(name), f"truncate for {name!r}"
+        if low is None:
+            paired = isinstance(given, tuple | list) and len(given) == 2
+            low, given = given if paired else (-whole(given, field, 0), given)  # type: ignore[misc]
+            low = whole(low, field, -(2**62))
+        ranges[name] = low, whole(given if high is None else high, field, low)
     return Grid(ranges)
+
+
+def origin(model: EventModel, grid: Any) -> int | None:
+    """The state for single figures, where that is not state 0: a variable with no least is nearest 0."""
+    ranges = variable_ranges(model)
+    values = [
+        min(max(0, low), high) if ranges[name][0] is None else low
+        for name, (low, high) in grid.ranges.items()
+    ]
+    return grid.index(values) or None
 
 
 def memory_needed(model: EventModel, grid: Grid) -> int:
