@@ -145,10 +145,13 @@ def main():
             formula = f"{'R' if kind == 'goal' else 'P'}{'max' if mdp.maximize else 'min'}"
             setup = functools.partial(peers.storm, sound=True, formula=f'{formula}=? [F "goal"]')
             limit = min(options.cutoff * seconds, options.patience)
-            storm = peers.time_peer([setup], mdp, None, found.estimate, RTOL * found.estimate, limit)
-            ratios.append(storm.seconds / seconds)
+            storm = peers.time_peer(
+                [setup], mdp, None, found.estimate, RTOL * found.estimate, limit
+            )
+            ratio = storm.seconds / seconds
+            ratios += [ratio] * (found.converged or not storm.note)  # unless neither finished
             cells = name, f"{mdp.state_count:,}", found.stop or f"{seconds:.3g}", storm
-            print("|", " | ".join(map(str, cells)), f"| {ratios[-1]:.2g} |", flush=True)
+            print("|", " | ".join(map(str, cells)), f"| {ratio:.2g} |", flush=True)
     return print(f"Geometric mean ratio: {statistics.geometric_mean(ratios):.2f}")
 
 

@@ -10,7 +10,7 @@ from mdpsolve.mdp.model import MDP, mixed_chain
 #: The name of the set of states in which a truncation cuts some event short.
 EDGE = "truncated"
 #: An action is in doubt if some choice in its state leads to more than so many steps at the edge.
-DOUBTFUL_STEPS = 1e-3
+DOUBTFUL_STEPS = 0.01
 
 
 def near_edge(mdp: MDP, chances: Floats, decay: float) -> Bools:

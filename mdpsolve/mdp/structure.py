@@ -15,17 +15,19 @@ Links = tuple[Ints, Ints]
 @kernel()
 def _prune(into: Links, owners: Ints, allowed: Bools, counts: Ints, closed: Bools) -> None:
     """Disallow every choice that may enter a closed state, and close each state left with none."""
-    stack = list(np.flatnonzero(closed))
-    while stack:
-        state = stack.pop()
+    stack, count = np.empty(len(closed), np.uint32), 0
+    for state in range(len(closed)):
+        if closed[state]:
+            stack[count], count = state, count + 1
+    while count:
+        state, count = stack[count - 1], count - 1
         for choice in into[1][into[0][state] : into[0][state + 1]]:
             owner = owners[choice]
             if allowed[choice] and not closed[owner]:
                 allowed[choice] = False
                 counts[owner] -= 1
                 if counts[owner] == 0:
-                    closed[owner] = True
-                    stack.append(owner)
+                    closed[owner], stack[count], count = True, owner, count + 1
 
 
 @kernel()
@@ -42,7 +44,7 @@ def _attract(
 
     Each picks its likeliest way into the set so far.
     """
-    progress, queue, count = np.zeros(len(owners)), np.empty(len(reached), np.int64), 0
+    progress, queue, count = np.zeros(len(owners)), np.empty(len(reached), np.uint32), 0
     for state in range(len(reached)):
         if reached[state]:
             queue[count], count = state, count + 1
@@ -73,13 +75,14 @@ class Structure:
     """Questions that depend only on which transitions are possible."""
 
     def __init__(self, mdp: ChoiceTable) -> None:
-        self.mdp, self.owners, self._moves = mdp, mdp.owners, summary(mdp).leaving > 0
+        self.mdp, self._moves = mdp, summary(mdp).leaving > 0
+        self.owners = np.repeat(np.arange(mdp.state_count, dtype=np.uint32), np.diff(mdp.starts))
 
     @cached_property
     def _backward(self) -> tuple[Links, Floats]:
         """For each state, the choices that may lead to it, and with what chances."""
         columns = self.mdp.transitions.tocsc()
-        return (columns.indptr.astype(np.int64), columns.indices.astype(np.int64)), columns.data
+        return (columns.indptr.astype(np.uint32), columns.indices.astype(np.uint32)), columns.data
 
     def _counts(self, allowed: Bools) -> Ints:
         return np.bincount(self.owners[allowed], minlength=self.mdp.state_count)

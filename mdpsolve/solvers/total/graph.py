@@ -14,7 +14,10 @@ from mdpsolve.mdp.table import ChoiceTable
 
 
 class Graph(NamedTuple):
-    """The choices of group g are ``rows[firsts[g] : firsts[g + 1]]``."""
+    """The choices of group g are ``rows[firsts[g] : firsts[g + 1]]``, in rising order.
+
+    Unsigned indices spare a check on each use.
+    """
 
     firsts: Ints
     rows: Ints
@@ -38,8 +41,10 @@ def sorted_by(keys: Ints, starts: Ints) -> Ints:
 def _components(graph: Graph) -> Ints:
     """Tarjan's strongly connected components, numbered so that none leads to a later one."""
     size = len(graph.firsts) - 1
-    found, number, low = np.full(size, -1), np.full(size, -1), np.empty(size, np.int64)
-    waiting, path = np.empty(size, np.int64), np.empty((size, 3), np.int64)
+    found, number = np.empty(size, np.int32), np.empty(size, np.int32)
+    low, waiting, path = np.empty_like(found), np.empty_like(found), np.empty((size, 3), np.int32)
+    for group in range(size):
+        found[group] = number[group] = -1
     count = seen = waits = 0
     for root in range(size):
         depth, new = -1, root if number[root] < 0 else -1
@@ -49,24 +54,23 @@ def _components(graph: Graph) -> Ints:
                 path[depth, 0], path[depth, 1], path[depth, 2] = new, graph.firsts[new], 0
                 number[new] = low[new] = seen
                 waiting[waits], waits, seen, new = new, waits + 1, seen + 1, -1
-            group, row, taken = path[depth, 0], path[depth, 1], path[depth, 2]
+            group, row, entry = path[depth, 0], path[depth, 1], path[depth, 2]
+            least = low[group]
             while row < graph.firsts[group + 1] and new < 0:
-                entry = graph.entries[graph.rows[row]] + taken
-                if entry == graph.entries[graph.rows[row] + 1]:
-                    row, taken = row + 1, 0
-                    continue
-                other, taken = graph.columns[entry], taken + 1
-                if number[other] < 0:
-                    new = other
-                elif found[other] < 0:
-                    low[group] = min(low[group], number[other])
-            path[depth, 1], path[depth, 2] = row, taken
+                choice = graph.rows[row]
+                entry, end = max(entry, graph.entries[choice]), graph.entries[choice + 1]
+                while entry < end and new < 0:
+                    other, entry = graph.columns[np.uint32(entry)], entry + 1
+                    new = other if number[other] < 0 else -1
+                    least = min(least, number[other]) if new < 0 else least
+                row += new < 0
+            path[depth, 1], path[depth, 2], low[group] = row, entry, least
             if new >= 0:
                 continue
             if low[group] == number[group]:
                 while found[group] < 0:
                     waits -= 1
-                    found[waiting[waits]] = count
+                    found[waiting[waits]], number[waiting[waits]] = count, size
                 count += 1
             depth -= 1
             if depth >= 0:
@@ -77,8 +81,9 @@ def _components(graph: Graph) -> Ints:
 def _grouped(mdp: ChoiceTable, groups: Ints, kept: Ints, owners: Ints, blocks: Ints) -> Graph:
     keys, matrix = groups[owners], mdp.transitions
     firsts = offsets(np.bincount(keys, minlength=groups.max() + 1))
-    columns = groups.astype(np.int32)[matrix.indices]
-    return Graph(firsts, kept[sorted_by(keys, firsts)], matrix.indptr, columns, matrix.data, blocks)
+    rows = kept if np.all(keys[:-1] <= keys[1:]) else kept[sorted_by(keys, firsts)]
+    columns, entries = groups.astype(np.uint32).take(matrix.indices), matrix.indptr.view(np.uint32)
+    return Graph(firsts.astype(np.uint32), rows, entries, columns, matrix.data, blocks)
 
 
 def ordered(mdp: ChoiceTable, open_states: Bools, merged: Ints, kept: Bools) -> tuple[Graph, Ints]:
@@ -92,9 +97,9 @@ def ordered(mdp: ChoiceTable, open_states: Bools, merged: Ints, kept: Bools) -> 
     leader = states.copy()
     leader[members] = leaders[merged[members]]
     groups = np.cumsum(open_states & (leader == states))[leader] * open_states
-    rows = np.flatnonzero(kept)
-    owners = mdp.owners[rows]
-    component = _components(_grouped(mdp, groups, rows, owners, states[:0]))
+    rows, owners = np.flatnonzero(kept).astype(np.uint32), mdp.owners[kept]
+    component = _components(_grouped(mdp, groups, rows, owners, states[:0])).astype(np.int64)
     blocks, places = offsets(np.bincount(component)), np.empty(len(component), np.int64)
     places[sorted_by(component, blocks)] = np.arange(len(component))
-    return _grouped(mdp, places[groups], rows, owners, blocks), places[groups]
+    groups = places[groups]
+    return _grouped(mdp, groups, rows, owners, blocks), groups

@@ -4,7 +4,7 @@ Elimination never subtracts: a pivot is the sum of the chances of going on (Gras
 Heyman). So it keeps its relative accuracy, however long the way to the goal.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Solving(NamedTuple):
 @inline_kernel
 def residual(graph: Graph, at: Solving, group: int, choice: int) -> tuple[float, float, float]:
     """The cost plus drift, the sum of its terms' sizes, and the chance of leaving the group."""
-    total, own = at.costs[choice], at.values[group]
+    total, own = at.costs[np.uint32(choice)], at.values[np.uint32(group)]
     size, leaving = abs(total), 0.0
     for entry in range(np.uint64(graph.entries[choice]), np.uint64(graph.entries[choice + 1])):
         column = np.uint32(graph.columns[entry])
@@ -53,22 +53,22 @@ def rounding(graph: Graph, choice: int, size: float) -> float:
 @inline_kernel
 def _settle(graph: Graph, at: Solving, group: int) -> float:
     """Give a group its best choice and value, with the others' values as they are. Return the change."""
-    best = np.inf
+    best, rate, pick = np.inf, 1.0, at.picks[group]
     for row in range(graph.firsts[group], graph.firsts[group + 1]):
         total, _, leaving = residual(graph, at, group, graph.rows[row])
-        if leaving > 0 and total < best * leaving:
-            best, at.picks[group] = total / leaving, graph.rows[row]
-    at.values[group] += best
-    return abs(best)
+        better = (leaving > 0) & (total * rate < best * leaving)
+        best, rate = total if better else best, leaving if better else rate
+        pick = np.int64(graph.rows[row]) if better else pick
+    at.values[group], at.picks[group] = at.values[group] + best / rate, pick
+    return abs(best / rate)
 
 
 @lean_kernel
-def sweep(graph: Graph, at: Solving, begin: int, end: int) -> tuple[float, float]:
-    """Gauss-Seidel, down and then up. Return the last pass's greatest change, and greatest value."""
+def sweep(graph: Graph, at: Solving, begin: int, end: int, up: bool) -> tuple[float, float]:
+    """Gauss-Seidel, up or down. Return the greatest change, and the greatest value."""
     change, size = 0.0, 0.0
-    for group in range(end - 1, begin - 1, -1):
-        _settle(graph, at, group)
-    for group in range(begin, end):
+    for step in range(end - begin):
+        group: Any = np.uint32(begin + step if up else end - 1 - step)
         change, size = max(change, _settle(graph, at, group)), max(size, abs(at.values[group]))
     return change, size
 
@@ -108,11 +108,18 @@ def policy_residuals(graph: Graph, at: Solving, begin: int, out: Floats) -> None
         out[place] = residual(graph, at, begin + place, at.picks[begin + place])[0]
 
 
-@kernel()
-def evaluate(graph: Graph, at: Solving, begin: int, end: int, below: int, above: int) -> bool:
-    """Find the values of the present choices. False if those never leave the block, or overflow."""
-    size = end - begin
-    band, pivots, right = np.zeros((size, below + above + 1)), np.zeros(size), np.empty(size)
+@lean_kernel
+def evaluate(
+    graph: Graph, at: Solving, begin: int, end: int, below: int, above: int, room: Floats
+) -> bool:
+    """Find the values of the present choices. False if those never leave the block, or overflow.
+
+    ``room`` takes the pivots, the right-hand side, and the band: row i has column j at ``i * step + j``.
+    """
+    size, step = end - begin, below + above
+    pivots, right, band = room[:size], room[size : 2 * size], room[2 * size :]
+    for place in range(size * (step + 3)):
+        room[place] = 0.0
     for row in range(size):
         choice = at.picks[begin + row]
         for entry in range(graph.entries[choice], graph.entries[choice + 1]):
@@ -120,18 +127,21 @@ def evaluate(graph: Graph, at: Solving, begin: int, end: int, below: int, above:
             if column < 0:
                 pivots[row] += graph.chances[entry]  # for now, the chance of leaving the block
             else:
-                band[row, below + column - row] += graph.chances[entry]
+                band[row * step + column] += graph.chances[entry]
     for row in range(size):
-        out, ahead = pivots[row], band[row, below + 1 : below + 1 + min(above, size - 1 - row)]
+        out, ahead = (
+            pivots[row],
+            band[row * step + row + 1 : row * step + min(row + above + 1, size)],
+        )
         for chance in ahead:
             pivots[row] += chance
         if not pivots[row] > 0:
             return False
-        for step in range(1, min(below, size - 1 - row) + 1):
-            if band[row + step, below - step] > 0:
-                band[row + step, below - step] /= pivots[row]
-                share, target = band[row + step, below - step], band[row + step, below - step + 1 :]
-                pivots[row + step] += share * out
+        for later in range(row + 1, min(row + below + 1, size)):
+            if band[later * step + row] > 0:
+                share = band[later * step + row] = band[later * step + row] / pivots[row]
+                pivots[later] += share * out
+                target = band[later * step + row + 1 :]
                 for place in range(len(ahead)):
                     target[place] += share * ahead[place]
     for group in range(begin, end):
@@ -139,20 +149,24 @@ def evaluate(graph: Graph, at: Solving, begin: int, end: int, below: int, above:
     for _ in range(2):  # the second time takes up the rounding of the first
         policy_residuals(graph, at, begin, right)
         for row in range(size):
-            for step in range(1, min(below, row) + 1):
-                right[row] += band[row, below - step] * right[row - step]
+            total = right[row]
+            for column in range(max(row - below, 0), row):
+                total += band[np.uint64(row * step + column)] * right[np.uint64(column)]
+            right[row] = total
         for row in range(size - 1, -1, -1):
-            for step in range(1, min(above, size - 1 - row) + 1):
-                right[row] += band[row, below + step] * right[row + step]
-            right[row] /= pivots[row]
+            total = right[row]
+            for column in range(row + 1, min(row + above + 1, size)):
+                total += band[np.uint64(row * step + column)] * right[np.uint64(column)]
+            right[row] = total / pivots[row]
             at.values[begin + row] += right[row]
     return bool(np.isfinite(right[0]))
 
 
-@kernel()
-def cheap_blocks(graph: Graph, at: Solving, block: int) -> tuple[int, bool]:
-    """Solve blocks from this one on. Return the next, and whether that needs other means."""
-    last = graph.blocks[block] + SLICE
+@lean_kernel
+def cheap_blocks(
+    graph: Graph, at: Solving, block: int, last: int, room: Floats, before: Ints
+) -> tuple[int, bool]:
+    """Solve blocks from this one to the group ``last``. Return the next, and whether it is too hard."""
     while block < len(graph.blocks) - 1 and graph.blocks[block] < last:
         begin, end = graph.blocks[block], graph.blocks[block + 1]
         if end == begin + 1:
@@ -162,9 +176,11 @@ def cheap_blocks(graph: Graph, at: Solving, block: int) -> tuple[int, bool]:
             below, above = bands(graph, begin, end) if end - begin <= CHEAP_SIZE else (end, end)
             if (below + 1) * (above + 1) > CHEAP_WORK:
                 return block, True
-            before, settled = at.picks[begin:end].copy(), False
+            for place in range(end - begin):
+                before[place] = at.picks[begin + place]
+            settled = False
             for _ in range(MOST_STEPS):
-                if not evaluate(graph, at, begin, end, below, above):
+                if not evaluate(graph, at, begin, end, below, above, room):
                     break
                 if not improve(graph, at, begin, end):
                     settled = True
@@ -177,6 +193,50 @@ def cheap_blocks(graph: Graph, at: Solving, block: int) -> tuple[int, bool]:
     return block, False
 
 
+@lean_kernel
+def relative_residual(graph: Graph, at: Solving, least: float) -> float:
+    """The greatest share of a chosen cost, or else of ``least``, that its residual may amount to."""
+    share = 0.0
+    for group in range(1, len(at.values)):
+        choice = at.picks[group]
+        total, size, leaving = residual(graph, at, group, choice)
+        total = (
+            abs(total) + rounding(graph, choice, size) + EPSILON * leaving * abs(at.values[group])
+        )
+        share = max(share, total / max(abs(at.costs[choice]), least))
+    return share
+
+
+@lean_kernel
+def proves(graph: Graph, at: Solving, errors: Floats, upper: bool, tries: int) -> bool:
+    """Whether the values pass the check, after so many ``tries`` a block at moving those that fail.
+
+    For an ``upper`` bound every chosen residual must surely be at most 0, and else every one at least 0.
+    """
+    sign = 1.0 if upper else -1.0
+    for block in range(1, len(graph.blocks) - 1):
+        begin, end = graph.blocks[block], graph.blocks[block + 1]
+        for done in range(tries + 1):
+            passes = True
+            for step in range(end - begin):
+                group = begin + step if done % 2 else end - 1 - step
+                for row in range(graph.firsts[group], graph.firsts[group + 1]):
+                    choice = graph.rows[row]
+                    if upper and choice != at.picks[group]:
+                        continue
+                    total, size, leaving = residual(graph, at, group, choice)
+                    allowance = rounding(graph, choice, size) + errors[choice]
+                    if not (size < np.inf and -sign * total >= allowance):
+                        if done == tries:
+                            return False
+                        move = (sign * total + 2 * allowance) / leaving
+                        at.values[group] += sign * (move + 2 * EPSILON * abs(at.values[group]))
+                        passes = False
+            if passes:
+                break
+    return True
+
+
 @kernel()
 def margins(graph: Graph, at: Solving, slack: Floats) -> Floats:
     """By choice, about the least change in its cost that shows in the residuals of stored values."""
@@ -187,20 +247,3 @@ def margins(graph: Graph, at: Solving, slack: Floats) -> Floats:
             stored = EPSILON * abs(at.values[group]) + slack[group]
             result[choice] = rounding(graph, choice, size) + leaving * stored
     return result
-
-
-@lean_kernel
-def proves(graph: Graph, at: Solving, errors: Floats, upper: bool) -> bool:
-    """Whether every residual is surely at least 0; or for an ``upper`` bound, every chosen one at most."""
-    for group in range(1, len(at.values)):
-        for choice in graph.rows[graph.firsts[group] : graph.firsts[group + 1]]:
-            if not upper or choice == at.picks[group]:
-                total, size, _ = residual(graph, at, group, choice)
-                if not size < np.inf:
-                    return False
-                if (
-                    not (-total if upper else total)
-                    >= rounding(graph, choice, size) + errors[choice]
-                ):
-                    return False
-    return True

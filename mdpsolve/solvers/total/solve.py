@@ -10,6 +10,7 @@ import numpy as np
 from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve._core.errors import InputError
+from mdpsolve.mdp.chain import reachable
 from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
@@ -26,6 +27,8 @@ METHOD = "policy-iteration"
 PERTURBATION, REFINEMENTS = 4, 4
 #: Sweeps aim at this share of the tolerance, since their errors add up over the steps to the goal.
 SWEEP_SHARE = 1e-5
+#: A block gets so many passes to mend a scaled bound.
+NUDGES = 8
 #: Each round after the first solves for the error of those before it.
 ROUNDS = 4
 _ENDLESS = "can be repeated for an ever better total, so the problem has no optimum"
@@ -51,7 +54,7 @@ class _Round:
                 raise InputError(f"{describe(problem.mdp, choice)} {_ENDLESS}")
         self.blocks = Blocks(self.graph, SWEEP_SHARE * problem.rtol, problem.budget)
         # Of a group's states, the one that is nearest the goal has a choice that leaves the group.
-        nearest = problem.route(choices)[::-1]
+        nearest = problem.route(choices)[::-1] if merged.max() >= 0 else problem.open
         self.picks = np.zeros(len(self.graph.firsts) - 1, np.int64)
         self.picks[self.groups[nearest]] = choices[nearest]
         #: Whether a cycle whose costs cancel has left a bound unproven.
@@ -67,11 +70,26 @@ class _Round:
             state = self.problem.mdp.state_labels[int(np.argmax(self.groups == error.args[0]))]
             raise InputError(f"a cycle through state {state!r} {_ENDLESS}") from None
 
+    def _scaled(self, found: kernels.Solving, sign: int) -> Floats | None:
+        """Where the costs have one sign, a multiple of the values is a bound but for a few nudges."""
+        problem = self.problem
+        if problem.sign == 0 or self.errors.any():
+            return None
+        share = PERTURBATION * kernels.relative_residual(self.graph, found, problem.least)
+        if not share < problem.rtol / 4:
+            return None
+        at = kernels.Solving(
+            self.costs, found.values * (1 + sign * problem.sign * share), found.picks
+        )
+        return at.values if kernels.proves(self.graph, at, self.errors, sign > 0, NUDGES) else None
+
     def bound(self, found: kernels.Solving, sign: int) -> tuple[Floats, Ints] | None:
         """Solve again with each step a little dearer (1) or cheaper (-1), and check what that proves.
 
         Return the bound by state, and by group the choices.
         """
+        if (scaled := self._scaled(found, sign)) is not None:
+            return scaled[self.groups], found.picks
         costs, errors, at, start = self.costs, self.errors, found, found.values
         shifts, total, spread = 0 * costs, 0 * start, 0 * start
         for done in range(REFINEMENTS):
@@ -84,7 +102,7 @@ class _Round:
                 break
             total = total + at.values
             spread += EPSILON * abs(total) * (done > 0)
-            if kernels.proves(self.graph, at._replace(costs=costs), errors, sign > 0):
+            if kernels.proves(self.graph, at._replace(costs=costs), errors, sign > 0, 0):
                 return (total + 2 * sign * spread)[self.groups], at.picks
             if not np.isfinite(total).all():
                 break
@@ -106,11 +124,15 @@ class _Round:
 class _Problem:
     """``open`` marks the states, other than the goal, from which it can be reached for sure."""
 
-    def __init__(self, mdp: MDP, goal: Bools, rtol: float, budget: Budget) -> None:
+    def __init__(self, mdp: MDP, costs: Floats, goal: Bools, rtol: float, budget: Budget) -> None:
         self.mdp, self.goal, self.rtol, self.budget = mdp, goal, rtol, budget
         self.structure, self.first = Structure(mdp), np.array(mdp.starts[:-1])
         self.sure, self.allowed = self.structure.reach_surely(goal, self.first)
-        self.open = self.sure & ~goal
+        self.open, self.least = self.sure & ~goal, least_payoff(costs)
+        #: 1 if no allowed cost is below 0, -1 if none is above, and else 0.
+        self.sign = int(not np.any(self.allowed & (costs < 0))) or -int(
+            not np.any(self.allowed & (costs > 0))
+        )
 
     def route(self, choices: Ints) -> Ints:
         """The open states from which ``choices`` can reach the goal, the nearest first."""
@@ -119,7 +141,9 @@ class _Problem:
         return self.structure.reached_in_order(self.goal, chosen)
 
     def is_proper(self, choices: Ints) -> bool:
-        return len(self.route(choices)) == np.count_nonzero(self.open)
+        """Whether ``choices`` can reach the goal from every open state."""
+        moves = self.mdp.transitions[choices]
+        return bool(reachable(moves.T.tocsr(), self.goal)[self.open].all())
 
 
 def _sum(base: Floats, bound: Floats, spread: Floats, sign: int, rounds: int) -> Floats:
@@ -132,7 +156,7 @@ def total_cost(
     mdp: MDP, costs: Floats, goal: Bools, rtol: float, budget: Budget, errors: Floats | None = None
 ) -> Outcome:
     """``costs`` are per step, to within ``errors``. A value is infinite where the goal is not sure."""
-    problem, size = _Problem(mdp, goal, rtol, budget), mdp.state_count
+    problem, size = _Problem(mdp, costs, goal, rtol, budget), mdp.state_count
     still = problem.open[problem.structure.owners] & (summary(mdp).leaving == 0)
     for choice in np.flatnonzero(still & (costs < 0)):
         raise InputError(f"{describe(mdp, choice)} {_ENDLESS}")
@@ -140,9 +164,8 @@ def total_cost(
     errors = np.zeros(len(costs)) if errors is None else errors
     values, lower, upper = np.full(size, np.nan), np.full(size, -np.inf), np.full(size, np.inf)
     base, spread, policy, costs = np.zeros(size), np.zeros(size), choices, np.array(costs)
-    least, sure = least_payoff(costs), problem.sure
+    least, sure = problem.least, problem.sure
     stop: Stop | None = "rounding"
-    mixed = costs[problem.allowed].min(initial=0) < 0 < costs[problem.allowed].max(initial=0)
     with contextlib.suppress(OutOfTimeError), np.errstate(all="ignore"):
         for done in range(ROUNDS):
             stage = _Round(problem, costs, errors, choices)
@@ -158,7 +181,7 @@ def total_cost(
             if below := stage.bound(found, -1):
                 lower = np.maximum(lower, _sum(base, below[0], spread, -1, done))
             iterations += stage.blocks.iterations
-            stop = "cancelling-cycle" if stage.cancels and mixed else "rounding"
+            stop = "cancelling-cycle" if stage.cancels and not problem.sign else "rounding"
             if is_tight(values[sure], lower[sure], upper[sure], rtol, least):
                 stop = None
                 break
