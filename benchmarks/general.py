@@ -66,9 +66,12 @@ def main():
         "--cutoff", type=float, default=100, help="stop a peer at this many times ours"
     )
     parser.add_argument("--patience", type=float, default=600, help="and at this many seconds")
+    parser.add_argument("--discounted", action="store_true", help="leave out the average")
     options = parser.parse_args()
     # Storm without its sound mode, which is the slower one.
     criteria = {None: peers.AVERAGE | {"Storm": peers.AVERAGE["Storm"][:1]}, 0.99: peers.DISCOUNTED}
+    if options.discounted:
+        del criteria[None]
     ratios = {discount: [] for discount in criteria}
     for family in (criss_cross, inventory, forest, random_sparse):
         for size in options.sizes:

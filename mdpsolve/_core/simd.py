@@ -1,4 +1,4 @@
-"""Packs of sixteen floats for Numba kernels.
+"""Packs of eight floats for Numba kernels.
 
 Rows of a queueing model are often too short for the compiler's own vectoriser, which wants 32
 items and handles the rest one by one. Masked reads make a row of any length a few vector steps.
@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 16
+WIDTH = 8
 Pack = Any
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -46,7 +46,7 @@ def _repeat(builder: Any, value: Any) -> Any:
 
 
 def _packs(context: Any, builder: Any, values: Any, kinds: Any) -> list[Any]:
-    """The arguments as packs: a number stands for sixteen of itself."""
+    """The arguments as packs: a number stands for eight of itself."""
     return [
         value
         if kind == _PACK
@@ -56,8 +56,8 @@ def _packs(context: Any, builder: Any, values: Any, kinds: Any) -> list[Any]:
 
 
 def _first_lanes(builder: Any, count: Any) -> Any:
-    lanes = ir.Constant(_INTS, list(range(WIDTH)))
-    return builder.icmp_signed("<", lanes, _repeat(builder, builder.trunc(count, _INT)))
+    lanes = ir.Constant(ir.VectorType(count.type, WIDTH), list(range(WIDTH)))
+    return builder.icmp_signed("<", lanes, _repeat(builder, count))
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any, count: Any) -> Any:
@@ -76,19 +76,56 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
+def _store_in_parts(builder: Any, address: Any, count: Any, pack: Any, width: int) -> None:
+    """Write by halves. Before AVX-512, a masked write takes many times as long as plain ones."""
+
+    def part(begin: int, end: int) -> Any:
+        lanes = ir.Constant(ir.VectorType(_INT, end - begin), list(range(begin, end)))
+        return builder.shuffle_vector(pack, pack, lanes)
+
+    def write(vector: Any) -> None:
+        builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=8)
+
+    half = width // 2
+    with builder.if_else(builder.icmp_signed(">=", count, count.type(width))) as (full, short):
+        with full:
+            write(pack)
+        with short:
+            if half:
+                head, tail = part(0, half), part(half, width)
+                with builder.if_else(builder.icmp_signed(">", count, count.type(half))) as (a, b):
+                    with a:
+                        write(head)
+                        later = builder.gep(address, [_INT(half)])
+                        _store_in_parts(
+                            builder, later, builder.sub(count, count.type(half)), tail, half
+                        )
+                    with b:
+                        _store_in_parts(builder, address, count, head, half)
+
+
 def _is_flat(array: Any) -> bool:
     return bool(array.dtype == types.float64 and array.layout == "C")
 
 
 @intrinsic
 def load(typing: Any, array: Any, start: Any, count: Any, fill: Any) -> Any:
-    """Read ``count`` items, at most sixteen, from a flat position. Other lanes come from ``fill``."""
+    """Read ``count`` items, at most eight, from a flat position. Other lanes come from ``fill``."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, array, *values[:3])
         rest = _packs(context, builder, values[3:], [fill])
-        arguments = [address, _INT(8), _first_lanes(builder, values[2]), *rest]
-        return _call(builder, f"llvm.masked.load.v{WIDTH}f64.p0", _DOUBLES, arguments)
+        full = builder.icmp_signed(">=", values[2], values[2].type(WIDTH))
+        result = cgutils.alloca_once(builder, _DOUBLES)
+        with builder.if_else(full) as (plain, masked):
+            with plain:
+                whole = builder.bitcast(address, _DOUBLES.as_pointer())
+                builder.store(builder.load(whole, align=8), result)
+            with masked:
+                arguments = [address, _INT(8), _first_lanes(builder, values[2]), *rest]
+                name = f"llvm.masked.load.v{WIDTH}f64.p0"
+                builder.store(_call(builder, name, _DOUBLES, arguments), result)
+        return builder.load(result)
 
     return (_PACK(array, types.int64, types.int64, fill), emit) if _is_flat(array) else None
 
@@ -99,6 +136,10 @@ def store(typing: Any, array: Any, start: Any, count: Any, pack: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = _address(context, builder, array, *values[:3])
+        features = context.codegen().magic_tuple()[2]
+        if "+avx512f" not in features:
+            _store_in_parts(builder, address, values[2], values[3], WIDTH)
+            return
         arguments = [values[3], address, _INT(8), _first_lanes(builder, values[2])]
         _call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", ir.VoidType(), arguments)
 
@@ -107,7 +148,7 @@ def store(typing: Any, array: Any, start: Any, count: Any, pack: Any) -> Any:
 
 @intrinsic
 def gather(typing: Any, array: Any, indices: Any, start: Any) -> Any:
-    """``array[indices[start : start + 16]]``, for 32-bit indices."""
+    """``array[indices[start : start + 8]]``, for 32-bit indices."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         one, pack = values[2].type(1), ir.Constant(_DOUBLES, None)
@@ -157,7 +198,7 @@ def lanes_less(typing: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def repeat(typing: Any, number: Any) -> Any:
-    """Sixteen of ``number``."""
+    """Eight of ``number``."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _repeat(builder, values[0])

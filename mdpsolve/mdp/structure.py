@@ -6,7 +6,9 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from mdpsolve._core.arrays import Bools, Floats, Ints
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.jit import kernel
+from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.table import ChoiceTable, summary
 
 Links = tuple[Ints, Ints]
@@ -72,15 +74,26 @@ def _attract(
 
 
 class Structure:
-    """Questions that depend only on which transitions are possible."""
+    """Questions that depend only on which transitions are possible.
 
-    def __init__(self, mdp: ChoiceTable) -> None:
+    With a ``budget``, each search first raises `OutOfTimeError` if that has run out.
+    """
+
+    def __init__(self, mdp: ChoiceTable, budget: Budget | None = None) -> None:
+        self._budget = budget
         self.mdp, self._moves = mdp, summary(mdp).leaving > 0
         self.owners = np.repeat(np.arange(mdp.state_count, dtype=np.uint32), np.diff(mdp.starts))
 
-    @cached_property
+    @property
     def _backward(self) -> tuple[Links, Floats]:
         """For each state, the choices that may lead to it, and with what chances."""
+        links = self._links
+        if self._budget is not None and self._budget.exhausted():
+            raise OutOfTimeError
+        return links
+
+    @cached_property
+    def _links(self) -> tuple[Links, Floats]:
         columns = self.mdp.transitions.tocsc()
         return (columns.indptr.astype(np.uint32), columns.indices.astype(np.uint32)), columns.data
 

@@ -1,3 +1,5 @@
+import threading
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -123,3 +125,11 @@ def test_choices_that_take_no_time_against_every_policy(mdp, seed):
     best, found = (np.max if mdp.maximize else np.min)(ratios, 0), solve(mdp.with_durations(times))
     assert np.all((found.lower <= best + 1e-11) & (best - 1e-11 <= found.upper))
     assert evaluate(found.mdp, found.policy).gain == pytest.approx(best, abs=1e-7)
+
+
+@pytest.mark.parametrize("question", [{"goal": [1]}, {"reach": [1], "maximize": True}])
+def test_a_stop_during_the_graph_searches_claims_nothing(question):
+    (cancel := threading.Event()).set()
+    found = solve(MACHINE, cancel=cancel, allow_partial=True, **question)
+    assert found.stop == "interrupted"
+    assert found.lower[0] <= solve(MACHINE, **question).estimate <= found.upper[0]

@@ -1,6 +1,6 @@
 """Compiled kernels of the matrix-free network operator.
 
-Values are ``h[node, vector]``. The kernels work along a row, on a pack of sixteen vectors at a
+Values are ``h[node, vector]``. The kernels work along a row, on a pack of eight vectors at a
 time: the pack at inner level t of a row of n vectors, whose first lies at the flat position
 ``at`` of h. Lanes beyond the row hold finite numbers without meaning, and are never stored.
 No kernel uses fast math, since their output is a bound.
@@ -239,7 +239,7 @@ def _relax_down(s: Stencil, h: Floats, gain: float, node: int, row: int) -> None
         stay_out = if_less(stay_out, s.floor, s.floor, stay_out)
         left, right = stay * move_out, move * stay_out
         scale = 1.0 / if_less(right, left, move_out, stay_out)
-        # A lane changes by `change + factor * (the change one arrival further on)`. Four
+        # A lane changes by `change + factor * (the change one arrival further on)`. Three
         # doubling steps solve that recurrence within the pack.
         change = first(count, if_less(right, left, move, stay) * scale, 0.0)
         factor = first(count - step, scale * rate, 0.0)
@@ -249,8 +249,6 @@ def _relax_down(s: Stencil, h: Floats, gain: float, node: int, row: int) -> None
             change, factor = change + factor * shift(change, 0.0, 2), factor * shift(factor, 1.0, 2)
         if step in (1, 2, 4):
             change, factor = change + factor * shift(change, 0.0, 4), factor * shift(factor, 1.0, 4)
-        if step in (1, 2, 4, 8):
-            change, factor = change + factor * shift(change, 0.0, 8), factor * shift(factor, 1.0, 8)
         if step == 1:
             change = change + factor * carry
         store(h, at, count, own + change)

@@ -12,6 +12,9 @@ from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.spaces.stencil import Sweep
 
+#: Threads wait for each other after every slab, so thin slabs are joined into so many vectors.
+SLAB_VECTORS, LEAST_SLABS = 12_000, 4
+
 
 def node_passes(model: Dynamics, last: int) -> list[int]:
     """A walk that covers every node, in the order of updating, and ends at node ``last``."""
@@ -28,8 +31,8 @@ def node_passes(model: Dynamics, last: int) -> list[int]:
 def plan_sweep(passes: list[int], region: Region, lanes: int, depth: int) -> Sweep:
     """Cut a sweep into tasks whose result does not depend on the number of ``lanes``.
 
-    Consecutive passes form a pipeline, each one slab behind the one before. A slab spans ``depth``
-    outermost levels, the most that an arrival adds, so a pass reads no slab but its own and the
+    Consecutive passes form a pipeline, each one slab behind the one before. A slab spans at least
+    ``depth`` outermost levels, the most that an arrival adds, so a pass reads no slab but its own and the
     last. A pass at the node that serves the outermost axis runs against the others, and so alone.
     """
     rows, count = region.rows, len(region.lengths)
@@ -47,6 +50,9 @@ def plan_sweep(passes: list[int], region: Region, lanes: int, depth: int) -> Swe
         )
 
     cuts = offsets(np.bincount(rows[:, 0] // depth)[::-1])
+    slabs_wanted = max(region.size // SLAB_VECTORS, LEAST_SLABS)
+    ends = np.linspace(0, region.size, slabs_wanted + 1)
+    cuts = np.unique(cuts[np.searchsorted(region.size - region.starts[count - cuts], ends)])
     sizes = np.diff(-region.starts[count - cuts]).tolist()
     steps: list[list[list[tuple[int, int, int]]]] = []
     pipeline: list[int] = []

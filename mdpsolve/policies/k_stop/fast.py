@@ -146,31 +146,35 @@ def _may_beat(rule: RouteRule, index: float, surplus: float, clock: float, more:
 def _may_end_better(
     rule: RouteRule, depth: int, lead: float, busy: bool, standing: int, index: float
 ) -> bool:
-    """Whether some last stop, at ``depth``, might displace the best route. All are tried at once.
+    """Whether some last stop, at ``depth``, might displace the best route. A pack is tried at once.
 
     These are the tests of `search`, each a little easier to pass. Every demand point must be on
-    the shortlist, and fit in a pack.
+    the shortlist, and fit in a few packs.
     """
     queues, trail, size, slack = rule.queues, rule.trail, rule.shortlist, 1 + SCREEN
     free = (1 << size) - 1
     for level in range(depth):
         free ^= 1 << rule.positions[level]
-    growth, rates = load(rule.growth, 0, size, 0.0), load(queues.reward_rates, 0, size, 0.0)
-    leg = load(queues.travel_times, rule.positions[depth - 1] * size, size, 0.0)
-    start = leg + trail[depth, CLOCK]
-    time = load(rule.backlog, 0, size, 0.0) + growth * start
-    time_slope = growth * trail[depth, CLOCK_SLOPE]
-    clock, clock_slope = start + time, time_slope + trail[depth, CLOCK_SLOPE]
-    reward = rates * time + trail[depth, REWARD]
-    reward_slope = rates * time_slope + trail[depth, REWARD_SLOPE]
-    free &= ~lanes_less(reward * clock_slope * slack, clock * reward_slope)
-    taken, travel = clock + clock_slope * lead, leg + trail[depth, TRAVEL]
-    worse = lanes_less((reward + reward_slope * lead) * slack, taken * index)
-    share = (1 - queues.load) + SCREEN
-    low = lanes_less(taken * share, travel + lead) | lanes_less(clock * share, travel)
-    low *= not busy
-    hopeless = (worse | low) if standing == HIGH else (worse & low) if standing == LOW else 0
-    return bool(free & ~hopeless)
+    for at in range(0, size, WIDTH):
+        count = size - at
+        growth, rates = load(rule.growth, at, count, 0.0), load(queues.reward_rates, at, count, 0.0)
+        leg = load(queues.travel_times, rule.positions[depth - 1] * size + at, count, 0.0)
+        start = leg + trail[depth, CLOCK]
+        time = load(rule.backlog, at, count, 0.0) + growth * start
+        time_slope = growth * trail[depth, CLOCK_SLOPE]
+        clock, clock_slope = start + time, time_slope + trail[depth, CLOCK_SLOPE]
+        reward = rates * time + trail[depth, REWARD]
+        reward_slope = rates * time_slope + trail[depth, REWARD_SLOPE]
+        rising = lanes_less(reward * clock_slope * slack, clock * reward_slope)
+        taken, travel = clock + clock_slope * lead, leg + trail[depth, TRAVEL]
+        worse = lanes_less((reward + reward_slope * lead) * slack, taken * index)
+        share = (1 - queues.load) + SCREEN
+        low = lanes_less(taken * share, travel + lead) | lanes_less(clock * share, travel)
+        low *= not busy
+        hopeless = (worse | low) if standing == HIGH else (worse & low) if standing == LOW else 0
+        if (free >> at) & ~(rising | hopeless) & ((1 << WIDTH) - 1):
+            return True
+    return False
 
 
 @inline_kernel
@@ -188,7 +192,7 @@ def search(
     marks = rule.marks
     busy, rho = node < len(levels) and levels[node] > 0, queues.load
     staying = queues.reward_rates[node] * (1 - rho) if busy else 0.0
-    packed = rule.shortlist == len(levels) <= WIDTH
+    packed = rule.shortlist == len(levels) <= 4 * WIDTH
     marks[:] = 0
     trail[0, :] = 0.0
     trail[0, CLOCK_SLOPE] = 1.0

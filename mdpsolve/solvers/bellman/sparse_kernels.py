@@ -31,14 +31,14 @@ class Rows(NamedTuple):
 class Packed(NamedTuple):
     """The chosen rows side by side, each solved for its own state's value.
 
-    That value is ``costs + times * (restarts - gain) + weights @ h[columns]``. The rows of sixteen
+    That value is ``costs + times * (restarts - gain) + weights @ h[columns]``. The rows of eight
     states are interleaved, for vector instructions. They have room for their longest row, so a
     change of choice is made in place.
     """
 
     held: Ints  # by state: the choice that is packed
     fresh: Bools  # by state: whether `relax` has just changed it
-    starts: Ints  # by block of sixteen states
+    starts: Ints  # by block of eight states
     columns: Ints
     weights: Floats
     costs: Floats

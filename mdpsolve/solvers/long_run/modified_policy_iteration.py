@@ -9,12 +9,12 @@ from mdpsolve.solvers.long_run.extrapolation import Extrapolator
 from mdpsolve.solvers.long_run.value_iteration import DAMPING, Done, Iterate, StallDetector
 
 #: A policy is followed until its residuals have narrowed by this factor, or for this many steps.
-NARROWING, MOST_STEPS = 0.03, 54
+NARROWING, MOST_STEPS = 0.2, 36
 #: A settled policy is followed further: the factor starts at the first number, and is squared at
 #: each pass down to the second.
 FIRST_NARROWING, LEAST_NARROWING = 0.2, 1e-3
 #: Steps between the values that are extrapolated from. An even number hides a period of 2.
-STRIDE = 6
+STRIDE = 4
 #: A chain mixes slowly if this many steps do not halve the width of the bounds.
 HALVING_STEPS = 250
 

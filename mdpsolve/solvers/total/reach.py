@@ -5,17 +5,18 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import Bools
 from mdpsolve._core.budget import Budget
+from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
 from mdpsolve.solvers.finite_horizon import backward_induction
 from mdpsolve.solvers.outcome import Outcome
 from mdpsolve.solvers.shaping import shaped
-from mdpsolve.solvers.total.solve import total_cost
+from mdpsolve.solvers.total.solve import total_cost, unknown
 
 
 def _ever(mdp: MDP, target: Bools, sign: float, rtol: float, budget: Budget) -> Outcome:
     """Graph searches find where the chance is 0 or 1. For the rest, it is a total cost until those."""
-    structure, picks = Structure(mdp), np.array(mdp.starts[:-1])
+    structure, picks = Structure(mdp, budget), np.array(mdp.starts[:-1])
     moving = ~target[structure.owners]
     if mdp.maximize:
         never = ~structure.attract(target, moving, picks.copy())
@@ -25,7 +26,7 @@ def _ever(mdp: MDP, target: Bools, sign: float, rtol: float, budget: Budget) -> 
         surely = ~structure.attract(never, moving, picks.copy())
     known, zeros = sign * surely, np.zeros(mdp.choice_count)
     costs, errors = shaped(mdp, zeros, zeros, known)
-    found = total_cost(mdp, costs, never | surely, rtol, budget, errors)
+    found = total_cost(mdp, costs, never | surely, rtol, budget, errors, structure)
     return found._replace(
         values=found.values + known,
         lower=found.lower + known,
@@ -38,7 +39,10 @@ def reach(mdp: MDP, target: Bools, steps: int | None, rtol: float, budget: Budge
     """Within so many ``steps``, or ever. The model's payoffs must be 0, and give only the sense."""
     sign = -1.0 if mdp.maximize else 1.0
     if steps is None:
-        found = _ever(mdp, target, sign, rtol, budget)
+        try:
+            found = _ever(mdp, target, sign, rtol, budget)
+        except OutOfTimeError:
+            found = unknown(mdp, budget)
     else:
         held, owners = target[mdp.owners], mdp.owners
         stays = sparse.csr_array(

@@ -43,6 +43,8 @@ class _Round:
         self.free, merged = problem.allowed & (costs == 0) & (errors == 0), np.full(size, -1)
         if self.free.any():
             merged, self.free = structure.end_components(self.free)
+        if problem.budget.exhausted():
+            raise OutOfTimeError
         self.graph, self.groups = ordered(
             problem.mdp, problem.open, merged, problem.allowed & ~self.free
         )
@@ -124,9 +126,17 @@ class _Round:
 class _Problem:
     """``open`` marks the states, other than the goal, from which it can be reached for sure."""
 
-    def __init__(self, mdp: MDP, costs: Floats, goal: Bools, rtol: float, budget: Budget) -> None:
+    def __init__(
+        self,
+        mdp: MDP,
+        structure: Structure,
+        costs: Floats,
+        goal: Bools,
+        rtol: float,
+        budget: Budget,
+    ) -> None:
         self.mdp, self.goal, self.rtol, self.budget = mdp, goal, rtol, budget
-        self.structure, self.first = Structure(mdp), np.array(mdp.starts[:-1])
+        self.structure, self.first = structure, np.array(mdp.starts[:-1])
         self.sure, self.allowed = self.structure.reach_surely(goal, self.first)
         self.open, self.least = self.sure & ~goal, least_payoff(costs)
         #: 1 if no allowed cost is below 0, -1 if none is above, and else 0.
@@ -152,11 +162,27 @@ def _sum(base: Floats, bound: Floats, spread: Floats, sign: int, rounds: int) ->
     return total + 2 * sign * (spread + EPSILON * abs(total)) if rounds else bound
 
 
+def unknown(mdp: MDP, budget: Budget) -> Outcome:
+    """The result when the budget ran out during the graph searches."""
+    wide, choices = np.full(mdp.state_count, np.inf), np.array(mdp.starts[:-1])
+    return Outcome(np.nan * wide, choices, -wide, wide, budget.exhausted(), METHOD, 0)
+
+
 def total_cost(
-    mdp: MDP, costs: Floats, goal: Bools, rtol: float, budget: Budget, errors: Floats | None = None
+    mdp: MDP,
+    costs: Floats,
+    goal: Bools,
+    rtol: float,
+    budget: Budget,
+    errors: Floats | None = None,
+    structure: Structure | None = None,
 ) -> Outcome:
     """``costs`` are per step, to within ``errors``. A value is infinite where the goal is not sure."""
-    problem, size = _Problem(mdp, costs, goal, rtol, budget), mdp.state_count
+    try:
+        problem = _Problem(mdp, structure or Structure(mdp, budget), costs, goal, rtol, budget)
+    except OutOfTimeError:
+        return unknown(mdp, budget)
+    size = mdp.state_count
     still = problem.open[problem.structure.owners] & (summary(mdp).leaving == 0)
     for choice in np.flatnonzero(still & (costs < 0)):
         raise InputError(f"{describe(mdp, choice)} {_ENDLESS}")
