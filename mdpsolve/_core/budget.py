@@ -8,10 +8,10 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal, TypeVar
 
 from mdpsolve._core.errors import ConvergenceError, InputError
+from mdpsolve._core.machine import free_memory
 
 #: Why a computation ended short of its tolerance.
 Stop = Literal[
@@ -81,6 +81,8 @@ class _Clock:
     def __init__(self) -> None:
         #: How deep the pauses are nested, when the first began, and the length of those before it.
         self._state = 0, 0.0, 0.0
+        #: Called whenever a kernel begins to compile.
+        self.watchers: list[Callable[[], None]] = []
 
     def nest(self, change: int) -> None:
         """Begin (1) or end (-1) a pause. The compiler's lock keeps these calls apart."""
@@ -182,17 +184,6 @@ def tolerance(rtol: float | None, default: float) -> float:
     if rtol is not None and real(rtol, "rtol") == math.inf:
         raise InputError("rtol must be finite")
     return default if rtol is None else float(rtol)
-
-
-def free_memory() -> int:
-    """The bytes available now, within a container's limit if there is one."""
-    import psutil
-
-    free = int(psutil.virtual_memory().available)
-    try:
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
 
 
 def parse_size(size: int | str) -> int:

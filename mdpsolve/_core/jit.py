@@ -1,10 +1,7 @@
 """Numba settings that every kernel shares."""
 
 import contextlib
-import functools
-import hashlib
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -12,15 +9,31 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
+from numba.core.compiler import Compiler
 
 from mdpsolve._core.budget import clock
+from mdpsolve._core.kernel_cache import KernelCache
+from mdpsolve._core.machine import core_quota
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Numba's fallback threading layer is not re-entrant.
 _threads_lock = threading.Lock()
-_forked = False
+
+
+def _inherited_threads() -> bool:
+    """Whether this process may be a fork of one that had started Numba's threads (Linux only)."""
+    try:
+        numba.threading_layer()
+        flags = Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6]
+    except (OSError, ValueError, IndexError):
+        return False
+    return bool(int(flags) & 0x40)  # forked, and no new program run since
+
+
+_forked = _inherited_threads()
 
 
 def _note_fork() -> None:
@@ -35,6 +48,8 @@ if hasattr(os, "register_at_fork"):
 class _Compiling(event.Listener):  # type: ignore[misc]
     def on_start(self, _: object) -> None:
         clock.nest(1)
+        for watcher in clock.watchers:
+            watcher()
 
     def on_end(self, _: object) -> None:
         clock.nest(-1)
@@ -45,13 +60,13 @@ event.register("numba:compile", _Compiling())
 
 def thread_count() -> int:
     """Threads that a kernel may use. GNU OpenMP aborts in a forked child, so that gets one."""
-    return 1 if _forked else int(numba.get_num_threads())
+    return 1 if _forked else min(int(numba.get_num_threads()), core_quota())
 
 
 @contextlib.contextmanager
 def limited_threads(count: int) -> Iterator[None]:
     """Let the kernels of the calling thread use no more threads than this."""
-    if count >= (usual := thread_count()):
+    if _forked or count >= (usual := numba.get_num_threads()):
         yield
         return
     numba.set_num_threads(count)
@@ -90,7 +105,8 @@ class Pacer:
         began = time.perf_counter()
         if use_threads and _threads_lock.acquire(blocking=False):
             try:
-                threaded()
+                with limited_threads(core_quota()):
+                    threaded()
             finally:
                 _threads_lock.release()
         else:
@@ -102,41 +118,48 @@ class Pacer:
         return None
 
 
-@functools.cache
-def _digest(module: str) -> str:
-    """A digest of a module's source, and of every module that it takes compiled code from.
+class _StepCompiler(Compiler):  # type: ignore[misc]
+    """For a function that is only ever part of a kernel.
 
-    A module that takes code without importing it lists those files in ``KERNEL_SOURCES``.
+    Numba would optimise it and make its machine code, and then do both again within each caller. This
+    leaves that to the outermost. If the private names change, compiling merely takes longer.
     """
-    namespace = vars(sys.modules[module])
-    sources = [Path(namespace["__file__"]), *namespace.get("KERNEL_SOURCES", ())]
-    digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources))
-    compiled = [item for item in namespace.values() if type(item).__module__.startswith("numba")]
-    for other in sorted({str(item.__module__) for item in compiled} - {module}):
-        if other.startswith("mdpsolve"):
-            digest.update(_digest(other).encode())
-    return digest.hexdigest()
+
+    def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
+        own = target.codegen().create_library("step")
+
+        def put_off() -> None:
+            module = own._final_module  # noqa: SLF001
+            shared = own._shared_module = module.clone()  # noqa: SLF001
+            for copy, linkage in ((shared, "linkonce_odr"), (module, "available_externally")):
+                for function in copy.functions:
+                    if not function.is_declaration:
+                        function.linkage = linkage
+
+        if all(hasattr(own, name) for name in ("_final_module", "_shared_module")):
+            own._optimize_final_module, library = put_off, own  # noqa: SLF001
+        super().__init__(typing, target, library, *rest)
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:
     """Compile lazily, and cache on disk where a folder is writable."""
-    options = {"nogil": True, "error_model": "numpy", **options}
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
 
     def decorate(function: Function) -> Function:
-        try:
-            compiled = numba.njit(cache=True, **options)(function)
-        except RuntimeError:
-            return cast(Function, numba.njit(**options)(function))
-        # Numba's cache watches one file. Have it watch those of the kernels called, too.
-        with contextlib.suppress(AttributeError, OSError):
-            index = compiled._cache._cache_file  # noqa: SLF001
-            index._source_stamp = (index._source_stamp, _digest(function.__module__))  # noqa: SLF001
+        if numba.config.DISABLE_JIT:
+            return np.errstate(all="ignore")(function)
+        compiled = numba.njit(**options)(function)
+        if not options.get("no_cpython_wrapper") and hasattr(compiled, "_cache"):
+            with contextlib.suppress(OSError):
+                compiled._cache = KernelCache(function, options)  # noqa: SLF001
         return cast(Function, compiled)
 
     return decorate
 
 
+INLINE: dict[str, Any] = {"_nrt": False, "forceinline": True, "pipeline_class": _StepCompiler}
 #: For hot code that allocates nothing: without reference counts, a slice is free.
 lean_kernel = kernel(_nrt=False)
-#: For a step of a hot loop, where passing a tuple of arrays would cost more than the work.
-inline_kernel = kernel(_nrt=False, forceinline=True)
+#: For a step of a hot loop, where passing a tuple of arrays would cost more than the work. Only
+#: kernels may call it: an entry for Python would take longer to compile than the step itself.
+inline_kernel = kernel(**INLINE, no_cpython_wrapper=True)

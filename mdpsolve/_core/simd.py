@@ -9,10 +9,11 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
 Pack = Any
@@ -34,6 +35,20 @@ _PACK = _PackType()
 class _PackModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, pack: Any) -> None:
         super().__init__(manager, pack, _DOUBLES)
+
+
+def _padded(items: Any, fill: Any) -> Any:
+    return np.append(items, np.broadcast_to(fill, WIDTH)[len(items) :])
+
+
+def _lanes(start: int, count: int) -> Any:
+    return np.arange(int(start), int(start) + min(max(int(count), 0), WIDTH))
+
+
+def intrinsic(plain: Callable[..., Any], prefer_literal: bool = False) -> Callable[[Any], Any]:
+    """Define an operation. ``plain`` does the same on NumPy arrays, for when Numba is switched off."""
+    compiled = extending.intrinsic(prefer_literal=True) if prefer_literal else extending.intrinsic
+    return (lambda _: plain) if config.DISABLE_JIT else compiled
 
 
 def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
@@ -108,7 +123,9 @@ def _is_flat(array: Any) -> bool:
     return bool(array.dtype == types.float64 and array.layout == "C")
 
 
-@intrinsic
+@intrinsic(
+    lambda array, start, count, fill: _padded(array.take(_lanes(start, count), mode="clip"), fill)
+)
 def load(typing: Any, array: Any, start: Any, count: Any, fill: Any) -> Any:
     """Read ``count`` items, at most eight, from a flat position. Other lanes come from ``fill``."""
 
@@ -130,7 +147,7 @@ def load(typing: Any, array: Any, start: Any, count: Any, fill: Any) -> Any:
     return (_PACK(array, types.int64, types.int64, fill), emit) if _is_flat(array) else None
 
 
-@intrinsic
+@intrinsic(lambda array, start, count, pack: array.put(at := _lanes(start, count), pack[: len(at)]))
 def store(typing: Any, array: Any, start: Any, count: Any, pack: Any) -> Any:
     """Write the first ``count`` lanes to a flat position."""
 
@@ -146,7 +163,7 @@ def store(typing: Any, array: Any, start: Any, count: Any, pack: Any) -> Any:
     return (types.void(array, types.int64, types.int64, _PACK), emit) if _is_flat(array) else None
 
 
-@intrinsic
+@intrinsic(lambda array, indices, start: array[indices[_lanes(start, WIDTH)]])
 def gather(typing: Any, array: Any, indices: Any, start: Any) -> Any:
     """``array[indices[start : start + 8]]``, for 32-bit indices."""
 
@@ -163,7 +180,7 @@ def gather(typing: Any, array: Any, indices: Any, start: Any) -> Any:
     return (_PACK(array, indices, types.int64), emit) if fits else None
 
 
-@intrinsic
+@intrinsic(lambda count, head, tail: np.where(np.arange(WIDTH) < count, head, tail))
 def first(typing: Any, count: Any, head: Any, tail: Any) -> Any:
     """The first ``count`` lanes of ``head``, and the other lanes of ``tail``."""
 
@@ -174,7 +191,7 @@ def first(typing: Any, count: Any, head: Any, tail: Any) -> Any:
     return _PACK(types.int64, head, tail), emit
 
 
-@intrinsic
+@intrinsic(lambda left, right, then, otherwise: np.where(left < right, then, otherwise))
 def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """``then if left < right else otherwise``, lane by lane."""
 
@@ -185,7 +202,7 @@ def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> An
     return _PACK(left, right, then, otherwise), emit
 
 
-@intrinsic
+@intrinsic(lambda left, right: int((left < right) @ 2 ** np.arange(WIDTH)))
 def lanes_less(typing: Any, left: Any, right: Any) -> Any:
     """An integer whose bit i is set if ``left < right`` in lane i."""
 
@@ -196,7 +213,7 @@ def lanes_less(typing: Any, left: Any, right: Any) -> Any:
     return types.int64(left, right), emit
 
 
-@intrinsic
+@intrinsic(lambda number: np.full(WIDTH, number, float))
 def repeat(typing: Any, number: Any) -> Any:
     """Eight of ``number``."""
 
@@ -206,7 +223,7 @@ def repeat(typing: Any, number: Any) -> Any:
     return _PACK(types.float64), emit
 
 
-@intrinsic
+@intrinsic(lambda pack, index: pack[index])
 def lane(typing: Any, pack: Any, index: Any) -> Any:
     """One lane."""
 
@@ -216,7 +233,12 @@ def lane(typing: Any, pack: Any, index: Any) -> Any:
     return types.float64(_PACK, types.int64), emit
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic(
+    lambda pack, following, count: np.append(pack, np.broadcast_to(following, WIDTH))[count:][
+        :WIDTH
+    ],
+    prefer_literal=True,
+)
 def shift(typing: Any, pack: Any, following: Any, count: Any) -> Any:
     """Drop the first ``count`` lanes, a constant, and fill up from the start of ``following``."""
 
@@ -231,16 +253,15 @@ def shift(typing: Any, pack: Any, following: Any, count: Any) -> Any:
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return getattr(builder, instruction)(*_packs(context, builder, values, signature.args))
+    @type_callable(operation)
+    def choose(context: Any) -> Any:
+        return lambda left, right: _PACK if _PACK in (left, right) else None
 
-        return _PACK(left, right), emit
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return getattr(builder, instruction)(*_packs(context, builder, values, signature.args))
 
-    @overload(operation, jit_options={"forceinline": True})
-    def choose(left, right):  # type: ignore[no-untyped-def]
-        return (lambda left, right: apply(left, right)) if _PACK in (left, right) else None
+    for kinds in ((_PACK, _PACK), (_PACK, types.Number), (types.Number, _PACK)):
+        lower_builtin(operation, *kinds)(emit)
 
 
 _define(operator.add, "fadd")

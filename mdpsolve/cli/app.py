@@ -1,5 +1,7 @@
 """The ``mdpsolve`` command. Commands import the library when they run, so help is instant."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -74,6 +76,9 @@ def root(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and turn what can go wrong into a message and an exit status."""
+    if arguments is None:  # a whole process: collecting among Numba's many objects only wastes time
+        gc.set_threshold(200_000, 20, 100)
+        atexit.register(gc.freeze)
     # Idle BLAS threads spin on the cores that the kernels need, and no matrix here is large.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import math
 import signal
@@ -122,7 +123,18 @@ def monitor(*, cancellable: bool = True) -> Iterator[Monitor]:
         from rich.console import Console
         from rich.text import Text
 
-        status = stack.enter_context(Console(stderr=True).status("starting (a first run compiles)"))
+        from mdpsolve._core.budget import clock
+
+        status = stack.enter_context(Console(stderr=True).status("starting"))
+        counter = itertools.count(1)
+
+        def compiling() -> None:
+            status.update(
+                f"compiling part {next(counter)}; later runs skip this, and it is not timed"
+            )
+
+        clock.watchers.append(compiling)
+        stack.callback(clock.watchers.remove, compiling)
 
         def say(text: str) -> None:
             nonlocal shown

@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import overload
 
 from mdpsolve._core.arrays import Ints
-from mdpsolve._core.jit import Function, inline_kernel, kernel
+from mdpsolve._core.jit import INLINE, Function, inline_kernel, kernel
 
 #: The kernels here take in code from these files, so their cache must be renewed with them.
 KERNEL_SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
@@ -29,7 +29,7 @@ def by_type(rule: Any, node: int, levels: Ints, target: int) -> Any:
     return _KERNELS[type(rule)](rule, node, levels, target)
 
 
-@overload(by_type, jit_options={"_nrt": False, "forceinline": True})
+@overload(by_type, jit_options=INLINE)
 def _select(rule, node, levels, target):  # type: ignore[no-untyped-def]
     chosen = _KERNELS[rule.instance_class]
     return lambda rule, node, levels, target: chosen(rule, node, levels, target)

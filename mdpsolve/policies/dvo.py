@@ -3,6 +3,8 @@
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.jit import inline_kernel
 from mdpsolve.models.dynamics.graph import TIE
@@ -86,7 +88,7 @@ class DVO(Policy):
         return DvoRule(queues_of(self._model))
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
-        action, aim = choose_dvo(self._rule, node, levels, target)
+        (action,), (aim,) = self._choose_all(np.array([node]), levels[None], np.array([target]))
         busy = node < len(levels) and levels[node] > 0
         if aim == target and (aim != node or busy):
             reason = "it is committed until it has served a job at its target"
@@ -94,4 +96,4 @@ class DVO(Policy):
             reason = "no other queue is worth the trip, so it " + ("serves" if busy else "idles")
         else:
             reason = "that queue has the best reward rate among those worth the trip"
-        return self._plain_decision(action, aim, reason)
+        return self._plain_decision(int(action), int(aim), reason)

@@ -182,14 +182,19 @@ class Guarded(Policy):
         decision = self._plain_decision(action, self.tour[POLLING - memory], reason)
         return replace(decision, target=f"{decision.target}#guard{POLLING - memory}")
 
+    def _look(self, node: int, levels: Ints, memory: int) -> tuple[int, int]:
+        state = (np.array([part], np.int64) for part in (node, levels, memory))
+        (action,), (after,) = _watch_each(self._watch, *state)
+        return int(action), int(after)
+
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
-        action, memory = _watch(self._watch, node, levels, target)
+        action, memory = self._look(node, levels, target)
         if action == ASK:
             return self.inner._decide(node, levels, memory)  # noqa: SLF001
         return self._polling(action, memory)
 
     def _recall(self, node: int, levels: Ints, memory: Any) -> Decision:
-        action, place = _watch(self._watch, node, levels, NO_TARGET)
+        action, place = self._look(node, levels, NO_TARGET)
         if action == ASK:
             return self.inner._recall(node, levels, memory)  # noqa: SLF001
         return self._polling(action, place)

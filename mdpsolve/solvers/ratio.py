@@ -61,6 +61,9 @@ def least_ratio(
             f"from state {mdp.state_labels[state]!r} a policy can go on for ever in no time, "
             "so there is no average for a unit of time"
         )
+    if not costs.any():
+        values, lower, upper, gain = np.zeros((4, mdp.state_count))
+        return Outcome(values, np.array(mdp.starts[:-1]), lower, upper, None, "dinkelbach", 0, gain)
     component, inside = structure.end_components()
     staying, bounds, iterations = np.array(mdp.starts[:-1]), [], 0
     for rows in groups(np.where(inside, component[owners], -1)):

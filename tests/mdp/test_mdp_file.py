@@ -205,3 +205,26 @@ def test_a_file_with_no_reward_model_has_no_cost(cli, tmp_path):
 def test_a_share_of_time_needs_no_choice_of_reward(cli, tmp_path):
     result = cli("solve", two_rewards(tmp_path, "cost time"), "--share", "init", "--json")
     assert result.json["average_cost"] == pytest.approx(1)
+
+
+def test_a_bracket_in_an_actions_label_is_not_its_reward(tmp_path):
+    file = two_rewards(tmp_path, "cost time")
+    file.write_text(file.read_text().replace("action 0 [0, 0]", "action go[1] [5, 0]"))
+    mdp = MDP.load(file, reward="cost")
+    assert (mdp.payoffs[0], solve(mdp).policy[0]) == (6, "go[1]")
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"[0, 0]": "[0, 0"}, "line 12 is not"),
+        ({"[1, 100]": "[1, 100"}, "line 11 is not"),
+        ({"MDP": "CTMC", "0 : 1": "0 : 1\n0 : -1"}, "at the rate -1"),
+    ],
+)
+def test_a_fault_that_would_read_as_zero(tmp_path, changes, message):
+    file = two_rewards(tmp_path, "cost time")
+    for old, new in changes.items():
+        file.write_text(file.read_text().replace(old, new))
+    with pytest.raises(InputError, match=message):
+        MDP.load(file, reward="cost")

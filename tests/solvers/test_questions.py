@@ -133,3 +133,16 @@ def test_a_stop_during_the_graph_searches_claims_nothing(question):
     found = solve(MACHINE, cancel=cancel, allow_partial=True, **question)
     assert found.stop == "interrupted"
     assert found.lower[0] <= solve(MACHINE, **question).estimate <= found.upper[0]
+
+
+def test_no_cost_at_all_with_choices_that_take_no_time():
+    found = solve(MDP([[0, 1], [1, 0]], states=[0, 1], costs=[0, 0]).with_durations([0, 2]))
+    assert (found.converged, found.lower.tolist(), found.upper.tolist()) == (True, [0, 0], [0, 0])
+
+
+def test_a_chance_too_small_for_floating_point_is_not_proven_zero():
+    rows = [[0, 1e-200, 0, 1], [0, 0, 1e-200, 1], [0, 0, 1, 0], [0, 0, 0, 1]]
+    found = solve(
+        MDP(rows, states=range(4), costs=[0] * 4), reach=[2], maximize=True, allow_partial=True
+    )
+    assert found.upper[0] > 0 == found.upper[3]

@@ -184,6 +184,11 @@ def read_drn(
             chosen_reward(listed.split(), reward)
         rows, owners, rates = _rows(body, header), body["owners"], None
         if header["type"] == "CTMC":
+            for move in np.flatnonzero(~np.isfinite(rows.data) | (rows.data < 0))[:1]:
+                state = owners[np.searchsorted(rows.indptr, move, "right") - 1]
+                raise InputError(
+                    f"state {state}: it has a transition at the rate {rows.data[move]}"
+                )
             rates = rows.sum(axis=1)
             rows = sparse.csr_array(sparse.diags_array(1 / np.where(rates, rates, 1)) @ rows)
         elif header["type"] not in ("MDP", "DTMC"):

@@ -18,9 +18,11 @@ from mdpsolve.mdp.formats.explicit import BYTES_PER_ITEM
 BATCH = 1_000_000
 _REWARDS = rb"[ \t]*+(?:\[([^\]\n]*+)\])?+"
 _STATE = re.compile(
-    rb"(?m)^[ \t]*+state[ \t]++(\d++)[ \t]*+(?:!([^\s\[]++))?+" + _REWARDS + rb"(.*+)\n"
+    rb"(?m)^[ \t]*+state[ \t]++(\d++)[ \t]*+(?:!([^\s\[]++))?+" + _REWARDS + rb"(?!\[)(.*+)\n"
 )
-_ACTION = re.compile(rb"(?m)^[ \t]*+action[ \t]++([^\s\[]++)" + _REWARDS + rb".*+\n")
+_ACTION = re.compile(
+    rb"(?m)^[ \t]*+action[ \t]++(\S++)" + _REWARDS + rb"(?:(?!//)[^\[\n])*+(?://.*+)?+\n"
+)
 _BLANK = np.isin(np.arange(256), list(b" \t"))
 _LABEL = re.compile(r'"([^"]*)"|(\S+)')
 

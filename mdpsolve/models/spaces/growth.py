@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints, expand
-from mdpsolve._core.jit import kernel
+from mdpsolve._core.jit import lean_kernel
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.dynamics.queue import UNLIMITED
 from mdpsolve.models.spaces.boundary import disordered
@@ -97,7 +97,7 @@ def reoriented(region: Region) -> tuple[Region, Ints] | None:
     return turned, region.index(turned.vectors())
 
 
-@kernel()
+@lean_kernel
 def _close_downward(starts: Ints, above: Ints, scores: Floats) -> None:
     for row in range(len(starts) - 2, -1, -1):
         for higher in above[:, row]:

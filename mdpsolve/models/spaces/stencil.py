@@ -6,7 +6,7 @@ time: the pack at inner level t of a row of n vectors, whose first lies at the f
 No kernel uses fast math, since their output is a bound.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import prange
@@ -171,8 +171,10 @@ def bellman_rows(
     high = repeat(-np.inf)
     size = repeat(0.0)
     total = repeat(0.0)
-    for node in range(h.shape[0]):
-        for row in range(np.uint32(begin), np.uint32(end)):
+    for place in range(h.shape[0]):
+        for position in range(begin, end):
+            node: Any = np.uint32(place)  # as in a sweep, so that the steps are compiled only once
+            row: Any = np.uint32(position)
             n = _length(s, row)
             for t in range(0, n, WIDTH):
                 at, count = node * h.shape[1] + s.starts[row] + t, n - t

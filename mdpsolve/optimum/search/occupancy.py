@@ -11,7 +11,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Budget
-from mdpsolve._core.jit import inline_kernel, kernel
+from mdpsolve._core.jit import inline_kernel, lean_kernel
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.stencil import Stencil
 
@@ -80,7 +80,7 @@ def _push_line(
             pending[node, at + s.inner_step] += s.arrival_rates[outer] * time
 
 
-@kernel()
+@lean_kernel
 def _push(
     s: Stencil,
     passes: Ints,
@@ -89,29 +89,25 @@ def _push(
     actions: Ints,
     pending: Floats,
     times: Floats,
-    longest: int,
+    line: Ints,
+    scratch: Floats,
 ) -> None:
-    line, scratch = np.empty((longest, 2), np.uint32), np.empty((3, longest))
     outer = s.above.shape[1]
     for node in passes:
-        axis = min(np.int64(s.node_axes[node]), outer)
+        axis = np.int64(s.node_axes[node]) if s.node_axes[node] < outer else outer
         for row in range(len(s.row_costs)):
             length = np.int64(s.starts[row + 1]) - s.starts[row]
-            if axis == outer:
-                for t in range(length):
-                    line[t, 0], line[t, 1] = row, t
+            for start in range(1 if axis == outer else 0 if s.below[row, axis, 1] else length):
+                count, at, t = 0, np.int64(row), start
+                while at >= 0 and s.starts[at] + t < s.starts[at + 1]:
+                    line[count, 0], line[count, 1], count = at, t, count + 1
+                    if axis == outer:
+                        t += 1
+                    else:
+                        at = next_rows[axis, at]
                 _push_line(
-                    s, actions, pending, times, node, axis, steps[axis], line, length, scratch
+                    s, actions, pending, times, node, axis, steps[axis], line, count, scratch
                 )
-            elif not s.below[row, axis, 1]:
-                for t in range(length):
-                    count, at = 0, np.int64(row)
-                    while at >= 0 and s.starts[at] + t < s.starts[at + 1]:
-                        line[count, 0], line[count, 1] = at, t
-                        count, at = count + 1, next_rows[axis, at]
-                    _push_line(
-                        s, actions, pending, times, node, axis, steps[axis], line, count, scratch
-                    )
 
 
 def occupancy(
@@ -125,11 +121,12 @@ def occupancy(
     steps, times = operator.model.phase_counts[region.axes], np.zeros(region.size)
     table, longest = actions.reshape(operator.shape).view(), int(region.tops.max()) + 1
     table.flags.writeable = False  # one compiled variant, whoever owns the actions
+    room = np.empty((longest, 2), np.uint32), np.empty((3, longest))
     for sweep in range(sweeps):
         if sweep == sweeps // 2:
             times[:] = 0
         pending[0, 0] += max(1 - pending.sum(dtype=float), 0)
-        _push(operator.stencil, passes, steps, region.rows_ahead, table, pending, times, longest)
+        _push(operator.stencil, passes, steps, region.rows_ahead, table, pending, times, *room)
         if budget.exhausted():
             break
     return times / times.sum()

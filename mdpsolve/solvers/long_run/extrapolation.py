@@ -8,7 +8,7 @@ with Applications*, 2017). Nothing proven rests on this: bounds come from an exa
 import numpy as np
 
 from mdpsolve._core.arrays import Floats
-from mdpsolve._core.jit import kernel
+from mdpsolve._core.jit import kernel, lean_kernel
 
 #: The differences that are combined. Each costs memory, and cancels one more slow mode.
 DEPTH = 4
@@ -20,7 +20,7 @@ RIDGE = 1e-6
 BYTES_PER_STATE = 8 + 4 * DEPTH
 
 
-@kernel()
+@lean_kernel
 def _record(values: Floats, shift: float, previous: Floats, scale: float, step: Floats) -> None:
     for state in range(len(values)):
         value = values[state] - shift
@@ -28,9 +28,8 @@ def _record(values: Floats, shift: float, previous: Floats, scale: float, step: 
         values[state] = previous[state] = value
 
 
-@kernel(fastmath=True)
-def _gram(steps: Floats) -> Floats:
-    gram = np.zeros((DEPTH, DEPTH))
+@kernel(fastmath=True, _nrt=False)
+def _gram(steps: Floats, gram: Floats) -> None:
     for begin in range(0, steps.shape[1], CHUNK):
         for i in range(DEPTH):
             for j in range(i + 1):
@@ -38,10 +37,9 @@ def _gram(steps: Floats) -> Floats:
                 for state in range(len(left)):
                     total += np.float64(left[state]) * right[state]
                 gram[i, j] = gram[j, i] = gram[i, j] + total
-    return gram
 
 
-@kernel()
+@lean_kernel
 def _jump(values: Floats, previous: Floats, steps: Floats, weights: Floats) -> None:
     for state in range(len(values)):
         value = values[state]
@@ -64,7 +62,8 @@ class Extrapolator:
         self._gains.append(gain)
         if len(self._gains) < DEPTH:
             return gain
-        gains, self._gains, gram = self._gains, [], _gram(self._steps)
+        gains, self._gains, gram = self._gains, [], np.zeros((DEPTH, DEPTH))
+        _gram(self._steps, gram)
         # Steps that still grow are a wave passing through the states, not a decaying mode.
         if not (
             np.isfinite(gram).all() and 0 < gram[-1, -1] < gram[-2, -2] and gram.diagonal().all()

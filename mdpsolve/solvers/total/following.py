@@ -44,7 +44,7 @@ def pack(graph: Graph, at: Solving, begin: int, end: int) -> Packed:
         choice, leaving = at.picks[begin + place], 0.0
         constant = at.costs[choice]
         for entry in range(graph.entries[choice], graph.entries[choice + 1]):
-            column, chance = graph.columns[entry] - begin, graph.chances[entry]
+            column, chance = np.int64(graph.columns[entry]) - begin, graph.chances[entry]
             leaving += chance * (column != place)
             if column < 0:
                 constant, leaves[place] = constant + chance * at.values[begin + column], True

@@ -97,7 +97,8 @@ def bands(graph: Graph, begin: int, end: int) -> tuple[int, int]:
         for choice in graph.rows[graph.firsts[group] : graph.firsts[group + 1]]:
             for column in graph.columns[graph.entries[choice] : graph.entries[choice + 1]]:
                 if column >= begin:
-                    below, above = max(below, group - column), max(above, column - group)
+                    ahead = int(np.int64(column)) - group
+                    below, above = max(below, -ahead), max(above, ahead)
     return below, above
 
 
@@ -123,7 +124,7 @@ def evaluate(
     for row in range(size):
         choice = at.picks[begin + row]
         for entry in range(graph.entries[choice], graph.entries[choice + 1]):
-            column = graph.columns[entry] - begin
+            column = int(np.int64(graph.columns[entry])) - begin
             if column < 0:
                 pivots[row] += graph.chances[entry]  # for now, the chance of leaving the block
             else:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from mdpsolve._core.arrays import Bools
+from mdpsolve._core.arrays import TINY, Bools
 from mdpsolve._core.budget import Budget
 from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.model import MDP
@@ -27,10 +27,11 @@ def _ever(mdp: MDP, target: Bools, sign: float, rtol: float, budget: Budget) -> 
     known, zeros = sign * surely, np.zeros(mdp.choice_count)
     costs, errors = shaped(mdp, zeros, zeros, known)
     found = total_cost(mdp, costs, never | surely, rtol, budget, errors, structure)
+    underflow = TINY * ~(never | surely)
     return found._replace(
         values=found.values + known,
-        lower=found.lower + known,
-        upper=found.upper + known,
+        lower=found.lower + known - underflow,
+        upper=found.upper + known + underflow,
         choices=np.where(never | surely, picks, found.choices),
     )
 

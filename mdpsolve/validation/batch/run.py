@@ -1,7 +1,6 @@
 """Running the tasks that a folder still lacks."""
 
 import contextlib
-import os
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -9,14 +8,10 @@ from collections.abc import Callable, Sequence
 from mdpsolve._core.budget import Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
+from mdpsolve._core.machine import cores
 from mdpsolve.validation.batch import workers as runners
 from mdpsolve.validation.batch.folder import Folder
 from mdpsolve.validation.batch.job import Job
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def choose_workers(workers: int | None, scheduler: str | None) -> int | str:

@@ -8,6 +8,7 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
 from collections import deque
@@ -24,6 +25,8 @@ Records = Generator[Record | None, None, None]
 MAX_SUBMITTED = 500
 #: A worker keeps this many unpacked tasks: one for each of its threads, if it has no more.
 KEPT_TASKS = 16
+#: A process pool on Windows takes no more.
+WINDOWS_WORKERS = 61
 
 
 @functools.lru_cache(KEPT_TASKS)
@@ -93,6 +96,8 @@ def local(
         yield from (attempt(task, index, cancel) for index in indices)
         return
     waiting, packed = deque(indices), pack(task)
+    if sys.platform == "win32":
+        workers = min(workers, WINDOWS_WORKERS)
     while waiting:
         for index in (yield from _pool(packed, waiting, min(workers, len(waiting)))):
             if (yield from _pool(packed, deque([index]), 1)):

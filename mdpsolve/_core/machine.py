@@ -1,0 +1,84 @@
+"""The memory and cores that this process may use, within a container's or a batch job's limits."""
+
+import contextlib
+import functools
+import math
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+PROC = Path("/proc/self")
+#: In control groups of version 2 and 1: the limit, the use, and the part of it that is only cache.
+_MEMORY_FILES = (
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's control group and those above it: each can set a limit."""
+    try:
+        memberships = [line.split(":", 2) for line in (PROC / "cgroup").read_text().splitlines()]
+        mounts = [line.split() for line in (PROC / "mountinfo").read_text().splitlines()]
+    except (OSError, ValueError):
+        return
+    for _, controllers, group in memberships:
+        for _, _, _, root, place, *_, kind, _, options in mounts:
+            both = set(controllers.split(",")) & set(options.split(","))
+            if (kind == "cgroup" and controller in both) or (kind == "cgroup2" and not controllers):
+                path = PurePosixPath(group)
+                inner = path.relative_to(root) if path.is_relative_to(root) else PurePosixPath()
+                yield from (Path(place, step) for step in (inner, *inner.parents))
+
+
+def _room_in_groups() -> Iterator[int]:
+    for folder in _groups("memory"):
+        for limit, use, cache in _MEMORY_FILES:
+            try:
+                room = int((folder / limit).read_text())
+            except (OSError, ValueError):  # no such file, or "max"
+                continue
+            with contextlib.suppress(OSError, ValueError):
+                room -= int((folder / use).read_text())
+                counts = (folder / "memory.stat").read_text().split()
+                room += int(counts[counts.index(cache) + 1])
+            yield room
+
+
+def free_memory() -> int:
+    """The bytes that this process can still take."""
+    import psutil
+
+    rooms = [psutil.virtual_memory().available, *_room_in_groups()]
+    if sys.platform == "linux":
+        import resource
+
+        taken = psutil.Process().memory_info()
+        for kind, used in ((resource.RLIMIT_AS, taken.vms), (resource.RLIMIT_DATA, taken.data)):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                rooms.append(limit - used)
+    return max(int(min(rooms)), 0)
+
+
+def _quotas() -> Iterator[int]:
+    for folder in _groups("cpu"):
+        for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with contextlib.suppress(OSError, ValueError):
+                text = " ".join((folder / file).read_text() for file in files)
+                quota, period = map(int, text.split())
+                if quota > 0:
+                    yield math.ceil(quota / period)
+
+
+@functools.cache
+def core_quota() -> int:
+    """How many cores' worth of time this process may use."""
+    return min(_quotas(), default=sys.maxsize)
+
+
+def cores() -> int:
+    """The cores that this process can keep busy."""
+    if hasattr(os, "sched_getaffinity"):
+        return min(len(os.sched_getaffinity(0)), core_quota())
+    return os.cpu_count() or 1

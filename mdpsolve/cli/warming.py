@@ -1,0 +1,81 @@
+"""Small jobs whose only purpose is to put kernels in the cache: python -m mdpsolve.cli.warming JOB..."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+import mdpsolve
+from mdpsolve._core.budget import Budget
+from mdpsolve.models.network.examples import example_path
+from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.models.spaces import growth
+from mdpsolve.models.spaces.operator import THREADED_STATES, NetworkOperator
+from mdpsolve.models.spaces.region import Region
+from mdpsolve.optimum.search.occupancy import occupancy
+from mdpsolve.solvers.long_run import extrapolation
+
+
+@functools.cache
+def _network() -> Network:
+    return Network.load(example_path("three_points"))
+
+
+def _survey() -> None:
+    """What a solve needs last."""
+    model = dynamics(_network())
+    operator = NetworkOperator(model, Region.simplex(np.full(3, 4.0), None, model.tops))
+    actions, masses = np.zeros(operator.states, np.uint16), np.zeros(operator.shape, np.float32)
+    extrapolator = extrapolation.Extrapolator(np.zeros(2), 1.0)
+    for step in range(extrapolation.DEPTH):
+        extrapolator.advance(np.full(2, 0.5**step), 0.0)
+    growth.likely_core(operator.region, occupancy(operator, actions, masses, 2, Budget()))
+
+
+def _tables() -> None:
+    mdpsolve.solve(_network(), truncate=round((THREADED_STATES / 5) ** (1 / 3)))
+
+
+def _policy(name: str) -> None:
+    policy = mdpsolve.make_policy(_network(), name)
+    mdpsolve.simulate(_network(), policy, steps=10_000)
+    mdpsolve.evaluate(_network(), policy, truncate=3, allow_partial=True)
+    policy.decide(_network().nodes[0], (0, 1, 1))
+
+
+def _marginals() -> None:
+    found = mdpsolve.solve(_network(), method="marginals", time_limit=1, allow_partial=True)
+    mdpsolve.simulate(_network(), found, steps=10_000)
+
+
+def _learning() -> None:
+    best = mdpsolve.recommend(_network(), method="learned", steps=200_000)
+    mdpsolve.simulate(_network(), best, steps=10_000)
+    best.policy.decide(_network().nodes[0], (0, 1, 1))
+
+
+def _general() -> None:
+    for size in (4, 30):  # without threads, and with them
+        mdp = _network().to_mdp(size)
+        questions: list[dict[str, object]] = [{}, {"discount": 0.9}, {"horizon": 2}, {"goal": [0]}]
+        for question in questions:
+            with contextlib.suppress(mdpsolve.ConvergenceError):
+                mdpsolve.solve(mdp, time_limit=0.5, **question)  # type: ignore[call-overload]
+
+
+_POLICIES = ("2-stop", "optimal", "dvo", "polling", "polling-table", "c-mu", "guarded:2-stop")
+#: The longest come first, and two that are side by side share few kernels.
+JOBS: dict[str, Callable[[], None]] = {
+    "tables": _tables,
+    "general": _general,
+    "survey": _survey,
+    "marginals": _marginals,
+    **{name: functools.partial(_policy, name) for name in _POLICIES},
+    "learning": _learning,
+}
+
+if __name__ == "__main__":
+    for job in sys.argv[1:]:
+        JOBS[job]()
