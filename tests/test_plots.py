@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 import mdpsolve
 from mdpsolve import Network, plots
-from tests.cases import load, path, point
+from tests.cases import ROOT, load, path, point
 
 
 @pytest.mark.parametrize("kind", ["network", "regions", "departures", "bounds", "path"])
@@ -105,3 +105,19 @@ def test_results_show_as_tables_in_which_names_stay_text():
     results = mdpsolve.solve(network), mdpsolve.compare(network), mdpsolve.simulate(network, "dvo")
     for result in (*results, mdpsolve.solve(network.to_mdp(20))):
         assert "<td>average_cost</td><td>0.11" in result._repr_html_()
+
+
+def test_a_complete_graph_has_its_rates_in_a_table():
+    pairs = [(a, b) for a in range(8) for b in range(a)]
+    edges = [mdpsolve.Edge(f"p{a}", f"p{b}", 10 * a + b, 100 + 10 * b + a) for a, b in pairs]
+    _, table = plots.network(Network([point(f"p{a}", 0.1, 1) for a in range(8)], edges)).figure.axes
+    cells = {text.get_position(): text.get_text() for text in table.texts}
+    assert (len(cells), cells[2, 5], cells[5, 2]) == (56, "52", "125")
+    assert len(plots.network(Network.load(ROOT / "tests/stored/model-2.toml")).figure.axes) == 1
+
+
+def test_regions_say_that_they_are_an_estimate_and_keep_to_the_time():
+    optimum = mdpsolve.solve(network := load("detour"))
+    assert "estimate of the optimal" in plots.switching_regions(network, optimum).get_title("left")
+    hurried = plots.switching_regions(network, optimum, time_limit=1e-9)
+    assert "solved table" in hurried.get_title("left")

@@ -16,10 +16,12 @@ from numpy.typing import NDArray
 
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import PathLike, about, atomic, is_spreadsheet
+from mdpsolve._core.files import MAX_TEXT_BYTES, PathLike, about, atomic, is_spreadsheet
 
 #: Deflate cannot do better than about this.
 MAX_COMPRESSION = 1040
+#: A large header may be compressed this much. Parsed, it takes up to the second multiple of memory.
+HEADER_COMPRESSION, BYTES_PER_HEADER_BYTE = 50, 30
 #: The name of a zip file's first member lies within so many bytes.
 _FIRST_NAME_BYTES = 100
 _CONTENTS = {
@@ -52,7 +54,7 @@ class Archive:
     """An open archive. No array is allocated before its size is checked against the file."""
 
     def __init__(self, source: zipfile.ZipFile, size: int) -> None:
-        self._source = source
+        self._source, self._size = source, size
         members = source.infolist()
         self.names = {member.filename.removesuffix(".npy") for member in members}
         for member in members:
@@ -85,6 +87,12 @@ class Archive:
         """The header, or nothing if this is not one of our archives."""
         if "header" not in self.names:
             return {}
+        length = self._source.getinfo("header.npy").file_size
+        if length > max(MAX_TEXT_BYTES, HEADER_COMPRESSION * self._size):
+            raise InputError(
+                f"its header unpacks to more than the limit of {HEADER_COMPRESSION} times the file's size"
+            )
+        Budget().require_memory(BYTES_PER_HEADER_BYTE * length, "reading the file")
         header = json.loads(self.array("header", "u", 1).tobytes())
         return header if isinstance(header, dict) else {}
 

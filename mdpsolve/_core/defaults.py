@@ -12,3 +12,4 @@ SWEEP_SECONDS = 10.0
 CHECKED_STOPS, CHECKED_JOBS = 3, 8
 #: How far a picture goes: the jobs on an axis, and the steps of a path.
 PICTURED_JOBS, PICTURED_STEPS = 12, 300
+PICTURED_SECONDS: float = 60

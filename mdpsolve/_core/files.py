@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import io
+import itertools
 import os
 import re
 import secrets
@@ -19,6 +20,14 @@ from mdpsolve._core.packed import open_unpacked
 
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 4_000_000
+#: The most parts of a dotted key, and the most brackets within each other.
+MAX_NESTING = 32
+#: Strings and comments. One that is not closed matches too, so that nothing is scanned twice.
+_TOML_TEXT = re.compile(
+    r'"""(?:\\.|[^"\\]|"(?!""))*+"{0,5}|"(?:\\.|[^"\\\n])*+"?|'
+    r"'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
+    re.DOTALL,
+)
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -109,10 +118,19 @@ def read_toml(path: PathLike) -> dict[str, Any]:
     )
 
 
+def _check_nesting(text: str) -> None:
+    """Before parsing, whose time and memory grow as the square of a key's depth."""
+    marks = re.sub(r"[^][{}.,=\n]+", "", _TOML_TEXT.sub("", text))
+    depths = itertools.accumulate((mark in "[{") - (mark in "]}") for mark in marks)
+    if "." * MAX_NESTING in marks or max(depths, default=0) > MAX_NESTING:
+        raise InputError(f"its keys or brackets are nested deeper than the limit of {MAX_NESTING}")
+
+
 def _parse_toml(text: str) -> dict[str, Any]:
+    _check_nesting(text)
     try:
         return tomllib.loads(text)
-    except (RecursionError, ValueError) as error:
+    except ValueError as error:
         message = f"not valid TOML: {error}"
         if match := re.search(r"at line (\d+)", str(error)):
             line = text.split("\n")[int(match[1]) - 1]

@@ -12,6 +12,7 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.compiler import Compiler
+from numba.extending import register_jitable
 
 from mdpsolve._core.budget import clock
 from mdpsolve._core.kernel_cache import KernelCache
@@ -149,7 +150,7 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
         if numba.config.DISABLE_JIT:
             return np.errstate(all="ignore")(function)
         compiled = numba.njit(**options)(function)
-        if not options.get("no_cpython_wrapper") and hasattr(compiled, "_cache"):
+        if hasattr(compiled, "_cache"):
             with contextlib.suppress(OSError):
                 compiled._cache = KernelCache(function, options)  # noqa: SLF001
         return cast(Function, compiled)
@@ -160,6 +161,12 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
 INLINE: dict[str, Any] = {"_nrt": False, "forceinline": True, "pipeline_class": _StepCompiler}
 #: For hot code that allocates nothing: without reference counts, a slice is free.
 lean_kernel = kernel(_nrt=False)
-#: For a step of a hot loop, where passing a tuple of arrays would cost more than the work. Only
-#: kernels may call it: an entry for Python would take longer to compile than the step itself.
-inline_kernel = kernel(**INLINE, no_cpython_wrapper=True)
+
+
+def inline_kernel(function: Function) -> Function:
+    """For a step of a hot loop, where passing a tuple of arrays would cost more than the work.
+
+    It is compiled only as part of a kernel. Called from Python, it runs as Python.
+    """
+    function.is_step = True  # type: ignore[attr-defined]
+    return cast(Function, register_jitable(error_model="numpy", **INLINE)(function))

@@ -50,6 +50,11 @@ def folder() -> Path | None:
     return None
 
 
+def is_writable() -> bool:
+    """Whether a kernel that is compiled now can be kept."""
+    return (place := folder()) is not None and os.access(place, os.W_OK)
+
+
 @functools.cache
 def _source(file: str | Path) -> bytes:
     return hashlib.sha256(Path(file).read_bytes()).digest()
@@ -66,7 +71,9 @@ def _suppliers(namespace: dict[str, Any]) -> Iterator[str]:
     for item in list(namespace.values()):
         if isinstance(item, ModuleType):
             yield item.__name__
-        elif type(item).__module__.startswith("numba") or hasattr(item, "_fields"):
+        elif type(item).__module__.startswith("numba") or any(
+            hasattr(item, mark) for mark in ("is_step", "_fields")
+        ):
             yield str(getattr(item, "__module__", ""))
 
 
@@ -109,7 +116,9 @@ class KernelCache:
         settings = numba.config.BOUNDSCHECK, numba.config.OPT, context.codegen().magic_tuple()
         layouts = [_digest(module) for kind in signature for module in _layouts(kind)]
         variant = _hashed(str(signature), tools, str(settings))
-        version = _hashed(_digest(self._module), layouts, self._options)
+        version = _hashed(
+            _digest(self._module), _digest(f"{_PACKAGE}._core.jit"), layouts, self._options
+        )
         return Path(folder() or os.devnull, f"{self._name}-{variant}-{version}")
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -52,7 +52,7 @@ def parse(schema: type[Schema], data: Any) -> Schema:
 def _locate(data: Any, path: tuple[int | str, ...]) -> Iterator[str]:
     for step in path:
         if isinstance(step, int):
-            data = data[step] if isinstance(data, list) else None
+            data = data[step] if isinstance(data, list) and step < len(data) else None
             named = isinstance(data, dict) and "name" in data
             yield repr(data["name"]) if named else f"entry {step + 1}"
         else:

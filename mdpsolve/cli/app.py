@@ -13,6 +13,7 @@ import typer
 import mdpsolve
 from mdpsolve._core.errors import ConvergenceError, InputError
 from mdpsolve.cli import (
+    compile,
     export,
     init,
     plot,
@@ -49,6 +50,7 @@ for command in (
 ):
     app.command()(command)
 app.command("import")(spreadsheets.import_tables)
+app.command("compile")(compile.compile_kernels)
 
 
 def _show_version(wanted: bool) -> None:

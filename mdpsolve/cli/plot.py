@@ -77,6 +77,7 @@ def plot(
     with output.monitor() as monitor:
         from mdpsolve import plots
         from mdpsolve._core.archive import is_archive
+        from mdpsolve._core.budget import Budget
         from mdpsolve._core.files import about, check_writable
         from mdpsolve.evaluation.policy_spec import is_optimal
         from mdpsolve.plots import style
@@ -84,7 +85,7 @@ def plot(
 
         style.check_format(out)
         check_writable(out, model)
-        saved = None
+        saved, budget = None, Budget(time_limit)
         if not is_archive(model):
             network = mdpsolve.Network.load(model)
         elif is_recommendation(model):
@@ -102,7 +103,7 @@ def plot(
             with about(model):
                 saved = saved or mdpsolve.solve(
                     network,
-                    time_limit=time_limit,
+                    time_limit=time_limit and time_limit / (2 if kind == Kind.regions else 1),
                     progress=monitor.progress,
                     cancel=monitor.cancel,
                     allow_partial=True,
@@ -121,8 +122,18 @@ def plot(
                 ax = plots.path(network, rule, steps=steps, seed=seed)
             else:
                 counts = None if jobs is None else options.counts(jobs, "--jobs")
+                left = defaults.PICTURED_SECONDS
+                if time_limit is not None:
+                    left = max(time_limit - budget.seconds, time_limit / 100)
                 ax = plots.switching_regions(
-                    network, rule, node=at, queues=queues or None, jobs=counts, max_jobs=max_jobs
+                    network,
+                    rule,
+                    node=at,
+                    queues=queues or None,
+                    jobs=counts,
+                    max_jobs=max_jobs,
+                    time_limit=left,
+                    cancel=monitor.cancel,
                 )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

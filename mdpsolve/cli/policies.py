@@ -7,15 +7,16 @@ import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Exit, Option
 
 import mdpsolve
 from mdpsolve._core import defaults, digits
 from mdpsolve.cli import options, output
+from mdpsolve.cli.compile import helped
 from mdpsolve.cli.solve import cost_rows, note_free_losses, parts_text, print_next_step
 
 if TYPE_CHECKING:
-    from mdpsolve import Evaluation, Network, Simulation
+    from mdpsolve import Comparison, Evaluation, Network, Simulation
 
 #: More growing queues than this are counted, since their names would stretch a table.
 NAMED_QUEUES = 3
@@ -168,6 +169,8 @@ def simulate(
 ) -> None:
     """Estimate a policy's long-run cost by simulation, with unlimited queues.
 
+    Ctrl-C stops with the estimate so far.
+
     \b
     Example:
       mdpsolve simulate shop.toml --policy 2-stop --steps 10000000
@@ -175,21 +178,32 @@ def simulate(
     with output.monitor(cancellable=False) as monitor:
         network = mdpsolve.Network.load(model)
         rule = options.policy_for(network, policy, monitor)
+    with output.monitor() as monitor:
         monitor.say("simulating")
-        result = mdpsolve.simulate(network, rule, steps=steps, seed=seed, warm_up=warm_up)
+        result = mdpsolve.simulate(
+            network, rule, steps=steps, seed=seed, warm_up=warm_up, cancel=monitor.cancel
+        )
     note_blind(network, [result.policy], as_json)
     if as_json:
-        return output.print_json(result.to_dict())
+        output.print_json(result.to_dict())
+    else:
+        _print_simulation(result, callable(rule))
+    if result.steps < steps:
+        output.warn(f"warning: interrupted after {result.steps:,} of {steps:,} steps")
+        raise Exit(output.SHORT)
+
+
+def _print_simulation(result: Simulation, own: bool) -> None:
     cost = f"none; {_growth(result.growing_queues)}"
     if not result.diverging:
         cost = f"{result.average_cost:.5g} ± {result.half_width:.2g} (95% confidence)"
     effort = f"{result.steps:,} steps, seed {result.seed}, {result.seconds:.2f} s"
     rows = [("Policy", result.policy), ("Cost", cost), ("Effort", effort)]
-    if callable(rule):
+    if own:
         how = "compiled by Numba" if result.compiled else f"in Python: {result.why_not_compiled}"
         rows.append(("Ran", how))
     output.print_table(rows)
-    return _print_performance(result)
+    _print_performance(result)
 
 
 def compare(
@@ -207,11 +221,13 @@ def compare(
 ) -> None:
     """Rank the policies, and give each one's gap to the optimum.
 
+    Ctrl-C stops with the policies so far.
+
     \b
     Example:
       mdpsolve compare shop.toml
     """
-    with output.monitor(cancellable=False) as monitor:
+    with output.monitor() as monitor, helped("survey", "2-stop", "c-mu", "polling", "dvo"):
         from mdpsolve._core.files import about
 
         network = mdpsolve.Network.load(model)
@@ -224,13 +240,23 @@ def compare(
                 steps=steps,
                 seed=seed,
                 progress=monitor.progress,
+                cancel=monitor.cancel,
             )
     best = result.optimal
     note_blind(network, (entry.policy for entry in result.policies), as_json)
     if not best.converged:
         output.warn(f"warning: no gaps are given, since the optimum was not found: {best.advice}")
     if as_json:
-        return output.print_json(result.to_dict())
+        output.print_json(result.to_dict())
+    else:
+        _print_comparison(result)
+    if monitor.cancel.is_set():
+        output.warn("warning: interrupted; any policy that had not been begun is left out")
+        raise Exit(output.SHORT)
+
+
+def _print_comparison(result: Comparison) -> None:
+    best = result.optimal
     wide = best.average_cost_kind == "midpoint"
     cost = "unknown" if wide else digits.bounded(best.average_cost, best.lower, best.upper)
     rows = [["optimum", cost, f"proven in {digits.interval(best.lower, best.upper)}", "", ""]]
@@ -240,7 +266,9 @@ def compare(
             continue
         method = entry.method + (f", ± {entry.half_width:.2g}" if entry.half_width else "")
         gap = "" if entry.gap is None else f"{entry.gap:z.1%}"
-        paired = f"{entry.excess:+.3g} ± {entry.excess_half_width:.2g}"
+        paired = (
+            "" if entry.excess is None else f"{entry.excess:+.3g} ± {entry.excess_half_width:.2g}"
+        )
         places = 4 if entry.method == "chain" else 5  # a chain has settled to a relative 1e-3
         rows.append([entry.policy, f"{entry.average_cost:.{places}g}", method, gap, paired])
     table = [
@@ -256,4 +284,4 @@ def compare(
         ):
             known = costs is not None and row[1] != "unknown"
             row += [f"{part:.3g}" for part in vars(costs).values()] if known else [""] * 3
-    return output.print_table(table)
+    output.print_table(table)

@@ -11,6 +11,7 @@ from typer import Exit, Option
 import mdpsolve
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
+from mdpsolve.cli.compile import helped
 from mdpsolve.cli.solve import check_archive, model_row, parts_text
 
 if TYPE_CHECKING:
@@ -74,7 +75,7 @@ def recommend(
             check_writable(report, model)
             if out is not None and out.resolve() == report.resolve():
                 raise InputError(f"{out}: --out and --report need different files")
-        with about(model):
+        with about(model), helped("2-stop", "dvo", "learning"):
             result = mdpsolve.recommend(
                 network,
                 method=method,  # type: ignore[arg-type]

@@ -15,6 +15,7 @@ import mdpsolve
 from mdpsolve._core import digits
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
+from mdpsolve.cli.compile import helped
 
 if TYPE_CHECKING:
     from mdpsolve import MDP, Network, Optimum, Solution
@@ -255,7 +256,7 @@ def solve(
         general = isinstance(problem, mdpsolve.MDP)
         as_table = general and out is not None and out.suffix.lower() == ".csv"
         check_archive(out, model, as_table)
-        with about(model):
+        with about(model), helped(*["survey"] * (not general and truncate is None)):
             result: Any = mdpsolve.solve(
                 problem,
                 truncate=options.limits(truncate),

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -69,7 +70,7 @@ class Comparison(Shown):
         - ``average_cost``, and for a simulated cost the ``half_width`` of its 95% interval.
         - ``gap``: ``average_cost / optimum - 1``, if the optimum met its tolerance.
         - ``excess`` and ``excess_half_width``: its cost less that of the first policy, from
-          simulations with the same arrivals.
+          simulations with the same arrivals. None if only one of the two was cut short.
         - ``diverging`` and ``growing_queues``. A diverging policy has None for every figure.
 
     Examples
@@ -120,6 +121,7 @@ def compare(
     steps: int = defaults.STEPS,
     seed: int = 0,
     progress: Callable[[Progress], None] | None = None,
+    cancel: threading.Event | None = None,
 ) -> Comparison:
     """Rank policies by their costs with unlimited queues, beside the optimum.
 
@@ -145,6 +147,9 @@ def compare(
         The seed of the simulations, which all see the same arrivals.
     progress : callable, optional
         Called from time to time with a `Progress`, which holds the bounds so far.
+    cancel : threading.Event, optional
+        Set it, from another thread, to stop early. The optimum keeps its bounds so far, and the
+        simulation under way its steps so far. Policies after that one are left out.
 
     Returns
     -------
@@ -174,13 +179,15 @@ def compare(
     model.require_stable()
     specs = list(default_policies(network) if policies is None else policies)
     made = [None if is_optimal(spec) else make_policy(network, spec) for spec in specs]
-    optimum = solve_network(network, None, None, Budget(share, max_memory, progress))
-    optimum = with_parts(optimum, Budget(share)) if model.extras else optimum
+    optimum = solve_network(network, None, None, Budget(share, max_memory, progress, cancel))
+    optimum = with_parts(optimum, Budget(share, cancel=cancel)) if model.extras else optimum
     rules: list[Policy] = [policy or optimum.policy for policy in made]
-    entries = []
-    simulated = [simulate(network, rule, steps=steps, seed=seed) for rule in rules]
+    entries: list[tuple[Entry, runs.Simulation]] = []
     small = optimum.converged and len(network.demand_points) <= MAX_EXACT_QUEUES
-    for rule, run in zip(rules, simulated, strict=True):
+    for rule in rules:
+        if entries and cancel is not None and cancel.is_set():
+            break
+        run = simulate(network, rule, steps=steps, seed=seed, cancel=cancel)
         entry, growing = (
             Entry(rule.name, "simulated", run.average_cost, run.half_width),
             run.growing_queues,
@@ -188,7 +195,7 @@ def compare(
         source: Evaluation | runs.Simulation = run
         closed = isinstance(rule, Polling) and rule.network == network and not model.buffered.any()
         if closed or (small and not run.diverging):
-            budget = Budget(share / len(rules), max_memory, progress)
+            budget = Budget(share / len(rules), max_memory, progress, cancel)
             exact = None
             with contextlib.suppress(EndlessMemoryError):
                 exact = evaluate_policy(network, rule, None, None, budget)
@@ -214,9 +221,12 @@ def compare(
     ranked, leader = [], entries[0][1]
     for entry, run in entries:
         if entry.average_cost is not None:
+            gap = entry.average_cost / optimum.average_cost - 1 if optimum.converged else None
+            entry = replace(entry, gap=gap)
+        alike = run.steps == leader.steps and len(run.batch_costs) == len(leader.batch_costs)
+        if entry.average_cost is not None and alike:
             entry = replace(
                 entry,
-                gap=entry.average_cost / optimum.average_cost - 1 if optimum.converged else None,
                 excess=run.run_average - leader.run_average,
                 excess_half_width=runs.half_width(run.batch_costs - leader.batch_costs),
             )

@@ -1,5 +1,7 @@
 """`simulate`, for a policy in any form."""
 
+import threading
+
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
@@ -16,6 +18,7 @@ def simulate(
     steps: int = defaults.STEPS,
     seed: int = 0,
     warm_up: int = defaults.WARM_UP,
+    cancel: threading.Event | None = None,
 ) -> Simulation:
     """Estimate a policy's long-run average cost by simulation, with no limit on the queues.
 
@@ -34,6 +37,8 @@ def simulate(
         The seed of the random numbers.
     warm_up : int, default 10_000
         The number of steps to run and discard first.
+    cancel : threading.Event, optional
+        Set it, from another thread, to end the run early. The result is for the steps so far.
 
     Returns
     -------
@@ -65,6 +70,8 @@ def simulate(
             f"steps: {steps:,} are too few to see an arrival in each batch; this model needs "
             f"at least {needed:.2g}, and far more for a useful interval"
         )
-    result = run(network, rule, *counts[:2], Budget(), counts[2])
-    assert result is not None  # the budget has no limit
+    result = run(
+        network, rule, *counts[:2], Budget(cancel=cancel), counts[2], salvage=cancel is not None
+    )
+    assert result is not None
     return result

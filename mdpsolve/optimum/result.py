@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -214,6 +215,8 @@ class Optimum(Cost):
     _certificate: Certificate = field(repr=False)
     costs: CostParts | None = field(default=None, repr=False)
     queues: tuple[QueueMeans, ...] = field(default=(), repr=False)
+    #: The tolerance that was asked for. Files of version 1 do not record it.
+    _rtol: float | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, as the command line's ``--json`` prints them."""
@@ -299,8 +302,35 @@ def certificate_of(optimum: Optimum) -> Certificate:
     return optimum._certificate  # noqa: SLF001
 
 
+def _figures(optimum: Optimum) -> Iterator[Condition]:
+    """Whether the other figures claim no more than the bounds prove."""
+    lower, upper, estimate = optimum.lower, optimum.upper, optimum.average_cost
+    yield Condition("estimate-above", "lower <= average_cost", lower, estimate)
+    yield Condition("estimate-below", "average_cost <= upper", estimate, upper)
+    if digits.is_wide(lower, upper):
+        away = abs(estimate - (lower + upper) / 2)
+        yield Condition(
+            "midpoint", "average_cost's offset from the middle <= rounding", away, 1e-6 * upper
+        )
+    if optimum.converged and (rtol := optimum._rtol) is not None:  # noqa: SLF001
+        statement = f"with no stop recorded, the width <= the tolerance of {rtol:g}"
+        yield Condition("stop", statement, upper - lower, rtol * lower * (1 + 1e-9))
+    closer = sum(
+        (step.lower or 0) > lower or (step.upper is not None and step.upper < upper)
+        for step in optimum.history
+    )
+    yield Condition(
+        "history", "earlier bounds that are closer than the proven ones <= 0", closer, 0
+    )
+    proof = certificate_of(optimum)
+    sizes = [table.values.size for table in (proof.lower, proof.upper) if table]
+    wrong = sum(size > optimum.states for size in sizes)
+    wrong += sum(step.states != optimum.states for step in optimum.history[-1:])
+    yield Condition("states", "tables and history that belie the count of states <= 0", wrong, 0)
+
+
 def recheck(optimum: Optimum) -> tuple[Condition, ...]:
-    """Check again every condition on which an optimum's bounds rest.
+    """Check again every condition on which an optimum's bounds rest, and its recorded figures.
 
     The check takes one pass over the stored certificate. It uses sparse matrices, and not the
     fast kernel that found the bounds.
@@ -336,8 +366,6 @@ def recheck(optimum: Optimum) -> tuple[Condition, ...]:
         raise InputError(
             f"only a network's Optimum has a certificate, not a {type(optimum).__name__}"
         )
-    lower, upper, estimate = optimum.lower, optimum.upper, optimum.average_cost
-    claim = Claim(lower, upper, table_of(optimum.policy), certificate_of(optimum))
-    above = Condition("estimate-above", "lower <= average_cost", lower, estimate)
-    below = Condition("estimate-below", "average_cost <= upper", estimate, upper)
-    return Several([above, below, *conditions(dynamics(optimum.network), claim, optimum.truncate)])
+    claim = Claim(optimum.lower, optimum.upper, table_of(optimum.policy), certificate_of(optimum))
+    proof = conditions(dynamics(optimum.network), claim, optimum.truncate)
+    return Several([*_figures(optimum), *proof])

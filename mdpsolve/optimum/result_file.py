@@ -50,6 +50,7 @@ class _Header(Table):
     price: float | None
     offset: float | None
     advice: str | None = None
+    rtol: float | None = None
     costs: CostParts | None = None
     #: The figures of `QueueMeans`. A queue that admits nothing has no times.
     queues: list[tuple[float, float | None, float | None, float]] = Field(default_factory=list)
@@ -72,6 +73,7 @@ def write_result(result: dict[str, Any], path: PathLike) -> None:
         "model": to_table(description(network)),
         "figures": {name: result[name] for name in _Figures.model_fields},
         "advice": result["advice"],
+        "rtol": result["_rtol"],
         "history": [dataclasses.asdict(step) for step in result["history"]],
         "fallback": fallback,
         "costs": result["costs"] and dataclasses.asdict(result["costs"]),
@@ -112,6 +114,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
         policy=policy,
         history=history,
         _certificate=proof,
+        _rtol=header.rtol,
     )
 
 

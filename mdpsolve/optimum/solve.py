@@ -27,11 +27,12 @@ def solve_network(
         )
     if truncate is not None and method == "marginals":
         raise InputError("the method marginals bounds the whole system, so it takes no truncate")
+    rtol = tolerance(rtol, UNTRUNCATED_RTOL if truncate is None else TRUNCATED_RTOL)
     if truncate is None:
-        found = certify(dynamics(network), tolerance(rtol, UNTRUNCATED_RTOL), budget, method)
+        found = certify(dynamics(network), rtol, budget, method)
     else:
         truncate = truncation(dynamics(network), truncate)
-        found = solve_box(dynamics(network), truncate, tolerance(rtol, TRUNCATED_RTOL), budget)
+        found = solve_box(dynamics(network), truncate, rtol, budget)
     lower, upper, table, certificate = found.claim
     return Optimum(
         average_cost=(lower + upper) / 2,
@@ -45,4 +46,5 @@ def solve_network(
         policy=TablePolicy(network, table),
         history=tuple(found.history),
         _certificate=certificate,
+        _rtol=rtol,
     )

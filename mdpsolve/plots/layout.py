@@ -1,7 +1,5 @@
 """The network itself."""
 
-from typing import Any
-
 import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,18 +8,18 @@ from matplotlib.patheffects import withStroke
 from mdpsolve._core.fields import instance
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.plots import style
+from mdpsolve.plots.edge_figures import clear_spots, figures, label_edges, with_table
 
 #: With more nodes, labels would cover each other.
 MAX_LABELLED = 30
-_EDGE_LABEL: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "color": style.GREY}
-_EDGE_LABEL["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 1}
 
 
 def network(network: Network, *, ax: Axes | None = None) -> Axes:
     """Draw a network as the paper does.
 
-    Demand points are white, with their rates (λ and μ) and costs (c), and stages are grey. Labels
-    are left out if there are more than 30 nodes.
+    Demand points are white, with their rates (λ and μ) and costs (c), and stages are grey. Where edges
+    are too close for their rates to be told apart, those stand in a table. Labels are left out if
+    there are more than 30 nodes.
 
     Parameters
     ----------
@@ -50,7 +48,7 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
     >>> ax.figure.savefig("network.png")
     """
     instance(network, Network, "network")
-    ax, size, rates = style.axes(ax), len(network.demand_points), dynamics(network).graph.rates
+    size, rates = len(network.demand_points), dynamics(network).graph.rates
     graph = nx.from_numpy_array((rates + rates.T > 0).astype(int))
     labelled = len(network.nodes) <= MAX_LABELLED
     layout = (
@@ -63,10 +61,10 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
     costs = dynamics(network).graph.costs
     uniform = len(set(zip(rates[rates > 0], costs[rates > 0], strict=True))) <= 1
 
-    def figures(a: Any, b: Any) -> str:
-        return f"{rates[a, b]:.3g}" + f", cost {costs[a, b]:.3g}" * bool(costs[a, b])
-
-    for a, b in graph.edges:
+    edges, figured = list(graph.edges), labelled and not uniform
+    spots = clear_spots(places, edges) if figured else None
+    ax = with_table(network, ax) if figured and not spots else style.axes(ax)
+    for a, b in edges:
         ax.plot(*places[[a, b]].T, color=style.GREY, linewidth=1.2, zorder=1)
         one_way = not rates[a, b] * rates[b, a]
         if one_way:
@@ -75,20 +73,21 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
             ax.annotate(
                 "", head, tail, arrowprops={"arrowstyle": "-|>", "color": style.GREY}, size=16
             )
-        if labelled and not uniform:
-            a, b = (a, b) if one_way else sorted((a, b), key=lambda node: places[node, 0])
-            there, back = figures(a, b), figures(b, a)
-            text = there if one_way or there == back else f"{there} →\n← {back}"
-            ax.annotate(text, places[[a, b]].mean(axis=0), **_EDGE_LABEL)
+    if spots:
+        label_edges(ax, network, places, edges, spots)
     area = 330 if labelled else 40
     x, y = places.T
     ax.scatter(x[size:], y[size:], 0.6 * area, "#BBBBBB", edgecolors="black", zorder=2)
     ax.scatter(x[:size], y[:size], area, "white", edgecolors="black", linewidths=1.3, zorder=2)
     for node, name in enumerate(network.nodes if labelled else ()):
-        lines = [] if len(name) <= 2 else [style.node_name(network, node)]
-        if len(name) <= 2:
+        lines = [] if len(name) <= 3 else [style.node_name(network, node)]
+        if len(name) <= 3:
             ax.annotate(
-                style.literal(name), places[node], ha="center", va="center_baseline", size=9
+                style.literal(name),
+                places[node],
+                ha="center",
+                va="center_baseline",
+                size=9 if len(name) < 3 else 7,
             )
         if node < size:
             point = network.demand_points[node]
@@ -107,7 +106,9 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
         gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
         middles = angles + gaps / 2
         angle = middles[np.argmax(gaps + 0.5 * np.abs(np.sin(middles)))]
-        side = np.sign(np.cos(angle)) * (len(angles) > 2 and abs(np.cos(angle)) > 0.3)
+        side = np.sign(np.cos(angle)) * (
+            len(angles) > 2 and abs(np.cos(angle)) > min(0.3, 1.5 / len(angles))
+        )
         up = np.sin(angle) > -0.1
         ax.annotate(
             "\n".join(lines),
@@ -120,16 +121,12 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
             zorder=1.5,
             path_effects=[withStroke(linewidth=3, foreground="white")],
         )
-    speeds = (
-        f"switching rate {figures(*np.unravel_index(rates.argmax(), rates.shape))}"
-        if uniform
-        else "edges show switching rates"
+    title = f"Load ρ = {network.traffic_intensity:.3g}" + "; edges show switching rates" * bool(
+        spots
     )
-    ax.set_title(
-        f"Load ρ = {network.traffic_intensity:.3g}" + f"; {speeds}" * bool(network.edges),
-        fontsize="medium",
-        pad=18,
-    )
+    if uniform and network.edges:
+        title += f"; switching rate {figures(network, *np.argwhere(rates)[0])}"
+    ax.set_title(title, fontsize="medium", pad=18)
     # Room for the labels, which fitting the aspect to the data would take back.
     low, high = places.min(axis=0), places.max(axis=0)
     room = max((high - low).max(), 1) * np.array([0.17, 0.13])

@@ -1,5 +1,6 @@
 """A policy over the plane of two queues."""
 
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,17 +30,17 @@ from mdpsolve.policies.table import TablePolicy, table_of
 MAX_JOBS = 500
 UNSETTLED = -1
 #: Small regions can agree by chance, and cost next to nothing to outgrow. Large ones take too long.
-MIN_STATES, MAX_STATES, SECONDS = 300_000, 20_000_000, 60
+MIN_STATES, MAX_STATES = 300_000, 20_000_000
 #: As shares of the optimal cost: actions this close are equal, and this close count as unchanged.
 EQUAL, UNCHANGED = 1e-6, 1e-4
 
 
-def _optimal_actions(optimum: Optimum, node: int, levels: Ints) -> Ints:
+def _optimal_actions(optimum: Optimum, node: int, levels: Ints, budget: Budget) -> Ints:
     """For each vector, 0 to stay, a neighbour's position from 1, or `UNSETTLED` for want of room."""
     settled, tops = np.full(len(levels), UNSETTLED), levels.max(axis=0)
     if table_of(optimum.policy).region is None:
         return settled
-    for window in widening(optimum, tops, EQUAL / 10, MAX_STATES, Budget(SECONDS)):
+    for window in widening(optimum, tops, EQUAL / 10, MAX_STATES, budget):
         table = Transitions(dynamics(optimum.network), box := Region.box(tops))
         before, now = (
             table.regrets(h, node, box.index(levels)) / optimum.average_cost for h in window[:2]
@@ -69,16 +70,16 @@ def _plane(
 
 
 def _actions(
-    network: Network, policy: PolicySpec, choices: list[int], levels: Ints
+    network: Network, policy: PolicySpec, choices: list[int], levels: Ints, budget: Budget
 ) -> tuple[Ints, str, str]:
     """Each action's place in ``choices``, at the first of them; a title; and what `UNSETTLED` means."""
-    policy, here = solved(network, policy), choices[0]
+    here = choices[0]
     place = style.node_name(network, here)
     truncate = policy.truncate if isinstance(policy, Optimum) else None
     if isinstance(policy, Optimum) and truncate is None and policy.network == network:
-        codes = _optimal_actions(policy, here, levels)
+        codes = _optimal_actions(policy, here, levels, budget)
         if (codes != UNSETTLED).any():
-            return codes, f"The optimal policy at {place}", "not settled"
+            return codes, f"An estimate of the optimal policy at {place}", "not settled"
     rule = make_policy(network, policy)
     codes = (actions_at(rule, here, levels)[:, None] == choices).argmax(axis=1)
     if not isinstance(rule, TablePolicy):
@@ -97,12 +98,14 @@ def switching_regions(
     jobs: Sequence[int] | None = None,
     max_jobs: int = defaults.PICTURED_JOBS,
     ax: Axes | None = None,
+    time_limit: float = defaults.PICTURED_SECONDS,
+    cancel: threading.Event | None = None,
 ) -> Axes:
     """Draw a policy's action at one node, as the lengths of two queues vary.
 
     For ``"optimal"`` or an untruncated `Optimum`, the pictured states are solved again with room
-    around them, since a certified policy may do anything in rare states. A cell is hatched where
-    the action is not known.
+    around them, since a certified policy may do anything in rare states. The picture is then
+    an estimate, and a cell is hatched where the action has not settled.
 
     Parameters
     ----------
@@ -120,6 +123,10 @@ def switching_regions(
         The most jobs on each axis, up to 500.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, on a new figure that belongs to no window.
+    time_limit : float, default 60
+        The seconds allowed for solving the pictured states again.
+    cancel : threading.Event, optional
+        Set it, from another thread, to draw what has settled so far.
 
     Returns
     -------
@@ -150,7 +157,10 @@ def switching_regions(
     levels = np.tile(levels_of(dynamics(network), fixed), (shape.prod(), 1))
     levels[:, pair] = np.indices(shape.tolist()).reshape(2, -1).T * network.phase_counts[pair]
     choices = dynamics(network).graph.actions(here)
-    codes, title, unknown = _actions(network, policy, choices, levels)
+    policy = solved(network, policy)
+    codes, title, unknown = _actions(
+        network, policy, choices, levels, Budget(time_limit, cancel=cancel)
+    )
     codes = codes.reshape(shape)
     colours = [style.PALE, *np.resize(style.COLOURS, len(choices) - 1).tolist()]
     across, up = (np.arange(count + 1) - 0.5 for count in shape)

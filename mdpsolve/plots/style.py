@@ -27,7 +27,7 @@ class _Figure(Figure):
         return image.getvalue()
 
 
-class _Axes(Axes):
+class ShownAxes(Axes):
     """A notebook shows their figure."""
 
     def _repr_png_(self) -> bytes:
@@ -41,7 +41,7 @@ def figure(width: float = 5.6, height: float = 4.0) -> Figure:
 
 def axes(given: Axes | None) -> Axes:
     """The caller's axes, or those of a new figure."""
-    return figure().add_subplot(axes_class=_Axes) if given is None else given
+    return figure().add_subplot(axes_class=ShownAxes) if given is None else given
 
 
 def literal(text: str, most: int = 24) -> str:

@@ -56,7 +56,7 @@ class Simulation(Shown):
     batch_costs : numpy.ndarray
         The mean cost in each successive batch of steps. The interval is computed from these.
     steps, seed : int
-        The length of the run, and its seed.
+        The length of the run, which is less than asked if it was cancelled, and its seed.
     seconds : float
         The wall time taken.
     compiled : bool
@@ -159,17 +159,49 @@ class Batches(NamedTuple):
         return tuple(model.nodes[queue] for queue in np.flatnonzero(growing[:-1]))
 
 
-def _batches(simulator: Simulator, lengths: list[int], budget: Budget) -> Batches | None:
-    """The last `BATCHES` of these lengths, or None if the budget runs out."""
-    batches = []
-    for length in lengths:
-        simulator.clear()
+class _Stretches:
+    """A run so far, in under twice `BATCHES` stretches of about equal length, in case it is cut short."""
+
+    def __init__(self) -> None:
+        self.parts: list[Batches] = []
+        self.steps, self._chunks, self._each = 0, 0, 1
+
+    def add(self, chunk: Batches, steps: int) -> None:
+        self.parts.append(self.parts.pop().joined(chunk) if self._chunks % self._each else chunk)
+        self.steps, self._chunks = self.steps + steps, self._chunks + 1
+        if self._chunks == 2 * BATCHES * self._each:
+            self.parts = list(map(Batches.joined, self.parts[::2], self.parts[1::2]))
+            self._each *= 2
+
+    def enough(self) -> bool:
+        """Whether there is an interval to be had. A last stretch that is short joins the one before."""
+        if self._chunks < BATCHES:
+            return False
+        if self._chunks % self._each:
+            self.parts[-2:] = [self.parts[-2].joined(self.parts[-1])]
+        return True
+
+
+def _batches(
+    simulator: Simulator, steps: int, budget: Budget, salvage: bool = False
+) -> tuple[Batches, int] | None:
+    """`BATCHES` batches and their steps. If the budget runs out: None, or to ``salvage``, those so far."""
+
+    def stacked(parts: list[Batches]) -> Batches:
+        return Batches(*map(np.array, zip(*parts, strict=True)))
+
+    batches, so_far = list[Batches](), _Stretches()
+    for length in ((steps + batch) // BATCHES for batch in range(BATCHES)):
         for first in range(0, length, CHUNK):
-            simulator.advance(min(CHUNK, length - first))
-            if budget.exhausted():
-                return None
-        batches.append(Batches.of(simulator.tally))
-    return Batches(*(np.array(part[-BATCHES:]) for part in zip(*batches, strict=True)))
+            simulator.clear()
+            simulator.advance(count := min(CHUNK, length - first))
+            chunk = Batches.of(simulator.tally)
+            batches.append(batches.pop().joined(chunk) if first else chunk)
+            if salvage:
+                so_far.add(chunk, count)
+            if budget.exhausted() and (not salvage or so_far.enough()):
+                return (stacked(so_far.parts), so_far.steps) if salvage else None
+    return stacked(batches), steps
 
 
 def run(
@@ -179,32 +211,37 @@ def run(
     seed: int,
     budget: Budget,
     warm_up: int = defaults.WARM_UP,
+    *,
+    salvage: bool = False,
 ) -> Simulation | None:
-    """Simulate, or return None if the budget runs out first."""
-    try:
-        return _run(network, policy, steps, seed, budget, warm_up)
-    except MiscompiledError:
-        return _run(network, policy, steps, seed, budget, warm_up)
+    """Simulate. If the budget runs out, return None, or to ``salvage`` the work, a shorter run."""
 
-
-def _run(
-    network: Network, policy: Policy, steps: int, seed: int, budget: Budget, warm_up: int
-) -> Simulation | None:
-    began, simulator = budget.seconds, Simulator(network, policy, seed, warm_up + steps)
-    lengths = [(steps + batch) // BATCHES for batch in range(BATCHES)]
-    if (found := _batches(simulator, [warm_up, *lengths], budget)) is None:
-        return None
-    growing, seconds = found.growing(network, steps, warm_up), budget.seconds - began
-    if steps < DECISIVE_STEPS and (growing or found.far_from_empty(2)[:-1].any()):
-        # A queue that has stopped emptying may be growing slowly, or only of late. A longer sequel
-        # gives the verdict.
-        length = max(SEQUEL * steps // BATCHES, min(steps, SEQUEL_BATCH))
-        if (sequel := _batches(simulator, [length] * BATCHES, budget)) is None:
+    def attempt() -> Simulation | None:
+        began, simulator = budget.seconds, Simulator(network, policy, seed, warm_up + steps)
+        for first in range(0, warm_up, CHUNK):
+            simulator.advance(min(CHUNK, warm_up - first))
+            if budget.exhausted():
+                break
+        if (made := _batches(simulator, steps, budget, salvage)) is None:
             return None
-        growing = sequel.growing(network, BATCHES * length, warm_up + steps)
-    result = summary(network, policy, found, growing, steps, seed, seconds)
-    why = simulator.why_not_compiled
-    return dataclasses.replace(result, compiled=why is None, why_not_compiled=why)
+        (found, taken), seconds = made, budget.seconds - began
+        growing = found.growing(network, taken, warm_up)
+        if taken < DECISIVE_STEPS and (growing or found.far_from_empty(2)[:-1].any()):
+            # A queue that has stopped emptying may be growing slowly, or only of late. A longer
+            # sequel gives the verdict.
+            length = BATCHES * max(SEQUEL * taken // BATCHES, min(taken, SEQUEL_BATCH))
+            if sequel := _batches(simulator, length, budget):
+                growing = sequel[0].growing(network, length, warm_up + taken)
+            elif not salvage:
+                return None
+        result = summary(network, policy, found, growing, taken, seed, seconds)
+        why = simulator.why_not_compiled
+        return dataclasses.replace(result, compiled=why is None, why_not_compiled=why)
+
+    try:
+        return attempt()
+    except MiscompiledError:
+        return attempt()
 
 
 def cost_parts(model: Dynamics, found: Batches) -> Floats:

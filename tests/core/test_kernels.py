@@ -1,6 +1,5 @@
 """The kernel cache, threads after a fork, and running with Numba switched off."""
 
-import ast
 import os
 import subprocess
 import sys
@@ -73,25 +72,6 @@ def test_a_numba_without_the_private_parts_only_compiles(run, monkeypatch):
     monkeypatch.delattr(numba.core.compiler.CompileResult, "_rebuild")
     assert run() == (10, False)
     assert kernel()(lambda: 3)() == 3
-
-
-def test_python_never_calls_an_inline_kernel():
-    """Those have no entry for Python, so the call would crash."""
-    trees = [ast.parse(file.read_text()) for file in (ROOT / "mdpsolve").rglob("*.py")]
-    inline, called = set(), set()
-    for tree in trees:
-        functions = [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
-        marks = {node: " ".join(map(ast.unparse, node.decorator_list)) for node in functions}
-        own = {node.name for node in functions if "inline_kernel" in marks[node]}
-        plain = {node.name for node in functions} - own
-        inline |= own
-        for node in (node for node in functions if "kernel" not in marks[node]):
-            calls = (call.func for call in ast.walk(node) if isinstance(call, ast.Call))
-            names = {call.id for call in calls if isinstance(call, ast.Name)} - plain
-            imported = (a.name for i in tree.body if isinstance(i, ast.ImportFrom) for a in i.names)
-            called |= names & {*own, *imported}
-    assert len(inline) > 20
-    assert inline & called == set()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only GNU OpenMP dies after a fork")

@@ -16,7 +16,7 @@ from mdpsolve.policies.k_stop.fluid import FluidModel
 from mdpsolve.policies.k_stop.plain import best_route
 from mdpsolve.policies.k_stop.policy import KStop
 from mdpsolve.policies.polling.potential import PollingPotential
-from mdpsolve.validation.claims import cost_claims, value_claims
+from mdpsolve.validation.claims import cost_claims, switch_time, value_claims
 from mdpsolve.validation.claims.finding import Subject
 from mdpsolve.validation.claims.verification import CLAIMS, run_check
 from tests.cases import changed, load, networks, point
@@ -197,6 +197,26 @@ def test_a_policy_that_dawdles_breaks_the_time_bound():
     network = changed(load("three_points"), load=0.5)
     found = judge("switch-time-bound", network, wait_for_jobs)
     assert found.witness["bound"] < found.witness["expected_time"] < np.inf
+
+
+def test_slow_switching_is_judged_by_simulation():
+    network = mdpsolve.two_clusters(
+        [point(1, 0.1, 1), point(2, 0.1, 1)], [point(3, 0.1, 1)], stages=3, switching_rate=0.01
+    )
+    found = judge("switch-time-bound", network)
+    assert (found.verdict, "simulated walks" in found.evidence["summary"]) == ("holds", True)
+    stuck = judge("switch-time-bound", network, lambda node, jobs: node)
+    assert stuck.verdict != "holds"
+
+
+def test_simulated_walks_have_the_right_mean():
+    network = mdpsolve.Network(
+        [point("a", 0.5, 1)], [("a", "s")], stages=["s"], switching_rate=0.25
+    )
+    rule = mdpsolve.make_policy(network, lambda node, jobs: "a" if jobs[0] >= 3 else node)
+    starts = np.ones(9, int), np.zeros((9, 1), int)
+    times, ended = switch_time._walk(rule, 0.25, *starts, np.random.default_rng(0))
+    assert (times.tolist(), ended.all()) == ([3 / 0.5 + 1 / 0.25] * 9, True)
 
 
 def test_a_failure_that_exact_arithmetic_denies_is_not_called_false(monkeypatch):

@@ -11,6 +11,7 @@ from mdpsolve._core.arrays import Ints
 from mdpsolve._core.budget import format_count
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
+from mdpsolve._core.jit import lean_kernel
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.dynamics.graph import TIE
 from mdpsolve.models.network.network import Network
@@ -25,6 +26,7 @@ MAX_ROUTES = 2_000_000
 NEVER = 1e12
 #: Losing routes that a decision explains.
 RIVALS = 3
+_shortlist, _search = lean_kernel(fast.shortlist), lean_kernel(fast.search)
 
 
 def queues_of(model: Dynamics) -> Queues:
@@ -144,12 +146,12 @@ class KStop(Policy):
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
         rule, names = self._rule, self.network.nodes
-        fast.shortlist(rule, node, levels)
+        _shortlist(rule, node, levels)
 
         def best(starts: list[int]) -> tuple[int, float, list[int]]:
             rule.starts[:] = 0
             rule.starts[starts] = 1
-            found = fast.search(rule, node, levels, rule.stops, INELIGIBLE, 0.0)
+            found = _search(rule, node, levels, rule.stops, INELIGIBLE, 0.0)
             return *found, rule.best[: rule.best.tolist().index(-1)].tolist()
 
         standing, index, route = best([queue for queue in range(len(levels)) if queue != node])

@@ -34,7 +34,7 @@ class Folder:
                 if record["version"] != VERSION or not (record["error"] or needed <= record.keys()):
                     raise ValueError
                 self.records[int(record["index"])] = record
-            except (KeyError, TypeError, ValueError):
+            except (ArithmeticError, KeyError, RecursionError, TypeError, ValueError):
                 if line.strip():
                     raise InputError(
                         f"{_LOG}: line {number} is damaged; delete it to have it redone"
@@ -73,7 +73,7 @@ def check_folder(path: Path, kind: str, identity: dict[str, Any]) -> None:
         different = [key for key in identity if stored["definition"].get(key) != identity[key]]
     except InputError:
         raise
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
         raise InputError(f"{file.name} is damaged") from None
     if different:
         verb = "differ" if len(different) > 1 or different[0].endswith("s") else "differs"

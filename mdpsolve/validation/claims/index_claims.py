@@ -6,11 +6,8 @@ from fractions import Fraction
 import numpy as np
 
 from mdpsolve._core.arrays import Ints
-from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.models.spaces.growth import fitted_simplex
 from mdpsolve.models.spaces.state_space import state_at
-from mdpsolve.models.spaces.transitions import Transitions
 from mdpsolve.policies.k_stop.fluid import FluidModel
 from mdpsolve.policies.k_stop.plain import best_route
 from mdpsolve.policies.k_stop.policy import KStop
@@ -23,9 +20,6 @@ from mdpsolve.validation.claims.finding import (
     finding,
     require,
 )
-
-#: A start counts only if no more arrivals than this are expected to be blocked on its walk.
-EDGE = 1e-7
 
 
 def index_monotonicity(subject: Subject) -> Finding:
@@ -127,51 +121,3 @@ def pathwise_consistency(subject: Subject) -> Finding:
 def pathwise_progress(subject: Subject) -> Finding:
     """With no arrival, the server reaches a demand point, and visits no node twice."""
     return _walks(subject, shortest=False)
-
-
-def switch_time_bound(subject: Subject) -> Finding:
-    """The expected time from a stage to a demand point is within the corollary's bound."""
-    network = subject.network
-    graph, size = dynamics(network).graph, len(network.demand_points)
-    require(bool(network.stages), "the network has an intermediate stage")
-    require(np.ptp(graph.edge_rates) == 0, "every edge has the same switching rate")
-    rate, arriving = float(graph.edge_rates[0]), float(network.arrival_rates.sum())
-    far = round(float(graph.travel_times[size:, :size].max()) * rate)
-    bound = far / rate * float(np.exp(min(2 * (far - 1) * np.log1p(arriving / rate), 700)))
-    expected = network.arrival_rates * far / rate
-    shape = (30 * expected + 10 * np.sqrt(expected) + subject.max_jobs) * network.phase_counts
-    region = fitted_simplex(
-        dynamics(network), size * shape, 5 * subject.max_states / len(network.nodes)
-    )
-    table = Transitions(dynamics(network), region)
-    vectors, full = table.levels, table.above.T < 0
-    goal = np.arange(size * region.size)
-    slowest, checked = 0.0, 0
-    for _, policy in subject.policies():
-        chain = table.chain(action_table(policy, vectors))
-        found = MarkovChain(
-            chain.rates, np.tile(network.arrival_rates @ full, len(network.nodes))
-        ).hitting(goal)
-        counted = ~(found.cost > EDGE)  # NaN, for a start that never arrives, counts
-        counted[goal] = False
-        times = np.where(counted, found.time, 0)
-        slowest, checked = max(slowest, float(times.max())), checked + int(counted.sum())
-        if slowest > bound * (1 + 100 * EDGE):
-            node, vector = divmod(int(times.argmax()), region.size)
-            witness = {
-                **describe(state_at(dynamics(network), node, vectors[vector])),
-                "policy": policy.name,
-            }
-            witness |= {"expected_time": slowest, "bound": bound}
-            return finding(
-                "fails", f"{policy.name} takes {slowest:.6g}, above the bound {bound:.6g}", witness
-            )
-    if not checked:
-        return finding(
-            "inconclusive", "from every start, the queues may outgrow the states that fit"
-        )
-    summary = (
-        f"the longest expected time is {slowest:.6g}, and the bound is {bound:.6g}, over "
-        f"{checked:,} starts from which the truncation is met with a chance below {EDGE:g}"
-    )
-    return finding("holds", summary, checked=checked, margin=bound - slowest)

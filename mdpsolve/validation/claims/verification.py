@@ -13,7 +13,7 @@ from mdpsolve.models.network.examples import example_path
 from mdpsolve.models.network.layouts import complete_graph, two_clusters
 from mdpsolve.models.network.network import MAX_DEMAND_POINTS, Network, dynamics
 from mdpsolve.models.spaces.region import RegionTooWideError
-from mdpsolve.validation.claims import cost_claims, index_claims, value_claims
+from mdpsolve.validation.claims import cost_claims, index_claims, switch_time, value_claims
 from mdpsolve.validation.claims.conjecture import Conjecture, check_conjecture
 from mdpsolve.validation.claims.finding import Finding, Subject, UnmetError, finding, require
 
@@ -29,7 +29,7 @@ CLAIMS: dict[str, Check] = {
     "index-monotonicity": index_claims.index_monotonicity,
     "pathwise-consistency": index_claims.pathwise_consistency,
     "pathwise-progress": index_claims.pathwise_progress,
-    "switch-time-bound": index_claims.switch_time_bound,
+    "switch-time-bound": switch_time.switch_time_bound,
     "homogeneous-stability": cost_claims.homogeneous_stability,
     "homogeneous-optimality": cost_claims.homogeneous_optimality,
 }

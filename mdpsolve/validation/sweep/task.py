@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numba.core.event import install_recorder
 
-from mdpsolve._core.budget import MEMORY_SHARE, STOP_ADVICE, Budget, finite, free_memory
+from mdpsolve._core.budget import MEMORY_SHARE, STOP_ADVICE, Budget, finite
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.machine import cores, free_memory
 from mdpsolve.evaluation.parts import with_parts
 from mdpsolve.evaluation.policy_spec import PolicySpec
 from mdpsolve.evaluation.simulate import simulate
@@ -18,7 +19,6 @@ from mdpsolve.optimum.result import Optimum
 from mdpsolve.optimum.solve import solve_network
 from mdpsolve.simulation.runs import Simulation
 from mdpsolve.validation.batch.job import Record
-from mdpsolve.validation.batch.run import cores
 from mdpsolve.validation.sweep.grid import Grid
 
 #: What the optimum's rows have in place of a policy's name.

@@ -1,0 +1,89 @@
+"""The rates and costs of a network's edges: on the edges where that is clear, or else in a table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from mdpsolve._core.arrays import Floats
+from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.plots import style
+
+#: A label needs this much room from every other edge, as a share of the picture's width.
+CLEARANCE = 0.04
+#: The places along an edge that are tried, in order.
+SHARES = np.array([0.5, 0.4, 0.6, 0.3, 0.7])
+_LABEL: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "color": style.GREY}
+_LABEL["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+
+
+def figures(network: Network, a: Any, b: Any, joint: str = ", ") -> str:
+    """The rate from one node to another, and any cost."""
+    graph = dynamics(network).graph
+    return f"{graph.rates[a, b]:.3g}" + f"{joint}cost {graph.costs[a, b]:.3g}" * bool(
+        graph.costs[a, b]
+    )
+
+
+def clear_spots(places: Floats, edges: Sequence[tuple[int, int]]) -> list[Floats] | None:
+    """For each edge, a point of it that no other edge comes near; or None."""
+    starts, ends = places[np.array(edges).T]
+    spans, spots = ends - starts, []
+    for edge in range(len(edges)):
+        tried = starts[edge] + SHARES[:, None] * spans[edge]
+        offsets = tried[:, None] - starts
+        along = np.clip((offsets * spans).sum(axis=2) / (spans**2).sum(axis=1), 0, 1)
+        distances = np.linalg.norm(offsets - along[..., None] * spans, axis=2)
+        room = np.delete(distances, edge, axis=1).min(axis=1, initial=np.inf)
+        needed = min(CLEARANCE * np.ptp(places, axis=0).max(), np.linalg.norm(spans[edge]) / 4)
+        if not (room >= needed).any():
+            return None
+        spots.append(tried[np.argmax(room >= needed)])
+    return spots
+
+
+def with_table(network: Network, ax: Axes | None) -> Axes:
+    """Axes for the network, with a table of its edges' figures beside them."""
+    graph, size = dynamics(network).graph, len(network.nodes)
+    width, height = size * np.array([0.56, 0.34] if graph.costs.any() else [0.42, 0.24])  # inches
+    if ax is None:
+        side = max(4.4, 0.4 * size)
+        drawing = style.figure(side + width + 2.6, max(side, height + 1.4))
+        grid = drawing.add_gridspec(1, 2, width_ratios=[side + 1, width])
+        ax, table = (
+            drawing.add_subplot(grid[0], axes_class=style.ShownAxes),
+            drawing.add_subplot(grid[1]),
+        )
+    else:
+        table = ax.inset_axes((1.4, 0, width / 3, 1))
+    table.set_box_aspect(height / width)
+    for a, b in np.argwhere(graph.rates > 0):
+        table.text(b, a, figures(network, a, b, "\n"), ha="center", va="center", size=7)
+    names = [style.node_name(network, node) for node in range(size)]
+    table.set(xlim=(-0.5, size - 0.5), ylim=(size - 0.5, -0.5))
+    table.set_xticks(range(size), names, rotation=45, ha="left", rotation_mode="anchor", size=8)
+    table.set_yticks(range(size), names, size=8)
+    table.tick_params(length=0, labeltop=True, labelbottom=False)
+    table.set_xlabel("Switching rates, from row to column", size=9)
+    table.spines[:].set_visible(False)
+    for row in range(0, size, 2):
+        table.axhspan(row - 0.5, row + 0.5, color=style.PALE, linewidth=0)
+    return ax
+
+
+def label_edges(
+    ax: Axes,
+    network: Network,
+    places: Floats,
+    edges: Sequence[tuple[int, int]],
+    spots: list[Floats],
+) -> None:
+    """Write each edge's figures at its spot."""
+    rates = dynamics(network).graph.rates
+    for ends, spot in zip(edges, spots, strict=True):
+        left, right = sorted(ends, key=lambda node: places[node, 0])
+        ways = [figures(network, a, b) for a, b in ((left, right), (right, left)) if rates[a, b]]
+        ax.annotate(
+            ways[0] if len(set(ways)) == 1 else "{} →\n← {}".format(*ways), tuple(spot), **_LABEL
+        )
