@@ -17,6 +17,7 @@ from mdpsolve.models.spaces.state_space import box_region
 HERE = Path(__file__).parent
 MODEL = HERE / "cases/speed/d3_4.toml"
 SMALL = HERE.parent / "models/three_points.toml"
+BASELINE = "import numba, scipy.sparse; numba.njit(lambda: 0)()"
 
 
 def median_time(call, repeats=5):
@@ -31,10 +32,20 @@ def triad(a, b, c):
 
 
 def start_up():
-    print(f"--help: {median_time(lambda: measure.python('-m', 'mdpsolve', '--help')):.2f} s")
+    """Each run is set beside one of the baseline, since the machine's speed drifts."""
+    ratios = {"first small solve": [], "later small solve": [], "--help": []}
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as cache:
+            baseline = statistics.median(measure.python("-c", BASELINE).seconds for _ in range(3))
+            runs = [measure.solve(SMALL, NUMBA_CACHE_DIR=cache) for _ in range(2)]
+        runs.append(measure.python("-m", "mdpsolve", "--help"))
+        for found, run in zip(ratios.values(), runs, strict=True):
+            found.append((run.seconds, run.seconds / baseline))
+    for name, found in ratios.items():
+        print("{}: {:.2f} s, {:.2f} times the baseline".format(name, *np.median(found, axis=0)))
     with tempfile.TemporaryDirectory() as cache:
-        first, *later = (measure.solve(SMALL, NUMBA_CACHE_DIR=cache).seconds for _ in range(4))
-    print(f"small solve: {first:.1f} s the first time, then {statistics.median(later):.2f} s")
+        run = measure.python("-m", "mdpsolve", "compile", NUMBA_CACHE_DIR=cache)
+    print(f"compile: {run.seconds:.0f} s")
 
 
 def sweeps(network):
@@ -43,6 +54,7 @@ def sweeps(network):
         numba.set_num_threads(threads)
         bandwidth = 24 * len(arrays[0]) / median_time(lambda: triad(*arrays)) / 1e9
         print(f"{threads} thread(s): memory bandwidth {bandwidth:.1f} GB/s (triad)")
+        print(f"  reading and writing each value once takes {16 / bandwidth:.2f} ns a state")
         for truncate in (30, 131):
             operator = NetworkOperator(dynamics(network), box_region(dynamics(network), truncate))
             h, out = np.zeros(operator.states), np.zeros(operator.states)

@@ -4,12 +4,22 @@ import argparse
 import json
 import statistics
 from pathlib import Path
+from unittest import mock
 
 import peers
 
 import mdpsolve
+from mdpsolve.models.spaces.operator import NetworkOperator
 
 CASES = Path(__file__).parent / "cases/speed"
+
+
+def count_sweeps(network, truncate):
+    with mock.patch.object(
+        NetworkOperator, "relax", side_effect=NetworkOperator.relax, autospec=True
+    ) as relax:
+        mdpsolve.solve(network, truncate=truncate)
+    return relax.call_count
 
 
 def main():
@@ -18,7 +28,7 @@ def main():
     parser.add_argument("--cutoff", type=float, help="stop a peer at this many times the best")
     options = parser.parse_args()
     rivals = peers.AVERAGE | {"SciPy RVI": [peers.scipy_rvi]}
-    print("| Model | States | mdpsolve |", " | ".join(rivals), "| Ratio to the fastest |")
+    print("| Model | States | Sweeps | mdpsolve |", " | ".join(rivals), "| Ratio to the fastest |")
     ratios = []
     for name, case in json.loads((CASES / "expected.json").read_text()).items():
         network, optimum = mdpsolve.Network.load(CASES / f"{name}.toml"), case["optimal"]
@@ -31,7 +41,8 @@ def main():
             if options.cutoff:
                 limit = min(limit, options.cutoff * timings[-1].seconds)
         ratios.append(min(timings).seconds / ours)
-        cells = name, f"{mdp.state_count:,}", f"{ours:.3g}", *timings, f"{ratios[-1]:.0f}"
+        sweeps = count_sweeps(network, case["truncate"])
+        cells = name, f"{mdp.state_count:,}", sweeps, f"{ours:.3g}", *timings, f"{ratios[-1]:.0f}"
         print("|", " | ".join(map(str, cells)), "|", flush=True)
     print(f"Geometric mean ratio: {statistics.geometric_mean(ratios):.1f}")
 

@@ -10,11 +10,12 @@ from mdpsolve._core.budget import Budget
 from mdpsolve.evaluation.policy_chain import PolicyChain, memory_needed, policy_chain
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.growth import MOST_STRETCH, simplex_size
+from mdpsolve.models.spaces.growth import simplex_size
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof.guard import Cut, bound
 from mdpsolve.optimum.proof.hand_back import least_workload_outside
 from mdpsolve.optimum.proof.polling_drift import drift_top, greatest_excess, value_rounding
+from mdpsolve.optimum.search.cheap_edges import MOST_STRETCH
 from mdpsolve.optimum.search.fallback import safe_potential
 from mdpsolve.policies.guard import POLLING, Guarded
 from mdpsolve.policies.polling.potential import PollingPotential

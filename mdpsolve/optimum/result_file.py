@@ -48,6 +48,7 @@ class _Header(Table):
     history: list[Progress]
     fallback: StoredFallback | None
     price: float | None
+    outer_prices: tuple[float, ...] = ()
     offset: float | None
     advice: str | None = None
     rtol: float | None = None
@@ -81,6 +82,7 @@ def write_result(result: dict[str, Any], path: PathLike) -> None:
             [finite(x) for x in dataclasses.astuple(queue)[1:]] for queue in result["queues"]
         ],
         "price": lower and lower.price,
+        "outer_prices": lower.outer_prices if lower else (),
         "offset": upper and upper.offset,
     }
     write_archive(path, FORMAT, VERSION, header, arrays)
@@ -99,7 +101,10 @@ def read_result(path: PathLike) -> dict[str, Any]:
             truncation(dynamics(network), header.figures.truncate)
         if header.price is not None:
             own = read_region(archive, "lower", network)
-            lower = LowerTable(own, _values(archive, "lower", network, own), header.price)
+            if len(header.outer_prices) >= len(own.axes):
+                raise InputError("outer_prices does not fit its region")
+            values = _values(archive, "lower", network, own)
+            lower = LowerTable(own, values, header.price, header.outer_prices)
         marginals = _marginals(archive, network) if "marginal_groups" in archive.names else None
         if header.offset is not None:
             upper = UpperTable(_values(archive, "upper", network, region), header.offset)

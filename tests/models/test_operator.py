@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import sparse
 
@@ -11,6 +11,7 @@ from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces import operator as module
 from mdpsolve.models.spaces.boundary import Block, Exit, Projection, rows_above
+from mdpsolve.models.spaces.growth import filled
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof.residuals import choices
@@ -32,7 +33,13 @@ def problems(draw, points=(1, 4)):
     lengths = kept * np.minimum(region.lengths, network.tops[region.axes[-1]] + 1)
     if boundary == Projection(0.7) and network.buffered[region.axes[-1]]:
         boundary = Projection(0.0)
-    return network, Region.from_rows(region.axes, region.rows, lengths), boundary
+    region = Region.from_rows(region.axes, region.rows, lengths)
+    if isinstance(boundary, Projection):
+        prices = tuple(draw(st.sampled_from([0, 9.0])) * ~network.buffered[region.axes[:-1]])
+        for queue in region.axes[np.flatnonzero(prices)]:
+            region = filled(region, queue, min(region.tops[queue], 3))
+        boundary = Projection(boundary.price, prices)
+    return network, region, boundary
 
 
 def noise(operator):
@@ -117,9 +124,8 @@ def test_occupancy_is_the_stationary_distribution(problem):
     choice = np.random.default_rng(1).random(operator.shape)
     actions = (choice**3 * (np.diff(network.graph.starts) + 1)[:, None]).astype(np.uint16)
     found = occupancy(operator, actions, np.zeros(operator.shape, np.float32), 4000, Budget())
-    exact = (
-        chain_of(operator, actions).stationary_distribution().reshape(operator.shape).sum(axis=0)
-    )
+    assume((chain := chain_of(operator, actions)).classes.max() == 0)
+    exact = chain.stationary_distribution().reshape(operator.shape).sum(axis=0)
     assert found == pytest.approx(exact, rel=0.1, abs=2e-3)
 
 

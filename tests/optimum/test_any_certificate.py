@@ -11,7 +11,8 @@ from scipy import optimize, sparse
 import mdpsolve
 from mdpsolve.models.dynamics.dynamics import LOAD_ROUNDING
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.boundary import Projection, disordered
+from mdpsolve.models.spaces.boundary import Projection, disordered, mispriced
+from mdpsolve.models.spaces.growth import filled
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof import closed_forms
 from mdpsolve.optimum.proof.polling_drift import polling_bound
@@ -21,10 +22,12 @@ from mdpsolve.policies.table import ActionTable, Fallback, TablePolicy
 from tests.cases import plants
 
 
-def best_lower(model, region, price):
+def best_lower(model, region, price, outer_prices=()):
     """The greatest least residual of any table on the region, by linear programming."""
     states, rows, costs = len(model.nodes) * region.size, [], []
-    for item in choices(model, region, Projection(price), np.arange(region.size)):
+    boundary = Projection(price, outer_prices)
+    assert not mispriced(model, region, boundary)
+    for item in choices(model, region, boundary, np.arange(region.size)):
         own = np.arange(len(item.vectors)), item.node * region.size + item.vectors
         outflow = sparse.csr_array((item.rates.sum(axis=1), own), shape=(len(own[0]), states))
         rows.append(sparse.hstack([np.ones((len(own[0]), 1)), outflow - item.matrix(states)]))
@@ -51,6 +54,13 @@ def test_no_table_that_keeps_the_order_proves_too_much(network, data):
     upper = mdpsolve.solve(network, max_memory="2MB", allow_partial=True).upper
     for price in [0] if model.buffered[axes[-1]] else [0, -1, 2, 10, 50]:
         assert best_lower(model, region, price) <= upper * (1 + 1e-7)
+    outer = region.axes[:-1]
+    priced = ~model.buffered[outer] & data.draw(st.sampled_from([True, outer == outer[0]]))
+    for queue in outer[priced]:
+        region = filled(region, queue, region.tops[queue])
+    for price in [-1, 2, 10, 50]:
+        inner = price * (not model.buffered[axes[-1]])
+        assert best_lower(model, region, inner, tuple(price * priced)) <= upper * (1 + 1e-7)
     assert closed_forms.lower_bound(model) <= upper
 
 

@@ -25,9 +25,19 @@ class Projection:
     Work at the outer queues is lost, innermost first, so that cheap jobs cannot keep dear ones
     out. Inner work is hidden instead: it costs ``price`` per unit, which is refunded if it is
     served. That takes away the gain from abandoning the inner queue, however cheap it is.
+
+    An outer queue's work is hidden too if it has a price, in ``outer_prices`` by axis. See `mispriced`.
     """
 
     price: float = 0.0
+    outer_prices: tuple[float, ...] = ()
+
+    def by_queue(self, region: Region) -> Floats:
+        """Every queue's price."""
+        prices = np.zeros(len(region.axes))
+        prices[region.axes[: len(self.outer_prices)]] = self.outer_prices
+        prices[region.axes[-1]] = self.price
+        return prices
 
 
 @dataclass(frozen=True)
@@ -68,6 +78,15 @@ def disordered(model: Dynamics, region: Region) -> list[int]:
         i
         for i, queue in enumerate(model.queues)
         if region.tops[i] > queue.full_level and not region.spans(i, model.tops[i])
+    ]
+
+
+def mispriced(model: Dynamics, region: Region, boundary: Projection) -> list[int]:
+    """The queues that have a price and may not: finite ones, and outer ones whose top level varies."""
+    return [
+        i
+        for i in np.flatnonzero(boundary.by_queue(region)).tolist()
+        if model.buffered[i] or not (i == region.axes[-1] or region.spans(i, region.tops[i]))
     ]
 
 

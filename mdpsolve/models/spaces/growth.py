@@ -7,7 +7,6 @@ import numpy as np
 from mdpsolve._core.arrays import Floats, Ints, expand
 from mdpsolve._core.jit import lean_kernel
 from mdpsolve.models.dynamics.dynamics import Dynamics
-from mdpsolve.models.dynamics.queue import UNLIMITED
 from mdpsolve.models.spaces.boundary import disordered
 from mdpsolve.models.spaces.region import Region
 
@@ -21,8 +20,6 @@ SHRINK_MOST, SHRINK_LEAST = 0.1, 0.97
 TURN = 1.3
 #: A guess at the values takes 1 - ρ to be at least this, since a region is finite at any load.
 LEAST_SPARE = 0.05
-#: Covering a cost may stretch an axis by at most this factor at once.
-MOST_STRETCH = 3
 
 
 def simplex_size(intercepts: Floats, tops: Ints) -> float:
@@ -63,27 +60,33 @@ def whole_box(model: Dynamics, most: float, axes: Ints | None = None) -> Region 
     return Region.simplex(np.full(len(model.tops), 2.0 * model.tops.sum()), axes, model.tops)
 
 
+def filled(region: Region, queue: int, top: int, most: float = math.inf) -> Region | None:
+    """The region with a queue's levels ``0..top`` beside every vector, unless that is over ``most``."""
+    axis, rows, lengths = region.axes.tolist().index(queue), region.rows, region.lengths
+    inner = axis == rows.shape[1]
+    if (len(lengths) if inner else lengths[rows[:, axis] == 0].sum()) * (top + 1.0) > most:
+        return None
+    if inner:
+        return Region.from_rows(region.axes, rows, np.full_like(lengths, top + 1))
+    rows, lengths = (
+        np.repeat(part[rows[:, axis] == 0], top + 1, axis=0) for part in (rows, lengths)
+    )
+    rows[:, axis] = np.arange(len(rows)) % (top + 1)
+    return Region.from_rows(region.axes, rows, lengths)
+
+
 def ordered(model: Dynamics, region: Region, most: float) -> Region:
     """A region without `disordered` queues: each is filled out, up to ``most`` vectors, or else cut."""
     for queue in disordered(model, region):
-        axis, top, cut = (
-            region.axes.tolist().index(queue),
-            model.tops[queue],
-            model.queues[queue].full_level,
-        )
+        axis, cut = region.axes.tolist().index(queue), model.queues[queue].full_level
         rows, lengths = region.rows, region.lengths
-        if axis == rows.shape[1]:
-            fits = len(lengths) * (top + 1.0) <= most
-            lengths = np.full_like(lengths, top + 1) if fits else np.minimum(lengths, cut + 1)
-        elif lengths[base := rows[:, axis] == 0].sum() * (top + 1.0) <= most:
-            rows, lengths = (
-                np.repeat(rows[base], top + 1, axis=0),
-                np.repeat(lengths[base], top + 1),
-            )
-            rows[:, axis] = np.arange(len(rows)) % (top + 1)
-        else:
-            lengths = lengths * (rows[:, axis] <= cut)
-        region = Region.from_rows(region.axes, rows, lengths)
+        kept = (
+            np.minimum(lengths, cut + 1)
+            if axis == rows.shape[1]
+            else lengths * (rows[:, axis] <= cut)
+        )
+        whole = filled(region, queue, model.tops[queue], most)
+        region = whole or Region.from_rows(region.axes, rows, kept)
     return region
 
 
@@ -177,32 +180,3 @@ def embedded(masses: Floats, old: Region, new: Region) -> Floats:
     result = np.zeros((len(masses), new.size), masses.dtype)
     result[:, new.starts[new.find_rows(old.rows)][row] + inner] = masses
     return result
-
-
-def is_cheap(model: Dynamics, region: Region, cost: float) -> bool:
-    """Whether a full inner queue costs so little that abandoning it could pay."""
-    point = model.queues[region.axes[-1]]
-    return point.capacity == UNLIMITED and bool(point.cost(region.lengths[:1])[0] < cost)
-
-
-def marginal_price(model: Dynamics, region: Region, values: Floats, shares: Floats) -> float:
-    """The mean rise in the values for a unit of inner work."""
-    inner = region.axes[-1]
-    step, means = model.phase_counts[inner], values.mean(axis=0)
-    row, level = expand(region.lengths)
-    at = np.flatnonzero(level + step < region.lengths[row])
-    rise = shares[at] @ (means[at + step] - means[at]) / max(shares[at].sum(), 1e-300)
-    return max(float(rise * model.service_rates[inner]), 0.0)
-
-
-def cheapest_edge(model: Dynamics, region: Region) -> float:
-    """The least holding cost at which an outer queue overflows."""
-    costs = region.rows @ (model.holding_costs / model.phase_counts)[region.axes[:-1]]
-    overflows = (region.rows_ahead < 0) & (region.rows < model.tops[region.axes[:-1]]).T
-    return float(costs[overflows.any(axis=0)].min(initial=np.inf))
-
-
-def cost_intercepts(model: Dynamics, region: Region, cost: float) -> Floats:
-    """The levels at which each queue alone has this cost, but not far beyond the region."""
-    levels = cost * model.phase_counts / model.holding_costs
-    return np.minimum(levels, MOST_STRETCH * (region.tops + 1))

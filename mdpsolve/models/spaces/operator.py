@@ -8,6 +8,7 @@ from mdpsolve._core.arrays import EPSILON, Floats, Ints, expand, offsets
 from mdpsolve._core.jit import Pacer, thread_count
 from mdpsolve._core.simd import WIDTH
 from mdpsolve.models.dynamics.dynamics import Dynamics
+from mdpsolve.models.dynamics.queue import Queue
 from mdpsolve.models.spaces import stencil
 from mdpsolve.models.spaces.boundary import Block, Boundary, Exit, Projection, rows_above
 from mdpsolve.models.spaces.region import Region
@@ -44,6 +45,8 @@ class NetworkOperator:
         #: A constant added to every lump of an `Exit` boundary.
         self.exit_offset = 0.0
         s = self.stencil
+        most = model.at(Queue.work, (region.tops + 1 + model.phase_counts)[None])[0]
+        self._outer_charges = 2 * float(np.abs(s.outer_prices) @ most[region.axes[:-1]])
         self.max_cost = float(s.row_costs.max() + s.inner_costs[-1] + s.exit_costs.max(initial=0))
         self.max_cost += float(s.edge_costs.max(initial=0))
 
@@ -66,7 +69,7 @@ class NetworkOperator:
             lambda: stencil.bellman_threaded(*job, self._cuts, extremes),
         )
         size = 2 * extremes[:, 2].max() + 2 * abs(self.stencil.inner_charges[-1])
-        size += abs(self.exit_offset)
+        size += abs(self.exit_offset) + self._outer_charges
         terms = len(self.region.axes) + self.model.phase_counts.max() + 6
         rounding = terms * EPSILON * (self.max_cost + self.rate * size)
         return Bounds.widened(extremes[:, 0].min(), extremes[:, 1].max(), rounding)
@@ -97,6 +100,9 @@ def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stenc
     count, step = len(region.lengths), inner.step
     above = np.empty((count, len(outer)), np.int32)
     below, row_rates, row_costs = np.empty_like(above), np.empty(above.shape), np.zeros(count)
+    prices = np.zeros(len(region.axes))
+    if isinstance(boundary, Projection):
+        prices = boundary.by_queue(region)[region.axes]
     for axis, point in enumerate(outer):
         above[:, axis] = rows_above(region, axis, point.step, boundary)
         full = np.flatnonzero(point.is_full(region.rows[:, axis]))
@@ -104,6 +110,10 @@ def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stenc
         below[:, axis] = region.shifted(axis, -1)
         row_rates[:, axis] = point.phase_rate(region.rows[:, axis])
         row_costs += point.cost(region.rows[:, axis])
+        if prices[axis]:
+            work = point.work(region.rows[:, axis] + point.step)
+            hidden = work - point.work(region.tops[region.axes[[axis]]])
+            row_costs += point.arrival_rate * prices[axis] * np.maximum(hidden, 0)
     levels = np.arange(region.lengths[0] + step + WIDTH)
     node_axes = np.full(len(model.nodes), len(region.axes), np.uint32)
     node_axes[region.axes] = np.arange(len(region.axes))
@@ -111,7 +121,6 @@ def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stenc
     slowest = model.each(lambda queue: queue.phase_rates.min())
     boosts = np.where(model.arrival_rates * model.phase_counts < slowest, model.arrival_rates, 0.0)
     graph = model.graph
-    price = float(boundary.price) if isinstance(boundary, Projection) else 0.0
     exit_starts, exit_costs = np.zeros(0, np.int64), np.zeros((0, 0))
     if isinstance(boundary, Exit):
         exit_starts, exit_costs = _exit_costs(model, region, boundary, above)
@@ -137,8 +146,9 @@ def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stenc
         edge_shifts=(graph.targets - expand(np.diff(graph.starts))[0]) * region.size,
         edge_rates=graph.edge_rates,
         edge_costs=graph.cost_rates[graph.rates > 0],
-        price=price,
-        inner_charges=price * inner.work(levels),
+        price=float(prices[-1]),
+        inner_charges=prices[-1] * inner.work(levels),
+        outer_prices=prices[:-1],
         restart=np.zeros(1),
         exit_starts=exit_starts,
         exit_costs=exit_costs,

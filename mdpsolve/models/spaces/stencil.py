@@ -48,6 +48,7 @@ class Stencil(NamedTuple):
     edge_costs: Floats  # per unit of time
     price: float  # PROJECTION: the charge per unit of inner work beyond a row's end
     inner_charges: Floats  # PROJECTION, by inner level: price times work
+    outer_prices: Floats  # PROJECTION, by outer axis; their charges are part of row_costs
     restart: Floats  # EXIT: one number, the value after the lump
     exit_starts: Ints  # EXIT, by row: where its last few vectors stand in exit_costs
     exit_costs: Floats  # EXIT, by node and such vector: the rate of lump costs
@@ -136,7 +137,9 @@ def _stay(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> Pack
                 value = h[node, begin + level] - s.inner_charges[level]
                 best = min(best, rate * (value - last))
     else:
-        return repeat(0.0)
+        stay = repeat(0.0)
+    if axis < s.above.shape[1] and s.outer_prices[axis] != 0 and not s.above[row, axis, 1]:
+        stay = if_less(-s.outer_prices[axis], stay, -s.outer_prices[axis], stay)
     return first(n - 1 - t, stay, if_less(best, stay, best, stay)) if hidden else stay
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mdpsolve._core.arrays import Floats
+from mdpsolve.models.spaces.boundary import Projection
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof.marginals import Marginals
 from mdpsolve.policies.table import ActionTable
@@ -16,6 +17,12 @@ class LowerTable:
     region: Region
     values: Floats
     price: float = 0.0
+    outer_prices: tuple[float, ...] = ()
+
+    @property
+    def boundary(self) -> Projection:
+        """What becomes of work that leaves the region."""
+        return Projection(self.price, self.outer_prices)
 
 
 @dataclass(frozen=True, eq=False)

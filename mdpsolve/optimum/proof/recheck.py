@@ -9,7 +9,7 @@ import numpy as np
 
 from mdpsolve._core.notebook import Shown
 from mdpsolve.models.dynamics.dynamics import LOAD_ROUNDING, Dynamics
-from mdpsolve.models.spaces.boundary import Block, Exit, Projection, disordered, is_whole
+from mdpsolve.models.spaces.boundary import Block, Exit, disordered, is_whole, mispriced
 from mdpsolve.models.spaces.state_space import Limits, box_jobs, box_size
 from mdpsolve.optimum.proof import closed_forms, hand_back
 from mdpsolve.optimum.proof.certificate import Claim
@@ -75,13 +75,13 @@ def _lower(model: Dynamics, claim: Claim) -> Iterator[Condition]:
         bound = closed_forms.lower_bound(model)
         yield Condition("lower-closed-form", "lower <= the closed form", claim.lower, bound)
     else:
-        if model.buffered.any():
-            priced = table.price != 0 and model.buffered[table.region.axes[-1]]
-            faults = len(disordered(model, table.region)) + int(priced)
-            yield Condition(
-                "lower-order", "finite queues where less work can be worse <= 0", faults, 0
+        if model.buffered.any() or any(table.outer_prices):
+            faults = disordered(model, table.region) + mispriced(
+                model, table.region, table.boundary
             )
-        low, _ = residual_range(model, table.region, Projection(table.price), table.values)
+            statement = "queues whose work cannot be lost or hidden as it is <= 0"
+            yield Condition("lower-order", statement, len(faults), 0)
+        low, _ = residual_range(model, table.region, table.boundary, table.values)
         yield Condition("lower-residuals", "lower <= every residual", claim.lower, low)
 
 

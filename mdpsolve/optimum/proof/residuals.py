@@ -13,6 +13,7 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints, expand
 from mdpsolve.models.dynamics.dynamics import Dynamics
+from mdpsolve.models.dynamics.queue import Queue
 from mdpsolve.models.spaces.boundary import Boundary, Exit, Projection
 from mdpsolve.models.spaces.region import Region
 
@@ -64,6 +65,10 @@ def _arrivals(
             hidden = points[inner].work(after[:, inner]) - points[inner].work(kept)
             targets[outside, queue] = region.starts[row] + kept
             costs[:, outside] += point.arrival_rate * boundary.price * hidden
+            if queue != inner:
+                beyond = point.work(after[:, queue]) - point.work(region.tops[[queue]])
+                price = boundary.by_queue(region)[queue]
+                costs[:, outside] += point.arrival_rate * price * np.maximum(beyond, 0)
         else:
             targets[outside, queue] = numbers[outside]
     return targets, costs
@@ -94,6 +99,10 @@ def choices(
         yield stay
         if isinstance(boundary, Projection) and boundary.price != 0 and node < len(model.queues):
             yield _hidden_service(model, region, boundary.price, stay)
+        if isinstance(boundary, Projection) and node in region.axes[:-1]:
+            price = boundary.by_queue(region)[node]
+            if price != 0:
+                yield _refunded(stay, levels[:, node] == region.tops[node], price)
         for action, neighbour in enumerate(graph.neighbours(node), 1):
             targets, rates = targets.copy(), rates.copy()
             targets[:, -1], rates[:, -1] = neighbour * size + numbers, graph.rates[node, neighbour]
@@ -101,15 +110,20 @@ def choices(
             yield Choices(node, action, numbers, costs[node] + paid, targets, rates)
 
 
+def _refunded(stay: Choices, lines: Ints, price: float) -> Choices:
+    """Serving hidden work, which earns its price and leaves the vector as it is."""
+    rates = stay.rates[lines]
+    rates[:, -1] = 0
+    costs = stay.costs[lines] - price
+    return Choices(stay.node, -1, stay.vectors[lines], costs, stay.targets[lines], rates)
+
+
 def _hidden_service(model: Dynamics, region: Region, price: float, stay: Choices) -> Choices:
     """The other outcomes of staying in a row's last vector, by how much inner work is hidden."""
     row = np.searchsorted(region.starts, stay.vectors, side="right") - 1
     last = np.flatnonzero(stay.vectors == region.starts[row + 1] - 1)
     if stay.node == region.axes[-1]:
-        rates = stay.rates[last]
-        rates[:, -1] = 0
-        costs = stay.costs[last] - price
-        return Choices(stay.node, -1, stay.vectors[last], costs, stay.targets[last], rates)
+        return _refunded(stay, last, price)
     after = stay.targets[last, -1] - stay.node * region.size
     room = region.starts[np.searchsorted(region.starts, after, side="right")] - after - 1
     which, extra = expand(room)
@@ -133,11 +147,11 @@ def residual_range(
     if not np.isfinite(h).all():
         return -math.inf, math.inf
     slack = (len(region.axes) + model.phase_counts.max() + 6) * EPSILON
-    magnitudes, inner = np.abs(h), model.queues[region.axes[-1]]
+    magnitudes = np.abs(h)
     charges = 0.0
     if isinstance(boundary, Projection):
-        most = inner.work(region.lengths[:1] + inner.step)[0]
-        charges = 2 * abs(boundary.price) * most * model.uniformization_rate
+        most = model.at(Queue.work, (region.tops + 1 + model.phase_counts)[None])[0]
+        charges = 2 * np.abs(boundary.by_queue(region)) @ most * model.uniformization_rate
     for begin in range(0, region.size, BATCH):
         numbers = np.arange(begin, min(begin + BATCH, region.size))
         for item in choices(model, region, boundary, numbers):

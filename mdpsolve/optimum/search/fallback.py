@@ -23,7 +23,7 @@ from mdpsolve.policies.table import Fallback
 #: The region must hold a simplex this many times as large as one through polling's mean work.
 LEAST_REACH = 1.2
 #: Where the hand-back set ends, between polling's mean work and the edge of the region.
-DEPTH = 0.6
+DEPTH = 0.9
 #: Weights are raised by this many times their rounding error, so that a second solve clears it.
 #: That error varies from solve to solve, most of all beside a very fast edge.
 WEIGHT_MARGIN, WEIGHT_TRIES = 16, 6

@@ -1,5 +1,6 @@
 """The best proven bounds so far on the untruncated optimum, and how a region improves them."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -9,7 +10,7 @@ from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.dynamics.dynamics import Dynamics
-from mdpsolve.models.spaces.boundary import Exit
+from mdpsolve.models.spaces.boundary import Exit, Projection
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof import closed_forms, hand_back
@@ -30,7 +31,7 @@ from mdpsolve.solvers.long_run.value_iteration import Iterate
 #: and at least to the last. More accuracy would be wasted, since a larger region follows.
 GAP_SHARE, RTOL_SHARE, LOOSEST = 0.01, 0.1, 0.03
 #: The most passes on one region, and more for each level, since values travel a few levels a pass.
-PASSES, PASSES_PER_LEVEL = 300, 5
+PASSES, PASSES_PER_LEVEL, BRIEF_PASSES = 300, 5, 40
 #: The upper problem is done when its own width is this share of its distance from the lower bound.
 COARSE = 0.05
 #: A finite model of up to this many states is solved more closely than asked, at little cost.
@@ -111,19 +112,27 @@ class Interval:
             operator, done, self.budget, values.ravel(), gain=self._gain, bracket=bracket
         )
 
-    def improve_lower(self, operator: NetworkOperator, price: float, values: Floats) -> Iterate:
-        """Solve a problem with a `Projection` boundary, starting from ``values``."""
+    def improve_lower(self, operator: NetworkOperator, values: Floats, brief: bool) -> Iterate:
+        """Solve a problem with a `Projection` boundary, starting from ``values``.
+
+        Be ``brief`` with a region that has a cheap edge: it crawls, and will prove little.
+        """
+        passes, boundary = itertools.count(), operator.boundary
+        assert isinstance(boundary, Projection)
 
         def proven(bounds: Bounds) -> float:
             return bounds.lower - MARGIN * bounds.rounding
 
         def enough(bounds: Bounds) -> bool:
-            return self.upper <= (1 + self.rtol) * proven(bounds)
+            return self.upper <= (1 + self.rtol) * proven(bounds) or (
+                brief and next(passes) > BRIEF_PASSES
+            )
 
         likely = 0.0 if self._lower_table is None else self.lower
         found = self._iterate(operator, values, (likely, self.upper), enough)
         if proven(found.bounds) > self.lower:
-            table = LowerTable(operator.region, found.values.reshape(operator.shape), price)
+            values = found.values.reshape(operator.shape)
+            table = LowerTable(operator.region, values, boundary.price, boundary.outer_prices)
             self.lower, self._lower_table = proven(found.bounds), table
         if math.isfinite(found.bounds.width):
             self._gain = min(max(found.bounds.middle, self.lower), self.upper)

@@ -15,6 +15,7 @@ from mdpsolve.models.spaces import growth
 from mdpsolve.models.spaces.boundary import Projection, disordered, is_whole
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.optimum.search import cheap_edges
 from mdpsolve.optimum.search.fallback import LEAST_REACH, reach
 from mdpsolve.optimum.search.interval import Interval
 from mdpsolve.optimum.search.occupancy import occupancy
@@ -49,7 +50,7 @@ LEAST_ROOM, MEMORY_AIM, MEMORY_RETRY = 1.2, 0.97, 0.95
 ROUNDING_FLOOR = 100
 #: The rough distribution gets this share of the sweeps that the values took, within these limits.
 #: A priced queue mixes slowly, and gets a multiple.
-SURVEY_SHARE, LEAST_SURVEY, MOST_SURVEY, PRICED_SURVEY = 1 / 6, 6, 200, 4
+SURVEY_SHARE, LEAST_SURVEY, MOST_SURVEY, PRICED_SURVEY = 1 / 8, 5, 100, 3
 #: Refunds may take this share of the margin by which an overflow costs more than the optimum.
 REFUND_SHARE = 0.8
 #: An edge that costs less than the first multiple of the lower bound is moved out to the second.
@@ -90,7 +91,8 @@ class TableSearch:
         self.region = growth.whole_box(model, min(WHOLE_FACTOR * size, capacity)) or growth.ordered(
             model, growth.fitted_simplex(model, shape, size), min(WHOLE_FACTOR * size, capacity)
         )
-        self.values, self.price = growth.first_values(model, self.region) * FLUID_FACTOR, 0.0
+        self.values = growth.first_values(model, self.region) * FLUID_FACTOR
+        self.prices = np.zeros(queues)
         self.masses = np.zeros(self.values.shape, np.float32)
         self.attempts: list[Attempt] = []
 
@@ -100,14 +102,24 @@ class TableSearch:
         links = len(region.axes) * len(region.lengths)
         return self.budget.max_memory / (BYTES_PER_STATE * states + BYTES_PER_LINK * links)
 
+    @property
+    def _refund(self) -> float:
+        """The margin that the edges need, if priced outer queues are to have their full prices."""
+        return float(self.prices[self.region.axes[:-1]].max(initial=0)) / REFUND_SHARE
+
+    def _has_cheap_edge(self) -> bool:
+        edge = cheap_edges.cheapest_edge(self.model, self.region, self.prices)
+        return edge < CHEAP_EDGE * self.interval.lower + self._refund
+
     def run(self, go_on: Callable[[list[Attempt]], bool]) -> Stop | None:
         """Grow the region until the bounds meet, something runs out, or ``go_on`` says no."""
         interval, budget, began = self.interval, self.budget, self.budget.seconds
         while not budget.exhausted():
-            operator = NetworkOperator(self.model, self.region, Projection(self.price))
+            *outer, inner = self.prices[self.region.axes].tolist()
+            operator = NetworkOperator(self.model, self.region, Projection(inner, tuple(outer)))
             if is_whole(self.model, self.region):
                 return interval.settle(operator, self.values)
-            found = interval.improve_lower(operator, self.price, self.values)
+            found = interval.improve_lower(operator, self.values, brief=self._has_cheap_edge())
             self.values, upper = found.values.reshape(operator.shape), None
             if interval.gap > interval.rtol and not budget.exhausted():
                 upper = interval.improve_upper(self.region, self.values)
@@ -133,14 +145,23 @@ class TableSearch:
     def _survey(
         self, operator: NetworkOperator, upper: tuple[Floats, Ints] | None, sweeps: int
     ) -> Floats:
-        """Find where the system spends its time, and set the price for the next region."""
+        """Find where the system spends its time, and set the prices for the next region."""
         shares = occupancy(operator, operator.greedy(self.values), self.masses, sweeps, self.budget)
-        self.price = 0.0
-        if upper is not None and growth.is_cheap(self.model, self.region, self.interval.upper):
+        self.prices[:] = 0
+        cheap = cheap_edges.cheap_queues(
+            self.model, self.region, self.interval.lower, self.interval.upper
+        )
+        if upper is not None and len(cheap):
             served = occupancy(
-                operator, upper[1], self.masses.copy(), PRICED_SURVEY * sweeps, self.budget
+                operator,
+                upper[1],
+                self.masses.copy(),
+                min(PRICED_SURVEY * sweeps, MOST_SURVEY),
+                self.budget,
             )
-            self.price = growth.marginal_price(self.model, self.region, upper[0], served)
+            seen = self.model, self.region, upper[0], served
+            for queue in cheap:
+                self.prices[queue] = cheap_edges.marginal_price(*seen, queue)
             shares += served
         return shares
 
@@ -149,13 +170,14 @@ class TableSearch:
         if turned := growth.reoriented(self.region):
             self.region, order = turned
             self.values, self.masses = self.values[:, order], self.masses[:, order]
-            shares, self.price = shares[order], 0.0
+            shares = shares[order]
+            self.prices[:] = 0
         larger = self._next_region(shares)
         if larger is None:
             return False
         # Refunds must not make it worth while to let the outer queues overflow.
-        spare = growth.cheapest_edge(self.model, larger) - self.interval.lower
-        self.price = min(self.price, max(REFUND_SHARE * spare, 0.0))
+        spare = cheap_edges.cheapest_edge(self.model, larger, self.prices) - self.interval.lower
+        self.prices = np.minimum(self.prices, max(REFUND_SHARE * spare, 0.0))
         self.values = growth.extended(self.model, self.values, self.region, larger)
         self.masses, self.region = growth.embedded(self.masses, self.region, larger), larger
         return True
@@ -176,19 +198,22 @@ class TableSearch:
             parts.append(
                 growth.fitted_simplex(self.model, self.base, SIMPLEX_SHARE * size, region.axes)
             )
-        if growth.cheapest_edge(self.model, region) < CHEAP_EDGE * interval.lower:
+        if self._has_cheap_edge():
             # A full queue must cost more than the optimum, or the lower problem just fills it.
-            intercepts = growth.cost_intercepts(self.model, region, SAFE_EDGE * interval.lower)
+            cost = SAFE_EDGE * interval.lower + self._refund
+            intercepts = cheap_edges.cost_intercepts(self.model, region, cost, self.prices)
             parts.append(
                 growth.fitted_simplex(self.model, intercepts, SIMPLEX_SHARE * size, region.axes)
             )
-        core, best = growth.likely_core(region, shares), None
+        core, best, outer = growth.likely_core(region, shares), None, region.axes[:-1]
         queues = max(int((region.tops < self.model.tops).sum()), 1)  # those that can still grow
         factor = (size / core.size) ** (1 / queues)
         for _ in range(FIT_TRIES):
             larger = growth.union(*parts, growth.dilated(self.model, core, factor))
             if self.model.buffered.any():
                 larger = growth.union(region, growth.ordered(self.model, larger, most))
+            for queue in outer[self.prices[outer] > 0]:
+                larger = growth.filled(larger, queue, larger.tops[queue]) or larger
             if self._room(larger) < 1 or disordered(self.model, larger):
                 size = min(size, MEMORY_RETRY * larger.size * min(self._room(larger), 1))
             elif larger.size > region.size:
