@@ -15,9 +15,8 @@ CASES = Path(__file__).parent / "cases/speed"
 
 
 def count_sweeps(network, truncate):
-    with mock.patch.object(
-        NetworkOperator, "relax", side_effect=NetworkOperator.relax, autospec=True
-    ) as relax:
+    real = NetworkOperator.relax
+    with mock.patch.object(NetworkOperator, "relax", side_effect=real, autospec=True) as relax:
         mdpsolve.solve(network, truncate=truncate)
     return relax.call_count
 

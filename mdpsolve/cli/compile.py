@@ -57,6 +57,10 @@ def compile_kernels(as_json: options.Json = False) -> None:
 
     Run it once after installing, as in a container's build or before a job on a cluster. Set
     NUMBA_CACHE_DIR to choose where the compiled code is kept.
+
+    \b
+    Example:
+      mdpsolve compile --json
     """
     from mdpsolve._core.kernel_cache import folder, is_writable
     from mdpsolve.cli.warming import JOBS

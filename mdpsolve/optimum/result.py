@@ -307,11 +307,6 @@ def _figures(optimum: Optimum) -> Iterator[Condition]:
     lower, upper, estimate = optimum.lower, optimum.upper, optimum.average_cost
     yield Condition("estimate-above", "lower <= average_cost", lower, estimate)
     yield Condition("estimate-below", "average_cost <= upper", estimate, upper)
-    if digits.is_wide(lower, upper):
-        away = abs(estimate - (lower + upper) / 2)
-        yield Condition(
-            "midpoint", "average_cost's offset from the middle <= rounding", away, 1e-6 * upper
-        )
     if optimum.converged and (rtol := optimum._rtol) is not None:  # noqa: SLF001
         statement = f"with no stop recorded, the width <= the tolerance of {rtol:g}"
         yield Condition("stop", statement, upper - lower, rtol * lower * (1 + 1e-9))

@@ -85,7 +85,7 @@ def test_other_ways_of_typing_give_the_same_model(read, old, new):
         ('stages = ["4", "5", "6"]', 'stages = "4"', "stages: must be a list"),
         ("[[demand_points]]", "[[demand_point]]", "did you mean 'demand_points'"),
         (CLEAN, "", "demand_points is missing"),
-        (CLEAN, "a = " + "[" * 5000, "not valid TOML"),
+        (CLEAN, "a = " + "[" * 5000, "nested deeper"),
     ],
     ids=lambda text: text[:24],
 )

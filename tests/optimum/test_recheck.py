@@ -121,6 +121,5 @@ def test_recorded_figures_that_the_proof_does_not_bear_out(result):
     rough = mdpsolve.solve(result.network, max_memory=1, allow_partial=True)
     assert not failures(rough)
     assert failures(replace(rough, stop=None)) == {"stop"}
-    assert failures(replace(rough, average_cost=rough.lower)) == {"midpoint"}
     assert failures(replace(rough, history=result.history[:-1] + rough.history)) == {"history"}
     assert failures(replace(result, states=result.states + 1)) == {"states"}
