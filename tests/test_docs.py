@@ -1,4 +1,8 @@
-"""Every example in the manual runs, in a scratch folder. The long ones are marked ``bash``."""
+"""Every example in the manual runs in a scratch folder, and prints what the manual shows.
+
+A ``text`` block straight after an example is its output, in which ``...`` stands for any lines.
+Long examples are marked ``bash``. A comment before a block says what else to do with it.
+"""
 
 import contextlib
 import re
@@ -16,7 +20,12 @@ from mdpsolve.cli.app import app
 from tests.cases import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.M | re.S)
+#: These must work for a user who has no checkout.
+SELF_CONTAINED = {"README", "tutorial", "production-line", "testing-ideas", "own-mdp"}
+BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)^```", re.M | re.S)
+NUMBER = re.compile(r"(?<![\w.])\d[\d,]*(?:\.\d+)?(?:e-?\d+)?")
+#: Figures that go by the machine's speed.
+EFFORT = re.compile(r"^Effort .*|relative width .*", re.M)
 LONG = [
     pytest.param(text, id=page.name)
     for page in PAGES[1:]  # the README's commands are the ones that run these tests
@@ -40,25 +49,69 @@ def checkout(tmp_path, monkeypatch):
     return tmp_path
 
 
+def shows(shown, printed, varies=False):
+    """Whether the words are the same and the figures agree to 1%, unless they are said to vary."""
+    shown, printed = (
+        re.sub(" +", " ", EFFORT.sub("effort", text)).strip() + "\n" for text in (shown, printed)
+    )
+    parts = [
+        f"({NUMBER.pattern})".join(map(re.escape, NUMBER.split(part)))
+        for part in shown.split("...\n")
+    ]
+    if not (found := re.fullmatch(r"(?:.*\n)*?".join(parts), printed)):
+        return False
+    ours, theirs = (
+        [float(number.replace(",", "")) for number in numbers]
+        for numbers in (NUMBER.findall(shown), found.groups())
+    )
+    return varies or theirs == pytest.approx(ours, rel=0.01)
+
+
+def test_a_wrong_output_is_noticed():
+    assert shows("cost 6.27\n...\nend", "cost  6.271\na\nb\nend")
+    assert not shows("cost 6.27", "cost 6.4")
+    assert not shows("cost 6.27", "gain 6.27")
+    assert not shows("cost 6.27", "cost 6.27\nmore")
+
+
+def run_commands(cli, text):
+    for line in text.splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        expected, run = re.search(r"# exits (\d)", line), cli(*arguments)
+        assert (program, run.status) == ("mdpsolve", int(expected[1]) if expected else 0), line
+    return run.out
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if re.search("^```(sh|python|toml)$", page.read_text(), re.M)],
+    ids=lambda page: page.name,
 )
-def test_the_examples_run(cli, checkout, page):
-    names = {}
-    for language, text in BLOCK.findall(page.read_text()):
-        if language == "python":
+def test_the_examples_run(cli, capsys, request, monkeypatch, tmp_path, page):
+    if page.stem not in SELF_CONTAINED:
+        request.getfixturevalue("checkout")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    request.addfinalizer(lambda: sys.modules.pop("myrule", None))
+    names, printed = {}, None
+    for remark, language, text in BLOCK.findall(page.read_text()):
+        verb, _, file = remark.partition(": ")
+        if language == "text" and printed is not None:
+            assert shows(text, printed, remark == "figures vary"), printed
+        printed = None
+        if verb == "save":
+            (tmp_path / file).write_text(text)
+        elif verb == "written":
+            assert (tmp_path / file).read_text() == text
+        elif language == "python":
             exec(compile(text, page.name, "exec"), names)
+            printed = capsys.readouterr().out
         elif language == "toml":
-            (checkout / "example.toml").write_text(text)
+            (tmp_path / "example.toml").write_text(text)
             kind = mdpsolve.Study if "layout" in text else mdpsolve.Network
             assert isinstance(kind.load("example.toml"), kind)
-        for line in text.splitlines() if language == "sh" else ():
-            program, *arguments = shlex.split(line, comments=True)
-            expected = re.search(r"# exits (\d)", line)
-            assert (program, cli(*arguments).status) == (
-                "mdpsolve",
-                int(expected[1]) if expected else 0,
-            ), line
+        elif language == "sh":
+            printed = run_commands(cli, text)
 
 
 @pytest.mark.parametrize("text", LONG)

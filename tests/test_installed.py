@@ -7,10 +7,7 @@ import sys
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
-import numba
-
 import mdpsolve
-from mdpsolve._core import jit
 from tests.cases import ROOT, load
 
 
@@ -39,11 +36,6 @@ def test_init_overwrites_nothing(cli, tmp_path):
     (tmp_path / "mine").write_text("mine")
     assert (cli("init", tmp_path / "mine").status, (tmp_path / "mine").read_text()) == (2, "mine")
     assert "did you mean 'detour'" in cli("init", tmp_path / "new", "--example", "detuor").err
-
-
-def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
-    monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
-    assert jit.kernel()(lambda x: x + 1)(1) == 2
 
 
 def test_two_threads_get_the_answers_that_one_does():

@@ -187,3 +187,9 @@ def test_a_stored_recommendation_opens_and_decides_as_it_did():
 def test_a_stored_solution_keeps_its_sets_and_start():
     solution = mdpsolve.Solution.load(STORED / "solution-2.npz")
     assert (solution.estimate, list(solution.mdp.state_sets)) == (pytest.approx(2.5), ["far"])
+
+
+def test_a_stored_result_with_two_priced_queues_still_proves_its_bounds():
+    result = mdpsolve.Optimum.load(STORED / "result-priced-2.npz")
+    assert result.converged
+    assert all(condition.holds for condition in mdpsolve.recheck(result))

@@ -31,6 +31,11 @@ def figure(value: float, error: float, most: int = FIGURE_DIGITS) -> str:
     return f"{float(short):#.{digits}g}".replace(".e", "e").rstrip(".")
 
 
+def rounded(value: float, digits: int) -> str:
+    """A value to so many digits, with no exponent unless it is very large or small."""
+    return f"{float(f'{value:.{digits}g}'):g}"
+
+
 def estimate(value: float, half_width: float) -> str:
     """A value and its error, to the error's second digit."""
     if not 0 < half_width < math.inf:

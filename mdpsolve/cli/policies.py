@@ -11,6 +11,7 @@ from typer import Exit, Option
 
 import mdpsolve
 from mdpsolve._core import defaults, digits
+from mdpsolve._core.digits import rounded
 from mdpsolve.cli import options, output
 from mdpsolve.cli.compile import helped
 from mdpsolve.cli.solve import cost_rows, note_free_losses, parts_text, print_next_step
@@ -36,7 +37,7 @@ def _print_performance(result: Evaluation | Simulation) -> None:
     if result.costs.switching or result.costs.losses:
         print(f"Cost: {parts_text(result.costs, digits)}")
     rows = [
-        [name, *(f"{x:.5g}" if math.isfinite(x) else "none" for x in rest), f"{lost:.2%}"]
+        [name, *(rounded(x, digits) if math.isfinite(x) else "none" for x in rest), f"{lost:.2%}"]
         for name, *rest, lost in map(dataclasses.astuple, result.queues)
     ]
     columns = 4 + any(row[-1] != f"{0:.2%}" for row in rows)

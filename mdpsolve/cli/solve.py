@@ -13,6 +13,7 @@ from typer import Argument, Option
 
 import mdpsolve
 from mdpsolve._core import digits
+from mdpsolve._core.digits import rounded
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
 from mdpsolve.cli.compile import helped
@@ -73,7 +74,7 @@ def note_free_losses(result: Cost, network: Network) -> None:
 
 def parts_text(costs: CostParts, places: int) -> str:
     """A cost's parts, in words."""
-    return ", ".join(f"{part:.{places}g} for {name}" for name, part in vars(costs).items())
+    return ", ".join(f"{rounded(part, places)} for {name}" for name, part in vars(costs).items())
 
 
 def model_row(network: Network, model: Path) -> tuple[str, str]:

@@ -1,4 +1,4 @@
-"""Small jobs whose only purpose is to put kernels in the cache: python -m mdpsolve.cli.warming JOB..."""
+"""Small jobs that put kernels in the cache. `compile.py` runs each in a process of its own."""
 
 import contextlib
 import functools

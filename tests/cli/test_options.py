@@ -31,3 +31,10 @@ def test_a_result_saved_under_a_misleading_name(cli, tmp_path):
 def test_a_model_and_a_study_are_told_apart(cli, tmp_path):
     assert "is for mdpsolve study" in cli("solve", STUDY).err
     assert "draws its own models" in cli("study", MODEL, "--out", tmp_path).err
+
+
+@pytest.mark.parametrize("arguments", [["solve"], ["decide", MODEL], ["solve", MODEL, "--rtol"]])
+def test_a_missing_argument_gets_a_message(cli, arguments):
+    run = cli(*arguments)
+    assert run.status == 2
+    assert "Missing" in run.err or "requires an argument" in run.err

@@ -96,3 +96,10 @@ print(m.solve(network, truncate=2).average_cost, m.solve(mdp, discount=0.5).esti
       m.solve(mdp, goal=[0]).values[9], m.simulate(network, "2-stop", steps=2000).average_cost)"""
     plain, compiled = (list(map(float, python(code, NUMBA_DISABLE_JIT=x))) for x in "10")
     assert plain == pytest.approx(compiled, rel=1e-6)
+
+
+def test_with_no_folder_for_the_cache_kernels_still_run(cli, run, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "folder", lambda: None)
+    assert [run(), run()] == [(10, False)] * 2
+    refused = cli("compile")
+    assert (refused.status, "set NUMBA_CACHE_DIR" in refused.err) == (2, True)

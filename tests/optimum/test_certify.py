@@ -119,3 +119,12 @@ def test_sweeps_that_swing_under_heavy_load_are_calmed(left, right, stages, swit
     box = mdpsolve.solve(network, truncate=200, rtol=1e-3)
     assert max(result.lower, box.lower) <= min(result.upper, box.upper)
     assert proven(result)
+
+
+def test_two_cheap_queues_are_both_priced():
+    points = [point("a", 0.3, 1, 1), point("b", 0.05, 1, 1e-3), point("c", 0.05, 1, 1e-3)]
+    network = mdpsolve.Network(points, [("a", "b"), ("b", "c"), ("a", "c")], switching_rate=4)
+    result = mdpsolve.solve(network, method="table", max_memory="20MB")
+    assert result.relative_width <= 1e-3
+    assert result.lower > 0.3 / 0.7  # the dear queue alone, as an M/M/1
+    assert proven(result)

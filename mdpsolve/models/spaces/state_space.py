@@ -19,7 +19,7 @@ from mdpsolve.models.spaces.region import Region
 class State(NamedTuple):
     """A state of a network: where the server is, and the jobs in each queue.
 
-    Parameters
+    Attributes
     ----------
     node : str
         The name of the server's node (v).

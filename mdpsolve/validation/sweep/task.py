@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba.core.event import install_recorder
 
 from mdpsolve._core.budget import MEMORY_SHARE, STOP_ADVICE, Budget, finite
 from mdpsolve._core.errors import InputError
@@ -23,8 +22,6 @@ from mdpsolve.validation.sweep.grid import Grid
 
 #: What the optimum's rows have in place of a policy's name.
 OPTIMAL = "optimal"
-#: A search that spent its time compiling starts again, up to this many times in all.
-ATTEMPTS = 3
 
 
 def _parts(network: Network, result: Simulation | Optimum) -> dict[str, Any]:
@@ -91,12 +88,8 @@ class Plan:
 
     def _optimum(self, network: Network, cancel: threading.Event | None) -> Record:
         memory = self.max_memory or int(MEMORY_SHARE * free_memory() / (self.sharers or cores()))
-        for _ in range(ATTEMPTS):
-            budget = Budget(self.time_limit, memory, cancel=cancel)
-            with install_recorder("numba:compile") as compiled:
-                optimum = solve_network(network, None, self.rtol, budget)
-            if optimum.stop != "time-limit" or not compiled.buffer:
-                break
+        budget = Budget(self.time_limit, memory, cancel=cancel)
+        optimum = solve_network(network, None, self.rtol, budget)
         record: Record = {"lower": finite(optimum.lower), "upper": finite(optimum.upper)}
         if not optimum.converged:  # the middle of a wide band estimates nothing
             limits = {"time_limit": finite(self.time_limit), "max_memory": memory}
