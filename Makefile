@@ -15,9 +15,10 @@ demo: $(VENV)/.installed
 	$(BIN)/mdpsolve solve models/three_points.toml
 
 test: suite
-	$(MAKE) --no-print-directory -j 2 bounds-checked lint docs lowest
+	$(MAKE) --no-print-directory -j 2 bounds-checked lint lowest docs
 
 suite: $(VENV)/.installed-test
+	$(BIN)/mdpsolve compile
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not kernels"
 
 bounds-checked: $(VENV)/.installed-test

@@ -15,6 +15,8 @@ theme:
   name: readthedocs
   highlightjs: false  # it would load from the network
 
+extra_css: [site.css]
+
 markdown_extensions: [pymdownx.superfences, tables, {toc: {permalink: true, toc_depth: 2}}]
 
 plugins:

@@ -15,6 +15,8 @@ from mdpsolve.models.spaces import growth
 from mdpsolve.models.spaces.operator import THREADED_STATES, NetworkOperator
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.search.occupancy import occupancy
+from mdpsolve.optimum.solve import solve_network
+from mdpsolve.policies.policy import Policy
 from mdpsolve.solvers.long_run import extrapolation
 
 
@@ -38,22 +40,32 @@ def _tables() -> None:
     mdpsolve.solve(_network(), truncate=round((THREADED_STATES / 5) ** (1 / 3)))
 
 
-def _policy(name: str) -> None:
-    policy = mdpsolve.make_policy(_network(), name)
-    mdpsolve.simulate(_network(), policy, steps=10_000)
-    mdpsolve.evaluate(_network(), policy, truncate=3, allow_partial=True)
-    policy.decide(_network().nodes[0], (0, 1, 1))
+def _policy(policy: Policy) -> None:
+    network = policy.network
+    mdpsolve.simulate(network, policy, steps=10_000)
+    mdpsolve.evaluate(network, policy, truncate=3, allow_partial=True)
+    policy.decide(network.nodes[0], [1] * len(network.demand_points))
+
+
+def _named(name: str) -> None:
+    _policy(mdpsolve.make_policy(_network(), name))
+
+
+def _chains() -> None:
+    """A chain that is too wide to factorise."""
+    mdpsolve.evaluate(Network.load(example_path("four_points")), "c-mu", truncate=8)
 
 
 def _marginals() -> None:
-    found = mdpsolve.solve(_network(), method="marginals", time_limit=1, allow_partial=True)
-    mdpsolve.simulate(_network(), found, steps=10_000)
+    budget = Budget(max_memory=2_000_000)
+    budget.open_seconds = 3.0  # counted in steps, so that even a busy machine gets as far as modes
+    _policy(
+        solve_network(Network.load(example_path("detour")), None, None, budget, "marginals").policy
+    )
 
 
 def _learning() -> None:
-    best = mdpsolve.recommend(_network(), method="learned", steps=200_000)
-    mdpsolve.simulate(_network(), best, steps=10_000)
-    best.policy.decide(_network().nodes[0], (0, 1, 1))
+    _policy(mdpsolve.recommend(_network(), method="learned", steps=200_000).policy)
 
 
 def _general() -> None:
@@ -72,8 +84,9 @@ JOBS: dict[str, Callable[[], None]] = {
     "general": _general,
     "survey": _survey,
     "marginals": _marginals,
-    **{name: functools.partial(_policy, name) for name in _POLICIES},
+    **{name: functools.partial(_named, name) for name in _POLICIES},
     "learning": _learning,
+    "chains": _chains,
 }
 
 if __name__ == "__main__":

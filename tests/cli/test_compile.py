@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+from mdpsolve._core import kernel_cache
 from mdpsolve.cli import warming
 from tests.cases import path
 
@@ -14,6 +15,7 @@ print(len(compiled.buffer))
 
 
 def test_after_compile_a_new_process_compiles_nothing(cli, tmp_path, monkeypatch):
+    kernel_cache.folder()  # so that this process keeps its own
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(warming, "JOBS", {"dvo": None})
     assert set(cli("compile", "--json").json) == {"folder", "seconds"}
