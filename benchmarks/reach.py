@@ -61,7 +61,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         for network in draws(Path(folder), options.seed, options.rounds):
             network.save(file := Path(folder, "model.toml"))
-            run = measure.solve(file, "--time-limit", 58, "--max-memory", "7.5GB")
+            run = measure.solve(file, "--time-limit", 57, "--max-memory", "7.5GB")
             result, size = run.output, len(network.demand_points)
             within = run.seconds <= 60 and run.peak_bytes <= 8e9
             rows.append((size, result["relative_width"] if within else np.inf))

@@ -31,9 +31,9 @@ def figure(value: float, error: float, most: int = FIGURE_DIGITS) -> str:
     return f"{float(short):#.{digits}g}".replace(".e", "e").rstrip(".")
 
 
-def rounded(value: float, digits: int) -> str:
+def rough(value: float, digits: int) -> str:
     """A value to so many digits, with no exponent unless it is very large or small."""
-    return f"{float(f'{value:.{digits}g}'):g}"
+    return f"{float(f'{value:.{digits}g}'):,g}"
 
 
 def estimate(value: float, half_width: float) -> str:

@@ -65,3 +65,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     folded = {name.casefold(): name for name in known}
     close = difflib.get_close_matches(word.casefold(), folded, n=1)
     return f" (did you mean {folded[close[0]]!r}?)" if close else ""
+
+
+class OutOfTimeError(Exception):
+    """The budget ran out within a step that has no partial result. It never reaches the user."""

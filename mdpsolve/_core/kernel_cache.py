@@ -32,8 +32,8 @@ def _hashed(*parts: object) -> str:
 
 
 @functools.cache
-def folder() -> Path | None:
-    """Where kernels are kept: the first place that can be written, or else that holds some."""
+def _places() -> list[Path]:
+    """Where to look for kernels: the candidates, up to the first that can be written."""
     home = Path(__file__).parents[1]
     user = os.environ.get("LOCALAPPDATA") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     places = [
@@ -42,17 +42,17 @@ def folder() -> Path | None:
     ]
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         places.insert(0, Path(chosen, _PACKAGE))
-    for place in places:
+    for count, place in enumerate(places, 1):
         with contextlib.suppress(OSError):
             place.mkdir(parents=True, exist_ok=True)
-            if os.access(place, os.W_OK) or any(place.iterdir()):
-                return place
-    return None
+            if os.access(place, os.W_OK):
+                return places[:count]
+    return places
 
 
-def is_writable() -> bool:
-    """Whether a kernel that is compiled now can be kept."""
-    return (place := folder()) is not None and os.access(place, os.W_OK)
+def folder() -> Path | None:
+    """Where a kernel that is compiled now will be kept, if anywhere."""
+    return _places()[-1] if os.access(_places()[-1], os.W_OK) else None
 
 
 @functools.cache
@@ -102,7 +102,11 @@ class KernelCache:
     """The cache of one function, with the methods that Numba's dispatcher calls."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self._module, self._options = function.__module__, sorted(options.items())
+        self._module = function.__module__
+        self._options = sorted(  # a set's order differs from one process to the next
+            (name, sorted(value) if isinstance(value, set | frozenset) else value)
+            for name, value in options.items()
+        )
         self._name = f"{self._module}.{function.__name__}"
         _source(str(sys.modules[self._module].__file__))  # as it is now, whatever is edited later
 
@@ -111,7 +115,7 @@ class KernelCache:
         """For the dispatcher's statistics."""
         return str(folder())
 
-    def _file(self, signature: Any, context: Any) -> Path:
+    def _file_name(self, signature: Any, context: Any) -> str:
         tools = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         settings = numba.config.BOUNDSCHECK, numba.config.OPT, context.codegen().magic_tuple()
         layouts = [_digest(module) for kind in signature for module in _layouts(kind)]
@@ -119,13 +123,15 @@ class KernelCache:
         version = _hashed(
             _digest(self._module), _digest(f"{_PACKAGE}._core.jit"), layouts, self._options
         )
-        return Path(folder() or os.devnull, f"{self._name}-{variant}-{version}")
+        return f"{self._name}-{variant}-{version}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """The compiled function, or None."""
-        with contextlib.suppress(Exception):
-            data = self._file(signature, context).read_bytes()
-            if hashlib.sha256(data[_CHECK_BYTES:]).digest() == data[:_CHECK_BYTES]:
+        for place in _places():
+            with contextlib.suppress(Exception):
+                data = (place / self._file_name(signature, context)).read_bytes()
+                if hashlib.sha256(data[_CHECK_BYTES:]).digest() != data[:_CHECK_BYTES]:
+                    continue
                 from numba.core.compiler import CompileResult
                 from numba.core.runtime import rtsys
 
@@ -139,9 +145,10 @@ class KernelCache:
         with contextlib.suppress(Exception):
             from numba.core.serialize import dumps
 
-            if result.library.has_dynamic_globals:
+            if (place := folder()) is None or result.library.has_dynamic_globals:
                 return
-            file, data = self._file(signature, result.target_context), dumps(result._reduce())  # noqa: SLF001
+            file = place / self._file_name(signature, result.target_context)
+            data = dumps(result._reduce())  # noqa: SLF001
             for older in file.parent.glob(f"{file.name.rpartition('-')[0]}-*"):
                 older.unlink(missing_ok=True)
             draft = file.with_name(f".{secrets.token_hex(8)}.tmp")

@@ -35,10 +35,10 @@ def helped(*jobs: str) -> Iterator[None]:
         waiting = list(jobs)
 
         def start() -> None:
-            from mdpsolve._core.kernel_cache import is_writable
+            from mdpsolve._core.kernel_cache import folder
 
             wanted, waiting[:] = waiting[:], []
-            if wanted and _room() > 1 and is_writable():
+            if wanted and _room() > 1 and folder():
                 with contextlib.suppress(OSError):
                     quiet = subprocess.DEVNULL
                     helper = subprocess.Popen(
@@ -62,10 +62,10 @@ def compile_kernels(as_json: options.Json = False) -> None:
     Example:
       mdpsolve compile --json
     """
-    from mdpsolve._core.kernel_cache import folder, is_writable
+    from mdpsolve._core.kernel_cache import folder
     from mdpsolve.cli.warming import JOBS
 
-    if not is_writable():
+    if folder() is None:
         raise InputError("no folder for compiled code can be written; set NUMBA_CACHE_DIR to one")
     began = time.perf_counter()
 

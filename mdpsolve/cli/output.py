@@ -11,6 +11,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import typer
@@ -143,3 +144,14 @@ def monitor(*, cancellable: bool = True) -> Iterator[Monitor]:
                 status.update(Text(plain(text)))
 
         yield Monitor(say, cancel)
+
+
+def check_archive(out: Path | None, model: Path, as_table: bool = False) -> None:
+    """Look at ``--out`` before any work."""
+    from mdpsolve._core.files import check_writable
+
+    if out is not None:
+        check_writable(out, model)
+        others = ".csv", ".drn", ".html", ".json", ".toml", ".txt", ".umb", ".xlsx"
+        if not as_table and out.suffix.lower() in others:
+            warn(f"warning: {out} will be a NumPy archive (.npz), whatever its name")

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
 import mdpsolve
 from mdpsolve._core import defaults, digits
-from mdpsolve._core.digits import rounded
+from mdpsolve._core.digits import rough
 from mdpsolve.cli import options, output
 from mdpsolve.cli.compile import helped
-from mdpsolve.cli.solve import cost_rows, note_free_losses, parts_text, print_next_step
+from mdpsolve.cli.costs import cost_rows, note_blind, note_free_losses, parts_text, print_next_step
 
 if TYPE_CHECKING:
-    from mdpsolve import Comparison, Evaluation, Network, Simulation
+    from mdpsolve import Comparison, Evaluation, Simulation
 
 #: More growing queues than this are counted, since their names would stretch a table.
 NAMED_QUEUES = 3
@@ -37,24 +36,13 @@ def _print_performance(result: Evaluation | Simulation) -> None:
     if result.costs.switching or result.costs.losses:
         print(f"Cost: {parts_text(result.costs, digits)}")
     rows = [
-        [name, *(rounded(x, digits) if math.isfinite(x) else "none" for x in rest), f"{lost:.2%}"]
+        [name, *(rough(x, digits) if math.isfinite(x) else "none" for x in rest), f"{lost:.2%}"]
         for name, *rest, lost in map(dataclasses.astuple, result.queues)
     ]
     columns = 4 + any(row[-1] != f"{0:.2%}" for row in rows)
     header = ["Queue", "Mean jobs", "Time in system", "Waiting time", "Lost"]
     print()
     output.print_table(row[:columns] for row in (header, *rows))
-
-
-def note_blind(network: Network, names: Iterable[str], as_json: bool) -> None:
-    """Say which built-in heuristics take no account of a part of the model."""
-    from mdpsolve.models.network.network import dynamics
-    from mdpsolve.policies.registry import built_in
-
-    blind, extras = [name for name in names if built_in(name)], dynamics(network).extras
-    if blind and extras:
-        who = f"{blind[0]} ignores" if len(blind) == 1 else "the heuristics ignore"
-        (output.warn if as_json else print)(f"Note: {who} {' and '.join(extras)} when deciding.")
 
 
 def decide(

@@ -12,7 +12,7 @@ import mdpsolve
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
 from mdpsolve.cli.compile import helped
-from mdpsolve.cli.solve import check_archive, model_row, parts_text
+from mdpsolve.cli.costs import model_row, parts_text
 
 if TYPE_CHECKING:
     from mdpsolve import Recommendation
@@ -70,7 +70,7 @@ def recommend(
         from mdpsolve._core.files import about, check_writable
 
         network = mdpsolve.Network.load(model)
-        check_archive(out, model)
+        output.check_archive(out, model)
         if report is not None:
             check_writable(report, model)
             if out is not None and out.resolve() == report.resolve():

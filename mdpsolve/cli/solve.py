@@ -13,92 +13,13 @@ from typer import Argument, Option
 
 import mdpsolve
 from mdpsolve._core import digits
-from mdpsolve._core.digits import rounded
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
 from mdpsolve.cli.compile import helped
+from mdpsolve.cli.costs import cost_rows, model_row, note_free_losses, parts_text, print_next_step
 
 if TYPE_CHECKING:
     from mdpsolve import MDP, Network, Optimum, Solution
-    from mdpsolve.optimum.result import Cost
-    from mdpsolve.simulation.performance import CostParts
-
-
-def cost_rows(
-    result: Cost, title: str, network: Network, rtol: float | None = None
-) -> list[tuple[str, str]]:
-    """The lines that describe a cost. One without bounds has the digits of its tolerance."""
-    from mdpsolve.models.spaces.state_space import describe_limits
-    from mdpsolve.optimum.result import cost_text
-
-    finite = any(point.capacity for point in network.demand_points)
-    scope = "no truncation" if finite else "unlimited queues"
-    scope = scope if result.truncate is None else describe_limits(result.truncate)
-    cost, kind, width = cost_text(result), result.average_cost_kind, result.relative_width
-    if result.average_cost and result.lower is None and result.converged and rtol:
-        cost = digits.figure(result.average_cost, rtol * result.average_cost / 2)
-    note = "too wide for an estimate" if kind == "midpoint" else kind
-    rows = [(title, "none" if cost is None else f"{cost} ({note}; {scope})")]
-    if result.lower is not None or result.upper is not None:
-        bounds = digits.interval(result.lower, result.upper)
-        rows.append(("Proven bounds", bounds + (f", relative width {width:.2g}" if width else "")))
-    if isinstance(result, mdpsolve.Optimum):
-        rows.append(("Proofs", f"lower: {result.lower_proof}, upper: {result.upper_proof}"))
-    states = f"{result.states:,} states, " * bool(result.states)
-    return [*rows, ("Effort", f"{states}{result.seconds:.2f} s")]
-
-
-def print_next_step(result: Cost) -> None:
-    """Say where to turn, if the bounds are too wide to give a cost."""
-    from mdpsolve.optimum.result import next_step
-
-    if step := next_step(result):
-        print(f"\n{step}.")
-
-
-def note_free_losses(result: Cost, network: Network) -> None:
-    """Warn if a truncation turns away, free of charge, jobs whose loss has a cost."""
-    from mdpsolve.models.network.network import dynamics
-    from mdpsolve.models.spaces.state_space import box_jobs
-
-    if result.truncate is not None:
-        limits = zip(
-            network.demand_points, box_jobs(dynamics(network), result.truncate), strict=True
-        )
-        if names := [p.name for p, jobs in limits if p.loss_cost and jobs < (p.capacity or 0)]:
-            output.warn(
-                f"warning: --truncate is below the capacity of {', '.join(map(repr, names))}, "
-                "so jobs turned away there are not charged their loss_cost"
-            )
-
-
-def parts_text(costs: CostParts, places: int) -> str:
-    """A cost's parts, in words."""
-    return ", ".join(f"{rounded(part, places)} for {name}" for name, part in vars(costs).items())
-
-
-def model_row(network: Network, model: Path) -> tuple[str, str]:
-    """The line that describes a model."""
-    counts = {"demand point": len(network.demand_points), "stage": len(network.stages)}
-    size = ", ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
-    return "Model", f"{model}: {size}, load {network.traffic_intensity:.3g}"
-
-
-def check_archive(out: Path | None, model: Path, as_table: bool = False) -> None:
-    """Look at ``--out`` before any work."""
-    from mdpsolve._core.files import check_writable
-
-    if out is not None:
-        check_writable(out, model)
-        if not as_table and out.suffix.lower() in (
-            ".csv",
-            ".drn",
-            ".html",
-            ".json",
-            ".toml",
-            ".txt",
-        ):
-            output.warn(f"warning: {out} will be a NumPy archive (.npz), whatever its name")
 
 
 def _print_optimum(result: Optimum, model: Path) -> None:
@@ -118,7 +39,7 @@ def _print_optimum(result: Optimum, model: Path) -> None:
 
 
 def _print_solution(result: Solution, model: Path, is_share: bool) -> None:
-    import numpy as np
+    from mdpsolve.mdp.names import initial_chances
 
     mdp = result.mdp
     title = f"Optimal {result.criterion} {'reward' if mdp.maximize else 'cost'}"
@@ -126,9 +47,8 @@ def _print_solution(result: Solution, model: Path, is_share: bool) -> None:
         title = (
             f"{'Greatest' if mdp.maximize else 'Least'} {'share of time' if is_share else 'chance'}"
         )
-    initial = mdp.state_sets.get("init", np.empty(0, int))
-    if result.start is None and len(initial) == 1:
-        result = dataclasses.replace(result, start=1.0 * (np.arange(result.states) == initial[0]))
+    if result.start is None:
+        result = dataclasses.replace(result, start=initial_chances(mdp))
     figures, first = result.to_dict(), 0 if result.start is None else int(result.start.argmax())
     start = f"state {mdp.state_labels[first]}"
     start = start if result.start is None or result.start[first] == 1 else "the start"
@@ -256,7 +176,7 @@ def solve(
         problem: Any = _load(model, reward, maximize and not asked, rescale, asked)
         general = isinstance(problem, mdpsolve.MDP)
         as_table = general and out is not None and out.suffix.lower() == ".csv"
-        check_archive(out, model, as_table)
+        output.check_archive(out, model, as_table)
         with about(model), helped(*["survey"] * (not general and truncate is None)):
             result: Any = mdpsolve.solve(
                 problem,

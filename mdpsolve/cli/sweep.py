@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +14,7 @@ import mdpsolve
 from mdpsolve._core import defaults, digits
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
-from mdpsolve.cli.policies import note_blind
+from mdpsolve.cli.costs import note_blind
 
 if TYPE_CHECKING:
     from mdpsolve.validation.sweep.report import Row
@@ -46,9 +45,7 @@ def _cell(row: Row) -> str:
         return digits.interval(row["lower"], row["upper"])
     if row["average_cost"] is None:
         return row["status"]
-    cost, width = row["average_cost"], row["half_width"]
-    places = 1 - math.floor(math.log10(width or 1))  # two figures of the interval
-    return " ± ".join(f"{round(x, places):.{max(places, 0)}f}" for x in (cost, width))
+    return digits.estimate(row["average_cost"], row["half_width"])
 
 
 def _print_rows(rows: Sequence[Row], count: int) -> None:

@@ -1,4 +1,4 @@
-"""Small jobs that put kernels in the cache. `compile.py` runs each in a process of its own."""
+"""Small jobs that put kernels in the cache. `compile.py` runs them in other processes."""
 
 import contextlib
 import functools

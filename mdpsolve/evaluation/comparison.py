@@ -23,7 +23,8 @@ from mdpsolve.optimum.result import Optimum, readable
 from mdpsolve.optimum.solve import solve_network
 from mdpsolve.policies.policy import Policy
 from mdpsolve.policies.polling.policy import Polling
-from mdpsolve.simulation import runs
+from mdpsolve.policies.polling.sequence import PollingTable
+from mdpsolve.simulation import race, runs
 from mdpsolve.simulation.performance import CostParts, QueueMeans
 
 #: With more demand points, a policy's chain takes far longer than a simulation.
@@ -71,6 +72,7 @@ class Comparison(Shown):
         - ``gap``: ``average_cost / optimum - 1``, if the optimum met its tolerance.
         - ``excess`` and ``excess_half_width``: its cost less that of the first policy, from
           simulations with the same arrivals. None if only one of the two was cut short.
+        - ``costs`` and ``queues``, as in an `Evaluation`.
         - ``diverging`` and ``growing_queues``. A diverging policy has None for every figure.
 
     Examples
@@ -159,7 +161,7 @@ def compare(
     Raises
     ------
     InputError
-        If ``policies`` is empty or holds an unknown policy, or the load ρ is 1 or more.
+        If ``policies`` is empty or holds an unknown policy, or no policy is stable at this load.
 
     Examples
     --------
@@ -193,7 +195,11 @@ def compare(
             run.growing_queues,
         )
         source: Evaluation | runs.Simulation = run
-        closed = isinstance(rule, Polling) and rule.network == network and not model.buffered.any()
+        closed = (
+            isinstance(rule, Polling | PollingTable)
+            and rule.network == network
+            and not model.buffered.any()
+        )
         if closed or (small and not run.diverging):
             budget = Budget(share / len(rules), max_memory, progress, cancel)
             exact = None
@@ -225,10 +231,7 @@ def compare(
             entry = replace(entry, gap=gap)
         alike = run.steps == leader.steps and len(run.batch_costs) == len(leader.batch_costs)
         if entry.average_cost is not None and alike:
-            entry = replace(
-                entry,
-                excess=run.run_average - leader.run_average,
-                excess_half_width=runs.half_width(run.batch_costs - leader.batch_costs),
-            )
+            excess, half_width = race.excess(run, leader)
+            entry = replace(entry, excess=excess, excess_half_width=half_width)
         ranked.append(entry)
     return Comparison(optimum, tuple(ranked))

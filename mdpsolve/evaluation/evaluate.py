@@ -13,10 +13,10 @@ from mdpsolve._core import digits
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget, Stop, finite, tolerance
 from mdpsolve._core.divergence import diverging
+from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.evaluation.guarded import guarded_bounds
 from mdpsolve.evaluation.policy_chain import PolicyChain, memory_needed, policy_chain
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
-from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces import growth
@@ -83,14 +83,14 @@ class Evaluation(Cost):
     growing_queues : tuple of str
         The names of those queues.
     queues : tuple
-        For each demand point: its ``name``, ``mean_jobs``, ``mean_sojourn_time`` and
-        ``mean_waiting_time``. Empty if there is no ``average_cost``.
+        For each demand point: its ``name``, ``mean_jobs``, ``mean_sojourn_time``,
+        ``mean_waiting_time`` and ``lost_share``. Empty if there is no ``average_cost``.
     costs : CostParts or None
         The cost in parts: ``holding``, ``switching`` and ``losses``.
     shares : TimeShares or None
         The server's shares of time ``serving``, ``switching`` and ``idling``. None if there is
         no ``average_cost``.
-    truncate : int or None
+    truncate : int, tuple of int or None
         The most jobs in a queue. The figures are for the box ``0..truncate``, or, if this is
         None, for the infinite system.
     scope : {"truncated", "untruncated"}

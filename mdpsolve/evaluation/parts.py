@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from mdpsolve._core.budget import Budget
-from mdpsolve.evaluation.evaluate import MOST_LOST, WHOLE_STATES, Evaluation, measure
+from mdpsolve._core.digits import is_wide
+from mdpsolve._core.errors import OutOfTimeError
+from mdpsolve.evaluation.evaluate import WHOLE_STATES, Evaluation, measure
 from mdpsolve.evaluation.policy_chain import policy_chain
-from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.optimum.result import Optimum
 from mdpsolve.policies.table import table_of
 from mdpsolve.simulation import runs
@@ -26,7 +27,7 @@ def with_parts(optimum: Optimum, budget: Budget) -> Optimum:
     """
     network, policy, region = optimum.network, optimum.policy, table_of(optimum.policy).region
     found: Evaluation | runs.Simulation | None = None
-    faithful = optimum.truncate is not None or optimum.upper <= (1 + MOST_LOST) * optimum.lower
+    faithful = optimum.truncate is not None or not is_wide(optimum.lower, optimum.upper)
     if region and faithful and region.size * len(network.nodes) <= WHOLE_STATES:
         with contextlib.suppress(OutOfTimeError):
             blank = Evaluation(None, None, None, None, None, 0, 0.0, policy.name)

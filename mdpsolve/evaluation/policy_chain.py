@@ -7,9 +7,8 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Budget
-from mdpsolve._core.errors import InputError
+from mdpsolve._core.errors import InputError, OutOfTimeError
 from mdpsolve.mdp.chain import MarkovChain, limited
-from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.region import Region

@@ -4,6 +4,9 @@ import math
 
 from mdpsolve._core.budget import Budget
 
+#: Steps and seconds stand for each other at this rate.
+STEPS_PER_SECOND = 1e6
+
 
 class Allowance:
     """So many ``steps`` if they are finite, and else so many ``seconds`` from now."""
@@ -35,8 +38,8 @@ class Allowance:
 
     @property
     def steps_left(self) -> float:
-        """At a nominal million steps a second, if it goes by the clock."""
-        total = self._steps if math.isfinite(self._steps) else 1e6 * self._seconds
+        """At the nominal rate, if it goes by the clock."""
+        total = self._steps if math.isfinite(self._steps) else STEPS_PER_SECOND * self._seconds
         return total * max(1 - self.used, 0)
 
     def part(self, share: float) -> "Allowance":

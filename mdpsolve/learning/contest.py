@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mdpsolve._core.jit import thread_count
+from mdpsolve._core.threads import thread_count
 from mdpsolve.learning.allowance import Allowance
 from mdpsolve.models.network.network import Network
 from mdpsolve.policies.policy import Policy

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from mdpsolve._core import digits
+from mdpsolve._core.arrays import TINY
 from mdpsolve._core.budget import Stop
 from mdpsolve._core.notebook import Shown, html_table
 from mdpsolve.evaluation.comparison import Entry
@@ -119,7 +120,7 @@ def comparison_rows(result: Figures) -> tuple[list[list[str]], list[str]]:
             rows.append([name, "none: its queues kept growing", ""])
             continue
         more, width = (
-            100 * (x or 0) / max(result.average_cost, 1e-300)
+            100 * (x or 0) / max(result.average_cost, TINY)
             for x in (run.excess, run.excess_half_width)
         )
         cost = digits.estimate(run.average_cost, run.half_width or 0)

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mdpsolve import plots
+from mdpsolve._core.digits import rough
 from mdpsolve._core.files import PathLike, write_text
 from mdpsolve._core.notebook import html_table
 from mdpsolve.learning.figures import Figures, comparison_rows, policy_text
@@ -83,7 +84,7 @@ def _queue_table(result: Figures) -> str:
         [
             queue.name,
             *(
-                f"{float(f'{x:.3g}'):,g}" if math.isfinite(x) else "none"
+                rough(x, 3) if math.isfinite(x) else "none"
                 for x in (
                     queue.mean_waiting_time,
                     queue.mean_sojourn_time,

@@ -11,11 +11,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mdpsolve._core.budget import Budget, Stop
-from mdpsolve._core.jit import limited_threads, thread_count
+from mdpsolve._core.threads import limited_threads, thread_count
 from mdpsolve.evaluation.comparison import Entry, default_policies
 from mdpsolve.evaluation.policy_spec import make_policy
 from mdpsolve.learning import contest
-from mdpsolve.learning.allowance import Allowance
+from mdpsolve.learning.allowance import STEPS_PER_SECOND, Allowance
 from mdpsolve.learning.fitting import can_fit, fit_values
 from mdpsolve.learning.planning import best_tour, grow_plans
 from mdpsolve.learning.result import Recommendation
@@ -51,8 +51,8 @@ LEARNING_SHARE = 0.8
 PROVEN_SECONDS = 4.0
 #: The choice and the fresh runs each get so many seconds even after an interruption.
 LEAST_SECONDS = 0.3
-#: A budget in steps stands for so many of them a second, and for a solve with so many bytes each.
-STEPS_PER_SECOND, BYTES_PER_STEP, LEAST_BYTES = 1e6, 8, 10_000_000
+#: A budget in steps stands for a solve with so many bytes for each.
+BYTES_PER_STEP, LEAST_BYTES = 8, 10_000_000
 #: Candidates get this many times the usual guard. The winner's is then this many times what it saw.
 ROOMY, SEEN = 3, 1.25
 #: An interval needs so many arrivals, and a half-width below this share, to be relied on.

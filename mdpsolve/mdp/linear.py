@@ -8,6 +8,7 @@ from scipy.sparse import csgraph, csr_array, diags_array, linalg
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.budget import Budget
+from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve._core.jit import kernel
 
 #: Up to this size, an exact factorisation is quick whatever it fills in.
@@ -92,10 +93,6 @@ def _substitute_transposed(
     for row in range(len(x) - 1, -1, -1):
         for entry in range(starts[row], diagonal[row]):
             x[columns[entry]] -= data[entry] * x[row]
-
-
-class OutOfTimeError(Exception):
-    """The budget ran out in the middle of a linear solve."""
 
 
 class System:

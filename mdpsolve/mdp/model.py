@@ -35,10 +35,12 @@ from mdpsolve.mdp.structure import Structure, groups
 from mdpsolve.mdp.table import (
     ChoiceTable,
     describe,
+    lacks_payoffs,
     payoff_argument,
     policy_rows,
     require_even_steps,
     timed,
+    without_payoffs,
 )
 from mdpsolve.mdp.table import durations as durations_of
 
@@ -559,14 +561,16 @@ class MDP(ChoiceTable):
         if not times.all():
             other = with_costs(self, self.payoffs * self.time_step, self.maximize)
             other.__dict__.update(time_step=1.0)
-            return timed(other, frozen(times))
-        rates = sparse.diags_array(1 / times) @ self.transitions
-        return MDP(
-            **peers.from_rates(rates, self.owners, self.actions),
-            **payoff_argument(self, self.payoffs * self.time_step / times),
-            state_labels=self.state_labels,
-            state_sets=self.state_sets,
-        )
+            other = timed(other, frozen(times))
+        else:
+            rates = sparse.diags_array(1 / times) @ self.transitions
+            other = MDP(
+                **peers.from_rates(rates, self.owners, self.actions),
+                **payoff_argument(self, self.payoffs * self.time_step / times),
+                state_labels=self.state_labels,
+                state_sets=self.state_sets,
+            )
+        return without_payoffs(other) if lacks_payoffs(self) else other
 
     def to_mdptoolbox(self) -> tuple[list[sparse.csr_matrix], Floats]:
         """Convert the model to the arrays that mdptoolbox takes.
@@ -663,7 +667,7 @@ class MDP(ChoiceTable):
             For a DRN or UMB file with several reward models, the name of the one to use.
         maximize : bool, optional
             For such a file, whether to maximise that reward. By default it is minimised, unless
-            mdpsolve wrote the file from a model that maximises.
+            mdpsolve wrote the file from a model that maximises. For a table, see `from_table`.
         rescale : bool, default False
             Divide each row by its sum.
 
@@ -708,9 +712,13 @@ class MDP(ChoiceTable):
         )
 
 
+def _mixing(mdp: MDP, chances: Floats) -> sparse.csr_array:
+    return sparse.csr_array((chances, np.arange(mdp.choice_count), mdp.starts))
+
+
 def mixed_chain(mdp: MDP, chances: Floats, costs: Floats) -> MarkovChain:
     """The chain of a policy that takes each choice with the given chance."""
-    mixing = sparse.csr_array((chances, np.arange(mdp.choice_count), mdp.starts))
+    mixing = _mixing(mdp, chances)
     return MarkovChain(mixing @ mdp.transitions / mdp.time_step, mixing @ costs)
 
 
@@ -741,7 +749,7 @@ def mixed(mdp: MDP, chances: Floats) -> MDP:
 
     It has the label of the likeliest.
     """
-    mixing = sparse.csr_array((chances, np.arange(mdp.choice_count), mdp.starts))
+    mixing = _mixing(mdp, chances)
     times = durations_of(mdp)
     other = MDP(
         mixing @ mdp.transitions,

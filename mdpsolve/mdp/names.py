@@ -84,3 +84,9 @@ def action_chances(mdp: ChoiceTable, policy: Any) -> Floats:
             chances[begin + own.index(action)] = vector([chance], 1, "policy: a chance")[0]
         chances[begin:end] = _distribution(chances[begin:end], f"policy: state {label!r}")
     return chances
+
+
+def initial_chances(mdp: ChoiceTable) -> Floats | None:
+    """A start in the state that the model labels ``init``, if there is just one."""
+    initial = mdp.state_sets.get("init", np.empty(0, int))
+    return 1.0 * (np.arange(mdp.state_count) == initial[0]) if len(initial) == 1 else None

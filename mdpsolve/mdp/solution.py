@@ -20,8 +20,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import cell_text, write_text
 from mdpsolve._core.notebook import Shown
 from mdpsolve.mdp.edge import near_edge
-from mdpsolve.mdp.figures import Criterion, Truncation
-from mdpsolve.mdp.figures import Scope as Scope
+from mdpsolve.mdp.figures import Criterion, Scope, Truncation
 from mdpsolve.mdp.model import MDP, mixed_chain
 from mdpsolve.mdp.table import durations
 
@@ -47,11 +46,11 @@ class Solution(Shown):
     estimate : float
         The gain at state 0 if there is a gain, and else the value of state 0.
     average_cost : float or None
-        The gain at state 0, if there is one. It is a reward if the model maximises.
+        The ``estimate``, if that is a gain. It is a reward if the model maximises.
     policy : numpy.ndarray
         An action label by state; with a horizon, by step and state.
     action_chances : numpy.ndarray or None
-        With constraints: for each choice, its probability in its state. ``policy`` then holds
+        For a randomised policy: each choice's probability in its state. ``policy`` then holds
         only the likeliest actions.
     lower, upper : numpy.ndarray or None
         By state, proven bounds on the gain if there is one, and else on the values. They are
@@ -111,7 +110,7 @@ class Solution(Shown):
     iterations: int
     seconds: float
     history: tuple[Progress, ...]
-    #: With constraints: by choice, its chance in its state. ``policy`` then holds the likeliest.
+    #: If randomised: by choice, its chance in its state. ``policy`` then holds the likeliest.
     action_chances: Floats | None = None
     truncations: tuple[Truncation, ...] = ()
     #: For an `EventModel`: whether ``truncate`` cut it down. None for an `MDP`, which is as given.
@@ -130,12 +129,12 @@ class Solution(Shown):
 
     @property
     def estimate(self) -> float:
-        """The gain at state 0 if there is one, and else its value."""
+        """The gain if there is one, and else the value: from the ``start``, or else state 0."""
         return at_start(self, self.values if self.gain is None else self.gain)
 
     @property
     def average_cost(self) -> float | None:
-        """The gain at state 0, if there is one. It is a reward if the model maximises."""
+        """The `estimate`, if that is a gain. It is a reward if the model maximises."""
         return None if self.gain is None else self.estimate
 
     @property
@@ -148,7 +147,8 @@ class Solution(Shown):
         """By state, whether a truncation is so near that it may have changed the action."""
         if self.scope is None:
             return frozen(np.zeros(self.states, bool))
-        decay = self.discount_rate or (1 - (self.discount or 1)) / self.mdp.time_step
+        discount = 1 if self.discount is None else self.discount
+        decay = self.discount_rate or (1 - discount) / self.mdp.time_step
         return frozen(near_edge(self.mdp, _chances(self), decay))
 
     def action(self, state: Any) -> Any:
@@ -187,7 +187,7 @@ class Solution(Shown):
             index = labels.index(state)
         except ValueError as error:
             raise InputError(f"unknown state {state!r}: {error}") from None
-        return np.atleast_2d(self.policy)[0, index].item()
+        return _first_actions(self)[index].item()
 
     def occupation(self, start: int = 0) -> Floats:
         """Compute the long-run share of time that the policy spends on each choice.
@@ -223,17 +223,18 @@ class Solution(Shown):
         if self.policy.ndim > 1:
             raise InputError("a policy with a horizon has no long-run occupation")
         mdp, chances = self.mdp, _chances(self)
-        shares = mixed_chain(mdp, chances, mdp.payoffs).stationary_distribution(start)
+        chain = mixed_chain(mdp, chances, mdp.payoffs)
+        shares = chain.stationary_distribution(start)
         shares, times = shares[mdp.owners] * chances, durations(mdp)
         if times is None:
             return shares
         # The chance of ending in each class stays as it is. Within it, steps count by their time.
-        classes = mixed_chain(mdp, chances, mdp.payoffs).classes[mdp.owners] + 1
+        classes = chain.classes[mdp.owners] + 1
         steps, taken = np.bincount(classes, shares), np.bincount(classes, shares * times)
         return shares * times * (steps / np.where(taken > 0, taken, 1))[classes]
 
     def to_dict(self) -> dict[str, Any]:
-        """The figures, as the command line's ``--json`` prints them. Single ones are for state 0."""
+        """The figures, as the command line's ``--json`` prints them."""
         arguments = "discount", "discount_rate", "horizon", "goal"
         return {
             "criterion": self.criterion,
@@ -264,7 +265,7 @@ class Solution(Shown):
             ``lower``, ``upper`` and ``unreliable`` where they apply. With a horizon, these are for
             the first step.
         """
-        columns = {"state": self.mdp.state_labels, "action": np.atleast_2d(self.policy)[0].tolist()}
+        columns = {"state": self.mdp.state_labels, "action": _first_actions(self).tolist()}
         figures = {
             "value": self.values,
             "gain": self.gain,
@@ -380,3 +381,9 @@ def at_start(solution: Solution, figures: Floats, outward: int = 0) -> float:
         mean, size = float(terms.sum()), float(np.abs(terms).sum())
     exact = len(terms) == 1 or not np.isfinite(size)
     return mean if exact else mean + outward * (len(terms) + 2) * EPSILON * size
+
+
+def _first_actions(solution: Solution) -> Any:
+    if not solution.policy.size:
+        raise InputError("there is no policy: the solve was stopped before its first step")
+    return np.atleast_2d(solution.policy)[0]

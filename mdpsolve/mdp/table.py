@@ -73,6 +73,11 @@ def without_payoffs(mdp: Model) -> Model:
     return mdp
 
 
+def lacks_payoffs(mdp: ChoiceTable) -> bool:
+    """See `without_payoffs`."""
+    return bool(vars(mdp).get("_unpaid"))
+
+
 def timed(mdp: Model, times: Floats | None) -> Model:
     """Give each choice a duration, where some are 0. Its payoff is then for the whole of that."""
     vars(mdp)["_durations"] = times
@@ -92,7 +97,7 @@ def require_even_steps(mdp: ChoiceTable, what: str) -> None:
 
 def require_payoffs(mdp: ChoiceTable) -> None:
     """Refuse to optimise what was never given."""
-    if vars(mdp).get("_unpaid"):
+    if lacks_payoffs(mdp):
         raise InputError(
             "the file has no reward model, so there is no cost to find; export it with one"
         )

@@ -178,7 +178,7 @@ class Optimum(Cost):
         Beside ``costs``, each queue's mean jobs, times and ``lost_share``.
     history : tuple of Progress
         The bounds after each region of states that was solved.
-    truncate : int or None
+    truncate : int, tuple of int or None
         The most jobs in a queue. The figures are for the box ``0..truncate``, or, if this is
         None, for the infinite system.
     scope : {"truncated", "untruncated"}

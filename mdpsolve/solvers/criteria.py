@@ -13,7 +13,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
 from mdpsolve.mdp.inputs import vector
 from mdpsolve.mdp.model import MDP, mixed, with_costs
-from mdpsolve.mdp.names import action_chances, named_states, start_chances
+from mdpsolve.mdp.names import action_chances, initial_chances, named_states, start_chances
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.table import durations, least_payoff, require_even_steps, require_payoffs
 from mdpsolve.solvers.bellman.operator import Bounds
@@ -77,6 +77,21 @@ def _signed_as_payoffs(found: Outcome, *costs: ArrayLike) -> Outcome:
     )
 
 
+def _tight_at(start: Floats, found: Outcome, run: LongRun, mdp: MDP, restart: float) -> Outcome:
+    """A discounted tolerance goes by state 0, whose value may be far greater than the start's."""
+    rtol, least = run.rtol, least_payoff(mdp.payoffs) * mdp.time_step
+    while found.stop is None:
+        width = float(start @ (found.upper - found.lower))
+        allowed = rtol * max(abs(float(start @ found.values)), least)
+        if width <= allowed:
+            break
+        run.rtol = min(allowed / max(abs(found.values[0]), TINY), run.rtol) / 2
+        found = run.solve(mdp, restart, found.values.copy())
+        if start @ (found.upper - found.lower) >= width:
+            return found._replace(stop=found.stop or "rounding")
+    return found
+
+
 def solve_mdp(
     mdp: MDP, question: Question, rtol: float | None, budget: Budget, fixed: Ints | None = None
 ) -> Solution:
@@ -115,7 +130,7 @@ def solve_mdp(
     if criterion == "reach":
         goal = named_states(mdp, question.reach, "reach")
         steps = None if question.horizon is None else whole(question.horizon, "horizon", 1)
-        found = reach(mdp, goal, steps, rtol, budget)
+        found = reach(mdp, goal, steps, rtol, budget, fixed)
     elif criterion == "finite-horizon":
         found = backward_induction(
             mdp, whole(question.horizon, "horizon", 1), restart, terminal, budget, fixed
@@ -147,16 +162,9 @@ def solve_mdp(
 
         run.on_pass = on_pass
         found = run.solve(mdp, restart, given(question.initial_values, "initial_values"))
-        if restart and start is not None and found.stop is None:
-            # The tolerance went by state 0, whose value may be far greater than the start's.
-            allowed = rtol * max(
-                abs(float(start @ found.values)), least_payoff(mdp.payoffs) * mdp.time_step
-            )
-            if start @ (found.upper - found.lower) > allowed:
-                run.rtol = min(allowed / max(abs(found.values[0]), TINY), rtol) / 2
-                found = run.solve(mdp, restart, found.values.copy())
-                if start @ (found.upper - found.lower) > allowed:
-                    found = found._replace(stop=found.stop or "rounding")
+        shown = initial_chances(mdp) if start is None else start
+        if restart and shown is not None:
+            found = _tight_at(shown, found, run, mdp, restart)
     if lenient and found.stop == "rounding":
         figures = found.values if found.gain is None else found.gain
         finite = np.isfinite(figures)
@@ -209,13 +217,13 @@ def evaluate_mdp(
     else:
         question = replace(question, maximize=False)
     ruled = callable(policy) or isinstance(policy, Mapping)
-    if question.criterion == "finite-horizon" and not ruled:
+    if question.horizon is not None and not ruled:
         steps, labels = whole(question.horizon, "horizon", 1), np.asarray(policy)
         if labels.ndim == 2 and len(labels) != steps:
             raise InputError(f"policy has {len(labels)} steps, and the horizon is {steps}")
         rows = [mdp.choices(row) for row in (labels if labels.ndim == 2 else [labels])]
         fixed = np.broadcast_to(rows, (steps, mdp.state_count))
-        return solve_mdp(mdp, question, rtol, budget, fixed)
+        return replace(solve_mdp(mdp, question, rtol, budget, fixed), mdp=mdp)
     chances = action_chances(mdp, policy)
     found = solve_mdp(mixed(mdp, chances), question, rtol, budget)
     random = np.count_nonzero(chances) > mdp.state_count

@@ -8,8 +8,8 @@ import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, HUGE, Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
+from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.chain import limited
-from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.model import MDP, restricted, with_costs
 from mdpsolve.mdp.structure import Structure
 from mdpsolve.mdp.table import least_payoff

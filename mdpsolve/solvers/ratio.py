@@ -8,9 +8,8 @@ import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.budget import Budget
-from mdpsolve._core.errors import InputError
+from mdpsolve._core.errors import InputError, OutOfTimeError
 from mdpsolve.mdp.chain import MarkovChain, limited
-from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.model import MDP, restricted, with_costs
 from mdpsolve.mdp.structure import Structure, groups
 from mdpsolve.mdp.table import least_payoff

@@ -25,7 +25,7 @@ def python(code, **environment):
 def run(tmp_path, monkeypatch):
     """Call a kernel as a new process would. Return its result, and whether the cache had it."""
     (cache := tmp_path / "cache").mkdir()
-    monkeypatch.setattr(kernel_cache, "folder", lambda: cache)
+    monkeypatch.setattr(kernel_cache, "_places", lambda: [cache])
 
     def run(factor="FACTOR", constant=2):
         (file := tmp_path / "edited.py").write_text(SOURCE.format(factor))
@@ -99,7 +99,25 @@ print(m.solve(network, truncate=2).average_cost, m.solve(mdp, discount=0.5).esti
 
 
 def test_with_no_folder_for_the_cache_kernels_still_run(cli, run, monkeypatch):
-    monkeypatch.setattr(kernel_cache, "folder", lambda: None)
+    monkeypatch.setattr(kernel_cache, "_places", lambda: [run.cache / "absent"])
     assert [run(), run()] == [(10, False)] * 2
     refused = cli("compile")
     assert (refused.status, "set NUMBA_CACHE_DIR" in refused.err) == (2, True)
+
+
+def test_kernels_in_a_read_only_folder_are_used_and_others_go_to_the_next(
+    run, monkeypatch, tmp_path
+):
+    run()
+    (own := tmp_path / "own").mkdir()
+    monkeypatch.setattr(kernel_cache, "_places", lambda: [run.cache, own])
+    assert [run(), run(constant=3), run(constant=3)] == [(10, True), (15, False), (15, True)]
+    assert len(list(own.iterdir())) == len(list(run.cache.iterdir())) == 1
+
+
+def test_a_kernels_name_is_the_same_in_every_process():
+    code = """
+from numba.core.registry import cpu_target
+from mdpsolve.optimum.search.modes.kernels import step
+print(step._cache._file_name((), cpu_target.target_context))"""
+    assert python(code, PYTHONHASHSEED="1") == python(code, PYTHONHASHSEED="2")

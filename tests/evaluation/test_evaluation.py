@@ -113,3 +113,8 @@ def test_a_first_region_too_small_for_any_job():
 def test_many_queues_get_no_estimate_from_a_tiny_region():
     network = mdpsolve.complete_graph([point(i, 0.01, 1) for i in range(20)], switching_rate=1)
     assert evaluate(network, "1-stop", max_memory="30MB", allow_partial=True).average_cost is None
+
+
+def test_compare_knows_a_polling_tables_closed_form():
+    (entry,) = mdpsolve.compare(load("detour"), ["polling:1,2"], steps=10_000).policies
+    assert entry.method == "closed-form"

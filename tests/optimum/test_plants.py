@@ -152,6 +152,19 @@ def test_less_work_can_be_worse_with_phases_so_such_a_table_is_rejected():
     assert "lower-order" in failures(replace(result, _certificate=proof))
 
 
+@pytest.mark.parametrize(
+    ("capacities", "lengths", "sound"),
+    [({}, [3, 3], True), ({}, [7, 3], False), ({"a": 50}, [3, 3], False)],
+)
+def test_an_outer_price_needs_a_product_and_an_unlimited_queue(capacities, lengths, sound):
+    network = buffered(pair(), **capacities)
+    result = mdpsolve.solve(network, method="table", max_memory="1MB", allow_partial=True)
+    region = Region.from_rows([0, 1], np.array([[0], [1]]), np.array(lengths))
+    table = LowerTable(region, np.zeros((2, region.size)), outer_prices=(1.0,))
+    proof = replace(result._certificate, lower=table)
+    assert ("lower-order" not in failures(replace(result, _certificate=proof))) == sound
+
+
 def test_a_certificate_does_not_pass_for_a_dearer_model():
     for base in (buffered(pair(switching_cost=1), b=2), buffered(pair(switching_cost=1), a=2, b=2)):
         for memory in (None, 1):

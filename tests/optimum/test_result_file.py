@@ -102,3 +102,10 @@ def test_a_full_disk_keeps_the_old_file(saved, monkeypatch):
         mdpsolve.solve(load("detour"), truncate=2).save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("prices", [[1.0, 1.0, 1.0], [float("nan")]])
+def test_outer_prices_that_cannot_be_are_refused(saved, prices):
+    rewrite(saved, {"outer_prices": prices})
+    with pytest.raises(InputError):
+        Optimum.load(saved)

@@ -1,12 +1,15 @@
 """Small inputs on which other toolboxes have gone wrong."""
 
+import threading
 import tracemalloc
 
 import numpy as np
 import pytest
 from scipy import sparse
 
-from mdpsolve import MDP, InputError, solve
+from mdpsolve import MDP, InputError, evaluate, solve
+from mdpsolve.mdp.table import without_payoffs
+from tests.cases import load
 from tests.solvers.small import METHODS
 
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -142,3 +145,38 @@ def test_corrupt_input_is_refused(changes, message):
 )
 def test_sound_input_is_accepted(matrix):
     assert solve(chain(matrix, [1, 2, 6])).gain == pytest.approx(3)
+
+
+def test_a_policy_for_reaching_in_time_can_be_evaluated():
+    mdp = MDP([[0.5, 0.5], [0.9, 0.1], [0, 1]], states=[0, 0, 1], costs=[1, 1, 1])
+    best = solve(mdp, reach=[1], horizon=2, maximize=True)
+    again = evaluate(mdp, best.policy, reach=[1], horizon=2)
+    mixed = evaluate(mdp, [[1, 0], [0, 0]], reach=[1], horizon=2)
+    assert [x.estimate for x in (best, again, mixed)] == pytest.approx([0.75, 0.75, 1 - 0.9 * 0.5])
+
+
+def test_a_horizon_that_never_began_has_no_table():
+    (cancel := threading.Event()).set()
+    stopped = solve(chain(np.eye(2), [0, 1]), horizon=3, cancel=cancel, allow_partial=True)
+    with pytest.raises(InputError, match="before its first step"):
+        stopped.table()
+
+
+def test_the_tolerance_holds_at_the_initial_state_too():
+    mdp = load("detour").to_mdp(12)
+    costs = np.where(mdp.owners == 0, 1e7, mdp.payoffs)
+    sets = {"init": [mdp.state_count - 1]}
+    mdp = MDP(mdp.transitions, states=mdp.owners, costs=costs, state_sets=sets)
+    found = solve(mdp, discount=0.7, rtol=1e-3, method="value-iteration")
+    assert found.upper[-1] - found.lower[-1] <= 1e-3 * found.values[-1]
+
+
+@pytest.mark.parametrize("name", ["again.npz", "again.drn"])
+def test_a_model_with_no_rewards_never_gains_some(tmp_path, name):
+    without_payoffs(chain([[0.5, 0.5], [0, 1]], [0, 0])).with_durations([1, 2]).save(
+        tmp_path / name
+    )
+    mdp = MDP.load(tmp_path / name)
+    assert solve(mdp, reach=[1], maximize=True).estimate == 1
+    with pytest.raises(InputError, match="no reward model"):
+        solve(mdp)

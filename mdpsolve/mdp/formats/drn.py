@@ -17,7 +17,7 @@ from mdpsolve._core.packed import MAX_UNPACKING
 from mdpsolve.mdp.formats.drn_body import BATCH, Body
 from mdpsolve.mdp.formats.explicit import Explicit, chosen_reward
 from mdpsolve.mdp.inputs import ROW_SUM_ROUNDING
-from mdpsolve.mdp.table import ChoiceTable, Model
+from mdpsolve.mdp.table import ChoiceTable, Model, lacks_payoffs
 
 VERSION = 1
 #: States written at a time, which bounds the memory in use.
@@ -31,6 +31,7 @@ _SECTIONS = ("type", "value_type", "parameters", "reward_models", "nr_states", "
 def write_drn(mdp: ChoiceTable, path: PathLike) -> None:
     """Write the payoffs as one reward model, named ``cost`` or ``reward`` by the objective."""
     matrix, name = mdp.transitions, "reward" if mdp.maximize else "cost"
+    name, payoff_text = ("", "") if lacks_payoffs(mdp) else (name, " [{!r}]")
     names, codes = np.unique(mdp.actions, return_inverse=True)
     labels = [_escaped(label) for label in names.tolist()]
     header = (
@@ -53,7 +54,8 @@ def write_drn(mdp: ChoiceTable, path: PathLike) -> None:
                 for j, p in zip(rows.indices.tolist(), rows.data.tolist(), strict=True)
             ]
             choices = [
-                f"\taction {labels[code]} [{payoff!r}]\n" + "".join(moves[first:last])
+                f"\taction {labels[code]}{payoff_text.format(payoff)}\n"
+                + "".join(moves[first:last])
                 for code, payoff, (first, last) in zip(
                     codes[block].tolist(),
                     mdp.payoffs[block].tolist(),
@@ -62,7 +64,8 @@ def write_drn(mdp: ChoiceTable, path: PathLike) -> None:
                 )
             ]
             states = (
-                f"state {state} [0]{marks.get(state, '')}\n" + "".join(choices[first:last])
+                f"state {state}{payoff_text.format(0)}{marks.get(state, '')}\n"
+                + "".join(choices[first:last])
                 for state, (first, last) in enumerate(
                     pairwise((starts - starts[0]).tolist()), begin
                 )

@@ -23,7 +23,16 @@ from mdpsolve.mdp.figures import Criterion, Scope, Truncation
 from mdpsolve.mdp.formats.drn import read_drn, write_drn
 from mdpsolve.mdp.formats.umb import read_umb
 from mdpsolve.mdp.inputs import vector
-from mdpsolve.mdp.table import ChoiceTable, Model, durations, policy_rows, require_even_steps, timed
+from mdpsolve.mdp.table import (
+    ChoiceTable,
+    Model,
+    durations,
+    lacks_payoffs,
+    policy_rows,
+    require_even_steps,
+    timed,
+    without_payoffs,
+)
 from mdpsolve.mdp.variables import Grid
 
 FORMAT, VERSION = "mdpsolve-mdp", 2
@@ -53,6 +62,7 @@ class _Header(Table):
     state_labels: list[Any] | None
     solution: _Figures | None
     state_sets: tuple[str, ...] = ()
+    no_payoffs: bool = False
 
 
 def _plain(label: Any) -> Any:
@@ -80,6 +90,7 @@ def _write(mdp: ChoiceTable, path: PathLike, figures: Any, more: dict[str, Any])
         "state_labels": _plain(list(labels)) if listed else None,
         "solution": figures,
         "state_sets": list(mdp.state_sets),
+        "no_payoffs": lacks_payoffs(mdp),
     }
     arrays |= {f"set_{number}": states for number, states in enumerate(mdp.state_sets.values())}
     if durations(mdp) is not None:
@@ -109,7 +120,7 @@ def _read(build: Callable[..., Model], archive: Archive) -> tuple[Model, _Figure
         timed(
             mdp, np.abs(vector(archive.array("durations", "f", 1), mdp.choice_count, "durations"))
         )
-    return mdp, header.solution
+    return without_payoffs(mdp) if header.no_payoffs else mdp, header.solution
 
 
 def check_suffix(path: PathLike) -> str:

@@ -83,10 +83,7 @@ def from_mdptoolbox(transitions: Any, rewards: Any) -> Arguments:
             payoffs = as_matrix(given, f"R[{action}]")
             if payoffs.shape != matrix.shape:
                 raise InputError(f"R[{action}] has the shape {payoffs.shape}, not {matrix.shape}")
-            moves = matrix.tocoo()
-            earned = moves.data * payoffs[moves.row, moves.col] if moves.nnz else moves.data
-            sums = np.bincount(moves.row, moves.data, size)
-            table[:, action] = np.bincount(moves.row, earned, size) / np.where(sums > 0, sums, 1)
+            table[:, action] = mean_payoffs(matrix, payoffs, f"R[{action}]")
             blank = np.diff(matrix.indptr) == 0
             table[blank & np.isneginf(payoffs @ np.ones(size)), action] = -np.inf
     else:

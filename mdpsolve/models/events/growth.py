@@ -8,10 +8,9 @@ import numpy as np
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget, format_count, tolerance
 from mdpsolve._core.divergence import diverging
-from mdpsolve._core.errors import InputError
+from mdpsolve._core.errors import InputError, OutOfTimeError
 from mdpsolve.mdp.chain import discounted_system, limited
 from mdpsolve.mdp.figures import Truncation
-from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.variables import Grid
 from mdpsolve.models.events.model import (

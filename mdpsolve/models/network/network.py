@@ -17,7 +17,8 @@ import numpy as np
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import label, listed, positive
-from mdpsolve._core.files import about, read_toml, write_text
+from mdpsolve._core.files import about, write_text
+from mdpsolve._core.toml_file import read_toml
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.dynamics.queue import UNLIMITED, Queue
 from mdpsolve.models.network.demand_point import DemandPoint

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints, expand, offsets
-from mdpsolve._core.jit import Pacer, thread_count
 from mdpsolve._core.simd import WIDTH
+from mdpsolve._core.threads import Pacer, thread_count
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.dynamics.queue import Queue
 from mdpsolve.models.spaces import stencil

@@ -5,7 +5,7 @@ Either the edge is moved out until it costs more than the optimum, or the work b
 
 import numpy as np
 
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import TINY, Floats, Ints
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.dynamics.queue import Queue
 from mdpsolve.models.spaces.region import Region
@@ -36,7 +36,7 @@ def marginal_price(
     ahead = region.index(model.after_arrival(region.vectors(at), queue))
     at, ahead = at[ahead >= 0], ahead[ahead >= 0]
     rise = shares[at] @ (values[:, ahead] - values[:, at]).mean(axis=0)
-    return max(float(rise / max(shares[at].sum(), 1e-300) * model.service_rates[queue]), 0.0)
+    return max(float(rise / max(shares[at].sum(), TINY) * model.service_rates[queue]), 0.0)
 
 
 def cheapest_edge(model: Dynamics, region: Region, prices: Floats) -> float:

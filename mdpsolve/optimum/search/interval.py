@@ -10,7 +10,7 @@ from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.dynamics.dynamics import Dynamics
-from mdpsolve.models.spaces.boundary import Exit, Projection
+from mdpsolve.models.spaces.boundary import Exit, Projection, mispriced
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof import closed_forms, hand_back
@@ -130,7 +130,9 @@ class Interval:
 
         likely = 0.0 if self._lower_table is None else self.lower
         found = self._iterate(operator, values, (likely, self.upper), enough)
-        if proven(found.bounds) > self.lower:
+        if proven(found.bounds) > self.lower and not mispriced(
+            self.model, operator.region, boundary
+        ):
             values = found.values.reshape(operator.shape)
             table = LowerTable(operator.region, values, boundary.price, boundary.outer_prices)
             self.lower, self._lower_table = proven(found.bounds), table

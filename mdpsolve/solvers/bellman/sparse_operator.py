@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
-from mdpsolve._core.jit import Pacer, thread_count
 from mdpsolve._core.simd import WIDTH
+from mdpsolve._core.threads import Pacer, thread_count
 from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.table import LONGEST_STAY, summary
@@ -123,7 +123,7 @@ class SparseOperator:
         return out
 
     def chain(self, actions: Ints) -> MarkovChain:
-        """See `Operator`. Restarts are left out."""
+        """The chain of these actions, by position in their states. Restarts are left out."""
         choices, mdp = self.mdp.starts[:-1] + actions, self.mdp
         costs = self.rows.sign * mdp.payoffs[choices]
         return MarkovChain(mdp.transitions[choices] / mdp.time_step, costs)

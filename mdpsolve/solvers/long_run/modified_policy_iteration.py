@@ -10,9 +10,8 @@ from mdpsolve.solvers.long_run.value_iteration import DAMPING, Done, Iterate, St
 
 #: A policy is followed until its residuals have narrowed by this factor, or for this many steps.
 NARROWING, MOST_STEPS = 0.2, 36
-#: A settled policy is followed further: the factor starts at the first number, and is squared at
-#: each pass down to the second.
-FIRST_NARROWING, LEAST_NARROWING = 0.2, 1e-3
+#: A settled policy is followed further: the factor is squared at each pass, down to this.
+LEAST_NARROWING = 1e-3
 #: Steps between the values that are extrapolated from. An even number hides a period of 2.
 STRIDE = 4
 #: A chain mixes slowly if this many steps do not halve the width of the bounds.
@@ -32,7 +31,7 @@ def modified_policy_iteration(
     step = (1 if operator.restart else DAMPING) / operator.rate
     following = np.empty_like(values)
     sweeps = 0
-    narrowing = FIRST_NARROWING
+    narrowing = NARROWING
     before = np.inf
     stall = StallDetector(HALVING_STEPS, 0.5) if only_if_quick else StallDetector()
     while True:

@@ -6,8 +6,8 @@ import numpy as np
 
 from mdpsolve._core.arrays import HUGE, Floats, Ints
 from mdpsolve._core.budget import Budget, Stop
+from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.chain import discounted_system, limited
-from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
 from mdpsolve.mdp.table import summary, typical_payoff

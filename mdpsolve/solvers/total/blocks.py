@@ -7,9 +7,10 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.budget import Budget
+from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.chain import MarkovChain, limited
 from mdpsolve.mdp.inputs import without_loops
-from mdpsolve.mdp.linear import OutOfTimeError, System
+from mdpsolve.mdp.linear import System
 from mdpsolve.solvers.long_run.extrapolation import Extrapolator
 from mdpsolve.solvers.total import following, kernels
 from mdpsolve.solvers.total.graph import Graph

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from mdpsolve._core.arrays import TINY, Bools
+from mdpsolve._core.arrays import TINY, Bools, Ints
 from mdpsolve._core.budget import Budget
-from mdpsolve.mdp.linear import OutOfTimeError
+from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
 from mdpsolve.solvers.finite_horizon import backward_induction
@@ -36,8 +36,10 @@ def _ever(mdp: MDP, target: Bools, sign: float, rtol: float, budget: Budget) -> 
     )
 
 
-def reach(mdp: MDP, target: Bools, steps: int | None, rtol: float, budget: Budget) -> Outcome:
-    """Within so many ``steps``, or ever. The model's payoffs must be 0, and give only the sense."""
+def reach(
+    mdp: MDP, target: Bools, steps: int | None, rtol: float, budget: Budget, fixed: Ints | None
+) -> Outcome:
+    """Ever, or within so many ``steps``, perhaps by ``fixed`` choices. The payoffs must be 0."""
     sign = -1.0 if mdp.maximize else 1.0
     if steps is None:
         try:
@@ -51,7 +53,7 @@ def reach(mdp: MDP, target: Bools, steps: int | None, rtol: float, budget: Budge
         )
         rows = sparse.diags_array(1.0 * ~held) @ mdp.transitions + stays
         absorbed = MDP(rows, states=owners, costs=mdp.payoffs)
-        found = backward_induction(absorbed, steps, 0.0, sign * target, budget)
+        found = backward_induction(absorbed, steps, 0.0, sign * target, budget, fixed)
     values, lower, upper = (
         np.clip(part, min(sign, 0), max(sign, 0))
         for part in (found.values, found.lower, found.upper)

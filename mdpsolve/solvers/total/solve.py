@@ -9,9 +9,8 @@ import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve._core.budget import Budget, Stop
-from mdpsolve._core.errors import InputError
+from mdpsolve._core.errors import InputError, OutOfTimeError
 from mdpsolve.mdp.chain import reachable
-from mdpsolve.mdp.linear import OutOfTimeError
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
 from mdpsolve.mdp.table import describe, least_payoff, summary

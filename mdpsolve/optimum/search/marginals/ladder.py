@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
-from mdpsolve._core.jit import thread_count
+from mdpsolve._core.threads import thread_count
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.proof.marginals import (
     Marginals,
