@@ -4,22 +4,23 @@ SITE ?= site
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/uv pip install --quiet
 #: These also run on the lowest versions that pyproject.toml declares.
-LOWEST_TESTS = tests/core tests/cli/test_options.py tests/models/test_model_file.py
+LOWEST_TESTS = tests/core tests/cli/test_options.py tests/models/test_model_file.py \
+	-k "not (forked or switched_off)"
 
 # The tests start Python hundreds of times, which is slow without cached bytecode.
 export PYTHONDONTWRITEBYTECODE =
 
-.PHONY: demo test lint docs suite bounds-checked lowest
+.PHONY: demo test lint docs compiled bounds-checked lowest
 
 demo: $(VENV)/.installed
 	$(BIN)/mdpsolve solve models/three_points.toml
 
-test: suite
-	$(MAKE) --no-print-directory -j 2 bounds-checked lint lowest docs
-
-suite: $(VENV)/.installed-test
-	$(BIN)/mdpsolve compile
+test: $(VENV)/.installed-test
+	$(MAKE) --no-print-directory -j 2 bounds-checked lint compiled lowest docs
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not kernels"
+
+compiled: $(VENV)/.installed-test
+	$(BIN)/mdpsolve compile
 
 bounds-checked: $(VENV)/.installed-test
 	cache=$$(mktemp -d) && NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$$cache \

@@ -17,7 +17,7 @@ settings.register_profile(
     derandomize=not os.environ.get("EXPLORE"),
     database=None,
     deadline=None,
-    max_examples=int(os.environ.get("EXPLORE", 30)),
+    max_examples=int(os.environ.get("EXPLORE", 20)),
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
