@@ -76,3 +76,7 @@ def test_every_tour_of_finite_queues_costs_at_most_its_bound(network):
                 policy = TablePolicy(network, ActionTable(None, idle, fallback))
                 cost = mdpsolve.evaluate(network, policy, allow_partial=True)
                 assert cost.lower <= polling_bound(potential)
+                for charge in (0.1, 1, 3):  # weights that cover a part of the losses, or all
+                    extra = charge * model.arrival_rates * model.loss_costs * model.service_rates
+                    raised = safe_potential(model, model.work_costs + extra, tour)
+                    assert cost.lower <= polling_bound(raised)

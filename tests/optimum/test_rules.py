@@ -13,7 +13,8 @@ from mdpsolve import Edge, InputError, Network, Optimum
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.optimum.proof.mode_drift import check_modes
-from mdpsolve.optimum.search.fallback import cyclic_polling
+from mdpsolve.optimum.proof.polling_drift import polling_bound
+from mdpsolve.optimum.search.fallback import cyclic_polling, safe_potential
 from mdpsolve.optimum.search.interval import Interval
 from mdpsolve.optimum.search.rules import better_rules
 from mdpsolve.policies.polling.controller import Controller
@@ -78,6 +79,58 @@ def test_generated_rules_cost_no_more_than_their_bounds(network):
         cost = mdpsolve.evaluate(network, policy, truncate=10).average_cost
         assert cost <= rule.bound
         assert dynamics(network).buffered.any() or cost == pytest.approx(rule.bound, rel=1e-3)
+
+
+def with_dear_losses(capacity):
+    points = [point("a", 0.15, 1.0, 4), point("b", 0.05, 1.0)]
+    network = Network(points, [("a", "b")], switching_rate=1)
+    return network.replace(demand_points={"b": {"capacity": capacity, "loss_cost": 2000}})
+
+
+@pytest.mark.parametrize("capacity", [1, 2, 5])
+@pytest.mark.parametrize("pauses", [0, 300])
+def test_a_dear_loss_is_charged_by_the_jobs_that_wait(capacity, pauses):
+    """Charged at all times, the losses alone would add 0.05 × 2000 to the bound."""
+    found = searched(network := with_dear_losses(capacity), pauses)
+    assert not failures(found)
+    cost = mdpsolve.evaluate(network, found, truncate=12).average_cost
+    assert cost < found.upper < 5 + 25 / capacity
+
+
+def test_no_surcharge_takes_a_tour_s_bound_below_its_cost():
+    model = dynamics(network := with_dear_losses(1))
+    cost = mdpsolve.evaluate(network, "polling", truncate=12).average_cost
+    weights = (model.work_costs + np.array([0, extra]) for extra in range(0, 130, 5))
+    bounds = [polling_bound(safe_potential(model, w, np.arange(2))) for w in weights]
+    assert cost <= min(bounds) <= 1.3 * cost < bounds[0]
+
+
+@pytest.mark.parametrize("capacity", [1, 2, 5])
+@pytest.mark.parametrize("share", [0.25, 0.5, 1])
+def test_the_bound_on_modes_is_just_above_the_greatest_cost_plus_drift(capacity, share):
+    """By the definition, state by state, with potentials that cover a share of the losses."""
+    model, cheaper = dynamics(with_dear_losses(capacity)), with_dear_losses(capacity)
+    found = with_modes(cheaper.replace(demand_points={"b": {"loss_cost": 2000 * share}}))
+    rule, greatest = found.table.controller, -np.inf
+
+    def value(mode, jobs):  # with service at rate 1, both u and s are the jobs
+        y, matrix = np.append(jobs, 1), found.values[mode]
+        return y @ matrix @ y + np.diag(matrix)[:2] @ jobs
+
+    for mode, *jobs in np.ndindex(len(rule.nodes), 4, capacity + 1):
+        node, unit = rule.nodes[mode], np.eye(2, dtype=int)
+        if rule.serves[mode] and jobs[node]:
+            after, moves = [mode, mode], [(1, mode, jobs - unit[node])]
+        else:
+            after = rule.following[mode]
+            moves = [(int(rule.actions[mode] != node), after[-1], jobs)]
+        moves.append((0.15, after[0], jobs + unit[0]))
+        moves.append((0.05 * (jobs[1] < capacity), after[1], jobs + unit[1]))
+        drift = sum(rate * (value(*end) - value(mode, jobs)) for rate, *end in moves)
+        greatest = max(greatest, 4 * jobs[0] + jobs[1] + 100 * (jobs[1] == capacity) + drift)
+    faults, growth, bound = check_modes(model, rule, found.values)
+    assert not faults and growth <= 0
+    assert greatest <= bound <= greatest * 1.1  # it leaves out some of what a job would add
 
 
 def test_a_rule_hears_of_arrivals_that_a_truncation_turns_away():

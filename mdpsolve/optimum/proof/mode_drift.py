@@ -10,7 +10,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve.models.dynamics.dynamics import Dynamics
-from mdpsolve.optimum.proof.polling_drift import buffer_excess, roundings
+from mdpsolve.optimum.proof.polling_drift import buffer_excess, loss_excess, roundings
 from mdpsolve.policies.polling.controller import Controller
 
 #: The coefficients that are checked at a time, which bounds the memory.
@@ -86,7 +86,7 @@ def _in_service(model: Dynamics, own: Floats, queues: Ints, costs: Floats) -> Fl
 
 def check_modes(model: Dynamics, rule: Controller, values: Floats) -> ModeProof:
     """Bound cost plus drift in every mode, coefficient by coefficient, with rounding."""
-    polled, growths, tops = rule.polled(model), [], []
+    polled, growths, tops, slopes = rule.polled(model), [], [], []
     costs, kept = model.work_costs * polled, np.flatnonzero(polled)
     for modes in np.array_split(np.arange(len(values)), min(1 + values.size // BATCH, len(values))):
         between = _between_services(model, rule, values, modes, costs)
@@ -94,8 +94,10 @@ def check_modes(model: Dynamics, rule: Controller, values: Floats) -> ModeProof:
         during = _in_service(model, values[serving], rule.nodes[serving], costs)
         growths += [between[:, kept][:, :, [*kept, -1]].max(), during[:, kept].max(initial=-np.inf)]
         tops += [between[:, -1, -1].max(), during[:, -1].max(initial=-np.inf)]
+        slopes.append(np.vstack([2 * between[:, -1], during]).max(axis=0)[:-1])
     diagonal = np.einsum("mii->mi", values)[:, None, :-1]
-    excess = buffer_excess(model, polled, diagonal, 2 * values[:, None, -1, :-1])
+    losses = loss_excess(model, diagonal, 2 * values[:, None, -1, :-1])
+    excess = buffer_excess(model, polled, losses, np.where(polled, -np.max(slopes, axis=0), 0))
     bound = float(np.max(tops)) + excess + model.mean_excess * (1 + 1e-12)
     bound = math.nextafter(bound * (1 + 4 * EPSILON), math.inf)
     return ModeProof(_faults(model, rule, values), float(np.max(growths)), bound)

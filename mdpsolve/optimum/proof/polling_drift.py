@@ -1,5 +1,6 @@
 """What polling's potential proves. Its coefficients are checked here, and not trusted."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -85,20 +86,41 @@ def _is_continuous(potential: PollingPotential) -> bool:
     return bool(quadratic.min() >= 0)
 
 
-def buffer_excess(model: Dynamics, polled: Bools, diagonal: Floats, linear: Floats) -> float:
-    """The most that full queues add to the cost plus drift, and all the cost of unpolled ones.
+def full_work(model: Dynamics) -> Floats:
+    """The least work that each finite queue holds when it is full."""
+    finite = itertools.compress(model.queues, model.buffered)
+    return np.array([queue.work(np.array(queue.full_level)) for queue in finite], float)
+
+
+def loss_excess(model: Dynamics, diagonal: Floats, linear: Floats) -> Floats:
+    """By queue, the most that its being full adds to the cost plus drift.
 
     A lost job is paid for, but does not raise L, as a job that joined a full queue would. The
     coefficients of u² and of u in L have the queue as their last axis.
     """
-    total = 0.0
-    for i in np.flatnonzero(model.buffered):
-        queue, slope = model.queues[i], linear[..., i]
-        work = 2 * queue.work(np.array(queue.full_level)) * diagonal[..., i]
+    excess = np.zeros(len(model.queues))
+    for i, least in zip(np.flatnonzero(model.buffered), full_work(model), strict=True):
+        queue, slope, work = model.queues[i], linear[..., i], 2 * least * diagonal[..., i]
         rise = work + slope - roundings(model) * EPSILON * (work + abs(slope))
-        total += queue.arrival_rate * max(queue.loss_cost - rise.min() / queue.service_rate, 0.0)
-        total += 0.0 if polled[i] else queue.holding_cost * queue.capacity
-    return total * (1 + 1e-12)
+        excess[i] = queue.arrival_rate * max(queue.loss_cost - rise.min() / queue.service_rate, 0.0)
+    return excess * (1 + 1e-13)
+
+
+def buffer_excess(model: Dynamics, polled: Bools, losses: Floats, spare: Floats) -> float:
+    """What finite queues add to a bound: their `loss_excess`, and all the cost of unpolled ones.
+
+    Cost plus drift falls by at least ``spare`` per unit of work, which offsets the losses.
+    """
+    finite = model.buffered
+    credit = np.maximum(spare[finite], 0) * full_work(model) * (1 - roundings(model) * EPSILON)
+    holding = (model.holding_costs * model.capacities * ~polled)[finite]
+    return float((np.maximum(losses[finite] - credit, 0) + holding).sum() * (1 + 1e-12))
+
+
+def polling_losses(potential: PollingPotential) -> Floats:
+    """`loss_excess` along a tour."""
+    diagonal = np.einsum("tii->ti", potential.quadratic)[:, None]
+    return loss_excess(potential.model, diagonal, potential.linear)
 
 
 def greatest_excess(model: Dynamics) -> float:
@@ -115,9 +137,9 @@ def drift_top(potential: PollingPotential, slopes: Floats) -> float:
     if not np.all(potential.polled | model.buffered):
         return math.inf
     needed = (model.work_costs * potential.polled + slopes) * (1 + 8 * EPSILON)
-    diagonal = np.einsum("tii->ti", potential.quadratic)[:, None]
-    excess = buffer_excess(model, potential.polled, diagonal, potential.linear)
-    return drift.top + excess if np.all(drift.weights >= needed) else math.inf
+    if not np.all((spare := drift.weights - needed) >= 0):
+        return math.inf
+    return drift.top + buffer_excess(model, potential.polled, polling_losses(potential), spare)
 
 
 def polling_bound(potential: PollingPotential) -> float:

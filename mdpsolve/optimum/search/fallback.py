@@ -13,8 +13,10 @@ from mdpsolve.optimum.proof.hand_back import least_workload_outside
 from mdpsolve.optimum.proof.polling_drift import (
     drift_bounds,
     drift_top,
+    full_work,
     greatest_excess,
     polling_bound,
+    polling_losses,
 )
 from mdpsolve.policies.polling.potential import PollingPotential
 from mdpsolve.policies.polling.tour_search import short_tour
@@ -47,6 +49,23 @@ def safe_potential(
     return potential
 
 
+def _with_losses(model: Dynamics, tour: Ints) -> PollingPotential:
+    """A tour's potential, with weights raised to cover the losses where that lowers its bound."""
+    plain, finite = safe_potential(model, model.work_costs, tour), model.buffered
+    surcharge, works = np.zeros(len(finite)), full_work(model)
+    if finite.any():
+        seldom_full = plain.mean_work[finite] < works
+        surcharge[finite] = seldom_full * polling_losses(plain)[finite] / works
+    if not surcharge.any():
+        return plain
+    return min(plain, safe_potential(model, model.work_costs + surcharge, tour), key=polling_bound)
+
+
+def charges(polling: PollingPotential) -> Floats:
+    """By queue, the cost of a unit of work, with what `cyclic_polling` adds for losses."""
+    return np.maximum(polling.model.work_costs, polling.weights * polling.model.buffered)
+
+
 def cyclic_polling(model: Dynamics) -> PollingPotential | None:
     """The tour of least proven cost, if any has a load below 1. It may let finite queues fill up."""
     full = model.holding_costs * model.capacities + model.arrival_rates * model.loss_costs
@@ -55,8 +74,7 @@ def cyclic_polling(model: Dynamics) -> PollingPotential | None:
     rests = [np.setdiff1d(np.arange(len(full)), finite[:count]) for count in range(len(finite) + 1)]
     rests = [rest for rest in rests if 0 < math.fsum(model.loads[rest]) < 1 - LOAD_ROUNDING]
     tours = (short_tour(model, rest) for rest in rests[:: len(rests) // TOURS + 1])
-    potentials = (safe_potential(model, model.work_costs, tour) for tour in tours)
-    return min(potentials, key=polling_bound, default=None)
+    return min((_with_losses(model, tour) for tour in tours), key=polling_bound, default=None)
 
 
 def reach(model: Dynamics, region: Region, mean_work: Floats) -> tuple[float, Floats]:
@@ -89,11 +107,11 @@ def design_fallback(
     # Polling pays for switching as it circles an empty system, which the fallback never does.
     least, tolled, depth = top(polling), False, DEPTH * (size - 1)
     if model.graph.costs.any() and math.isfinite(size):
-        trial = top(safe_potential(model, model.work_costs, polling.tour, shape / (1 + depth)))
+        trial = top(safe_potential(model, charges(polling), polling.tour, shape / (1 + depth)))
         least, tolled = min(least, trial), bool(trial < least)
     surplus = max(least + greatest_excess(model) - lower, LEAST_SURPLUS * lower)
     slopes = shape * surplus / depth
     threshold = float(slopes @ polling.mean_work + surplus)
-    fallback = Fallback(polling.tour, model.work_costs + slopes, slopes, threshold, tolled)
+    fallback = Fallback(polling.tour, charges(polling) + slopes, slopes, threshold, tolled)
     potential = safe_potential(model, fallback.weights, polling.tour, fallback.tolls)
     return replace(fallback, weights=potential.weights), potential

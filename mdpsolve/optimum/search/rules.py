@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from mdpsolve._core.budget import Budget
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.proof.mode_drift import check_modes
 from mdpsolve.optimum.proof.polling_drift import drift_bounds, polling_bound
-from mdpsolve.optimum.search.fallback import safe_potential
+from mdpsolve.optimum.search.fallback import charges, safe_potential
 from mdpsolve.optimum.search.found import MARGIN
 from mdpsolve.optimum.search.modes.evaluation import Valued, find_moments, find_values
 from mdpsolve.optimum.search.modes.growth import first_guess, grow, rates_of, recurrent
@@ -53,13 +54,27 @@ def polling_rule(potential: PollingPotential) -> Rule:
     return _tour_rule(potential, polling_bound(potential) + margin)
 
 
-def prove(model: Dynamics, found: Valued, start: Rule) -> Generator[None, None, Rule]:
+def _charged(polling: PollingPotential) -> Dynamics:
+    """The model that the search sees: its holding costs stand for the losses too."""
+    model = polling.model
+    queues = (
+        replace(queue, holding_cost=charge / queue.service_rate) if finite else queue
+        for queue, charge, finite in zip(
+            model.queues, charges(polling), model.buffered, strict=True
+        )
+    )
+    return Dynamics(model.nodes, list(queues), model.graph)
+
+
+def prove(
+    model: Dynamics, charged: Dynamics, found: Valued, start: Rule
+) -> Generator[None, None, Rule]:
     """Work out potentials closely enough to pass the check, or else keep ``start``."""
     nodes, served, actions, following = found.modes
     controller, width = Controller(nodes, served >= 0, actions, following), following.shape[1]
     for room in ROOMS:
         exact = yield from find_values(
-            rates_of(model, controller), found, ACCURACY * room, 1 + room
+            rates_of(charged, controller), found, ACCURACY * room, 1 + room
         )
         if exact is None:
             continue
@@ -95,29 +110,27 @@ def mode_means(
 
 def better_rules(model: Dynamics, polling: PollingPotential, memory: int) -> Iterator[Rule | None]:
     """Rules with proven bounds, and None at each pause. The steps do not depend on the clock."""
-    best, tour = _tour_rule(polling, math.inf), polling.tour
-    for found in search_tours(model, tour):
+    best, tour, charged = _tour_rule(polling, math.inf), polling.tour, _charged(polling)
+    for found in search_tours(charged, tour):
         if found is not None:
             # With hundreds of points each step here is slow, so a pause divides them.
-            tour, potential = (
-                found,
-                PollingPotential(model, model.work_costs * (1 + ROOMS[0]), found),
-            )
+            tour = found
+            potential = PollingPotential(model, charged.work_costs * (1 + ROOMS[0]), tour)
             yield None
             best = _tour_rule(potential, polling_bound(potential) * (1 + WIDENING))
             if math.isinf(best.bound):
-                best = polling_rule(safe_potential(model, model.work_costs, found))
+                best = polling_rule(safe_potential(model, charged.work_costs, tour))
         yield best
     if len(tour) == 1:
         return
     start, coefficients = from_tour(model, tour), (len(model.queues) + 1) ** 2
     most = min(MOST_MODES, min(MOST_COEFFICIENTS, memory // BYTES_PER_COEFFICIENT) // coefficients)
     proven, last, pauses = math.inf, None, 0
-    for latest in grow(model, start, most) if len(start.nodes) <= most else ():
+    for latest in grow(charged, start, most) if len(start.nodes) <= most else ():
         last, pauses = latest or last, pauses + 1
         if last and (last.gain < (1 - WORTH_PROVING) * proven or pauses > MOST_PAUSES):
-            yield (yield from prove(model, last, best))
+            yield (yield from prove(model, charged, last, best))
             proven, last, pauses = last.gain, None, 0
         yield None
     if last:
-        yield (yield from prove(model, last, best))
+        yield (yield from prove(model, charged, last, best))
