@@ -21,6 +21,9 @@ from mdpsolve.cli.costs import cost_rows, model_row, note_free_losses, parts_tex
 if TYPE_CHECKING:
     from mdpsolve import MDP, Network, Optimum, Solution
 
+#: The most states that a line names.
+LISTED = 8
+
 
 def _print_optimum(result: Optimum, model: Path) -> None:
     from mdpsolve.policies.table import polling_rows
@@ -38,7 +41,20 @@ def _print_optimum(result: Optimum, model: Path) -> None:
     print_next_step(result)
 
 
+def _end_rows(mdp: MDP) -> list[tuple[str, str]]:
+    """The states where the process ends. In a table, a misspelt next state is one of them."""
+    import numpy as np
+
+    only = np.flatnonzero((np.bincount(mdp.owners) == 1)[mdp.owners] & (mdp.payoffs == 0))
+    stays = mdp.transitions[only].tocoo()
+    ends = stays.col[(stays.data == 1) & (stays.col == mdp.owners[only][stays.row])]
+    names = [str(mdp.state_labels[state]) for state in ends[:LISTED]]
+    more = f" and {len(ends) - LISTED:,} more" * (len(ends) > LISTED)
+    return [("Ends for good in", ", ".join(names) + more)] * bool(names)
+
+
 def _print_solution(result: Solution, model: Path, is_share: bool) -> None:
+    from mdpsolve._core.files import is_spreadsheet
     from mdpsolve.mdp.names import initial_chances
 
     mdp = result.mdp
@@ -58,6 +74,7 @@ def _print_solution(result: Solution, model: Path, is_share: bool) -> None:
     output.print_table(
         [
             ("Model", f"{model}: {mdp.state_count:,} states, {mdp.choice_count:,} choices"),
+            *(_end_rows(mdp) if is_spreadsheet(model) else []),
             (title, f"{value} from {start}"),
             ("Proven bounds", digits.interval(lower, upper)),
             ("First action", str(result.policy.flat[first]) if result.policy.size else "none"),
@@ -79,8 +96,12 @@ def _load(
     if is_spreadsheet(model) and model.is_file() and not general:
         from mdpsolve.mdp.formats.long_table import is_long_table
 
-        with contextlib.suppress(InputError):
+        try:
             general = is_long_table(model)
+        except InputError:
+            with contextlib.suppress(InputError):  # a model file may have any name
+                return mdpsolve.Network.load(model)
+            raise
     if unpaid and reward is None and storm_format(model):
         from mdpsolve.mdp.formats.explicit import ANY_REWARD
 

@@ -38,3 +38,20 @@ def test_a_missing_argument_gets_a_message(cli, arguments):
     run = cli(*arguments)
     assert run.status == 2
     assert "Missing" in run.err or "requires an argument" in run.err
+
+
+def test_a_misspelt_next_state_is_named(cli, tmp_path):
+    table = "state,action,next state,probability,cost\nup,run,down,1,0\ndown,mend,{},1,4\n"
+    (file := tmp_path / "machine.csv").write_text(table.format("up"))
+    assert "Ends" not in cli("solve", file).out
+    file.write_text(table.format("upp"))
+    assert "Ends for good in upp Optimal" in " ".join(cli("solve", file).out.split())
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"), [(b"", "it is empty"), (b"state\0,\x81", "not text")]
+)
+def test_an_unreadable_table_is_not_taken_for_a_model_file(cli, tmp_path, content, cause):
+    (file := tmp_path / "machine.csv").write_bytes(content)
+    run = cli("solve", file)
+    assert run.status == 2 and cause in run.err

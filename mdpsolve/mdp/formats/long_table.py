@@ -60,7 +60,9 @@ def _columns(sheet: Sheet) -> tuple[int, dict[str, int]]:
 def is_long_table(path: Any) -> bool:
     """Whether a spreadsheet has a column of next states, and so is no list of products."""
     sheet = read_sheet(path, max_bytes=MAX_BYTES, max_cells=MAX_CELLS)
-    cells = (cell for row in sheet.filled_rows()[:10] for cell in sheet.rows[row])
+    if not (rows := sheet.filled_rows()):
+        raise InputError(f"{sheet.name}: it is empty")
+    cells = (cell for row in rows[:10] for cell in sheet.rows[row])
     return any(_meaning(str(cell)) == "next state" for cell in cells)
 
 
