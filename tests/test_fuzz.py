@@ -196,3 +196,12 @@ def test_a_header_that_unpacks_to_a_vast_size_is_refused(tmp_path):
     np.savez_compressed(file := tmp_path / "vast.npz", header=header)
     with pytest.raises(InputError, match="limit of 50 times"):
         mdpsolve.Optimum.load(file)
+
+
+@pytest.mark.parametrize("last", [0, -1])
+def test_row_pointers_that_fall_at_the_end_are_refused(tmp_path, last):
+    arrays = dict(np.load(STORED / "mdp-1.npz"))
+    arrays["indptr"][-1] = last
+    np.savez(file := tmp_path / "mdp.npz", **arrays)
+    with pytest.raises(InputError, match="indptr must never fall"):
+        MDP.load(file)

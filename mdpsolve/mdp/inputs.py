@@ -28,6 +28,9 @@ def as_matrix(matrix: Any, field: str) -> sparse.csr_array:
         if source.ndim != 2 or source.dtype.kind not in "biuf":
             raise ValueError(f"it has {source.ndim} axes and the type {source.dtype}")
         if hasattr(source, "check_format"):
+            # SciPy skips this check if the last pointer is 0, and would then write out of bounds.
+            if np.any(source.indptr[1:] < source.indptr[:-1]):
+                raise ValueError("its indptr must never fall")
             source.check_format()
         result = sparse.csr_array(source, dtype=float, copy=True)
     except (TypeError, ValueError) as error:
