@@ -24,7 +24,7 @@ EPISODIC = "if that ends the process, pass episodic=True"
 def as_matrix(matrix: Any, field: str) -> sparse.csr_array:
     """A private, canonical copy of a dense or sparse matrix."""
     try:
-        source = matrix if sparse.issparse(matrix) else np.asarray(matrix)
+        source: Any = matrix if sparse.issparse(matrix) else np.asarray(matrix)
         if source.ndim != 2 or source.dtype.kind not in "biuf":
             raise ValueError(f"it has {source.ndim} axes and the type {source.dtype}")
         if hasattr(source, "check_format"):
