@@ -14,13 +14,21 @@ _MEMORY_FILES = (
     ("memory.max", "memory.current", "inactive_file"),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
+#: Version 1 writes a number above this where there is no limit.
+_NO_LIMIT = 2**62
 
 
-def _groups(controller: str) -> Iterator[Path]:
+@functools.cache
+def _known_groups(proc: Path, controller: str) -> tuple[Path, ...]:
+    """Finding the folders takes as long as a small solve."""
+    return tuple(_groups(proc, controller))
+
+
+def _groups(proc: Path, controller: str) -> Iterator[Path]:
     """The folders of this process's control group and those above it: each can set a limit."""
     try:
-        memberships = [line.split(":", 2) for line in (PROC / "cgroup").read_text().splitlines()]
-        mounts = [line.split() for line in (PROC / "mountinfo").read_text().splitlines()]
+        memberships = [line.split(":", 2) for line in (proc / "cgroup").read_text().splitlines()]
+        mounts = [line.split() for line in (proc / "mountinfo").read_text().splitlines()]
     except (OSError, ValueError):
         return
     for _, controllers, group in memberships:
@@ -33,11 +41,13 @@ def _groups(controller: str) -> Iterator[Path]:
 
 
 def _room_in_groups() -> Iterator[int]:
-    for folder in _groups("memory"):
+    for folder in _known_groups(PROC, "memory"):
         for limit, use, cache in _MEMORY_FILES:
             try:
                 room = int((folder / limit).read_text())
             except (OSError, ValueError):  # no such file, or "max"
+                continue
+            if room >= _NO_LIMIT:
                 continue
             with contextlib.suppress(OSError, ValueError):
                 room -= int((folder / use).read_text())
@@ -62,7 +72,7 @@ def free_memory() -> int:
 
 
 def _quotas() -> Iterator[int]:
-    for folder in _groups("cpu"):
+    for folder in _groups(PROC, "cpu"):
         for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with contextlib.suppress(OSError, ValueError):
                 text = " ".join((folder / file).read_text() for file in files)
