@@ -99,9 +99,11 @@ def _load(
         try:
             general = is_long_table(model)
         except InputError:
-            with contextlib.suppress(InputError):  # a model file may have any name
-                return mdpsolve.Network.load(model)
-            raise
+            # A workbook, perhaps of several sheets, is pointed to `import` below.
+            if model.suffix.lower() in (".csv", ".tsv"):
+                with contextlib.suppress(InputError):  # a model file may have any name
+                    return mdpsolve.Network.load(model)
+                raise
     if unpaid and reward is None and storm_format(model):
         from mdpsolve.mdp.formats.explicit import ANY_REWARD
 
