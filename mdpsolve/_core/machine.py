@@ -19,29 +19,29 @@ _NO_LIMIT = 2**62
 
 
 @functools.cache
-def _known_groups(proc: Path, controller: str) -> tuple[Path, ...]:
-    """Finding the folders takes as long as a small solve."""
-    return tuple(_groups(proc, controller))
+def _groups(proc: Path, controller: str) -> tuple[Path, ...]:
+    """The folders of this process's control group and those above it: each can set a limit.
 
-
-def _groups(proc: Path, controller: str) -> Iterator[Path]:
-    """The folders of this process's control group and those above it: each can set a limit."""
+    They are kept, since finding them takes as long as a small solve.
+    """
     try:
         memberships = [line.split(":", 2) for line in (proc / "cgroup").read_text().splitlines()]
         mounts = [line.split() for line in (proc / "mountinfo").read_text().splitlines()]
     except (OSError, ValueError):
-        return
+        return ()
+    folders: list[Path] = []
     for _, controllers, group in memberships:
         for _, _, _, root, place, *_, kind, _, options in mounts:
             both = set(controllers.split(",")) & set(options.split(","))
             if (kind == "cgroup" and controller in both) or (kind == "cgroup2" and not controllers):
                 path = PurePosixPath(group)
                 inner = path.relative_to(root) if path.is_relative_to(root) else PurePosixPath()
-                yield from (Path(place, step) for step in (inner, *inner.parents))
+                folders += (Path(place, step) for step in (inner, *inner.parents))
+    return tuple(folders)
 
 
 def _room_in_groups() -> Iterator[int]:
-    for folder in _known_groups(PROC, "memory"):
+    for folder in _groups(PROC, "memory"):
         for limit, use, cache in _MEMORY_FILES:
             try:
                 room = int((folder / limit).read_text())

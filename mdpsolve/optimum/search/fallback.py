@@ -52,10 +52,11 @@ def safe_potential(
 def _with_losses(model: Dynamics, tour: Ints) -> PollingPotential:
     """A tour's potential, with weights raised to cover the losses where that lowers its bound."""
     plain, finite = safe_potential(model, model.work_costs, tour), model.buffered
+    if not finite.any():
+        return plain
     surcharge, works = np.zeros(len(finite)), full_work(model)
-    if finite.any():
-        seldom_full = plain.mean_work[finite] < works
-        surcharge[finite] = seldom_full * polling_losses(plain)[finite] / works
+    seldom_full = plain.mean_work[finite] < works
+    surcharge[finite] = seldom_full * polling_losses(plain)[finite] / works
     if not surcharge.any():
         return plain
     return min(plain, safe_potential(model, model.work_costs + surcharge, tour), key=polling_bound)
