@@ -133,7 +133,8 @@ def solve(
     discount_rate : float, optional
         Use the expected total, discounted at this rate in continuous time.
     horizon : int, optional
-        Use the expected total over this many steps. It may be combined with ``discount``.
+        Use the expected total over this many steps. It may be combined with ``discount``. With
+        durations a step is a decision; in continuous time, a tick of the uniformized chain.
     terminal_values : array_like, optional
         By state, the value that is added at the end of the horizon. By default, 0.
     goal : states, optional
@@ -333,7 +334,8 @@ def evaluate(
     discount_rate : float, optional
         Use the expected total, discounted at this rate in continuous time.
     horizon : int, optional
-        Use the expected total over this many steps. It may be combined with ``discount``.
+        Use the expected total over this many steps. It may be combined with ``discount``. With
+        durations a step is a decision; in continuous time, a tick of the uniformized chain.
     terminal_values : array_like, optional
         By state, the value that is added at the end of the horizon. By default, 0.
     goal : states, optional

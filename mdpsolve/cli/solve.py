@@ -53,31 +53,56 @@ def _end_rows(mdp: MDP) -> list[tuple[str, str]]:
     return [("Ends for good in", ", ".join(names) + more)] * bool(names)
 
 
+def _step_rows(result: Solution) -> list[tuple[str, str]]:
+    """What a horizon counts and a discount discounts, unless that is plain."""
+    from mdpsolve.mdp.table import step_kind
+
+    if result.horizon is None and result.discount is None:
+        return []
+    kind, length = step_kind(result.mdp), result.mdp.time_step
+    if kind == "decision":
+        return [("A step is", "one decision, however long it takes, and not a unit of time")]
+    if kind == "uniformized":
+        text = f"one tick of the uniformized chain: a random time, with the mean {length:.6g}"
+        return [("A step is", text)]
+    return [] if length == 1 else [("A step is", f"{length:.6g} units of time")]
+
+
 def _print_solution(result: Solution, model: Path, is_share: bool) -> None:
     from mdpsolve._core.files import is_spreadsheet
     from mdpsolve.mdp.names import initial_chances
+    from mdpsolve.mdp.solution import is_cut_short
 
     mdp = result.mdp
-    title = f"Optimal {result.criterion} {'reward' if mdp.maximize else 'cost'}"
+    best, aim = "Optimal", f"{result.criterion} {'reward' if mdp.maximize else 'cost'}"
     if is_share or result.criterion == "reach":
-        title = (
-            f"{'Greatest' if mdp.maximize else 'Least'} {'share of time' if is_share else 'chance'}"
+        best, aim = (
+            "Greatest" if mdp.maximize else "Least",
+            "share of time" if is_share else "chance",
         )
     if result.start is None:
         result = dataclasses.replace(result, start=initial_chances(mdp))
     figures, first = result.to_dict(), 0 if result.start is None else int(result.start.argmax())
     start = f"state {mdp.state_labels[first]}"
     start = start if result.start is None or result.start[first] == 1 else "the start"
-    lower, upper, value = figures["lower"], figures["upper"], f"{result.estimate:.9g}"
-    if lower is not None and upper is not None and math.isfinite(upper - lower):
-        value = digits.bounded(result.estimate, lower, upper, 9)
+    lower, upper, title = figures["lower"], figures["upper"], f"{best} {aim}"
+    if is_cut_short(result):
+        title, answer = "Stopped early", f"the {aim} from {start} was not found"
+    elif lower is not None and upper is not None and math.isfinite(upper - lower):
+        answer = f"{digits.bounded(result.estimate, lower, upper, 9)} from {start}"
+    elif result.converged:
+        answer = f"{result.estimate:.9g} from {start}"
+    else:
+        answer = f"not found from {start}"
+    action = str(result.policy.flat[first]) if result.policy.size else "none"
     output.print_table(
         [
             ("Model", f"{model}: {mdp.state_count:,} states, {mdp.choice_count:,} choices"),
             *(_end_rows(mdp) if is_spreadsheet(model) else []),
-            (title, f"{value} from {start}"),
+            *_step_rows(result),
+            (title, answer),
             ("Proven bounds", digits.interval(lower, upper)),
-            ("First action", str(result.policy.flat[first]) if result.policy.size else "none"),
+            ("Action so far" if is_cut_short(result) else "First action", action),
             (
                 "Effort",
                 f"{result.method}, {result.iterations:,} iterations, {result.seconds:.2f} s",

@@ -235,7 +235,7 @@ class MarkovChain:
             total = self._extend(zero.copy(), drift)
             speed = (-drift_range(self, total, zero)[1][~recurrent] / drift[~recurrent]).min()
             result[~recurrent] += total[~recurrent] / speed if speed > 0 else np.inf
-        return frozen(result)
+        return frozen(np.where(np.isnan(result), np.inf, result))
 
     def hitting(self, targets: ArrayLike) -> Hitting:
         """Compute the expected time and cost until a set of states is reached.

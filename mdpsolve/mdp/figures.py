@@ -5,6 +5,7 @@ from typing import Literal
 
 Criterion = Literal["average", "discounted", "finite-horizon", "total", "reach"]
 Scope = Literal["truncated", "untruncated"]
+Step = Literal["period", "decision", "uniformized"]
 
 
 @dataclass(frozen=True)

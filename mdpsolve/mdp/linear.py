@@ -1,5 +1,6 @@
 """Sparse linear systems that arise from Markov chains."""
 
+import contextlib
 from functools import cached_property
 from typing import Any
 
@@ -28,8 +29,8 @@ ROBUST_PENALTY, DIRECT_PENALTY = 10, 60
 #: the second number, the share grows as their square root.
 ROUNDING, SHORT_ROW = 16 * EPSILON, 100
 #: Shares of the diagonal, small enough for refinement to undo: the least incomplete pivot, and what
-#: is added to a matrix that rounding made singular.
-LEAST_PIVOT, LEAK = 1e-12, 1e-13
+#: is added, in turn, to a matrix that rounding made singular.
+LEAST_PIVOT, LEAKS = 1e-12, (1e-13, 1e-11)
 #: The diagonal dominates, and a search for pivots would spread the dense last columns. So a large
 #: matrix keeps any diagonal pivot above this share of its column.
 PIVOT_THRESHOLD = 1e-9
@@ -100,6 +101,7 @@ class System:
 
     Small systems are factorised. Others get BiCGSTAB with an incomplete factorisation, which
     needs no more memory than the matrix, and are factorised only if that makes slow progress.
+    Where double precision gives no solution at all, it is NaN.
     """
 
     def __init__(self, matrix: csr_array, budget: Budget | None = None) -> None:
@@ -111,12 +113,15 @@ class System:
     def _factors(self) -> Any:
         large = {"diag_pivot_thresh": PIVOT_THRESHOLD, "options": {"SymmetricMode": True}}
         options = large if self.matrix.shape[0] > DIRECT_SIZE else {}
-        try:
+        with contextlib.suppress(RuntimeError):
             return linalg.splu(self.matrix.tocsc(), **options)
-        except RuntimeError:
-            # Some set is left so seldom that rounding made it closed. The residuals will show that.
-            leaky = self.matrix + diags_array(LEAK * self.matrix.diagonal())
-            return linalg.splu(leaky.tocsc(), **options)
+        # Some set is left so seldom that rounding made it closed. The residuals will show that.
+        for leak in LEAKS:
+            leaky = (self.matrix + diags_array(leak * self.matrix.diagonal())).tocsc()
+            for pivoting in (options, large):
+                with contextlib.suppress(RuntimeError):
+                    return linalg.splu(leaky, **pivoting)
+        return None
 
     @cached_property
     def _incomplete(self) -> tuple[Ints, Ints, Floats, Ints]:
@@ -148,6 +153,8 @@ class System:
 
     def _correction(self, residual: Floats, transposed: bool, robust: bool) -> Floats:
         if self._direct:
+            if self._factors is None:
+                return np.full(len(residual), np.nan)
             return np.asarray(self._factors.solve(residual, "T" if transposed else "N"))
 
         def precondition(vector: Floats) -> Floats:
@@ -168,12 +175,17 @@ class System:
         if robust:
             options.update(maxiter=LGMRES_CYCLES, inner_m=LGMRES_STEPS)
         method = linalg.lgmres if robust else linalg.bicgstab
-        with np.errstate(all="ignore"):
-            change, _ = method(matrix, right, callback=look_at_clock, **options)
+        try:
+            with np.errstate(all="ignore"):
+                change, _ = method(matrix, right, callback=look_at_clock, **options)
+        except ValueError:  # an overflow within the method, which counts as a stalled round
+            return np.zeros(len(residual))
         return np.asarray(change * scale)
 
     def solve(self, right: Floats, *, transposed: bool = False, rtol: float = 0.0) -> Floats:
         """Refine until the residual is ``rtol`` times the right-hand side, or is all rounding."""
+        if not np.isfinite(right).all():
+            return np.full(len(right), np.nan)
         matrix = self.matrix.T if transposed else self.matrix
         solution, residual = np.zeros(len(right)), right
         size, penalty = float(np.abs(right).max(initial=0)), 0

@@ -38,7 +38,8 @@ from mdpsolve.mdp.table import (
     lacks_payoffs,
     payoff_argument,
     policy_rows,
-    require_even_steps,
+    require_positive_durations,
+    summary,
     timed,
     without_payoffs,
 )
@@ -68,6 +69,9 @@ class MDP(ChoiceTable):
         Any sequence that names the states. By default, their numbers.
     time_step : float, default 1
         How long a step lasts.
+    uniformized : bool, default False
+        Whether the steps come from uniformizing a model in continuous time, as in `from_rates`.
+        A result with a ``horizon`` or a ``discount`` then says so. No figure depends on it.
     state_sets : mapping, optional
         Sets of states by name, each as numbers or a mask. A name may then stand for a ``goal``.
     rescale : bool, default False
@@ -125,6 +129,7 @@ class MDP(ChoiceTable):
         state_sets: Mapping[str, ArrayLike] | None = None,
         rescale: bool = False,
         episodic: bool = False,
+        uniformized: bool = False,
     ) -> None:
         if (costs is None) == (rewards is None):
             raise InputError("give either costs (to minimise) or rewards (to maximise)")
@@ -167,6 +172,7 @@ class MDP(ChoiceTable):
             state_labels=state_labels,
             state_sets={name: frozen(np.flatnonzero(mask)) for name, mask in masks.items()},
             time_step=real(time_step, "time_step"),
+            _uniformized=bool(uniformized),
         )
         check_choices(self, field)
         normalise_rows(self, rescale)
@@ -238,9 +244,8 @@ class MDP(ChoiceTable):
         >>> mdp.chain(["run", "run"]).gain.round(3).tolist()
         [2.0, 2.0]
         """
-        require_even_steps(self, "a chain")
-        rows = self.choices(policy)
-        return MarkovChain(self.transitions[rows] / self.time_step, self.payoffs[rows])
+        steps, rows = in_even_steps(self, "a chain"), self.choices(policy)
+        return MarkovChain(steps.transitions[rows] / steps.time_step, steps.payoffs[rows])
 
     def end_components(self) -> tuple[Ints, ...]:
         """Find the maximal end components.
@@ -529,9 +534,9 @@ class MDP(ChoiceTable):
     def with_durations(self, durations: ArrayLike) -> MDP:
         """Make a semi-Markov model, in which each choice takes its own time.
 
-        Averages become those for a unit of time, and totals stay as they are. Both depend only on
-        the mean durations. A ``discount_rate`` takes the durations to be exponential. If some
-        are 0, it is refused, and so are constraints on an average.
+        Averages become those for a unit of time, and depend only on the mean durations. Totals
+        stay as they are: a ``horizon``, a ``discount`` and a randomised policy go by decisions.
+        A ``discount_rate`` takes the durations to be exponential, and is refused if some are 0.
 
         Parameters
         ----------
@@ -541,7 +546,7 @@ class MDP(ChoiceTable):
         Returns
         -------
         MDP
-            The equivalent model in continuous time.
+            The same choices, each with its payoff for the whole of its duration.
 
         Raises
         ------
@@ -556,21 +561,17 @@ class MDP(ChoiceTable):
         0.5
         """
         times = vector(durations, self.choice_count, "durations")
-        for choice in np.flatnonzero(times < 0):
-            raise InputError(f"{describe(self, choice)}: its mean duration must not be negative")
-        if not times.all():
-            other = with_costs(self, self.payoffs * self.time_step, self.maximize)
-            other.__dict__.update(time_step=1.0)
-            other = timed(other, frozen(times))
-        else:
-            rates = sparse.diags_array(1 / times) @ self.transitions
-            other = MDP(
-                **peers.from_rates(rates, self.owners, self.actions),
-                **payoff_argument(self, self.payoffs * self.time_step / times),
-                state_labels=self.state_labels,
-                state_sets=self.state_sets,
-            )
-        return without_payoffs(other) if lacks_payoffs(self) else other
+        if times.min() < 0:
+            choice = describe(self, times.argmin())
+            raise InputError(f"{choice}: its mean duration must not be negative")
+        other = copy.copy(self)
+        other.__dict__.update(
+            payoffs=frozen(self.payoffs * self.time_step),
+            time_step=1.0,
+            _uniformized=False,
+            _summary=summary(self)._replace(reordered=False),  # durations go by the stored order
+        )
+        return timed(other, frozen(times))
 
     def to_mdptoolbox(self) -> tuple[list[sparse.csr_matrix], Floats]:
         """Convert the model to the arrays that mdptoolbox takes.
@@ -598,11 +599,13 @@ class MDP(ChoiceTable):
         >>> len(P), R[1].tolist()
         (2, [-11.0, -2.0])
         """
-        require_even_steps(self, "mdptoolbox")
-        return peers.to_mdptoolbox(self)
+        return peers.to_mdptoolbox(in_even_steps(self, "mdptoolbox"))
 
     def to_quantecon(self) -> tuple[Floats, sparse.csr_matrix, Ints, Ints]:
         """Convert the model to the state-action arrays that QuantEcon's ``DiscreteDP`` takes.
+
+        A model with durations is uniformized, so the steps are then not its decisions. To
+        discount by decisions there, convert the model before `with_durations`.
 
         Returns
         -------
@@ -628,8 +631,7 @@ class MDP(ChoiceTable):
         >>> Q.shape, s_indices.tolist()
         ((3, 2), [0, 1, 1])
         """
-        require_even_steps(self, "QuantEcon")
-        return peers.to_quantecon(self)
+        return peers.to_quantecon(in_even_steps(self, "QuantEcon"))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file, atomically. `load` reads it back.
@@ -644,9 +646,11 @@ class MDP(ChoiceTable):
         InputError
             If the name has another ending, or the file cannot be written.
         """
-        from mdpsolve.mdp.formats.npz import write_mdp
+        from mdpsolve.mdp.formats.npz import check_suffix, write_mdp
 
-        write_mdp(self, path)
+        write_mdp(
+            in_even_steps(self, "writing DRN") if check_suffix(path) == ".drn" else self, path
+        )
 
     @classmethod
     def load(
@@ -710,6 +714,26 @@ class MDP(ChoiceTable):
             f"MDP(states={self.state_count}, choices={self.choice_count}, "
             f"nonzeros={self.transitions.nnz}, maximize={self.maximize})"
         )
+
+
+def in_even_steps(mdp: MDP, what: str) -> MDP:
+    """A model with durations, uniformized for ``what``; any other, as it is.
+
+    That keeps each pure policy's averages and totals, but for a few roundings of each rate and payoff.
+    """
+    times = durations_of(mdp)
+    if times is None:
+        return mdp
+    require_positive_durations(mdp, what)
+    with np.errstate(over="ignore"):
+        rates, payoffs = sparse.diags_array(1 / times) @ mdp.transitions, mdp.payoffs / times
+    other = MDP(
+        **peers.from_rates(rates, mdp.owners, mdp.actions),
+        **payoff_argument(mdp, payoffs),
+        state_labels=mdp.state_labels,
+        state_sets=mdp.state_sets,
+    )
+    return without_payoffs(other) if lacks_payoffs(mdp) else other
 
 
 def _mixing(mdp: MDP, chances: Floats) -> sparse.csr_array:

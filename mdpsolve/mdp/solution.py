@@ -16,13 +16,14 @@ from numpy.typing import NDArray
 
 from mdpsolve._core.arrays import EPSILON, Bools, Floats, frozen
 from mdpsolve._core.budget import Progress, Stop
+from mdpsolve._core.digits import interval
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import cell_text, write_text
 from mdpsolve._core.notebook import Shown
 from mdpsolve.mdp.edge import near_edge
 from mdpsolve.mdp.figures import Criterion, Scope, Truncation
 from mdpsolve.mdp.model import MDP, mixed_chain
-from mdpsolve.mdp.table import durations
+from mdpsolve.mdp.table import durations, step_kind
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +60,9 @@ class Solution(Shown):
     history : tuple of Progress
         The bounds at state 0 as the computation went on.
     stop : str or None
-        Why the tolerance was not met, such as ``"time-limit"``. None if it was met.
+        Why the tolerance was not met, such as ``"time-limit"``. None if it was met. After
+        a time limit or an interruption only the bounds count, and `to_dict`, `table` and the
+        printed form leave out the other figures. With a horizon, there is then no policy.
     converged : bool
         Whether the tolerance was met.
     method : str
@@ -236,21 +239,25 @@ class Solution(Shown):
     def to_dict(self) -> dict[str, Any]:
         """The figures, as the command line's ``--json`` prints them."""
         arguments = "discount", "discount_rate", "horizon", "goal"
+        stepped, step = self.horizon is not None or self.discount is not None, step_kind(self.mdp)
+        known = not is_cut_short(self)
         return {
             "criterion": self.criterion,
             "maximize": self.mdp.maximize,
             **{name: getattr(self, name) for name in arguments},
-            "average_cost": self.average_cost,
-            "value": self.estimate if self.gain is None else None,
+            "step": step if stepped else None,
+            "time_step": self.mdp.time_step if stepped and step != "decision" else None,
+            "average_cost": self.average_cost if known else None,
+            "value": self.estimate if known and self.gain is None else None,
             "lower": None if self.lower is None else at_start(self, self.lower, -1),
             "upper": None if self.upper is None else at_start(self, self.upper, 1),
-            "initial_value": _at_initial(self),
+            "initial_value": _at_initial(self) if known else None,
             "scope": self.scope,
             "converged": self.converged,
             "states": self.states,
             **{name: getattr(self, name) for name in ("stop", "method", "iterations", "seconds")},
-            "gain": None if self.gain is None else self.gain.tolist(),
-            "values": self.values.tolist(),
+            "gain": None if self.gain is None else _listed(self, self.gain),
+            "values": _listed(self, self.values),
             "policy": self.policy.tolist(),
             "truncations": [dataclasses.asdict(item) for item in self.truncations],
         }
@@ -263,15 +270,18 @@ class Solution(Shown):
         list of dict
             For each state: its label as ``state``, its ``action``, its ``value``, and its ``gain``,
             ``lower``, ``upper`` and ``unreliable`` where they apply. With a horizon, these are for
-            the first step.
+            the first step. What a solve that was cut short has not found is None.
         """
-        columns = {"state": self.mdp.state_labels, "action": _first_actions(self).tolist()}
+        unfinished = self.iterations > 0 and not self.policy.size
+        actions = [None] * self.states if unfinished else _first_actions(self).tolist()
+        columns = {"state": self.mdp.state_labels, "action": actions}
+        columns["value"] = _listed(self, self.values)
+        if self.gain is not None:
+            columns["gain"] = _listed(self, self.gain)
         figures = {
-            "value": self.values,
-            "gain": self.gain,
             "lower": self.lower,
             "upper": self.upper,
-            "unreliable": None if self.scope is None else self.unreliable,
+            "unreliable": self.unreliable if self.scope is not None and self.policy.size else None,
         }
         columns |= {name: part.tolist() for name, part in figures.items() if part is not None}
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -349,19 +359,33 @@ class Solution(Shown):
         return Solution(**read_solution(MDP, path))
 
     def __repr__(self) -> str:
-        figures = self.values if self.gain is None else self.gain
-        shown = np.array2string(figures, precision=6, threshold=6, separator=", ")
+        if is_cut_short(self):
+            lower = None if self.lower is None else at_start(self, self.lower, -1)
+            upper = None if self.upper is None else at_start(self, self.upper, 1)
+            shown = f"stop={self.stop!r}, bounds={interval(lower, upper)}"
+        else:
+            name, figures = ("values", self.values) if self.gain is None else ("gain", self.gain)
+            shown = f"{name}={np.array2string(figures, precision=6, threshold=6, separator=', ')}"
         return (
-            f"Solution(criterion={self.criterion!r}, {'values' if self.gain is None else 'gain'}={shown}, "
+            f"Solution(criterion={self.criterion!r}, {shown}, "
             f"states={self.mdp.state_count}, method={self.method!r}, converged={self.converged})"
         )
+
+
+def is_cut_short(solution: Solution) -> bool:
+    """Whether a limit or the user ended the solve, so that its figures may be anything."""
+    return solution.stop in ("time-limit", "memory-limit", "interrupted")
+
+
+def _listed(solution: Solution, figures: Floats) -> list[Any]:
+    return [None] * len(figures) if is_cut_short(solution) else list(figures.tolist())
 
 
 def _chances(solution: Solution) -> Floats:
     """By choice; with a horizon, at the first step."""
     if solution.action_chances is not None:
         return solution.action_chances
-    rows = solution.mdp.choices(np.atleast_2d(solution.policy)[0])
+    rows = solution.mdp.choices(_first_actions(solution))
     return np.bincount(rows, minlength=solution.mdp.choice_count).astype(float)
 
 
@@ -385,5 +409,7 @@ def at_start(solution: Solution, figures: Floats, outward: int = 0) -> float:
 
 def _first_actions(solution: Solution) -> Any:
     if not solution.policy.size:
-        raise InputError("there is no policy: the solve was stopped before its first step")
+        raise InputError(
+            "there is no policy: the solve was stopped before its first step was decided"
+        )
     return np.atleast_2d(solution.policy)[0]

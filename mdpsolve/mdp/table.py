@@ -10,6 +10,7 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.errors import InputError
+from mdpsolve.mdp.figures import Step
 
 #: A Gauss-Seidel sweep sums out a stay in one state, up to this many times the shortest mean stay.
 #: The cap keeps the step finite for a choice that never moves.
@@ -41,6 +42,8 @@ class ChoiceTable:
     #: By name, the numbers of some states.
     state_sets: Mapping[str, Ints]
     time_step: float
+    #: Whether a step is a tick of the clock that uniformizes a model in continuous time.
+    _uniformized: bool
     _summary: RowSummary
 
     @property
@@ -79,7 +82,7 @@ def lacks_payoffs(mdp: ChoiceTable) -> bool:
 
 
 def timed(mdp: Model, times: Floats | None) -> Model:
-    """Give each choice a duration, where some are 0. Its payoff is then for the whole of that."""
+    """Give each choice a duration, perhaps 0. Its payoff is then for the whole of that."""
     vars(mdp)["_durations"] = times
     return mdp
 
@@ -89,9 +92,22 @@ def durations(mdp: ChoiceTable) -> Floats | None:
     return vars(mdp).get("_durations")
 
 
-def require_even_steps(mdp: ChoiceTable, what: str) -> None:
-    """Refuse what has no meaning where some choices take no time."""
+def step_kind(mdp: ChoiceTable) -> Step:
+    """What a horizon counts, and a discount discounts."""
     if durations(mdp) is not None:
+        return "decision"
+    return "uniformized" if mdp._uniformized else "period"  # noqa: SLF001
+
+
+def has_instant_choices(mdp: ChoiceTable) -> bool:
+    """Whether some choice takes no time."""
+    times = durations(mdp)
+    return times is not None and not times.all()
+
+
+def require_positive_durations(mdp: ChoiceTable, what: str) -> None:
+    """Refuse what has no meaning where some choices take no time."""
+    if has_instant_choices(mdp):
         raise InputError(f"{what} needs a model in which every choice takes some time")
 
 

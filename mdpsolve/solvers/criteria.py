@@ -7,23 +7,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mdpsolve._core.arrays import EPSILON, TINY, Floats, Ints, frozen
-from mdpsolve._core.budget import Budget, Progress, tolerance
+from mdpsolve._core.arrays import EPSILON, Floats, Ints, frozen
+from mdpsolve._core.budget import Budget, Progress, real, tolerance
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
 from mdpsolve.mdp.inputs import vector
-from mdpsolve.mdp.model import MDP, mixed, with_costs
+from mdpsolve.mdp.model import MDP, in_even_steps, mixed, with_costs
 from mdpsolve.mdp.names import action_chances, initial_chances, named_states, start_chances
 from mdpsolve.mdp.solution import Solution
-from mdpsolve.mdp.table import durations, least_payoff, require_even_steps, require_payoffs
+from mdpsolve.mdp.table import durations, has_instant_choices, least_payoff, require_payoffs
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.constrained import constrained
 from mdpsolve.solvers.constrained_total import constrained_total
+from mdpsolve.solvers.discounted import accurate_at, mean_bounds
 from mdpsolve.solvers.driver import LongRun
 from mdpsolve.solvers.finite_horizon import backward_induction
 from mdpsolve.solvers.outcome import Outcome, is_tight
 from mdpsolve.solvers.question import Question
 from mdpsolve.solvers.ratio import least_ratio
+from mdpsolve.solvers.shaping import Original
 from mdpsolve.solvers.total.reach import reach
 from mdpsolve.solvers.total.solve import total_cost
 
@@ -68,28 +70,23 @@ def _signed_as_payoffs(found: Outcome, *costs: ArrayLike) -> Outcome:
     most = 0.0 if max(map(np.max, costs)) <= 0 else np.inf
     names = "lower", "upper", "values" if found.gain is None else "gain"
     parts = {name: getattr(found, name) for name in names}
-    unreached = np.isposinf(found.lower)  # a goal that is out of reach stays infinitely dear
+    # Infinity stays: it stands for a goal that may be out of reach, or constraints that may be unmet.
     return found._replace(
         **{
-            name: np.where(unreached, part, np.clip(part, least, most))
+            name: np.where(np.isposinf(part), part, np.clip(part, least, most))
             for name, part in parts.items()
         }
     )
 
 
-def _tight_at(start: Floats, found: Outcome, run: LongRun, mdp: MDP, restart: float) -> Outcome:
-    """A discounted tolerance goes by state 0, whose value may be far greater than the start's."""
-    rtol, least = run.rtol, least_payoff(mdp.payoffs) * mdp.time_step
-    while found.stop is None:
-        width = float(start @ (found.upper - found.lower))
-        allowed = rtol * max(abs(float(start @ found.values)), least)
-        if width <= allowed:
-            break
-        run.rtol = min(allowed / max(abs(found.values[0]), TINY), run.rtol) / 2
-        found = run.solve(mdp, restart, found.values.copy())
-        if start @ (found.upper - found.lower) >= width:
-            return found._replace(stop=found.stop or "rounding")
-    return found
+def _nearly_met(found: Outcome, starts: list[Floats], least: float) -> bool:
+    """Whether the bounds meet the lenient tolerance: at the ``starts`` if any, and else everywhere."""
+    if starts:
+        return all(mean_bounds(start, found).within(LENIENT_RTOL) for start in starts)
+    figures = found.values if found.gain is None else found.gain
+    finite = np.isfinite(figures)
+    parts = figures[finite], found.lower[finite], found.upper[finite]
+    return bool(finite.any()) and is_tight(*parts, LENIENT_RTOL, least)
 
 
 def solve_mdp(
@@ -97,10 +94,8 @@ def solve_mdp(
 ) -> Solution:
     """The best result that the budget allows. ``fixed`` gives the choices for each step of a horizon."""
     question = question.with_ends(mdp)
-    criterion, restart, lenient = question.criterion, question.restart(mdp), rtol is None
+    criterion, lenient = question.criterion, rtol is None
     rtol, times = tolerance(rtol, RTOL), durations(mdp)
-    if question.discount_rate is not None:
-        require_even_steps(mdp, "discount_rate")
     if criterion == "reach" or question.share is not None:
         counted = (
             np.zeros(mdp.state_count)
@@ -110,11 +105,17 @@ def solve_mdp(
         weights = counted[mdp.owners] * (1.0 if times is None else times)
         mdp = with_costs(mdp, weights, bool(question.maximize))
     require_payoffs(mdp)
+    # Only these two questions go by time. Every other counts decisions, whatever they take.
+    by_time = question.discount_rate is not None or (
+        criterion == "average" and not question.constraints and not has_instant_choices(mdp)
+    )
+    even = in_even_steps(mdp, "discount_rate") if by_time else mdp
+    restart = question.restart(even)
     start = None if question.start is None else frozen(start_chances(mdp, question.start))
     sign, size, chances = -1.0 if mdp.maximize else 1.0, mdp.state_count, None
     # With a discount rate, the cost of a step is itself discounted over that step.
     unit = sign * (
-        1 if question.discount_rate is None else 1 / (1 + question.discount_rate * mdp.time_step)
+        1 if question.discount_rate is None else 1 / (1 + question.discount_rate * even.time_step)
     )
     history = _History()
 
@@ -126,6 +127,9 @@ def solve_mdp(
 
     terminal = given(question.terminal_values, "terminal_values")
     terminal = np.zeros(size) if terminal is None else terminal
+    begin = 1.0 * (np.arange(size) == 0) if start is None else start
+    initial = initial_chances(mdp) if start is None else None
+    shown = [begin] if initial is None else [begin, initial]
     found: Outcome
     if criterion == "reach":
         goal = named_states(mdp, question.reach, "reach")
@@ -141,7 +145,6 @@ def solve_mdp(
             if criterion == "total"
             else np.zeros(size, bool)
         )
-        begin = 1.0 * (np.arange(size) == 0) if start is None else start
         found, chances = constrained_total(
             mdp, question.constraints, restart, goal, begin, rtol, budget
         )
@@ -149,32 +152,31 @@ def solve_mdp(
         goal = named_states(mdp, question.goal, "goal")
         found = _scaled(total_cost(mdp, sign * mdp.payoffs, goal, rtol, budget), mdp.time_step)
     elif question.constraints:
-        require_even_steps(mdp, "a constraint on an average")
         found, chances = constrained(mdp, question.constraints, rtol, budget)
-    elif criterion == "average" and times is not None:
+    elif criterion == "average" and times is not None and not by_time:
         found = least_ratio(mdp, sign * mdp.payoffs, times, rtol, question.method or "auto", budget)
     else:
         run = LongRun(rtol, question.method or "auto", budget)
-        scale = mdp.time_step / restart if restart else 1
+        scale = even.time_step / restart if restart else 1
 
         def on_pass(bounds: Bounds) -> None:
             record(bounds.lower * scale, bounds.upper * scale)
 
         run.on_pass = on_pass
-        found = run.solve(mdp, restart, given(question.initial_values, "initial_values"))
-        shown = initial_chances(mdp) if start is None else start
-        if restart and shown is not None:
-            found = _tight_at(shown, found, run, mdp, restart)
-    if lenient and found.stop == "rounding":
-        figures = found.values if found.gain is None else found.gain
-        finite = np.isfinite(figures)
-        finite &= (np.arange(size) == 0 if start is None else start > 0) | (
-            criterion != "discounted"
+        original = Original(
+            mdp,
+            times if by_time else None,
+            1.0 if question.discount is None else float(question.discount),
+            float(question.discount_rate or 0),
         )
-        lower, upper = found.lower[finite], found.upper[finite]
-        if finite.any() and is_tight(
-            figures[finite], lower, upper, LENIENT_RTOL, least_payoff(mdp.payoffs)
-        ):
+        found = run.solve(even, restart, given(question.initial_values, "initial_values"), original)
+        if restart:
+            found = accurate_at(shown, found, run, even, restart, original)
+    if found.stop is not None:
+        found = found._replace(stop=budget.exhausted() or found.stop)
+    if lenient and found.stop == "rounding":
+        judged = shown if criterion == "discounted" else []
+        if _nearly_met(found, judged, least_payoff(even.payoffs)):
             found = found._replace(stop=None)
     if criterion != "reach":
         found = _signed_as_payoffs(found, sign * mdp.payoffs, terminal)
@@ -207,6 +209,15 @@ def solve_mdp(
     )
 
 
+def _weights(mdp: MDP, chances: Floats, question: Question) -> Floats:
+    """How to mix choices into one with the same values. A discount rate wears a long one down."""
+    times = durations(mdp)
+    if times is None or question.discount_rate is None:
+        return chances
+    weights = chances / (1 + real(question.discount_rate, "discount_rate") * times)
+    return weights / np.bincount(mdp.owners, weights)[mdp.owners]
+
+
 def evaluate_mdp(
     mdp: MDP, policy: Any, question: Question, rtol: float | None, budget: Budget
 ) -> Solution:
@@ -225,6 +236,6 @@ def evaluate_mdp(
         fixed = np.broadcast_to(rows, (steps, mdp.state_count))
         return replace(solve_mdp(mdp, question, rtol, budget, fixed), mdp=mdp)
     chances = action_chances(mdp, policy)
-    found = solve_mdp(mixed(mdp, chances), question, rtol, budget)
+    found = solve_mdp(mixed(mdp, _weights(mdp, chances, question)), question, rtol, budget)
     random = np.count_nonzero(chances) > mdp.state_count
     return replace(found, mdp=mdp, action_chances=frozen(chances) if random else None)

@@ -22,7 +22,7 @@ from mdpsolve.solvers.long_run.policy_iteration import first_least, policy_itera
 from mdpsolve.solvers.long_run.value_iteration import Done, Iterate, relative_value_iteration
 from mdpsolve.solvers.multichain import best_ending
 from mdpsolve.solvers.outcome import Outcome, is_tight
-from mdpsolve.solvers.shaping import shaped
+from mdpsolve.solvers.shaping import Original
 
 METHODS: dict[str, Callable[[Any, Done, Budget, Floats | None], Iterate]] = {
     "value-iteration": relative_value_iteration,
@@ -54,12 +54,16 @@ class LongRun:
     def __init__(self, rtol: float, method: str, budget: Budget) -> None:
         self.rtol, self.method, self.budget = rtol, method, budget
         self.on_pass: Callable[[Bounds], None] = lambda bounds: None
+        #: Whether a gain that may be 0 is good enough on the scale of the least payoff.
+        self.accepts_zero = True
         self._used, self._sweeps, self._least = method, 0, 0.0
 
     def _good(self, bounds: Bounds, mdp: MDP) -> bool:
         """Within the tolerance; or, for a gain that may be 0, within it on the least payoff's scale."""
         if bounds.within(self.rtol):
             return True
+        if not self.accepts_zero:
+            return False
         if not bounds.lower <= 0 <= bounds.upper or bounds.width > ZERO_ROUNDINGS * bounds.rounding:
             return False
         return bounds.width <= self.rtol * (self._least or least_payoff(mdp.payoffs))
@@ -121,20 +125,18 @@ class LongRun:
             values = found.values if useful else None
         return self._run("policy-iteration", operator, values)
 
-    def _refined(self, operator: SparseOperator, found: Iterate) -> Iterate:
+    def _refined(self, operator: SparseOperator, found: Iterate, original: Original) -> Iterate:
         """Go on in extended precision. The operator's choices become those of the result."""
         mdp, rows, used = operator.mdp, operator.rows, self._used
-        costs, errors, self._least = (
-            operator.costs,
-            np.zeros(mdp.choice_count),
-            least_payoff(mdp.payoffs),
-        )
+        costs, errors = rows.sign * original.mdp.payoffs, np.zeros(mdp.choice_count)
+        self._least = least_payoff(mdp.payoffs)
         base, change, choices = found.values, found.values, np.array(rows.chosen)
         for _ in range(REFINEMENTS):
             if found.stop != "rounding" or not np.abs(change).max() < HUGE:
                 break
-            costs, errors = shaped(mdp, costs, errors, change, rows.speed, rows.decay)
-            rest = SparseOperator(with_costs(mdp, costs), operator.restart, errors)
+            costs, errors = original.shaped(costs, errors, change, mdp.time_step)
+            left = with_costs(mdp, original.per_time(costs))
+            rest = SparseOperator(left, operator.restart, original.per_time(errors))
             again = self._run("policy-iteration", rest, None, choices=choices)
             rest.bellman(change := again.values)
             base, choices = base + change, np.array(rest.rows.chosen)
@@ -144,8 +146,18 @@ class LongRun:
         self._used = used
         return found
 
-    def solve(self, mdp: MDP, restart: float = 0.0, values: Floats | None = None) -> Outcome:
-        """Start from ``values``, in the sign that is minimised, and overwrite them."""
+    def solve(
+        self,
+        mdp: MDP,
+        restart: float = 0.0,
+        values: Floats | None = None,
+        original: Original | None = None,
+    ) -> Outcome:
+        """Start from ``values``, in the sign that is minimised, and overwrite them.
+
+        If ``mdp`` and ``restart`` were rounded from an ``original``, the bounds are for that.
+        """
+        original = original or Original(mdp, discount=1 - restart)
         operator = SparseOperator(mdp, restart)
         large = self.method == "auto" and mdp.state_count > SMALL
         found = self._quickly(operator, values) if large else None
@@ -153,11 +165,11 @@ class LongRun:
             if not restart:
                 component, inside = Structure(mdp).end_components()
                 if component.max() > 0:
-                    return self._multichain(operator, component, inside, self.rtol / 2)
+                    return self._multichain(operator, original, component, inside, self.rtol / 2)
             found = self._thoroughly(operator, values, found)
         if found.stop is not None:
             operator.bellman(found.values)  # the policy must be the greedy one for these values
-            found = self._refined(operator, found)
+            found = self._refined(operator, found, original)
         values, bounds, choices = found.values - found.values[0], found.bounds, operator.rows.chosen
         if restart:
             scale, gain = 1 / operator.rows.decay, None
@@ -170,7 +182,12 @@ class LongRun:
         return Outcome(values, choices, lower, upper, found.stop, self._used, self._sweeps, gain)
 
     def _components(
-        self, operator: SparseOperator, component: Ints, inside: Bools, rtol: float
+        self,
+        operator: SparseOperator,
+        original: Original,
+        component: Ints,
+        inside: Bools,
+        rtol: float,
     ) -> tuple[Floats, Floats, Ints]:
         """Bounds on the best gain of staying in each end component, and the choices that attain it."""
         mdp = operator.mdp
@@ -183,7 +200,8 @@ class LongRun:
         for number in np.flatnonzero(alone):
             rows = np.flatnonzero(inside & (component[owners] == number))
             part = LongRun(rtol, self.method, self.budget)
-            found = part.solve(restricted(mdp, rows))
+            posed = None if original.times is None else original.restricted(rows)
+            found = part.solve(restricted(mdp, rows), original=posed)
             lower[number] = found.lower[0]
             upper[number] = found.upper[0]
             choices[component == number] = rows[found.choices]
@@ -206,19 +224,27 @@ class LongRun:
         single = sizes == 1
         cheapest = inside & single[component[owners]] & (operator.costs == least[component[owners]])
         choices[owners[cheapest]] = np.flatnonzero(cheapest)
-        return np.fmax(lower, least), np.fmin(upper, np.where(single, least, most)), choices
+        most = np.where(single, least, most)
+        if original.times is not None:  # the costs are rounded quotients
+            least, most = least - EPSILON * abs(least), most + EPSILON * abs(most)
+        return np.fmax(lower, least), np.fmin(upper, most), choices
 
     def _multichain(
-        self, operator: SparseOperator, component: Ints, inside: Bools, rtol: float
+        self,
+        operator: SparseOperator,
+        original: Original,
+        component: Ints,
+        inside: Bools,
+        rtol: float,
     ) -> Outcome:
         """Solve each end component, and then choose where to end."""
         mdp, self._used = operator.mdp, "policy-iteration" if self.method == "auto" else self.method
-        lower, upper, staying = self._components(operator, component, inside, rtol)
-        found = best_ending(mdp, component, lower, upper, staying, rtol / 4)
+        lower, upper, staying = self._components(operator, original, component, inside, rtol)
+        found = best_ending(original.mdp, component, lower, upper, staying, rtol / 4)
         gain, choices, lower, upper = found[:4]
         good = is_tight(gain, lower, upper, self.rtol, least_payoff(mdp.payoffs))
         if not good and rtol == self.rtol / 2 and not self.budget.exhausted():
-            return self._multichain(operator, component, inside, rtol * CANCELLING_SHARE)
+            return self._multichain(operator, original, component, inside, rtol * CANCELLING_SHARE)
         chain = limited(operator.chain(choices - mdp.starts[:-1]), self.budget)
         try:
             values = np.array(chain.relative_values)

@@ -23,7 +23,7 @@ def backward_induction(
 ) -> Outcome:
     """The values at the first step, and the choices by step: the best, or the ``fixed`` ones.
 
-    If the budget runs out, the outcome is for the last few steps, and its bounds say nothing.
+    If the budget runs out, the steps so far are the last ones. So there is no value, and no policy.
     """
     budget.require_memory(
         (BYTES_PER_CHOICE + mdp.actions.itemsize) * horizon * mdp.state_count,
@@ -35,7 +35,7 @@ def backward_induction(
     for step in range(horizon - 1, -1, -1):
         if stop := budget.exhausted():
             unknown, steps = np.full(len(values), np.inf), horizon - step - 1
-            return Outcome(values, choices[step + 1 :], -unknown, unknown, stop, METHOD, steps)
+            return Outcome(np.nan * unknown, choices[:0], -unknown, unknown, stop, METHOD, steps)
         if fixed is None:
             bounds = operator.bellman(values, mdp.time_step, following)
         else:

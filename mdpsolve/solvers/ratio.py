@@ -6,7 +6,7 @@ has a better ratio unless g is the optimum (Dinkelbach, 1967).
 
 import numpy as np
 
-from mdpsolve._core.arrays import EPSILON, Floats, Ints
+from mdpsolve._core.arrays import EPSILON, HUGE, Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError, OutOfTimeError
 from mdpsolve.mdp.chain import MarkovChain, limited
@@ -16,6 +16,7 @@ from mdpsolve.mdp.table import least_payoff
 from mdpsolve.solvers.driver import LongRun
 from mdpsolve.solvers.multichain import best_ending
 from mdpsolve.solvers.outcome import Outcome, is_tight
+from mdpsolve.solvers.shaping import shaped
 
 #: The trials converge faster than linearly, so more than this many are stuck on rounding.
 MOST_TRIALS = 30
@@ -26,6 +27,7 @@ def _within(mdp: MDP, costs: Floats, times: Floats, run: LongRun) -> tuple[float
     found = LongRun(0.1, run.method, run.budget).solve(with_costs(mdp, times))
     pace, choices, iterations = found.lower[0], found.choices, found.iterations
     lower, upper, best = -np.inf, np.inf, choices
+    scale, errors = least_payoff(costs) / times.max(), np.zeros(len(costs))
     for _ in range(MOST_TRIALS if pace > 0 else 0):
         try:
             paid, taken = (
@@ -34,11 +36,15 @@ def _within(mdp: MDP, costs: Floats, times: Floats, run: LongRun) -> tuple[float
             )
         except OutOfTimeError:
             break
+        if not (taken > 0 and abs(paid) / HUGE < taken):
+            break
         gain = paid / taken
         # A constant gives the relative tolerance a scale, since the rest averages about 0.
-        shift = pace * (abs(gain) or least_payoff(costs) / times.max())
+        shift = pace * (abs(gain) or scale)
         found = run.solve(with_costs(mdp, costs - gain * times + shift))
-        error = 4 * EPSILON * float(np.max(np.abs(costs) + abs(gain) * times) + shift)
+        error = (
+            4 * EPSILON * float(np.max(np.abs(costs) + abs(gain) * times) + shift) + errors.max()
+        )
         low = gain + min(found.lower[0] - shift - error, 0) / pace * (1 + 4 * EPSILON)
         high = gain + max(found.upper[0] - shift + error, 0) / pace * (1 + 4 * EPSILON)
         stuck, choices = not (low > lower or high < upper), found.choices
@@ -47,6 +53,9 @@ def _within(mdp: MDP, costs: Floats, times: Floats, run: LongRun) -> tuple[float
             upper, best = np.nextafter(high, np.inf), choices
         if stuck or upper - lower <= 2 * run.rtol * shift / pace or run.budget.exhausted():
             break
+        # That changes no policy's ratio, and takes out costs that cancel, with their rounding.
+        if np.abs(found.values).max() < HUGE:
+            costs, errors = shaped(mdp, costs, errors, found.values)
     return lower, upper, best, iterations
 
 

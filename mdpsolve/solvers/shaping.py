@@ -5,10 +5,13 @@ If h is nearly right, what is left to find is small, and so is its rounding. Onl
 more than double precision.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.jit import kernel, lean_kernel
+from mdpsolve.mdp.model import MDP, restricted
 from mdpsolve.mdp.table import ChoiceTable
 
 #: Multiplying by this splits a double into halves whose products are exact.
@@ -52,6 +55,7 @@ def _shape(
     values: Floats,
     speed: float,
     decay: float,
+    times: Floats,
     costs: Floats,
     errors: Floats,
 ) -> None:
@@ -63,8 +67,9 @@ def _shape(
                     drift = _add_product(drift, chances[entry], part)
             total = costs[choice], 0.0, speed * drift[2]
             total = _add_product(_add_product(total, speed, drift[0]), speed, drift[1])
+            restarts = _add_product((0.0, 0.0, 0.0), decay, times[choice])
             for part in _two_sum(values[0], -values[state]):
-                total = _add_product(total, decay, part)
+                total = _add_product(_add_product(total, restarts[0], part), restarts[1], part)
             costs[choice], lost = _two_sum(total[0], total[1])
             errors[choice] += 2 * (total[2] + abs(lost))  # twice, for this sum's own rounding
 
@@ -76,12 +81,55 @@ def shaped(
     values: Floats,
     speed: float = 1,
     decay: float = 0,
+    times: Floats | None = None,
 ) -> tuple[Floats, Floats]:
     """The costs plus the drift of ``values``, and bounds on their errors, which are 0 if exact.
 
-    Steps come at the rate ``speed``, and restarts at state 0 at the rate ``decay``.
+    Steps come at the rate ``speed``, and restarts at state 0 at the rate ``decay``. With
+    ``times``, a choice's restarts are those in so long a time.
     """
     rows, costs, errors = mdp.transitions, np.array(costs), np.array(errors)
     arrays = mdp.starts, rows.indptr, rows.indices, rows.data, np.array(values)
-    _shape(*arrays, float(speed), float(decay), costs, errors)
+    times = np.ones(len(costs)) if times is None else np.array(times)
+    _shape(*arrays, float(speed), float(decay), times, costs, errors)
     return costs, errors
+
+
+class Original(NamedTuple):
+    """A long-run problem as it was posed, before its rates and its discount were rounded.
+
+    A pass in double precision allows for those roundings. Extended precision must start from here.
+    """
+
+    mdp: MDP
+    #: By choice, if payoffs are for the whole of these durations and not for a unit of time.
+    times: Floats | None = None
+    discount: float = 1.0
+    discount_rate: float = 0.0
+
+    def step_discount(self, time_step: float) -> float:
+        """The discount over one even step."""
+        return self.discount / (1 + self.discount_rate * time_step)
+
+    def shaped(
+        self, costs: Floats, errors: Floats, values: Floats, time_step: float
+    ) -> tuple[Floats, Floats]:
+        """`shaped`, for values that were found in even steps of ``time_step``."""
+        mdp, step = self.mdp, self.mdp.time_step
+        if self.discount_rate:
+            values = values * self.step_discount(time_step)
+            return shaped(mdp, costs, errors, values, 1 / step, self.discount_rate, self.times)
+        restart = 1 - self.discount
+        costs, errors = shaped(mdp, costs, errors, values, self.discount / step, restart / step)
+        if lost := (1 - restart) - self.discount:
+            return shaped(mdp, costs, errors, values, 0, lost / step)
+        return costs, errors
+
+    def per_time(self, amounts: Floats) -> Floats:
+        """Costs by choice, or their errors, for a unit of time."""
+        return amounts if self.times is None else amounts / self.times
+
+    def restricted(self, rows: Ints) -> "Original":
+        """See `restricted`."""
+        times = None if self.times is None else self.times[rows]
+        return self._replace(mdp=restricted(self.mdp, rows), times=times)

@@ -228,11 +228,9 @@ def test_a_first_policy_that_takes_for_ever_to_the_goal():
 
 def test_one_huge_penalty_does_not_loosen_the_tolerance():
     rows, rewards = [[1, 0, 0], [0, 1, 0], [0, 1, 0], [0, 0, 1]], [1, 0, 1.1, -1e12]
-    solution = solve(
-        MDP(rows, states=[0, 0, 1, 2], rewards=rewards), discount=0.99, allow_partial=True
-    )
+    solution = solve(MDP(rows, states=[0, 0, 1, 2], rewards=rewards), discount=0.99)
     assert solution.lower[0] <= 108.9 <= solution.upper[0]
-    assert not solution.converged or solution.values[0] == pytest.approx(108.9, rel=1e-4)
+    assert solution.values[0] == pytest.approx(108.9, rel=1e-8)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -100,8 +100,8 @@ def test_a_limit_on_the_way_to_a_goal():
 
 def test_the_tolerance_goes_by_the_start():
     mdp = MDP(np.eye(2), states=[0, 1], costs=[1e12, 0.01])
-    solution = solve(mdp, discount=0.9, start=1, allow_partial=True)
-    assert not solution.converged or solution.estimate == pytest.approx(0.1, rel=1e-4)
+    solution = solve(mdp, discount=0.9, start=1)
+    assert solution.estimate == pytest.approx(0.1, rel=1e-8)
 
 
 def test_a_policy_that_never_ends_has_no_total_at_a_discount_of_one():

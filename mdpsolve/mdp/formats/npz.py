@@ -29,7 +29,7 @@ from mdpsolve.mdp.table import (
     durations,
     lacks_payoffs,
     policy_rows,
-    require_even_steps,
+    step_kind,
     timed,
     without_payoffs,
 )
@@ -63,6 +63,7 @@ class _Header(Table):
     solution: _Figures | None
     state_sets: tuple[str, ...] = ()
     no_payoffs: bool = False
+    uniformized: bool = False
 
 
 def _plain(label: Any) -> Any:
@@ -91,6 +92,7 @@ def _write(mdp: ChoiceTable, path: PathLike, figures: Any, more: dict[str, Any])
         "solution": figures,
         "state_sets": list(mdp.state_sets),
         "no_payoffs": lacks_payoffs(mdp),
+        "uniformized": step_kind(mdp) == "uniformized",
     }
     arrays |= {f"set_{number}": states for number, states in enumerate(mdp.state_sets.values())}
     if durations(mdp) is not None:
@@ -114,6 +116,7 @@ def _read(build: Callable[..., Model], archive: Archive) -> tuple[Model, _Figure
             name: archive.array(f"set_{n}", "iu", 1) for n, name in enumerate(header.state_sets)
         },
         time_step=header.time_step,
+        uniformized=header.uniformized,
         **{"rewards" if header.maximize else "costs": archive.array("payoffs", "f", 1)},
     )
     if "durations" in archive.names:
@@ -134,7 +137,6 @@ def check_suffix(path: PathLike) -> str:
 def write_mdp(mdp: ChoiceTable, path: PathLike) -> None:
     """See `MDP.save`."""
     if check_suffix(path) == ".drn":
-        require_even_steps(mdp, "writing DRN")
         write_drn(mdp, path)
     else:
         _write(mdp, path, None, {})

@@ -31,7 +31,8 @@ def from_rates(rates: Any, states: Any, actions: Any) -> Arguments:
     fastest = float(outflow.max(initial=0)) or 1.0
     loops = sparse.csr_array((fastest - outflow, owners, np.arange(len(owners) + 1)), matrix.shape)
     steps = (matrix + loops) / fastest
-    return {"transitions": steps, "states": owners, "actions": actions, "time_step": 1 / fastest}
+    choices = {"transitions": steps, "states": owners, "actions": actions}
+    return choices | {"time_step": 1 / fastest, "uniformized": True}
 
 
 def _numbers(values: Any, field: str) -> Floats:
