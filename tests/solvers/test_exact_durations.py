@@ -48,12 +48,15 @@ def model(rng, signs, instant=False):
     for row in rows:
         ends = rng.integers(0, size, rng.integers(1, 4))
         np.add.at(row, ends, 10.0 ** -rng.choice([0, 0, 1, 6, 12], len(ends)))
+        # Each row sums to exactly 1, so that no chance of staying put is below 0.
+        row[:] = np.floor(row / row.sum() * 2**52) / 2**52
+        row[row.argmax()] += 1 - row.sum()
     payoffs = rng.choice([0, *signs * 3], count) * 10 ** rng.uniform(-12, 12, count)
     times = 10 ** (rng.choice([1, 12]) * rng.uniform(-1, 1, count))
     if instant:
         times[rng.integers(count)] = 0
     kind = rng.choice(["costs", "rewards"])
-    mdp = MDP(rows / rows.sum(axis=1, keepdims=True), states=owners, **{kind: payoffs})
+    mdp = MDP(rows, states=owners, **{kind: payoffs})
     return mdp.with_durations(times), times
 
 
