@@ -122,7 +122,10 @@ def accurate_at(
     if found.stop not in (None, "rounding") or not np.isfinite(found.upper - found.lower).all():
         return found
     if work.unmet(found):
-        found = work.iterated(work.solved_again(_with_signs(found, mdp, work.costs)))
+        found = _with_signs(found, mdp, work.costs)
+        if restart * PATIENCE >= 1:  # sweeps then cost less than exact evaluations
+            found = work.iterated(found)
+        found = work.iterated(work.solved_again(found))
         found = found._replace(values=np.clip(found.values, found.lower, found.upper))
     if not (unmet := work.unmet(found)):
         return found._replace(stop=None)
