@@ -59,6 +59,7 @@ def box_mdp(model: Dynamics, truncate: Limits, augmented: bool) -> MDP:
         actions=labels,
         state_labels=StateSpace(model, region, augmented),
         time_step=step,
+        uniformized=True,
     )
 
 
