@@ -228,3 +228,61 @@ def test_a_fault_that_would_read_as_zero(tmp_path, changes, message):
         file.write_text(file.read_text().replace(old, new))
     with pytest.raises(InputError, match=message):
         MDP.load(file, reward="cost")
+
+
+def by_prism(tmp_path, kind, first, last="state 1 !1.0 [1] down\naction 0 [0]\n0 : 1\n"):
+    head = f"// Exported by prism\n@type: {kind}\n@reward_models\ntime\n@nr_states\n2\n@model\n"
+    (file := tmp_path / "m.drn").write_text(f"{head}state 0 {first}\n{last}")
+    return file
+
+
+@pytest.mark.parametrize(
+    ("kind", "first"),
+    [
+        ("CTMC", "!5.0 [1]\naction 0 [0]\n1 : 2"),
+        ("CTMC", "!2.000001 [1]\naction 0 [0]\n1 : 2"),
+        ("DTMC", "[1]\naction 0 [0]\n1 : 0.4"),
+    ],
+)
+def test_a_transition_that_prism_dropped(tmp_path, kind, first):
+    with pytest.raises(InputError, match=r"state 0: its transitions sum to .* as UMB"):
+        MDP.load(by_prism(tmp_path, kind, first), rescale=True)
+
+
+def test_what_prism_loses_without_a_trace(tmp_path):
+    with pytest.warns(UserWarning, match="rewards of a chain's transitions.* as UMB"):
+        mdp = MDP.load(by_prism(tmp_path, "CTMC", "!5.0 [1]\naction 0 [0]\n1 : 5"))
+    assert solve(mdp, goal="down").estimate == pytest.approx(0.2)
+    file = two_rewards(tmp_path, "time cost")
+    file.write_text("// Exported by prism\n" + file.read_text())
+    with pytest.warns(UserWarning, match="sorts the names"):
+        MDP.load(file, reward="cost")
+
+
+def test_a_deadlock_needs_its_label(tmp_path):
+    first = "[1]\naction go [0]\n1 : 1"
+    assert solve(MDP.load(by_prism(tmp_path, "MDP", first, "state 1 [3] deadlock\n"))).estimate == 3
+    with pytest.raises(InputError, match="state 1 has no action"):
+        MDP.load(by_prism(tmp_path, "MDP", first, "state 1 [3]\n"))
+
+
+def test_a_fraction_with_very_long_terms(tmp_path):
+    text = STORM.read_text().replace("0.25", f"{10**400}/{4 * 10**400}")
+    (tmp_path / "m.drn").write_text(text)
+    same(MDP.load(tmp_path / "m.drn"), MDP.load(STORM))
+
+
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [
+        ("m.prism", "prism m.prism -exportmodel"),
+        ("m.v2.nm", "storm --prism m.v2.nm "),
+        ("m.jani.gz", "storm --jani"),
+        ("m.tra", "-importmodel m.all"),
+    ],
+)
+def test_a_source_file_is_told_how_to_export(cli, tmp_path, name, command):
+    (tmp_path / name).write_text("mdp\n")
+    assert command in " ".join(cli("solve", tmp_path / name).err.split())
+    with pytest.raises(InputError, match=command):
+        MDP.load(tmp_path / name)

@@ -12,6 +12,7 @@ import pytest
 
 from mdpsolve import MDP, InputError, Solution, evaluate, solve
 from tests.cases import load
+from tests.mdp.test_convert import same
 
 stormpy = pytest.importorskip("stormpy")
 
@@ -30,9 +31,9 @@ rewards "cost" s=0 : 9; s=1 : 1; s=2 : 2; [a] true : 0.25; endrewards
 rewards "other" true : 5; endrewards"""
 
 
-def exported(folder, kind, suffix):
+def exported(folder, kind, suffix, rewards=REWARDS):
     program, options = folder / "m.prism", stormpy.BuilderOptions()
-    program.write_text(f"{kind}\nmodule m s:[0..3]; {PROGRAMS[kind]} endmodule\n{REWARDS}")
+    program.write_text(f"{kind}\nmodule m s:[0..3]; {PROGRAMS[kind]} endmodule\n{rewards}")
     options.set_build_choice_labels(True)
     options.set_build_all_labels()
     options.set_build_all_reward_models()
@@ -87,11 +88,11 @@ def test_an_automaton_keeps_its_durations(tmp_path):
 @pytest.mark.parametrize(("ending", "library"), [("gz", gzip), ("xz", lzma), ("bz2", bz2)])
 def test_a_compressed_file_whole_or_cut_short(cli, tmp_path, ending, library):
     _, file = exported(tmp_path, "mdp", "drn")
-    (packed := tmp_path / f"m.drn.{ending}").write_bytes(library.compress(file.read_bytes()))
-    plain, same = (cli("solve", f, "--reward", "cost", "--json").json for f in (file, packed))
-    assert same["initial_value"] == plain["average_cost"]
-    packed.write_bytes(packed.read_bytes()[:-9])
-    assert "damaged or cut short" in cli("solve", packed, "--reward", "cost").err
+    (small := tmp_path / f"m.drn.{ending}").write_bytes(library.compress(file.read_bytes()))
+    plain, read = (cli("solve", f, "--reward", "cost", "--json").json for f in (file, small))
+    assert read["initial_value"] == plain["average_cost"]
+    small.write_bytes(small.read_bytes()[:-9])
+    assert "damaged or cut short" in cli("solve", small, "--reward", "cost").err
 
 
 def test_a_file_that_unpacks_without_end(tmp_path):
@@ -106,12 +107,7 @@ def rewritten(file, change):
         members = {m.name: archive.extractfile(m).read() for m in archive if m.isfile()}
     index = json.loads(members["index.json"])
     change(members, index)
-    with tarfile.open(file, "w") as archive:
-        for name, data in (members | {"index.json": json.dumps(index).encode()}).items():
-            member = tarfile.TarInfo(name)
-            member.size = len(data)
-            archive.addfile(member, io.BytesIO(data))
-    return file
+    return packed(file, members | {"index.json": json.dumps(index).encode()})
 
 
 def test_fractions_and_rewards_by_branch(tmp_path):
@@ -143,3 +139,98 @@ def test_fractions_and_rewards_by_branch(tmp_path):
 def test_a_faulty_umb_file(tmp_path, change, cause):
     with pytest.raises(InputError, match=rf"m\.umb: .*{cause}"):
         MDP.load(rewritten(exported(tmp_path, "mdp", "umb")[1], change), reward="cost")
+
+
+def packed(file, members, mode="w"):
+    with tarfile.open(file, mode) as archive:
+        for name, data in members.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(data)
+            archive.addfile(member, io.BytesIO(data))
+    return file
+
+
+@pytest.mark.parametrize("ending", ["gz", "xz"])
+def test_drn_in_a_tar_as_storm_packs_it(tmp_path, ending):
+    text = (file := exported(tmp_path, "mdp", "drn")[1]).read_bytes()
+    archive = packed(tmp_path / f"m.drn.{ending}", {"m.drn": text}, f"w:{ending}")
+    same(MDP.load(archive, reward="cost"), MDP.load(file, reward="cost"))
+    with pytest.raises(InputError, match="several files"):
+        MDP.load(packed(archive, {"a.drn": text, "b.drn": text}), reward="cost")
+
+
+@pytest.mark.parametrize("suffix", ["drn", "umb"])
+def test_any_name_of_a_reward_model_or_none(tmp_path, suffix):
+    rewards = """rewards true:2; endrewards rewards "evaluations" true:3; endrewards
+        rewards "Big" true:4; endrewards"""
+    file = exported(tmp_path, "mdp", suffix, rewards)[1]
+    assert [MDP.load(file, reward=x).payoffs[0] for x in ("", "evaluations", "Big")] == [2, 3, 4]
+
+
+def two_states(folder, arrays=(), reward=(), **system):
+    """State 0 pays 1 to go to state 1, the goal. None leaves an array out."""
+    double = {"type": "double"}
+    counts = {"#states": 2, "#choices": 2, "#branches": 2, "#initial-states": 0}
+    index = {
+        "format-version": 1,
+        "transition-system": {"time": "discrete", "#players": 1, "#choice-actions": 0}
+        | {"branch-probability-type": double, "exit-rate-type": double, **counts, **system},
+        "annotations": {
+            "rewards": {"r": {"applies-to": ["states", "choices"], "type": double, **dict(reward)}},
+            "aps": {name: {"applies-to": ["states"]} for name in ("goal", "never")},
+        },
+    }
+    arrays = {
+        "branch-to-target.bin": [1, 1],
+        "annotations/aps/goal/states/values.bin": [2],
+        "annotations/rewards/r/choices/values.bin": [1.0, 0.0],
+    } | dict(arrays)
+    members = {name: np.array(x).tobytes() for name, x in arrays.items() if x is not None}
+    return packed(folder / "m.umb", {"index.json": json.dumps(index).encode(), **members})
+
+
+def test_umbs_defaults(tmp_path):
+    mdp = MDP.load(two_states(tmp_path))
+    assert solve(mdp, goal="goal").estimate == pytest.approx(1)
+    assert (len(mdp.state_sets["never"]), "init" in mdp.state_sets) == (0, False)
+    timing = {
+        "state-to-exit-rate.bin": [2.0, 2.0],
+        "annotations/rewards/r/states/values.bin": [5.0, 0],
+    }
+    for more, total in ({}, 1), ({"state-is-markovian.bin": [3]}, 1 + 5 / 2):
+        mdp = MDP.load(two_states(tmp_path, timing | more, time="urgent-stochastic"))
+        assert solve(mdp, goal="goal").estimate == pytest.approx(total)
+
+
+def test_a_random_reward_counts_by_its_mean(tmp_path):
+    parts = {
+        "distribution-mapping": [0, 2, 3],
+        "values": [4.0, 8, 0],
+        "probabilities": [0.75, 0.25, 1],
+    }
+    arrays = {f"annotations/rewards/r/choices/{name}.bin": x for name, x in parts.items()}
+    file = two_states(tmp_path, arrays, {"probability-type": {"type": "double"}})
+    assert MDP.load(file).payoffs.tolist() == [5, 0]
+
+
+@pytest.mark.parametrize("time", ["discrete", "stochastic", "urgent-stochastic"])
+@pytest.mark.parametrize("choices", [1, 2])
+def test_a_deadlock_has_no_choice_or_an_empty_one(tmp_path, time, choices):
+    arrays = {
+        "state-to-choices.bin": [0, 1, choices],
+        "choice-to-branches.bin": [0, 1, 1][: choices + 1],
+        "branch-to-target.bin": [1],
+        "state-to-exit-rate.bin": [1.0, 0],
+        "annotations/rewards/r/choices/values.bin": [1.0, 0][:choices],
+        "annotations/rewards/r/states/values.bin": [0, 7.0],
+    }
+    mdp = MDP.load(two_states(tmp_path, arrays, time=time, **{"#choices": choices, "#branches": 1}))
+    assert [solve(mdp, goal="deadlock").estimate, solve(mdp).estimate] == pytest.approx([1, 7])
+
+
+def test_an_array_that_was_cut_off_is_not_one_left_out(tmp_path):
+    whole = (file := two_states(tmp_path)).read_bytes()
+    for length in range(0, len(whole.rstrip(b"\0")) + 512, 128):
+        file.write_bytes(whole[:length])
+        with pytest.raises(InputError, match="cut short"):
+            MDP.load(file)

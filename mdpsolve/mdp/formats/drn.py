@@ -11,11 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from mdpsolve._core.archive import check_version
+from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.caller import warn_caller
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import PathLike, about, atomic, open_text
 from mdpsolve._core.packed import MAX_UNPACKING
 from mdpsolve.mdp.formats.drn_body import BATCH, Body
-from mdpsolve.mdp.formats.explicit import Explicit, chosen_reward
+from mdpsolve.mdp.formats.explicit import ANY_REWARD, Explicit, chosen_reward, export_advice
 from mdpsolve.mdp.inputs import ROW_SUM_ROUNDING
 from mdpsolve.mdp.table import ChoiceTable, Model, lacks_payoffs
 
@@ -24,6 +26,9 @@ VERSION = 1
 _BATCH = 20_000
 #: No real header has this many lines, so a file of another kind is refused early.
 _LONGEST_HEADER = 1000
+#: How far rates may miss their stated sum. Storm once wrote 6 digits, and PRISM writes 16.
+_ROUNDING, _PRISM_ROUNDING = 2e-5, 1e-9
+_USE_UMB = "export the model as UMB instead"
 _KINDS = {"U": ", text labels", "f": ", real labels"}
 _SECTIONS = ("type", "value_type", "parameters", "reward_models", "nr_states", "nr_choices")
 
@@ -125,6 +130,8 @@ def _read_header(file: IO[str]) -> tuple[dict[str, str], int]:
 def _reward_column(listed: str, columns: int, reward: str | None) -> int:
     """The place of the chosen reward model among so many ``columns``, of which one may have no name."""
     names = listed.split()
+    if reward == ANY_REWARD:
+        return 0
     if columns == len(names) + 1:
         spaced = listed.split(" ")
         if spaced.count("") > 1:
@@ -169,10 +176,38 @@ def _rows(body: Body, header: dict[str, str]) -> sparse.csr_array:
     return sparse.csr_array((chances, columns, np.append(starts, body.moves)), (body.choices, size))
 
 
+def _check_sums(sums: Floats, stated: Floats, owners: Ints, by_prism: bool) -> None:
+    """A chain's rows against their exit rates, or 1. A rate of 0 is one that is not stated."""
+    rounding = _PRISM_ROUNDING if by_prism else _ROUNDING
+    wrong = np.flatnonzero((stated != 0) & ~(np.abs(sums - stated) <= rounding * stated))
+    if len(wrong):
+        row = wrong[0]
+        cause = "is a line missing?"
+        if by_prism:
+            cause = f"PRISM's DRN can drop one of two transitions to the same state, so {_USE_UMB}"
+        raise InputError(
+            f"state {owners[row]}: its transitions sum to {sums[row]:.12g}, "
+            f"not {stated[row]:.12g}; {cause}"
+        )
+
+
+def _warn_of_prism(path: PathLike, header: dict[str, str], reward: str | None) -> None:
+    """What PRISM's exporter gets wrong with no trace in the file."""
+    names, faults = header["reward_models"].split(), []
+    if header["type"] in ("DTMC", "CTMC"):
+        faults.append("can leave out or misplace the rewards of a chain's transitions")
+    if len(names) > 1 and names == sorted(names, reverse=True) and reward != ANY_REWARD:
+        faults.append("in some versions sorts the names of the reward models, but not their values")
+    if faults:
+        warn_caller(f"{path}: PRISM's DRN {', and '.join(faults)}; {_USE_UMB}")
+
+
 def read_drn(
     build: Callable[..., Model], path: PathLike, reward: str | None, maximize: bool | None
 ) -> Model:
     """Read a file, compressed or not. A choice's payoff is its state's reward plus its action's."""
+    if advice := export_advice(path):
+        raise InputError(f"{path}: {advice}")
     with about(path), open_text(path) as file:
         header, lines = _read_header(file)
         listed, size = header["reward_models"], int(header["nr_states"])
@@ -186,6 +221,9 @@ def read_drn(
         if not body.rewards:
             chosen_reward(listed.split(), reward)
         rows, owners, rates = _rows(body, header), body["owners"], None
+        by_prism = "exported by prism" in header["comments"].lower()
+        if header["type"] == "DTMC" and by_prism:
+            _check_sums(rows.sum(axis=1), 1.0 * (np.diff(rows.indptr) > 0), owners, by_prism)
         if header["type"] == "CTMC":
             for move in np.flatnonzero(~np.isfinite(rows.data) | (rows.data < 0))[:1]:
                 state = owners[np.searchsorted(rows.indptr, move, "right") - 1]
@@ -193,6 +231,9 @@ def read_drn(
                     f"state {state}: it has a transition at the rate {rows.data[move]}"
                 )
             rates = rows.sum(axis=1)
+            # A state has one exit rate, so it can be checked only where there is one choice.
+            alone = np.bincount(owners)[owners] == 1
+            _check_sums(rates, np.where(alone, body["rates"][owners], 0), owners, by_prism)
             rows = sparse.csr_array(sparse.diags_array(1 / np.where(rates, rates, 1)) @ rows)
         elif header["type"] not in ("MDP", "DTMC"):
             rates = body["rates"][owners]  # that of a state's first choice
@@ -208,6 +249,9 @@ def read_drn(
                 urllib.parse.unquote(n) if ours else n: np.concatenate(s)
                 for n, s in body.sets.items()
             },
+            np.concatenate(body.sets.get("deadlock", [np.empty(0, int)])),
         )
+        if by_prism:
+            _warn_of_prism(path, header, reward)
         rewarded = bool(ours) and listed.split() == ["reward"]
         return explicit.mdp(build, rewarded if maximize is None else maximize)

@@ -29,6 +29,8 @@ _LABEL = re.compile(r'"([^"]*)"|(\S+)')
 
 def _number(text: bytes) -> float:
     top, slash, bottom = text.partition(b"/")
+    if slash and top.strip().lstrip(b"-").isdigit() and bottom.strip().isdigit():
+        return int(top) / int(bottom)  # an exact model's terms may be beyond double precision
     return float(top) / float(bottom) if slash else float(top)
 
 

@@ -1,7 +1,9 @@
 """A model as Storm and PRISM list it, whichever their file format, and the MDP that it stands for."""
 
+import os
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files import PathLike
 from mdpsolve.mdp.formats.peers import from_rates
 from mdpsolve.mdp.inputs import ROW_SUM_TOLERANCE
 from mdpsolve.mdp.table import Model, timed, without_payoffs
@@ -17,6 +20,28 @@ from mdpsolve.mdp.table import Model, timed, without_payoffs
 ANY_REWARD = "any reward"
 #: Peak memory for each state, choice or transition, while a model is read.
 BYTES_PER_ITEM = 60
+
+
+def export_advice(path: PathLike) -> str | None:
+    """How to get a file that can be read, if this is named as another of Storm's or PRISM's."""
+    name = os.path.basename(path)
+    stem, ending = os.path.splitext(re.sub(r"(?i)\.(gz|xz|bz2)$", "", name))
+    storm = "--buildfull --buildchoicelab --exportbuild model.umb"
+    match ending.lower():
+        case ".prism" | ".pm" | ".nm" | ".sm":
+            command = (
+                f"prism {name} -exportmodel model.umb, "
+                f"or with storm --prism {name} --prismcompat {storm}"
+            )
+        case ".ma":
+            command = f"storm --prism {name} {storm}"
+        case ".jani":
+            command = f"storm --jani {name} {storm}"
+        case ".tra" | ".lab" | ".sta" | ".srew" | ".trew":
+            command = f"prism -importmodel {stem}.all -exportmodel model.umb"
+        case _:
+            return None
+    return f"mdpsolve reads Storm's and PRISM's models as UMB or DRN; export this with {command}"
 
 
 def chosen_reward(names: Sequence[str], reward: str | None) -> int:
@@ -45,9 +70,39 @@ class Explicit:
     #: By choice, the rate at which it ends. It is infinite for one that takes no time.
     rates: Floats | None
     sets: Mapping[str, Any]
+    #: The states that may have no transition. In any other, that is a fault of the file.
+    deadlocks: Ints
+
+    def _with_loops(self) -> "Explicit":
+        """A deadlock stays where it is, and goes on earning its state's reward, as in both tools."""
+        size = self.rows.shape[1]
+        moves = np.bincount(self.owners, np.diff(self.rows.indptr), size)
+        stuck = self.deadlocks[moves[self.deadlocks] == 0]
+        if not (count := len(stuck)):
+            return self
+        kept = np.flatnonzero(~np.isin(self.owners, stuck))
+        order = np.argsort(np.append(self.owners[kept], stuck), kind="stable")
+
+        def extended(by_choice: Any, added: Any) -> Any:
+            return np.append(by_choice[kept], np.broadcast_to(added, count))[order]
+
+        loops = sparse.csr_array((np.ones(count), stuck, np.arange(count + 1)), (count, size))
+        named = any(isinstance(label, str) for label in self.labels)
+        return replace(
+            self,
+            rows=sparse.vstack([self.rows[kept], loops], format="csr")[order],
+            owners=extended(self.owners, stuck),
+            labels=[*self.labels, "end" if named else 0],
+            codes=extended(self.codes, len(self.labels)),
+            rewards=self.rewards and (self.rewards[0], extended(self.rewards[1], 0.0)),
+            rates=None if self.rates is None else extended(self.rates, 0.0),
+            sets={"deadlock": stuck, **self.sets},
+        )
 
     def mdp(self, build: Callable[..., Model], maximize: bool) -> Model:
         """``build`` is the constructor of `MDP`."""
+        if (whole := self._with_loops()) is not self:
+            return whole.mdp(build, maximize)
         rows, owners, codes, rates = self.rows, self.owners, self.codes, self.rates
         own, lump = self.rewards or (np.zeros(rows.shape[1]), np.zeros(len(owners)))
         if rates is not None:

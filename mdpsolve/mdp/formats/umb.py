@@ -4,7 +4,7 @@ The ``umbi`` package decodes item by item. It took 10 s on a file that Storm rea
 """
 
 import json
-import tarfile
+import math
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
@@ -16,33 +16,34 @@ from mdpsolve._core.arrays import Bools, Floats, Ints, expand
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import MAX_TEXT_BYTES, PathLike, about
-from mdpsolve._core.packed import open_unpacked
+from mdpsolve._core.packed import tar_members
 from mdpsolve.mdp.formats.explicit import BYTES_PER_ITEM, Explicit, chosen_reward
 from mdpsolve.mdp.table import Model
 
-MAX_MEMBERS = 10_000
+#: Bytes read at a time.
+_BLOCK = 2**24
 _DAMAGE = ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError
 
 
 class _Members(dict[str, bytes]):
-    """The archive's files. Nothing is written to the disk."""
+    """The archive's files. An array that is left out holds zeros, unless a method says otherwise."""
 
     def __init__(self, path: PathLike) -> None:
         budget, total = Budget(), 0
-        with open_unpacked(path) as file, tarfile.open(fileobj=file, mode="r|") as archive:
-            for count, member in enumerate(archive):
-                if count == MAX_MEMBERS:
-                    raise InputError(f"it holds more than the limit of {MAX_MEMBERS:,} files")
-                plain = member.isreg() and not member.issparse()
-                if plain and "valuations/" not in member.name:
-                    budget.require_memory(total := total + 4 * member.size, "reading the file")
-                    source: Any = archive.extractfile(member)
-                    self[member.name.removeprefix("./")] = source.read()
+        for name, source in tar_members(path):
+            if not name.startswith("valuations/"):
+                parts = []
+                while part := source.read(_BLOCK):
+                    budget.require_memory(total := total + 4 * len(part), "reading the file")
+                    parts.append(part)
+                self[name] = b"".join(parts)
 
     def __missing__(self, name: str) -> bytes:
         raise InputError(f"this is not a whole UMB file: it has no {name}")
 
     def array(self, name: str, kind: str, count: int) -> Any:
+        if name not in self:
+            return np.zeros(count, kind)
         if len(self[name]) != count * np.dtype(kind).itemsize:
             raise InputError(f"{name} does not hold the {count:,} items that the index promises")
         return np.frombuffer(self[name], kind)
@@ -55,6 +56,8 @@ class _Members(dict[str, bytes]):
         return starts
 
     def bits(self, name: str, count: int) -> Bools:
+        if name not in self:
+            return np.zeros(count, bool)
         if 8 * len(self[name]) < count:
             raise InputError(f"{name} does not hold a bit for each of {count:,} items")
         return (
@@ -68,20 +71,23 @@ class _Members(dict[str, bytes]):
             return self.array(name, f"<{kind[0].replace('d', 'f')}{size}", count).astype(float)
         if kind != "rational":
             raise InputError(f"{name}: only plain numbers can be read, not the type {kind!r}")
+        if name not in self:
+            return np.zeros(count)
         distinct, places = np.unique(self.array(name, f"V{size}", count), return_inverse=True)
-        values = [
-            int.from_bytes(item[: size // 2], "little", signed=True)
-            / int.from_bytes(item[size // 2 :], "little")
-            for item in distinct.tolist()
-        ]
-        return np.array(values, float)[places]
+        return np.array([_fraction(item) for item in distinct.tolist()], float)[places]
+
+
+def _fraction(item: bytes) -> float:
+    """A value that is to be ignored may have 0 below the line. Elsewhere it is refused later."""
+    half = len(item) // 2
+    below = int.from_bytes(item[half:], "little")
+    return int.from_bytes(item[:half], "little", signed=True) / below if below else math.nan
 
 
 def _labels(members: _Members, count: int, choices: int) -> tuple[list[Any], Ints]:
     """The names of the actions, and each choice's place among them."""
-    folder, codes = "actions/choices/", np.zeros(choices, np.int64)
-    if folder + "values.bin" in members:
-        codes = members.array(folder + "values.bin", "<u4", choices).astype(np.int64)
+    folder = "actions/choices/"
+    codes = members.array(folder + "values.bin", "<u4", choices)
     used, codes = np.unique(codes, return_inverse=True)
     if folder + "strings.bin" not in members:
         return used.tolist(), codes
@@ -91,18 +97,44 @@ def _labels(members: _Members, count: int, choices: int) -> tuple[list[Any], Int
     return [names[code] for code in used], codes
 
 
+def _reward_values(members: _Members, folder: str, model: dict[str, Any], count: int) -> Floats:
+    """By state, choice or branch. Every question needs only the mean of a random reward."""
+    if "probability-type" not in model:
+        return members.numbers(folder + "values.bin", model["type"], count)
+    mapping, total = folder + "distribution-mapping.bin", count
+    if mapping in members:
+        total = int(members.array(mapping, "<i8", count + 1)[-1])
+        Budget().require_memory(BYTES_PER_ITEM * total, "reading the file")
+    owners, chances = expand(np.diff(members.starts(mapping, count, total)))[0], np.ones(total)
+    if folder + "probabilities.bin" in members:
+        chances = members.numbers(folder + "probabilities.bin", model["probability-type"], total)
+    if np.any(chances < 0) or not np.allclose(np.bincount(owners, chances, count), 1):
+        raise InputError(f"{folder}probabilities.bin does not hold distributions")
+    values = members.numbers(folder + "values.bin", model["type"], total)
+    return np.bincount(owners, chances * values, count)
+
+
+def _reward_key(models: dict[str, Any], reward: str | None) -> str | None:
+    """A model goes by its alias, or else by its identifier. One with no alias is also ``""``."""
+    names = [item.get("alias", key) for key, item in models.items()]
+    nameless = [key for key, item in models.items() if "alias" not in item]
+    if reward not in names and reward in models:
+        return reward
+    if reward not in names and reward == "" and len(nameless) == 1:
+        return nameless[0]
+    place = chosen_reward(names, reward)
+    return list(models)[place] if models else None
+
+
 def _rewards(
     members: _Members, models: dict[str, Any], reward: str | None, rows: sparse.csr_array
 ) -> tuple[Floats, Floats] | None:
-    place = chosen_reward([item.get("alias", key) for key, item in models.items()], reward)
-    if not models:
+    if (key := _reward_key(models, reward)) is None:
         return None
-    key, item = list(models.items())[place]
-    if "probability-type" in item:
-        raise InputError(f"the reward model {key!r} is random, and only fixed ones can be read")
+    folder, model = f"annotations/rewards/{key}/", models[key]
     lump, own, by_branch = (
-        members.numbers(f"annotations/rewards/{key}/{where}/values.bin", item["type"], count)
-        if where in item["applies-to"]
+        _reward_values(members, f"{folder}{where}/", model, count)
+        if where in model["applies-to"]
         else np.zeros(count)
         for where, count in zip(
             ("choices", "states", "branches"), (*rows.shape, rows.nnz), strict=True
@@ -110,6 +142,23 @@ def _rewards(
     )
     branches = expand(np.diff(rows.indptr))[0]
     return own, lump + np.bincount(branches, rows.data * by_branch, rows.shape[0])
+
+
+def _rows(members: _Members, system: dict[str, Any]) -> sparse.csr_array:
+    size, choices, moves = (system[name] for name in ("#states", "#choices", "#branches"))
+    targets = members.array("branch-to-target.bin", "<i8", moves)
+    if not (size > 0 and np.all((targets >= 0) & (targets < size))):
+        raise InputError(f"it has {size:,} states, and each target must be one of them")
+    entries = members.starts("choice-to-branches.bin", choices, moves)
+    # Where no choice has two branches, the targets may all be 0 and the probabilities must be 1.
+    for name in ("branch-to-target.bin", "branch-to-probability.bin"):
+        if name not in members and size > 1 and np.any(np.diff(entries) > 1):
+            raise InputError(f"this is not a whole UMB file: it has no {name}")
+    chances = np.ones(moves)
+    if "branch-to-probability.bin" in members:
+        kind = system["branch-probability-type"]
+        chances = members.numbers("branch-to-probability.bin", kind, moves)
+    return sparse.csr_array((chances, targets, entries), (choices, size))
 
 
 def _explicit(members: _Members, reward: str | None) -> Explicit:
@@ -122,29 +171,29 @@ def _explicit(members: _Members, reward: str | None) -> Explicit:
     if system["#players"] > 1 or system.get("#observations"):
         raise InputError("this is a game or has hidden states, and so is not an MDP")
     size, choices, moves = (system[name] for name in ("#states", "#choices", "#branches"))
-    targets = members.array("branch-to-target.bin", "<i8", moves)
     Budget().require_memory(BYTES_PER_ITEM * (size + choices + moves), "reading the file")
-    if not (0 < size <= choices and np.all((targets >= 0) & (targets < size))):
-        raise InputError(f"each of its {size:,} states needs a choice, and each target must be one")
-    chances = members.numbers("branch-to-probability.bin", system["branch-probability-type"], moves)
-    entries = members.starts("choice-to-branches.bin", choices, moves)
-    rows = sparse.csr_array((chances, targets, entries), (choices, size))
+    rows = _rows(members, system)
     owners, positions = expand(np.diff(members.starts("state-to-choices.bin", size, choices)))
+    if system["time"] not in ("discrete", "stochastic", "urgent-stochastic"):
+        raise InputError(f"its time is of the unknown kind {system['time']!r}")
     rates = None
     if system["time"] != "discrete":
-        rates = members.numbers("state-to-exit-rate.bin", system["exit-rate-type"], size)[owners]
-    if rates is not None and system["time"] != "stochastic":
-        delayed = np.ones(size, bool)
-        if "state-is-markovian.bin" in members:
-            delayed = members.bits("state-is-markovian.bin", size)
+        kind = system.get("exit-rate-type", {"type": "double"})
+        rates = members.numbers("state-to-exit-rate.bin", kind, size)[owners]
+    if rates is not None and system["time"] == "urgent-stochastic":
+        # Storm also calls a state Markovian if instant choices follow its first.
+        delayed = members.bits("state-is-markovian.bin", size)
         rates = np.where(delayed[owners] & (positions == 0), rates, np.inf)
     sets = {
         item.get("alias", key): members.bits(f"annotations/aps/{key}/states/values.bin", size)
         for key, item in notes.get("aps", {}).items()
         if "states" in item["applies-to"]
     }
-    if system["#initial-states"]:
-        sets["init"] = members.bits("state-is-initial.bin", size)
+    initial = members.bits("state-is-initial.bin", size)
+    if system["#initial-states"] and not initial.any():
+        raise InputError("its index promises an initial state, but state-is-initial.bin has none")
+    if initial.any():
+        sets["init"] = initial
     return Explicit(
         rows,
         owners,
@@ -152,6 +201,7 @@ def _explicit(members: _Members, reward: str | None) -> Explicit:
         _rewards(members, notes.get("rewards", {}), reward, rows),
         rates,
         sets,
+        np.arange(size),
     )
 
 
@@ -164,8 +214,6 @@ def read_umb(
             explicit = _explicit(_Members(path), reward)
         except InputError:
             raise
-        except tarfile.TarError as error:
-            raise InputError(f"this is not a UMB file, or it is cut short ({error})") from None
         except _DAMAGE as error:
             raise InputError(f"its index is faulty, or does not fit its arrays ({error})") from None
         return explicit.mdp(build, bool(maximize))
