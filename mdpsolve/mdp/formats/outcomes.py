@@ -3,17 +3,37 @@
 import numbers
 from array import array
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from mdpsolve._core.arrays import frozen
+from mdpsolve._core.caller import warn_caller
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.labels import FoundStates, plain_label
 from mdpsolve.mdp.formats.peers import Arguments
+from mdpsolve.mdp.inputs import ROW_SUM_TOLERANCE, vector
 
-#: Where an episode goes when it ends in a state that would otherwise go on.
-_ENDED = object()
 _SHAPE = "(chance, next state, payoff), perhaps with whether that ends the episode"
+#: Gymnasium's wrappers that change no step. `MDP.from_gymnasium` says that a time limit is ignored.
+_PASSIVE_WRAPPERS = {
+    "HumanRendering",
+    "OrderEnforcing",
+    "PassiveEnvChecker",
+    "RecordEpisodeStatistics",
+    "RecordVideo",
+    "RenderCollection",
+    "TimeLimit",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class _Ended:
+    """Where an episode goes when it ends in a state that would otherwise go on."""
+
+    state: Hashable
 
 
 class Outcomes:
@@ -79,18 +99,22 @@ class Outcomes:
         sums, earned = (np.bincount(rows, part) for part in (chances, chances * self._payoffs))
         owners, actions = zip(*self.choices, strict=True)
         if not all(isinstance(action, numbers.Real) for action in actions):
-            actions = tuple(map(str, actions))
+            actions = tuple(str(plain_label(action)) for action in actions)
         for row in np.flatnonzero(sums == 0):
             state = list(self.states)[owners[row]]
             raise InputError(f"state {state!r}, action {actions[row]!r}: every probability is 0")
         end = "end" if "end" not in self.states else "end of the episode"
+        states = list(self.states)
+        endings = {n: plain_label(x.state) for n, x in enumerate(states) if isinstance(x, _Ended)}
+        labels = (end if isinstance(state, _Ended) else plain_label(state) for state in states)
         return {
             "transitions": sparse.csr_array(
                 (chances, (rows, self._columns)), (len(sums), len(self.states))
             ),
             "states": owners,
             "actions": actions,
-            "state_labels": [end if state is _ENDED else state for state in self.states],
+            "state_labels": FoundStates(labels, endings),
+            "state_sets": {end: list(endings)},
             "rewards" if maximize else "costs": earned / sums,
             "episodic": True,
         }
@@ -128,21 +152,74 @@ def from_dict(table: Any, maximize: bool) -> Arguments:
         rests = all(
             after == state and not payoff for each in outcomes for _, after, payoff, *_ in each
         )
-        return state if rests else _ENDED
+        return state if rests else _Ended(state)
 
     for state, actions in table.items():
         found.add_state(state, actions, ends)
     return found.arguments(maximize)
 
 
+def _warn_of_changes(environment: Any) -> None:
+    changes = []
+    while (inner := getattr(environment, "env", None)) is not None:
+        if type(environment).__name__ not in _PASSIVE_WRAPPERS:
+            changes.append(f"the wrapper {type(environment).__name__}")
+        environment = inner
+    if getattr(environment, "fickle_passenger", False):
+        changes.append("fickle_passenger")
+    if changes:
+        warn_caller(
+            f"the table P is not the whole environment: the model leaves out {', '.join(changes)}"
+        )
+
+
+def _with_terminal_states(table: Mapping[Any, Any], first: list[int]) -> tuple[Any, list[Any]]:
+    """A valid table, changed so that a state rests if episodes end there and none passes through.
+
+    Also those states.
+    """
+    outcomes = {
+        state: dict(actions if isinstance(actions, Mapping) else enumerate(actions))
+        for state, actions in table.items()
+    }
+    onward, terminal = dict[Any, set[Any]](), set[Any]()
+    for state, actions in outcomes.items():
+        for chance, after, _, *done in (outcome for each in actions.values() for outcome in each):
+            if chance:
+                (terminal if any(done) else onward.setdefault(state, set())).add(after)
+    live, fresh = set(first), set(first)
+    while fresh := set().union(*(onward.get(state, ()) for state in fresh)) - live:
+        live |= fresh
+    for state in (terminal - live) & outcomes.keys():
+        outcomes[state] = {action: [(1, state, 0)] for action in outcomes[state]}
+    return outcomes, list(terminal - live)
+
+
 def from_gymnasium(environment: Any) -> Arguments:
     """See `MDP.from_gymnasium`."""
-    table = getattr(getattr(environment, "unwrapped", environment), "P", environment)
+    inner = getattr(environment, "unwrapped", environment)
+    table = getattr(inner, "P", environment)
     if not isinstance(table, Mapping):
         raise InputError(
             "the environment has no table P of its transitions, as the toy-text ones do"
         )
-    return from_dict(table, True)
+    _warn_of_changes(environment)
+    arguments = from_dict(table := _numbered(table), True)
+    given = getattr(inner, "initial_state_distrib", getattr(inner, "isd", None))
+    if given is None:
+        return arguments
+    chances = vector(given, len(table), "initial_state_distrib")
+    first = np.flatnonzero(chances).tolist()
+    if chances.min() < 0 or abs(chances.sum() - 1) > ROW_SUM_TOLERANCE or set(first) - set(table):
+        raise InputError("initial_state_distrib must be a distribution over the states of P")
+    table, terminal = _with_terminal_states(table, first)
+    arguments = from_dict(table, True)
+    labels = arguments["state_labels"]
+    initial = [labels.numbers[state] for state in first]
+    labels.start = frozen(np.bincount(initial, chances[first] / chances.sum(), len(labels)))
+    ends = [*(labels.numbers[state] for state in terminal), *labels.endings]
+    arguments["state_sets"] = {"init": initial, "end": ends}
+    return arguments
 
 
 def from_function(
@@ -160,8 +237,8 @@ def from_function(
         ]
         done = len(found.states)
         for state in reversed(fresh):
-            if state is not _ENDED:
-                found.add_state(state, successors(state) or {}, lambda _: _ENDED)
+            if not isinstance(state, _Ended):
+                found.add_state(state, successors(state) or {}, _Ended)
             if len(found.states) > most:
                 raise InputError(
                     f"more than max_states = {most:,} states can be reached from the start"
