@@ -88,7 +88,7 @@ def unknown_state(mdp: ChoiceTable, item: Any, field: str) -> InputError:
     elif isinstance(item, int | np.integer) and (
         labels == range(mdp.state_count) or not _resembles_label(labels, item)
     ):
-        hint = f"; states are numbered from 0 to {mdp.state_count - 1}"
+        return InputError(f"{field}: states are numbered from 0 to {len(labels) - 1}, not {item}")
     return InputError(f"{field}: the model has no state or set named {plain_label(item)!r}{hint}")
 
 
@@ -160,17 +160,22 @@ def which_states(mdp: ChoiceTable, given: Any, field: str, by_label: bool = Fals
         return numbers
     states, unknown = _as_labels(mdp, given)
     label_wins = by_label or _label_wins(mdp)
+    if unknown and isinstance(given, tuple) and not states:
+        as_one = _resembles_label(labels, given) and not _resembles_label(labels, unknown[0])
+        unknown = [given] if as_one else unknown
     if numbers is None:
         if unknown:
             raise unknown_state(mdp, unknown[0], field)
         if not states and not isinstance(given, str) and not len(given):
-            raise InputError(f"{field}: no state is given")
+            raise InputError(
+                f"{field}: states are numbered from 0 to {len(labels) - 1}, and none is given"
+            )
         return states
     if unknown:
-        if label_wins and (states or _resembles_label(labels, given)):
-            if states or by_label:
-                raise unknown_state(mdp, unknown[0], field)
-            warn_caller(f"{field} was read as state numbers, since no state has such a label")
+        if (label_wins and states) or (by_label and _resembles_label(labels, unknown[0])):
+            raise unknown_state(mdp, unknown[0], field)
+        if label_wins and _resembles_label(labels, given):
+            warn_caller(f"{field} was read as state numbers, since it is not written as any label")
         return numbers
     if set(states) != set(numbers.tolist()):
         taken, other = ("labels", "numbers") if label_wins else ("numbers", "labels")

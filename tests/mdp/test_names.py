@@ -80,7 +80,7 @@ def test_the_users_own_numbering_wins(tmp_path):
 
 @pytest.mark.parametrize(
     ("goal", "cause"),
-    [([True, False], "a mask needs"), (np.array([], int), "no state is given"), ([9], "named 9")],
+    [([True, False], "a mask needs"), (np.array([], int), "none is given"), ([9], "named 9")],
 )
 def test_states_that_cannot_be_meant(goal, cause):
     with pytest.raises(InputError, match=cause):
@@ -101,13 +101,13 @@ def test_a_tuple_is_one_label(cli, tmp_path):
     with as_labels():
         assert chance(mdp, (1, 2)) == pytest.approx(1 / 8)
     assert chance(mdp, [(1, 2)], start=(np.int64(0), 1)) == pytest.approx(1 / 4)
-    with pytest.warns(UserWarning, match="no state has such a label"):
+    with pytest.warns(UserWarning, match="read as state numbers"):
         chance(mdp, (2, 2))
     mdp.save(file := tmp_path / "m.npz")
     warnings.simplefilter("always")
     for text, value in {"(1, 2)": 1 / 8, "(1,2),(1,1)": 1 / 4, "lost, (1,2)": 1}.items():
         assert cli("solve", file, "--reach", text, "--json").json["value"] == pytest.approx(value)
-    assert "no state" in cli("solve", file, "--reach", "(2,2)").err
+    assert "named (2, 2)" in cli("solve", file, "--reach", "(2,2)").err
 
 
 def test_numbers_among_a_tables_names(cli, tmp_path):
