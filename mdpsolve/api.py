@@ -139,8 +139,9 @@ def solve(
         By state, the value that is added at the end of the horizon. By default, 0.
     goal : states, optional
         Use the expected total until one of these states is reached. Only a policy that is sure to
-        reach one counts; without one, a state's value is infinite. States are given as numbers, a
-        mask, names of states or of ``state_sets``, or a function that tests a label.
+        reach one counts; without one, a state's value is infinite. States are given as labels, numbers,
+        a mask, names of ``state_sets``, or a function that tests a label. A label wins over a
+        number unless you numbered the states, and there is a warning if the two differ.
     reach : states, optional
         Use the chance of reaching one of these states: ever, or within the ``horizon``.
     share : states, optional
@@ -340,8 +341,9 @@ def evaluate(
         By state, the value that is added at the end of the horizon. By default, 0.
     goal : states, optional
         Use the expected total until one of these states is reached. Only a policy that is sure to
-        reach one counts; without one, a state's value is infinite. States are given as numbers, a
-        mask, names of states or of ``state_sets``, or a function that tests a label.
+        reach one counts; without one, a state's value is infinite. States are given as labels, numbers,
+        a mask, names of ``state_sets``, or a function that tests a label. A label wins over a
+        number unless you numbered the states, and there is a warning if the two differ.
     reach : states, optional
         Use the chance of reaching one of these states: ever, or within the ``horizon``.
     share : states, optional

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -116,7 +115,10 @@ def _load(
 ) -> Network | MDP:
     from mdpsolve._core.archive import is_archive
     from mdpsolve._core.files import is_spreadsheet, storm_format
+    from mdpsolve.mdp.formats.explicit import export_advice
 
+    if advice := export_advice(model):
+        raise InputError(f"{model}: {advice}")
     general = model.suffix.lower() == ".npz" or bool(storm_format(model)) or is_archive(model)
     if is_spreadsheet(model) and model.is_file() and not general:
         from mdpsolve.mdp.formats.long_table import is_long_table
@@ -140,25 +142,12 @@ def _load(
     return mdpsolve.Network.load(model)
 
 
-def _states(text: str | None, problem: Any) -> Any:
-    """Names of states or sets, with commas. Numbers are names if the states have numbers for names."""
-    if text is None or not isinstance(problem, mdpsolve.MDP) or text in problem.state_sets:
+def _states(text: str | None, problem: Any, flag: str) -> Any:
+    if text is None or not isinstance(problem, mdpsolve.MDP):
         return text
-    parts = [part.strip() for part in text.strip("()[] ").split(",")]
-    if not re.fullmatch(r"[\d\s-]*", "".join(parts)):
-        return text if text in problem.state_labels else parts
-    numbers, labels = options.counts(text, "a list of states"), problem.state_labels
-    named = isinstance(labels, list) and all(isinstance(label, int) for label in labels)
-    return [labels.index(n) if n in labels else -1 for n in numbers] if named else numbers
+    from mdpsolve.mdp.names import typed_states
 
-
-def _evenly(states: Any, problem: Any) -> Any:
-    if states is None or not isinstance(problem, mdpsolve.MDP):
-        return states
-    from mdpsolve.mdp.names import named_states
-
-    mask = named_states(problem, states, "--start")
-    return mask / mask.sum()
+    return typed_states(problem, text, flag, with_ends=flag != "--start")
 
 
 def solve(
@@ -231,11 +220,11 @@ def solve(
                 truncate=options.limits(truncate),
                 discount=discount,
                 horizon=horizon,
-                goal=_states(goal, problem),
-                reach=_states(reach, problem),
-                share=_states(share, problem),
+                goal=_states(goal, problem, "--goal"),
+                reach=_states(reach, problem, "--reach"),
+                share=_states(share, problem, "--share"),
                 maximize=maximize if asked else None,
-                start=_evenly(_states(start, problem), problem),
+                start=_states(start, problem, "--start"),
                 method=method,
                 rtol=rtol,
                 time_limit=time_limit,

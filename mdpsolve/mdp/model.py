@@ -450,7 +450,7 @@ class MDP(ChoiceTable):
         Returns
         -------
         MDP
-            With the states as its ``state_labels``, and last ``"end"`` if an episode needs that.
+            With the states as its ``state_labels``, and ``"end"`` for each end that needs a state.
 
         Raises
         ------
@@ -474,12 +474,14 @@ class MDP(ChoiceTable):
         Parameters
         ----------
         environment : gymnasium.Env or mapping
-            The environment, or its ``unwrapped.P``. A wrapper's limit on the steps is ignored.
+            The environment, or its ``unwrapped.P``. A wrapper's limit on the steps is ignored,
+            and any other change that ``P`` leaves out gives a warning.
 
         Returns
         -------
         MDP
-            A model that maximises reward, as from `from_dict`.
+            A model that maximises reward, as from `from_dict`. Single figures are for the
+            environment's own start. The sets ``init`` and ``end`` are where episodes start and end.
 
         Raises
         ------

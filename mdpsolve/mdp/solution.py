@@ -6,7 +6,6 @@ import csv
 import dataclasses
 import io
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,10 +18,12 @@ from mdpsolve._core.budget import Progress, Stop
 from mdpsolve._core.digits import interval
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import cell_text, write_text
+from mdpsolve._core.labels import FIRST_STATE
 from mdpsolve._core.notebook import Shown
 from mdpsolve.mdp.edge import near_edge
 from mdpsolve.mdp.figures import Criterion, Scope, Truncation
 from mdpsolve.mdp.model import MDP, mixed_chain
+from mdpsolve.mdp.names import state_number
 from mdpsolve.mdp.table import durations, step_kind
 
 
@@ -160,7 +161,7 @@ class Solution(Shown):
         Parameters
         ----------
         state : object
-            The state's label, as in ``mdp.state_labels``.
+            The state's label, as in ``mdp.state_labels``; or failing that, its number.
 
         Returns
         -------
@@ -185,20 +186,15 @@ class Solution(Shown):
         >>> mdpsolve.solve(mdp).action("worn")
         'repair'
         """
-        labels: Sequence[Any] = self.mdp.state_labels
-        try:
-            index = labels.index(state)
-        except ValueError as error:
-            raise InputError(f"unknown state {state!r}: {error}") from None
-        return _first_actions(self)[index].item()
+        return _first_actions(self)[state_number(self.mdp, state, "action", by_label=True)].item()
 
-    def occupation(self, start: int = 0) -> Floats:
+    def occupation(self, start: Any = FIRST_STATE) -> Floats:
         """Compute the long-run share of time that the policy spends on each choice.
 
         Parameters
         ----------
-        start : int, default 0
-            The number of the starting state.
+        start : object, default 0
+            The starting state, as for `solve`. The default is the state with the number 0.
 
         Returns
         -------
@@ -208,7 +204,7 @@ class Solution(Shown):
         Raises
         ------
         InputError
-            If the solution has a horizon, or ``start`` is not the number of a state.
+            If the solution has a horizon, or ``start`` is not a state.
 
         Examples
         --------
@@ -227,7 +223,7 @@ class Solution(Shown):
             raise InputError("a policy with a horizon has no long-run occupation")
         mdp, chances = self.mdp, _chances(self)
         chain = mixed_chain(mdp, chances, mdp.payoffs)
-        shares = chain.stationary_distribution(start)
+        shares = chain.stationary_distribution(state_number(mdp, start, "start"))
         shares, times = shares[mdp.owners] * chances, durations(mdp)
         if times is None:
             return shares

@@ -13,7 +13,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
 from mdpsolve.mdp.inputs import vector
 from mdpsolve.mdp.model import MDP, in_even_steps, mixed, with_costs
-from mdpsolve.mdp.names import action_chances, initial_chances, named_states, start_chances
+from mdpsolve.mdp.names import action_chances, asked_start, initial_chances, named_states
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.table import durations, has_instant_choices, least_payoff, require_payoffs
 from mdpsolve.solvers.bellman.operator import Bounds
@@ -111,7 +111,7 @@ def solve_mdp(
     )
     even = in_even_steps(mdp, "discount_rate") if by_time else mdp
     restart = question.restart(even)
-    start = None if question.start is None else frozen(start_chances(mdp, question.start))
+    start = asked_start(mdp, question.start)
     sign, size, chances = -1.0 if mdp.maximize else 1.0, mdp.state_count, None
     # With a discount rate, the cost of a step is itself discounted over that step.
     unit = sign * (

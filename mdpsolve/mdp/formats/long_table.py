@@ -10,6 +10,7 @@ from mdpsolve._core.arrays import Floats
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import about
 from mdpsolve._core.frames import frame_sheet
+from mdpsolve._core.labels import plain_text, restore_tuples
 from mdpsolve._core.sheet import Sheet, read_sheet
 from mdpsolve.mdp.formats.outcomes import Outcomes
 from mdpsolve.mdp.formats.peers import Arguments
@@ -79,7 +80,9 @@ def _read(sheet: Sheet, maximize: bool | None) -> tuple[Arguments, Floats | None
         return known[cell]
 
     def names(*meanings: str) -> list[list[Any]]:
-        texts = [[sheet.text(row, columns[meaning]) for row in rows] for meaning in meanings]
+        texts = [
+            [plain_text(sheet.text(row, columns[meaning])) for row in rows] for meaning in meanings
+        ]
         for meaning, column in zip(meanings, texts, strict=True):
             if "" in column:
                 raise sheet.error(rows[column.index("")], columns[meaning], f"needs the {meaning}")
@@ -116,5 +119,7 @@ def from_table(build: Any, table: Any, maximize: bool | None, rescale: bool) -> 
         sheet = frame_sheet(table, "table")
     with about(sheet.name):
         arguments, durations = _read(sheet, maximize)
+        if not isinstance(table, str | os.PathLike):
+            restore_tuples(arguments["state_labels"], table)
         mdp = build(**arguments, rescale=rescale)
         return mdp if durations is None else mdp.with_durations(durations)

@@ -18,6 +18,7 @@ from mdpsolve._core.arrays import frozen
 from mdpsolve._core.budget import Progress, Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import PathLike, storm_format
+from mdpsolve._core.labels import FoundStates, saved_states
 from mdpsolve._core.schema import Table, parse
 from mdpsolve.mdp.figures import Criterion, Scope, Truncation
 from mdpsolve.mdp.formats.drn import read_drn, write_drn
@@ -64,6 +65,7 @@ class _Header(Table):
     state_sets: tuple[str, ...] = ()
     no_payoffs: bool = False
     uniformized: bool = False
+    endings: list[tuple[NonNegativeInt, Any]] | None = None
 
 
 def _plain(label: Any) -> Any:
@@ -94,6 +96,10 @@ def _write(mdp: ChoiceTable, path: PathLike, figures: Any, more: dict[str, Any])
         "no_payoffs": lacks_payoffs(mdp),
         "uniformized": step_kind(mdp) == "uniformized",
     }
+    if isinstance(labels, FoundStates):
+        header["endings"] = _plain(list(labels.endings.items()))
+        if labels.start is not None:
+            arrays["initial"] = labels.start
     arrays |= {f"set_{number}": states for number, states in enumerate(mdp.state_sets.values())}
     if durations(mdp) is not None:
         arrays["durations"] = durations(mdp)
@@ -107,6 +113,9 @@ def _read(build: Callable[..., Model], archive: Archive) -> tuple[Model, _Figure
     labels: Any = None if header.grid is None else Grid(header.grid)
     if header.state_labels is not None:
         labels = list(_plain(header.state_labels))
+        if header.endings is not None:
+            initial = archive.array("initial", "f", 1) if "initial" in archive.names else None
+            labels = saved_states(labels, dict(_plain(header.endings)), initial)
     mdp = build(
         sparse.csr_array(parts, shape=tuple(archive.array("shape", "i", 1).tolist())),
         states=archive.array("states", "iu", 1),

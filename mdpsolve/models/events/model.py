@@ -15,6 +15,7 @@ from mdpsolve._core.arrays import Floats, Ints, frozen
 from mdpsolve._core.budget import Budget, format_count
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import whole
+from mdpsolve._core.labels import StateNumber
 from mdpsolve.mdp.edge import EDGE
 from mdpsolve.mdp.formats.peers import from_rates
 from mdpsolve.mdp.model import MDP
@@ -299,7 +300,7 @@ def origin(model: EventModel, grid: Any) -> int | None:
         min(max(0, low), high) if ranges[name][0] is None else low
         for name, (low, high) in grid.ranges.items()
     ]
-    return grid.index(values) or None
+    return StateNumber(grid.index(values)) or None
 
 
 def memory_needed(model: EventModel, grid: Grid) -> int:
