@@ -32,25 +32,6 @@ def plain_text(text: str) -> str:
     return _NUMPY_SCALAR.sub(r"\1\2", text) if text.startswith(("(", "[")) else text
 
 
-def restore_tuples(labels: list[Any], frame: Any) -> None:
-    """Put back the labels that were tuples in a data frame, or lists, before they became text."""
-    if not any(isinstance(label, str) and label.startswith(("(", "[")) for label in labels):
-        return
-    rows = frame.iter_rows() if hasattr(frame, "iter_rows") else frame.itertuples(name=None)
-    cells = (cell for row in rows for cell in row if isinstance(cell, tuple | list | np.ndarray))
-    tuples = {plain_text(str(cell)): _as_tuple(cell) for cell in cells}
-    texts = dict[Hashable, str]()
-    for number, text in enumerate(labels):
-        labels[number] = tuples.get(text, text)
-        if (other := texts.setdefault(labels[number], text)) != text:
-            raise InputError(f"one state is written both as {other} and as {text}; use one form")
-
-
-def _as_tuple(cell: Any) -> Any:
-    listed = isinstance(cell, tuple | list | np.ndarray)
-    return tuple(map(_as_tuple, cell)) if listed else plain_label(cell)
-
-
 class FoundStates(list[Any]):
     """The labels from a function, a dictionary, a table or an environment.
 

@@ -6,14 +6,21 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError, suggestion
 
 #: A list of all the changeovers among 250 products unpacks to about 12 MB.
 MAX_UNPACKED_BYTES = 32_000_000
+#: A sheet of few bytes may span any number of empty cells, each of which takes memory.
+_MAX_CELLS, _EMPTY_BYTES = 12_000_000, 100
+#: The memory that reading takes, for each unpacked byte.
+_MEMORY_RATIO = 8
+_ZEROS = {"0"}, {0.0}, {"0", 0.0}, {datetime.timedelta()}
 _UNCALCULATED = "is a formula with no saved result; open the workbook in a spreadsheet and save it"
 
 
@@ -22,6 +29,10 @@ class Unreadable:
     """A cell with no usable value. It is an error only where its value is needed."""
 
     cause: str
+
+
+class TwoPartTime(datetime.timedelta):
+    """A time shown as 8:15. Excel stores hours and minutes, whatever its typist meant."""
 
 
 #: A blank cell is the empty string.
@@ -53,17 +64,19 @@ def _damage_reported() -> Iterator[None]:
         raise InputError(f"the workbook is damaged or cut short ({cause})") from None
 
 
-def _awaits_calculation(data: bytes) -> bool:
+def _awaits_calculation(data: bytes, budget: Budget | None) -> bool:
     """Check the archive, and say whether its writer left the formulas for Excel to work out."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if "xl/workbook.xml" not in archive.namelist():
             raise InputError("this is not an .xlsx workbook; save it as .xlsx or CSV")
         parts = archive.infolist()
-        if sum(part.file_size for part in parts) > MAX_UNPACKED_BYTES:
+        if (size := sum(part.file_size for part in parts)) > MAX_UNPACKED_BYTES:
             raise InputError(
                 f"the workbook unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB; "
                 "save the sheet alone, or as CSV"
             )
+        if budget is not None:
+            budget.require_memory(_MEMORY_RATIO * size, "reading the workbook")
         for part in parts:
             # Only deflate unpacks in bounded steps, and a bounded read exposes an understated size.
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -99,45 +112,117 @@ def _choose(book: Any, wanted: str | None, likely: str) -> str:
     return filled[0]
 
 
-def _value(cell: Any, written: Any, stale: bool) -> Value:
-    """A cell's value, from its saved result and from what was ``written`` in it."""
+def _value(cell: Any) -> Value:
+    """A cell's value, or its formula's saved result."""
     from openpyxl.utils.datetime import to_excel
 
-    if written.data_type == "f":
-        # A program that cannot calculate saves nothing, or 0. Either would pass for an answer.
-        unsaved = cell.value is None and cell.data_type != "str"
-        if unsaved or (stale and cell.value in (0, datetime.time(), datetime.timedelta())):
-            return Unreadable(_UNCALCULATED)
     if cell.data_type == "e":
         return Unreadable(f"holds the error {cell.value}")
-    if isinstance(cell.value, datetime.datetime):
-        shown = re.sub(r'\[.*?\]|".*?"', "", cell.number_format.lower())
-        if re.search("[hs]", shown) and not re.search("[dy]", shown):  # a time of over a day
-            return datetime.timedelta(days=to_excel(cell.value, cell.parent.parent.epoch))
-    return cell_value(cell.value)
+    value = cell_value(cell.value)
+    if isinstance(cell.value, datetime.datetime | datetime.time | datetime.timedelta):
+        shown = re.sub(r'\[(?![hms]+\]).*?\]|".*?"', "", cell.number_format.lower())
+        is_time = re.search("[hs]", shown) and not re.search("[dy]", shown)
+        if isinstance(cell.value, datetime.datetime) and is_time:  # a time of over a day
+            value = datetime.timedelta(days=to_excel(cell.value, cell.parent.parent.epoch))
+        if isinstance(value, datetime.timedelta) and "s" not in shown:
+            return TwoPartTime(seconds=value.total_seconds())
+    return value
+
+
+class _Markup(NamedTuple):
+    """What openpyxl's quick reader leaves out, as ranges such as ``B2:C3``."""
+
+    formulas: list[str]
+    unsaved: list[str]
+    merged: list[str]
+
+
+def _markup(events: Iterable[tuple[str, ElementTree.Element]]) -> _Markup:
+    from openpyxl.utils import coordinate_to_tuple, get_column_letter
+
+    found, row = _Markup([], [], []), 0
+    for _, element in events:
+        if element.tag.endswith("}mergeCell"):
+            found.merged.append(element.attrib["ref"])
+        elif element.tag.endswith("}row"):
+            row, column = int(element.get("r", row + 1)), 0
+            for cell in element if element.find("*/{*}f") is not None else ():
+                column = coordinate_to_tuple(cell.attrib["r"])[1] if cell.get("r") else column + 1
+                if (formula := cell.find("{*}f")) is None:
+                    continue
+                own = f"{get_column_letter(column)}{row}"
+                span = own if formula.get("t") == "shared" else formula.get("ref", own)
+                result = cell.findtext("{*}v", cell.findtext("{*}is"))
+                is_saved = result or (result == "" and cell.get("t") in ("str", "inlineStr"))
+                (found.formulas if is_saved else found.unsaved).append(span)
+            element.clear()
+    return found
+
+
+def _apply(markup: _Markup, rows: list[list[Value]], stale: bool, max_cells: int) -> list[str]:
+    """Mark the formulas with no result, and fill merged cells. Return the ranges so filled."""
+    from openpyxl.utils import range_boundaries
+
+    def places(span: str) -> list[tuple[int, int]]:
+        nonlocal max_cells
+        left, top, right, bottom = range_boundaries(span)
+        if (max_cells := max_cells - (right - left + 1) * (bottom - top + 1)) < 0:
+            raise InputError(f"the range {span} takes the sheet past the limit on cells")
+        rows.extend([] for _ in range(bottom - len(rows)))
+        for cells in rows[top - 1 : bottom]:
+            cells.extend([""] * (right - len(cells)))
+        return [(r, c) for r in range(top - 1, bottom) for c in range(left - 1, right)]
+
+    # A program that cannot calculate saves nothing, or 0. Either would pass for an answer.
+    for span in markup.unsaved:
+        for row, column in places(span):
+            rows[row][column] = Unreadable(_UNCALCULATED)
+    for span in markup.formulas if stale else ():
+        cells = places(span)
+        if {rows[row][column] for row, column in cells} - {""} in _ZEROS:
+            for row, column in cells:
+                rows[row][column] = Unreadable(_UNCALCULATED)
+    filled = []
+    for span in markup.merged:
+        (top, left), *others = places(span)
+        value = rows[top][left]
+        if isinstance(value, str) and not re.fullmatch(r"[\d\W]+", value):
+            others = [(r, c) for r, c in others if c == left]  # words across columns are a title
+        if value != "" and others:
+            filled.append(span)
+            for row, column in others:
+                rows[row][column] = value
+    return filled
 
 
 def read_workbook(
-    data: bytes, wanted: str | None, likely: str, max_cells: int
-) -> tuple[str, list[list[Value]]]:
-    """A sheet's title and rows: the ``wanted`` one, the only one, or the only ``likely`` one."""
+    data: bytes,
+    wanted: str | None,
+    likely: str,
+    max_cells: int,
+    budget: Budget | None,
+    paced: Callable[[Iterable[Any]], Iterable[Any]],
+) -> tuple[str, list[list[Value]], list[str]]:
+    """The title, rows and merged ranges of the ``wanted``, the only, or the only ``likely`` sheet."""
     import openpyxl
 
+    max_cells = min(max_cells, _MAX_CELLS)
+    if budget is not None:
+        max_cells = min(max_cells, budget.max_memory // _EMPTY_BYTES)
     with _damage_reported():
-        stale = _awaits_calculation(data)
-        books = [
-            openpyxl.load_workbook(
-                io.BytesIO(data), read_only=True, data_only=results, keep_links=False
-            )
-            for results in (True, False)
-        ]
-        for sheet in (sheet for book in books for sheet in book.worksheets):
+        stale = _awaits_calculation(data, budget)
+        book = openpyxl.load_workbook(
+            io.BytesIO(data), read_only=True, data_only=True, keep_links=False
+        )
+        for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs state the wrong ones
-        title = _choose(books[0], wanted, likely)
+        title = _choose(book, wanted, likely)
         rows, count = [], 0
-        for cells, written in zip(*(book[title].iter_rows() for book in books), strict=True):
+        for cells in paced(book[title].iter_rows()):
             count += max(len(cells), 1)
             if count > max_cells:
                 raise InputError(f"the sheet {title!r} spans more than {max_cells:,} cells")
-            rows.append([_value(*pair, stale) for pair in zip(cells, written, strict=True)])
-        return title, rows
+            rows.append([_value(cell) for cell in cells])
+        with book[title]._get_source() as source:  # noqa: SLF001
+            markup = _markup(paced(ElementTree.iterparse(source)))
+        return title, rows, _apply(markup, rows, stale, max_cells)

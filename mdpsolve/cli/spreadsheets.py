@@ -21,7 +21,7 @@ def _pairs(texts: list[str] | None, flag: str, example: str) -> dict[str, str]:
     return {key.strip(): value for key, _, value in (t.rpartition("=") for t in texts or ())}
 
 
-def _print(account: Account, network: Network, out: Path) -> None:
+def _print(account: Account, network: Network, out: Path, replaced: bool) -> None:
     for table in dict.fromkeys(item.table for item in account.readings):
         print(output.plain(table))
         output.print_table(
@@ -32,7 +32,8 @@ def _print(account: Account, network: Network, out: Path) -> None:
     counts = {"product": len(network.demand_points), "stage": len(network.stages)}
     size = ", ".join(f"{n} {noun}{'s' * (n != 1)}" for noun, n in counts.items() if n)
     unit = f"; rates and costs are per {account.time_unit}" if account.time_unit else ""
-    print(output.plain(f"Wrote {out}: {size}, load {network.traffic_intensity:.3g}{unit}"))
+    written = f"{out}, replacing the file that was there" if replaced else out
+    print(output.plain(f"Wrote {written}: {size}, load {network.traffic_intensity:.3g}{unit}"))
 
 
 def import_tables(
@@ -98,7 +99,8 @@ def import_tables(
     """Write a model from spreadsheets, and say how each column was read.
 
     PRODUCTS needs columns for the name, demand, processing time and holding cost. It may add a
-    setup time, setup cost, capacity and loss cost. Units go in brackets, as in "demand (per day)".
+    setup time, setup cost, capacity, loss cost and order size. Units go in brackets, as in
+    "demand (orders/day)".
 
     \b
     Examples:
@@ -133,12 +135,13 @@ def import_tables(
         warnings.simplefilter("always", UserWarning)
         arguments, account = line_arguments(sources, choices, MAX_DEMAND_POINTS, MAX_NODES)
         network = Network(**arguments)
-    notes = [*account.notes, *(str(warning.message) for warning in caught)]
+    account.notes += [str(warning.message) for warning in caught]
     if not network.is_stable:
-        notes.append(
+        account.notes.append(
             f"the load is {network.traffic_intensity:.3g}, so the line cannot keep up with demand. "
             "Is a time read as a rate, or in the wrong unit?"
         )
+    replaced = out.is_file()
     network.save(out)
     if as_json:
         output.print_json(
@@ -148,10 +151,11 @@ def import_tables(
                 "load": network.traffic_intensity,
                 "time_unit": account.time_unit,
                 "columns": [item._asdict() for item in account.readings],
-                "notes": notes,
+                "notes": account.warnings(),
+                "replaced": replaced,
             }
         )
     else:
-        _print(account, network, out)
-    for note in notes:
+        _print(account, network, out, replaced)
+    for note in account.notes:
         output.warn(f"note: {note}")

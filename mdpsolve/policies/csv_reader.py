@@ -1,30 +1,26 @@
 """Reading the cells of a policy's table, as exported or as a spreadsheet has saved it."""
 
-import csv
 import itertools
-import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdpsolve._core import layout
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import MAX_TEXT_BYTES, PathLike, unicode_encoding
-from mdpsolve._core.sheet import Sheet, column_name, read_sheet
+from mdpsolve._core.files import PathLike
+from mdpsolve._core.sheet import Sheet, column_name, open_sheet, value_text
 from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.policies.csv_table import MAX_ROWS
 from mdpsolve.policies.dispatch import NO_TARGET
 from mdpsolve.policies.memory import Memories, memory_from_text
 
-#: A title and notes may take so many rows above the header.
-HEADER_ROWS = 50
 #: Rows are turned into numbers so many at a time: few enough to stay in the processor's cache.
 BLOCK = 2000
-#: A workbook is read whole, at about 100 bytes a cell.
-MAX_BOOK_BYTES, MAX_BOOK_CELLS = 60_000_000, 12_000_000
+MAX_BYTES, MAX_CELLS = 1_000_000_000, 200_000_000
 _NAMED = ("node", "action", "target", "next target", "memory", "next memory")
 _COUNTED = re.compile(r"(jobs|phases[ _]done)[ _]at[ _](.+)", re.IGNORECASE | re.DOTALL)
 
@@ -43,44 +39,6 @@ class Lines(NamedTuple):
     after: Ints
     kind: str | None  # "target" or "memory", if it has such columns
     memories: Memories
-
-
-def _text(cell: Any) -> str:
-    try:
-        return Sheet("", [[cell.strip() if isinstance(cell, str) else cell]]).text(0, 0)
-    except InputError as error:
-        raise InputError(str(error).removeprefix("cell A1 ")) from None
-
-
-def _streamed(path: PathLike) -> Iterator[Sequence[Any]]:
-    """A text file too large to hold as cells. Its header shows its separator."""
-    with open(path, "rb") as file:
-        start = file.read(MAX_TEXT_BYTES)
-    encoding = unicode_encoding(start[:4])
-    if encoding == "utf-8-sig" and "\ufffd" in start.decode(encoding, "replace")[:-1]:
-        encoding = "cp1252"
-    found = re.search(
-        r'(?i)action"? *([\t;|,])|([\t;|,]) *"?action', start.decode(encoding, "ignore")
-    )
-    with open(path, encoding=encoding, errors="replace", newline="") as text:
-        reader = csv.reader(text, delimiter=found[1] or found[2] if found else ",")
-        try:
-            yield from reader
-        except csv.Error:
-            raise InputError(
-                f"line {reader.line_num}: a cell is too long; is a quote open?"
-            ) from None
-
-
-def _rows(path: PathLike) -> Iterator[Sequence[Any]]:
-    if os.path.isfile(path) and os.path.getsize(path) > MAX_TEXT_BYTES:
-        with open(path, "rb") as file:
-            if file.read(2) != b"PK":
-                return _streamed(path)
-    sheet = read_sheet(
-        path, likely="polic|rule", max_bytes=MAX_BOOK_BYTES, max_cells=MAX_BOOK_CELLS
-    )
-    return iter(sheet.rows)
 
 
 def _loose(name: str) -> str | float:
@@ -120,20 +78,25 @@ def _plain(cell: Any) -> str:
 
 
 def _headings(model: Dynamics, cells: Sequence[Any], row: int) -> dict[Heading, int]:
-    """The column of each heading that matters. Others, such as notes, are passed over."""
+    """The column of each heading that matters. One that is nearly such is a question."""
     columns: dict[Heading, int] = {}
+    near: dict[str, str] = {}
     for column, cell in enumerate(cells):
         heading: Heading = _plain(cell)
         where = f"cell {column_name(column)}{row}"
         if match := _COUNTED.fullmatch(str(cell).strip()):
             try:
-                heading = _plain(match[1]), _queue(model, _text(match[2]))
+                heading = _plain(match[1]), _queue(model, value_text(match[2].strip()))
             except InputError as error:
                 raise InputError(f"{where}: {error}. Is the table for another model?") from None
         elif heading not in _NAMED:
+            meant = layout.respelt(re.split(r" ?[(\[]", _plain(cell))[0], _NAMED)
+            near[meant] = f"{where} holds {cell!r}: is that {meant!r}? Rename it, or remove it"
             continue
         if columns.setdefault(heading, column) != column:
             raise InputError(f"{where}: there are two columns for {cell!r}")
+    if doubts := [near[name] for name in _NAMED if name in near and name not in columns]:
+        raise InputError(doubts[0])
     needed: dict[Heading, str] = {}
     for queue, count in enumerate(model.phase_counts):
         for kind in ("jobs", "phases done")[: 1 + (count > 1)]:
@@ -158,62 +121,78 @@ class _Column:
     def extend(self, cells: Sequence[Any]) -> None:
         self._blocks.append(np.fromiter(map(self._codes.__getitem__, cells), np.int32, len(cells)))
 
-    def blank(self) -> Any:
-        return np.array([not str(cell).strip() for cell in self._codes], bool)[
-            np.concatenate(self._blocks)
-        ]
-
-    def read(self, meaning: Callable[[str], int], places: Ints, first_row: int) -> Ints:
-        codes, cells = np.concatenate(self._blocks)[places], list(self._codes)
+    def read(self, meaning: Callable[[str], int], rows: Ints) -> Ints:
+        codes, cells = np.concatenate(self._blocks), list(self._codes)
         numbers = np.zeros(len(cells), np.int64)
-        for code in np.flatnonzero(np.bincount(codes)):
+        for code in range(len(cells)):
             try:
-                numbers[code] = meaning(_text(cells[code]))
+                numbers[code] = meaning(value_text(cells[code]))
             except InputError as error:
-                row = first_row + places[np.argmax(codes == code)]
+                row = rows[np.argmax(codes == code)]
                 raise InputError(f"cell {column_name(self.place)}{row}: {error}") from None
         return numbers[codes]
 
 
-def _columns(path: PathLike, model: Dynamics) -> tuple[dict[Heading, _Column], int]:
-    """The columns, and the number of their first row."""
-    rows = _rows(path)
-    top = enumerate(itertools.islice(rows, HEADER_ROWS), 1)
-    found = next((pair for pair in top if {"node", "action"} <= set(map(_plain, pair[1]))), None)
-    if found is None:
+def _columns(path: PathLike, model: Dynamics) -> tuple[dict[Heading, _Column], Ints]:
+    """The columns, and the numbers of their rows. The sheet holds the header and one block."""
+    sheet, rest = open_sheet(path, "polic|rule", MAX_BYTES, MAX_CELLS)
+    sheet.rows = list(itertools.islice(rest, BLOCK))
+    header = layout.find_header(sheet, lambda text: _plain(text) in _NAMED)
+    titles = sheet.rows[header]
+    if not {"node", "action"} <= set(map(_plain, titles)):
         raise InputError(
             "this is not a network's result saved by mdpsolve solve, nor a policy's table: no row "
             "has the headings 'node' and 'action'. export --policy writes such a table"
         )
-    columns = {key: _Column(place) for key, place in _headings(model, found[1], found[0]).items()}
-    count = 0
-    while block := list(itertools.islice(rows, BLOCK)):
-        if (count := count + len(block)) > MAX_ROWS + BLOCK:
+    layout.note_titles(sheet, header)
+    columns = {key: _Column(place) for key, place in _headings(model, titles, header + 1).items()}
+    # An export says in the column "source" where each action came from.
+    known = [column.place for column in columns.values()]
+    known += [place for place, title in enumerate(titles) if _plain(title) == "source"]
+    keys, numbers = [columns["node"].place, columns["action"].place], []
+    sheet.rows, sheet.offset = sheet.rows[header:], header
+    while len(sheet.rows) > 1:
+        if sheet.offset > MAX_ROWS + BLOCK:
             raise InputError(f"the table has more than the limit of {MAX_ROWS:,} rows")
-        cells = list(itertools.zip_longest(*block, fillvalue=""))
+        rows = layout.without_totals(sheet, layout.body(sheet, 0), keys)
+        layout.note_columns(sheet, 0, layout.spare_columns(sheet, 0, rows, known))
+        rows = _with_states(sheet, rows, known)
+        cells = list(itertools.zip_longest(titles, *(sheet.rows[r] for r in rows), fillvalue=""))
         for column in columns.values():
-            column.extend(cells[column.place] if column.place < len(cells) else [""] * len(block))
-    return columns, found[0] + 1
+            column.extend(cells[column.place][1:])
+        numbers.append(np.array(rows, np.int64) + sheet.offset + 1)
+        sheet.offset += len(sheet.rows) - 1
+        sheet.rows = [titles, *itertools.islice(rest, BLOCK)]
+    if not sum(map(len, numbers)):
+        raise InputError("the table has no rows below its header")
+    sheet.warn()
+    return columns, np.concatenate(numbers)
+
+
+def _with_states(sheet: Sheet, rows: list[int], known: list[int]) -> list[int]:
+    """Drop the rows that hold something only in unused columns."""
+    blank = [row for row in rows if sheet.value(row, known[0]) == ""]
+    remarks = {row for row in blank if not set(known) & set(sheet.filled_columns(row))}
+    for row in sorted(remarks):
+        sheet.note("skipped as a remark", sheet.row_name(row))
+    return [row for row in rows if row not in remarks]
 
 
 def read_lines(path: PathLike, model: Dynamics) -> Lines:
     """The lines of a table, each of which names a state that the model has."""
-    columns, first_row = _columns(path, model)
-    places = np.flatnonzero(~np.logical_and.reduce([column.blank() for column in columns.values()]))
-    if not len(places):
-        raise InputError("the table has no rows below its header")
+    columns, rows = _columns(path, model)
 
     def read(heading: Heading, meaning: Callable[[str], int], absent: int = 0) -> Ints:
         if heading not in columns:
-            return np.full(len(places), absent)
-        return columns[heading].read(meaning, places, first_row)
+            return np.full(len(rows), absent)
+        return columns[heading].read(meaning, rows)
 
-    levels = np.empty((len(places), len(model.queues)), np.int64)
+    levels = np.empty((len(rows), len(model.queues)), np.int64)
     for queue, count in enumerate(model.phase_counts):
         jobs, done = read(("jobs", queue), _count), read(("phases done", queue), _count)
         for line in np.flatnonzero(done >= np.where(jobs > 0, count, 1))[:1]:
             raise InputError(
-                f"row {first_row + places[line]}: no job at {model.nodes[queue]!r} can have "
+                f"row {rows[line]}: no job at {model.nodes[queue]!r} can have "
                 f"finished {done[line]} of its phases there"
             )
         levels[:, queue] = jobs * count - done
@@ -226,4 +205,4 @@ def read_lines(path: PathLike, model: Dynamics) -> Lines:
 
     nodes, actions = (read(key, lambda text: _node(model, text)) for key in ("node", "action"))
     before, after = (read(f"{word}{kind}", remembered, NO_TARGET) for word in ("", "next "))
-    return Lines(first_row + places, nodes, levels, before, actions, after, kind, memories)
+    return Lines(rows, nodes, levels, before, actions, after, kind, memories)

@@ -145,3 +145,17 @@ def test_oversized_and_broken_workbooks_are_refused(tmp_path, old, new, cause):
 def test_other_files_are_refused(tmp_path, start, repeats, cause):
     with pytest.raises(InputError, match=cause):
         saved(tmp_path, start * repeats)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        b'<c r="A1"><v>1</v></c><c r="B1" t="str"><f>2+3</f></c>',
+        b'<c r="A1"><f t="array" ref="A1:B1">{2,3}</f><v>0</v></c><c r="B1"><v>0</v></c>',
+        b'<c r="A1"><f t="array" ref="A1:B1">{2,3}</f></c>',
+    ],
+)
+def test_text_and_array_formulas_need_a_saved_result(tmp_path, cells):
+    path = patched(workbook(tmp_path / "b.xlsx", A=[[7]]), b'<c r="A1" t="n"><v>7</v></c>', cells)
+    with pytest.raises(InputError, match="B1 is a formula with no saved result"):
+        read_sheet(path).text(0, 1)

@@ -77,7 +77,7 @@ def test_a_spreadsheet_changes_nothing(tmp_path, monkeypatch, encoding, mark, st
         tmp_path, [["Plan"], [], header, *rows, [""] * 3, rows[0]], encoding, delimiter=mark
     )
     if streamed:
-        monkeypatch.setattr(csv_reader, "MAX_TEXT_BYTES", 500)
+        monkeypatch.setattr(csv_reader, "BLOCK", 7)
     assert cost(file) == pytest.approx(cost("polling"), rel=1e-9)
 
 

@@ -2,16 +2,20 @@
 
 import os
 import re
-from typing import Any
+import unicodedata
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdpsolve._core import layout
 from mdpsolve._core.arrays import Floats
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import about
+from mdpsolve._core.files import PathLike, about
 from mdpsolve._core.frames import frame_sheet
-from mdpsolve._core.labels import plain_text, restore_tuples
+from mdpsolve._core.labels import plain_text
 from mdpsolve._core.sheet import Sheet, read_sheet
+from mdpsolve._core.times import HOURS, UNITS, plain_unit, read_time
 from mdpsolve.mdp.formats.outcomes import Outcomes
 from mdpsolve.mdp.formats.peers import Arguments
 
@@ -31,21 +35,50 @@ _MEANINGS = {word: meaning for meaning, words in HEADINGS.items() for word in wo
 _NEEDED = ("state", "action", "next state", "probability")
 
 
+class Reading(NamedTuple):
+    """A table's MDP, and the states that have no row, in which the process ends."""
+
+    mdp: Any
+    ends: list[Any]
+
+
+def _parts(heading: str) -> tuple[str, list[str]]:
+    """A heading's name, and the words of its unit: those in brackets, or a last unit of time."""
+    name, *unit = re.split(r"[(\[]", heading[:120].casefold(), maxsplit=1)
+    name = re.sub(r"['’′]$", "next", name.strip())
+    words, tail = re.findall(r"[^\W_]+", name), re.findall(r"[^\W_]+(?::\w+)*|[%/]", "".join(unit))
+    if len(words) > 1 and words[-1] in UNITS and "".join(words) not in _MEANINGS:
+        stem = words[:-2] if words[-2] == "in" else words[:-1]
+        if _MEANINGS.get("".join(stem)) == "duration":
+            return "".join(stem), [words[-1], *tail]
+    return "".join(words), ["%", *tail] if "%" in name else tail
+
+
 def _meaning(heading: str) -> str | None:
-    return _MEANINGS.get(re.sub(r"[\W_]", "", re.sub(r"['’′]$", "next", heading.casefold())))
+    return _MEANINGS.get(_parts(heading)[0])
 
 
-def _columns(sheet: Sheet) -> tuple[int, dict[str, int]]:
-    """The row of the headings, which may follow a title, and each meaning's column."""
-    found = [
-        (row, [(_meaning(sheet.text(row, column)), column) for column in sheet.filled_columns(row)])
-        for row in sheet.filled_rows()[:10]
-    ]
-    row, cells = max(found, key=lambda each: sum(bool(m) for m, _ in each[1]), default=(0, []))
+def _is_nearly_duration(heading: str) -> bool:
+    known = [*HEADINGS["duration"].split(), "sojourn", "seconds", "minutes", "hours", "days"]
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading[:120]).casefold())
+    has_unit = any(word in UNITS for word in _parts(heading)[1][:1])
+    return has_unit or any(layout.respelt(word, known) in known for word in words)
+
+
+def _columns(sheet: Sheet, head: int) -> dict[str, int]:
+    """Each meaning's column. A heading with no unit goes before one with."""
+    titles = layout.texts(sheet, head)
+    bare = {_meaning(title) for title in titles.values() if not _parts(title)[1]}
     columns: dict[str, int] = {}
-    for meaning, column in cells:
-        if meaning is not None and columns.setdefault(meaning, column) != column:
-            raise sheet.error(row, column, f"is a second column for the {meaning}")
+    for column, title in titles.items():
+        meaning, unit = _meaning(title), _parts(title)[1]
+        if meaning is None or (unit and meaning in bare):
+            continue
+        if columns.setdefault(meaning, column) != column:
+            raise sheet.error(head, column, f"is a second column for the {meaning}")
+        if {"per", "/"} & set(unit) and any(word in UNITS for word in unit):
+            cause = f"holds {title!r}: is that a rate? Give each outcome's whole {meaning}"
+            raise sheet.error(head, column, f"{cause}, and head the column {meaning!r}")
     if missing := [name for name in _NEEDED if name not in columns]:
         raise InputError(
             f"there is no column for the {missing[0]}; the headings must be state, action, next "
@@ -55,71 +88,152 @@ def _columns(sheet: Sheet) -> tuple[int, dict[str, int]]:
         raise InputError(
             "there must be one column headed cost, to minimise, or reward, to maximise"
         )
-    return row, columns
+    return columns
 
 
-def is_long_table(path: Any) -> bool:
-    """Whether a spreadsheet has a column of next states, and so is no list of products."""
-    sheet = read_sheet(path, max_bytes=MAX_BYTES, max_cells=MAX_CELLS)
-    if not (rows := sheet.filled_rows()):
-        raise InputError(f"{sheet.name}: it is empty")
-    cells = (cell for row in rows[:10] for cell in sheet.rows[row])
-    return any(_meaning(str(cell)) == "next state" for cell in cells)
+def _rows(sheet: Sheet, head: int, columns: dict[str, int]) -> list[int]:
+    """The rows of outcomes. All else is named, or asked about."""
+    layout.note_titles(sheet, head)
+    keys = [columns[meaning] for meaning in ("state", "action", "next state")]
+    rows = layout.without_totals(sheet, layout.body(sheet, head), keys)
+    spare = layout.spare_columns(sheet, head, rows, columns.values())
+    for column in spare if "duration" not in columns else ():
+        title = str(sheet.value(head, column))
+        if _is_nearly_duration(title) and any(sheet.value(row, column) != "" for row in rows):
+            cause = f"holds {title!r}: is that each outcome's duration? If so, head it 'duration'"
+            raise sheet.error(head, column, f"{cause}; if not, rename or remove the column")
+    layout.note_columns(sheet, head, spare)
+    sheet.take_figures_from(rows, set(columns.values()) - set(keys))
+    return rows
 
 
-def _read(sheet: Sheet, maximize: bool | None) -> tuple[Arguments, Floats | None]:
-    head, columns = _columns(sheet)
+def _numbers(sheet: Sheet, rows: list[int], column: int, *, percent: float | None) -> list[float]:
+    """A column's numbers. If it may hold percentages, one with no sign is divided by ``percent``."""
+    known: dict[Any, float] = {}
+    for row in sheet.paced(rows):
+        if (cell := sheet.value(row, column)) in known:
+            continue
+        if percent is not None and isinstance(cell, str) and cell.endswith("%"):
+            known[cell] = sheet.number(row, column, cell[:-1]) / 100
+        else:
+            known[cell] = sheet.number(row, column) / (percent or 1)
+    return [known[sheet.rows[row][column]] for row in sheet.paced(rows)]
+
+
+def _durations(sheet: Sheet, head: int, rows: list[int], column: int) -> Floats:
+    """A column of times, in the unit of its heading, or else in the first that a cell states."""
+    stated = next((UNITS[w] for w in _parts(sheet.text(head, column))[1] if w in UNITS), None)
+    cure = "as in the heading 'duration (h:mm)'"
+    times = [read_time(sheet, row, column, stated, cure) for row in sheet.paced(rows)]
+    unit = plain_unit(stated) or next((own for _, own in times if own), None)
+    if unit is not None and stated is None:
+        sheet.note(f"the durations are in {unit}s, so an average is for each {unit}")
+    numbers = np.empty(len(rows))
+    for place, (number, own) in enumerate(sheet.paced(times)):
+        if number < 0:
+            raise sheet.error(rows[place], column, "must not be negative")
+        if own != unit and not (own in HOURS and unit in HOURS):
+            raise sheet.error(rows[place], column, f"is not in {unit}s; give the column one unit")
+        numbers[place] = number if own == unit else number * HOURS[str(own)] / HOURS[str(unit)]
+    return numbers
+
+
+def _names(
+    sheet: Sheet, rows: list[int], columns: dict[str, int], *meanings: str
+) -> list[list[Any]]:
+    """Columns of names, which are numbers if all of them are whole."""
+    texts = [
+        [plain_text(sheet.text(row, columns[name])) for row in sheet.paced(rows)]
+        for name in meanings
+    ]
+    for meaning, column in zip(meanings, texts, strict=True):
+        if "" in column:
+            raise sheet.error(rows[column.index("")], columns[meaning], f"needs the {meaning}")
+    distinct = sheet.paced(set().union(*texts))
+    whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in distinct)
+    return [list(map(int, sheet.paced(column))) for column in texts] if whole else texts
+
+
+def _note_odd_names(sheet: Sheet, states: set[str], afters: set[str]) -> None:
+    """Name a state that nothing leads to, if it looks like a total or like another state."""
+
+    def look(name: str) -> str:
+        return "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
+
+    unreached = sorted(states - afters)
+    reached = {look(name): name for name in sheet.paced(afters)} if unreached else {}
+    for state in sheet.paced(unreached):
+        if look(state) in reached:
+            remark = "read as two states, though they are spelt nearly alike"
+            sheet.note(remark, f"{state!r} and {reached[look(state)]!r}")
+        elif layout.mentions_total(state):
+            sheet.note("read as a state, though it looks like a total", repr(state))
+
+
+def _read(sheet: Sheet, maximize: bool | None) -> tuple[Arguments, Floats | None, list[Any]]:
+    head = layout.find_header(sheet, _meaning)
+    columns = _columns(sheet, head)
     kind = next(name for name in ("cost", "reward", "payoff") if name in columns)
     if kind == "payoff" and maximize is None:
         raise InputError("is a payoff to be minimised or maximised? Head its column cost or reward")
-    rows, known = [row for row in sheet.filled_rows() if row > head], dict[Any, float]()
-
-    def number(row: int, meaning: str) -> float:
-        if (cell := sheet.value(row, columns[meaning])) not in known:
-            known[cell] = sheet.number(row, columns[meaning])
-        return known[cell]
-
-    def names(*meanings: str) -> list[list[Any]]:
-        texts = [
-            [plain_text(sheet.text(row, columns[meaning])) for row in rows] for meaning in meanings
-        ]
-        for meaning, column in zip(meanings, texts, strict=True):
-            if "" in column:
-                raise sheet.error(rows[column.index("")], columns[meaning], f"needs the {meaning}")
-        whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in set().union(*texts))
-        return [list(map(int, column)) for column in texts] if whole else texts
-
-    (states, afters), (actions,) = names("state", "next state"), names("action")
+    rows = _rows(sheet, head, columns)
+    states, afters = _names(sheet, rows, columns, "state", "next state")
+    (actions,) = _names(sheet, rows, columns, "action")
+    scale = 100 if "%" in sheet.text(head, columns["probability"]) else 1
+    chances = _numbers(sheet, rows, columns["probability"], percent=scale)
+    if scale == 100 and max(chances, default=1) <= 0.01:  # Excel stores 90% as 0.9
+        chances = _numbers(sheet, rows, columns["probability"], percent=1)
+    payoffs = _numbers(sheet, rows, columns[kind], percent=None)
     numbered = all(isinstance(state, int) for state in states[:1])
-    found = Outcomes(sorted({*states, *afters}) if numbered else states)
-    choices = [
-        found.add(state, action, after, number(row, "probability"), number(row, kind))
-        for row, state, action, after in zip(rows, states, actions, afters, strict=True)
-    ]
+    found = Outcomes(sheet.paced(sorted({*states, *afters}) if numbered else states))
+    outcomes = zip(states, actions, afters, chances, payoffs, strict=True)
+    choices = [found.add(*outcome) for outcome in sheet.paced(outcomes)]
     arguments = found.arguments(kind == "reward" if maximize is None else maximize)
+    labels = arguments["state_labels"]
+    labels[:] = [sheet.tuples.get(label, label) for label in labels]
+    ends = np.setdiff1d(np.arange(len(labels)), arguments["states"])
+    for end in ends:
+        remark = (
+            "a next state with no row of its own, so the process ends there; is it spelt right?"
+        )
+        sheet.note(remark, repr(labels[end]))
+    if not numbered:
+        _note_odd_names(sheet, set(states), set(afters))
     if "duration" not in columns:
-        return arguments, None
-    chances, times = (
-        np.array([number(row, name) for row in rows]) for name in ("probability", "duration")
-    )
-    for place in np.flatnonzero(times < 0):
-        raise sheet.error(rows[place], columns["duration"], "must not be negative")
+        return arguments, None, [labels[end] for end in ends]
+    times = _durations(sheet, head, rows, columns["duration"])
     means = np.bincount(choices, chances * times) / np.bincount(choices, chances)
     # The model stores its choices by state, and gives each state that ends the process one more.
-    ends = np.setdiff1d(np.arange(len(found.states)), arguments["states"])
     order = np.argsort(np.append(arguments["states"], ends), kind="stable")
-    return arguments, np.append(means, np.full(len(ends), means.max()))[order]
+    durations = np.append(means, np.full(len(ends), means.max()))[order]
+    return arguments, durations, [labels[end] for end in ends]
+
+
+def table_sheet(path: PathLike, budget: Budget | None = None) -> Sheet:
+    """A file's cells, within the limits for a table of outcomes."""
+    likely = "mdp|transition|outcome"
+    return read_sheet(path, likely=likely, max_bytes=MAX_BYTES, max_cells=MAX_CELLS, budget=budget)
+
+
+def has_next_states(sheet: Sheet) -> bool:
+    """Whether a sheet has a column of next states, and so is no list of products."""
+    with about(sheet.name):
+        titles = layout.texts(sheet, layout.find_header(sheet, _meaning))
+    return "next state" in map(_meaning, titles.values())
+
+
+def from_sheet(build: Any, sheet: Sheet, maximize: bool | None, rescale: bool) -> Reading:
+    """The MDP of a sheet, with a warning for each note. ``build`` is the constructor of `MDP`."""
+    with about(sheet.name):
+        arguments, durations, ends = _read(sheet, maximize)
+        mdp = build(**arguments, rescale=rescale)
+        mdp = mdp if durations is None else mdp.with_durations(durations)
+    sheet.warn()
+    return Reading(mdp, ends)
 
 
 def from_table(build: Any, table: Any, maximize: bool | None, rescale: bool) -> Any:
-    """See `MDP.from_table`. ``build`` is the constructor of `MDP`."""
-    if isinstance(table, str | os.PathLike):
-        sheet = read_sheet(table, max_bytes=MAX_BYTES, max_cells=MAX_CELLS)
-    else:
-        sheet = frame_sheet(table, "table")
-    with about(sheet.name):
-        arguments, durations = _read(sheet, maximize)
-        if not isinstance(table, str | os.PathLike):
-            restore_tuples(arguments["state_labels"], table)
-        mdp = build(**arguments, rescale=rescale)
-        return mdp if durations is None else mdp.with_durations(durations)
+    """See `MDP.from_table`."""
+    is_path = isinstance(table, str | os.PathLike)
+    sheet = table_sheet(table) if is_path else frame_sheet(table, "table")
+    return from_sheet(build, sheet, maximize, rescale).mdp

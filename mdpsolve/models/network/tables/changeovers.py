@@ -1,31 +1,33 @@
 """Changeover times and costs: from a matrix, a from/to list, or a column beside the products."""
 
+import difflib
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mdpsolve._core import layout
 from mdpsolve._core.errors import InputError, suggestion
-from mdpsolve._core.sheet import Sheet
+from mdpsolve._core.layout import TITLE_ROWS, texts
+from mdpsolve._core.sheet import Sheet, some
 from mdpsolve.models.network.tables import headings
-from mdpsolve.models.network.tables.choices import Account, Choices, Reading, some
+from mdpsolve.models.network.tables.captions import Captions, Cell
+from mdpsolve.models.network.tables.choices import Account, Choices, Reading
 from mdpsolve.models.network.tables.table import (
-    TITLE_ROWS,
     Answers,
     Column,
     Table,
-    body,
     explain,
     find_header,
     is_blank,
     read_amount,
     read_cost,
-    texts,
 )
-from mdpsolve.models.network.tables.units import UNITS, Amount, unit_named
+from mdpsolve.models.network.tables.units import Amount, unit_named
 
 #: The products before and after a changeover.
 Pair = tuple[str, str]
+_NO_PRODUCT = "not used, as it is not among the products"
 
 
 class Changeovers(NamedTuple):
@@ -60,6 +62,21 @@ class Names:
             raise sheet.error(row, column, cause)
         return name
 
+    def rows(self, sheet: Sheet, rows: list[int], column: int) -> list[int]:
+        """The rows that name a product in a column. Once every product has one, any other is unused."""
+        found = {row: self.find(sheet.text(row, column)) for row in rows}
+        if not set(found.values()) >= set(self.all):
+            return rows
+        for row in rows:
+            if found[row] is None:
+                sheet.note(_NO_PRODUCT, f"{sheet.row_name(row)} ({sheet.text(row, column)[:60]!r})")
+        return [row for row in rows if found[row] is not None]
+
+    def nearest(self, text: str) -> str | None:
+        """The product that some text names, or of which it may be a slip."""
+        close = () if self.find(text) else difflib.get_close_matches(text[:60], self.all, n=1)
+        return self.find(text) or next(iter(close), None)
+
     def edge(self, sheet: Sheet, cells: Iterable[tuple[int, int]], kind: str) -> list[str]:
         """The names in some cells, which must be every product's, once."""
         found: dict[str, tuple[int, int]] = {}
@@ -69,6 +86,12 @@ class Names:
         if missing := [repr(name) for name in self.all if name not in found]:
             raise InputError(f"it has no {kind} for {some(missing)}")
         return list(found)
+
+
+def _note_diagonal(sheet: Sheet, cells: list[Cell]) -> None:
+    for cell in cells:
+        if re.search("[1-9]", str(sheet.value(*cell))):
+            sheet.note("not used, as staying with a product is free", sheet.where(*cell))
 
 
 @dataclass
@@ -101,6 +124,7 @@ class ChangeoverReader:
     def by_product(self, table: Table) -> Changeovers:
         """A row for each product, about changing over to it from any other."""
         place = (table.columns.get("name") or table.columns["to"]).place
+        table.rows = self.names.rows(table.sheet, table.rows, place)
         targets = self.names.edge(table.sheet, ((row, place) for row in table.rows), "row")
         rows = dict(zip(targets, table.rows, strict=True))
         if (column := table.columns.get("setup")) is not None and len(targets) > 1:
@@ -112,11 +136,26 @@ class ChangeoverReader:
         sheet, start, end = table.sheet, table.require("from").place, table.require("to").place
         table.drop("name", "from and to name the products")
         rows: dict[Pair, int] = {}
-        for row in table.rows:
+        named = {
+            row: (sheet.text(row, start), sheet.text(row, end))
+            for row in layout.without_totals(sheet, table.rows, [start, end])
+        }
+        given = {tuple(map(self.names.find, ends)) for ends in named.values()}
+        nearest = {text: self.names.nearest(text) for text in set().union(*named.values())}
+        for row, ends in named.items():
+            if all(ends) and not all(map(self.names.find, ends)):
+                # A slip in a name would leave a pair with no row. If none lacks one, it is no slip.
+                meant = nearest[ends[0]], nearest[ends[1]]
+                if None in meant or meant in given or meant[0] == meant[1]:
+                    sheet.note(_NO_PRODUCT, *(repr(t[:60]) for t in ends if not self.names.find(t)))
+                    continue
             pair = self.names.at(sheet, row, start), self.names.at(sheet, row, end)
             if rows.setdefault(pair, row) != row:
                 first = sheet.where(rows[pair], start)
                 raise sheet.error(row, start, f"repeats {pair[0]!r} to {pair[1]!r}, of {first}")
+        figures = [c.place for role, c in table.columns.items() if role.startswith("setup")]
+        for place in figures:
+            _note_diagonal(sheet, [(row, place) for (a, b), row in rows.items() if a == b])
         return self._rows(table, {pair: row for pair, row in rows.items() if pair[0] != pair[1]})
 
     def _rows(self, table: Table, rows: dict[Pair, int]) -> Changeovers:
@@ -156,7 +195,7 @@ class ChangeoverReader:
         def named(cells: Iterable[str]) -> int:
             return len({self.names.find(text) for text in cells} - {None})
 
-        rows = {row: texts(sheet, row) for row in sheet.filled_rows()[:TITLE_ROWS]}
+        rows = {row: texts(sheet, row) for row in sheet.filled_rows(TITLE_ROWS)}
         header = max(rows, key=lambda row: named(rows[row].values()))
         if named(rows[header].values()) < min(2, (len(self.names.all) + 1) // 2):
             raise InputError(
@@ -185,46 +224,48 @@ class ChangeoverReader:
             self.account.readings.append(Reading(sheet.name, *ignored))
         return [place for place in places if found[place] is not None]
 
-    def _caption_unit(self, sheet: Sheet, header: int, side: int, costs: bool) -> str | None:
-        """The unit in a matrix's corner, or in its title, which must not contradict its use."""
-        corner = texts(sheet, header).get(side, "")
+    def _read_captions(self, captions: Captions, costs: bool) -> tuple[str | None, bool]:
+        """A matrix's unit, and whether it goes from column to row. Other captions are named."""
+        sheet, header, side, cells = captions
+        corner = cells.get((header, side), "")
         said = set(headings.words(corner)) & {"time", "times", "cost", "costs", "rate", "rates"}
         if said and not any(word.startswith("cost" if costs else "time") for word in said):
             wanted = "costs" if costs else "mean times"
             raise sheet.error(header, side, f"says {corner!r}, but this matrix must hold {wanted}")
-        if [word for word in headings.words(corner) if word in ("from", "to")] == ["to", "from"]:
-            self.account.notes.append(
-                f"{sheet.name}: its corner says {corner!r}, and it was read FROM the row TO the column"
-            )
-        above = [row for row in sheet.filled_rows() if row < header]
-        for text in (corner, *(t for row in reversed(above) for t in texts(sheet, row).values())):
-            stated = re.findall(r"(?i)(?:[(\[]|\bin |\bunits?: ?)([a-z:]+)(?![\w/])", text)
-            for word in [*stated, *headings.words(text)[-1:] * (text == corner)]:
-                if not costs and word.casefold() in UNITS:
-                    return UNITS[word.casefold()]
-        return None
+        stated, directions = {} if costs else captions.units(), captions.directions()
+        units = sorted(set().union(*stated.values()))
+        if len(units) > 1 and self.choices.changeover_unit is None:
+            answers = " or ".join(self.choices.spell("changeover_unit", unit) for unit in units)
+            raise InputError(f"its captions name several units of time. Answer with {answers}")
+        used = {*stated, *directions, (header, side)}
+        layout.note_titles(sheet, header, used)
+        for cell in cells:
+            if cell[0] >= header and cell not in used:
+                sheet.note("not used, beside the matrix", sheet.where(*cell))
+        if from_columns := any(directions.values()):
+            sheet.note("as its labels say, it was read FROM the column TO the row")
+        return self._unit(units[0] if units else None), from_columns
 
     def _matrix(self, sheet: Sheet, costs: bool) -> Changeovers:
         header, side = self._frame(sheet)
-        unit = self._unit(self._caption_unit(sheet, header, side, costs))
-        rows = body(sheet, header, self.account)
         places = self._places(sheet, header, side)
-        targets = self.names.edge(sheet, ((header, place) for place in places), "column")
-        sources = self.names.edge(sheet, ((row, side) for row in rows), "row")
-        cells, diagonal = {}, []
-        for row, source in zip(rows, sources, strict=True):
+        captions = Captions.around(sheet, header, side, places)
+        unit, from_columns = self._read_captions(captions, costs)
+        rows = self.names.rows(sheet, layout.body(sheet, header), side)
+        across = self.names.edge(sheet, ((header, place) for place in places), "column")
+        down = self.names.edge(sheet, ((row, side) for row in rows), "row")
+        layout.spare_columns(sheet, header, rows, [side, *places])
+        sheet.take_figures_from(rows, places)
+        cells = {}
+        for row, left in zip(rows, down, strict=True):
             for place in sheet.filled_columns(row):
                 if place > side and sheet.value(header, place) == "":
                     raise sheet.error(row, place, "has no product's name above it")
-            for place, target in zip(places, targets, strict=True):
-                if source != target and not is_blank(sheet, row, place, endless=not costs):
-                    cells[source, target] = row, place
-                elif source == target and re.search("[1-9]", str(sheet.value(row, place))):
-                    diagonal.append(sheet.where(row, place))
-        if diagonal:
-            self.account.notes.append(
-                f"{sheet.name}: staying with a product is free, so ignored: {some(diagonal)}"
-            )
+            for place, top in zip(places, across, strict=True):
+                if left == top:
+                    _note_diagonal(sheet, [(row, place)])
+                elif not is_blank(sheet, row, place, endless=not costs):
+                    cells[(top, left) if from_columns else (left, top)] = row, place
         if costs:
             found = Changeovers(None, {p: read_cost(sheet, *cell) for p, cell in cells.items()})
             meaning, unit, words = explain("setup_cost", set())
@@ -235,7 +276,6 @@ class ChangeoverReader:
                 times[pair] = self._timed(sheet, row, column, read_amount(sheet, row, column, cure))
             found = Changeovers(times, None)
             meaning, unit, words = explain("setup_time", {time.unit for time in times.values()})
-        self.account.readings.append(
-            Reading(sheet.name, "from row to column", meaning, unit, words)
-        )
+        direction = "from column to row" if from_columns else "from row to column"
+        self.account.readings.append(Reading(sheet.name, direction, meaning, unit, words))
         return found

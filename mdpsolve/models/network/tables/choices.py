@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+#: The description of a column that its user has said to ignore.
+ASKED = "IGNORED: as asked"
+
 
 @dataclass(frozen=True)
 class Choices:
@@ -54,7 +57,7 @@ class Account:
     notes: list[str] = field(default_factory=list)
     time_unit: str | None = None
 
-
-def some(items: list[str], most: int = 6) -> str:
-    """The start of a list, for a message."""
-    return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
+    def warnings(self) -> list[str]:
+        """The notes, after the columns that were ignored unasked."""
+        ignored = (r for r in self.readings if r.meaning is None and r.description != ASKED)
+        return [*(f"{r.table}: {r.column}: {r.description}" for r in ignored), *self.notes]

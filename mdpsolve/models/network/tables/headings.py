@@ -4,7 +4,8 @@ import re
 import unicodedata
 from typing import Literal, NamedTuple
 
-from mdpsolve.models.network.tables.units import UNITS
+from mdpsolve._core.layout import respelt
+from mdpsolve._core.times import UNITS
 
 
 class Meaning(NamedTuple):
@@ -27,6 +28,7 @@ MEANINGS = {
     "holding_cost": Meaning("holding", "per time", "the cost of holding a job"),
     "capacity": Meaning("capacity", None, "the most jobs present; a blank is unlimited"),
     "loss_cost": Meaning("loss", None, "the cost of a lost job; a blank is 0"),
+    "order_size": Meaning("size", None, "the units in an order; a job is a whole order"),
     "cluster": Meaning("cluster", None, "the product's cluster"),
     "setup_time": Meaning("setup", "time", "a TIME: the mean to change over"),
     "setup_rate": Meaning("setup", "per time", "a RATE: changeovers completed"),
@@ -34,12 +36,15 @@ MEANINGS = {
     "from": Meaning("from", None, "the product before a changeover"),
     "to": Meaning("to", None, "the product after it"),
 }
+#: The meanings of the columns that hold names, and not figures.
+LABELS = ("name", "cluster", "from", "to")
 
 _PRODUCT = "(product|item|part|sku|article|material|job|queue|demand point)"
 _DEMAND = "(demand|arrivals?|orders?|sales)"
 _SERVICE = "(service|processing|process|proc|production|prod|cycle|run|machining|operation)"
 _SETUP = "(set ?ups?|change ?overs?|switch(ing| ?over)?)"
 _TIME = "(times?|duration)"
+_UNITS = "units|pieces|pcs|items|parts"
 _COST = "(costs?|penalty)"
 _Patterns = dict[str, tuple[str, ...]]
 _SETUPS: _Patterns = {
@@ -65,6 +70,7 @@ PRODUCTS: _Patterns = {
     "|max(imum)? (jobs|queue|queue length|buffer|wip)": ("capacity",),
     f"(loss|lost( (sales?|jobs?|orders?))?|rejection|overflow) {_COST}": ("loss_cost",),
     "loss|penalty|lost sales?": ("loss_cost", "ignore"),
+    f"order (size|quantity|qty)|({_UNITS}|quantity|qty) per (order|job)": ("order_size",),
     "cluster|(product )?(family|group)": ("cluster",),
     **_SETUPS,
     _TIME: ("service_time", "setup_time", "interarrival_time", "ignore"),
@@ -87,6 +93,13 @@ _HARMLESS = re.compile(
     "mean|average|avg|expected|in|of|a|an|the|and|per|each|1|units?|pcs?|pieces?|jobs?|items?"
     "|parts?|orders?|setup|changeover|eur|euros?|usd|dollars?|gbp|chf|jpy|cny|inr|cad|aud|sek"
 )
+#: What a column counts, or is the time or cost of.
+Counted = Literal["order", "job", "unit"]
+_COUNTED: dict[Counted, str] = {
+    "order": "orders?",
+    "job": "jobs?",
+    "unit": "units?(?! (of )?time)|pcs?|pieces?|items?|parts?|each",
+}
 #: A longer text is a remark, and not a heading.
 _LONGEST = 120
 
@@ -98,6 +111,7 @@ class Heading(NamedTuple):
     unit: str | None
     dimension: Literal["time", "per time", None]
     strange: list[str]
+    counted: set[Counted]
 
 
 def words(text: str) -> list[str]:
@@ -111,6 +125,8 @@ def parse(text: str) -> Heading:
     outside, *inside = re.split(r"[(\[{（]", text, maxsplit=1)
     head, tail = words(outside), words("".join(inside))
     for place, word in enumerate(head):
+        if word == "per" and _matching(" ".join(head), PRODUCTS):
+            break
         if word in ("per", "in", "%") or (word in UNITS and place == len(head) - 1):
             head, tail = head[:place], head[place:] + tail
             break
@@ -121,10 +137,30 @@ def parse(text: str) -> Heading:
     strange = [word for word in tail if word not in UNITS and not _HARMLESS.fullmatch(word)]
     others = [tail[place] for place in places if UNITS[tail[place]] != UNITS[tail[places[0]]]]
     strange = [word for word in strange if word != "time"] + others
+    said = " ".join(tail)
+    counted = {kind for kind, word in _COUNTED.items() if re.search(rf"\b({word})\b", said)}
+    if not counted and re.search(r"\borders\b|^order( rate)?$|^lost order", phrase):
+        counted = {"order"}
     if not places:
-        return Heading(phrase, None, None, strange)
-    per = "per" in tail[: places[0]] or tail[places[0]].endswith(("ly", "annual"))
-    return Heading(phrase, UNITS[tail[places[0]]], "per time" if per else "time", strange)
+        return Heading(phrase, None, None, strange, counted)
+    before = " ".join(tail[: places[0]])
+    per = "per" in re.sub(f"per ({'|'.join(_COUNTED.values())})", "", before).split()
+    per = per or tail[places[0]].endswith(("ly", "annual"))
+    return Heading(phrase, UNITS[tail[places[0]]], "per time" if per else "time", strange, counted)
+
+
+def _matching(phrase: str, patterns: _Patterns) -> tuple[str, ...]:
+    return next((m for pattern, m in patterns.items() if re.fullmatch(pattern, phrase)), ())
+
+
+def nearly(text: str, patterns: _Patterns) -> list[str]:
+    """The meanings of figures that an unknown heading has, but for a slip or some more words."""
+    known = set(re.findall("[a-z]{4,}", " ".join(patterns))) | {"setup", "changeover"}
+    parts = [respelt(word, known) for word in parse(text).phrase.split()]
+    runs = (" ".join(parts[a:b]) for a in range(len(parts)) for b in range(len(parts), a, -1))
+    found = (_matching(run, patterns) for run in runs)
+    sure = (meanings[0] for meanings in found if len(meanings) == 1)
+    return [meaning for meaning in dict.fromkeys(sure) if meaning not in LABELS]
 
 
 def candidates(text: str, patterns: _Patterns) -> tuple[str, ...]:
@@ -132,9 +168,7 @@ def candidates(text: str, patterns: _Patterns) -> tuple[str, ...]:
     heading = parse(text)
     if not heading.phrase and not heading.unit:
         return ()
-    found = next(
-        (m for pattern, m in patterns.items() if re.fullmatch(pattern, heading.phrase)), ()
-    )
+    found = _matching(heading.phrase, patterns)
     if heading.unit is None:
         return found
     return tuple(m for m in found if m == "ignore" or fits(m, heading)) or found

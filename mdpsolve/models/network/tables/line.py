@@ -10,11 +10,11 @@ from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import instance, positive, whole
 from mdpsolve._core.files import about
 from mdpsolve._core.frames import frame_sheet
-from mdpsolve._core.sheet import AmbiguousNumber, Sheet, read_sheet
+from mdpsolve._core.sheet import AmbiguousNumber, Sheet, TableNote, read_sheet, some
 from mdpsolve.models.network.demand_point import MAX_PHASES
 from mdpsolve.models.network.tables import headings, links
 from mdpsolve.models.network.tables.changeovers import ChangeoverReader, Names, Pair
-from mdpsolve.models.network.tables.choices import Account, Choices, Reading, some
+from mdpsolve.models.network.tables.choices import Account, Choices, Reading
 from mdpsolve.models.network.tables.products import Product, read_products
 from mdpsolve.models.network.tables.table import Answers, Table, describe
 from mdpsolve.models.network.tables.units import Amount, Clock
@@ -53,13 +53,13 @@ def _opened(source: Any, kind: str, choices: Choices, account: Account) -> Itera
     is_path = isinstance(source, str | os.PathLike)
     sheet = read_sheet(source, likely=_SHEETS[kind]) if is_path else frame_sheet(source, kind)
     sheet.decimal = choices.decimal
-    account.notes += [f"{sheet.name}: {note}" for note in sheet.notes]
     with about(sheet.name):
         try:
             yield sheet
         except AmbiguousNumber as error:
             marks = " or ".join(choices.spell("decimal", mark) for mark in ".,")
             raise InputError(f"{error} Give the decimal mark, with {marks}") from None
+    account.notes += sheet.told()
 
 
 def _read(
@@ -160,16 +160,13 @@ def line_arguments(
 
 def tell(account: Account, report: Callable[[str], object] | None) -> None:
     """Give ``report`` the whole account. Without one, warn of what was ignored or assumed."""
+    if report is None:
+        for note in account.warnings():
+            warn(note, TableNote, stacklevel=3)
+        return
     for item in account.readings:
-        line = f"{item.table}: {item.column}: {item.description}"
-        if report is not None:
-            report(line)
-        elif item.meaning is None and not item.description.endswith("as asked"):
-            warn(line, stacklevel=3)
+        report(f"{item.table}: {item.column}: {item.description}")
     for note in account.notes:
-        if report is None:
-            warn(note, stacklevel=3)
-        else:
-            report(note)
-    if report is not None and account.time_unit is not None:
+        report(note)
+    if account.time_unit is not None:
         report(f"the model's unit of time is the {account.time_unit}")

@@ -4,21 +4,19 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from mdpsolve._core import layout
 from mdpsolve._core.errors import InputError, suggestion
-from mdpsolve._core.sheet import Sheet, column_name
+from mdpsolve._core.layout import texts
+from mdpsolve._core.sheet import Sheet, column_name, some
+from mdpsolve._core.times import plain_unit, read_time
 from mdpsolve.models.network.tables import headings
-from mdpsolve.models.network.tables.choices import Account, Choices, Reading, some
-from mdpsolve.models.network.tables.headings import MEANINGS
-from mdpsolve.models.network.tables.units import Amount, check_size, plain_unit, read_time
+from mdpsolve.models.network.tables.choices import Account, Choices, Reading
+from mdpsolve.models.network.tables.headings import LABELS, MEANINGS, Counted
+from mdpsolve.models.network.tables.units import Amount, check_size
 
-#: How far down the headings are looked for, in rows that hold something.
-TITLE_ROWS = 30
-#: Four times the columns of the largest matrix.
-MAX_COLUMNS = 1000
 #: What people write for "there is none", and for "there is no limit".
 _NOTHING = {"", "-", "--", "–", "—", "x", "na", "n/a", "nan", "none", "null"}
 _ENDLESS = {"inf", "infinity", "infinite", "∞", "unlimited", "forbidden"}
-_TOTAL = re.compile(r"(?i)((grand )?totals?|sum):?")
 _Patterns = dict[str, tuple[str, ...]]
 
 
@@ -29,43 +27,13 @@ class Column(NamedTuple):
     label: str
     meaning: str
     unit: str | None
+    counted: Counted | None = None
 
 
 def is_blank(sheet: Sheet, row: int, column: int, *, endless: bool = False) -> bool:
     """Whether a cell says that there is none or, if that is the same, that it is ``endless``."""
     text = sheet.text(row, column).casefold()
     return text in _NOTHING or (endless and text in _ENDLESS)
-
-
-def texts(sheet: Sheet, row: int) -> dict[int, str]:
-    """The words and numbers of a row, by column."""
-    columns = sheet.filled_columns(row)
-    if len(columns) > MAX_COLUMNS:
-        raise InputError(f"row {row + 1} has more than the limit of {MAX_COLUMNS:,} columns")
-    return {c: sheet.text(row, c) for c in columns if isinstance(sheet.value(row, c), str | float)}
-
-
-def body(sheet: Sheet, header: int, account: Account) -> list[int]:
-    """The rows below a header, without its repeats, remarks after a # or a gap, or a last total."""
-    rows = [r for r in sheet.filled_rows() if r > header and sheet.rows[r] != sheet.rows[header]]
-    lone = {row for row in rows if len(sheet.filled_columns(row)) == 1}
-    last = max(set(rows) - lone, default=header)
-    while last + 1 in lone:
-        last += 1
-    skipped = {r for r in rows if r > last or (r in lone and str(sheet.rows[r][0]).startswith("#"))}
-    if skipped:
-        cells = [sheet.where(row, sheet.filled_columns(row)[0]) for row in sorted(skipped)]
-        account.notes.append(f"{sheet.name}: skipped as a remark: {some(cells)}")
-    rows = [row for row in rows if row not in skipped]
-    if rows and any(_TOTAL.fullmatch(text) for text in texts(sheet, rows[-1]).values()):
-        account.notes.append(f"{sheet.name}: skipped as a total: row {rows.pop() + 1}")
-    width = sheet.filled_columns(header)[-1] + 1
-    for row in rows if sheet.separator == "," else ():
-        last = sheet.filled_columns(row)[-1]
-        if last >= len(sheet.rows[header]) or (last >= width and sheet.text(row, last).isdigit()):
-            cause = "has no heading; does a decimal comma, or a comma in a name, split a cell?"
-            raise sheet.error(row, last, cause)
-    return rows
 
 
 def read_amount(sheet: Sheet, row: int, column: Column, cure: str) -> Amount:
@@ -130,16 +98,8 @@ class Answers:
 
 
 def find_header(sheet: Sheet, patterns: _Patterns, answers: Answers) -> int:
-    """The first of the rows with the most known headings, or else with the most cells."""
-    if not (rows := sheet.filled_rows()[:TITLE_ROWS]):
-        raise InputError("it is empty")
-
-    def merit(row: int) -> tuple[int, int]:
-        cells = [text for text in texts(sheet, row).values() if not text[0].isdigit()]
-        known = sum(bool(headings.candidates(t, patterns) or answers.key(t)) for t in cells)
-        return (known, 0) if known > 1 else (0, len(cells))
-
-    return max(rows, key=merit)
+    """The row of the headings, which may be known or answered."""
+    return layout.find_header(sheet, lambda t: headings.candidates(t, patterns) or answers.key(t))
 
 
 class Table:
@@ -155,7 +115,8 @@ class Table:
     ) -> None:
         self.sheet, self._choices, self._account = sheet, choices, account
         header = find_header(sheet, patterns, answers)
-        self.rows, self._titles = body(sheet, header, account), texts(sheet, header)
+        layout.note_titles(sheet, header)
+        self.rows, self._titles = layout.body(sheet, header), texts(sheet, header)
         self._take_units_row()
         if not self.rows:
             raise InputError(f"it has no figures below the headings in row {header + 1}")
@@ -169,25 +130,36 @@ class Table:
         #: The role that each empty column would have had.
         self._empty: dict[int, str] = {}
         self._settle(patterns, answers)
-        self._note_units_above(header)
+        used = [column.place for column in self.columns.values()]
+        asked = [place for place, reason in self._ignored.items() if reason == "as asked"]
+        for place in layout.spare_columns(sheet, header, self.rows, [*used, *asked]):
+            if place not in self._ignored:
+                self._ask_if_near(place, patterns)
+        self._choose_figures()
 
-    def _note_units_above(self, header: int) -> None:
-        """A title's unit could be meant for any of the columns, so it is applied to none."""
-        if any(MEANINGS[c.meaning].dimension and not c.unit for c in self.columns.values()):
-            for row in range(header):
-                for place, text in texts(self.sheet, row).items():
-                    if re.search(r"(?i)\b(in|per) (sec|min|hour|shift|day|week|month|year)", text):
-                        self._account.notes.append(
-                            f"{self.sheet.name}: the unit in {self.sheet.where(row, place)} was not "
-                            "applied; put it in brackets in the headings"
-                        )
+    def _choose_figures(self) -> None:
+        figures = [c.place for c in self.columns.values() if c.meaning not in LABELS]
+        self.sheet.take_figures_from(self.rows, figures)
+
+    def _ask_if_near(self, place: int, patterns: _Patterns) -> None:
+        """A column of figures may be one that the table lacks, under a heading not quite known."""
+        title = self._titles.get(place, "")
+        meanings = headings.nearly(title, patterns)
+        if any(MEANINGS[meaning].role in self.columns for meaning in meanings) or not meanings:
+            return
+        if any(re.search(r"\d", str(self.sheet.value(row, place))) for row in self.rows):
+            raise InputError(
+                f"what does the column {title!r} hold? It could be {describe(meanings[0], None)}. "
+                f"Answer with {self.answer(place, [meanings[0], 'ignore'])}"
+            )
 
     def _take_units_row(self) -> None:
         below = texts(self.sheet, self.rows[0]) if self.rows else {}
         stated = any(headings.parse(f"({text})").unit for text in below.values())
         if stated and not any(re.search(r"\d(?!/[^\W\d])", text) for text in below.values()):
             for place in below.keys() & self._titles.keys():
-                self._titles[place] += f" ({below[place].strip('()[]')})"
+                if below[place] != self._titles[place]:  # a heading may be merged over both rows
+                    self._titles[place] += f" ({below[place].strip('()[]')})"
             del self.rows[0]
 
     def _key(self, place: int) -> str:
@@ -242,8 +214,9 @@ class Table:
                 f"which column gives the {role}, {rival.label} or {self._key(place)!r}? Answer with "
                 f"{self.answer(place, ['ignore'])} or {self.answer(rival.place, ['ignore'])}"
             )
-        is_text = role in ("name", "cluster", "from", "to")
-        if not is_text and (heading.strange or not headings.fits(meaning, heading)):
+        if len(heading.counted) > 1 and role != "size":
+            heading.strange.extend(sorted(heading.counted))
+        if meaning not in LABELS and (heading.strange or not headings.fits(meaning, heading)):
             unit = {"time": "hours", "per time": "per hour", None: ""}[dimension]
             options = [f"{meaning} ({unit})"]
             if not heading.strange:
@@ -256,7 +229,11 @@ class Table:
                 f"but for {doubt}. Answer as in {self.answer(place, [*options, 'ignore'])}"
             )
         label = repr(self._key(place))
-        self.columns[role] = Column(place, label, meaning, heading.unit if dimension else None)
+        unit_of_time, counted = (
+            heading.unit if dimension else None,
+            min(heading.counted, default=None),
+        )
+        self.columns[role] = Column(place, label, meaning, unit_of_time, counted)
 
     def require(self, role: str) -> Column:
         """The column with a role, which the table must have."""
@@ -278,11 +255,13 @@ class Table:
         """Leave a column unread, if it is there."""
         if (column := self.columns.pop(role, None)) is not None:
             self._ignored[column.place] = reason
+            self._choose_figures()
 
     def amount(self, row: int, column: Column) -> Amount:
         """See `read_amount`."""
         is_clock = ":" in self.sheet.text(row, column.place)
-        cure = self.answer(column.place, [f"{column.meaning} (mm:ss)"]) if is_clock else ""
+        forms = [f"{column.meaning} ({form})" for form in ("mm:ss", "h:mm")]
+        cure = self.answer(column.place, forms) if is_clock else ""
         return read_amount(self.sheet, row, column, f"as in {cure}")
 
     def report(self, amounts: Iterable[Amount]) -> None:

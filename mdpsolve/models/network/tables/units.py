@@ -1,32 +1,14 @@
-"""Units of time: in headings, in cells, and their conversion to the model's one unit."""
+"""The conversion of times and rates to the model's one unit."""
 
-import datetime
-import re
 from fractions import Fraction
 from typing import NamedTuple
 
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import LARGEST, SMALLEST, positive
-from mdpsolve._core.sheet import Sheet
-from mdpsolve.models.network.tables.choices import Account, Choices, some
+from mdpsolve._core.sheet import Sheet, some
+from mdpsolve._core.times import HOURS, UNITS, plain_unit
+from mdpsolve.models.network.tables.choices import Account, Choices
 
-#: A lone m could be a minute or a month. A heading's ``mm:ss`` says how to read ``1:30``.
-UNITS = {
-    word: spellings.split()[0]
-    for spellings in (
-        "second seconds sec secs s",
-        "minute minutes min mins",
-        "m:ss mm:ss min:sec",
-        "hour hours hr hrs h hourly h:mm hh:mm h:mm:ss hh:mm:ss",
-        "shift shifts",
-        "day days d daily",
-        "week weeks wk wks weekly",
-        "month months mo monthly",
-        "year years yr yrs y annum annual yearly",
-    )
-    for word in spellings.split()
-}
-_HOURS = {"second": Fraction(1, 3600), "minute": Fraction(1, 60), "hour": Fraction(1)}
 _DAYS = {"day": Fraction(1), "week": Fraction(7), "month": Fraction(365, 12), "year": Fraction(365)}
 
 
@@ -42,38 +24,9 @@ class Amount(NamedTuple):
 def unit_named(word: object, field: str) -> str:
     """The unit that an option names."""
     if (unit := UNITS.get(str(word).strip().casefold())) is None:
-        known = ", ".join([*_HOURS, "shift", *_DAYS])
+        known = ", ".join([*HOURS, "shift", *_DAYS])
         raise InputError(f"{field} must be one of {known}, not {word!r}")
     return unit
-
-
-def plain_unit(unit: str | None) -> str | None:
-    """A unit without the way that it is written."""
-    return "minute" if unit == "m:ss" else unit
-
-
-def read_time(
-    sheet: Sheet, row: int, column: int, unit: str | None, cure: str
-) -> tuple[float, str | None]:
-    """A cell such as ``0.5``, ``30 min`` or ``0:30:00``, and its unit: by default, ``unit``."""
-    value, text = sheet.value(row, column), sheet.text(row, column)
-    if isinstance(value, datetime.timedelta):
-        seconds = value.total_seconds()
-    elif clock := re.fullmatch(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?", text):
-        seconds = 3600 * int(clock[1]) + 60 * int(clock[2])
-        if clock[3]:
-            seconds += float(clock[3].replace(",", "."))
-        elif unit == "m:ss":
-            seconds /= 60
-        elif unit != "hour":
-            raise sheet.error(row, column, f"holds {text!r}: is that h:mm or mm:ss? Say so, {cure}")
-    elif (own := re.fullmatch(r"(.*\d)\s*([a-z]+)\.?", text[:80].casefold())) and own[2] in UNITS:
-        return sheet.number(row, column, own[1]), UNITS[own[2]]
-    else:
-        return sheet.number(row, column), plain_unit(unit)
-    unit = plain_unit(unit)
-    unit = unit if unit in _HOURS else "hour"
-    return seconds / float(3600 * _HOURS[unit]), unit
 
 
 def check_size(sheet: Sheet, row: int, column: int, number: float, *, zero: bool) -> float:
@@ -132,10 +85,10 @@ def _lengths(
         if (unit := unit_named(word, field)) not in (*_DAYS, "shift"):
             raise InputError(f"{field} is for a shift, day, week, month or year, not {word!r}")
         given[unit] = Fraction(positive(number, f"{field} {word}"))
-    if given and (len(used) < 2 or used <= set(_HOURS)):
+    if given and (len(used) < 2 or used <= set(HOURS)):
         raise InputError(f"{field} has no effect: no shift, day or longer unit is converted")
     days = {unit: count * given.get("day", 24) for unit, count in _DAYS.items()}
-    hours: dict[str | None, Fraction] = dict((_HOURS | days | given).items())
+    hours: dict[str | None, Fraction] = dict((HOURS | days | given).items())
     if len(used) > 1:
         if "shift" in used and "shift" not in given:
             answer = choices.spell("hours_per", {"shift": 8})

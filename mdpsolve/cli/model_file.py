@@ -1,0 +1,65 @@
+"""Which kind of model a file holds, and reading it once."""
+
+import contextlib
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import mdpsolve
+from mdpsolve._core.archive import is_archive
+from mdpsolve._core.budget import Budget
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.files import is_spreadsheet, storm_format
+from mdpsolve._core.sheet import Sheet, some, split_sheet_name
+from mdpsolve.mdp.formats.long_table import from_sheet, has_next_states, table_sheet
+from mdpsolve.mdp.model import MDP
+
+#: With this little time, a solve returns its first bounds.
+_LEAST_SECONDS = 1e-3
+
+
+class Loaded(NamedTuple):
+    """A `Network` or an `MDP`, a table's states that end the process, and the time that is left."""
+
+    problem: Any
+    ends: str
+    time_limit: float | None
+
+
+def _outcome_sheet(model: Path, budget: Budget) -> Sheet | None:
+    """The cells of a spreadsheet, if it is a table of outcomes."""
+    try:
+        sheet = table_sheet(model, budget)
+        is_blank_workbook = sheet.separator is None and not sheet.filled_rows(1)
+        return sheet if not is_blank_workbook and has_next_states(sheet) else None
+    except InputError as error:
+        with contextlib.suppress(InputError):  # a model file may have any name
+            mdpsolve.Network.load(model)
+            return None
+        if "which sheet" in str(error):
+            raise InputError(f"{error}. For a line's tables, use mdpsolve import {model}") from None
+        raise
+
+
+def load_model(
+    model: Path, reward: str | None, maximize: bool, rescale: bool, unpaid: bool, budget: Budget
+) -> Loaded:
+    """Read any model. A table is read within the ``budget``, and its time counts."""
+    limit = budget.time_limit if math.isfinite(budget.time_limit) else None
+    if model.suffix.lower() == ".npz" or storm_format(model) or is_archive(model):
+        if unpaid and reward is None and storm_format(model):
+            from mdpsolve.mdp.formats.explicit import ANY_REWARD
+
+            reward = ANY_REWARD
+        mdp = MDP.load(model, reward=reward, maximize=maximize or None, rescale=rescale)
+        return Loaded(mdp, "", limit)
+    is_table = is_spreadsheet(model) and Path(split_sheet_name(model)[0]).is_file()
+    if is_table and (sheet := _outcome_sheet(model, budget)) is not None:
+        if reward is not None:
+            raise InputError(f"{model}: --reward is for DRN and UMB; a table has one payoff")
+        mdp, ends = from_sheet(MDP, sheet, maximize or None, rescale)
+        left = None if limit is None else max(limit - budget.seconds, _LEAST_SECONDS)
+        return Loaded(mdp, some(list(map(str, ends))), left)
+    if reward or maximize or rescale:
+        raise InputError(f"{model}: --reward, --maximize and --rescale are for DRN, UMB and tables")
+    return Loaded(mdpsolve.Network.load(model), "", limit)
