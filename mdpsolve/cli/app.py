@@ -25,7 +25,7 @@ from mdpsolve.cli import (
     sweep,
     verify,
 )
-from mdpsolve.cli.output import BAD_INPUT, INTERRUPTED, SHORT, warn
+from mdpsolve.cli.output import BAD_INPUT, INTERRUPTED, SHORT, show_warning, table_notes, warn
 
 app = typer.Typer(
     add_completion=False,
@@ -88,7 +88,8 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: warn(f"warning: {message}")
+            warnings.showwarning = show_warning
+            table_notes.clear()
             app(arguments, prog_name="mdpsolve")
     except (InputError, OSError) as error:
         warn(f"error: {error}")

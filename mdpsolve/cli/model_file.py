@@ -11,6 +11,7 @@ from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files import is_spreadsheet, storm_format
 from mdpsolve._core.sheet import Sheet, some, split_sheet_name
+from mdpsolve.mdp.formats.explicit import ANY_REWARD, export_advice
 from mdpsolve.mdp.formats.long_table import from_sheet, has_next_states, table_sheet
 from mdpsolve.mdp.model import MDP
 
@@ -45,11 +46,11 @@ def load_model(
     model: Path, reward: str | None, maximize: bool, rescale: bool, unpaid: bool, budget: Budget
 ) -> Loaded:
     """Read any model. A table is read within the ``budget``, and its time counts."""
+    if advice := export_advice(model):
+        raise InputError(f"{model}: {advice}")
     limit = budget.time_limit if math.isfinite(budget.time_limit) else None
     if model.suffix.lower() == ".npz" or storm_format(model) or is_archive(model):
         if unpaid and reward is None and storm_format(model):
-            from mdpsolve.mdp.formats.explicit import ANY_REWARD
-
             reward = ANY_REWARD
         mdp = MDP.load(model, reward=reward, maximize=maximize or None, rescale=rescale)
         return Loaded(mdp, "", limit)

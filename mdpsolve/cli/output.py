@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from mdpsolve._core.budget import Progress, Stop
 
 FAILED, BAD_INPUT, SHORT, INTERRUPTED = 1, 2, 3, 130
+#: The notes on the tables that this command has read.
+table_notes: list[str] = []
 
 
 def plain(text: object) -> str:
@@ -32,6 +34,15 @@ def plain(text: object) -> str:
 def warn(message: str) -> None:
     """Print one line on standard error."""
     print(plain(message), file=sys.stderr)
+
+
+def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Print a warning, and keep a note on a table for the JSON too."""
+    from mdpsolve._core.sheet import TableNote
+
+    warn(f"warning: {message}")
+    if isinstance(message, TableNote):
+        table_notes.append(str(message))
 
 
 def print_json(value: Any) -> None:
@@ -46,6 +57,8 @@ def print_json(value: Any) -> None:
             return strict(item.tolist())
         return None if isinstance(item, float) and not math.isfinite(item) else item
 
+    if table_notes and isinstance(value, dict):
+        value = value | {"notes": [*value.get("notes", ()), *dict.fromkeys(table_notes)]}
     print(json.dumps(strict(value), allow_nan=False))
 
 
@@ -149,9 +162,10 @@ def monitor(*, cancellable: bool = True) -> Iterator[Monitor]:
 def check_archive(out: Path | None, model: Path, as_table: bool = False) -> None:
     """Look at ``--out`` before any work."""
     from mdpsolve._core.files import check_writable
+    from mdpsolve._core.sheet import split_sheet_name
 
     if out is not None:
-        check_writable(out, model)
+        check_writable(out, split_sheet_name(model)[0])
         others = ".csv", ".drn", ".html", ".json", ".toml", ".txt", ".umb", ".xlsx"
         if not as_table and out.suffix.lower() in others:
             warn(f"warning: {out} will be a NumPy archive (.npz), whatever its name")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
 from pathlib import Path
@@ -12,16 +11,12 @@ from typer import Argument, Option
 
 import mdpsolve
 from mdpsolve._core import digits
-from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
 from mdpsolve.cli.compile import helped
 from mdpsolve.cli.costs import cost_rows, model_row, note_free_losses, parts_text, print_next_step
 
 if TYPE_CHECKING:
-    from mdpsolve import MDP, Network, Optimum, Solution
-
-#: The most states that a line names.
-LISTED = 8
+    from mdpsolve import Optimum, Solution
 
 
 def _print_optimum(result: Optimum, model: Path) -> None:
@@ -40,18 +35,6 @@ def _print_optimum(result: Optimum, model: Path) -> None:
     print_next_step(result)
 
 
-def _end_rows(mdp: MDP) -> list[tuple[str, str]]:
-    """The states where the process ends. In a table, a misspelt next state is one of them."""
-    import numpy as np
-
-    only = np.flatnonzero((np.bincount(mdp.owners) == 1)[mdp.owners] & (mdp.payoffs == 0))
-    stays = mdp.transitions[only].tocoo()
-    ends = stays.col[(stays.data == 1) & (stays.col == mdp.owners[only][stays.row])]
-    names = [str(mdp.state_labels[state]) for state in ends[:LISTED]]
-    more = f" and {len(ends) - LISTED:,} more" * (len(ends) > LISTED)
-    return [("Ends for good in", ", ".join(names) + more)] * bool(names)
-
-
 def _step_rows(result: Solution) -> list[tuple[str, str]]:
     """What a horizon counts and a discount discounts, unless that is plain."""
     from mdpsolve.mdp.table import step_kind
@@ -67,8 +50,7 @@ def _step_rows(result: Solution) -> list[tuple[str, str]]:
     return [] if length == 1 else [("A step is", f"{length:.6g} units of time")]
 
 
-def _print_solution(result: Solution, model: Path, is_share: bool) -> None:
-    from mdpsolve._core.files import is_spreadsheet
+def _print_solution(result: Solution, model: Path, is_share: bool, ends: str) -> None:
     from mdpsolve.mdp.names import initial_chances
     from mdpsolve.mdp.solution import is_cut_short
 
@@ -97,7 +79,7 @@ def _print_solution(result: Solution, model: Path, is_share: bool) -> None:
     output.print_table(
         [
             ("Model", f"{model}: {mdp.state_count:,} states, {mdp.choice_count:,} choices"),
-            *(_end_rows(mdp) if is_spreadsheet(model) else []),
+            *([("Ends for good in", ends)] if ends else []),
             *_step_rows(result),
             (title, answer),
             ("Proven bounds", digits.interval(lower, upper)),
@@ -108,38 +90,6 @@ def _print_solution(result: Solution, model: Path, is_share: bool) -> None:
             ),
         ]
     )
-
-
-def _load(
-    model: Path, reward: str | None, maximize: bool, rescale: bool, unpaid: bool
-) -> Network | MDP:
-    from mdpsolve._core.archive import is_archive
-    from mdpsolve._core.files import is_spreadsheet, storm_format
-    from mdpsolve.mdp.formats.explicit import export_advice
-
-    if advice := export_advice(model):
-        raise InputError(f"{model}: {advice}")
-    general = model.suffix.lower() == ".npz" or bool(storm_format(model)) or is_archive(model)
-    if is_spreadsheet(model) and model.is_file() and not general:
-        from mdpsolve.mdp.formats.long_table import is_long_table
-
-        try:
-            general = is_long_table(model)
-        except InputError:
-            # A workbook, perhaps of several sheets, is pointed to `import` below.
-            if model.suffix.lower() in (".csv", ".tsv"):
-                with contextlib.suppress(InputError):  # a model file may have any name
-                    return mdpsolve.Network.load(model)
-                raise
-    if unpaid and reward is None and storm_format(model):
-        from mdpsolve.mdp.formats.explicit import ANY_REWARD
-
-        reward = ANY_REWARD
-    if general:
-        return mdpsolve.MDP.load(model, reward=reward, maximize=maximize or None, rescale=rescale)
-    if reward or maximize or rescale:
-        raise InputError(f"{model}: --reward, --maximize and --rescale are for DRN, UMB and tables")
-    return mdpsolve.Network.load(model)
 
 
 def _states(text: str | None, problem: Any, flag: str) -> Any:
@@ -207,10 +157,15 @@ def solve(
       mdpsolve solve inventory.drn --discount 0.95 --json
     """
     with output.monitor() as monitor:
+        from mdpsolve._core.budget import Budget
         from mdpsolve._core.files import about
+        from mdpsolve.cli.model_file import load_model
 
         asked = reach is not None or share is not None
-        problem: Any = _load(model, reward, maximize and not asked, rescale, asked)
+        budget = Budget(time_limit, max_memory, cancel=monitor.cancel)
+        problem, ends, time_limit = load_model(
+            model, reward, maximize and not asked, rescale, asked, budget
+        )
         general = isinstance(problem, mdpsolve.MDP)
         as_table = general and out is not None and out.suffix.lower() == ".csv"
         output.check_archive(out, model, as_table)
@@ -244,7 +199,7 @@ def solve(
         elif isinstance(result, mdpsolve.Optimum):
             _print_optimum(result, model)
         else:
-            _print_solution(result, model, share is not None)
+            _print_solution(result, model, share is not None, ends)
     if out is not None and not as_json:
         print(output.plain(f"Saved in {out}"))
     if isinstance(result, mdpsolve.Optimum):
