@@ -12,17 +12,19 @@ class Run(NamedTuple):
     output: Any
     seconds: float
     peak_bytes: int
+    status: int
 
 
-def python(*arguments, **environment):
+def python(*arguments, statuses=(0, 3), **environment):
     began = time.perf_counter()
     command = [sys.executable, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(command, text=True, env=os.environ | environment, **pipes) as process:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
-    assert os.waitstatus_to_exitcode(status) in (0, 3), command
-    return Run(output, time.perf_counter() - began, usage.ru_maxrss * 1024)
+    status = os.waitstatus_to_exitcode(status)
+    assert status in statuses, command
+    return Run(output, time.perf_counter() - began, usage.ru_maxrss * 1024, status)
 
 
 def solve(*arguments, **environment):

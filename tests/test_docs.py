@@ -139,12 +139,22 @@ def test_the_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-def test_the_reference_is_complete():
-    api, commands = ((ROOT / "docs" / name).read_text() for name in ("api.md", "command-line.md"))
-    assert [name for name in mdpsolve.__all__ if f"`{name}" not in api] == []
-    for name, command in typer.main.get_command(app).commands.items():
+def test_every_public_name_is_in_the_reference():
+    listed = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text()))
+    assert "solve" in mdpsolve.__all__
+    assert set(mdpsolve.__all__) - listed == set()
+
+
+def test_each_command_s_row_lists_exactly_its_flags():
+    page, listed = (ROOT / "docs/command-line.md").read_text(), {}
+    table = page.partition("## Commands")[2].partition("\n## ")[0]
+    for name, cell in re.findall(r"^\| \[?`(\w+)[^|]*\|([^|]*)\|", table, re.M):
+        listed.setdefault(name, {"--json"}).update(re.findall(r"`(--[\w-]+)`", cell))
+    commands = typer.main.get_command(app).commands
+    assert "--rtol" in listed["solve"]
+    assert listed == {
+        name: {flag for option in command.params for flag in option.opts if flag.startswith("--")}
+        for name, command in commands.items()
+    }
+    for name, command in commands.items():
         assert f"mdpsolve {name} " in command.help.split("Example")[1]
-        flags = [
-            flag for parameter in command.params for flag in parameter.opts if flag.startswith("--")
-        ]
-        assert [flag for flag in flags if f"`{flag}" not in commands] == []

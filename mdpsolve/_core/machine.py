@@ -9,11 +9,15 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 PROC = Path("/proc/self")
-#: In control groups of version 2 and 1: the limit, the use, and the part of it that is only cache.
+#: In control groups of version 2 and 1: the limit, the use, and the prefix of the counts that take in
+#: the groups below. Past ``memory.high`` a process is not ended, but is slowed to a crawl.
 _MEMORY_FILES = (
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ("memory.max", "memory.current", ""),
+    ("memory.high", "memory.current", ""),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
+#: The parts of that use which the kernel gives back on demand. Shared memory is in none of them.
+_RECLAIMABLE = ("active_file", "inactive_file", "slab_reclaimable")
 #: Version 1 writes a number above this where there is no limit.
 _NO_LIMIT = 2**62
 
@@ -42,7 +46,7 @@ def _groups(proc: Path, controller: str) -> tuple[Path, ...]:
 
 def _room_in_groups() -> Iterator[int]:
     for folder in _groups(PROC, "memory"):
-        for limit, use, cache in _MEMORY_FILES:
+        for limit, use, prefix in _MEMORY_FILES:
             try:
                 room = int((folder / limit).read_text())
             except (OSError, ValueError):  # no such file, or "max"
@@ -51,8 +55,8 @@ def _room_in_groups() -> Iterator[int]:
                 continue
             with contextlib.suppress(OSError, ValueError):
                 room -= int((folder / use).read_text())
-                counts = (folder / "memory.stat").read_text().split()
-                room += int(counts[counts.index(cache) + 1])
+                counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                room += sum(int(counts.get(prefix + name, 0)) for name in _RECLAIMABLE)
             yield room
 
 
@@ -92,3 +96,11 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return min(len(os.sched_getaffinity(0)), core_quota())
     return os.cpu_count() or 1
+
+
+def allowed_cores() -> int:
+    """Those of the cores that ``NUMBA_NUM_THREADS`` allows."""
+    try:
+        return max(min(cores(), int(os.environ["NUMBA_NUM_THREADS"])), 1)
+    except (KeyError, ValueError):
+        return cores()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numba
 
-from mdpsolve._core.machine import core_quota
+from mdpsolve._core.machine import allowed_cores, core_quota, cores
 
 # Numba's fallback threading layer is not re-entrant.
 _threads_lock = threading.Lock()
@@ -53,6 +53,18 @@ def limited_threads(count: int) -> Iterator[None]:
         yield
     finally:
         numba.set_num_threads(usual)
+
+
+@contextlib.contextmanager
+def limited_blas() -> Iterator[None]:
+    """Keep BLAS to one thread if ``NUMBA_NUM_THREADS`` holds any core back."""
+    if allowed_cores() == cores():
+        yield
+        return
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 #: The form not in use is first tried at this call, and then at most this many calls apart.

@@ -82,7 +82,8 @@ def main(arguments: list[str] | None = None) -> None:
         gc.set_threshold(200_000, 20, 100)
         atexit.register(gc.freeze)
     # Idle BLAS threads spin on the cores that the kernels need, and no matrix here is large.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(name, "1")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -21,9 +21,9 @@ def _command(*jobs: str) -> list[str]:
 
 def _room() -> int:
     """How many processes can compile at once."""
-    from mdpsolve._core.machine import cores, free_memory
+    from mdpsolve._core.machine import allowed_cores, free_memory
 
-    return max(min(cores(), free_memory() // (2 * PROCESS_BYTES)), 1)
+    return max(min(allowed_cores(), free_memory() // (2 * PROCESS_BYTES)), 1)
 
 
 @contextlib.contextmanager

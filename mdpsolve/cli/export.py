@@ -48,7 +48,7 @@ def export(
     network = mdpsolve.Network.load(model)
     with about(model):
         limits: Any = truncation(dynamics(network), options.limits(truncate))
-    check_writable(out, model, policy or model)
+    check_writable(out, model, *options.policy_files(policy))
     if policy is not None or out.suffix.lower() == ".csv":
         if out.suffix.lower() != ".csv" or augmented:
             raise InputError(f"{out}: a policy is written as .csv, and without --augmented")

@@ -84,6 +84,23 @@ def refuse_unused(context: Context, flags: Container[str], case: str) -> None:
             raise InputError(f"{parameter.opts[0]} does not apply {case}")
 
 
+def policy_files(*texts: str | None) -> list[str]:
+    """The files that some values of ``--policy`` may read."""
+    from mdpsolve._core.sheet import split_sheet_name
+    from mdpsolve.cli.own_rule import names_code
+    from mdpsolve.policies.guard import split_guard
+
+    files = []
+    for text in filter(None, texts):
+        if not os.path.exists(text) and (parts := split_guard(text)):
+            text = parts[0]
+        if names_code(text):
+            files.append(os.path.expanduser(text.rpartition(":")[0]))
+        else:
+            files.append(split_sheet_name(text)[0])
+    return files
+
+
 def policy_for(network: Network, text: str, monitor: output.Monitor | None = None) -> PolicySpec:
     """What ``--policy`` names. With a ``monitor`` to show progress, the optimal one is solved for."""
     from mdpsolve.cli.own_rule import load_rule, names_code

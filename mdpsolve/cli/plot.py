@@ -84,7 +84,7 @@ def plot(
         from mdpsolve.policies.stored import is_recommendation
 
         style.check_format(out)
-        check_writable(out, model)
+        check_writable(out, model, *options.policy_files(policy))
         saved, budget = None, Budget(time_limit)
         if not is_archive(model):
             network = mdpsolve.Network.load(model)

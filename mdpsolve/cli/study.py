@@ -32,7 +32,7 @@ def study(
       mdpsolve study study.toml --out results --instances 50
     """
     with output.monitor() as monitor:
-        from mdpsolve._core.files import about
+        from mdpsolve._core.files import about, check_writable
         from mdpsolve.validation.batch.folder import check_folder, manifest
         from mdpsolve.validation.study.report import LEGEND, grid
         from mdpsolve.validation.study.study_file import contents
@@ -46,9 +46,12 @@ def study(
                 if manifest(out, "study").exists():
                     check_folder(out, "study", contents(loaded)[0].identity())
                 out.mkdir(parents=True, exist_ok=True)
+            check_writable(path, spec)
             network.save(path)
             return output.wrote(path, as_json)
 
+        for table_file in out.glob("tables.*"):
+            check_writable(table_file, spec)
         result = mdpsolve.run_study(
             loaded,
             out,

@@ -122,12 +122,16 @@ def sweep(
       mdpsolve sweep shop.toml --vary load=0.1:0.9:9 --policy 2-stop --out loads
     """
     with output.monitor() as monitor:
+        from mdpsolve._core.files import check_writable
         from mdpsolve.models.network.network import dynamics
         from mdpsolve.policies.registry import built_in
         from mdpsolve.validation.sweep.grid import make_grid
         from mdpsolve.validation.sweep.run import PICTURE, TABLE
 
         quantities, network = _quantities(vary), mdpsolve.Network.load(model)
+        if out.is_dir():
+            for name in (TABLE, PICTURE):
+                check_writable(out / name, model, *options.policy_files(*policies or ()))
         # A heuristic stays a name, so that it is built afresh for each point's rates.
         named = dict(
             (text.strip().lower(), text)

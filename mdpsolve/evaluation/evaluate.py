@@ -14,6 +14,7 @@ from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget, Stop, finite, tolerance
 from mdpsolve._core.divergence import diverging
 from mdpsolve._core.errors import OutOfTimeError
+from mdpsolve._core.threads import limited_blas
 from mdpsolve.evaluation.guarded import guarded_bounds
 from mdpsolve.evaluation.policy_chain import PolicyChain, memory_needed, policy_chain
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
@@ -328,6 +329,7 @@ def _growing(
     return replace(best, stop=budget.exhausted() or "memory-limit")
 
 
+@limited_blas()
 def evaluate_policy(
     network: Network, policy: Policy, truncate: Any, rtol: float | None, budget: Budget
 ) -> Evaluation:

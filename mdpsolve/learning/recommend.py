@@ -9,6 +9,7 @@ from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import instance, whole
+from mdpsolve._core.threads import limited_blas
 from mdpsolve.learning.result import Recommendation
 from mdpsolve.learning.search import Method, Search
 from mdpsolve.models.network.network import Network, dynamics
@@ -84,4 +85,5 @@ def recommend(
     if math.isinf(work) and math.isinf(budget.time_limit):
         raise InputError("time_limit must be finite, since learning uses all the time that it has")
     dynamics(network).require_stable()
-    return Search(network, whole(seed, "seed"), budget, work, progress or str).run(method)
+    with limited_blas():
+        return Search(network, whole(seed, "seed"), budget, work, progress or str).run(method)

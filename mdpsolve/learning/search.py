@@ -96,7 +96,8 @@ class Search:
         self.whole = Allowance(budget, USED_SHARE * budget.time_limit - budget.seconds, steps)
         #: About the seconds that it takes.
         self._size = budget.time_limit if math.isinf(steps) else steps / STEPS_PER_SECOND
-        self.limit = min(ROOMY * usual_limit(dynamics(network)), MOST_LIMIT)
+        self._usual_limit = usual_limit(dynamics(network))
+        self.limit = min(ROOMY * self._usual_limit, MOST_LIMIT)
         self.heuristics = [make_policy(network, name) for name in default_policies(network)]
         self.sheet: Guarded | None = None
 
@@ -109,11 +110,11 @@ class Search:
         allowance.floor = self._seconds(min(LEAST_SECONDS, self._size / 10), Budget())
         return allowance
 
-    def _solve(self, method: str, stop: threading.Event, threads: int) -> Optimum:
+    def _solve(self, method: str, stop: threading.Event, threads: int, share: float) -> Optimum:
         if math.isfinite(self.steps):
             budget = Budget(None, self.budget.max_memory, cancel=stop)
             return repeatable_solve(self.network, method, SOLVE_SHARE * self.steps, budget)
-        seconds = max(SOLVE_SHARE * (self.budget.time_limit - self.budget.seconds), 1e-3)
+        seconds = max(share * (self.budget.time_limit - self.budget.seconds), 1e-3)
         with limited_threads(threads):
             budget = Budget(seconds, self.budget.max_memory, cancel=stop)
             return solve_network(self.network, None, None, budget, method)
@@ -154,11 +155,14 @@ class Search:
 
         with ThreadPoolExecutor(1) as pool:
             threads = max(thread_count() - (method != "table"), 1)
-            solving, candidates = pool.submit(self._solve, name, stop_solving, threads), []
+            # On one core the two take turns, and each has half of the time.
+            in_turn = method != "table" and thread_count() == 1
+            share = SOLVE_SHARE / 2 if in_turn else SOLVE_SHARE
+            solving, candidates = pool.submit(self._solve, name, stop_solving, threads, share), []
             solving.add_done_callback(lambda done: stop_learning.set() if settled(done) else None)
             try:
                 self.say("solving")
-                alone = Allowance(self.budget, HEAD_START * self._size)
+                alone = Allowance(self.budget, math.inf if in_turn else HEAD_START * self._size)
                 while not solving.done() and alone.used < 1:
                     wait([solving], 0.01)
                 if method != "table" and not settled(solving):
@@ -180,7 +184,7 @@ class Search:
         )
         if isinstance(best, TablePolicy | PollingTable):
             return best  # their bounded costs prove them stable
-        limit = max(usual_limit(dynamics(self.network)), math.ceil(SEEN * most))
+        limit = max(self._usual_limit, math.ceil(SEEN * most))
         return Guarded(self.network, best, min(limit, self.limit))
 
     def learned_policy(self) -> Policy:

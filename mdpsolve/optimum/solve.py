@@ -4,6 +4,7 @@ from typing import Any, get_args
 
 from mdpsolve._core.budget import Budget, tolerance
 from mdpsolve._core.errors import InputError, suggestion
+from mdpsolve._core.threads import limited_blas
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.state_space import truncation
 from mdpsolve.optimum.result import Optimum
@@ -15,6 +16,7 @@ from mdpsolve.policies.table import TablePolicy
 UNTRUNCATED_RTOL, TRUNCATED_RTOL = 1e-3, 1e-6
 
 
+@limited_blas()
 def solve_network(
     network: Network, truncate: Any, rtol: float | None, budget: Budget, method: Any = "auto"
 ) -> Optimum:

@@ -17,7 +17,12 @@ from mdpsolve.policies.csv_table import write_table
 from mdpsolve.policies.dispatch import NO_TARGET, chooser
 from mdpsolve.policies.policy import Behaviour, Decision, Policy, behaviour
 from mdpsolve.policies.polling.controller import Controller
-from mdpsolve.policies.polling.potential import PollingPotential
+from mdpsolve.policies.polling.potential import (
+    Coefficients,
+    PollingPotential,
+    linear_entry,
+    quadratic_entry,
+)
 from mdpsolve.policies.polling.sequence import ModePolicy, PollingTable, check_tour, spelled
 
 #: The policy compares the workload with its threshold in floating point, far more closely than this.
@@ -63,9 +68,7 @@ class TableRule(NamedTuple):
     successors: Ints  # by demand point
     work: Floats  # by queue and phases left of one job
     spread: Floats  # the variance of that work
-    quadratic: Floats
-    linear: Floats
-    constant: Floats
+    potential: Coefficients
     slopes: Floats
     threshold: float
 
@@ -103,15 +106,19 @@ def _remaining(rule: TableRule, table: Floats, levels: Ints, queue: int) -> floa
 
 @lean_kernel
 def _first_target(rule: TableRule, node: int, levels: Ints) -> int:
-    best, least = 0, np.inf
+    best, least, parts = 0, np.inf, rule.potential
     for visit, target in enumerate(rule.tour):
-        value = rule.constant[visit, node]
+        value = parts.constant[visit, node]
         for i in range(len(levels)):
-            slope = rule.linear[visit, node, i]
+            if not levels[i]:
+                continue
+            slope = linear_entry(parts, visit, node, i)
             for j in range(len(levels)):
-                slope += rule.quadratic[visit, i, j] * _remaining(rule, rule.work, levels, j)
+                slope += quadratic_entry(parts, visit, i, j) * _remaining(
+                    rule, rule.work, levels, j
+                )
             value += slope * _remaining(rule, rule.work, levels, i)
-            value += rule.quadratic[visit, i, i] * _remaining(rule, rule.spread, levels, i)
+            value += quadratic_entry(parts, visit, i, i) * _remaining(rule, rule.spread, levels, i)
         if value < least or (value == least and target < best):
             best, least = target, value
     return best
@@ -220,7 +227,6 @@ class TablePolicy(Policy):
     @cached_property
     def _rule(self) -> TableRule:
         model, region, fallback = self._model, self._table.region, self._table.fallback
-        potential = fallback.potential(model) if fallback else None
         levels, none = np.arange(model.phase_counts.max() + 1), np.zeros(0, np.int64)
         tour = none if fallback is None else np.array(fallback.tour, np.int64)
         successors = np.full(len(model.queues), tour[0] if fallback else 0)
@@ -238,9 +244,7 @@ class TablePolicy(Policy):
             successors,
             model.each(lambda queue: queue.work(levels)),
             model.each(lambda queue: queue.work_variance(levels)),
-            np.zeros((0, 0, 0)) if potential is None else potential.quadratic,
-            np.zeros((0, 0, 0)) if potential is None else np.ascontiguousarray(potential.linear),
-            np.zeros((0, 0)) if potential is None else potential.constant,
+            fallback.potential(model).coefficients() if fallback else Coefficients.none(),
             np.zeros(len(model.queues)) if fallback is None else np.array(fallback.slopes),
             np.inf if fallback is None else float(fallback.threshold),
         )

@@ -15,6 +15,9 @@ from mdpsolve.simulation.simulator import CHUNK, Simulator
 MOST_BATCHES, WARM_BATCHES = 32, 2
 #: The steps of a batch at first, and the fewest batches that give a result.
 FIRST_LENGTH, LEAST_BATCHES = 256, 16
+#: A heuristic's step takes time as the square of the queues. A first batch has at most so many steps
+#: times that square, if it then still has the second figure.
+FIRST_WORK, LEAST_LENGTH = 1_000_000, 16
 #: A turn has about so many events times queues, and at most so many steps.
 TURN_WORK, MOST_TURN = 200_000, 2**20
 
@@ -45,12 +48,13 @@ class Race:
     """The ``runners`` keep in step, and the caller may drop any of them."""
 
     def __init__(self, network: Network, policies: Sequence[Policy], seed: int) -> None:
-        self.network, self.seed, self._length, self._taken = network, seed, FIRST_LENGTH, 0
+        size = len(network.demand_points)
+        self.network, self.seed, self._taken = network, seed, 0
+        self._length = int(np.clip(FIRST_WORK // size**2, LEAST_LENGTH, FIRST_LENGTH))
         #: The steps between two turns for the caller: fewer with more queues, and more if most are idle.
         busy = 2 * network.arrival_rates.sum() / network.uniformization_rate
-        self._turn = int(
-            np.clip(TURN_WORK / (busy * len(network.demand_points)), FIRST_LENGTH, MOST_TURN)
-        )
+        turn = TURN_WORK / (busy * size) * self._length / FIRST_LENGTH
+        self._turn = int(np.clip(turn, self._length, MOST_TURN))
         self.runners = [Runner(network, policy, seed) for policy in policies]
 
     @property

@@ -4,8 +4,12 @@ import sys
 
 import psutil
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from mdpsolve._core import machine
+import mdpsolve
+from mdpsolve._core import machine, threads
+from mdpsolve.validation.batch.run import choose_workers
+from tests.cases import load
 
 MB = 10**6
 V2 = "30 1 0:26 {root} {place} rw shared:4 - cgroup2 cgroup2 rw"
@@ -39,6 +43,47 @@ def test_a_limit_above_a_nested_group_counts_less_what_is_in_use(within):
         "job/cpu.max": "250000 100000",
     }
     assert within("0::/job/step", V2, files) == (350 * MB, 3)
+
+
+@pytest.mark.parametrize(
+    ("most", "high", "room"), [(800, "max", 600), (800, 500, 300), ("max", 500, 300)]
+)
+def test_cache_is_free_and_the_lower_limit_counts(within, most, high, room):
+    """Of 794 MB in use, 200 are the process's own or shared, and cannot be given back."""
+    counts = {"anon": 150, "shmem": 50, "file": 634, "active_file": 580, "inactive_file": 4}
+    counts["slab_reclaimable"] = 10
+    files = {
+        "memory.max": most if most == "max" else most * MB,
+        "memory.high": high if high == "max" else high * MB,
+        "memory.current": 794 * MB,
+        "memory.stat": "\n".join(f"{name} {size * MB}" for name, size in counts.items()),
+    }
+    assert within("0::/", V2, files)[0] == room * MB
+
+
+def test_version_1_counts_the_cache_of_the_groups_below(within):
+    files = {
+        "memory/memory.limit_in_bytes": 500 * MB,
+        "memory/memory.usage_in_bytes": 490 * MB,
+        "memory/memory.stat": f"active_file 1\ntotal_active_file {300 * MB}\ntotal_inactive_file {MB}",
+    }
+    assert within("4:memory:/", V1, files)[0] == 311 * MB
+
+
+def test_one_thread_means_one_worker_and_one_for_blas(monkeypatch):
+    def blas():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    monkeypatch.setattr(machine, "cores", lambda: 4)
+    monkeypatch.setattr(threads, "cores", lambda: 4)
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
+    assert (choose_workers(None, None), choose_workers(3, None)) == (1, 3)
+    network, seen = load("three_points"), set()
+    with threadpool_limits(2, "blas"):
+        before = blas()
+        mdpsolve.solve(network, truncate=2, progress=lambda _: seen.update(blas()))
+        assert blas() == before
+    assert seen == ({1} if before else set())
 
 
 @pytest.mark.parametrize(("root", "folder"), [("/", "box/a/"), ("/box/a", "")])

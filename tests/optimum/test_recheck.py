@@ -1,5 +1,6 @@
 """Breaking each condition of a certificate must make the check fail."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +43,7 @@ def test_narrowed_bounds(result):
     assert failures(replace(result, lower=result.lower * (1 + 1e-8))) == {"lower-residuals"}
     assert failures(replace(result, upper=result.upper * (1 - 1e-8))) == {"upper-residuals"}
     assert failures(replace(result, average_cost=result.upper + 1)) == {"estimate-below"}
+    assert failures(replace(result, average_cost=result.lower * (1 - 1e-12))) == {"estimate-above"}
 
 
 @pytest.mark.parametrize("change", [1.0, -1.0, np.nan, np.inf])
@@ -92,6 +94,24 @@ def test_closed_form_bounds():
     assert failures(replace(result, upper=result.upper * (1 - 1e-8))) == {"polling-drift"}
 
 
+def test_the_greatest_cost_of_finite_queues():
+    """Overloaded, so no tour is stable. With both queues full, each arrival is lost."""
+    points = [
+        mdpsolve.DemandPoint("a", arrival_rate=2, service_rate=1, holding_cost=3, capacity=2),
+        mdpsolve.DemandPoint(
+            "b", arrival_rate=4, service_rate=1, holding_cost=1, capacity=5, loss_cost=10
+        ),
+    ]
+    network = mdpsolve.Network(points, [("a", "b")], switching_rate=2, switching_cost=7)
+    result = mdpsolve.solve(network, time_limit=1e-9, allow_partial=True)
+    assert result.upper == pytest.approx(3 * 2 + 1 * 5 + 4 * 10, rel=1e-14)
+    assert not failures(result)
+    assert failures(replace(result, upper=51 * (1 - 1e-12))) == {"greatest-cost"}
+    idle = table_of(result.policy)
+    restless = TablePolicy(network, replace(idle, actions=idle.actions + 1))
+    assert failures(replace(result, policy=restless)) == {"greatest-cost"}
+
+
 def test_a_truncated_result_cannot_pass_for_another():
     result = mdpsolve.solve(load("cheap_queue"), truncate=10)
     assert not failures(result)
@@ -104,9 +124,16 @@ def test_a_truncated_result_cannot_pass_for_another():
 @pytest.mark.parametrize("part", ["quadratic", "linear", "constant"])
 def test_a_wrong_potential_shows_in_its_drift(part):
     network = load("machine_shop")
-    for index in np.ndindex(getattr(PollingPotential(dynamics(network), np.ones(3)), part).shape):
-        potential = PollingPotential(dynamics(network), np.ones(3))
-        getattr(potential, part)[index] += 0.01
+    true = PollingPotential(dynamics(network), np.ones(3))
+    parts = {
+        "quadratic": np.array([true.quadratic(visit) for visit in range(3)]),
+        "linear": np.array([true.linear(visit) for visit in range(3)]),
+        "constant": true.constant,
+    }
+    for index in np.ndindex(parts[part].shape):
+        potential, wrong = copy.copy(true), parts[part].copy()
+        wrong[index] += 0.01
+        setattr(potential, part, wrong if part == "constant" else wrong.__getitem__)
         drift = drift_bounds(potential)
         hidden = (
             part != "quadratic"

@@ -1,12 +1,13 @@
 """Upper bounds with no table of states."""
 
 import itertools
+import math
 import threading
 from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 
 import mdpsolve
 from mdpsolve import Edge, InputError, Network, Optimum
@@ -74,11 +75,12 @@ def test_the_bound_is_the_cost_of_the_chain(result):
 @settings(max_examples=8)
 @given(plants((2, 2), capacities=(None, None, 4), loads=[0.1]) | networks((2, 2), 1, 2, [0.1]))
 def test_generated_rules_cost_no_more_than_their_bounds(network):
-    if rule := with_modes(network):
-        policy = ModePolicy(network, rule.table.controller)
-        cost = mdpsolve.evaluate(network, policy, truncate=10).average_cost
-        assert cost <= rule.bound
-        assert dynamics(network).buffered.any() or cost == pytest.approx(rule.bound, rel=1e-3)
+    assume(rule := with_modes(network))  # the test fails if no network has one
+    policy = ModePolicy(network, rule.table.controller)
+    cost = mdpsolve.evaluate(network, policy, truncate=10).average_cost
+    assert 0 < cost <= rule.bound < math.inf
+    if not dynamics(network).buffered.any():
+        assert cost == pytest.approx(rule.bound, rel=1e-3)
 
 
 def with_dear_losses(capacity):

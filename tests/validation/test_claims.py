@@ -153,7 +153,7 @@ def test_a_broken_model_fails(monkeypatch, name, change):
 def test_stability_fails_with_a_wrong_potential_or_wrong_optima(monkeypatch):
     def flattened(network, weights):
         potential = PollingPotential(network, weights)
-        potential.quadratic *= 0.9
+        potential.rows *= 0.9
         return potential
 
     with monkeypatch.context() as patch:

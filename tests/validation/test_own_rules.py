@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import threading
+import types
 
 import numba
 import pytest
@@ -81,6 +82,54 @@ def test_a_fingerprint_follows_behaviour_and_not_layout():
         subprocess.check_output([sys.executable, "-c", script], env=other, text=True).strip()
         == original
     )
+
+
+CLASSES = [
+    *(
+        f"import dataclasses\n@dataclasses.dataclass({options})\nclass Rule:\n    least: int = 2\n"
+        "    def __call__(self, node, jobs):\n        return node if jobs[0] < self.least else 'a'\n"
+        "rule = Rule()"
+        for options in ("", "frozen=True", "slots=True")
+    ),
+    "def rule(node, jobs):\n    class Inner:\n        least: int = 2\n    return Inner.least",
+]
+
+
+@pytest.mark.parametrize("source", CLASSES)
+def test_the_line_of_a_class_is_no_part_of_a_fingerprint(source, monkeypatch):
+    def digest(text):
+        monkeypatch.setitem(sys.modules, "mine", module := types.ModuleType("mine"))
+        module.__file__ = "mine.py"
+        exec(text, vars(module))
+        return fingerprint(module.rule)
+
+    assert len({digest("# a note\n" * lines + source) for lines in (0, 1, 300)}) == 1
+    assert digest(source.replace("= 2", "= 3")) != digest(source)
+
+
+@pytest.mark.parametrize("kind", ["study", "sweep"])
+def test_a_folder_whose_digest_has_lines_resumes(kind, study, tmp_path, monkeypatch):
+    def run():
+        options = {"policies": {"mine": lambda node, jobs: node}, "workers": 1}
+        if kind == "study":
+            return run_study(study, tmp_path / "o", **options)
+        return sweep(PAIR, {"load": [0.3]}, tmp_path / "o", steps=2000, **options)
+
+    def store(digest):
+        header = json.loads((file := tmp_path / "o" / f"{kind}.json").read_text())
+        header["definition"]["rules"]["mine"] = digest
+        file.write_text(json.dumps(header))
+
+    monkeypatch.setattr(
+        f"mdpsolve.validation.{kind}.run.fingerprint",
+        lambda rule, with_lines=False: "lined" if with_lines else "plain",
+    )
+    run()
+    store("lined")
+    assert run().stop is None
+    store("another")
+    with pytest.raises(InputError, match="its rules differ"):
+        run()
 
 
 def test_a_rule_that_cannot_travel_says_so():

@@ -1,7 +1,9 @@
 """What polling's potential proves. Its coefficients are checked here, and not trusted."""
 
+import functools
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,9 +29,10 @@ class Drift(NamedTuple):
 def value_rounding(potential: PollingPotential, tops: Ints) -> float:
     """A bound on the rounding error in L at any vector up to ``tops``."""
     work, spread = (feature[:, 0] for feature in potential.features(tops[None]))
-    matrix = np.abs(potential.quadratic).max(axis=0)
+    visits = range(len(potential.tour))
+    matrix = functools.reduce(np.maximum, (abs(potential.quadratic(visit)) for visit in visits))
     size = work @ matrix @ work + np.diag(matrix) @ spread + np.abs(potential.constant).max()
-    size += np.abs(potential.linear).max(axis=(0, 1)) @ work
+    size += np.max([abs(potential.linear(visit)).max(axis=0) for visit in visits], axis=0) @ work
     return float(roundings(potential.model) * EPSILON * size)
 
 
@@ -38,23 +41,44 @@ def roundings(model: Dynamics) -> int:
     return 2 * (len(model.queues) + int(model.phase_counts.max())) + 12
 
 
+class _Visit(NamedTuple):
+    """L's coefficients on the way to one visit."""
+
+    target: int
+    quadratic: Floats
+    linear: Floats
+    constant: Floats
+
+
+def _visits(potential: PollingPotential) -> Iterator[_Visit]:
+    """Once round the tour, and then its first visit again."""
+    for visit in (*range(len(potential.tour)), 0):
+        parts = potential.quadratic(visit), potential.linear(visit), potential.constant[visit]
+        yield _Visit(potential.tour[visit], *parts)
+
+
+@functools.lru_cache(
+    maxsize=1
+)  # it is asked for several times running, and is slow with many queues
 def drift_bounds(potential: PollingPotential) -> Drift:
     """Bound the drift from the coefficients alone, however they were found, with rounding."""
-    if not _is_continuous(potential):
-        return Drift(np.inf, 0 * potential.weights, -np.inf, np.inf + potential.weights)
     graph, loads, noise = potential.model.graph, potential.model.loads, potential.model.work_noise
     nodes, slack = np.arange(len(graph.rates)), roundings(potential.model) * EPSILON
+    priced = graph.costs.any()
     lows, highs = [], []
-    parts = potential.tour, potential.quadratic, potential.linear, potential.constant
-    for target, matrix, linear, constant in zip(*parts, strict=True):
+    for visit, later in itertools.pairwise(_visits(potential)):
+        if not _is_continuous(visit, later, len(potential.tour) == 1):
+            return Drift(np.inf, 0 * potential.weights, -np.inf, np.inf + potential.weights)
+        target, matrix, linear, constant = visit
         # A line for each node: the drift's slope in each queue, and last its constant.
         hops = graph.next_hops[:, target]
         lines = np.column_stack([linear, constant])
         change = graph.rates[nodes, hops][:, None] * (lines[hops] - lines)
         terms = change + np.append(2 * matrix @ loads, np.diag(matrix) @ noise)
         sizes = abs(change) + np.append(2 * abs(matrix) @ loads, abs(np.diag(matrix)) @ noise)
-        paid = np.outer(graph.cost_rates[nodes, hops], [*potential.tolls, potential.flat_toll])
-        terms, sizes = terms + paid, sizes + paid
+        if priced:
+            paid = np.outer(graph.cost_rates[nodes, hops], [*potential.tolls, potential.flat_toll])
+            terms, sizes = terms + paid, sizes + paid
         terms[:, -1] += linear @ loads
         sizes[:, -1] += abs(linear) @ loads
         if len(potential.tour) == 1:  # idling at the only queue has a constant, and no slope there
@@ -64,26 +88,25 @@ def drift_bounds(potential: PollingPotential) -> Drift:
         service = np.append(2 * matrix[target], linear[target, target])
         terms[target] -= service
         sizes[target] += abs(service)
-        lows.append((terms - slack * sizes).min(axis=0))
-        highs.append((terms + slack * sizes).max(axis=0))
+        sizes *= slack
+        lows.append((terms - sizes).min(axis=0))
+        highs.append((terms + sizes).max(axis=0))
     low, high = np.min(lows, axis=0), np.max(highs, axis=0)
     return Drift(float(high[-1]), -high[:-1], float(low[-1]), -low[:-1])
 
 
-def _is_continuous(potential: PollingPotential) -> bool:
-    """Whether L is the same, exactly, on both sides of each visit's end; and P is at least 0."""
-    quadratic, linear, constant = potential.quadratic, potential.linear, potential.constant
-    for visit, queue in enumerate(potential.tour):
-        rest, later = np.arange(len(potential.weights)) != queue, (visit + 1) % len(quadratic)
-        if not (
-            np.array_equal(quadratic[visit], quadratic[visit].T)
-            and np.array_equal(quadratic[visit][rest][:, rest], quadratic[later][rest][:, rest])
-            and np.array_equal(linear[visit, queue, rest], linear[later, queue, rest])
-            and constant[visit, queue] == constant[later, queue]
-            and (queue != potential.tour[later] or len(quadratic) == 1)
-        ):
-            return False
-    return bool(quadratic.min() >= 0)
+def _is_continuous(visit: _Visit, later: _Visit, alone: bool) -> bool:
+    """Whether L is the same, exactly, on both sides of a visit's end; and P is at least 0."""
+    queue, matrix = visit.target, visit.quadratic
+    jumps, line_jumps = matrix != later.quadratic, visit.linear[queue] != later.linear[queue]
+    jumps[queue] = jumps[:, queue] = line_jumps[queue] = False  # that queue is empty
+    return bool(
+        np.array_equal(matrix, matrix.T)
+        and matrix.min() >= 0
+        and not (jumps.any() or line_jumps.any())
+        and visit.constant[queue] == later.constant[queue]
+        and (queue != later.target or alone)
+    )
 
 
 def full_work(model: Dynamics) -> Floats:
@@ -119,8 +142,12 @@ def buffer_excess(model: Dynamics, polled: Bools, losses: Floats, spare: Floats)
 
 def polling_losses(potential: PollingPotential) -> Floats:
     """`loss_excess` along a tour."""
-    diagonal = np.einsum("tii->ti", potential.quadratic)[:, None]
-    return loss_excess(potential.model, diagonal, potential.linear)
+    model = potential.model
+    if not model.buffered.any():
+        return np.zeros(len(model.queues))
+    # The excess falls as the coefficient of u rises, so each visit's least is the one that counts.
+    least = [potential.linear(visit).min(axis=0) for visit in range(len(potential.tour))]
+    return loss_excess(model, potential.diagonals, np.array(least))
 
 
 def greatest_excess(model: Dynamics) -> float:

@@ -5,6 +5,7 @@ visit. Each potential is quadratic (see `PollingPotential`), and differs from it
 row. So all of them are found in a time that is linear in the queues and in the plans.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -79,6 +80,24 @@ class PlanRule(NamedTuple):
     scores: Floats  # by plan: the potential at the server's node
 
 
+def _depth_first(plans: Plans, matrix: Floats) -> Iterator[int]:
+    """Each plan, with ``matrix`` as its parent left it. A plan may change its aim's row and column."""
+    children: list[list[int]] = [[] for _ in plans.aims]
+    for plan, parent in enumerate(plans.parents[1:].tolist(), 1):
+        children[parent].append(plan)
+    yield 0
+    path = [(0, matrix[plans.aims[0]].copy())]
+    while path:
+        plan, row = path[-1]
+        if children[plan]:
+            child = children[plan].pop()
+            path.append((child, matrix[plans.aims[child]].copy()))
+            yield child
+        else:
+            matrix[plans.aims[plan]] = matrix[:, plans.aims[plan]] = row
+            path.pop()
+
+
 def plan_rule(model: Dynamics, plans: Plans) -> PlanRule:
     """Work out the potentials."""
     model = planning_model(model)
@@ -87,16 +106,16 @@ def plan_rule(model: Dynamics, plans: Plans) -> PlanRule:
         PollingPotential(model, model.work_costs, plans.tour),
         model.graph.journeys(size),
     )
-    matrices: list[Floats] = []
     lines, ends = np.zeros((3, count, size + 1)), np.zeros((2, count))
     changes, linear, rises = lines
-    for plan, (aim, parent) in enumerate(zip(plans.aims, plans.parents, strict=True)):
+    matrix = table.quadratic(0)
+    for plan in _depth_first(plans, matrix):
+        aim, parent = plans.aims[plan], plans.parents[plan]
         if plan == 0:
-            matrix = table.quadratic[0]
-            linear[0] = *table.linear[0, aim], table.constant[0, aim]
+            linear[0] = *table.linear(0)[aim], table.constant[0, aim]
         else:
             time, square, cost = journeys[:3, aim, plans.aims[parent]]
-            line, matrix = linear[parent] + time * rises[parent], matrices[parent].copy()
+            line, before = linear[parent] + time * rises[parent], matrix[aim].copy()
             line[-1] += square * ends[1, parent] + cost
             matrix[aim] = matrix[:, aim] = line[aim] = 0
             row = (model.work_costs / 2 + matrix @ loads) / (1 - loads[aim])
@@ -106,10 +125,9 @@ def plan_rule(model: Dynamics, plans: Plans) -> PlanRule:
             line[aim] = (np.diag(matrix) @ noise - table.gain + line[:-1] @ loads) / (
                 1 - loads[aim]
             )
-            linear[plan], change = line, row - matrices[parent][aim]
+            linear[plan], change = line, row - before
             changes[plan, :-1] = 2 * change
             changes[plan, aim] = ends[0, plan] = change[aim]
-        matrices.append(matrix)
         rises[plan, :-1] = model.work_costs + 2 * matrix @ loads
         rises[plan, -1] = np.diag(matrix) @ noise + linear[plan, :-1] @ loads - table.gain
         ends[1, plan] = rises[plan, :-1] @ loads

@@ -9,18 +9,63 @@ queue and s the variance of that work, the potential is
 
 With unlimited queues, its drift plus the cost of switching is ``gain - weights @ u`` in every mode.
 L does not jump when a visit ends: the two modes share their coefficients.
+
+All of P and p together grow with the cube of the queues, so only what they follow from is kept.
 """
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.jit import lean_kernel
 from mdpsolve.models.dynamics.dynamics import LOAD_ROUNDING, Dynamics
 from mdpsolve.models.dynamics.queue import Queue
+
+#: With more queues, a few products of matrices are far quicker than a Schur form. So many doublings
+#: are enough at any load that can be told from 1.
+SCHUR_QUEUES, MOST_DOUBLINGS = 40, 64
+
+
+class Coefficients(NamedTuple):
+    """What P, p and k follow from, for compiled code. See `PollingPotential`."""
+
+    tour: Ints
+    nexts: Ints
+    waits: Ints
+    rows: Floats
+    lines: Floats
+    constant: Floats
+    journeys: Floats
+    tolls: Floats
+
+    @classmethod
+    def none(cls) -> "Coefficients":
+        """Those of a tour with no visits."""
+        whole, real = np.zeros((0, 0), np.int64), np.zeros((0, 0))
+        return cls(whole.ravel(), whole, whole, real, real, real, real[None], real.ravel())
+
+
+@lean_kernel
+def quadratic_entry(parts: Coefficients, visit: int, i: int, j: int) -> float:
+    """One entry of `PollingPotential.quadratic`."""
+    first, second = (i, j) if parts.waits[visit, i] <= parts.waits[visit, j] else (j, i)
+    if parts.waits[visit, first] == len(parts.tour):
+        return 0.0
+    return float(parts.rows[parts.nexts[visit, first], second])
+
+
+@lean_kernel
+def linear_entry(parts: Coefficients, visit: int, node: int, i: int) -> float:
+    """One entry of `PollingPotential.linear`."""
+    if node == parts.tour[visit] and i != node:
+        visit = (visit + 1) % len(parts.tour)
+    time, cost = parts.journeys[0, visit, node], parts.journeys[2, visit, node]
+    return float(time * (2 * parts.rows[visit, i]) + parts.lines[visit, i] + cost * parts.tolls[i])
 
 
 class PollingPotential:
@@ -53,8 +98,45 @@ class PollingPotential:
         self._journeys = graph.journeys(size).transpose(0, 2, 1)[:, self.tour]
         #: The same for the journey that follows each visit.
         self._legs = np.roll(self._journeys, -1, axis=1)[:, np.arange(len(self.tour)), self.tour]
-        self.quadratic = self._solve_quadratic()
-        self.gain, self.linear, self.constant = self._solve_rest()
+        #: By visit and queue: the next visit to that queue, which may be this one, and the wait for it.
+        self._nexts, self._waits = _next_visits(self.tour, size)
+        #: By visit: the row of P for its own queue.
+        self.rows = self._solve_quadratic()
+        #: By visit: the diagonal of P.
+        self.diagonals = self.rows[self._nexts, np.arange(size)] * self.polled
+        #: By visit: p in service, before two modes share their coefficients; and k, by node.
+        self.gain, self.lines, self.constant = self._solve_rest()
+
+    def coefficients(self) -> Coefficients:
+        """The same potential, for compiled code."""
+        whole = (
+            np.array(part, np.int64, order="C") for part in (self.tour, self._nexts, self._waits)
+        )
+        real = self.rows, self.lines, self.constant, self._journeys, self.tolls
+        return Coefficients(*whole, *map(np.ascontiguousarray, real))
+
+    def quadratic(self, visit: int) -> Floats:
+        """P. An entry is set where one of its two queues is next served."""
+        rows, waits = self.rows[self._nexts[visit]] * self.polled[:, None], self._waits[visit]
+        return np.where(waits[:, None] <= waits, rows, rows.T)
+
+    def linear(self, visit: int) -> Floats:
+        """p, by node and queue."""
+        queue, later = self.tour[visit], (visit + 1) % len(self.tour)
+        linear = self._on_the_way(visit, slice(None))
+        # Share the coefficients of the two modes that meet where a queue empties.
+        own = linear[queue, queue]
+        linear[queue] = self._on_the_way(later, slice(queue, queue + 1))[0]
+        linear[queue, queue] = own
+        return linear
+
+    def _on_the_way(self, visit: int, nodes: slice) -> Floats:
+        times, _, costs, _ = self._journeys[:, visit, nodes, None]
+        linear: Floats = times * (2 * self.rows[visit])
+        linear += self.lines[visit]
+        if self.tolls.any():
+            linear += costs * self.tolls
+        return linear
 
     @property
     def switching_cost(self) -> float:
@@ -86,21 +168,16 @@ class PollingPotential:
             return matrix
 
         start = _sum_over_rounds(go_round(np.zeros((size, size))), self._round)
-        matrix = go_round(np.maximum(start, 0) * np.outer(self.polled, self.polled))
-        # Close the tour exactly: an entry is set where one of its two queues is next served.
-        result = np.empty((count, size, size))
-        for visit, queue in reversed(list(enumerate(self.tour))):
-            matrix[queue] = matrix[:, queue] = rows[visit]
-            result[visit] = matrix
-        return result
+        go_round(np.maximum(start, 0) * np.outer(self.polled, self.polled))
+        return rows
 
     def _solve_rest(self) -> tuple[float, Floats, Floats]:
         tour, loads, (times, squares, costs, owed) = self.tour, self._loads, self._journeys
         visits, size, legs = np.arange(len(tour)), len(loads), self._legs[0]
         following = np.roll(visits, -1)
-        slopes = 2 * self.quadratic[visits, tour]
+        slopes = 2 * self.rows
         paid = self.flat_toll * costs + self.tolls @ loads * owed
-        levels = np.einsum("tii,i->t", self.quadratic, self._noise)
+        levels = self.diagonals @ self._noise
 
         def go_round(line: Floats, gain: float) -> Floats:
             lines = np.empty((len(tour), size))
@@ -127,16 +204,10 @@ class PollingPotential:
         for _ in range(2 if len(tour) > 1 else 0):
             gain += solve(gain)[1][following, tour].sum() * (1 - loads.sum()) / legs.sum()
         lines, journeys = solve(gain)
-        linear = lines[:, None, :] + times[:, :, None] * slopes[:, None, :]
-        linear += costs[:, :, None] * self.tolls
         rises = np.append(journeys[following, tour][:-1], 0.0)
         constant = np.cumsum(rises[::-1])[::-1, None] + journeys
-        # Share the coefficients of the two modes that meet where a queue empties.
-        own = linear[visits, tour, tour]
-        linear[visits, tour] = linear[following, tour]
-        linear[visits, tour, tour] = own
         constant[visits, tour] = constant[following, tour]
-        return float(gain), linear, constant
+        return float(gain), lines, constant
 
     @cached_property
     def mean_work(self) -> Floats:
@@ -149,21 +220,20 @@ class PollingPotential:
 
         def go_round(mean: Floats, second: Floats) -> tuple[Floats, Floats]:
             firsts[:] = seconds[:] = 0
+            second = second.copy()
             for queue, (leg, square, *_) in zip(self.tour, self._legs.T, strict=True):
                 firsts[queue] += mean[queue]
                 seconds[queue] += second[queue, queue]
                 # The others age by a busy period, whose mean and variance are linear in this age.
                 others, spare = ones * (np.arange(size) != queue), 1 - loads[queue]
-                growth, spread = (
-                    others * loads[queue] / spare,
-                    mean[queue] * noise[queue] / spare**3,
-                )
-                second = second * others[:, None] + np.outer(growth, second[queue])
-                second = second * others + np.outer(second[:, queue], growth)
-                mean = mean * others + growth * mean[queue]
-                cross = np.outer(mean, ones) * leg
-                second += np.outer(others, others) * spread + cross + cross.T
-                second += np.outer(ones, ones) * 2 * square
+                growth, spread = loads[queue] / spare, mean[queue] * noise[queue] / spare**3
+                variance = second[queue, queue] * growth**2 + spread
+                by_service = (growth * second[queue] + variance / 2) * others
+                mean = (mean + growth * mean[queue]) * others
+                by_travel = mean * leg + ones * square
+                second[queue] = second[:, queue] = 0
+                factors = np.array([others, ones, by_travel, by_service])
+                second += factors.T @ factors[::-1]
                 mean = mean + ones * leg
             return mean, second
 
@@ -194,14 +264,29 @@ class PollingPotential:
         return np.ascontiguousarray(work), np.ascontiguousarray(spread)
 
     def _values(self, work: Floats, spread: Floats, visit: int) -> Floats:
-        matrix = self.quadratic[visit]
-        result: Floats = self.linear[visit] @ work
+        matrix = self.quadratic(visit)
+        result: Floats = self.linear(visit) @ work
         result += np.einsum("in,in->n", matrix @ work, work) + np.diag(matrix) @ spread
         result += self.constant[visit][:, None]
         return result
 
 
+def _next_visits(tour: Ints, size: int) -> tuple[Ints, Ints]:
+    """By visit and queue, the next visit to it and how far off that is: a whole round if never."""
+    count = len(tour)
+    marks = np.full((2 * count, size), 3 * count)
+    marks[np.arange(2 * count), np.tile(tour, 2)] = np.arange(2 * count)
+    nexts = np.minimum.accumulate(marks[::-1])[::-1][:count]
+    return nexts % count, np.minimum(nexts - np.arange(count)[:, None], count)
+
+
 def _sum_over_rounds(total: Floats, power: Floats) -> Floats:
     """Solve ``X = total + power' X power``, with exact symmetry."""
-    total = solve_discrete_lyapunov(power.T, total, method="bilinear")
+    if len(total) <= SCHUR_QUEUES:
+        total = solve_discrete_lyapunov(power.T, total, method="bilinear")
+    else:
+        for _ in range(MOST_DOUBLINGS):  # each doubles the rounds that are summed
+            total, power = total + power.T @ total @ power, power @ power
+            if abs(power).sum() < EPSILON:
+                break
     return (total + total.T) / 2

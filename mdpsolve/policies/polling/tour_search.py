@@ -1,5 +1,6 @@
 """Finding a good polling table, by simulated annealing on its cost. No bound rests on this."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -36,7 +37,12 @@ class Prices(NamedTuple):
 
 def short_tour(model: Dynamics, points: Ints) -> Ints:
     """The quickest tour of some demand points, of node order and the nearest-neighbour ones."""
-    size = len(points)
+    return _short_tour(model, tuple(points.tolist())).copy()
+
+
+@functools.lru_cache(maxsize=1)  # every guard of a network asks for the same one
+def _short_tour(model: Dynamics, chosen: tuple[int, ...]) -> Ints:
+    points, size = np.array(chosen, np.int64), len(chosen)
     times, everyone = model.graph.travel_times[np.ix_(points, points)], np.arange(size)
     tours, visited = everyone[:, None], np.eye(size, dtype=bool)
     for _ in range(size - 1):

@@ -59,7 +59,9 @@ def manifest(path: Path, kind: str) -> Path:
     return path / f"{kind}.json"
 
 
-def check_folder(path: Path, kind: str, identity: dict[str, Any]) -> None:
+def check_folder(
+    path: Path, kind: str, identity: dict[str, Any], aliases: dict[str, Any] | None = None
+) -> None:
     """Refuse a folder that holds another job, or something else."""
     if not (file := manifest(path, kind)).exists():
         if path.exists() and any(
@@ -70,7 +72,8 @@ def check_folder(path: Path, kind: str, identity: dict[str, Any]) -> None:
     try:
         header = dict(json.loads(read_text(file)))
         stored = check_format(header, f"mdpsolve-{kind}", VERSION, f"a {kind}'s folder")
-        different = [key for key in identity if stored["definition"].get(key) != identity[key]]
+        found, other = stored["definition"], identity | (aliases or {})
+        different = [key for key in identity if found.get(key) not in (identity[key], other[key])]
     except InputError:
         raise
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
@@ -87,14 +90,14 @@ def check_folder(path: Path, kind: str, identity: dict[str, Any]) -> None:
 def open_folder(path: Path, job: Job) -> Iterator[Folder]:
     """Create or resume a folder, which no other run may use meanwhile."""
     with about(path):
-        check_folder(path, job.kind, job.identity)
+        check_folder(path, job.kind, job.identity, job.aliases)
         path.mkdir(parents=True, exist_ok=True)
         try:
             lock = filelock.FileLock(path / _LOCK).acquire(timeout=0)
         except filelock.Timeout:
             raise InputError("another run is using this folder") from None
         with lock:
-            check_folder(path, job.kind, job.identity)
+            check_folder(path, job.kind, job.identity, job.aliases)
             if not (file := manifest(path, job.kind)).exists():
                 header = {"format": f"mdpsolve-{job.kind}", "version": VERSION}
                 write_text(file, json.dumps(header | {"definition": job.identity}, indent=1) + "\n")

@@ -25,6 +25,8 @@ class Job(NamedTuple):
     #: The fields of a record without an error.
     fields: frozenset[str]
     task: Task
+    #: Another form of some of the identity, under which a folder may have been stored.
+    aliases: dict[str, Any]
 
 
 def failure(index: int, error: BaseException) -> Record:

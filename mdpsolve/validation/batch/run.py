@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from mdpsolve._core.budget import Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
-from mdpsolve._core.machine import cores
+from mdpsolve._core.machine import allowed_cores
 from mdpsolve.validation.batch import workers as runners
 from mdpsolve.validation.batch.folder import Folder
 from mdpsolve.validation.batch.job import Job
@@ -20,7 +20,7 @@ def choose_workers(workers: int | None, scheduler: str | None) -> int | str:
         raise InputError("give workers or scheduler, not both")
     if scheduler is not None:
         return str(scheduler)
-    return cores() if workers is None else whole(workers, "workers", 1)
+    return allowed_cores() if workers is None else whole(workers, "workers", 1)
 
 
 def fill(

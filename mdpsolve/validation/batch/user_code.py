@@ -6,8 +6,10 @@ a digest.
 """
 
 import contextlib
+import dis
 import functools
 import hashlib
+import itertools
 import site
 import sys
 import sysconfig
@@ -27,6 +29,8 @@ _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getuse
 _REGISTRY = threading.Lock()
 #: Fixed, so that a digest does not change with Python's default.
 _PROTOCOL = 4
+#: From Python 3.13 a class knows its line, and from 3.14 the functions of its annotations can see it.
+_LINE, _ANNOTATIONS = "__firstlineno__", ("__annotate__", "__annotate_func__")
 
 
 @functools.cache
@@ -86,8 +90,20 @@ def _cells(function: FunctionType) -> Iterator[Any]:
             yield cell.cell_contents
 
 
-def _parts(item: Any) -> Any:
+def _class_body(code: CodeType) -> list[tuple[str, Any]]:
+    """The instructions that make a class, without the one that loads its line."""
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    return [
+        (step.opname, step.argval)
+        for step, following in itertools.pairwise(steps)
+        if (following.opname, following.argval) != ("STORE_NAME", _LINE)
+    ]
+
+
+def _parts(item: Any, with_lines: bool) -> Any:
     """What decides how an object behaves, leaving out its place in a file or in memory."""
+    if isinstance(item, CodeType) and _LINE in item.co_names and not with_lines:
+        return _class_body(item)
     if isinstance(item, CodeType):
         arguments = item.co_varnames[: item.co_argcount + item.co_kwonlyargcount]
         return item.co_code, item.co_consts, item.co_names, arguments
@@ -100,7 +116,7 @@ def _parts(item: Any) -> Any:
         used = _used(item.__globals__, _names(item.__code__))
         return item.__code__, item.__defaults__, item.__kwdefaults__, list(_cells(item)), used
     if isinstance(item, type):
-        members = vars(item).items()
+        members = [(k, v) for k, v in vars(item).items() if with_lines or k not in _ANNOTATIONS]
         return item.__bases__, [(k, v) for k, v in members if callable(v) or k[:2] != "__"]
     if isinstance(item, property | functools.cached_property):
         return item.fget if isinstance(item, property) else item.func
@@ -121,7 +137,7 @@ def _parts(item: Any) -> Any:
     return maker, given, state, list(entries or ()), list(pairs or ())
 
 
-def _digest(item: Any, open_items: tuple[int, ...]) -> str:
+def _digest(item: Any, open_items: tuple[int, ...], with_lines: bool) -> str:
     if id(item) in open_items:  # it refers to itself
         return f"up {open_items[::-1].index(id(item))}"
     if item is None or isinstance(item, str | bytes | int | float | complex):
@@ -130,18 +146,21 @@ def _digest(item: Any, open_items: tuple[int, ...]) -> str:
     if isinstance(item, np.ndarray) and not item.dtype.hasobject:
         parts = [f"{item.dtype} {item.shape}", hashlib.sha256(item.tobytes()).hexdigest()]
     elif isinstance(item, set | frozenset):  # their order differs from one process to the next
-        parts = sorted(_digest(member, inner) for member in item)
+        parts = sorted(_digest(member, inner, with_lines) for member in item)
     elif type(item) in (list, tuple, dict):
-        parts = [_digest(part, inner) for part in (item.items() if type(item) is dict else item)]
+        # A copy, since looking into a member can add to the namespace of its class.
+        members = list(item.items() if type(item) is dict else item)
+        parts = [_digest(member, inner, with_lines) for member in members]
     else:
-        parts = [_digest(_parts(item), inner)]
+        parts = [_digest(_parts(item, with_lines), inner, with_lines)]
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
 
 
-def fingerprint(rule: object) -> str:
+def fingerprint(rule: object, *, with_lines: bool = False) -> str:
     """A digest of a rule's code, and of the values and the user's other code that it refers to.
 
     It is the same in every process, wherever the file is and whatever its comments say. That is
-    not true of a pickle.
+    not true of a pickle. Some stored folders hold the digest ``with_lines``, which from Python 3.13
+    can depend on the line at which a class begins.
     """
-    return _digest(rule, ())
+    return _digest(rule, (), with_lines)

@@ -101,7 +101,8 @@ def _job(definition: Definition, rules: Rules) -> tuple[Definition, Job]:
     definition = definition.model_copy(update={"policies": (*definition.policies, *rules)})
     fields = frozenset({"certified", *(f"cost:{name}" for name in definition.all_policies)})
     task = functools.partial(measure, definition, rules)
-    return definition, Job("study", "instances", identity, fields, task)
+    lined = {name: fingerprint(rule, with_lines=True) for name, rule in rules.items()}
+    return definition, Job("study", "instances", identity, fields, task, {"rules": lined or None})
 
 
 def run_study(

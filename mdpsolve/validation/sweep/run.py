@@ -123,18 +123,23 @@ def _named(grid: Grid, policies: Policies | None) -> dict[str, PolicySpec]:
 
 def _job(plan: Plan) -> Job:
     network, policies = plan.grid.network, plan.policies
+
+    def rules(with_lines: bool) -> dict[str, str]:
+        return {
+            name: spec if isinstance(spec, str) else fingerprint(spec, with_lines=with_lines)
+            for name, spec in policies.items()
+            if name != spec
+        }
+
     identity = {
         "model": to_table(description(network)),
         "quantities": [[name, list(map(finite, values))] for name, _, values in plan.grid.axes],
         "policies": list(policies),
-        "rules": {
-            name: spec if isinstance(spec, str) else fingerprint(spec)
-            for name, spec in policies.items()
-            if name != spec
-        },
+        "rules": rules(with_lines=False),
         **{name: getattr(plan, name) for name in ("steps", "seed", "rtol")},
     }
-    return Job("sweep", "rows", identity, frozenset({"status"}), plan.measure)
+    aliases = {"rules": rules(with_lines=True)}
+    return Job("sweep", "rows", identity, frozenset({"status"}), plan.measure, aliases)
 
 
 def sweep(
