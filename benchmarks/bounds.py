@@ -67,7 +67,7 @@ def main():
             continue
         with tempfile.TemporaryDirectory() as folder:
             network.save(path := Path(folder) / "model.toml")
-            result, seconds, peak = measure.solve(path, *flags)
+            result, seconds, peak, _ = measure.solve(path, *flags)
         lower, upper = result["lower"] / cost, result["upper"] / cost
         ratios.setdefault(name[:2] if options.set == "reach" else "all", []).append((lower, upper))
         proofs = f"{result['lower_proof']}, {result['upper_proof']}"

@@ -19,6 +19,7 @@ from mdpsolve.evaluation.policy_chain import EndlessMemoryError
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.optimum.least_effort import require_first_bounds
 from mdpsolve.optimum.result import Optimum, readable
 from mdpsolve.optimum.solve import solve_network
 from mdpsolve.policies.policy import Policy
@@ -179,6 +180,7 @@ def compare(
         raise InputError("policies must be a list of one or more policies")
     model = dynamics(network)
     model.require_stable()
+    require_first_bounds(model, Budget(time_limit, max_memory))
     specs = list(default_policies(network) if policies is None else policies)
     made = [None if is_optimal(spec) else make_policy(network, spec) for spec in specs]
     optimum = solve_network(network, None, None, Budget(share, max_memory, progress, cancel))

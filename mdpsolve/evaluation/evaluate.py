@@ -24,6 +24,12 @@ from mdpsolve.models.spaces import growth
 from mdpsolve.models.spaces.boundary import is_whole
 from mdpsolve.models.spaces.region import Region, RegionTooWideError
 from mdpsolve.models.spaces.state_space import box_region, box_size, describe_box, truncation
+from mdpsolve.optimum.least_effort import (
+    potential_bytes,
+    potential_seconds,
+    require,
+    require_first_bounds,
+)
 from mdpsolve.optimum.proof.polling_drift import polling_cost
 from mdpsolve.optimum.result import Cost
 from mdpsolve.optimum.search.rules import mode_means
@@ -363,7 +369,11 @@ def evaluate_network(
 ) -> Evaluation:
     """`evaluate_policy` for a policy in any form. The optimal one brings its certificate's bounds."""
     if not is_optimal(policy):
-        return evaluate_policy(network, make_policy(network, policy), truncate, rtol, budget)
+        rule, model = make_policy(network, policy), dynamics(network)
+        if isinstance(rule, Polling | PollingTable) and not model.buffered.any():
+            require(model, budget, potential_seconds(model), potential_bytes(model))
+        return evaluate_policy(network, rule, truncate, rtol, budget)
+    require_first_bounds(dynamics(network), budget)
     optimum = solve_network(network, truncate, rtol, budget)
     result = evaluate_policy(network, optimum.policy, truncate, rtol, budget)
     cost = optimum.average_cost if result.average_cost is None else result.average_cost

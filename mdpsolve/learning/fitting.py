@@ -65,10 +65,12 @@ def _steps_per_fit(solver: BlockSolver, count: int, samples: int = LEGS * LEG_SA
     return (2 * solver.products * count**3 + 3 * samples * count**2) / OPERATIONS_PER_STEP
 
 
+def _blocks(model: Dynamics) -> int:
+    return BLOCK_COPIES * (len(model.nodes) + len(model.graph.targets))
+
+
 def _affordable_pairs(model: Dynamics, solver: BlockSolver, allowance: Allowance) -> Ints | None:
-    blocks = BLOCK_COPIES * (len(model.nodes) + len(model.graph.targets))
-    if 8 * blocks * (len(model.queues) ** 2 / 2) ** 2 > allowance.budget.max_memory:
-        return None  # without listing the pairs
+    blocks = _blocks(model)
     for products in PRODUCTS:
         count = (pairs := feature_pairs(model, products)).shape[1]
         timely = LEAST_FITS * _steps_per_fit(solver, count) <= allowance.steps_left
@@ -79,6 +81,8 @@ def _affordable_pairs(model: Dynamics, solver: BlockSolver, allowance: Allowance
 
 def can_fit(model: Dynamics, allowance: Allowance) -> bool:
     """Whether there is time and memory for any fitted values."""
+    if 8 * _blocks(model) * (len(model.queues) ** 2 / 2) ** 2 > allowance.budget.max_memory:
+        return False  # without listing the pairs, or ordering the nodes
     return _affordable_pairs(model, BlockSolver(model.graph.rates > 0), allowance) is not None
 
 

@@ -11,7 +11,7 @@ from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import instance, whole
 from mdpsolve._core.threads import limited_blas
 from mdpsolve.learning.result import Recommendation
-from mdpsolve.learning.search import Method, Search
+from mdpsolve.learning.search import Method, Search, set_aside
 from mdpsolve.models.network.network import Network, dynamics
 
 
@@ -62,6 +62,7 @@ def recommend(
     ------
     InputError
         If an argument is invalid, or the load ρ of the queues without a capacity is 1 or more.
+        Also if the network is so large that the limits are too small for any result.
 
     Examples
     --------
@@ -85,5 +86,6 @@ def recommend(
     if math.isinf(work) and math.isinf(budget.time_limit):
         raise InputError("time_limit must be finite, since learning uses all the time that it has")
     dynamics(network).require_stable()
+    set_aside(network, budget)
     with limited_blas():
         return Search(network, whole(seed, "seed"), budget, work, progress or str).run(method)

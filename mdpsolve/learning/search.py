@@ -1,4 +1,4 @@
-"""One recommendation: a solve on one thread, learning on another, and then fresh runs."""
+"""One recommendation: a solve and learning, side by side if there are cores, and then fresh runs."""
 
 import math
 import threading
@@ -24,6 +24,7 @@ from mdpsolve.learning.tuning import tune_index, tune_sheet
 from mdpsolve.learning.walks import Walks
 from mdpsolve.models.dynamics.dynamics import LOAD_ROUNDING
 from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.optimum.least_effort import potential_bytes, potential_seconds, require, tour_seconds
 from mdpsolve.optimum.result import Optimum
 from mdpsolve.optimum.solve import solve_network
 from mdpsolve.policies.guard import MOST_LIMIT, Guarded, usual_limit
@@ -57,6 +58,8 @@ BYTES_PER_STEP, LEAST_BYTES = 8, 10_000_000
 ROOMY, SEEN = 3, 1.25
 #: An interval needs so many arrivals, and a half-width below this share, to be relied on.
 LEAST_ARRIVALS, WIDEST = 2000, 0.15
+#: Besides the solve's, the least search takes the time, and then the memory, of so many potentials.
+LEAST_POTENTIALS, HELD_POTENTIALS = 5, 3
 #: The paper's heuristics are those with these in their names.
 PAPERS = ("-stop", "-from-", "dvo")
 
@@ -70,6 +73,15 @@ class _Either(threading.Event):
 
     def is_set(self) -> bool:
         return super().is_set() or self._budget.exhausted() == "interrupted"
+
+
+def set_aside(network: Network, budget: Budget) -> None:
+    """Refuse a budget too small for any search, and take from it the memory that every search holds."""
+    model = dynamics(network)
+    held = HELD_POTENTIALS * potential_bytes(model)
+    seconds = tour_seconds(model) + LEAST_POTENTIALS * potential_seconds(model)
+    require(model, budget, seconds, held + potential_bytes(model))
+    budget.max_memory -= held
 
 
 def repeatable_solve(network: Network, method: str, steps: float, budget: Budget) -> Optimum:

@@ -194,7 +194,11 @@ def _batches(
     for length in ((steps + batch) // BATCHES for batch in range(BATCHES)):
         for first in range(0, length, CHUNK):
             simulator.clear()
-            simulator.advance(count := min(CHUNK, length - first))
+            count = min(CHUNK, length - first)
+            if salvage:
+                simulator.advance(count)
+            else:
+                simulator.advance_within(count, budget)
             chunk = Batches.of(simulator.tally)
             batches.append(batches.pop().joined(chunk) if first else chunk)
             if salvage:
@@ -218,10 +222,7 @@ def run(
 
     def attempt() -> Simulation | None:
         began, simulator = budget.seconds, Simulator(network, policy, seed, warm_up + steps)
-        for first in range(0, warm_up, CHUNK):
-            simulator.advance(min(CHUNK, warm_up - first))
-            if budget.exhausted():
-                break
+        simulator.advance_within(warm_up, budget)
         if (made := _batches(simulator, steps, budget, salvage)) is None:
             return None
         (found, taken), seconds = made, budget.seconds - began

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.jit import inline_kernel, lean_kernel
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.dispatch import ASK, NO_TARGET, choose
@@ -20,6 +21,9 @@ from mdpsolve.policies.user_code.supervisor import CHECK_SPACING
 CACHE_BITS = 15
 #: Steps between two turns for Python, to look at the clock and at Ctrl-C.
 CHUNK = 32_768
+#: A heuristic can take milliseconds for a step with more queues than this. A piece of a chunk then
+#: starts at so many steps, and doubles while it takes less than so many seconds.
+QUICK_QUEUES, FIRST_PIECE, PIECE_SECONDS = 8, 16, 0.02
 #: Marks a slot as used. The action lies in the bits below.
 TAKEN = 1 << 11
 NODE, TARGET, ACTION = range(3)
@@ -168,6 +172,7 @@ class Simulator:
             forgets=self._policy.forgets_after_job,
             key_bits=bits * (self._policy.seldom_remembers or not self._policy.remembers),
         )
+        self._piece = CHUNK if size <= QUICK_QUEUES else FIRST_PIECE
         self.tally = Tally(
             server=np.array([0, NO_TARGET, UNDECIDED]),
             levels=np.zeros(size, np.int64),
@@ -193,6 +198,16 @@ class Simulator:
         tally.least[:] = tally.most[:] = tally.jobs
         for part in (tally.areas, tally.times, tally.arrived, tally.lost, tally.paid):
             part[:] = 0
+
+    def advance_within(self, steps: int, budget: Budget) -> None:
+        """`advance`, but give up partway if the budget runs out."""
+        while steps > 0 and not budget.exhausted():
+            began, count = budget.seconds, min(self._piece, steps)
+            self.advance(count)
+            steps -= count
+            quick = budget.seconds - began < PIECE_SECONDS
+            if quick:
+                self._piece = min(2 * self._piece, CHUNK)
 
     def advance(self, steps: int) -> None:
         """Take some steps. Keep to about `CHUNK`, so that Python gets a turn between calls."""

@@ -57,9 +57,7 @@ def _visits(potential: PollingPotential) -> Iterator[_Visit]:
         yield _Visit(potential.tour[visit], *parts)
 
 
-@functools.lru_cache(
-    maxsize=1
-)  # it is asked for several times running, and is slow with many queues
+@functools.lru_cache(maxsize=2)  # asked for again and again, and slow with many queues
 def drift_bounds(potential: PollingPotential) -> Drift:
     """Bound the drift from the coefficients alone, however they were found, with rounding."""
     graph, loads, noise = potential.model.graph, potential.model.loads, potential.model.work_noise

@@ -9,6 +9,7 @@ from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve.models.dynamics.dynamics import LOAD_ROUNDING, Dynamics
 from mdpsolve.models.dynamics.queue import Queue
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.optimum.least_effort import GRACE_SECONDS, tour_seconds
 from mdpsolve.optimum.proof.hand_back import least_workload_outside
 from mdpsolve.optimum.proof.polling_drift import (
     drift_bounds,
@@ -67,14 +68,18 @@ def charges(polling: PollingPotential) -> Floats:
     return np.maximum(polling.model.work_costs, polling.weights * polling.model.buffered)
 
 
-def cyclic_polling(model: Dynamics) -> PollingPotential | None:
-    """The tour of least proven cost, if any has a load below 1. It may let finite queues fill up."""
+def cyclic_polling(model: Dynamics, seconds: float = math.inf) -> PollingPotential | None:
+    """The tour of least proven cost, if any has a load below 1. It may let finite queues fill up.
+
+    No more tours are tried than take about these ``seconds``.
+    """
     full = model.holding_costs * model.capacities + model.arrival_rates * model.loss_costs
     finite = np.flatnonzero(model.buffered)
     finite = finite[np.argsort((full / model.loads)[finite])]
     rests = [np.setdiff1d(np.arange(len(full)), finite[:count]) for count in range(len(finite) + 1)]
     rests = [rest for rest in rests if 0 < math.fsum(model.loads[rest]) < 1 - LOAD_ROUNDING]
-    tours = (short_tour(model, rest) for rest in rests[:: len(rests) // TOURS + 1])
+    count = int(np.clip(max(seconds, GRACE_SECONDS) / tour_seconds(model), 1, TOURS))
+    tours = (short_tour(model, rest) for rest in rests[:: len(rests) // count + 1])
     return min((_with_losses(model, tour) for tour in tours), key=polling_bound, default=None)
 
 

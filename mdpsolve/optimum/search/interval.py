@@ -13,6 +13,7 @@ from mdpsolve.models.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.boundary import Exit, Projection, mispriced
 from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.optimum.least_effort import potential_bytes
 from mdpsolve.optimum.proof import closed_forms, hand_back
 from mdpsolve.optimum.proof.certificate import Certificate, Claim, LowerTable, UpperTable
 from mdpsolve.optimum.proof.marginals import Marginals
@@ -41,6 +42,8 @@ EXACT_STATES, EXACT_RTOL = 200_000, 1e-7
 OFFSET_MARGIN, FIRST_HEADROOM, MOST_HEADROOM, OFFSET_TRIES = 0.2, 0.02, 0.2, 3
 #: The search for a rule pauses about this often. With no time limit, pauses stand for the clock.
 PAUSE = 0.005
+#: The most of the time for choosing which finite queues to poll.
+TOURS_SHARE = 0.3
 
 
 class Interval:
@@ -48,7 +51,7 @@ class Interval:
 
     def __init__(self, model: Dynamics, rtol: float, budget: Budget) -> None:
         self.model, self.rtol, self.budget = model, rtol, budget
-        self.polling = cyclic_polling(model)
+        self.polling = cyclic_polling(model, TOURS_SHARE * budget.time_limit)
         self.lower = closed_forms.lower_bound(model) * (1 - 64 * EPSILON)
         self._lower_table: LowerTable | None = None
         self._upper_table: UpperTable | None = None
@@ -62,7 +65,9 @@ class Interval:
         self._rules: Iterator[Rule | None] = iter(())
         if self.polling is not None:
             self._adopt(polling_rule(self.polling))
-            self._rules = better_rules(model, self.polling, budget.max_memory)
+            self._rules = better_rules(
+                model, self.polling, budget.max_memory - potential_bytes(model)
+            )
         if not math.isfinite(self.upper):
             raise InputError(
                 "the rates are too far apart, or ρ is too close to 1, for a proof in floating point"

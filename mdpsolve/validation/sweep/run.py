@@ -16,7 +16,8 @@ from mdpsolve._core.notebook import Shown, as_html
 from mdpsolve.evaluation.comparison import default_policies
 from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.models.network.model_file import to_table
-from mdpsolve.models.network.network import Network, description
+from mdpsolve.models.network.network import Network, description, dynamics
+from mdpsolve.optimum.least_effort import require_first_bounds
 from mdpsolve.optimum.result import Optimum
 from mdpsolve.optimum.solve import UNTRUNCATED_RTOL
 from mdpsolve.policies.policy import Policy
@@ -244,6 +245,8 @@ def sweep(
         sharers=crew if isinstance(crew, int) else None,
         policies=_named(grid, policies),
     )
+    for corner in grid.corners():
+        require_first_bounds(dynamics(corner), Budget(time_limit, max_memory))
     with open_folder(Path(out), job := _job(plan)) as folder:
         missing = [i for i in range(len(plan)) if not plan.is_done(folder.records.get(i))]
         stop = fill(

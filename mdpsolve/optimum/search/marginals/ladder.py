@@ -11,6 +11,7 @@ from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.threads import thread_count
 from mdpsolve.models.dynamics.dynamics import Dynamics
+from mdpsolve.optimum.least_effort import potential_bytes
 from mdpsolve.optimum.proof.marginals import (
     Marginals,
     choices,
@@ -83,7 +84,7 @@ class Ladder:
             max(seconds, 0) * self._rate / ((QUICK_STEPS if quick else STEPS) + 2 * SETUP_STEPS)
         )
         roomy, grades = (
-            self._budget.max_memory / BYTES_PER_ENTRY,
+            max(self._budget.max_memory - potential_bytes(self.model), 0) / BYTES_PER_ENTRY,
             QUICK_GRADES if quick else MOST_MARKS,
         )
         plan = best_plan(self.model, self._means, min(timely, roomy) / self._width, order, grades)
