@@ -3,8 +3,6 @@
 import contextlib
 from dataclasses import replace
 
-import numpy as np
-
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.digits import is_wide
 from mdpsolve._core.errors import OutOfTimeError
@@ -16,8 +14,8 @@ from mdpsolve.simulation import runs
 
 #: A run that gives the parts of a cost in a fraction of a second, unless it sees too few arrivals.
 PARTS_STEPS, PARTS_ARRIVALS = 4_000_000, 20_000
-#: For each second of a time limit: about 2% of it.
-STEPS_PER_SECOND = 100_000
+#: For each second of a time limit: about 2% of it. With more queues than this, steps are slower.
+STEPS_PER_SECOND, QUICK_QUEUES = 100_000, 50
 
 
 def with_parts(optimum: Optimum, budget: Budget) -> Optimum:
@@ -32,7 +30,10 @@ def with_parts(optimum: Optimum, budget: Budget) -> Optimum:
         with contextlib.suppress(OutOfTimeError):
             blank = Evaluation(None, None, None, None, None, 0, 0.0, policy.name)
             found = measure(network, policy_chain(network, policy, region, budget), blank).result
-    steps = int(np.clip(STEPS_PER_SECOND * budget.time_limit, PARTS_STEPS / 10, PARTS_STEPS))
+    speed = min(QUICK_QUEUES / len(network.demand_points), 1)
+    steps = int(
+        min(speed * max(STEPS_PER_SECOND * budget.time_limit, PARTS_STEPS / 10), PARTS_STEPS)
+    )
     arrivals = steps * network.arrival_rates.sum() / network.uniformization_rate
     if found is None and optimum.truncate is None and arrivals >= PARTS_ARRIVALS:
         found = runs.run(network, policy, steps, 0, Budget())
