@@ -2,8 +2,8 @@
 
 Each runs in a fresh process, at a usual size and at ten times that. The time is the whole process's,
 less that of the same command on a tiny input with a tiny limit; the peak memory likewise. So neither
-counts the interpreter and its libraries, and both count reading the input. The tiny run comes twice,
-since the first may compile. Commands with no such limits (simulate, study, verify) are left out.
+counts the interpreter and its libraries, and both count reading the input. Run `mdpsolve compile`
+first. Commands with no such limits (simulate, study, verify) are left out.
 """
 
 import argparse
@@ -99,7 +99,6 @@ def report(name, folder, outputs):
             words += ["--max-memory", f"{MEGABYTES}MB"]
         return python("-m", "mdpsolve", *words, statuses=OUTCOMES)
 
-    run(tiny, TINY_SECONDS)
     start = run(tiny, TINY_SECONDS)
     for size in (usual, 10 * usual):
         found = run(size, SECONDS)
