@@ -231,25 +231,30 @@ def solve(
     }
     # Each branch imports its own solvers, which keeps start-up short.
     if isinstance(problem, Network):
+        from mdpsolve.optimum.least_effort import require_first_bounds
         from mdpsolve.optimum.result import full_advice
         from mdpsolve.optimum.solve import solve_network
 
         _refuse_for_network(options | {"method": None})
+        if truncate is None:
+            require_first_bounds(dynamics(problem), budget)
         optimum = solve_network(problem, truncate, rtol, budget, method or "auto")
         if dynamics(problem).extras:
             from mdpsolve.evaluation.parts import with_parts
 
             optimum = with_parts(optimum, budget)
         return checked(optimum, optimum.stop, allow_partial, full_advice(optimum))
+    from mdpsolve._core.threads import limited_blas
     from mdpsolve.models.events.growth import solve_events
     from mdpsolve.solvers.criteria import solve_mdp
     from mdpsolve.solvers.question import Question
 
-    if isinstance(problem, EventModel) and problem.unbounded and truncate is None:
-        result = solve_events(problem, Question(**options), rtol, budget)
-    else:
-        result = solve_mdp(_finite(problem, truncate), Question(**options), rtol, budget)
-        result = _scoped(result, problem)
+    with limited_blas():
+        if isinstance(problem, EventModel) and problem.unbounded and truncate is None:
+            result = solve_events(problem, Question(**options), rtol, budget)
+        else:
+            result = solve_mdp(_finite(problem, truncate), Question(**options), rtol, budget)
+            result = _scoped(result, problem)
     return checked(result, result.stop, allow_partial)
 
 

@@ -66,6 +66,7 @@ def test_limits_too_small_for_any_result_are_refused(limits, message, tmp_path):
     stages = [(f"s{number}", "p0") for number in range(500)]
     network = Network(points, [(p.name, "p0") for p in points[1:]] + stages, switching_rate=2)
     for command in (
+        mdpsolve.solve,
         mdpsolve.recommend,
         mdpsolve.compare,
         lambda *given, **more: mdpsolve.evaluate(*given, "polling", **more),
