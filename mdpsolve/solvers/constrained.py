@@ -7,27 +7,33 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from mdpsolve._core.arrays import Floats
-from mdpsolve._core.budget import Budget, Stop
+from mdpsolve._core.arrays import Bools, Floats
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
+from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.mdp.inputs import vector
-from mdpsolve.mdp.model import MDP, mixed_chain, with_costs
+from mdpsolve.mdp.model import MDP, mixed, restricted, with_costs
 from mdpsolve.mdp.structure import Structure
-from mdpsolve.mdp.table import summary
-from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
+from mdpsolve.mdp.table import durations, summary
 from mdpsolve.solvers.driver import LongRun
-from mdpsolve.solvers.long_run.linear_program import optimal_flow
-from mdpsolve.solvers.long_run.policy_iteration import first_least
+from mdpsolve.solvers.limits.flows import (
+    FINEST_RTOL,
+    Flow,
+    Flows,
+    Priced,
+    infeasible,
+    net_outflow,
+    recurrent_flow,
+    shares,
+)
+from mdpsolve.solvers.limits.search import best_within
 from mdpsolve.solvers.outcome import Outcome
+from mdpsolve.solvers.ratio import least_ratio
 
-#: The priced problem gets this share of the tolerance, which leaves the rest to the linear program.
-PRICED_SHARE = 0.1
-#: A constraint need not be met more closely than this, which is as close as HiGHS gets.
-FEASIBILITY_RTOL = 1e-8
-#: The allowance for rounding, as a share of the priced costs. Bounds that are within this many
-#: allowances have met, even if the gain is 0.
-SLACK, MET_SLACKS = 1e-13, 1e3
+#: Choices tie if their residuals differ by less than this share of their terms.
+TIE_RTOL = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,7 @@ class Constraint:
         not given in order of state.
     limit : float
         The average of ``costs``, or their expected total from the start, must be at most this.
+        That is proven, unless the limits leave no room: they are then met to within rounding.
 
     Examples
     --------
@@ -87,46 +94,99 @@ def side_costs(mdp: MDP, constraints: Sequence[Constraint]) -> tuple[Floats, Flo
     return np.array(rows), np.array([float(constraint.limit) for constraint in constraints])
 
 
+class _Averages(Flows):
+    """Flows for a unit of time, by the choices that are ``inside`` some end component."""
+
+    def __init__(self, mdp: MDP, structure: Structure, inside: Bools, budget: Budget) -> None:
+        super().__init__(mdp, np.flatnonzero(inside), budget)
+        self.structure = structure
+        self.core, self.times = restricted(mdp, self.rows), durations(mdp)
+        self.latest: tuple[Floats, Outcome] | None = None
+
+    def _solve(self, mdp: MDP, times: Floats | None, run: LongRun, guess: Floats | None) -> Outcome:
+        if times is None:
+            return run.solve(mdp, 0.0, guess)
+        return least_ratio(mdp, mdp.payoffs, times, run.rtol, run.method, self.budget)
+
+    def _timed(self, flow: Flow) -> Flow:
+        """A flow of the core, in the whole model's terms."""
+        choices = self.rows[flow.choices]
+        pace = 1 if self.times is None else self.times[choices] @ flow.amounts
+        return Flow(choices, flow.amounts / pace)
+
+    def cheapest(self, costs: Floats, rtol: float) -> Priced:
+        core, guess = with_costs(self.core, costs[self.rows]), None
+        times = None if self.times is None else self.times[self.rows]
+        if self.latest is not None and np.isfinite(self.latest[1].values).all():
+            guess = self.latest[1].values.copy()
+        found = self._solve(core, times, LongRun(rtol, "auto", self.budget), guess)
+        chosen, lower = self.rows[found.choices], float(found.lower.min())
+        self.picks[self.structure.owners[chosen]] = chosen
+        self.iterations += found.iterations
+        if self.budget.exhausted() or not np.isfinite(lower):
+            return Priced(lower, None)
+        surplus = core.payoffs - lower * (1 if times is None else times)
+        self.latest = surplus, found
+        return Priced(lower, self._timed(recurrent_flow(core, found.choices, surplus, self.budget)))
+
+    def balance(self) -> tuple[sparse.csr_array, Floats]:
+        times = np.ones(len(self.rows)) if self.times is None else self.times[self.rows]
+        equations = sparse.vstack([net_outflow(self.core, 1), times[None]], format="csr")
+        return equations, np.append(np.zeros(self.core.state_count), 1)
+
+    def evaluate(self, chain: MDP) -> Outcome:
+        run = LongRun(FINEST_RTOL, "policy-iteration", self.budget)
+        found = self._solve(chain, durations(chain), run, None)
+        paid = chain.payoffs[MarkovChain(chain.transitions, chain.payoffs).classes >= 0]
+        upper = min(found.upper.max(), 0 if paid.max() <= 0 else np.inf)
+        return found._replace(upper=np.full(chain.state_count, upper))
+
+    def chances(self, amounts: Floats) -> Floats:
+        self.structure.steer(np.bincount(self.mdp.owners, amounts) > 0, self.picks)
+        return super().chances(amounts)
+
+    def is_split(self, chances: Floats, amounts: Floats) -> bool:
+        chain = mixed(self.mdp, chances)
+        return bool(MarkovChain(chain.transitions, chain.payoffs).classes.max() > 0)
+
+    def link(self, amounts: Floats) -> Flow | None:
+        """That of the policy which takes all the tying choices alike."""
+        if self.latest is None:
+            return None
+        core, (surplus, found), owners = self.core, self.latest, self.core.owners
+        step = 1 if self.times is not None else core.time_step
+        drift = (core.transitions @ found.values - found.values[owners]) / step
+        size = np.abs(surplus) + np.abs(found.values).max() / step + np.abs(found.lower).max()
+        component, tying = Structure(core).end_components(surplus + drift <= TIE_RTOL * size)
+        parts = np.unique(component[owners[amounts[self.rows] > 0]])
+        if len(parts) > 1 or parts[0] < 0:
+            return None
+        rows = np.flatnonzero(tying & (component[owners] == parts[0]))
+        part = restricted(core, rows)
+        chances = 1 / np.diff(part.starts)[part.owners]
+        visits = shares(mixed(part, chances).transitions, self.budget)
+        return self._timed(Flow(rows, visits[part.owners] * chances))
+
+
 def constrained(
     mdp: MDP, constraints: Sequence[Constraint], rtol: float, budget: Budget
 ) -> tuple[Outcome, Floats]:
-    """The outcome, whose choices are the likeliest ones, and the chance of each choice in its state.
-
-    The lower bound is the optimum with the constraints priced in. The upper bound is the cost of
-    the randomised policy, which meets the constraints to the tolerance.
-    """
-    operator = SparseOperator(mdp)
-    structure = Structure(mdp)
-    costs, limits = side_costs(mdp, constraints)
+    """See `best_within`. With durations, a side cost is a rate for as long as its choice lasts."""
+    structure, (costs, limits) = Structure(mdp), side_costs(mdp, constraints)
     if structure.end_components()[0].max() > 0:
         raise InputError(
             "constraints need a model with one end component, but this one has several"
         )
-    flow = optimal_flow(operator, budget, (costs, limits))
-    prices = np.zeros(len(limits)) if flow is None else np.maximum(flow.prices, 0)
-    lagrangian = with_costs(mdp, operator.costs + prices @ costs)
-    priced = LongRun(PRICED_SHARE * rtol, "auto", budget).solve(lagrangian)
-    owners, picks = mdp.owners, priced.choices.astype(np.int64)
-    occupation = np.zeros(mdp.choice_count) if flow is None else flow.occupation
-    visits = np.bincount(owners, occupation)
-    # In states that the flow never visits, keep the priced policy wherever it leads back to the flow.
-    visited = visits > 0
-    structure.steer(visited, picks)
-    chances = occupation / np.where(visited, visits, 1)[owners]
-    chances[picks[~visited]] = 1
-    chain, *others = (mixed_chain(mdp, chances, row) for row in (operator.costs, *costs))
-    slack = SLACK * (np.abs(prices) @ np.abs(costs).max(axis=1) + np.abs(mdp.payoffs).max())
-    lower, upper = priced.lower - prices @ limits - slack, chain.gain + chain.gain_error + slack
-    tolerances = max(rtol, FEASIBILITY_RTOL) * np.abs(costs).max(axis=1)
-    feasible = all(
-        other.gain.max() <= limit for other, limit in zip(others, limits + tolerances, strict=True)
-    )
-    stop: Stop | None = None
-    allowed = max(rtol * np.abs(chain.gain).max(), MET_SLACKS * slack)
-    if not feasible or (upper - lower).max() > allowed:
-        split = flow is not None and chain.classes.max() > 0
-        stop = budget.exhausted() or ("unattained" if split else "rounding")
-    upper = upper if feasible else upper + np.inf
-    values, choices = np.array(chain.relative_values), first_least(-chances, mdp.starts)
-    method, gain = "linear-programming", np.array(chain.gain)
-    return Outcome(values, choices, lower, upper, stop, method, priced.iterations, gain), chances
+    times = 1.0 if (given := durations(mdp)) is None else given
+    excess = (costs - limits[:, None]) * times
+    # Where no choice is below a limit, none that is above it may recur.
+    barred = (excess[excess.min(axis=1) >= 0] > 0).any(axis=0)
+    if not (inside := structure.end_components(~barred)[1]).any():
+        raise infeasible()
+    rows = np.vstack([-mdp.payoffs if mdp.maximize else mdp.payoffs, excess])
+    sizes = (np.abs(costs) + np.abs(limits)[:, None]) * times
+    flows = _Averages(mdp, structure, inside, budget)
+    found, chances = best_within(flows, rows, 0 * limits, sizes, rtol)
+    if found.gain is None:
+        return found._replace(gain=np.full(mdp.state_count, np.nan)), chances
+    return found, chances

@@ -5,24 +5,163 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from mdpsolve._core.arrays import Bools, Floats
-from mdpsolve._core.budget import Budget, Stop
+from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve.mdp.model import MDP, mixed, with_costs
+from mdpsolve.mdp.chain import reachable
+from mdpsolve.mdp.model import MDP, mixed, restricted, with_costs
 from mdpsolve.mdp.structure import Structure
-from mdpsolve.solvers.constrained import (
-    FEASIBILITY_RTOL,
-    MET_SLACKS,
-    PRICED_SHARE,
-    SLACK,
-    Constraint,
-    side_costs,
-)
+from mdpsolve.solvers.constrained import Constraint, side_costs
 from mdpsolve.solvers.driver import LongRun
-from mdpsolve.solvers.long_run.linear_program import least_flow
-from mdpsolve.solvers.long_run.policy_iteration import first_least
+from mdpsolve.solvers.limits.flows import (
+    FINEST_RTOL,
+    Flow,
+    Flows,
+    Priced,
+    infeasible,
+    net_outflow,
+    recurrent_flow,
+    shares,
+)
+from mdpsolve.solvers.limits.search import best_within
 from mdpsolve.solvers.outcome import Outcome
 from mdpsolve.solvers.total.solve import total_cost
+
+
+def _halted(mdp: MDP, choices: Bools) -> sparse.csr_array:
+    """The transitions, with these choices staying where they are."""
+    stays = sparse.eye_array(mdp.state_count, format="csr")[mdp.owners]
+    moves = sparse.diags_array(1.0 * ~choices) @ mdp.transitions
+    return sparse.csr_array(moves + sparse.diags_array(1.0 * choices) @ stays)
+
+
+def _reached(mdp: MDP, choices: Bools, begins: Bools) -> Bools:
+    """The states to which these choices can lead."""
+    rows = np.flatnonzero(choices)
+    taken = sparse.csr_array(
+        (np.ones(len(rows)), (mdp.owners[rows], rows)), mdp.transitions.T.shape
+    )
+    return reachable(taken @ mdp.transitions, begins)
+
+
+class _Totals(Flows):
+    """Flows from ``start``, by the ``allowed`` choices, until the goal or a restart."""
+
+    def __init__(
+        self, mdp: MDP, allowed: Bools, restart: float, goal: Bools, start: Floats, budget: Budget
+    ) -> None:
+        reached, owners = _reached(mdp, allowed, start > 0), mdp.owners
+        super().__init__(mdp, np.flatnonzero((allowed | goal[owners]) & reached[owners]), budget)
+        self.restart, self.goal, self.start = restart, goal, start
+        self.states = np.flatnonzero(reached)
+        self.core = self._part(mdp, self.rows)
+        if not restart:
+            Structure(mdp).reach_surely(goal, self.picks)
+
+    def _part(self, mdp: MDP, rows: Ints) -> MDP:
+        """The model of these choices, in which the goal is never left."""
+        states, owners = np.unique(mdp.owners[rows], return_inverse=True)
+        moves = _halted(mdp, self.goal[mdp.owners])[rows][:, states]
+        return MDP(moves, states=owners, costs=mdp.payoffs[rows], time_step=mdp.time_step)
+
+    def _solve(self, mdp: MDP, goal: Bools, rtol: float, method: str) -> Outcome:
+        if self.restart:
+            return LongRun(rtol, method, self.budget).solve(mdp, self.restart)
+        found, step = total_cost(mdp, mdp.payoffs, goal, rtol, self.budget), mdp.time_step
+        return found._replace(
+            values=step * found.values, lower=step * found.lower, upper=step * found.upper
+        )
+
+    def _mean(self, bounds: Floats, states: Ints, way: int) -> float:
+        """A bound for the start, from below (-1) or above (1)."""
+        chances = self.start[states]
+        terms = chances[chances > 0] * bounds[chances > 0]
+        if not np.isfinite(terms).all():
+            return way * np.inf
+        return float(terms.sum() + way * (len(terms) + 2) * EPSILON * np.abs(terms).sum())
+
+    def _visits(self, choices: Ints) -> Flow:
+        """Each run is one round of a chain that begins again, from a further state, when it ends."""
+        core, goal, start = self.core, self.goal[self.states], self.start[self.states]
+        moves = sparse.csr_array((1 - self.restart) * core.transitions[choices])
+        moves.eliminate_zeros()
+        live = np.flatnonzero(reachable(moves, start > 0) & ~goal)
+        ends = self.restart + moves[live] @ goal
+        begin, end = sparse.csr_array(start[None, live]), sparse.csr_array(ends[:, None])
+        rounds = sparse.block_array([[None, begin], [end, moves[live][:, live]]], format="csr")
+        visits = shares(rounds, self.budget)[1:]
+        if len(live):
+            visits *= core.time_step * start[live].sum() / (visits @ ends)
+        return Flow(self.rows[choices[live]], visits)
+
+    def _cycle(self, core: MDP) -> Flow:
+        """The cycle that pays best."""
+        going = ~self.goal[self.states][core.owners]
+        rows = np.flatnonzero(Structure(core).end_components(going)[1])
+        part = restricted(core, rows)
+        found = LongRun(FINEST_RTOL, "auto", self.budget).solve(part)
+        flow = recurrent_flow(part, found.choices, part.payoffs, self.budget)
+        return Flow(self.rows[rows[flow.choices]], flow.amounts, cycle=True)
+
+    def cheapest(self, costs: Floats, rtol: float) -> Priced:
+        core = with_costs(self.core, costs[self.rows])
+        try:
+            found = self._solve(core, self.goal[self.states], rtol, "auto")
+        except InputError:  # some cycle pays at these prices
+            return Priced(-np.inf, self._cycle(core))
+        self.iterations += found.iterations
+        lower = self._mean(found.lower, self.states, -1)
+        if self.budget.exhausted() or not np.isfinite(found.values).all():
+            return Priced(lower, None)
+        self.picks[self.states] = self.rows[found.choices]
+        return Priced(lower, self._visits(found.choices))
+
+    def balance(self) -> tuple[sparse.csr_array, Floats]:
+        """Nothing flows out of the goal."""
+        ended = self.goal[self.states]
+        idle = sparse.csr_array(1.0 * ended[None, self.core.owners])
+        equations = sparse.vstack(
+            [net_outflow(self.core, 1 - self.restart)[~ended], idle], format="csr"
+        )
+        return equations, np.append(self.mdp.time_step * self.start[self.states][~ended], 0)
+
+    def evaluate(self, chain: MDP) -> Outcome:
+        """The bound comes from the states that the policy visits, so that no others blur it."""
+        states = np.flatnonzero(_reached(chain, ~self.goal, self.start > 0))
+        part = self._part(chain, states)
+        found = self._solve(part, self.goal[states], FINEST_RTOL, "policy-iteration")
+        upper, values = self._mean(found.upper, states, 1), np.full(chain.state_count, np.nan)
+        if self.restart and part.payoffs.max() <= 0:
+            upper = min(upper, 0)
+        values[states] = found.values
+        return found._replace(values=values, upper=np.full(len(values), upper))
+
+    def is_split(self, chances: Floats, amounts: Floats) -> bool:
+        reached = _reached(self.mdp, (chances > 0) & ~self.goal[self.mdp.owners], self.start > 0)
+        return not reached[self.mdp.owners[amounts > 0]].all()
+
+    def elsewhere(self, chain: MDP, values: Floats) -> Floats:
+        """Fill in a policy's values in the states that it does not visit."""
+        if not np.isnan(values).any():
+            return values
+        rest = self._solve(chain, self.goal, FINEST_RTOL, "policy-iteration").values
+        return np.where(np.isnan(values), rest, values)
+
+
+def _viable(mdp: MDP, barred: Bools, restart: float, goal: Bools) -> Bools:
+    """The choices after which a policy can do without the barred ones, and reach any goal for sure."""
+    owners, size = mdp.owners, mdp.state_count
+    # Each barred choice, and one more state's only choice, leads to that state.
+    moves = sparse.diags_array(1.0 * ~barred) @ mdp.transitions
+    trap = sparse.csr_array(1.0 * barred[:, None])
+    rows = sparse.block_array([[moves, trap], [None, sparse.eye_array(1)]], format="csr")
+    wider = MDP(rows, states=np.append(owners, size), costs=np.zeros(len(owners) + 1))
+    structure, picks = Structure(wider), np.array(wider.starts[:-1])
+    if restart:
+        lost = ~structure.avoid(np.arange(size + 1) == size, picks)[:-1]
+    else:
+        lost = ~structure.reach_surely(np.append(goal, False), picks)[0][:-1]
+    return ~barred & ~(lost | goal)[owners] & (mdp.transitions @ lost == 0)
 
 
 def constrained_total(
@@ -34,59 +173,21 @@ def constrained_total(
     rtol: float,
     budget: Budget,
 ) -> tuple[Outcome, Floats]:
-    """As `constrained`, by a program in the expected visits. Every state has the start's bounds."""
+    """See `best_within`. Every state has the start's bounds."""
     (costs, limits), own = side_costs(mdp, constraints), (-1 if mdp.maximize else 1) * mdp.payoffs
-    owners, begins, size = mdp.owners, start > 0, mdp.state_count
-
-    def totals(model: MDP) -> Outcome:
-        if restart:
-            return LongRun(PRICED_SHARE * rtol, "auto", budget).solve(model, restart)
-        return total_cost(model, mdp.time_step * model.payoffs, goal, PRICED_SHARE * rtol, budget)
-
-    def mean(figures: Floats) -> float:
-        return float(start[begins] @ figures[begins])
-
-    states, rows = np.arange(size), np.arange(mdp.choice_count)
-    if not restart:
-        sure, _ = Structure(mdp).reach_surely(goal, np.array(mdp.starts))
-        if not sure[begins].all():
-            raise InputError("constraints: no policy is sure to reach the goal from the start")
-        states = np.flatnonzero(sure & ~goal)
-        rows = np.flatnonzero((sure & ~goal)[owners] & (mdp.transitions @ ~sure == 0))
-    leaving = sparse.csr_array(
-        (np.ones(len(rows)), (owners[rows], np.arange(len(rows)))), (size, len(rows))
-    )
-    balance = sparse.csr_array(leaving - (1 - restart) * mdp.transitions[rows].T)[states]
-    visits, prices, side = (
-        np.zeros(mdp.choice_count),
-        0 * limits,
-        (costs[:, rows], limits / mdp.time_step),
-    )
-    if len(rows) and (flow := least_flow(own[rows], balance, start[states], side, budget)):
-        visits[rows], prices = flow.occupation, np.maximum(flow.prices, 0)
-    priced, seen = totals(with_costs(mdp, own + prices @ costs)), np.bincount(owners, visits)
-    chances = visits / np.where(seen > 0, seen, 1)[owners]
-    chances[priced.choices[seen == 0]] = 1
-    found, sizes, *others = (
-        totals(mixed(with_costs(mdp, row), chances))
-        for row in (own, np.abs(own) + prices @ np.abs(costs), *costs)
-    )
-    slack = SLACK * (mean(sizes.values) + prices @ np.abs(limits))
-    lower, upper = mean(priced.lower) - prices @ limits - slack, mean(found.upper) + slack
-    room = max(rtol, FEASIBILITY_RTOL) * np.maximum(
-        np.abs(limits), np.abs(costs).max(axis=1) * mdp.time_step
-    )
-    feasible = all(
-        mean(other.values) <= most for other, most in zip(others, limits + room, strict=True)
-    )
-    stop: Stop | None = None
-    if not (
-        feasible
-        and upper - lower <= max(rtol * abs(mean(found.values)), MET_SLACKS * slack) < np.inf
-    ):
-        stop = budget.exhausted() or ("unattained" if np.isinf(mean(found.values)) else "rounding")
-    ends = np.full(size, lower), np.full(size, upper if feasible else np.inf)
-    choices = first_least(-chances, mdp.starts)
-    return Outcome(
-        found.values, choices, *ends, stop, "linear-programming", priced.iterations
-    ), chances
+    begins, barred = (start > 0) & ~goal, np.zeros(mdp.choice_count, bool)
+    allowed = _viable(mdp, barred, restart, goal)
+    if not np.bincount(mdp.owners, allowed)[begins].all():
+        raise InputError("constraints: no policy is sure to reach the goal from the start")
+    # A limit of 0 on a cost that is never below 0 bars each choice that has it.
+    strict = (limits == 0) & (costs.min(axis=1, where=allowed, initial=0) == 0)
+    if strict.any() and restart < 1:
+        allowed = _viable(mdp, (costs[strict] > 0).any(axis=0), restart, goal)
+        if not np.bincount(mdp.owners, allowed)[begins].all():
+            raise infeasible()
+    flows = _Totals(mdp, allowed, restart, goal, start, budget)
+    found, chances = best_within(flows, np.vstack([own, costs]), limits, np.abs(costs), rtol)
+    if np.isfinite(found.upper[0]):
+        values = flows.elsewhere(mixed(with_costs(mdp, own), chances), found.values)
+        found = found._replace(values=values)
+    return found, chances

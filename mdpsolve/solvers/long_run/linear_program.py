@@ -7,7 +7,6 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import TINY, Floats
 from mdpsolve._core.budget import Budget
-from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.table import summary
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.long_run.highs import run_highs
@@ -28,10 +27,8 @@ class Flow(NamedTuple):
     prices: Floats
 
 
-def optimal_flow(
-    operator: SparseOperator, budget: Budget, side: tuple[Floats, Floats] | None = None
-) -> Flow | None:
-    """Minimise over stationary flows x, with ``side[0] @ x <= side[1]``. None if HiGHS stops short."""
+def optimal_flow(operator: SparseOperator, budget: Budget) -> Flow | None:
+    """Minimise over stationary flows. None if HiGHS stops short."""
     if budget.exhausted():
         return None
     mdp, choices = operator.mdp, np.arange(operator.mdp.choice_count)
@@ -45,7 +42,7 @@ def optimal_flow(
     if not operator.restart:
         balance = sparse.vstack([balance, np.ones((1, len(choices)))])
         right = np.append(0 * right, 1)
-    if (flow := least_flow(operator.costs, balance, right, side, budget)) is None:
+    if (flow := least_flow(operator.costs, balance, right, None, budget)) is None:
         return None
     values = flow.values[: mdp.state_count] / operator.rate
     return flow._replace(values=values - values[0])
@@ -54,7 +51,10 @@ def optimal_flow(
 def least_flow(
     costs: Floats, balance: Any, right: Floats, side: tuple[Floats, Floats] | None, budget: Budget
 ) -> Flow | None:
-    """Minimise over x ≥ 0 with ``balance @ x == right``, and the ``side`` constraints."""
+    """Minimise over x ≥ 0 with ``balance @ x == right``, and ``side[0] @ x <= side[1]``.
+
+    This is a guess and no proof: HiGHS has tolerances, and drops entries of 1e-9 or less.
+    """
     scale, limits, sizes = float(np.abs(costs).max()) or 1.0, {}, np.ones(0)
     if side is not None:
         sizes = np.maximum(np.abs(side[0]).max(axis=1), TINY)
@@ -68,8 +68,6 @@ def least_flow(
         if found.success:
             prices = -found.ineqlin.marginals * scale / sizes
             return Flow(np.maximum(found.x, 0), found.eqlin.marginals * scale, prices)
-    if found.status == 2 and side is not None:
-        raise InputError("constraints: no policy meets them all")
     return None
 
 
