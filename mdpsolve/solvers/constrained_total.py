@@ -131,6 +131,8 @@ class _Totals(Flows):
         part = self._part(chain, states)
         found = self._solve(part, self.goal[states], FINEST_RTOL, "policy-iteration")
         upper, values = self._mean(found.upper, states, 1), np.full(chain.state_count, np.nan)
+        if self.restart == 1:  # only the first step counts
+            upper = self._mean(part.time_step * part.payoffs, states, 1)
         if self.restart and part.payoffs.max() <= 0:
             upper = min(upper, 0)
         values[states] = found.values

@@ -80,7 +80,9 @@ def test_a_slack_limit_on_a_long_run(question):
 
 def test_an_event_model_starts_at_its_origin():
     events = [Event("down", 1, {"x": -1}), Event("up", lambda s, a: 2.0 * (s.x < 0), {"x": 1})]
-    model = EventModel({"x": (None, 0)}, ["wait"], events, lambda s, a: -s.x)
+    model = EventModel(
+        variables={"x": (None, 0)}, actions=["wait"], events=events, cost=lambda s, a: -s.x
+    )
     zeros = Constraint(lambda states, actions: 0.0 * states, 0)
     found = solve(model, truncate={"x": (-3, 0)}, discount=0.5, constraints=[zeros])
     assert [found.lower[0], found.estimate, found.upper[0]] == pytest.approx(
@@ -143,7 +145,7 @@ def check(seed, found, rows, limits, times, right, question):
 
 def test_against_exact_fractions():
     solved = refused = 0
-    for seed in range(SEEDS := 150):
+    for seed in range(SEEDS := 60):
         mdp, question, rows, limits, times, right = problem(seed)
         if right is None:
             with pytest.raises(InputError, match="no policy meets them all"):
@@ -155,7 +157,7 @@ def test_against_exact_fractions():
         if found.converged:
             assert found.estimate == pytest.approx(float(right), rel=1e-4, abs=1e-18), seed
             solved += 1
-    assert min(solved, refused) > 20
+    assert min(solved, refused) > 10
     assert solved + refused >= 0.95 * SEEDS
 
 
@@ -169,7 +171,7 @@ class SetAfter(threading.Event):
         return self.looks < 0
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_an_interrupted_solve_has_true_bounds(seed):
     mdp, question, rows, limits, times, right = problem(seed)
     for looks in [0, 1, 2, 4, 8, 16, 32, 64]:

@@ -131,12 +131,12 @@ class _Search:
         finest = False
         while True:
             mixture = master.solve(self.flows.budget)
-            cost = sum(w * self.columns[number][0] for number, w in mixture.weights.items())
+            cost = float(sum(w * self.columns[number][0] for number, w in mixture.weights.items()))
             allowed, prices = self.rtol * abs(cost), mixture.prices
             nudged = prices[1:] @ (self.limits - limits)
             if mixture.feasible and cost - nudged - self.lower <= MIXING_SHARE * allowed:
                 return mixture
-            size = abs(cost) + abs(prices[1:] @ limits)
+            size = abs(cost) + abs(float(prices[1:] @ limits))
             rtol = PRICED_SHARE * (allowed / size if mixture.feasible and size else self.rtol)
             if self._price(prices, FINEST_RTOL if finest else max(rtol, FINEST_RTOL)):
                 master.add(self.columns[-1:])
@@ -176,17 +176,27 @@ class _Search:
         policy = _Policy(chances, found, sides - self.limits, sizes, rounding)
         return policy, flows.is_split(chances, amounts)
 
+    def _pass_cycles(self) -> None:
+        """Find the policies and the bounds that are hidden by a cycle whose priced cost is 0."""
+        usual = self.margins
+        self._set_margins(np.full(len(usual), CYCLE_MARGIN))
+        self.mix(self.limits)
+        self._set_margins(usual)
+
+    def _set_margins(self, margins: Floats) -> None:
+        self.margins = margins
+        self.columns = [self._column(flow) for flow in self.known]
+
     def best(self) -> tuple[_Policy | None, bool]:
         """A policy with a proven cost, or none; and whether the best mixture was split."""
         limits, near = self.limits, None
         mixture = self.mix(limits)
+        if any(flow.cycle for flow in self.known):
+            self._pass_cycles()
+            mixture = self.mix(limits)
         if cramped := not mixture.feasible:
             limits = limits + NO_ROOM_RTOL / 16 * self.magnitudes(mixture)
             mixture = self.mix(limits)
-        if not mixture.feasible and any(flow.cycle for flow in self.known):
-            self.margins = np.full(len(self.rows), CYCLE_MARGIN)
-            self.columns = [self._column(flow) for flow in self.known]
-            self.mix(self.limits)  # only for a proof that there is no policy
         for _ in range(NUDGES):
             if not mixture.feasible:
                 return near, False
