@@ -1,5 +1,6 @@
 """The long-run average, subject to limits on the averages of further costs."""
 
+import contextlib
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mdpsolve._core.arrays import Bools, Floats
+from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.mdp.inputs import vector
 from mdpsolve.mdp.model import MDP, mixed, restricted, with_costs
-from mdpsolve.mdp.structure import Structure
-from mdpsolve.mdp.table import durations, summary
+from mdpsolve.mdp.structure import Structure, groups
+from mdpsolve.mdp.table import durations, least_payoff, summary
 from mdpsolve.solvers.driver import LongRun
 from mdpsolve.solvers.limits.flows import (
     FINEST_RTOL,
@@ -29,7 +30,7 @@ from mdpsolve.solvers.limits.flows import (
     shares,
 )
 from mdpsolve.solvers.limits.search import best_within
-from mdpsolve.solvers.outcome import Outcome
+from mdpsolve.solvers.outcome import Outcome, is_tight
 from mdpsolve.solvers.ratio import least_ratio
 
 #: Choices tie if their residuals differ by less than this share of their terms.
@@ -149,19 +150,24 @@ class _Averages(Flows):
         chain = mixed(self.mdp, chances)
         return bool(MarkovChain(chain.transitions, chain.payoffs).classes.max() > 0)
 
-    def link(self, amounts: Floats) -> Flow | None:
-        """That of the policy which takes all the tying choices alike."""
+    def ties(self) -> Ints:
+        """By choice of the core, its end component among those that tie at the latest prices, or -1."""
         if self.latest is None:
-            return None
+            return np.full(len(self.rows), -1)
         core, (surplus, found), owners = self.core, self.latest, self.core.owners
         step = 1 if self.times is not None else core.time_step
         drift = (core.transitions @ found.values - found.values[owners]) / step
         size = np.abs(surplus) + np.abs(found.values).max() / step + np.abs(found.lower).max()
         component, tying = Structure(core).end_components(surplus + drift <= TIE_RTOL * size)
-        parts = np.unique(component[owners[amounts[self.rows] > 0]])
+        return np.where(tying, component[owners], -1)
+
+    def link(self, amounts: Floats) -> Flow | None:
+        """That of the policy which takes all the tying choices alike."""
+        core, ties = self.core, self.ties()
+        parts = np.unique(ties[amounts[self.rows] > 0])
         if len(parts) > 1 or parts[0] < 0:
             return None
-        rows = np.flatnonzero(tying & (component[owners] == parts[0]))
+        rows = np.flatnonzero(ties == parts[0])
         part = restricted(core, rows)
         chances = 1 / np.diff(part.starts)[part.owners]
         visits = shares(mixed(part, chances).transitions, self.budget)
@@ -187,6 +193,17 @@ def constrained(
     sizes = (np.abs(costs) + np.abs(limits)[:, None]) * times
     flows = _Averages(mdp, structure, inside, budget)
     found, chances = best_within(flows, rows, 0 * limits, sizes, rtol)
+    # One part of a split optimum may do as well alone.
+    for part in groups(flows.ties()) if found.stop == "unattained" else ():
+        inside = np.isin(np.arange(mdp.choice_count), flows.rows[part])
+        with contextlib.suppress(InputError):  # it cannot meet the limits alone
+            one, policy = best_within(
+                _Averages(mdp, structure, inside, budget), rows, 0 * limits, sizes, rtol
+            )
+            if one.gain is not None and is_tight(
+                one.gain, found.lower, one.upper, rtol, least_payoff(rows[0])
+            ):
+                return one._replace(lower=found.lower, stop=None), policy
     if found.gain is None:
         return found._replace(gain=np.full(mdp.state_count, np.nan)), chances
     return found, chances

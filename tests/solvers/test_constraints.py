@@ -190,3 +190,9 @@ def test_many_limits(question, penalty):
     """Each of six cheap choices is limited to a tenth. The penalty hides that from HiGHS."""
     limited = [([*row, 0, penalty], 0.1) for row in np.eye(6)]
     assert choose([0] * 6 + [10, 10], question, *limited) == pytest.approx((4, 4))
+
+
+def test_one_class_of_a_split_optimum_may_do_alone():
+    mdp = MDP([[1, 0], [0, 1], [0, 1], [1, 0]], states=[0, 0, 1, 1], costs=[1, 9, 1, 9])
+    for side in ([1, 0, 0, 0], [0, 0, 1, 0]):
+        assert solve(mdp, constraints=[Constraint(side, 0.5)]).gain == pytest.approx(1)
