@@ -42,15 +42,19 @@ def _finite(problem: Any, truncate: Any) -> MDP:
     return problem
 
 
-def _scoped(solution: Solution, problem: MDP | EventModel) -> Solution:
-    """The solution of `_finite`'s model, marked if that was cut down from ``problem``."""
-    from mdpsolve.mdp.names import start_chances
+def _started(options: dict[str, Any], problem: MDP | EventModel, mdp: MDP) -> dict[str, Any]:
+    """The options with an `EventModel`'s origin as the start, unless they give another."""
     from mdpsolve.models.events.model import origin
 
+    if isinstance(problem, MDP) or options["start"] is not None:
+        return options
+    return options | {"start": origin(problem, mdp.state_labels)}
+
+
+def _scoped(solution: Solution, problem: MDP | EventModel) -> Solution:
+    """The solution of `_finite`'s model, marked if that was cut down from ``problem``."""
     if isinstance(problem, MDP):
         return solution
-    if solution.start is None and (first := origin(problem, solution.mdp.state_labels)):
-        solution = replace(solution, start=start_chances(solution.mdp, first))
     return replace(solution, scope="truncated" if problem.unbounded else "untruncated")
 
 
@@ -253,8 +257,9 @@ def solve(
         if isinstance(problem, EventModel) and problem.unbounded and truncate is None:
             result = solve_events(problem, Question(**options), rtol, budget)
         else:
-            result = solve_mdp(_finite(problem, truncate), Question(**options), rtol, budget)
-            result = _scoped(result, problem)
+            mdp = _finite(problem, truncate)
+            question = Question(**_started(options, problem, mdp))
+            result = _scoped(solve_mdp(mdp, question, rtol, budget), problem)
     return checked(result, result.stop, allow_partial)
 
 
@@ -419,5 +424,6 @@ def evaluate(
     from mdpsolve.solvers.criteria import evaluate_mdp
     from mdpsolve.solvers.question import Question
 
-    result = evaluate_mdp(_finite(problem, truncate), policy, Question(**options), rtol, budget)
+    mdp = _finite(problem, truncate)
+    result = evaluate_mdp(mdp, policy, Question(**_started(options, problem, mdp)), rtol, budget)
     return checked(_scoped(result, problem), result.stop, allow_partial)
