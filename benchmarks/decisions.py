@@ -14,11 +14,11 @@ import numpy as np
 
 import mdpsolve
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.simulation.simulator import Simulator
+from mdpsolve.simulation.network.simulator import Simulator
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from mdpsolve.policies.dispatch import choose_each
-from mdpsolve.policies.policy import behaviour
+from mdpsolve.policies.network.policy import behaviour
 from tests.policies.reading import Paper  # the plain reading that the tests check against
 
 #: The paper's last table, in microseconds, on other hardware.

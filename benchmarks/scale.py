@@ -11,8 +11,8 @@ import numpy as np
 
 import mdpsolve
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.operator import NetworkOperator
-from mdpsolve.models.spaces.state_space import box_region
+from mdpsolve.models.network.states.operator import NetworkOperator
+from mdpsolve.models.network.states.state_space import box_region
 
 HERE = Path(__file__).parent
 MODEL = HERE / "cases/speed/d3_4.toml"

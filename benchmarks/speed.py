@@ -9,7 +9,7 @@ from unittest import mock
 import peers
 
 import mdpsolve
-from mdpsolve.models.spaces.operator import NetworkOperator
+from mdpsolve.models.network.states.operator import NetworkOperator
 
 CASES = Path(__file__).parent / "cases/speed"
 

@@ -16,10 +16,10 @@ from mdpsolve.models.network.network import Network, dynamics
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from mdpsolve.evaluation.evaluate import Evaluation
-    from mdpsolve.evaluation.policy_spec import PolicySpec
+    from mdpsolve.evaluation.network.evaluate import Evaluation
+    from mdpsolve.evaluation.network.policy_spec import PolicySpec
     from mdpsolve.mdp.solution import Solution
-    from mdpsolve.optimum.result import Optimum
+    from mdpsolve.optimum.network.result import Optimum
     from mdpsolve.solvers.constrained import Constraint
 
 
@@ -235,20 +235,20 @@ def solve(
     }
     # Each branch imports its own solvers, which keeps start-up short.
     if isinstance(problem, Network):
-        from mdpsolve.optimum.least_effort import require_first_bounds
-        from mdpsolve.optimum.result import full_advice
-        from mdpsolve.optimum.solve import solve_network
+        from mdpsolve.optimum.network.least_effort import require_first_bounds
+        from mdpsolve.optimum.network.result import full_advice
+        from mdpsolve.optimum.network.solve import solve_network
 
         _refuse_for_network(options | {"method": None})
         if truncate is None:
             require_first_bounds(dynamics(problem), budget)
         optimum = solve_network(problem, truncate, rtol, budget, method or "auto")
         if dynamics(problem).extras:
-            from mdpsolve.evaluation.parts import with_parts
+            from mdpsolve.evaluation.network.parts import with_parts
 
             optimum = with_parts(optimum, budget)
         return checked(optimum, optimum.stop, allow_partial, full_advice(optimum))
-    from mdpsolve._core.threads import limited_blas
+    from mdpsolve._core.compiled.threads import limited_blas
     from mdpsolve.models.events.growth import solve_events
     from mdpsolve.solvers.criteria import solve_mdp
     from mdpsolve.solvers.question import Question
@@ -415,8 +415,8 @@ def evaluate(
         "start": start,
     }
     if isinstance(problem, Network):
-        from mdpsolve.evaluation.evaluate import evaluate_network
-        from mdpsolve.optimum.result import full_advice
+        from mdpsolve.evaluation.network.evaluate import evaluate_network
+        from mdpsolve.optimum.network.result import full_advice
 
         _refuse_for_network(options)
         cost = evaluate_network(problem, policy, truncate, rtol, budget)

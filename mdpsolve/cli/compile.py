@@ -35,7 +35,7 @@ def helped(*jobs: str) -> Iterator[None]:
         waiting = list(jobs)
 
         def start() -> None:
-            from mdpsolve._core.kernel_cache import folder
+            from mdpsolve._core.compiled.kernel_cache import folder
 
             wanted, waiting[:] = waiting[:], []
             if wanted and _room() > 1 and folder():
@@ -62,7 +62,7 @@ def compile_kernels(as_json: options.Json = False) -> None:
     Example:
       mdpsolve compile --json
     """
-    from mdpsolve._core.kernel_cache import folder
+    from mdpsolve._core.compiled.kernel_cache import folder
     from mdpsolve.cli.warming import JOBS
 
     if folder() is None:

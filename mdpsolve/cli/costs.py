@@ -7,21 +7,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import mdpsolve
-from mdpsolve._core import digits
+from mdpsolve._core.display import digits
 from mdpsolve.cli import output
 
 if TYPE_CHECKING:
     from mdpsolve import Network
-    from mdpsolve.optimum.result import Cost
-    from mdpsolve.simulation.performance import CostParts
+    from mdpsolve.optimum.network.result import Cost
+    from mdpsolve.simulation.network.performance import CostParts
 
 
 def cost_rows(
     result: Cost, title: str, network: Network, rtol: float | None = None
 ) -> list[tuple[str, str]]:
     """The lines that describe a cost. One without bounds has the digits of its tolerance."""
-    from mdpsolve.models.spaces.state_space import describe_limits
-    from mdpsolve.optimum.result import cost_text
+    from mdpsolve.models.network.states.state_space import describe_limits
+    from mdpsolve.optimum.network.result import cost_text
 
     finite = any(point.capacity for point in network.demand_points)
     scope = "no truncation" if finite else "unlimited queues"
@@ -42,7 +42,7 @@ def cost_rows(
 
 def print_next_step(result: Cost) -> None:
     """Say where to turn, if the bounds are too wide to give a cost."""
-    from mdpsolve.optimum.result import next_step
+    from mdpsolve.optimum.network.result import next_step
 
     if step := next_step(result):
         print(f"\n{step}.")
@@ -51,7 +51,7 @@ def print_next_step(result: Cost) -> None:
 def note_free_losses(result: Cost, network: Network) -> None:
     """Warn if a truncation turns away, free of charge, jobs whose loss has a cost."""
     from mdpsolve.models.network.network import dynamics
-    from mdpsolve.models.spaces.state_space import box_jobs
+    from mdpsolve.models.network.states.state_space import box_jobs
 
     if result.truncate is not None:
         limits = zip(
@@ -81,7 +81,7 @@ def model_row(network: Network, model: Path) -> tuple[str, str]:
 def note_blind(network: Network, names: Iterable[str], as_json: bool) -> None:
     """Say which built-in heuristics take no account of a part of the model."""
     from mdpsolve.models.network.network import dynamics
-    from mdpsolve.policies.registry import built_in
+    from mdpsolve.policies.network.registry import built_in
 
     blind, extras = [name for name in names if built_in(name)], dynamics(network).extras
     if blind and extras:

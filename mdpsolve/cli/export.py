@@ -40,10 +40,10 @@ def export(
       mdpsolve export shop.toml --truncate 10 --out shop.drn
       mdpsolve export shop.toml --truncate 5 --policy optimal --out rules.csv
     """
-    from mdpsolve._core.files import about, check_writable
+    from mdpsolve._core.files.disk import about, check_writable
     from mdpsolve.mdp.formats.npz import check_suffix
     from mdpsolve.models.network.network import dynamics
-    from mdpsolve.models.spaces.state_space import truncation
+    from mdpsolve.models.network.states.state_space import truncation
 
     network = mdpsolve.Network.load(model)
     with about(model):

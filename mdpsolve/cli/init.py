@@ -29,7 +29,7 @@ def init(
       mdpsolve init shop.toml
       mdpsolve init study.toml --example two_clusters
     """
-    from mdpsolve._core.files import read_text, write_text
+    from mdpsolve._core.files.disk import read_text, write_text
     from mdpsolve.models.network.examples import companions, example_path
 
     if file.exists():

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import mdpsolve
-from mdpsolve._core.archive import is_archive
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import is_spreadsheet, storm_format
-from mdpsolve._core.sheet import Sheet, some, split_sheet_name
+from mdpsolve._core.files.archive import is_archive
+from mdpsolve._core.files.disk import is_spreadsheet, storm_format
+from mdpsolve._core.spreadsheets.sheet import Sheet, some, split_sheet_name
 from mdpsolve.mdp.formats.explicit import ANY_REWARD, export_advice
 from mdpsolve.mdp.formats.long_table import from_sheet, has_next_states, table_sheet
 from mdpsolve.mdp.model import MDP

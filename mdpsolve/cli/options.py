@@ -15,7 +15,7 @@ from mdpsolve.cli import output
 
 if TYPE_CHECKING:
     from mdpsolve import Network
-    from mdpsolve.evaluation.policy_spec import PolicySpec
+    from mdpsolve.evaluation.network.policy_spec import PolicySpec
 
 Model = Annotated[Path, Argument(metavar="MODEL", help="A model file (TOML).", show_default=False)]
 Truncate = Annotated[
@@ -86,9 +86,9 @@ def refuse_unused(context: Context, flags: Container[str], case: str) -> None:
 
 def policy_files(*texts: str | None) -> list[str]:
     """The files that some values of ``--policy`` may read."""
-    from mdpsolve._core.sheet import split_sheet_name
+    from mdpsolve._core.spreadsheets.sheet import split_sheet_name
     from mdpsolve.cli.own_rule import names_code
-    from mdpsolve.policies.guard import split_guard
+    from mdpsolve.policies.network.guard import split_guard
 
     files = []
     for text in filter(None, texts):
@@ -104,8 +104,8 @@ def policy_files(*texts: str | None) -> list[str]:
 def policy_for(network: Network, text: str, monitor: output.Monitor | None = None) -> PolicySpec:
     """What ``--policy`` names. With a ``monitor`` to show progress, the optimal one is solved for."""
     from mdpsolve.cli.own_rule import load_rule, names_code
-    from mdpsolve.evaluation.policy_spec import is_optimal
-    from mdpsolve.policies.guard import Guarded, split_guard
+    from mdpsolve.evaluation.network.policy_spec import is_optimal
+    from mdpsolve.policies.network.guard import Guarded, split_guard
 
     if not os.path.exists(text) and (parts := split_guard(text)):
         return mdpsolve.guard(network, policy_for(network, parts[0], monitor), limit=parts[1])

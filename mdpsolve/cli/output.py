@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import typer
 
-from mdpsolve._core.digits import interval
+from mdpsolve._core.display.digits import interval
 
 if TYPE_CHECKING:
     from mdpsolve._core.budget import Progress, Stop
@@ -38,7 +38,7 @@ def warn(message: str) -> None:
 
 def show_warning(message: Warning | str, *_: object, **__: object) -> None:
     """Print a warning, and keep a note on a table for the JSON too."""
-    from mdpsolve._core.sheet import TableNote
+    from mdpsolve._core.spreadsheets.sheet import TableNote
 
     warn(f"warning: {message}")
     if isinstance(message, TableNote):
@@ -161,8 +161,8 @@ def monitor(*, cancellable: bool = True) -> Iterator[Monitor]:
 
 def check_archive(out: Path | None, model: Path, as_table: bool = False) -> None:
     """Look at ``--out`` before any work."""
-    from mdpsolve._core.files import check_writable
-    from mdpsolve._core.sheet import split_sheet_name
+    from mdpsolve._core.files.disk import check_writable
+    from mdpsolve._core.spreadsheets.sheet import split_sheet_name
 
     if out is not None:
         check_writable(out, split_sheet_name(model)[0])

@@ -12,8 +12,8 @@ from types import ModuleType
 import cloudpickle
 
 from mdpsolve._core.errors import InputError, suggestion
-from mdpsolve._core.files import about, read_text
-from mdpsolve._core.sheet import split_sheet_name
+from mdpsolve._core.files.disk import about, read_text
+from mdpsolve._core.spreadsheets.sheet import split_sheet_name
 from mdpsolve.policies.user_code.named import NamedRule, fault
 
 

@@ -76,12 +76,12 @@ def plot(
     options.refuse_unused(context, unused, f"to the picture {kind}")
     with output.monitor() as monitor:
         from mdpsolve import plots
-        from mdpsolve._core.archive import is_archive
         from mdpsolve._core.budget import Budget
-        from mdpsolve._core.files import about, check_writable
-        from mdpsolve.evaluation.policy_spec import is_optimal
+        from mdpsolve._core.files.archive import is_archive
+        from mdpsolve._core.files.disk import about, check_writable
+        from mdpsolve.evaluation.network.policy_spec import is_optimal
         from mdpsolve.plots import style
-        from mdpsolve.policies.stored import is_recommendation
+        from mdpsolve.policies.network.stored import is_recommendation
 
         style.check_format(out)
         check_writable(out, model, *options.policy_files(policy))

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option
 
 import mdpsolve
-from mdpsolve._core import defaults, digits
-from mdpsolve._core.digits import rough
+from mdpsolve._core import defaults
+from mdpsolve._core.display import digits
+from mdpsolve._core.display.digits import rough
 from mdpsolve.cli import options, output
 from mdpsolve.cli.compile import helped
 from mdpsolve.cli.costs import cost_rows, note_blind, note_free_losses, parts_text, print_next_step
@@ -69,7 +70,7 @@ def decide(
       mdpsolve decide shop.toml --policy 2-stop --at hinge --jobs 1,0,4
     """
     from mdpsolve.models.network.network import dynamics
-    from mdpsolve.models.spaces.state_space import levels_of
+    from mdpsolve.models.network.states.state_space import levels_of
     from mdpsolve.policies.memory import memory_from_text, memory_text
 
     network = mdpsolve.Network.load(model)
@@ -118,7 +119,7 @@ def evaluate(
       mdpsolve evaluate shop.toml --policy dvo
     """
     with output.monitor() as monitor:
-        from mdpsolve._core.files import about
+        from mdpsolve._core.files.disk import about
 
         network = mdpsolve.Network.load(model)
         with about(model):
@@ -217,7 +218,7 @@ def compare(
       mdpsolve compare shop.toml
     """
     with output.monitor() as monitor, helped("survey", "2-stop", "c-mu", "polling", "dvo"):
-        from mdpsolve._core.files import about
+        from mdpsolve._core.files.disk import about
 
         network = mdpsolve.Network.load(model)
         with about(model):

@@ -21,7 +21,7 @@ WIDTH = 88
 
 
 def _print(result: Recommendation, model: Path) -> None:
-    from mdpsolve.learning.figures import comparison_rows, policy_text
+    from mdpsolve.learning.network.figures import comparison_rows, policy_text
 
     effort = f"{result.seconds:.1f} s, seed {result.seed}; fresh runs of {result.steps:,} steps"
     rows = [model_row(result.network, model), ("Policy", policy_text(result.policy))]
@@ -67,7 +67,7 @@ def recommend(
       mdpsolve recommend shop.toml --out best.npz --report shop.html
     """
     with output.monitor() as monitor:
-        from mdpsolve._core.files import about, check_writable
+        from mdpsolve._core.files.disk import about, check_writable
 
         network = mdpsolve.Network.load(model)
         output.check_archive(out, model)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import mdpsolve
-from mdpsolve._core import digits
+from mdpsolve._core.display import digits
 from mdpsolve.cli import options, output
 from mdpsolve.cli.compile import helped
 from mdpsolve.cli.costs import cost_rows, model_row, note_free_losses, parts_text, print_next_step
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def _print_optimum(result: Optimum, model: Path) -> None:
-    from mdpsolve.policies.table import polling_rows
+    from mdpsolve.policies.network.table import polling_rows
 
     network = result.network
     rows = [*cost_rows(result, "Optimal cost", network), *polling_rows(result.policy)]
@@ -37,7 +37,7 @@ def _print_optimum(result: Optimum, model: Path) -> None:
 
 def _step_rows(result: Solution) -> list[tuple[str, str]]:
     """What a horizon counts and a discount discounts, unless that is plain."""
-    from mdpsolve.mdp.table import step_kind
+    from mdpsolve.mdp.choices import step_kind
 
     if result.horizon is None and result.discount is None:
         return []
@@ -158,7 +158,7 @@ def solve(
     """
     with output.monitor() as monitor:
         from mdpsolve._core.budget import Budget
-        from mdpsolve._core.files import about
+        from mdpsolve._core.files.disk import about
         from mdpsolve.cli.model_file import load_model
 
         asked = reach is not None or share is not None

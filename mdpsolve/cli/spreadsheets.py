@@ -12,7 +12,7 @@ from mdpsolve.cli import options, output
 
 if TYPE_CHECKING:
     from mdpsolve import Network
-    from mdpsolve.models.network.tables.choices import Account
+    from mdpsolve.models.network.spreadsheets.choices import Account
 
 
 def _pairs(texts: list[str] | None, flag: str, example: str) -> dict[str, str]:
@@ -109,11 +109,11 @@ def import_tables(
     """
     import warnings
 
-    from mdpsolve._core.files import check_writable, is_spreadsheet
-    from mdpsolve._core.sheet import split_sheet_name
+    from mdpsolve._core.files.disk import check_writable, is_spreadsheet
+    from mdpsolve._core.spreadsheets.sheet import split_sheet_name
     from mdpsolve.models.network.network import MAX_DEMAND_POINTS, MAX_NODES, Network
-    from mdpsolve.models.network.tables.choices import Choices
-    from mdpsolve.models.network.tables.line import Sources, line_arguments
+    from mdpsolve.models.network.spreadsheets.choices import Choices
+    from mdpsolve.models.network.spreadsheets.line import Sources, line_arguments
 
     sources = Sources(products, changeovers, changeover_costs)
     check_writable(out, *(split_sheet_name(path)[0] for path in sources if path))

@@ -32,7 +32,7 @@ def study(
       mdpsolve study study.toml --out results --instances 50
     """
     with output.monitor() as monitor:
-        from mdpsolve._core.files import about, check_writable
+        from mdpsolve._core.files.disk import about, check_writable
         from mdpsolve.validation.batch.folder import check_folder, manifest
         from mdpsolve.validation.study.report import LEGEND, grid
         from mdpsolve.validation.study.study_file import contents

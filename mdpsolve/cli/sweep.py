@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option
 
 import mdpsolve
-from mdpsolve._core import defaults, digits
+from mdpsolve._core import defaults
+from mdpsolve._core.display import digits
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
 from mdpsolve.cli.costs import note_blind
@@ -122,9 +123,9 @@ def sweep(
       mdpsolve sweep shop.toml --vary load=0.1:0.9:9 --policy 2-stop --out loads
     """
     with output.monitor() as monitor:
-        from mdpsolve._core.files import check_writable
+        from mdpsolve._core.files.disk import check_writable
         from mdpsolve.models.network.network import dynamics
-        from mdpsolve.policies.registry import built_in
+        from mdpsolve.policies.network.registry import built_in
         from mdpsolve.validation.sweep.grid import make_grid
         from mdpsolve.validation.sweep.run import PICTURE, TABLE
 

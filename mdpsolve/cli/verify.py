@@ -54,7 +54,7 @@ def _with_replay(found: Finding, model: Path | None, extent: list[Any]) -> Findi
 
 def _keep(result: SearchResult, folder: Path, extent: list[Any]) -> Finding:
     """Write a counterexample under a name that is not in use."""
-    from mdpsolve._core.files import about, write_text
+    from mdpsolve._core.files.disk import about, write_text
     from mdpsolve.models.network.model_file import model_text, to_table
     from mdpsolve.models.network.network import description
 
@@ -120,7 +120,7 @@ def verify(
     if search is None:
         options.refuse_unused(context, {"--seed", "--out"}, "without --search")
     with output.monitor(cancellable=False) as monitor:
-        from mdpsolve._core.archive import is_archive
+        from mdpsolve._core.files.archive import is_archive
         from mdpsolve.validation.claims.search import SEARCHED
         from mdpsolve.validation.claims.verification import resolve
 

@@ -11,12 +11,12 @@ import mdpsolve
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.examples import example_path
 from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.models.network.states.operator import THREADED_STATES, NetworkOperator
 from mdpsolve.models.spaces import growth
-from mdpsolve.models.spaces.operator import THREADED_STATES, NetworkOperator
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.search.occupancy import occupancy
-from mdpsolve.optimum.solve import solve_network
-from mdpsolve.policies.policy import Policy
+from mdpsolve.optimum.network.solve import solve_network
+from mdpsolve.optimum.search.network.occupancy import occupancy
+from mdpsolve.policies.network.policy import Policy
 from mdpsolve.solvers.long_run import extrapolation
 
 

@@ -10,23 +10,23 @@ from typing import Any, Literal
 
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget, Progress, real
+from mdpsolve._core.display.notebook import Shown, as_html
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded, whole
-from mdpsolve._core.notebook import Shown, as_html
-from mdpsolve.evaluation.evaluate import Evaluation, evaluate_policy
-from mdpsolve.evaluation.parts import with_parts
-from mdpsolve.evaluation.policy_chain import EndlessMemoryError
-from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
+from mdpsolve.evaluation.network.evaluate import Evaluation, evaluate_policy
+from mdpsolve.evaluation.network.parts import with_parts
+from mdpsolve.evaluation.network.policy_chain import EndlessMemoryError
+from mdpsolve.evaluation.network.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.optimum.least_effort import require_first_bounds
-from mdpsolve.optimum.result import Optimum, readable
-from mdpsolve.optimum.solve import solve_network
-from mdpsolve.policies.policy import Policy
-from mdpsolve.policies.polling.policy import Polling
-from mdpsolve.policies.polling.sequence import PollingTable
+from mdpsolve.optimum.network.least_effort import require_first_bounds
+from mdpsolve.optimum.network.result import Optimum, readable
+from mdpsolve.optimum.network.solve import solve_network
+from mdpsolve.policies.network.policy import Policy
+from mdpsolve.policies.network.polling.policy import Polling
+from mdpsolve.policies.network.polling.sequence import PollingTable
 from mdpsolve.simulation import race, runs
-from mdpsolve.simulation.performance import CostParts, QueueMeans
+from mdpsolve.simulation.network.performance import CostParts, QueueMeans
 
 #: With more demand points, a policy's chain takes far longer than a simulation.
 MAX_EXACT_QUEUES = 4

@@ -6,7 +6,7 @@ from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
-from mdpsolve.evaluation.policy_spec import PolicySpec, make_policy
+from mdpsolve.evaluation.network.policy_spec import PolicySpec, make_policy
 from mdpsolve.models.network.network import Network
 from mdpsolve.simulation.runs import BATCHES, Simulation, run
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mdpsolve._core.arrays import Floats, Ints, frozen, offsets
+from mdpsolve._core.compiled.simd import WIDTH
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.simd import WIDTH
-from mdpsolve.mdp.table import LONGEST_STAY, ChoiceTable, RowSummary, describe
+from mdpsolve.mdp.choices import LONGEST_STAY, ChoiceTable, RowSummary, describe
 
 #: A row may miss a sum of 1 by this much, as single precision does. It is then rescaled.
 ROW_SUM_TOLERANCE = 1e-5

@@ -9,8 +9,8 @@ from scipy.sparse import csgraph, csr_array, diags_array, linalg
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.budget import Budget
+from mdpsolve._core.compiled.jit import kernel
 from mdpsolve._core.errors import OutOfTimeError
-from mdpsolve._core.jit import kernel
 
 #: Up to this size, an exact factorisation is quick whatever it fills in.
 DIRECT_SIZE = 2000

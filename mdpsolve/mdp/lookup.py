@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from mdpsolve._core.arrays import Ints
-from mdpsolve._core.caller import warn_caller
+from mdpsolve._core.display.caller import warn_caller
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.labels import FoundStates, StateNumber, first_places, plain_label
-from mdpsolve.mdp.table import ChoiceTable
+from mdpsolve.mdp.choices import ChoiceTable
 from mdpsolve.mdp.variables import Grid
 
 #: So many labels are looked at for a hint, or to see what form they have.

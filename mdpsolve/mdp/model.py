@@ -13,12 +13,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mdpsolve._core.archive import is_archive
 from mdpsolve._core.arrays import Floats, Ints, expand, frozen, offsets, state_mask
 from mdpsolve._core.budget import real
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import is_spreadsheet
+from mdpsolve._core.files.archive import is_archive
+from mdpsolve._core.files.disk import is_spreadsheet
 from mdpsolve.mdp.chain import MarkovChain
+from mdpsolve.mdp.choices import (
+    ChoiceTable,
+    describe,
+    lacks_payoffs,
+    payoff_argument,
+    policy_rows,
+    require_positive_durations,
+    summary,
+    timed,
+    without_payoffs,
+)
+from mdpsolve.mdp.choices import durations as durations_of
 from mdpsolve.mdp.formats import outcomes, peers
 from mdpsolve.mdp.inputs import (
     EPISODIC,
@@ -32,18 +44,6 @@ from mdpsolve.mdp.inputs import (
     with_ends,
 )
 from mdpsolve.mdp.structure import Structure, groups
-from mdpsolve.mdp.table import (
-    ChoiceTable,
-    describe,
-    lacks_payoffs,
-    payoff_argument,
-    policy_rows,
-    require_positive_durations,
-    summary,
-    timed,
-    without_payoffs,
-)
-from mdpsolve.mdp.table import durations as durations_of
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)

@@ -10,9 +10,9 @@ import numpy as np
 from mdpsolve._core.arrays import Bools, Floats, frozen
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.labels import FoundStates
+from mdpsolve.mdp.choices import ChoiceTable, policy_rows
 from mdpsolve.mdp.inputs import ROW_SUM_TOLERANCE, vector
 from mdpsolve.mdp.lookup import is_label, label_places, start_tuple, unknown_state, which_states
-from mdpsolve.mdp.table import ChoiceTable, policy_rows
 
 
 def _is_mask(mdp: ChoiceTable, given: Any) -> bool:

@@ -15,16 +15,16 @@ from numpy.typing import NDArray
 
 from mdpsolve._core.arrays import EPSILON, Bools, Floats, frozen
 from mdpsolve._core.budget import Progress, Stop
-from mdpsolve._core.digits import interval
+from mdpsolve._core.display.digits import interval
+from mdpsolve._core.display.notebook import Shown
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import cell_text, write_text
+from mdpsolve._core.files.disk import cell_text, write_text
 from mdpsolve._core.labels import FIRST_STATE
-from mdpsolve._core.notebook import Shown
+from mdpsolve.mdp.choices import durations, step_kind
 from mdpsolve.mdp.edge import near_edge
 from mdpsolve.mdp.figures import Criterion, Scope, Truncation
 from mdpsolve.mdp.model import MDP, mixed_chain
 from mdpsolve.mdp.names import state_number
-from mdpsolve.mdp.table import durations, step_kind
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,9 +7,9 @@ from scipy.sparse import csgraph, csr_array
 
 from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
+from mdpsolve._core.compiled.jit import kernel
 from mdpsolve._core.errors import OutOfTimeError
-from mdpsolve._core.jit import kernel
-from mdpsolve.mdp.table import ChoiceTable, summary
+from mdpsolve.mdp.choices import ChoiceTable, summary
 
 Links = tuple[Ints, Ints]
 

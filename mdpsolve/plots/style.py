@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import PathLike, atomic
+from mdpsolve._core.files.disk import PathLike, atomic
 from mdpsolve.models.network.network import Network
-from mdpsolve.models.spaces.state_space import describe_limits
+from mdpsolve.models.network.states.state_space import describe_limits
 
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")

@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import overload
 
 from mdpsolve._core.arrays import Ints
-from mdpsolve._core.jit import INLINE, Function, inline_kernel, kernel
+from mdpsolve._core.compiled.jit import INLINE, Function, inline_kernel, kernel
 
 #: The kernels here take in code from these files, so their cache must be renewed with them.
 KERNEL_SOURCES = sorted(Path(__file__).parent.rglob("*.py"))

@@ -7,9 +7,9 @@ import numpy as np
 
 from mdpsolve._core.budget import clock
 from mdpsolve.models.network.network import Network
-from mdpsolve.policies.policy import Policy
+from mdpsolve.policies.network.policy import Policy
+from mdpsolve.simulation.network.simulator import CHUNK, Simulator
 from mdpsolve.simulation.runs import Batches, Simulation, half_width, summary
-from mdpsolve.simulation.simulator import CHUNK, Simulator
 
 #: On reaching so many batches, neighbours are joined. The first few are the warm-up.
 MOST_BATCHES, WARM_BATCHES = 32, 2

@@ -11,14 +11,14 @@ from scipy.special import stdtrit
 from mdpsolve._core import defaults
 from mdpsolve._core.arrays import Bools, Floats, Ints, frozen
 from mdpsolve._core.budget import Budget
-from mdpsolve._core.divergence import diverging
-from mdpsolve._core.notebook import Shown
-from mdpsolve.models.dynamics.dynamics import Dynamics
+from mdpsolve._core.display.notebook import Shown
+from mdpsolve.models.divergence import diverging
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.policies.policy import Policy
+from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.user_code.supervisor import MiscompiledError
-from mdpsolve.simulation.performance import CostParts, QueueMeans, TimeShares, queue_means
-from mdpsolve.simulation.simulator import CHUNK, Simulator, Tally
+from mdpsolve.simulation.network.performance import CostParts, QueueMeans, TimeShares, queue_means
+from mdpsolve.simulation.network.simulator import CHUNK, Simulator, Tally
 
 #: Few and long, so that their means are nearly independent even under heavy load.
 BATCHES = 20

@@ -11,11 +11,11 @@ from mdpsolve._core.arrays import EPSILON, Floats, Ints, frozen
 from mdpsolve._core.budget import Budget, Progress, real, tolerance
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
+from mdpsolve.mdp.choices import durations, has_instant_choices, least_payoff, require_payoffs
 from mdpsolve.mdp.inputs import vector
 from mdpsolve.mdp.model import MDP, in_even_steps, mixed, with_costs
 from mdpsolve.mdp.names import action_chances, asked_start, initial_chances, named_states
 from mdpsolve.mdp.solution import Solution
-from mdpsolve.mdp.table import durations, has_instant_choices, least_payoff, require_payoffs
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.constrained import constrained
 from mdpsolve.solvers.constrained_total import constrained_total

@@ -9,10 +9,10 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import EPSILON, TINY, Floats
 from mdpsolve.mdp.chain import reachable
+from mdpsolve.mdp.choices import least_payoff, summary
 from mdpsolve.mdp.inputs import without_loops
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
-from mdpsolve.mdp.table import least_payoff, summary
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.driver import LongRun
 from mdpsolve.solvers.long_run.policy_iteration import first_least

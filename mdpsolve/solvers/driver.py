@@ -10,9 +10,9 @@ from mdpsolve._core.arrays import EPSILON, HUGE, Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.chain import limited
+from mdpsolve.mdp.choices import least_payoff
 from mdpsolve.mdp.model import MDP, restricted, with_costs
 from mdpsolve.mdp.structure import Structure
-from mdpsolve.mdp.table import least_payoff
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel

@@ -10,9 +10,9 @@ from mdpsolve._core.arrays import EPSILON, HUGE, Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError, OutOfTimeError
 from mdpsolve.mdp.chain import MarkovChain, limited
+from mdpsolve.mdp.choices import least_payoff
 from mdpsolve.mdp.model import MDP, restricted, with_costs
 from mdpsolve.mdp.structure import Structure, groups
-from mdpsolve.mdp.table import least_payoff
 from mdpsolve.solvers.driver import LongRun
 from mdpsolve.solvers.multichain import best_ending
 from mdpsolve.solvers.outcome import Outcome, is_tight

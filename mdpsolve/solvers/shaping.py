@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
-from mdpsolve._core.jit import kernel, lean_kernel
+from mdpsolve._core.compiled.jit import kernel, lean_kernel
+from mdpsolve.mdp.choices import ChoiceTable
 from mdpsolve.mdp.model import MDP, restricted
-from mdpsolve.mdp.table import ChoiceTable
 
 #: Multiplying by this splits a double into halves whose products are exact.
 SPLITTER = 2.0**27 + 1

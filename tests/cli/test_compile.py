@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-from mdpsolve._core import kernel_cache
+from mdpsolve._core.compiled import kernel_cache
 from mdpsolve.cli import warming
 from tests.cases import path
 

@@ -6,7 +6,7 @@ import signal
 import pytest
 
 import mdpsolve
-from mdpsolve.simulation.simulator import CHUNK, Simulator
+from mdpsolve.simulation.network.simulator import CHUNK, Simulator
 from tests.cases import load, path
 
 

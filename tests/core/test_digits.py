@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mdpsolve._core import digits
+from mdpsolve._core.display import digits
 
 
 @pytest.mark.parametrize(

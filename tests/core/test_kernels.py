@@ -7,11 +7,11 @@ import sys
 import numba
 import pytest
 
-from mdpsolve._core import kernel_cache
-from mdpsolve._core.jit import kernel
+from mdpsolve._core.compiled import kernel_cache
+from mdpsolve._core.compiled.jit import kernel
 from tests.cases import ROOT
 
-SOURCE = "from mdpsolve._core.jit import kernel\n\n@kernel()\ndef scaled(x):\n    return {} * x\n"
+SOURCE = "from mdpsolve._core.compiled.jit import kernel\n\n@kernel()\ndef scaled(x):\n    return {} * x\n"
 
 
 def python(code, **environment):
@@ -118,6 +118,6 @@ def test_kernels_in_a_read_only_folder_are_used_and_others_go_to_the_next(
 def test_a_kernels_name_is_the_same_in_every_process():
     code = """
 from numba.core.registry import cpu_target
-from mdpsolve.optimum.search.modes.kernels import step
+from mdpsolve.optimum.search.network.modes.kernels import step
 print(step._cache._file_name((), cpu_target.target_context))"""
     assert python(code, PYTHONHASHSEED="1") == python(code, PYTHONHASHSEED="2")

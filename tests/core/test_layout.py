@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 from mdpsolve import MDP, InputError, Network, make_policy, solve
-from mdpsolve._core import sheet
 from mdpsolve._core.budget import Budget
+from mdpsolve._core.spreadsheets import sheet
 from mdpsolve.cli.model_file import load_model
 from tests.cases import point
 

@@ -7,7 +7,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mdpsolve
-from mdpsolve._core import machine, threads
+from mdpsolve._core import machine
+from mdpsolve._core.compiled import threads
 from mdpsolve.validation.batch.run import choose_workers
 from tests.cases import load
 

@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 from mdpsolve import InputError
-from mdpsolve._core.sheet import Sheet, column_name, read_sheet
+from mdpsolve._core.spreadsheets.sheet import Sheet, column_name, read_sheet
 
 
 def saved(tmp_path, content):

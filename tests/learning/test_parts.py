@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 
 import mdpsolve
 from mdpsolve.learning.blocks import BlockSolver
-from mdpsolve.learning.features import PRODUCTS, Journeys, feature_pairs
-from mdpsolve.learning.walks import rates_of
+from mdpsolve.learning.network.features import PRODUCTS, Journeys, feature_pairs
+from mdpsolve.learning.network.walks import rates_of
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.policies.learned.plans import Plans, best_plan, plan_rule
-from mdpsolve.policies.learned.values import Values, fill_features, value_rule
-from mdpsolve.policies.polling.potential import PollingPotential
-from mdpsolve.policies.thresholds import Sheet, SheetPolicy
+from mdpsolve.policies.network.learned.plans import Plans, best_plan, plan_rule
+from mdpsolve.policies.network.learned.values import Values, fill_features, value_rule
+from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.thresholds import Sheet, SheetPolicy
 from tests.cases import load, networks
 
 pytestmark = pytest.mark.kernels

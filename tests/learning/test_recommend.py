@@ -8,10 +8,10 @@ import pytest
 import mdpsolve
 from mdpsolve import DemandPoint, Network
 from mdpsolve._core.budget import Budget
-from mdpsolve.learning import contest
 from mdpsolve.learning.allowance import Allowance
-from mdpsolve.learning.search import Search
-from mdpsolve.policies.policy import actions_at
+from mdpsolve.learning.network import contest
+from mdpsolve.learning.network.search import Search
+from mdpsolve.policies.network.policy import actions_at
 from tests.cases import ROOT, load, path, point
 
 STEPS = 1_500_000

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from mdpsolve import InputError, State
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.state_space import levels_of
+from mdpsolve.models.network.states.state_space import levels_of
 from tests import oracles
 from tests.cases import load, networks, plants
 

@@ -9,13 +9,13 @@ from scipy import sparse
 from mdpsolve._core.budget import Budget
 from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces import operator as module
-from mdpsolve.models.spaces.boundary import Block, Exit, Projection, rows_above
+from mdpsolve.models.network.states import operator as module
+from mdpsolve.models.network.states.boundary import Block, Exit, Projection, rows_above
+from mdpsolve.models.network.states.operator import NetworkOperator
 from mdpsolve.models.spaces.growth import filled
-from mdpsolve.models.spaces.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.proof.residuals import choices
-from mdpsolve.optimum.search.occupancy import occupancy
+from mdpsolve.optimum.proof.network.residuals import choices
+from mdpsolve.optimum.search.network.occupancy import occupancy
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
 from tests.cases import load, networks, plants, regions
 

@@ -9,16 +9,16 @@ from hypothesis import strategies as st
 from scipy import optimize, sparse
 
 import mdpsolve
-from mdpsolve.models.dynamics.dynamics import LOAD_ROUNDING
+from mdpsolve.models.network.dynamics.dynamics import LOAD_ROUNDING
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.boundary import Projection, disordered, mispriced
+from mdpsolve.models.network.states.boundary import Projection, disordered, mispriced
 from mdpsolve.models.spaces.growth import filled
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.proof import closed_forms
-from mdpsolve.optimum.proof.polling_drift import polling_bound
-from mdpsolve.optimum.proof.residuals import choices
-from mdpsolve.optimum.search.fallback import safe_potential
-from mdpsolve.policies.table import ActionTable, Fallback, TablePolicy
+from mdpsolve.optimum.proof.network import closed_forms
+from mdpsolve.optimum.proof.network.polling_drift import polling_bound
+from mdpsolve.optimum.proof.network.residuals import choices
+from mdpsolve.optimum.search.network.fallback import safe_potential
+from mdpsolve.policies.network.table import ActionTable, Fallback, TablePolicy
 from tests.cases import plants
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 import mdpsolve
 from mdpsolve import ConvergenceError, InputError
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.optimum.proof import closed_forms
+from mdpsolve.optimum.proof.network import closed_forms
 from tests.cases import EXPECTED, changed, load, networks, point
 
 

@@ -9,13 +9,17 @@ from hypothesis import given
 import mdpsolve
 from mdpsolve import InputError, Network
 from mdpsolve._core.budget import Budget
-from mdpsolve._core.threads import limited_threads
-from mdpsolve.learning import search
+from mdpsolve._core.compiled.threads import limited_threads
+from mdpsolve.learning.network import search
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.optimum.search import fallback
-from mdpsolve.policies.learned.plans import Plans, plan_rule
-from mdpsolve.policies.polling.potential import PollingPotential, linear_entry, quadratic_entry
-from mdpsolve.simulation.simulator import Simulator
+from mdpsolve.optimum.search.network import fallback
+from mdpsolve.policies.network.learned.plans import Plans, plan_rule
+from mdpsolve.policies.network.polling.potential import (
+    PollingPotential,
+    linear_entry,
+    quadratic_entry,
+)
+from mdpsolve.simulation.network.simulator import Simulator
 from tests.cases import load, plants, point
 
 

@@ -13,9 +13,9 @@ import mdpsolve
 from mdpsolve import InputError, Network
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.optimum.proof import marginals
-from mdpsolve.optimum.search.marginals.ladder import Ladder
-from mdpsolve.policies.table import TablePolicy, table_of
+from mdpsolve.optimum.proof.network import marginals
+from mdpsolve.optimum.search.network.marginals.ladder import Ladder
+from mdpsolve.policies.network.table import TablePolicy, table_of
 from tests import oracles
 from tests.cases import EXPECTED, load, networks, plants, point
 

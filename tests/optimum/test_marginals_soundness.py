@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 import mdpsolve
 from mdpsolve import InputError, Network
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.optimum.proof import marginals
+from mdpsolve.optimum.proof.network import marginals
 from tests import oracles
 
 

@@ -10,8 +10,8 @@ import mdpsolve
 from mdpsolve import DemandPoint, Edge, InputError, Network
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.proof.certificate import LowerTable
-from mdpsolve.policies.table import TablePolicy, table_of
+from mdpsolve.optimum.proof.network.certificate import LowerTable
+from mdpsolve.policies.network.table import TablePolicy, table_of
 from tests import oracles
 from tests.cases import load, plants, point
 

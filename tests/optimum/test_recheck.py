@@ -8,9 +8,9 @@ import pytest
 
 import mdpsolve
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.optimum.proof.polling_drift import drift_bounds
-from mdpsolve.policies.polling.potential import PollingPotential
-from mdpsolve.policies.table import ActionTable, TablePolicy, table_of
+from mdpsolve.optimum.proof.network.polling_drift import drift_bounds
+from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.table import ActionTable, TablePolicy, table_of
 from tests.cases import changed, load
 
 

@@ -8,9 +8,9 @@ import pytest
 
 from mdpsolve import DemandPoint, Edge, Network
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.boundary import Block, Exit, Projection
+from mdpsolve.models.network.states.boundary import Block, Exit, Projection
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.proof import residuals
+from mdpsolve.optimum.proof.network import residuals
 
 TOPS = (2, 3)
 

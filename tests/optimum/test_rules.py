@@ -13,14 +13,14 @@ import mdpsolve
 from mdpsolve import Edge, InputError, Network, Optimum
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.optimum.proof.mode_drift import check_modes
-from mdpsolve.optimum.proof.polling_drift import polling_bound
-from mdpsolve.optimum.search.fallback import cyclic_polling, safe_potential
-from mdpsolve.optimum.search.interval import Interval
-from mdpsolve.optimum.search.rules import better_rules
-from mdpsolve.policies.polling.controller import Controller
-from mdpsolve.policies.polling.sequence import ModePolicy
-from mdpsolve.policies.table import Fallback, TablePolicy, polling_rows, table_of
+from mdpsolve.optimum.proof.network.mode_drift import check_modes
+from mdpsolve.optimum.proof.network.polling_drift import polling_bound
+from mdpsolve.optimum.search.network.fallback import cyclic_polling, safe_potential
+from mdpsolve.optimum.search.network.interval import Interval
+from mdpsolve.optimum.search.network.rules import better_rules
+from mdpsolve.policies.network.polling.controller import Controller
+from mdpsolve.policies.network.polling.sequence import ModePolicy
+from mdpsolve.policies.network.table import Fallback, TablePolicy, polling_rows, table_of
 from tests.cases import ROOT, changed, networks, plants, point
 from tests.optimum.test_recheck import failures
 

@@ -7,7 +7,7 @@ import pytest
 
 import mdpsolve
 from mdpsolve import InputError, Network, evaluate, make_policy, simulate
-from mdpsolve.policies import csv_reader
+from mdpsolve.policies.network import csv_reader
 from tests.cases import ROOT, load, point
 
 ODD = Network(

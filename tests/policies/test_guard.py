@@ -7,7 +7,7 @@ from scipy.sparse import linalg
 
 import mdpsolve
 from mdpsolve import DemandPoint, Edge, Network
-from mdpsolve.optimum.proof import guard as proof
+from mdpsolve.optimum.proof.network import guard as proof
 from tests.cases import ROOT, load, path, point
 
 PAIR = Network([point("a", 0.2, 1.0, 2.0), point("b", 0.1, 1.0)], [("a", "b")], switching_rate=2)

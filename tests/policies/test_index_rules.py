@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 import mdpsolve
 from mdpsolve import InputError, Network, make_policy
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.state_space import levels_of
+from mdpsolve.models.network.states.state_space import levels_of
 from mdpsolve.policies.dispatch import choose_each
-from mdpsolve.policies.policy import behaviour
+from mdpsolve.policies.network.policy import behaviour
 from tests.cases import changed, load, networks, point
 from tests.policies.reading import Paper
 

@@ -10,7 +10,7 @@ import pytest
 
 import mdpsolve
 from mdpsolve import DemandPoint, InputError, Network, evaluate, make_policy, simulate
-from mdpsolve.evaluation import policy_chain
+from mdpsolve.evaluation.network import policy_chain
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.policies.user_code import supervisor
 from tests.cases import load, point

@@ -8,7 +8,7 @@ from hypothesis import given
 import mdpsolve
 from mdpsolve import make_policy
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.state_space import state_at
+from mdpsolve.models.network.states.state_space import state_at
 from tests.cases import EXPECTED, load, networks
 
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import mdpsolve
 from mdpsolve import InputError, Network, make_policy
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.policies.polling.potential import PollingPotential
-from mdpsolve.policies.polling.tour_search import price, prices_of
+from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.polling.tour_search import price, prices_of
 from tests.cases import load, networks, plants, point
 
 TOURS = st.sampled_from(["1,2,1,3", "3,2,1", "2,1,2,3,1,3"])

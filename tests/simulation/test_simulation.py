@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import mdpsolve
 from mdpsolve import evaluate, make_policy, simulate
-from mdpsolve.simulation import simulator
+from mdpsolve.simulation.network import simulator
 from tests.cases import changed, load, networks, point
 
 

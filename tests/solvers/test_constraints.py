@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mdpsolve import MDP, Constraint, Event, EventModel, InputError, solve
-from mdpsolve.mdp.table import timed
+from mdpsolve.mdp.choices import timed
 from tests.solvers import exact
 
 CRITERIA = [{}, {"discount": 0.5}, {"goal": [1]}]

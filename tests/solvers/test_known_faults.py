@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from mdpsolve import MDP, InputError, evaluate, solve
-from mdpsolve.mdp.table import without_payoffs
+from mdpsolve.mdp.choices import without_payoffs
 from tests.cases import load
 from tests.solvers.small import METHODS
 

@@ -4,9 +4,9 @@ import pytest
 from mdpsolve import MDP
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.operator import NetworkOperator
+from mdpsolve.models.network.states.operator import NetworkOperator
+from mdpsolve.models.network.states.transitions import Transitions
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.models.spaces.transitions import Transitions
 from mdpsolve.solvers.bellman import sparse_operator
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 import mdpsolve
 from mdpsolve import MDP, Network, conjectures, make_policy, verify
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.state_space import levels_of
-from mdpsolve.policies.k_stop.fluid import FluidModel
-from mdpsolve.policies.k_stop.plain import best_route
-from mdpsolve.policies.k_stop.policy import KStop
-from mdpsolve.policies.polling.potential import PollingPotential
+from mdpsolve.models.network.states.state_space import levels_of
+from mdpsolve.policies.network.k_stop.fluid import FluidModel
+from mdpsolve.policies.network.k_stop.plain import best_route
+from mdpsolve.policies.network.k_stop.policy import KStop
+from mdpsolve.policies.network.polling.potential import PollingPotential
 from mdpsolve.validation.claims import cost_claims, switch_time, value_claims
 from mdpsolve.validation.claims.finding import Subject
 from mdpsolve.validation.claims.verification import CLAIMS, run_check

@@ -10,16 +10,16 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
-from mdpsolve._core.archive import check_version
 from mdpsolve._core.arrays import Floats, Ints
-from mdpsolve._core.caller import warn_caller
+from mdpsolve._core.display.caller import warn_caller
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import PathLike, about, atomic, open_text
-from mdpsolve._core.packed import MAX_UNPACKING
+from mdpsolve._core.files.archive import check_version
+from mdpsolve._core.files.disk import PathLike, about, atomic, open_text
+from mdpsolve._core.files.packed import MAX_UNPACKING
+from mdpsolve.mdp.choices import ChoiceTable, Model, lacks_payoffs
 from mdpsolve.mdp.formats.drn_body import BATCH, Body
 from mdpsolve.mdp.formats.explicit import ANY_REWARD, Explicit, chosen_reward, export_advice
 from mdpsolve.mdp.inputs import ROW_SUM_ROUNDING
-from mdpsolve.mdp.table import ChoiceTable, Model, lacks_payoffs
 
 VERSION = 1
 #: States written at a time, which bounds the memory in use.

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import PathLike
+from mdpsolve._core.files.disk import PathLike
+from mdpsolve.mdp.choices import Model, timed, without_payoffs
 from mdpsolve.mdp.formats.peers import from_rates
 from mdpsolve.mdp.inputs import ROW_SUM_TOLERANCE
-from mdpsolve.mdp.table import Model, timed, without_payoffs
 
 #: In place of a name, for a question that needs no rewards. No name holds a space.
 ANY_REWARD = "any reward"

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpsolve._core import layout
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import PathLike, about
-from mdpsolve._core.frames import frame_sheet
+from mdpsolve._core.files.disk import PathLike, about
 from mdpsolve._core.labels import plain_text
-from mdpsolve._core.sheet import Sheet, read_sheet
-from mdpsolve._core.times import HOURS, UNITS, plain_unit, read_time
+from mdpsolve._core.spreadsheets import layout
+from mdpsolve._core.spreadsheets.frames import frame_sheet
+from mdpsolve._core.spreadsheets.sheet import Sheet, read_sheet
+from mdpsolve._core.spreadsheets.times import HOURS, UNITS, plain_unit, read_time
 from mdpsolve.mdp.formats.outcomes import Outcomes
 from mdpsolve.mdp.formats.peers import Arguments
 

@@ -13,18 +13,20 @@ import numpy as np
 from pydantic import NonNegativeInt
 from scipy import sparse
 
-from mdpsolve._core.archive import Archive, check_format, is_archive, open_archive, write_archive
 from mdpsolve._core.arrays import frozen
 from mdpsolve._core.budget import Progress, Stop
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import PathLike, storm_format
+from mdpsolve._core.files.archive import (
+    Archive,
+    check_format,
+    is_archive,
+    open_archive,
+    write_archive,
+)
+from mdpsolve._core.files.disk import PathLike, storm_format
+from mdpsolve._core.files.schema import Table, parse
 from mdpsolve._core.labels import FoundStates, saved_states
-from mdpsolve._core.schema import Table, parse
-from mdpsolve.mdp.figures import Criterion, Scope, Truncation
-from mdpsolve.mdp.formats.drn import read_drn, write_drn
-from mdpsolve.mdp.formats.umb import read_umb
-from mdpsolve.mdp.inputs import vector
-from mdpsolve.mdp.table import (
+from mdpsolve.mdp.choices import (
     ChoiceTable,
     Model,
     durations,
@@ -34,6 +36,10 @@ from mdpsolve.mdp.table import (
     timed,
     without_payoffs,
 )
+from mdpsolve.mdp.figures import Criterion, Scope, Truncation
+from mdpsolve.mdp.formats.drn import read_drn, write_drn
+from mdpsolve.mdp.formats.umb import read_umb
+from mdpsolve.mdp.inputs import vector
 from mdpsolve.mdp.variables import Grid
 
 FORMAT, VERSION = "mdpsolve-mdp", 2

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mdpsolve._core.arrays import frozen
-from mdpsolve._core.caller import warn_caller
+from mdpsolve._core.display.caller import warn_caller
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.labels import FoundStates, plain_label
 from mdpsolve.mdp.formats.peers import Arguments

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.errors import InputError
+from mdpsolve.mdp.choices import ChoiceTable
 from mdpsolve.mdp.inputs import as_matrix, mean_payoffs, per_choice, without_loops
-from mdpsolve.mdp.table import ChoiceTable
 
 #: Keyword arguments for `MDP`.
 Arguments = dict[str, Any]

@@ -15,10 +15,10 @@ from scipy import sparse
 from mdpsolve._core.arrays import Bools, Floats, Ints, expand
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import MAX_TEXT_BYTES, PathLike, about
-from mdpsolve._core.packed import tar_members
+from mdpsolve._core.files.disk import MAX_TEXT_BYTES, PathLike, about
+from mdpsolve._core.files.packed import tar_members
+from mdpsolve.mdp.choices import Model
 from mdpsolve.mdp.formats.explicit import BYTES_PER_ITEM, Explicit, chosen_reward
-from mdpsolve.mdp.table import Model
 
 #: Bytes read at a time.
 _BLOCK = 2**24

@@ -7,12 +7,12 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget, format_count, tolerance
-from mdpsolve._core.divergence import diverging
 from mdpsolve._core.errors import InputError, OutOfTimeError
 from mdpsolve.mdp.chain import discounted_system, limited
 from mdpsolve.mdp.figures import Truncation
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.variables import Grid
+from mdpsolve.models.divergence import diverging
 from mdpsolve.models.events.model import (
     EventModel,
     memory_needed,

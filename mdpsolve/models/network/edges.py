@@ -8,7 +8,7 @@ import numpy as np
 
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import label, listed, positive
-from mdpsolve.models.dynamics.graph import Graph
+from mdpsolve.models.network.dynamics.graph import Graph
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import Field, model_validator
 
-from mdpsolve._core.schema import Table, parse
+from mdpsolve._core.files.schema import Table, parse
 from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.description import Description
 from mdpsolve.models.network.edges import Edge

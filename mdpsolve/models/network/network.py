@@ -17,12 +17,12 @@ import numpy as np
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import label, listed, positive
-from mdpsolve._core.files import about, write_text
-from mdpsolve._core.toml_file import read_toml
-from mdpsolve.models.dynamics.dynamics import Dynamics
-from mdpsolve.models.dynamics.queue import UNLIMITED, Queue
+from mdpsolve._core.files.disk import about, write_text
+from mdpsolve._core.files.toml_file import read_toml
 from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.description import Description
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.queue import UNLIMITED, Queue
 from mdpsolve.models.network.edges import Edge, cleaned, completed, connect, implied_stages
 from mdpsolve.models.network.networkx_graph import networkx_arguments
 
@@ -289,8 +289,8 @@ class Network:
         >>> lines[2]
         'line.csv: Run time (min): a TIME: the mean to process a job, in minutes'
         """
-        from mdpsolve.models.network.tables.choices import Choices
-        from mdpsolve.models.network.tables.line import Sources, line_arguments, tell
+        from mdpsolve.models.network.spreadsheets.choices import Choices
+        from mdpsolve.models.network.spreadsheets.line import Sources, line_arguments, tell
 
         choices = Choices(
             columns,
@@ -440,8 +440,8 @@ class Network:
         >>> mdp.state_count, mdp.state_labels[0]
         (32, State(node='a', jobs=(0, 0)))
         """
-        from mdpsolve.models.spaces.matrices import box_mdp
-        from mdpsolve.models.spaces.state_space import truncation
+        from mdpsolve.models.network.states.matrices import box_mdp
+        from mdpsolve.models.network.states.state_space import truncation
 
         return box_mdp(self._dynamics, truncation(self._dynamics, truncate), augmented)
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints, expand
-from mdpsolve._core.jit import lean_kernel
-from mdpsolve.models.dynamics.dynamics import Dynamics
-from mdpsolve.models.spaces.boundary import disordered
+from mdpsolve._core.compiled.jit import lean_kernel
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.states.boundary import disordered
 from mdpsolve.models.spaces.region import Region
 
 #: The share of a region, its likeliest part, whose shape the next region takes.

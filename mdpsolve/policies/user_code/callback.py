@@ -7,7 +7,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from mdpsolve._core.arrays import Ints
-from mdpsolve._core.jit import inline_kernel
+from mdpsolve._core.compiled.jit import inline_kernel
 from mdpsolve.policies.dispatch import ASK, NO_TARGET, chooser
 
 #: A callback takes the node, the jobs followed by the phases, and the memory's number. It returns

@@ -12,8 +12,8 @@ from numba.extending import overload
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from mdpsolve.policies.dispatch import ASK, NO_TARGET
+from mdpsolve.policies.network.interview import Interview
 from mdpsolve.policies.user_code.callback import ACTION_BITS, SIGNATURE
-from mdpsolve.policies.user_code.interview import Interview
 from mdpsolve.policies.user_code.snapshot import Snapshot
 
 #: The callback finds the next memory by going through the values.

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from mdpsolve.policies.dispatch import choose_each
+from mdpsolve.policies.network.interview import Interview
 from mdpsolve.policies.user_code.callback import LOG_HEAD, LOG_SPACING, FunctionRule
 from mdpsolve.policies.user_code.compiler import Compiled, compile_rule
-from mdpsolve.policies.user_code.interview import Interview
 from mdpsolve.policies.user_code.snapshot import Snapshot
 
 #: About the processor time that compiling a rule takes.

@@ -6,8 +6,8 @@ import numpy as np
 from numba import prange
 
 from mdpsolve._core.arrays import Bools, Floats, Ints
-from mdpsolve._core.jit import inline_kernel, kernel, lean_kernel
-from mdpsolve._core.simd import WIDTH, first, gather, if_less, lane, load, repeat, store
+from mdpsolve._core.compiled.jit import inline_kernel, kernel, lean_kernel
+from mdpsolve._core.compiled.simd import WIDTH, first, gather, if_less, lane, load, repeat, store
 
 #: The jobs of `bellman`: take the best choices, or the chosen ones, which may first need packing.
 IMPROVE, REPACK, FOLLOW = range(3)

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
-from mdpsolve._core.simd import WIDTH
-from mdpsolve._core.threads import Pacer, thread_count
+from mdpsolve._core.compiled.simd import WIDTH
+from mdpsolve._core.compiled.threads import Pacer, thread_count
 from mdpsolve.mdp.chain import MarkovChain
+from mdpsolve.mdp.choices import LONGEST_STAY, summary
 from mdpsolve.mdp.model import MDP
-from mdpsolve.mdp.table import LONGEST_STAY, summary
 from mdpsolve.solvers.bellman import sparse_kernels as kernels
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.bellman.sparse_kernels import FOLLOW, IMPROVE, REPACK, Packed, Rows

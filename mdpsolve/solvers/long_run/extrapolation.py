@@ -8,7 +8,7 @@ with Applications*, 2017). Nothing proven rests on this: bounds come from an exa
 import numpy as np
 
 from mdpsolve._core.arrays import Floats
-from mdpsolve._core.jit import kernel, lean_kernel
+from mdpsolve._core.compiled.jit import kernel, lean_kernel
 
 #: The differences that are combined. Each costs memory, and cancels one more slow mode.
 DEPTH = 4

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import TINY, Floats
 from mdpsolve._core.budget import Budget
-from mdpsolve.mdp.table import summary
+from mdpsolve.mdp.choices import summary
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.long_run.highs import run_highs
 from mdpsolve.solvers.long_run.policy_iteration import first_least, policy_iteration

@@ -8,9 +8,9 @@ from mdpsolve._core.arrays import HUGE, Floats, Ints
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.chain import discounted_system, limited
+from mdpsolve.mdp.choices import summary, typical_payoff
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
-from mdpsolve.mdp.table import summary, typical_payoff
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.long_run.value_iteration import Done, Iterate
 

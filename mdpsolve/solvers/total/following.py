@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpsolve._core.arrays import Bools, Floats, Ints
-from mdpsolve._core.jit import inline_kernel, kernel, lean_kernel
+from mdpsolve._core.compiled.jit import inline_kernel, kernel, lean_kernel
 from mdpsolve.solvers.total.graph import Graph
 from mdpsolve.solvers.total.kernels import (
     CHEAP_SIZE,

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpsolve._core.arrays import Bools, Floats, Ints, offsets
-from mdpsolve._core.jit import kernel
-from mdpsolve.mdp.table import ChoiceTable
+from mdpsolve._core.compiled.jit import kernel
+from mdpsolve.mdp.choices import ChoiceTable
 
 
 class Graph(NamedTuple):

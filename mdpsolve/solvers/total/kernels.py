@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
-from mdpsolve._core.jit import inline_kernel, kernel, lean_kernel
+from mdpsolve._core.compiled.jit import inline_kernel, kernel, lean_kernel
 from mdpsolve.solvers.total.graph import Graph
 
 #: A block is solved within the kernel if elimination takes at most so many operations for each group.

@@ -11,9 +11,9 @@ from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve._core.errors import InputError, OutOfTimeError
 from mdpsolve.mdp.chain import reachable
+from mdpsolve.mdp.choices import describe, least_payoff, summary
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
-from mdpsolve.mdp.table import describe, least_payoff, summary
 from mdpsolve.solvers.outcome import Outcome, is_tight
 from mdpsolve.solvers.shaping import shaped
 from mdpsolve.solvers.total import kernels

@@ -9,9 +9,9 @@ from typing import Any
 
 import filelock
 
-from mdpsolve._core.archive import check_format
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files import about, read_text, write_text
+from mdpsolve._core.files.archive import check_format
+from mdpsolve._core.files.disk import about, read_text, write_text
 from mdpsolve.validation.batch.job import VERSION, Job, Record
 
 _LOG, _LOCK = "records.jsonl", ".lock"

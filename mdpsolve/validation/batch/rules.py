@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from mdpsolve._core.errors import InputError
-from mdpsolve.evaluation.policy_spec import PolicySpec, make_policy
+from mdpsolve.evaluation.network.policy_spec import PolicySpec, make_policy
 from mdpsolve.models.network.network import Network
-from mdpsolve.policies.registry import built_in
-from mdpsolve.simulation.simulator import Simulator
+from mdpsolve.policies.network.registry import built_in
+from mdpsolve.simulation.network.simulator import Simulator
 
 #: Names that records and tables already use for something else.
 _TAKEN = ("learned", "optimal", "optimum", "simulations")

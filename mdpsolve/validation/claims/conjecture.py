@@ -8,11 +8,11 @@ import numpy as np
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.models.network.states.state_space import box_jobs, levels_of
+from mdpsolve.models.network.states.transitions import Transitions
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.models.spaces.state_space import box_jobs, levels_of
-from mdpsolve.models.spaces.transitions import Transitions
-from mdpsolve.optimum.search.window import widening
-from mdpsolve.optimum.solve import solve_network
+from mdpsolve.optimum.network.solve import solve_network
+from mdpsolve.optimum.network.window import widening
 from mdpsolve.validation.claims.finding import (
     SOLVE_SECONDS,
     Finding,

@@ -4,14 +4,14 @@ import numpy as np
 
 from mdpsolve._core.arrays import Bools, Ints
 from mdpsolve._core.budget import Budget
-from mdpsolve.evaluation.evaluate import evaluate_policy
+from mdpsolve.evaluation.network.evaluate import evaluate_policy
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.state_space import state_at
-from mdpsolve.optimum.solve import solve_network
-from mdpsolve.policies.k_stop.fluid import FluidModel
-from mdpsolve.policies.k_stop.plain import best_route
-from mdpsolve.policies.k_stop.policy import KStop
-from mdpsolve.policies.policy import Policy
+from mdpsolve.models.network.states.state_space import state_at
+from mdpsolve.optimum.network.solve import solve_network
+from mdpsolve.policies.network.k_stop.fluid import FluidModel
+from mdpsolve.policies.network.k_stop.plain import best_route
+from mdpsolve.policies.network.k_stop.policy import KStop
+from mdpsolve.policies.network.policy import Policy
 from mdpsolve.simulation import runs
 from mdpsolve.validation.claims.finding import (
     SOLVE_SECONDS,

@@ -10,13 +10,13 @@ import numpy as np
 
 from mdpsolve._core import defaults
 from mdpsolve._core.arrays import Ints
+from mdpsolve._core.display.notebook import Shown
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.notebook import Shown
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.models.spaces.state_space import State, box_size
-from mdpsolve.policies.k_stop.fluid import require_drainable
-from mdpsolve.policies.k_stop.policy import KStop
-from mdpsolve.policies.policy import Policy, actions_at
+from mdpsolve.models.network.states.state_space import State, box_size
+from mdpsolve.policies.network.k_stop.fluid import require_drainable
+from mdpsolve.policies.network.k_stop.policy import KStop
+from mdpsolve.policies.network.policy import Policy, actions_at
 
 #: The time for one solve or evaluation within a check.
 SOLVE_SECONDS = 20

@@ -7,11 +7,11 @@ import numpy as np
 
 from mdpsolve._core.arrays import Ints
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.models.spaces.state_space import state_at
-from mdpsolve.policies.k_stop.fluid import FluidModel
-from mdpsolve.policies.k_stop.plain import best_route
-from mdpsolve.policies.k_stop.policy import KStop
-from mdpsolve.policies.policy import Policy
+from mdpsolve.models.network.states.state_space import state_at
+from mdpsolve.policies.network.k_stop.fluid import FluidModel
+from mdpsolve.policies.network.k_stop.plain import best_route
+from mdpsolve.policies.network.k_stop.policy import KStop
+from mdpsolve.policies.network.policy import Policy
 from mdpsolve.validation.claims.finding import (
     Finding,
     Subject,

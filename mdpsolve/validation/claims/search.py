@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from mdpsolve._core import defaults
+from mdpsolve._core.display.notebook import Several, Shown
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded, whole
-from mdpsolve._core.notebook import Several, Shown
 from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.layouts import complete_graph, two_clusters
 from mdpsolve.models.network.model_file import arguments, to_table

@@ -5,10 +5,10 @@ import numpy as np
 from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.models.network.network import dynamics
+from mdpsolve.models.network.states.state_space import state_at
+from mdpsolve.models.network.states.transitions import Transitions
 from mdpsolve.models.spaces.growth import fitted_simplex
-from mdpsolve.models.spaces.state_space import state_at
-from mdpsolve.models.spaces.transitions import Transitions
-from mdpsolve.policies.policy import Policy, actions_at
+from mdpsolve.policies.network.policy import Policy, actions_at
 from mdpsolve.validation.claims.finding import (
     Finding,
     Subject,

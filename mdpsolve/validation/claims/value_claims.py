@@ -11,12 +11,12 @@ from mdpsolve._core.budget import Budget
 from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.mdp.model import MDP
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.state_space import box_region
-from mdpsolve.models.spaces.transitions import Transitions
-from mdpsolve.optimum.proof.polling_drift import drift_bounds, polling_cost
-from mdpsolve.optimum.solve import solve_network
-from mdpsolve.policies.polling.potential import PollingPotential
-from mdpsolve.policies.table import table_of
+from mdpsolve.models.network.states.state_space import box_region
+from mdpsolve.models.network.states.transitions import Transitions
+from mdpsolve.optimum.network.solve import solve_network
+from mdpsolve.optimum.proof.network.polling_drift import drift_bounds, polling_cost
+from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.table import table_of
 from mdpsolve.validation.claims.finding import (
     SOLVE_SECONDS,
     Finding,

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from mdpsolve._core import defaults
+from mdpsolve._core.display.notebook import Several
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import instance, whole
-from mdpsolve._core.notebook import Several
 from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.examples import example_path
 from mdpsolve.models.network.layouts import complete_graph, two_clusters

@@ -18,8 +18,8 @@ from pydantic import (
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import parse_size
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.schema import Table
-from mdpsolve.policies.registry import built_in
+from mdpsolve._core.files.schema import Table
+from mdpsolve.policies.network.registry import built_in
 from mdpsolve.simulation.runs import BATCHES
 
 MAX_INSTANCES = 1_000_000

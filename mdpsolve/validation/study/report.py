@@ -10,7 +10,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mdpsolve._core.files import cell_text, write_text
+from mdpsolve._core.files.disk import cell_text, write_text
 from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.study.definition import Definition
 from mdpsolve.validation.study.tables import (

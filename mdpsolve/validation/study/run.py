@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from mdpsolve._core.budget import Budget, Stop, checked
+from mdpsolve._core.display.notebook import html_table
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance, whole
-from mdpsolve._core.files import PathLike
-from mdpsolve._core.notebook import html_table
+from mdpsolve._core.files.disk import PathLike
 from mdpsolve.validation.batch.folder import open_folder
 from mdpsolve.validation.batch.job import Job
 from mdpsolve.validation.batch.rules import check_name, try_out

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
-from mdpsolve._core.files import PathLike, about
-from mdpsolve._core.schema import Table, parse
-from mdpsolve._core.toml_file import read_toml
+from mdpsolve._core.files.disk import PathLike, about
+from mdpsolve._core.files.schema import Table, parse
+from mdpsolve._core.files.toml_file import read_toml
 from mdpsolve.models.network.network import Network
 from mdpsolve.validation.study.definition import Definition, PolicyName, Published
 from mdpsolve.validation.study.instances import draw

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from mdpsolve._core.budget import Budget
-from mdpsolve.evaluation.policy_spec import PolicySpec, make_policy
+from mdpsolve.evaluation.network.policy_spec import PolicySpec, make_policy
 from mdpsolve.evaluation.simulate import simulate
-from mdpsolve.learning.search import Search, repeatable_solve
-from mdpsolve.optimum.solve import solve_network
-from mdpsolve.policies.k_stop.policy import KStop, settings
+from mdpsolve.learning.network.search import Search, repeatable_solve
+from mdpsolve.optimum.network.solve import solve_network
+from mdpsolve.policies.network.k_stop.policy import KStop, settings
+from mdpsolve.simulation.network.simulator import Simulator
 from mdpsolve.simulation.runs import Simulation
-from mdpsolve.simulation.simulator import Simulator
 from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.study.definition import LEARNED, Definition
 from mdpsolve.validation.study.instances import draw

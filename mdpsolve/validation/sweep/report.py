@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mdpsolve._core import digits
-from mdpsolve._core.files import cell_text, write_text
+from mdpsolve._core.display import digits
+from mdpsolve._core.files.disk import cell_text, write_text
 from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.sweep.task import Plan
 

@@ -9,19 +9,19 @@ from typing import Any
 
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget, Stop, checked, finite, parse_size, real, tolerance
+from mdpsolve._core.display.notebook import Shown, as_html
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance, listed, whole
-from mdpsolve._core.files import PathLike
-from mdpsolve._core.notebook import Shown, as_html
+from mdpsolve._core.files.disk import PathLike
 from mdpsolve.evaluation.comparison import default_policies
-from mdpsolve.evaluation.policy_spec import PolicySpec, is_optimal, make_policy
+from mdpsolve.evaluation.network.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.models.network.model_file import to_table
 from mdpsolve.models.network.network import Network, description, dynamics
-from mdpsolve.optimum.least_effort import require_first_bounds
-from mdpsolve.optimum.result import Optimum
-from mdpsolve.optimum.solve import UNTRUNCATED_RTOL
-from mdpsolve.policies.policy import Policy
-from mdpsolve.policies.registry import built_in
+from mdpsolve.optimum.network.least_effort import require_first_bounds
+from mdpsolve.optimum.network.result import Optimum
+from mdpsolve.optimum.network.solve import UNTRUNCATED_RTOL
+from mdpsolve.policies.network.policy import Policy
+from mdpsolve.policies.network.registry import built_in
 from mdpsolve.simulation.runs import BATCHES
 from mdpsolve.validation.batch.folder import open_folder
 from mdpsolve.validation.batch.job import Job

@@ -10,12 +10,12 @@ import numpy as np
 from mdpsolve._core.budget import MEMORY_SHARE, STOP_ADVICE, Budget, finite
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.machine import cores, free_memory
-from mdpsolve.evaluation.parts import with_parts
-from mdpsolve.evaluation.policy_spec import PolicySpec
+from mdpsolve.evaluation.network.parts import with_parts
+from mdpsolve.evaluation.network.policy_spec import PolicySpec
 from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.optimum.result import Optimum
-from mdpsolve.optimum.solve import solve_network
+from mdpsolve.optimum.network.result import Optimum
+from mdpsolve.optimum.network.solve import solve_network
 from mdpsolve.simulation.runs import Simulation
 from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.sweep.grid import Grid

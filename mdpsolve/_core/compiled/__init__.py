@@ -1,0 +1,1 @@
+"""Numba: settings, the kernel cache, packs of floats and threads."""

@@ -1,0 +1,1 @@
+"""Spreadsheets and data frames, however they were saved."""

@@ -1,0 +1,1 @@
+"""A policy's cost on a network, from its Markov chain."""

@@ -1,0 +1,1 @@
+"""`recommend`: a good policy for a network of any size."""

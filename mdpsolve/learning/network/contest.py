@@ -1,0 +1,51 @@
+"""Choosing among policies, and then measuring the choice on runs that had no part in it."""
+
+from collections.abc import Sequence
+
+from mdpsolve._core.compiled.threads import thread_count
+from mdpsolve.learning.allowance import Allowance
+from mdpsolve.models.network.network import Network
+from mdpsolve.policies.network.policy import Policy
+from mdpsolve.simulation.race import Race, excess
+from mdpsolve.simulation.runs import Simulation
+
+#: Nobody is dropped before this share of the allowance, since a short run favours short sight.
+GRACE = 0.12
+#: A policy is dropped once it trails by this many half-widths.
+TRAILING = 1.2
+#: A step of a race takes about this share of the time of a step of learning.
+STEP_COST = 0.2
+
+
+def select(
+    network: Network, policies: Sequence[Policy], seed: int, allowance: Allowance, threads: int
+) -> tuple[Policy, int]:
+    """The cheapest policy on the same arrivals, and the most jobs that it was seen to hold."""
+    race = Race(network, policies, seed)
+    while not race.ready or (allowance.used < 1 and len(race.runners) > 1):
+        allowance.count(STEP_COST * race.advance(threads))
+        if race.ready and race.between_batches and allowance.used > GRACE:
+            runs = [race.result(runner, stable=True) for runner in race.runners]
+            leader = min(runs, key=lambda run: run.run_average)
+            behind = (excess(run, leader) for run in runs)
+            race.runners = [
+                runner
+                for runner, (lag, width) in zip(race.runners, behind, strict=True)
+                if lag <= TRAILING * width
+            ]
+    best = min(race.runners, key=lambda runner: race.result(runner, stable=True).run_average)
+    return best.policy, max(int(batch.most[-1]) for batch in best.batches)
+
+
+def measure(
+    network: Network,
+    stable: Sequence[Policy],
+    others: Sequence[Policy],
+    seed: int,
+    allowance: Allowance,
+) -> list[Simulation]:
+    """Runs of equal length, until the allowance is used. The ``others`` may diverge."""
+    race = Race(network, [*stable, *others], seed)
+    while not race.ready or allowance.used < 1:
+        allowance.count(STEP_COST * race.advance(thread_count()))
+    return [race.result(runner, stable=runner.policy in stable) for runner in race.runners]

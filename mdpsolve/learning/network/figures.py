@@ -1,0 +1,128 @@
+"""A recommendation's figures, and their text for the terminal, a notebook and the page."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from mdpsolve._core.arrays import TINY
+from mdpsolve._core.budget import Stop
+from mdpsolve._core.display import digits
+from mdpsolve._core.display.notebook import Shown, html_table
+from mdpsolve.evaluation.comparison import Entry
+from mdpsolve.learning.network.sheet import RuleSheet
+from mdpsolve.models.network.network import Network
+from mdpsolve.optimum.network.result import Proof
+from mdpsolve.policies.network.guard import Guarded
+from mdpsolve.policies.network.policy import Policy
+from mdpsolve.policies.network.table import TablePolicy, polling_rows
+from mdpsolve.simulation.network.performance import CostParts, QueueMeans, TimeShares
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Figures(Shown):
+    """See `Recommendation`, which adds the files."""
+
+    policy: Policy
+    average_cost: float
+    half_width: float | None
+    lower: float
+    upper: float | None
+    lower_proof: Proof
+    method: Literal["table", "learned"]
+    policies: tuple[Entry, ...]
+    sheet: RuleSheet
+    costs: CostParts
+    queues: tuple[QueueMeans, ...]
+    shares: TimeShares
+    stop: Stop | None
+    advice: str | None
+    seed: int
+    steps: int
+    seconds: float
+
+    @property
+    def network(self) -> Network:
+        """The model."""
+        return self.policy.network
+
+    @property
+    def gap(self) -> float:
+        """``average_cost / lower - 1``."""
+        return self.average_cost / self.lower - 1 if self.lower > 0 else math.inf
+
+    @property
+    def summary(self) -> str:
+        """The cost and the gap, in words."""
+        start, width = f"This policy costs {cost_text(self)} per unit of time", self.half_width
+        most = min(math.inf if width is None else self.average_cost + width, self.upper or math.inf)
+        saving = 1 - self.lower / most if most > self.lower else 0.0
+        shown = math.ceil(saving * 100) if saving > 0.095 else max(math.ceil(saving * 1000), 1) / 10
+        if width is None:
+            return f"{start}, and it is proven that no policy is more than {shown}% cheaper."
+        floor = digits.ends(self.lower, None, digits.LEAST_BOUND_DIGITS + (self.gap < 0.03))[0]
+        if self.average_cost + 2 * width <= self.lower:
+            return (
+                f"The run was too short to measure this policy. No policy costs less than {floor}."
+            )
+        return (
+            f"{start} (95% confidence). It is proven that no policy costs less than {floor}, so "
+            f"the best possible one would save at most {shown}%."
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, as the command line's ``--json`` prints them."""
+        fields = figures(self)
+        fields["sheet"]["lines"] = self.sheet.lines
+        return fields | {
+            "gap": self.gap,
+            "summary": self.summary,
+            "policy": policy_text(self.policy),
+        }
+
+    def __repr__(self) -> str:
+        return f"Recommendation(average_cost={cost_text(self)}, gap={self.gap:.2g}, method={self.method!r})"
+
+    def _repr_html_(self) -> str:
+        return html_table([[self.summary]]) + html_table(*comparison_rows(self))
+
+
+def figures(result: Figures) -> dict[str, Any]:
+    """Every field but the policy, as plain values."""
+    fields = dataclasses.asdict(dataclasses.replace(result, policy=None))  # type: ignore[arg-type]
+    del fields["policy"]
+    return fields
+
+
+def cost_text(result: Figures) -> str:
+    """In the digits that are known."""
+    if result.half_width is None:
+        return digits.bounded(result.average_cost, result.lower, result.upper or math.inf)
+    return digits.estimate(result.average_cost, result.half_width)
+
+
+def policy_text(policy: Policy) -> str:
+    """What kind of policy it is."""
+    if isinstance(policy, Guarded):
+        capped = all(point.capacity for point in policy.network.demand_points)
+        return policy.inner.name + f", with a guard at {policy.limit:,} jobs" * (not capped)
+    if isinstance(policy, TablePolicy):
+        return next(iter(polling_rows(policy)), ("", "a table of states"))[1]
+    return policy.name
+
+
+def comparison_rows(result: Figures) -> tuple[list[list[str]], list[str]]:
+    """The recommended policy, the sheet and the heuristics, as text; and the headings."""
+    rows = [["recommended", cost_text(result), ""]]
+    others: list[tuple[str, Entry | RuleSheet]] = [("rule sheet", result.sheet)]
+    for name, run in others + [(entry.policy, entry) for entry in result.policies]:
+        if run.average_cost is None:
+            rows.append([name, "none: its queues kept growing", ""])
+            continue
+        more, width = (
+            100 * (x or 0) / max(result.average_cost, TINY)
+            for x in (run.excess, run.excess_half_width)
+        )
+        cost = digits.estimate(run.average_cost, run.half_width or 0)
+        rows.append([name, cost, f"{more:+z.1f}% ± {width:.1f}%"])
+    return rows, ["Policy", "Cost", "Above the recommended"]

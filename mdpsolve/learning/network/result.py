@@ -1,0 +1,133 @@
+"""What `recommend` returns."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+
+from mdpsolve.learning.network.figures import Figures, figures
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recommendation(Figures):
+    """The best policy that `recommend` found, what it costs, and how far that is from optimal.
+
+    It may stand for its policy wherever one is asked for, and so may its saved file.
+
+    Attributes
+    ----------
+    policy : Policy
+        The policy, which is proven stable.
+    average_cost : float
+        Its long-run average cost: the middle of proven bounds if ``half_width`` is None, and else
+        an estimate from a run that played no part in finding or choosing it.
+    half_width : float or None
+        Half the width of that estimate's 95% confidence interval.
+    lower : float
+        A proven lower bound on the cost of every policy.
+    upper : float or None
+        A proven upper bound on this policy's cost, where there is one.
+    lower_proof : str
+        How ``lower`` is proven, as for `Optimum`.
+    gap : float
+        ``average_cost / lower - 1``. The true distance from the optimum is usually far less.
+    summary : str
+        The cost and the gap, in words.
+    method : {"table", "learned"}
+        Whether the policy is a table of states, or the best of the candidates that need none.
+    policies : tuple
+        The paper's heuristics on the same arrivals, from best to worst, with the attributes of a
+        `Comparison`'s entries. Each one's ``excess`` is over the recommended policy.
+    sheet : object
+        A short rule for a planner: its ``lines`` of text, and its own ``average_cost``,
+        ``half_width`` and ``excess``.
+    costs, queues, shares
+        As for `Simulation`, from the fresh run.
+    network : Network
+        The model.
+    stop, advice : str or None
+        Why the result falls short, as after an interruption, and what would help. Usually None.
+    seed, steps : int
+        The seed, and the length of the fresh runs.
+    seconds : float
+        The time taken.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> best = mdpsolve.recommend(network, steps=200_000)
+    >>> best.method, round(best.average_cost, 2), best.half_width
+    ('table', 0.81, None)
+    """
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, the policy and the figures to one file, atomically.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
+        from mdpsolve.learning.network.result_file import write_recommendation
+
+        write_recommendation(self.policy, figures(self), path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Recommendation:
+        """Read a file written by `save` or by ``mdpsolve recommend --out``.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to read.
+
+        Returns
+        -------
+        Recommendation
+            The result as it was stored.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, or does not hold a recommendation.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+        >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+        >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+        >>> mdpsolve.recommend(network, steps=200_000).save("best.npz")
+        >>> mdpsolve.Recommendation.load("best.npz").policy.action("b", (3, 0))
+        'a'
+        """
+        from mdpsolve.learning.network.result_file import read_recommendation
+
+        return Recommendation(**read_recommendation(path))
+
+    def report(self, path: str | os.PathLike[str], *, title: str = "this network") -> None:
+        """Write one self-contained HTML page for a planner, atomically.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        title : str, optional
+            What the page calls the model.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
+        from mdpsolve.learning.network.page import write_page
+
+        write_page(self, path, title)

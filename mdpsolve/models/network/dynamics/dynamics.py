@@ -1,0 +1,100 @@
+"""A network's dynamics: its queues, and the graph on which the server moves.
+
+The matrices, the matrix-free operator, the simulator and the policies all read them from here.
+Nodes go by number, in *node order*: demand points first, so that node i holds queue i. A *level
+vector* has a level for each queue, and several are given one per line.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats, Ints, frozen
+from mdpsolve._core.errors import InputError, suggestion
+from mdpsolve._core.fields import label
+from mdpsolve.models.network.dynamics.graph import Graph
+from mdpsolve.models.network.dynamics.queue import UNLIMITED, Queue
+
+#: Loads that sum to exactly 1 in decimals can fall this far short of it in floating point.
+LOAD_ROUNDING = 1e-14
+
+
+class Dynamics:
+    """The server stays, which serves the queue at its node, or tries to cross an edge."""
+
+    def __init__(self, nodes: tuple[str, ...], queues: Sequence[Queue], graph: Graph) -> None:
+        self.nodes, self.queues, self.graph = nodes, tuple(queues), graph
+        self._numbers = {name: number for number, name in enumerate(nodes)}
+        self.arrival_rates = self.each(lambda queue: queue.arrival_rate)
+        self.service_rates = self.each(lambda queue: queue.service_rate)
+        self.holding_costs = self.each(lambda queue: queue.holding_cost)
+        self.phase_counts = self.each(lambda queue: queue.step)
+        self.work_costs = frozen(self.holding_costs * self.service_rates)
+        #: ρ_i, by queue.
+        self.loads = self.arrival_rates / self.service_rates
+        self.traffic_intensity = math.fsum(self.loads)
+        self.capacities = self.each(lambda queue: queue.capacity)
+        self.loss_costs = self.each(lambda queue: queue.loss_cost)
+        #: By queue: whether it has a capacity, and its greatest level.
+        self.buffered, self.tops = self.capacities < UNLIMITED, self.capacities * self.phase_counts
+        #: The load of the queues that cannot turn jobs away.
+        self.unlimited_load = math.fsum(self.loads[~self.buffered])
+        self.is_stable = self.unlimited_load < 1 - LOAD_ROUNDING
+        #: What this network has that the paper's model does not.
+        extras = {"switching costs": graph.costs.any(), "finite buffers": self.buffered.any()}
+        self.extras = [name for name, present in extras.items() if present]
+        #: The greatest rate of a service phase or a switch.
+        self.fastest_rate = float(max(graph.rates.max(), *(q.phase_rates.max() for q in queues)))
+        self.uniformization_rate = float(self.arrival_rates.sum() + self.fastest_rate)
+        variances = self.each(lambda queue: (queue.phase_rates**-2.0).sum())
+        #: λ E[S²] by queue, where S is a service time.
+        self.work_noise = self.arrival_rates * (self.service_rates**-2.0 + variances)
+        shares = self.each(lambda queue: (queue.progress / queue.phase_rates).sum())
+        #: By queue, the mean share of a job that is done, if no job is ever interrupted.
+        self.mean_progress = self.arrival_rates * shares
+        #: The mean cost of counting a job in service as whole, and not by its remaining work.
+        self.mean_excess = float(self.holding_costs @ self.mean_progress)
+
+    def each(self, figure: Callable[[Queue], object]) -> Floats:
+        """An array with a line for each queue."""
+        return frozen(np.array([figure(queue) for queue in self.queues]))
+
+    def at(self, figure: Callable[[Queue, Ints], Floats], levels: Ints) -> Floats:
+        """A method of `Queue`, by level vector and queue."""
+        return np.column_stack(list(map(figure, self.queues, levels.T)))
+
+    def after_arrival(self, levels: Ints, queue: int) -> Ints:
+        """The level vectors after a job arrives. A full queue stays as it is."""
+        after, own = levels.copy(), self.queues[queue]
+        after[:, queue] += own.step * ~own.is_full(levels[:, queue])
+        return after
+
+    def after_service(self, levels: Ints, queue: int) -> Ints:
+        """The level vectors after a phase of service. An empty queue stays empty."""
+        return np.maximum(levels - (np.arange(len(self.queues)) == queue), 0)
+
+    def jobs_and_phases(self, levels: Ints) -> tuple[Ints, Ints]:
+        """The jobs in each queue, and the phases that its first job has done."""
+        fewer, done = np.divmod(-levels, self.phase_counts)
+        return -fewer, done
+
+    def node_index(self, node: str | int) -> int:
+        """The number of a named node."""
+        name = label(node, "node")
+        if name not in self._numbers:
+            listed = ", ".join(map(repr, self.nodes[:12])) + ", ..." * (len(self.nodes) > 12)
+            raise InputError(
+                f"unknown node {name!r}{suggestion(name, self.nodes)}; the nodes are {listed}"
+            )
+        return self._numbers[name]
+
+    def require_stable(self) -> None:
+        """Raise unless some policy keeps the queues finite."""
+        if not self.is_stable:
+            which = " of the queues without a capacity" * bool(self.buffered.any())
+            raise InputError(
+                f"demand_points: the traffic intensity{which} is ρ = {self.unlimited_load:.6g} "
+                "(the sum of arrival_rate / service_rate), and no policy is stable unless "
+                "ρ < 1. Give queues a capacity, or solve a fixed truncation, with solve --truncate M"
+            )

@@ -1,0 +1,100 @@
+"""What the words around a matrix say of its unit, and of its direction."""
+
+import re
+from typing import NamedTuple
+
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.spreadsheets.layout import texts
+from mdpsolve._core.spreadsheets.sheet import Sheet
+from mdpsolve._core.spreadsheets.times import UNITS
+from mdpsolve.models.network.spreadsheets import headings
+
+Cell = tuple[int, int]
+#: After "in", or at the end, these name a period more often than a unit: "in week 12".
+_PERIODS = ("shift", "day", "week", "month", "year")
+_ENDS = {
+    **dict.fromkeys(("from", "previous", "before", "source", "origin", "von", "de"), "from"),
+    **dict.fromkeys(("to", "next", "after", "target", "destination", "nach", "vers"), "to"),
+}
+_ROWS, _COLUMNS = r"(rows?|down|left|↓)", r"(col(umn)?s?|across|top|→)"
+_LINK = r"( (the|each|are|is|product))* "
+
+
+class Captions(NamedTuple):
+    """The cells above a matrix's ``header`` row, in its corner, and left of its ``side`` column."""
+
+    sheet: Sheet
+    header: int
+    side: int
+    cells: dict[Cell, str]
+
+    @classmethod
+    def around(cls, sheet: Sheet, header: int, side: int, places: list[int]) -> "Captions":
+        """The captions of the matrix whose figures are in the columns ``places``."""
+        cells = {
+            (row, column): text
+            for row in sheet.filled_rows()
+            for column, text in texts(sheet, row).items()
+            if row < header
+            or (row, column) == (header, side)
+            or (column < side and column not in places)
+        }
+        return cls(sheet, header, side, cells)
+
+    def units(self) -> dict[Cell, set[str]]:
+        """The units of time that the corner and the titles state."""
+        found = {}
+        for cell, text in self.cells.items():
+            text = text[:200].casefold()
+            words = re.findall(
+                r"(?:[(\[](?:in )?|\bunits?: ?)([a-z:]+)\.?(?:[)\],;]|$| per )", text
+            )
+            loose = re.findall(r"\bin ([a-z:]+)(?![\w/])", text)
+            if cell == (self.header, self.side):
+                words, loose = [*words, text], [*loose, *headings.words(text)[-1:]]
+            words += [word for word in loose if word not in _PERIODS]
+            if cell[0] <= self.header and (units := {UNITS[w] for w in words if w in UNITS}):
+                found[cell] = units - {"minute"} if "m:ss" in units else units
+        return found
+
+    def _says_from_columns(self, cell: Cell, text: str) -> bool | None:
+        """Whether a caption says that changeovers go from the column, if it says either."""
+        words = re.findall(r"[^\W_]+|[↓→]", text[:200].casefold())
+        phrase, ends = (
+            " ".join(_ENDS.get(w, w) for w in words),
+            [_ENDS[w] for w in words if w in _ENDS],
+        )
+        # Both "from row, to column" and "rows: to, columns: from" pair words as their first two do.
+        leads = re.search(rf"(^| )({_ROWS}|{_COLUMNS}|from|to)( |$)", phrase)
+        end_first = leads is not None and leads[2] in ("from", "to")
+        meanings = ("from", _COLUMNS, True), ("from", _ROWS, False), ("to", _ROWS, True)
+        for end, axis, answer in meanings:
+            pattern = f"{end}{_LINK}{axis}" if end_first else f"{axis}{_LINK}{end}"
+            if re.search(rf"(^| ){pattern}( |$)", phrase):
+                return answer
+        if len(ends) == 1 and len(words) <= 3:
+            if cell[0] < self.header and cell[1] > self.side:
+                return ends == ["from"]
+            if cell[0] > self.header:
+                return ends == ["to"]
+        if cell == (self.header, self.side) and len(ends) == 2 and "\\" in text:
+            return ends == ["to", "from"]  # rows \ columns
+        return None
+
+    def directions(self) -> dict[Cell, bool]:
+        """For each caption that gives a direction, whether that is from the column to the row."""
+        said = {cell: self._says_from_columns(cell, text) for cell, text in self.cells.items()}
+        found = {cell: answer for cell, answer in said.items() if answer is not None}
+        corner = self.cells.get((self.header, self.side), "")
+        ends = [_ENDS[word] for word in headings.words(corner) if word in _ENDS]
+        if len(set(found.values())) > 1 or (not found and ends == ["to", "from"]):
+            cells = " and ".join(self.sheet.where(*c) for c in found or [(self.header, self.side)])
+            raise InputError(
+                f"does a changeover go from the row or from the column? That is in doubt, by {cells}. "
+                "Let the corner alone say it, with 'from row to column' or 'from column to row'"
+            )
+        if not found and ends == ["to"]:
+            self.sheet.note(
+                f"its corner says {corner!r}, and it was read FROM the row TO the column"
+            )
+        return found

@@ -1,0 +1,1 @@
+"""Finite sets of a network's states, as sparse matrices and as a matrix-free operator."""

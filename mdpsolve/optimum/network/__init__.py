@@ -1,0 +1,1 @@
+"""A network's optimum: solving for it, the result and its file."""

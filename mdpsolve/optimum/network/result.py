@@ -1,0 +1,366 @@
+"""What `solve` returns for a network."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from mdpsolve._core.budget import STOP_ADVICE, Progress, Stop
+from mdpsolve._core.display import digits
+from mdpsolve._core.display.notebook import Several, Shown, as_html
+from mdpsolve._core.errors import InputError
+from mdpsolve.mdp.figures import Scope
+from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.models.network.states.state_space import Limits
+from mdpsolve.optimum.proof.network.certificate import Certificate, Claim
+from mdpsolve.optimum.proof.network.recheck import Condition, conditions
+from mdpsolve.policies.network.table import TablePolicy, polling_fields, table_of
+from mdpsolve.simulation.network.performance import CostParts, QueueMeans
+
+#: Where to turn when the bounds are wide. The command and the function have the same name.
+WHEN_WIDE = "To find a good policy and what it costs, use recommend"
+#: Bounds this close, relatively, differ by rounding alone.
+EXACT_WIDTH = 1e-9
+#: An estimate that its bounds say little about is shown to this many digits.
+ROUGH_DIGITS = 3
+
+Proof = Literal["closed-form", "table", "marginals", "polling"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cost(Shown):
+    """A long-run average cost per unit of time.
+
+    ``average_cost_kind`` says what ``average_cost`` is. ``lower`` and ``upper`` are proven bounds,
+    or None where none is proven. They hold for the box ``0..truncate``, or without a truncation
+    for the infinite system. ``stop`` and ``advice`` say why the tolerance was not met, and are
+    None if it was.
+    """
+
+    average_cost: float | None
+    lower: float | None
+    upper: float | None
+    truncate: Limits | None
+    stop: Stop | None
+    states: int
+    seconds: float
+    advice: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        advice = None if self.stop is None else self.advice or STOP_ADVICE[self.stop]
+        object.__setattr__(self, "advice", advice)
+
+    @property
+    def average_cost_kind(self) -> Literal["exact", "estimate", "midpoint"] | None:
+        """What ``average_cost`` is. The midpoint of wide bounds estimates nothing."""
+        cost, lower, upper = self.average_cost, self.lower, self.upper
+        if cost is None or lower is None or upper is None:
+            return None if cost is None else "estimate"
+        if digits.is_wide(lower, upper) and cost == (lower + upper) / 2:
+            return "midpoint"
+        return "exact" if upper - lower <= EXACT_WIDTH * lower else "estimate"
+
+    @property
+    def scope(self) -> Scope:
+        """Which system the figures are about."""
+        return "untruncated" if self.truncate is None else "truncated"
+
+    @property
+    def converged(self) -> bool:
+        """Whether the tolerance was met."""
+        return self.stop is None
+
+    @property
+    def relative_width(self) -> float | None:
+        """``(upper - lower) / lower``, where both are known and the quotient exists."""
+        if self.lower is None or self.upper is None or self.lower <= 0:
+            return None
+        return (self.upper - self.lower) / self.lower
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, as the command line's ``--json`` prints them."""
+        names = (
+            "average_cost average_cost_kind lower upper relative_width scope truncate converged "
+            "stop advice states seconds"
+        )
+        return {name: getattr(self, name) for name in names.split()}
+
+    def __repr__(self) -> str:
+        shown = readable(self)
+        parts = [f"{name}={shown[name]}" for name in ("average_cost", "lower", "upper")]
+        names = "policy", "truncate", "stop", "growing_queues", "states"
+        parts += [f"{name}={shown[name]!r}" for name in names if shown.get(name)]
+        return f"{type(self).__name__}({', '.join(parts[self.average_cost_kind == 'midpoint' :])})"
+
+    def _repr_html_(self) -> str:
+        return as_html(readable(self) | {"next": next_step(self)})
+
+
+def cost_text(cost: Cost) -> str | None:
+    """``average_cost`` in the digits that its bounds support, or only the bounds if none."""
+    value, lower, upper = cost.average_cost, cost.lower, cost.upper
+    if value is None:
+        return None
+    if lower is None or upper is None:
+        return f"{value:.{ROUGH_DIGITS + cost.converged}g}"
+    if cost.average_cost_kind == "estimate" and digits.is_wide(lower, upper):
+        return f"{value:.{ROUGH_DIGITS}g}"
+    return digits.bounded(value, lower, upper)
+
+
+def readable(cost: Cost) -> dict[str, Any]:
+    """``to_dict`` for a person: bounds are rounded outward, and a mere midpoint is left out."""
+    shown = cost.to_dict() | {"average_cost": cost_text(cost)}
+    if cost.lower is not None and cost.upper is not None:
+        shown["lower"], shown["upper"] = digits.ends(cost.lower, cost.upper)
+    if cost.relative_width is not None:
+        shown["relative_width"] = f"{cost.relative_width:.2g}"
+    if cost.average_cost_kind == "midpoint":
+        shown["average_cost"] = shown["average_cost_kind"] = None
+    return shown
+
+
+def next_step(cost: Cost) -> str | None:
+    """Where to turn if there is no figure. Other commands are no help with a truncation."""
+    if cost.average_cost_kind != "midpoint":
+        return None
+    if cost.converged:
+        return "The tolerance was met; for closer bounds, ask for a smaller one"
+    return WHEN_WIDE if cost.truncate is None else None
+
+
+def full_advice(cost: Cost) -> str:
+    """The cause of a stop, and then the `next_step`."""
+    return ". ".join(filter(None, (cost.advice, next_step(cost))))
+
+
+def _proofs(optimum: Optimum) -> tuple[Proof, Proof]:
+    """How the lower and the upper bound are proven."""
+    certificate = certificate_of(optimum)
+    lower: Proof = "closed-form" if certificate.lower is None else "table"
+    lower = lower if certificate.marginals is None else "marginals"
+    if certificate.upper is not None or optimum.truncate is not None:
+        return lower, "table"
+    return lower, "closed-form" if table_of(optimum.policy).fallback is None else "polling"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum(Cost):
+    """The optimal long-run average cost of a network, and a policy that costs at most ``upper``.
+
+    `solve` returns one, and `recheck` checks the proof of its bounds.
+
+    Attributes
+    ----------
+    average_cost : float
+        The middle of the bounds. It estimates the optimal cost only if they are close.
+    average_cost_kind : {"exact", "estimate", "midpoint"}
+        ``"exact"`` if the bounds agree to a relative 1e-9, and ``"estimate"`` if to 1%. Otherwise
+        ``"midpoint"``: the optimum may be far from ``average_cost``, so quote the bounds.
+    lower, upper : float
+        Proven bounds on the optimal cost per unit of time.
+    lower_proof, upper_proof : str
+        How each is proven: by a ``"closed-form"``, by a ``"table"`` of states, for the lower
+        bound by ``"marginals"``, or for the upper bound by the cost of ``"polling"``.
+    relative_width : float or None
+        ``(upper - lower) / lower``, or None unless ``lower`` is positive.
+    policy : Policy
+        A policy that costs at most ``upper``.
+    network : Network
+        The model that was solved.
+    costs : CostParts or None
+        With switching costs or buffers, an estimate of what the policy pays for ``holding``,
+        ``switching`` and ``losses``. None if all the cost is for holding, or if they are out of reach.
+    queues : tuple of QueueMeans
+        Beside ``costs``, each queue's mean jobs, times and ``lost_share``.
+    history : tuple of Progress
+        The bounds after each region of states that was solved.
+    truncate : int, tuple of int or None
+        The most jobs in a queue. The figures are for the box ``0..truncate``, or, if this is
+        None, for the infinite system.
+    scope : {"truncated", "untruncated"}
+        Which of those two systems the figures are about.
+    stop : str or None
+        Why the tolerance was not met, such as ``"time-limit"``. None if it was met.
+    advice : str or None
+        The cause in words, and what would help if anything would. None if the tolerance was met.
+    converged : bool
+        Whether the tolerance was met.
+    states : int
+        The number of states that the computation used.
+    seconds : float
+        The wall time taken.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> optimum = mdpsolve.solve(network)
+    >>> optimum.scope, round(optimum.average_cost, 2), optimum.relative_width <= 1e-3
+    ('untruncated', 0.81, True)
+    >>> optimum.average_cost_kind, optimum.lower_proof, optimum.advice
+    ('estimate', 'table', None)
+    """
+
+    average_cost: float
+    lower: float
+    upper: float
+    policy: TablePolicy = field(repr=False)
+    history: tuple[Progress, ...] = field(repr=False)
+    _certificate: Certificate = field(repr=False)
+    costs: CostParts | None = field(default=None, repr=False)
+    queues: tuple[QueueMeans, ...] = field(default=(), repr=False)
+    #: The tolerance that was asked for. Files of version 1 do not record it.
+    _rtol: float | None = field(default=None, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, as the command line's ``--json`` prints them."""
+        costs = None if self.costs is None else dataclasses.asdict(self.costs)
+        return super().to_dict() | {
+            "lower_proof": self.lower_proof,
+            "upper_proof": self.upper_proof,
+            "costs": costs,
+            "queues": list(map(dataclasses.asdict, self.queues)),
+            "polling": polling_fields(self.policy),
+        }
+
+    @property
+    def lower_proof(self) -> Proof:
+        """How the lower bound is proven."""
+        return _proofs(self)[0]
+
+    @property
+    def upper_proof(self) -> Proof:
+        """How the upper bound is proven."""
+        return _proofs(self)[1]
+
+    @property
+    def network(self) -> Network:
+        """The model that was solved."""
+        return self.policy.network
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, figures, policy and certificate to one file, atomically.
+
+        `load` reads it back, and its name may stand for a policy, as in `make_policy`.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
+        from mdpsolve.optimum.network.result_file import write_result
+
+        write_result(vars(self), path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Optimum:
+        """Read a file written by `save` or by ``mdpsolve solve --out``.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to read.
+
+        Returns
+        -------
+        Optimum
+            The result as it was stored. Use `recheck` to confirm its bounds.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, or does not hold a network's result.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+        >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+        >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+        >>> mdpsolve.solve(network).save("optimum.npz")
+        >>> mdpsolve.Optimum.load("optimum.npz").network == network
+        True
+        """
+        from mdpsolve.optimum.network.result_file import read_result
+
+        return Optimum(**read_result(path))
+
+
+def certificate_of(optimum: Optimum) -> Certificate:
+    """The proof of an optimum's bounds."""
+    return optimum._certificate  # noqa: SLF001
+
+
+def _figures(optimum: Optimum) -> Iterator[Condition]:
+    """Whether the other figures claim no more than the bounds prove."""
+    lower, upper, estimate = optimum.lower, optimum.upper, optimum.average_cost
+    yield Condition("estimate-above", "lower <= average_cost", lower, estimate)
+    yield Condition("estimate-below", "average_cost <= upper", estimate, upper)
+    if optimum.converged and (rtol := optimum._rtol) is not None:  # noqa: SLF001
+        statement = f"with no stop recorded, the width <= the tolerance of {rtol:g}"
+        yield Condition("stop", statement, upper - lower, rtol * lower * (1 + 1e-9))
+    closer = sum(
+        (step.lower or 0) > lower or (step.upper is not None and step.upper < upper)
+        for step in optimum.history
+    )
+    yield Condition(
+        "history", "earlier bounds that are closer than the proven ones <= 0", closer, 0
+    )
+    proof = certificate_of(optimum)
+    sizes = [table.values.size for table in (proof.lower, proof.upper) if table]
+    wrong = sum(size > optimum.states for size in sizes)
+    wrong += sum(step.states != optimum.states for step in optimum.history[-1:])
+    yield Condition("states", "tables and history that belie the count of states <= 0", wrong, 0)
+
+
+def recheck(optimum: Optimum) -> tuple[Condition, ...]:
+    """Check again every condition on which an optimum's bounds rest, and its recorded figures.
+
+    The check takes one pass over the stored certificate. It uses sparse matrices, and not the
+    fast kernel that found the bounds.
+
+    Parameters
+    ----------
+    optimum : Optimum
+        A network's result, from `solve` or `Optimum.load`.
+
+    Returns
+    -------
+    tuple of Condition
+        Each has a ``name``, a ``statement``, two numbers ``left`` and ``right``, and ``holds``,
+        which is whether ``left <= right``. If all hold, ``optimum.lower`` and ``optimum.upper``
+        are proven. Otherwise nothing is.
+
+    Raises
+    ------
+    InputError
+        If ``optimum`` is not an `Optimum`. Other results have no certificate.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> conditions = mdpsolve.recheck(mdpsolve.solve(network))
+    >>> all(condition.holds for condition in conditions)
+    True
+    """
+    if not isinstance(optimum, Optimum):
+        raise InputError(
+            f"only a network's Optimum has a certificate, not a {type(optimum).__name__}"
+        )
+    claim = Claim(optimum.lower, optimum.upper, table_of(optimum.policy), certificate_of(optimum))
+    proof = conditions(dynamics(optimum.network), claim, optimum.truncate)
+    return Several([*_figures(optimum), *proof])

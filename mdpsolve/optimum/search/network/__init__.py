@@ -1,0 +1,1 @@
+"""Finding the proofs of a network's bounds."""

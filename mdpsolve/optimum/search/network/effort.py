@@ -1,0 +1,180 @@
+"""Dividing the budget among the ways to narrow the interval.
+
+A table can close it, but only if the likely states fit. Marginals and polling rules work at any
+size, and leave a gap. So a table is tried where it has a chance, and given up early if it lags.
+"""
+
+import contextlib
+import math
+from typing import Literal
+
+from mdpsolve._core.budget import Budget, Stop
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.spaces.region import RegionTooWideError
+from mdpsolve.optimum.search.network.found import Found
+from mdpsolve.optimum.search.network.interval import Interval
+from mdpsolve.optimum.search.network.marginals.ladder import Ladder
+from mdpsolve.optimum.search.network.marginals.planning import guess_means
+from mdpsolve.optimum.search.network.table import MAX_TABLE_QUEUES, TableSearch
+from mdpsolve.optimum.search.schedule import USUAL, Attempt
+
+Method = Literal["auto", "table", "marginals"]
+#: No search gets through more states than this in a second, counting all its sweeps.
+STATES_PER_SECOND = 1e6
+#: Marginals and polling rarely come closer than this, so a table that has is left alone.
+CLOSE = 0.05
+#: A table gets this share of the time. It keeps the rest if it then proves both a gap below the
+#: second figure and the upper bound.
+TRIAL_SHARE, PROMISING = 0.3, 0.25
+#: Where marginals and polling leave more than that gap, as with fast switching, it is the upper
+#: bound that is loose. Only a table can mend that, so it gets up to this share.
+LONGER_SHARE = 0.85
+#: A table that is not close by this many states will take long, so the quick bounds come first.
+SLOW_STATES = 2_000_000
+#: The most of the time left for each quick bound, and for polling in the end.
+QUICK_SHARE, QUICK_SECONDS, POLLING_SHARE = 0.06, 4.0, 0.1
+#: A smaller program comes before the last. It shows the speed and the queues' lengths, and under
+#: heavy load, where a large one is slow to settle, it can be the better of the two.
+REHEARSAL_SHARE = 0.15
+#: Time that is kept for putting the result together.
+RESERVE = 0.02
+
+
+class _Effort:
+    def __init__(self, interval: Interval, method: Method) -> None:
+        self.interval, self.budget, self.model = interval, interval.budget, interval.model
+        self.method, self._polling_helps = method, True
+        self.ladder: Ladder | None = None
+        self._rehearsed = False
+        self._last_lower = interval.lower
+
+    @property
+    def _left(self) -> float:
+        if math.isinf(limit := self.budget.time_limit):
+            return self.budget.open_seconds
+        return (1 - RESERVE) * limit - self.budget.seconds
+
+    @property
+    def _open(self) -> bool:
+        return self.interval.gap > self.interval.rtol and not self.budget.exhausted()
+
+    def _poll(self, seconds: float) -> None:
+        if self._polling_helps and self._open:
+            self._polling_helps = self.interval.improve_polling(seconds)
+
+    def _climb(self, ladder: Ladder, seconds: float, order: int, quick: bool) -> None:
+        if self._open:
+            ladder.climb(seconds, order, quick)
+        if ladder.proof is not None and ladder.bound > self.interval.lower:
+            self.interval.take_marginals(ladder.bound, ladder.proof)
+
+    def quick_bounds(self) -> Ladder:
+        """A short search for a polling rule, and small programs for single queues and pairs."""
+        if self.ladder is None:
+            model, interval = self.model, self.interval
+            seconds = min(QUICK_SHARE * self._left, QUICK_SECONDS)
+            self._poll(seconds / 2)
+            means = guess_means(
+                model, interval.polling.mean_work if interval.polling else 0 * model.loads
+            )
+            self.ladder = Ladder(model, means, self.budget, interval.report)
+            for order in (1, 2):
+                self._climb(self.ladder, seconds, order, quick=True)
+        return self.ladder
+
+    def _rehearse(self) -> Ladder:
+        ladder = self.quick_bounds()
+        if not self._rehearsed:
+            self._rehearsed = True
+            self._climb(ladder, REHEARSAL_SHARE * self._left, 3, quick=False)
+        return ladder
+
+    def best_bounds(self) -> None:
+        """Spend what is left on a polling rule and on marginals."""
+        ladder = self._rehearse()
+        self._poll(POLLING_SHARE * self._left)
+        self._climb(ladder, self._left, 3, quick=False)
+        if math.isfinite(self.budget.time_limit):
+            self._poll(self._left)
+
+    def _go_on(self, attempts: list[Attempt]) -> bool:
+        """Whether the table deserves another region."""
+        interval, budget, last = self.interval, self.budget, attempts[-1]
+        if interval.gap < CLOSE:
+            return True
+        if self.method == "table":
+            return budget.seconds + last.seconds < budget.time_limit
+        leads = self.ladder is None or interval.lower > self.ladder.bound
+        next_lower, self._last_lower = 2 * interval.lower - self._last_lower, interval.lower
+        if last.size * len(self.model.nodes) >= SLOW_STATES:
+            self.quick_bounds()
+        if interval.has_upper_table and interval.gap < PROMISING:
+            return budget.seconds + last.seconds < budget.time_limit
+        if budget.seconds + USUAL * last.seconds < TRIAL_SHARE * budget.time_limit:
+            return True
+        self.quick_bounds()
+        arriving = leads and next_lower >= interval.upper  # if it rises as much again
+        if not arriving:
+            self._rehearse()
+        if arriving or interval.gap < CLOSE:
+            return budget.seconds + last.seconds < budget.time_limit
+        timely = budget.seconds + USUAL * last.seconds < LONGER_SHARE * budget.time_limit
+        return timely and interval.gap > PROMISING
+
+    def table(self) -> Stop | None:
+        """Search for tables if they have a chance. Return what stopped that."""
+        with contextlib.suppress(MemoryError, RegionTooWideError):
+            if self.method != "marginals" and len(self.model.queues) <= MAX_TABLE_QUEUES:
+                search = TableSearch(self.interval)
+                timely = search.least_states < STATES_PER_SECOND * self.budget.time_limit
+                if self.method == "table" or (search.within_reach and timely):
+                    return search.run(self._go_on)
+                return "time-limit" if search.within_reach else "memory-limit"
+        return "memory-limit"
+
+    def advice(self, stop: Stop) -> str | None:
+        """Why the bounds are no closer, and what would help."""
+        timed_out = stop == "time-limit" and self.ladder is None and self.method != "table"
+        if stop not in ("time-limit", "memory-limit") or self.interval.gap < CLOSE or timed_out:
+            return None
+        resource = "the time allowed" if stop == "time-limit" else "memory"
+        cause = f"the likely states are too many for a table in {resource}"
+        if self.method == "table":
+            return f"{cause}; the method auto also has bounds that need none"
+        if self.method == "marginals":
+            cause = "marginals and polling rules leave a gap that only a table can close"
+        if self.ladder is None or self.ladder.wants_time:
+            limit = (
+                "more time"
+                if math.isfinite(self.budget.time_limit)
+                else f"a time limit above {self.budget.open_seconds:.0f} s"
+            )
+            return f"{cause}; {limit} would narrow the bounds somewhat"
+        if self.ladder.wants_memory:
+            return f"{cause}; more memory would narrow the bounds somewhat"
+        return cause
+
+
+def certify(model: Dynamics, rtol: float, budget: Budget, method: Method = "auto") -> Found:
+    """The best proven interval that the budget allows, and a policy that attains its upper end."""
+    model.require_stable()
+    interval = Interval(model, rtol, budget)
+    if interval.gap <= rtol:
+        return interval.result(None)
+    if len(model.queues) == 1 and not model.buffered.any():
+        return interval.result("rounding")  # both closed forms are exact
+    effort = _Effort(interval, method)
+    stop = effort.table()
+    wide = interval.gap > CLOSE or method == "marginals"
+    if (
+        stop in ("time-limit", "memory-limit")
+        and method != "table"
+        and wide
+        and not budget.exhausted()
+    ):
+        with contextlib.suppress(MemoryError):
+            effort.best_bounds()
+        stop = "interrupted" if budget.exhausted() == "interrupted" else stop
+    if stop is None or interval.gap <= rtol:
+        return interval.result(None)
+    return interval.result(stop)._replace(advice=effort.advice(stop))

@@ -1,0 +1,244 @@
+"""The best proven bounds so far on the untruncated optimum, and how a region improves them."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from mdpsolve._core.arrays import EPSILON, Floats, Ints
+from mdpsolve._core.budget import Budget, Stop
+from mdpsolve._core.errors import InputError
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.states.boundary import Exit, Projection, mispriced
+from mdpsolve.models.network.states.operator import NetworkOperator
+from mdpsolve.models.spaces.region import Region
+from mdpsolve.optimum.network.least_effort import potential_bytes
+from mdpsolve.optimum.proof.network import closed_forms, hand_back
+from mdpsolve.optimum.proof.network.certificate import Certificate, Claim, LowerTable, UpperTable
+from mdpsolve.optimum.proof.network.marginals import Marginals
+from mdpsolve.optimum.search.network.fallback import (
+    cyclic_polling,
+    design_fallback,
+)
+from mdpsolve.optimum.search.network.found import MARGIN, Found
+from mdpsolve.optimum.search.network.rules import Rule, better_rules, polling_rule
+from mdpsolve.policies.network.table import ActionTable
+from mdpsolve.solvers.bellman.operator import Bounds
+from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
+from mdpsolve.solvers.long_run.value_iteration import Iterate
+
+#: A region is solved to these shares of the present gap and of the tolerance, whichever is looser,
+#: and at least to the last. More accuracy would be wasted, since a larger region follows.
+GAP_SHARE, RTOL_SHARE, LOOSEST = 0.01, 0.1, 0.03
+#: The most passes on one region, and more for each level, since values travel a few levels a pass.
+PASSES, PASSES_PER_LEVEL, BRIEF_PASSES = 300, 5, 40
+#: The upper problem is done when its own width is this share of its distance from the lower bound.
+COARSE = 0.05
+#: A finite model of up to this many states is solved more closely than asked, at little cost.
+EXACT_STATES, EXACT_RTOL = 200_000, 1e-7
+#: The offset must cover values that are not yet known. It starts this share above what the lower
+#: values ask, plus a headroom, as a share of the potential, which doubles up to a limit on failure.
+OFFSET_MARGIN, FIRST_HEADROOM, MOST_HEADROOM, OFFSET_TRIES = 0.2, 0.02, 0.2, 3
+#: The search for a rule pauses about this often. With no time limit, pauses stand for the clock.
+PAUSE = 0.005
+#: The most of the time for choosing which finite queues to poll.
+TOURS_SHARE = 0.3
+
+
+class Interval:
+    """Starts from closed forms. Each bound always has its proof beside it."""
+
+    def __init__(self, model: Dynamics, rtol: float, budget: Budget) -> None:
+        self.model, self.rtol, self.budget = model, rtol, budget
+        self.polling = cyclic_polling(model, TOURS_SHARE * budget.time_limit)
+        self.lower = closed_forms.lower_bound(model) * (1 - 64 * EPSILON)
+        self._lower_table: LowerTable | None = None
+        self._upper_table: UpperTable | None = None
+        self._marginals: Marginals | None = None
+        # With finite queues, a server that never moves has a finite cost.
+        origin, idle = Region.box(0 * model.tops), np.zeros((len(model.nodes), 1), int)
+        self._table, self.upper = ActionTable(origin, idle, None), math.inf
+        if model.buffered.all():
+            self.upper = closed_forms.greatest_cost(model, model.capacities, switches=False)
+        self._mode_values: Floats | None = None
+        self._rules: Iterator[Rule | None] = iter(())
+        if self.polling is not None:
+            self._adopt(polling_rule(self.polling))
+            self._rules = better_rules(
+                model, self.polling, budget.max_memory - potential_bytes(model)
+            )
+        if not math.isfinite(self.upper):
+            raise InputError(
+                "the rates are too far apart, or ρ is too close to 1, for a proof in floating point"
+            )
+        self._gain = (self.lower + self.upper) / 2
+        self._headroom = FIRST_HEADROOM
+        self._history = [budget.report(0, self.lower, self.upper)]
+
+    @property
+    def gap(self) -> float:
+        """The relative width."""
+        return (self.upper - self.lower) / self.lower if self.lower > 0 else math.inf
+
+    def _adopt(self, rule: Rule) -> None:
+        if rule.bound < self.upper:
+            self.upper, self._table, self._mode_values = rule
+            self._upper_table = None
+
+    def improve_polling(self, seconds: float) -> bool:
+        """Go on searching for a rule that needs no table. Return whether more time could help."""
+        end, timed = self.budget.seconds + seconds, math.isfinite(self.budget.time_limit)
+        with np.errstate(all="ignore"):  # an unstable candidate overflows, and is dropped
+            for pauses, rule in enumerate(self._rules, 1):
+                if rule is not None:
+                    self._adopt(rule)
+                spent = self.budget.seconds >= end if timed else pauses * PAUSE >= seconds
+                if spent or self.budget.exhausted():
+                    return True
+        return False
+
+    def _iterate(
+        self,
+        operator: NetworkOperator,
+        values: Floats,
+        bracket: tuple[float, float],
+        enough: Callable[[Bounds], bool],
+    ) -> Iterate:
+        """Solve well enough for this region. One that crawls is left for a larger region to mend."""
+        tolerance = min(max(GAP_SHARE * self.gap, RTOL_SHARE * self.rtol), LOOSEST)
+        passes = iter(range(PASSES + PASSES_PER_LEVEL * int(operator.region.tops.sum())))
+
+        def done(bounds: Bounds) -> bool:
+            self.budget.report(operator.states, self.lower, self.upper)
+            return bounds.within(tolerance) or enough(bounds) or next(passes, None) is None
+
+        return gauss_seidel(
+            operator, done, self.budget, values.ravel(), gain=self._gain, bracket=bracket
+        )
+
+    def improve_lower(self, operator: NetworkOperator, values: Floats, brief: bool) -> Iterate:
+        """Solve a problem with a `Projection` boundary, starting from ``values``.
+
+        Be ``brief`` with a region that has a cheap edge: it crawls, and will prove little.
+        """
+        passes, boundary = itertools.count(), operator.boundary
+        assert isinstance(boundary, Projection)
+
+        def proven(bounds: Bounds) -> float:
+            return bounds.lower - MARGIN * bounds.rounding
+
+        def enough(bounds: Bounds) -> bool:
+            return self.upper <= (1 + self.rtol) * proven(bounds) or (
+                brief and next(passes) > BRIEF_PASSES
+            )
+
+        likely = 0.0 if self._lower_table is None else self.lower
+        found = self._iterate(operator, values, (likely, self.upper), enough)
+        if proven(found.bounds) > self.lower and not mispriced(
+            self.model, operator.region, boundary
+        ):
+            values = found.values.reshape(operator.shape)
+            table = LowerTable(operator.region, values, boundary.price, boundary.outer_prices)
+            self.lower, self._lower_table = proven(found.bounds), table
+        if math.isfinite(found.bounds.width):
+            self._gain = min(max(found.bounds.middle, self.lower), self.upper)
+        return found
+
+    def improve_upper(self, region: Region, start: Floats) -> tuple[Floats, Ints] | None:
+        """Solve the problem with a fallback. Return its values and actions if they prove a bound."""
+        model = self.model
+        designed = (
+            design_fallback(model, region, self.polling, self.lower) if self.polling else None
+        )
+        if designed is None:
+            return None
+        fallback, potential = designed
+        floor = hand_back.fallback_bound(potential, fallback) + hand_back.SLACK * fallback.threshold
+        returns = hand_back.ReturnStates(region, potential, fallback)
+        operator = NetworkOperator(model, region, Exit(potential.least))
+
+        def proven(bounds: Bounds) -> float:
+            return max(bounds.upper + MARGIN * bounds.rounding + 2 * error, floor)
+
+        def enough(bounds: Bounds) -> bool:
+            coarse = (
+                bounds.width <= COARSE * (bounds.lower - self.lower) or bounds.lower > self.upper
+            )
+            return coarse or proven(bounds) <= (1 + self.rtol) * self.lower
+
+        values, offset = start.copy(), returns.least_offset(start)
+        offset += OFFSET_MARGIN * abs(offset) + self._headroom * returns.scale
+        for _ in range(OFFSET_TRIES):
+            operator.exit_offset, error = offset, hand_back.exit_rounding(potential, region, offset)
+            found = self._iterate(operator, values, (self.lower, math.inf), enough)
+            values = found.values.reshape(operator.shape)
+            needed = returns.least_offset(values)
+            if needed + hand_back.SLACK * returns.scale <= offset:
+                actions = operator.greedy(values).reshape(operator.shape)
+                if proven(found.bounds) < self.upper:
+                    self._table = ActionTable(region, actions, fallback)
+                    self.upper, self._upper_table = proven(found.bounds), UpperTable(values, offset)
+                return values, actions
+            if found.stop or not math.isfinite(needed):
+                break
+            offset = needed + 2 * abs(needed - offset)
+            self._headroom = min(2 * self._headroom, MOST_HEADROOM)
+        return None
+
+    def settle(self, operator: NetworkOperator, values: Floats) -> Stop | None:
+        """Solve on a region that nothing leaves, so that one table proves both bounds."""
+        rtol = min(self.rtol, EXACT_RTOL) if operator.states <= EXACT_STATES else self.rtol
+
+        def proven(bounds: Bounds) -> Bounds:
+            return Bounds.widened(bounds.lower, bounds.upper, MARGIN * bounds.rounding)
+
+        def done(bounds: Bounds) -> bool:
+            self.budget.report(operator.states, self.lower, self.upper)
+            return proven(bounds).within(rtol)
+
+        found = gauss_seidel(
+            operator,
+            done,
+            self.budget,
+            values.ravel(),
+            gain=self._gain,
+            bracket=(self.lower, self.upper),
+        )
+        bounds, values = proven(found.bounds), found.values.reshape(operator.shape)
+        if bounds.lower > self.lower:
+            self.lower, self._lower_table = bounds.lower, LowerTable(operator.region, values)
+        if bounds.upper < self.upper:
+            self._table = ActionTable(
+                operator.region, operator.greedy(values).reshape(operator.shape), None
+            )
+            self.upper, self._upper_table = bounds.upper, UpperTable(values, 0.0)
+        self.record(operator.states)
+        return None if self.gap <= self.rtol else found.stop
+
+    @property
+    def has_upper_table(self) -> bool:
+        """Whether a table proves the upper bound."""
+        return self._upper_table is not None
+
+    def take_marginals(self, bound: float, proof: Marginals) -> None:
+        """Adopt a higher lower bound."""
+        self.lower, self._marginals, self._lower_table = bound, proof, None
+        self.record(self._history[-1].states)
+
+    def report(self) -> None:
+        """Tell the caller where things stand."""
+        self.budget.report(self._history[-1].states, self.lower, self.upper)
+
+    def record(self, states: int) -> None:
+        """Note the bounds after a region."""
+        self._history.append(self.budget.report(states, self.lower, self.upper))
+
+    def result(self, stop: Stop | None) -> Found:
+        """The bounds, the policy and the proof."""
+        marginals = self._marginals if self._lower_table is None else None
+        mode_values = self._mode_values if self._table.controller else None
+        proof = Certificate(self._lower_table, self._upper_table, marginals, mode_values)
+        return Found(
+            Claim(float(self.lower), float(self.upper), self._table, proof), stop, self._history
+        )

@@ -1,0 +1,67 @@
+"""How finely the tables see each queue, and how much each of their entries weighs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.optimum.proof.network.marginals import grade_chances, job_tokens
+
+#: A queue's own table reaches to this many times its mean, and the last grade to this many. Beyond
+#: the table's end a transfer is bounded crudely, so nearly every grade there must be the last.
+REACH, SPAN = 5, 2
+#: Weights fall with this power of the count. Steeper ones neglect rare entries, whose slack counts
+#: for as much as any other; flatter ones move the gain slowly.
+DECAY = 3
+#: This share of the weight is spread evenly over the grades' range, so that no corner is ignored.
+EVEN = 0.6
+#: The slope weighs as much as this share of the mass would, one mean beyond the table.
+SLOPE_WEIGHT = 0.1
+
+
+#: A slope must be right to within a share of its queue's holding cost, so a cheap queue's weighs
+#: more. Below this share of the average queue's cost, it is better to have no slope at all.
+NEGLIGIBLE = 0.01
+
+
+class Plan(NamedTuple):
+    """The shape of a program."""
+
+    means: Floats  # by queue: a guess at its mean number of jobs
+    marks: int  # the entries of a queue's own table
+    grades: int
+    groups: Ints
+
+
+class Grid:
+    """Arrays by queue and entry of its own table, whose last entry is a slope."""
+
+    def __init__(self, model: Dynamics, plan: Plan) -> None:
+        free, top, tokens = ~model.buffered, plan.marks - 2, model.each(job_tokens)[:, 0]
+        typical = (plan.means + 0.5) * tokens
+        self.marking = np.where(free, np.minimum(top / (REACH * typical), 1), 1)
+        typical = np.minimum(typical * self.marking, top)
+        shares = model.holding_costs * plan.means / np.mean(model.holding_costs * plan.means)
+        #: Whether h has terms that grow with the queue.
+        self.growing = free & (shares > NEGLIGIBLE)
+        # The grades' steps widen from one mark, so that the last grade is about SPAN means.
+        spans = np.where(free, SPAN * plan.means * tokens * self.marking + 1, 0)
+        widening = np.linspace(0, 1, plan.grades - 1) ** 2
+        growth = np.maximum(spans - len(widening), 0) / max(widening.sum(), 1)
+        self.raising = np.pad(1 / (1 + np.outer(growth, widening)), ((0, 0), (0, 1)))
+        #: The constant 1, the number of tokens x, and x² / 2, as far as a table can hold them.
+        self.ones, marks = np.r_[np.ones(top + 1), 0], np.r_[np.arange(top + 1.0), 1]
+        self.tokens = marks / self.marking[:, None]
+        self.squares = (self.tokens * (marks - 1) / self.marking[:, None] + self.tokens) / 2
+        self.squares[:, -1] = top / self.marking**2 + 0.5 / self.marking
+        self.weights = self.ones / (1 + marks / typical[:, None]) ** DECAY
+        self.weights /= self.weights.sum(axis=1, keepdims=True)
+        even = self.ones * (marks < np.maximum(spans, plan.grades)[:, None])
+        self.weights += EVEN * (even / even.sum(axis=1, keepdims=True) - self.weights)
+        self.weights[:, -1] = SLOPE_WEIGHT * typical**2 / np.clip(shares, NEGLIGIBLE**0.5, 1)
+        #: By queue, entry and grade. With the weights that these give the grades, a transfer
+        #: whose mean is 0 in a group's table has the mean 0 in the queue's own.
+        self.chances = np.array([grade_chances(line, top + 2) for line in self.raising])
+        self.chances[:, -1] = 0
+        self.grade_weights = np.einsum("iz,izk->ik", self.weights, self.chances) + 1e-9

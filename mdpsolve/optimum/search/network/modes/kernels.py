@@ -1,0 +1,243 @@
+"""Sweeps over a controller's modes, and the best mode for what is known about the queues.
+
+With y = (u, 1), a mode's *potential* is a symmetric matrix A that stands for y'Ay + diag(A) s. Its
+*moments* are E[yy' + diag(s); the mode], so that a mean potential is a sum of products of entries.
+Time is counted only while the server is not serving, and ``gain`` is the cost per unit of that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpsolve._core.arrays import Bools, Floats, Ints
+from mdpsolve._core.compiled.jit import kernel
+
+#: Sums may be reordered, so that they are vectorised. Infinities keep their meaning.
+FAST = {"reassoc", "contract", "arcp", "nsz"}
+fast_kernel = kernel(fastmath=FAST, _nrt=False)
+
+
+class Rates(NamedTuple):
+    """A network. Queues that are not polled have no load, noise or weight."""
+
+    arrivals: Floats
+    loads: Floats
+    noise: Floats
+    weights: Floats
+    unseen: Bools  # by queue: whether an arrival may be lost, and so must not change the mode
+    switches: Floats  # by node and node
+    cost_rates: Floats
+
+
+class Modes(NamedTuple):
+    """A `Controller`, with the queue that each mode serves, or -1."""
+
+    nodes: Ints
+    served: Ints
+    actions: Ints
+    following: Ints
+
+
+@fast_kernel
+def _add(total: Floats, part: Floats, factor: float) -> None:
+    for entry in range(len(total)):
+        total[entry] += factor * part[entry]
+
+
+@fast_kernel
+def _dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for entry in range(len(left)):
+        total += left[entry] * right[entry]
+    return total
+
+
+@fast_kernel
+def _serve_row(rates: Rates, matrix: Floats, queue: int, row: int, raised: float) -> None:
+    """Set the entry (row, queue) so that the drift in service has the right term in y[row]."""
+    size, total = len(rates.loads), 0.0
+    matrix[row * (size + 1) + queue] = 0
+    for other in range(size):
+        total += matrix[row * (size + 1) + other] * rates.loads[other]
+        if row == size:
+            total += matrix[other * (size + 2)] * rates.noise[other] / 2
+    total += rates.weights[row] / 2 if row < size else 0.0
+    total *= raised / (1 - rates.loads[queue])
+    matrix[row * (size + 1) + queue] = matrix[queue * (size + 1) + row] = total
+
+
+@fast_kernel
+def sweep_back(
+    rates: Rates, modes: Modes, values: Floats, gain: float, raised: float, first: int
+) -> None:
+    """Update the potentials from ``first`` on. ``raised`` > 1 leaves room for rounding."""
+    size = len(rates.loads)
+    width, edge = size + 1, size * (size + 1)
+    for mode in range(len(values) - 1, first - 1, -1):
+        own, node, queue = values[mode], modes.nodes[mode], modes.served[mode]
+        crossing, leaving = rates.switches[node, modes.actions[mode]], 0.0
+        own[:] = 0
+        for event in range(width):
+            after = modes.following[mode, event]
+            if after != mode:
+                rate = rates.arrivals[event] if event < size else crossing
+                _add(own, values[after], rate)
+                leaving += rate
+        for entry in range(edge):
+            own[entry] *= raised / leaving
+        if queue >= 0:
+            for row in range(size):
+                if row != queue:
+                    _serve_row(rates, own, queue, row, raised)
+            _serve_row(rates, own, queue, queue, raised)
+        line = own[edge : edge + size]
+        _add(line, rates.weights, 0.5)
+        for event in range(size):
+            _add(line, values[modes.following[mode, event], event * width :], rates.loads[event])
+        for row in range(size):
+            own[row * width + size] = line[row] = line[row] * raised / leaving
+        if queue >= 0:
+            _serve_row(rates, own, queue, size, 1.0)
+        total = own[-1] + rates.cost_rates[node, modes.actions[mode]] - gain
+        for event in range(size):
+            later = values[modes.following[mode, event]]
+            total += 2 * rates.loads[event] * later[edge + event]
+            total += rates.noise[event] * later[event * (width + 1)]
+        own[-1] = total / leaving
+
+
+@fast_kernel
+def _add_arrival(rates: Rates, total: Floats, moments: Floats, queue: int, factor: float) -> None:
+    """Add what the arrivals at a queue change in some moments, per unit of time."""
+    size = len(rates.loads)
+    for row in range(size + 1):  # the means change last, so the two may be one array
+        change = factor * rates.loads[queue] * moments[size * (size + 1) + row]
+        total[queue * (size + 1) + row] += change
+        total[row * (size + 1) + queue] += change
+    total[queue * (size + 2)] += factor * rates.noise[queue] * moments[-1]
+
+
+@fast_kernel
+def _empty(rates: Rates, moments: Floats, queue: int, areas: Floats) -> None:
+    """Change moments to those after a queue is emptied. Add the integrals of u to ``areas``."""
+    size, spare = len(rates.loads), 1 - rates.loads[queue]
+    width, own = size + 1, moments[queue * (size + 1) : (queue + 1) * (size + 1)]
+    time = own[size] / spare
+    square = (own[queue] + rates.noise[queue] * time) / spare
+    areas[queue] += square / 2
+    for row in range(width):
+        if row != queue:
+            load = rates.loads[row] / spare if row < size else 0.0
+            line = moments[row * width : (row + 1) * width]
+            _add(line, own, load)
+            _add(line[:size], rates.loads, own[row] / spare + load * square)
+            line[queue] = 0
+            if row < size:
+                line[row] += rates.noise[row] * time
+                areas[row] += own[row] / spare + load * square / 2
+    own[:] = 0
+
+
+@fast_kernel
+def sweep_forward(
+    rates: Rates, modes: Modes, flows: Floats, moments: Floats, areas: Floats
+) -> None:
+    """Pass on the flow of moments into each mode, and note the moments of the time spent in it.
+
+    ``areas`` gains the integrals of u over the services.
+    """
+    size = len(rates.loads)
+    width, edge = size + 1, size * (size + 1)
+    for mode in range(len(flows)):
+        own, queue, following = moments[mode], modes.served[mode], modes.following[mode]
+        crossing = rates.switches[modes.nodes[mode], modes.actions[mode]]
+        leaving, flow = crossing, flows[mode]
+        for event in range(size):
+            leaving += rates.arrivals[event] * (following[event] != mode)
+        # Arrivals that keep the mode feed its mass into its means, and those into its squares.
+        for stage in range(3):
+            if queue >= 0:
+                _empty(rates, flow, queue, areas)
+            if stage < 2:
+                for entry in range(edge, edge + width):
+                    own[entry] = flow[entry] / leaving * ((entry == len(own) - 1) == (stage == 0))
+                for event in range(size):
+                    if following[event] == mode:
+                        _add_arrival(rates, flow, own, event, 1.0)
+        for entry in range(len(own)):
+            own[entry], flow[entry] = flow[entry] / leaving, 0.0
+        for event in range(width):
+            after = following[event]
+            if after != mode:
+                rate = rates.arrivals[event] if event < size else crossing
+                _add(flows[after], own, rate)
+                if event < size:
+                    _add_arrival(rates, flows[after], own, event, 1.0)
+
+
+@kernel(fastmath=FAST)
+def step(rates: Rates, modes: Modes, beliefs: Floats, places: Ints, draws: Floats) -> None:
+    """Take each of some moments, and the mode that it is in, past a random event."""
+    size = len(rates.loads)
+    areas = np.zeros(size)
+    for item in range(len(places)):
+        mode, own, event = places[item], beliefs[item], 0
+        if modes.served[mode] >= 0:
+            _empty(rates, own, modes.served[mode], areas)
+        total = rates.switches[modes.nodes[mode], modes.actions[mode]]
+        for queue in range(size):
+            total += rates.arrivals[queue]
+        total *= draws[item]
+        while event < size and total >= rates.arrivals[event]:
+            total -= rates.arrivals[event]
+            event += 1
+        if event < size:
+            _add_arrival(rates, own, own, event, 1 / rates.arrivals[event])
+        places[item] = modes.following[mode, event]
+
+
+@kernel(fastmath=FAST)
+def best_modes(
+    rates: Rates, old: Modes, values: Floats, gain: float, beliefs: Floats, new: Modes, like: Ints
+) -> Floats:
+    """For each of some moments, fill in the best action and successors. Return the mean potentials.
+
+    ``new`` comes with its nodes and served queues. Where a mode must follow itself, it gets -1, and
+    is valued as the old mode that it is ``like``.
+    """
+    size, count = len(rates.loads), len(rates.switches)
+    width, edge, results = size + 1, size * (size + 1), np.empty(len(beliefs))
+    least, ahead, doors = np.empty(size), np.empty(count), np.empty(count, np.int64)
+    for item in range(len(beliefs)):
+        moments, node, queue = beliefs[item].copy(), new.nodes[item], new.served[item]
+        areas = np.zeros(size)
+        if queue >= 0:
+            _empty(rates, moments, queue, areas)
+        means, mass, following = moments[edge:], moments[-1], new.following[item]
+        least[:], ahead[:] = np.inf, np.inf
+        for mode in range(len(values)):
+            there, matrix = old.nodes[mode], values[mode]
+            if there != node and rates.switches[node, there] == 0:
+                continue
+            value = _dot(matrix, moments)
+            if value < ahead[there]:
+                ahead[there], doors[there] = value, mode
+            for event in range(size if there == node else 0):
+                fixed = rates.unseen[event] and event != queue
+                total = rates.arrivals[event] * value
+                total += 2 * rates.loads[event] * _dot(means, matrix[event * width :])
+                total += rates.noise[event] * matrix[event * (width + 1)] * mass
+                if mode == like[item] if fixed else total < least[event]:
+                    least[event], following[event] = total, -1 if fixed else mode
+        base, best = least.sum() + _dot(rates.weights, means) - gain * mass, np.inf
+        for there in range(count):
+            rate = rates.switches[node, there]
+            waits = there == node and (queue >= 0 or node >= size) and following[:size].max() >= 0
+            if waits or (rate > 0 and ahead[there] < np.inf):
+                value = base + rate * ahead[there] + rates.cost_rates[node, there] * mass
+                value /= rates.arrivals.sum() + rate
+                if value < best:
+                    best, new.actions[item] = value, there
+                    following[size] = -1 if waits else doors[there]
+        results[item] = _dot(rates.weights, areas) + best
+    return results

@@ -1,0 +1,136 @@
+"""Upper bounds with no table of states: a polling table, and then a rule with modes."""
+
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats
+from mdpsolve._core.budget import Budget
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.optimum.proof.network.mode_drift import check_modes
+from mdpsolve.optimum.proof.network.polling_drift import drift_bounds, polling_bound
+from mdpsolve.optimum.search.network.fallback import charges, safe_potential
+from mdpsolve.optimum.search.network.found import MARGIN
+from mdpsolve.optimum.search.network.modes.evaluation import Valued, find_moments, find_values
+from mdpsolve.optimum.search.network.modes.growth import first_guess, grow, rates_of, recurrent
+from mdpsolve.policies.network.polling.controller import Controller, from_tour
+from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.polling.tour_search import search_tours
+from mdpsolve.policies.network.table import ActionTable, Fallback
+
+#: A rule has at most so many modes, and its potentials so many coefficients.
+MOST_MODES, MOST_COEFFICIENTS = 4000, 4_000_000
+#: The search holds about so many copies of them, in doubles.
+BYTES_PER_COEFFICIENT = 8 * 30
+#: The room that potentials leave for rounding, tried in turn, and their accuracy as a share of it.
+ROOMS, ACCURACY = (1e-8, 1e-6, 1e-4), 1e-4
+#: A proof takes as long as a few rounds. It waits for this gain, or for so many pauses.
+WORTH_PROVING, MOST_PAUSES = 2e-3, 1000
+#: A bound is widened by this share, so that a check in another order of operations confirms it.
+WIDENING = 1e-9
+#: The accuracy to which a given rule is evaluated.
+MEAN_ACCURACY = 1e-10
+
+
+class Rule(NamedTuple):
+    """A policy, a proven bound on its cost, and the potentials of its modes if it has any."""
+
+    bound: float
+    table: ActionTable
+    values: Floats | None = None
+
+
+def _tour_rule(potential: PollingPotential, bound: float) -> Rule:
+    fallback = Fallback(potential.tour, potential.weights, 0 * potential.weights, 0.0)
+    return Rule(bound, ActionTable(None, np.zeros((len(potential.model.nodes), 0), int), fallback))
+
+
+def polling_rule(potential: PollingPotential) -> Rule:
+    """Polling along a potential's tour."""
+    margin = MARGIN * abs(drift_bounds(potential).top - potential.gain)
+    return _tour_rule(potential, polling_bound(potential) + margin)
+
+
+def _charged(polling: PollingPotential) -> Dynamics:
+    """The model that the search sees: its holding costs stand for the losses too."""
+    model = polling.model
+    queues = (
+        replace(queue, holding_cost=charge / queue.service_rate) if finite else queue
+        for queue, charge, finite in zip(
+            model.queues, charges(polling), model.buffered, strict=True
+        )
+    )
+    return Dynamics(model.nodes, list(queues), model.graph)
+
+
+def prove(
+    model: Dynamics, charged: Dynamics, found: Valued, start: Rule
+) -> Generator[None, None, Rule]:
+    """Work out potentials closely enough to pass the check, or else keep ``start``."""
+    nodes, served, actions, following = found.modes
+    controller, width = Controller(nodes, served >= 0, actions, following), following.shape[1]
+    for room in ROOMS:
+        exact = yield from find_values(
+            rates_of(charged, controller), found, ACCURACY * room, 1 + room
+        )
+        if exact is None:
+            continue
+        # The search charges the gain only between services. A term in the total work spreads it.
+        found, values = exact, exact.values.reshape(-1, width, width).copy()
+        values[:, -1, :-1] -= exact.gain * controller.polled(model)
+        values = (values + values.transpose(0, 2, 1)) / 2
+        faults, growth, bound = check_modes(model, controller, values)
+        if not faults and growth <= 0:
+            table = ActionTable(None, start.table.actions, start.table.fallback, controller)
+            return Rule(bound * (1 + WIDENING), table, values)
+    return start
+
+
+def mode_means(
+    model: Dynamics, rule: Controller, budget: Budget
+) -> tuple[Floats, float, float] | None:
+    """With unlimited queues: the mean work, the cost of switching, and the share of time waiting."""
+    rates = rates_of(model, rule)
+    if (kept := recurrent(rates, first_guess(rule))) is None:
+        return None
+    steps = find_moments(rates, kept, MEAN_ACCURACY)
+    try:
+        while not budget.exhausted():
+            next(steps)
+    except StopIteration as end:
+        shares, edges = kept.moments[:, -1], (kept.modes.nodes, kept.modes.actions)
+        shares = shares * (1 - model.traffic_intensity) / shares.sum()
+        if end.value is not None:
+            return end.value, shares @ rates.cost_rates[edges], shares @ np.equal(*edges)
+    return None
+
+
+def better_rules(model: Dynamics, polling: PollingPotential, memory: int) -> Iterator[Rule | None]:
+    """Rules with proven bounds, and None at each pause. The steps do not depend on the clock."""
+    best, tour, charged = _tour_rule(polling, math.inf), polling.tour, _charged(polling)
+    for found in search_tours(charged, tour):
+        if found is not None:
+            # With hundreds of points each step here is slow, so a pause divides them.
+            tour = found
+            potential = PollingPotential(model, charged.work_costs * (1 + ROOMS[0]), tour)
+            yield None
+            best = _tour_rule(potential, polling_bound(potential) * (1 + WIDENING))
+            if math.isinf(best.bound):
+                best = polling_rule(safe_potential(model, charged.work_costs, tour))
+        yield best
+    if len(tour) == 1:
+        return
+    start, coefficients = from_tour(model, tour), (len(model.queues) + 1) ** 2
+    most = min(MOST_MODES, min(MOST_COEFFICIENTS, memory // BYTES_PER_COEFFICIENT) // coefficients)
+    proven, last, pauses = math.inf, None, 0
+    for latest in grow(charged, start, most) if len(start.nodes) <= most else ():
+        last, pauses = latest or last, pauses + 1
+        if last and (last.gain < (1 - WORTH_PROVING) * proven or pauses > MOST_PAUSES):
+            yield (yield from prove(model, charged, last, best))
+            proven, last, pauses = last.gain, None, 0
+        yield None
+    if last:
+        yield (yield from prove(model, charged, last, best))

@@ -1,0 +1,1 @@
+"""Decision rules for a network."""

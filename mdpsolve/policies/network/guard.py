@@ -1,0 +1,211 @@
+"""A guard that makes any policy stable. docs/certificates.md has the proof.
+
+The guarded policy's memory is the inner one's, or while the guard polls, ``POLLING - visit``.
+"""
+
+import math
+import re
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdpsolve._core.arrays import Bools, Ints
+from mdpsolve._core.compiled.jit import inline_kernel, kernel
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import PathLike
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.policies.dispatch import ASK, NO_TARGET, by_type, chooser
+from mdpsolve.policies.network.csv_writer import write_table
+from mdpsolve.policies.network.policy import Behaviour, Decision, Policy, behaviour
+from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.polling.sequence import TourRule, choose_visit
+from mdpsolve.policies.network.polling.tour_search import short_tour
+
+POLLING = NO_TARGET - 1
+#: By default the guard takes over at so many times polling's mean jobs, and so many more.
+LIMIT_FACTOR, LIMIT_JOBS = 4, 10
+LEAST_LIMIT, MOST_LIMIT = 2, 10**15
+_PREFIX = re.compile(r"\s*guarded(?:-(\d{1,18}))?:", re.IGNORECASE)
+_TARGET = re.compile(r".*#guard(\d{1,9})", re.DOTALL)
+
+
+def split_guard(name: str) -> tuple[str, int | None] | None:
+    """The inner policy and the limit in ``guarded:P`` or ``guarded-50:P``."""
+    limits: list[int] = []
+    start = 0
+    while match := _PREFIX.match(name, start):
+        limits += [int(match[1])] if match[1] else []
+        start = match.end()
+    return (name[start:], min(limits, default=None)) if start else None
+
+
+def guard_tour(model: Dynamics) -> Ints:
+    """A short tour of the queues that have no capacity, and of all if that is stable."""
+    everyone = model.traffic_intensity < (1 + model.unlimited_load) / 2
+    return short_tour(model, np.flatnonzero(~model.buffered | everyone))
+
+
+def usual_limit(model: Dynamics) -> int:
+    """A number of jobs that a good policy seldom reaches."""
+    if model.buffered.all():
+        return LIMIT_JOBS  # nothing is counted
+    work = PollingPotential(model, model.work_costs, guard_tour(model)).mean_work
+    jobs = (work * model.service_rates)[~model.buffered].sum()
+    return min(math.ceil(LIMIT_FACTOR * jobs) + LIMIT_JOBS, MOST_LIMIT)
+
+
+class Watch(NamedTuple):
+    """The guard's own part, for compiled code."""
+
+    polling: TourRule
+    steps: Ints  # by queue: the levels of a job, or 0 if it has a capacity
+    limit: int
+
+
+class GuardRule(NamedTuple):
+    """`Guarded`, for compiled code."""
+
+    watch: Watch
+    inner: Any
+
+
+@inline_kernel
+def _watch(watch: Watch, node: int, levels: Ints, memory: int) -> tuple[int, int]:
+    """Polling's action and memory; or `ASK`, and the memory with which the inner policy goes on."""
+    jobs = 0
+    for queue in range(len(levels)):
+        step = watch.steps[queue]
+        jobs += levels[queue] * step if step <= 1 else (levels[queue] + step - 1) // step
+    if jobs < (watch.limit // 2 if memory <= POLLING else watch.limit):
+        return ASK, max(memory, NO_TARGET)
+    action, visit = choose_visit(watch.polling, node, levels, max(POLLING - memory, NO_TARGET))
+    return action, POLLING - visit
+
+
+@chooser(GuardRule)
+@inline_kernel
+def choose_guarded(rule: GuardRule, node: int, levels: Ints, memory: int) -> tuple[int, int]:
+    """The action, and the memory."""
+    action, memory = _watch(rule.watch, node, levels, memory)
+    if action == ASK:
+        return by_type(rule.inner, node, levels, memory)
+    return action, memory
+
+
+@kernel()
+def _watch_each(watch: Watch, nodes: Ints, levels: Ints, memories: Ints) -> tuple[Ints, Ints]:
+    actions, after = np.empty(len(nodes), np.int64), np.empty(len(nodes), np.int64)
+    for state in range(len(nodes)):
+        actions[state], after[state] = _watch(watch, nodes[state], levels[state], memories[state])
+    return actions, after
+
+
+class Guarded(Policy):
+    """Follow ``inner`` until the queues without a capacity hold ``limit`` jobs in all.
+
+    Then poll until they hold fewer than half as many, and begin ``inner`` afresh. A guard around a guard
+    is one guard, with the lower limit.
+    """
+
+    _remembers = True
+
+    def __init__(self, network: Network, inner: Policy, limit: int | None = None) -> None:
+        prefix = "guarded:" if limit is None else f"guarded-{limit}:"
+        most = MOST_LIMIT
+        if isinstance(inner, Guarded):
+            most, inner = inner.limit, inner.inner
+        super().__init__(network, prefix + inner.name)
+        (model := dynamics(network)).require_stable()
+        self.inner: Policy = inner
+        self.limit: int = usual_limit(model) if limit is None else limit
+        if not LEAST_LIMIT <= self.limit <= MOST_LIMIT:
+            raise InputError(
+                f"the guard's limit must be from {LEAST_LIMIT} to 1e15 jobs, not {limit}"
+            )
+        self.limit = min(self.limit, most)
+        self.tour = np.zeros(1, np.int64) if model.buffered.all() else guard_tour(model)
+
+    @cached_property
+    def _watch(self) -> Watch:
+        model, graph = self._model, self._model.graph
+        firsts = graph.travel_times[:, self.tour].argmin(axis=1)
+        steps = model.phase_counts * ~model.buffered
+        return Watch(TourRule(self.tour, graph.next_hops, firsts), steps, self.limit)
+
+    @property
+    def _rule(self) -> GuardRule:
+        return self._behaviour().rule
+
+    def _behaviour(self) -> Behaviour:
+        inner = behaviour(self.inner)
+
+        def choose_all(nodes: Ints, levels: Ints, memories: Ints) -> tuple[Ints, Ints]:
+            arrays = (np.ascontiguousarray(part, np.int64) for part in (nodes, levels, memories))
+            actions, after = _watch_each(self._watch, *arrays)
+            if (free := actions == ASK).any():
+                actions[free], after[free] = inner.choose_all(
+                    nodes[free], levels[free], after[free]
+                )
+            return actions, after
+
+        def after_loss(memories: Ints) -> Ints:
+            assert inner.after_loss is not None
+            told = inner.after_loss(np.maximum(memories, NO_TARGET))
+            return np.where(memories[:, None] <= POLLING, memories[:, None], told)
+
+        return inner._replace(
+            rule=GuardRule(self._watch, inner.rule),
+            choose_all=choose_all,
+            remembers=True,
+            settles=False,
+            bounded=inner.bounded or inner.settles,
+            after_loss=inner.after_loss and after_loss,
+            seldom_remembers=inner.seldom_remembers or not inner.remembers,
+        )
+
+    def _target_number(self, target: str | int) -> int:
+        if target in self.network.nodes or not (match := _TARGET.fullmatch(str(target))):
+            return self.inner._target_number(target)  # noqa: SLF001
+        if int(match[1]) >= len(self.tour):
+            raise InputError(f"target: {target!r} is not one that this policy returns")
+        return POLLING - int(match[1])
+
+    def _polling(self, action: int, memory: int) -> Decision:
+        reason = (
+            f"the queues have reached {self.limit:,} jobs, so the guard empties them in turn "
+            f"until they hold fewer than {self.limit // 2:,}"
+        )
+        decision = self._plain_decision(action, self.tour[POLLING - memory], reason)
+        return replace(decision, target=f"{decision.target}#guard{POLLING - memory}")
+
+    def _look(self, node: int, levels: Ints, memory: int) -> tuple[int, int]:
+        state = (np.array([part], np.int64) for part in (node, levels, memory))
+        (action,), (after,) = _watch_each(self._watch, *state)
+        return int(action), int(after)
+
+    def _decide(self, node: int, levels: Ints, target: int) -> Decision:
+        action, memory = self._look(node, levels, target)
+        if action == ASK:
+            return self.inner._decide(node, levels, memory)  # noqa: SLF001
+        return self._polling(action, memory)
+
+    def _recall(self, node: int, levels: Ints, memory: Any) -> Decision:
+        action, place = self._look(node, levels, NO_TARGET)
+        if action == ASK:
+            return self.inner._recall(node, levels, memory)  # noqa: SLF001
+        return self._polling(action, place)
+
+    def _write(self, path: PathLike, max_jobs: Any) -> int:
+        own, counted = self._behaviour(), ~self._model.buffered
+        if not behaviour(self.inner).remembers:
+
+            def free(levels: Ints) -> Bools:
+                return self._model.jobs_and_phases(levels)[0] @ counted < self.limit
+
+            return write_table(path, self._model, max_jobs, own.choose_all, False, free)
+        warnings.warn(f"{path} holds the policy without its guard", stacklevel=3)
+        return self.inner._write(path, max_jobs)  # noqa: SLF001

@@ -1,0 +1,327 @@
+"""The interface of every decision rule."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from mdpsolve._core.arrays import Ints
+from mdpsolve._core.display.notebook import Shown
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import PathLike
+from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.models.network.states.state_space import levels_of
+from mdpsolve.policies.dispatch import NO_TARGET, choose_each
+from mdpsolve.policies.network.csv_writer import write_table
+from mdpsolve.policies.user_code.supervisor import Supervisor
+
+
+@dataclass(frozen=True)
+class Rival:
+    """A route that was not chosen, its index, and why it lost."""
+
+    route: tuple[str, ...]
+    index: float
+    reason: str
+
+
+@dataclass(frozen=True)
+class Decision(Shown):
+    """What a policy does in one state, and why, from `Policy.decide`.
+
+    Attributes
+    ----------
+    action : str
+        The node to switch to, or the present one to stay.
+    route : tuple of str
+        The demand points that the policy means to visit, if it plans any.
+    target : str or None
+        The policy's memory, if it has one. Pass it to the next call.
+    index : float or None
+        The index of the chosen route (ψ for K-stop), if the policy has indices.
+    reason : str
+        Why, in words.
+    rivals : tuple
+        Routes that were not chosen, each with its ``route``, its ``index`` and the ``reason``
+        why it lost.
+    memory : object
+        What a rule of your own remembers, if it has a ``memory``. Pass it to the next call.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> decision = mdpsolve.make_policy(network, "1-stop").decide("a", (0, 3))
+    >>> decision.action, decision.route, round(decision.index, 3)
+    ('b', ('b',), 0.871)
+    """
+
+    action: str
+    route: tuple[str, ...] = ()
+    target: str | None = None
+    index: float | None = None
+    reason: str = ""
+    rivals: tuple[Rival, ...] = ()
+    memory: Any = None
+
+
+class Behaviour(NamedTuple):
+    """How the rest of the package runs a policy. See `behaviour`."""
+
+    #: What `dispatch.choose` takes. It holds scratch space, and so serves one thread.
+    rule: Any
+    #: From arrays of nodes, level vectors and targets, to those of actions and new targets.
+    choose_all: Callable[[Ints, Ints, Ints], tuple[Ints, Ints]]
+    #: Whether it uses a target, and whether that lapses each time that a job is completed.
+    remembers: bool
+    forgets_after_job: bool
+    #: Whether its targets are demand points, and choosing again with the new one changes nothing.
+    #: If not, a target may be any number, and it must be asked just once for each change of state.
+    settles: bool = True
+    #: What looks after a user's function during a simulation.
+    supervisor: Supervisor | None = None
+    #: Whether a memory that does not settle is known to take finitely many values.
+    bounded: bool = False
+    #: For a rule that waits for arrivals, and so must hear of those that a truncation turns away:
+    #: from memories to those after such an arrival, with a column for each queue.
+    after_loss: Callable[[Ints], Ints] | None = None
+    #: Whether it is mostly without a target although it remembers, so that caching decisions pays.
+    seldom_remembers: bool = False
+
+
+class Policy(ABC):
+    """A rule that picks the server's action from the state, and perhaps a remembered target.
+
+    `make_policy` builds one. For a rule of your own, give it a function; do not subclass.
+
+    Attributes
+    ----------
+    network : Network
+        The model that the policy is for.
+    name : str
+        What results call it, such as ``"2-stop"``.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> policy = mdpsolve.make_policy(network, "longest-queue")
+    >>> policy.name, policy.action("a", (0, 2))
+    ('longest-queue', 'b')
+    """
+
+    # Subclasses set these: the name that users know, if it is fixed, and see `Behaviour`.
+    _name: ClassVar[str]
+    _remembers: ClassVar[bool] = False
+    _forgets_after_job: ClassVar[bool] = False
+
+    def __init__(self, network: Network, name: str = "") -> None:
+        self.network, self.name, self._model = network, name or self._name, dynamics(network)
+
+    @property
+    @abstractmethod
+    def _rule(self) -> Any:
+        """The named tuple that its kernel takes."""
+
+    @abstractmethod
+    def _decide(self, node: int, levels: Ints, target: int) -> Decision:
+        """`decide`, by numbers."""
+
+    def _target_number(self, target: str | int) -> int:
+        """What `_decide` takes for a target."""
+        if (aim := self._model.node_index(target)) >= len(self._model.queues):
+            raise InputError(f"target: {target!r} is a stage, not a demand point")
+        return aim
+
+    def _recall(self, node: int, levels: Ints, memory: Any) -> Decision:
+        """`decide`, with a user's memory."""
+        cure = "; give its target instead" * self._remembers
+        raise InputError(f"memory: policy {self.name} takes none{cure}")
+
+    def _behaviour(self) -> Behaviour:
+        return Behaviour(self._rule, self._choose_all, self._remembers, self._forgets_after_job)
+
+    def _choose_all(self, nodes: Ints, levels: Ints, targets: Ints) -> tuple[Ints, Ints]:
+        """The action and the new target in each of many states."""
+
+        arrays = (np.ascontiguousarray(array, np.int64) for array in (nodes, levels, targets))
+        return choose_each(self._rule, *arrays)
+
+    def decide(
+        self,
+        node: str | int,
+        jobs: Sequence[int],
+        *,
+        phases: Sequence[int] | None = None,
+        target: str | int | None = None,
+        memory: Any = None,
+    ) -> Decision:
+        """Give the policy's decision in one state, with its reasons.
+
+        Parameters
+        ----------
+        node : str or int
+            The name of the node where the server is (v).
+        jobs : sequence of int
+            The number of jobs at each demand point (x), in node order.
+        phases : sequence of int, optional
+            For each queue, how many service phases its first job has finished. By default, none.
+        target : str or int, optional
+            A built-in policy's memory: the ``target`` of its previous `Decision`.
+        memory : object, optional
+            For a rule of your own that has one: the ``memory`` of its previous `Decision`. By
+            default, what it starts with.
+
+        Returns
+        -------
+        Decision
+            The action, the planned route and the memory for the next call.
+
+        Raises
+        ------
+        InputError
+            If a node is unknown, the state does not fit the network, or ``target`` is a stage.
+
+        Examples
+        --------
+        Polling remembers which queue it is to empty next:
+
+        >>> import mdpsolve
+        >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+        >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+        >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+        >>> policy = mdpsolve.make_policy(network, "polling")
+        >>> first = policy.decide("a", (0, 2))
+        >>> first.action, first.target
+        ('b', 'b')
+        >>> policy.decide("a", (1, 2), target=first.target).action
+        'b'
+        """
+        model = self._model
+        aim = NO_TARGET if target is None else self._target_number(target)
+        state = model.node_index(node), levels_of(model, jobs, phases)
+        if memory is None:
+            return self._decide(*state, aim)
+        if target is not None:
+            raise InputError("give a target or a memory, but not both")
+        return self._recall(*state, memory)
+
+    def action(
+        self,
+        node: str | int,
+        jobs: Sequence[int],
+        *,
+        phases: Sequence[int] | None = None,
+        target: str | int | None = None,
+        memory: Any = None,
+    ) -> str:
+        """Give the policy's action in one state. `decide` gives the reasons too.
+
+        Parameters
+        ----------
+        node : str or int
+            The name of the node where the server is (v).
+        jobs : sequence of int
+            The number of jobs at each demand point (x), in node order.
+        phases : sequence of int, optional
+            For each queue, how many service phases its first job has finished. By default, none.
+        target : str or int, optional
+            A built-in policy's memory: the ``target`` of its previous `Decision`.
+        memory : object, optional
+            For a rule of your own that has one: the ``memory`` of its previous `Decision`. By
+            default, what it starts with.
+
+        Returns
+        -------
+        str
+            The node to switch to, or ``node`` itself to stay.
+
+        Raises
+        ------
+        InputError
+            If a node is unknown, the state does not fit the network, or ``target`` is a stage.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+        >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+        >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+        >>> mdpsolve.make_policy(network, "2-stop").action("a", (1, 3))
+        'a'
+        """
+        return self.decide(node, jobs, phases=phases, target=target, memory=memory).action
+
+    def to_csv(
+        self, path: str | os.PathLike[str], *, max_jobs: int | Sequence[int] | Mapping[str, int]
+    ) -> int:
+        """Write the policy's action in every state of a box to a CSV file.
+
+        Polling and DVO get a row for each ``target`` too, with the ``next target``, and a rule
+        of your own likewise for each ``memory``. For a solved policy, the column ``source`` says
+        whether a row is from its ``table`` or from the ``fallback`` that it follows beyond the
+        table. `make_policy` reads the file back.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        max_jobs : int, sequence of int or dict
+            The most jobs in every queue, or in each, in order or by name.
+
+        Returns
+        -------
+        int
+            The number of rows written, besides the header.
+
+        Raises
+        ------
+        InputError
+            If ``max_jobs`` is invalid, or the file cannot be written.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+        >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+        >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+        >>> mdpsolve.make_policy(network, "2-stop").to_csv("policy.csv", max_jobs=3)
+        32
+        """
+        return self._write(path, max_jobs)
+
+    def _write(self, path: PathLike, max_jobs: Any) -> int:
+        return write_table(path, self._model, max_jobs, self._choose_all, self._remembers)
+
+    def _plain_decision(self, action: int, aim: int, reason: str) -> Decision:
+        """A decision to head for, or stay at, the demand point ``aim``, if there is one."""
+        names = self.network.nodes
+        route = () if aim == NO_TARGET else (names[aim],)
+        target = route[0] if route and self._remembers else None
+        return Decision(names[action], route, target, reason=reason)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.name!r}, {self.network!r})"
+
+
+def behaviour(policy: Policy) -> Behaviour:
+    """The internal interface of a policy, for one job: a run, a chain or a table."""
+    return policy._behaviour()  # noqa: SLF001
+
+
+def actions_at(policy: Policy, node: int, levels: Ints) -> Ints:
+    """The action at one node for each level vector, with no target."""
+    nodes = np.full(len(levels), node)
+    return behaviour(policy).choose_all(nodes, levels, np.full_like(nodes, NO_TARGET))[0]
+
+
+def by_name(kind: type[Policy]) -> Callable[[str], type[Policy] | None]:
+    """The parser of a policy whose name is fixed."""
+    return {kind._name: kind}.get  # noqa: SLF001

@@ -1,0 +1,96 @@
+"""Exhaustive cyclic polling, with its cost and bias in closed form."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.compiled.jit import lean_kernel
+from mdpsolve._core.errors import InputError
+from mdpsolve.models.network.network import dynamics
+from mdpsolve.models.network.states.state_space import levels_of
+from mdpsolve.policies.dispatch import NO_TARGET, chooser
+from mdpsolve.policies.network.policy import Decision, Policy
+from mdpsolve.policies.network.polling.potential import PollingPotential
+
+
+class PollingRule(NamedTuple):
+    """`Polling`, for compiled code."""
+
+    next_hops: Ints
+    nearest: Ints  # by node: the demand point that is quickest to reach
+
+
+@chooser(PollingRule)
+@lean_kernel
+def choose_polling(rule: PollingRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
+    """The action, and the target."""
+    if target == NO_TARGET:
+        target = rule.nearest[node]
+    if node == target and levels[node] == 0:
+        target = (target + 1) % len(levels)
+    return rule.next_hops[node, target], target
+
+
+class Polling(Policy):
+    """Empty each demand point in node order, for ever, serving none on the way.
+
+    The target is the point to be emptied next. Without one, it is the nearest.
+    """
+
+    _name, _remembers = "polling", True
+
+    @cached_property
+    def _rule(self) -> PollingRule:
+        graph, size = self._model.graph, len(self.network.demand_points)
+        return PollingRule(graph.next_hops, graph.travel_times[:, :size].argmin(axis=1))
+
+    def _decide(self, node: int, levels: Ints, target: int) -> Decision:
+        action, aim = choose_polling(self._rule, node, levels, target)
+        return self._plain_decision(action, aim, "empty the target, then move to the next in turn")
+
+    @cached_property
+    def _potential(self) -> PollingPotential:
+        if self._model.buffered.any():
+            raise InputError("polling has a closed form only with unlimited queues; use evaluate")
+        return PollingPotential(self._model, self._model.work_costs)
+
+    @property
+    def mean_jobs(self) -> Floats:
+        """The long-run mean number of jobs at each demand point, with unlimited queues."""
+        return self._potential.mean_work * self.network.service_rates + self._model.mean_progress
+
+    @property
+    def average_cost(self) -> float:
+        """The long-run average cost, with unlimited queues."""
+        return float(self._potential.gain + self._model.mean_excess)
+
+    def bias(
+        self,
+        node: str | int,
+        jobs: Sequence[int],
+        *,
+        phases: Sequence[int] | None = None,
+        target: str | int | None = None,
+    ) -> float:
+        """The expected total cost from this state, less that from the empty one at the first node."""
+        network = self.network
+        aim = network.node_index(str(self.decide(node, jobs, phases=phases, target=target).target))
+        levels = levels_of(dynamics(network), jobs, phases)
+        return self._bias(network.node_index(node), levels, aim) - self._bias(0, 0 * levels, 0)
+
+    def _bias(self, node: int, levels: Ints, target: int) -> float:
+        """The potential prices work. Add the part of each job that is done but still charged."""
+        model, size = self._model, len(levels)
+        total, clock = float(self._potential.values(levels[None], target)[node, 0]), 0.0
+        for queue in np.roll(np.arange(size), -target).tolist():
+            point, level = model.queues[queue], levels[queue : queue + 1]
+            clock += model.graph.travel_times[node, queue]
+            waiting = point.progress[-level[0] % point.step] * clock
+            serving = point.remaining(point.progress / point.phase_rates, level)[0]
+            total += point.holding_cost * (waiting + serving)
+            clock = (clock + point.work(level)[0]) / (1 - model.loads[queue])
+            node = queue
+        return float(total)

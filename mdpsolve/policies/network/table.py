@@ -1,0 +1,304 @@
+"""A table of actions on a region, with a rule for every state beyond it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdpsolve._core.arrays import Bools, Floats, Ints, frozen
+from mdpsolve._core.compiled.jit import lean_kernel
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import PathLike
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.network import Network
+from mdpsolve.models.spaces.region import Region
+from mdpsolve.policies.dispatch import NO_TARGET, chooser
+from mdpsolve.policies.network.csv_writer import write_table
+from mdpsolve.policies.network.policy import Behaviour, Decision, Policy, behaviour
+from mdpsolve.policies.network.polling.controller import Controller
+from mdpsolve.policies.network.polling.potential import (
+    Coefficients,
+    PollingPotential,
+    linear_entry,
+    quadratic_entry,
+)
+from mdpsolve.policies.network.polling.sequence import ModePolicy, PollingTable, check_tour, spelled
+
+#: The policy compares the workload with its threshold in floating point, far more closely than this.
+TOLL_MARGIN = 1 + 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Fallback:
+    """Poll along ``tour``, and hand back to the table once ``slopes @ work < threshold``.
+
+    The first target is the one of least potential, for a cost of ``weights`` per unit of work.
+    If ``tolled``, that potential charges for switching in proportion to ``slopes @ work``.
+    """
+
+    tour: Ints
+    weights: Floats
+    slopes: Floats
+    threshold: float
+    tolled: bool = False
+
+    @property
+    def tolls(self) -> Floats | None:
+        """While the fallback is in charge, ``tolls @ work`` is at least 1."""
+        return self.slopes / self.threshold * TOLL_MARGIN if self.tolled else None
+
+    def potential(self, model: Dynamics) -> PollingPotential:
+        """L, from which the policy picks its first target."""
+        return PollingPotential(model, self.weights, self.tour, self.tolls)
+
+
+class TableRule(NamedTuple):
+    """`TablePolicy`, for compiled code."""
+
+    axes: Ints
+    rows: Ints
+    starts: Ints
+    actions: Ints
+    edge_starts: Ints
+    edge_targets: Ints
+    next_hops: Ints
+    phase_counts: Ints
+    tour: Ints  # empty without a fallback
+    successors: Ints  # by demand point
+    work: Floats  # by queue and phases left of one job
+    spread: Floats  # the variance of that work
+    potential: Coefficients
+    slopes: Floats
+    threshold: float
+
+
+@lean_kernel
+def _find(rule: TableRule, levels: Ints, clamp: bool) -> int:
+    """The number of a vector, or -1. With ``clamp``, of the nearest one that is nowhere above."""
+    begin, end = 0, len(rule.rows)
+    if not end:
+        return -1
+    for axis in range(len(rule.axes) - 1):
+        column, level = rule.rows[begin:end, axis], levels[rule.axes[axis]]
+        if level > column[-1] and not clamp:
+            return -1
+        level = min(level, column[-1])
+        begin, end = begin + _count_below(column, level), begin + _count_below(column, level + 1)
+    at, last = rule.starts[begin] + levels[rule.axes[-1]], rule.starts[begin + 1] - 1
+    return int(min(at, last) if clamp or at <= last else -1)
+
+
+@lean_kernel
+def _count_below(column: Ints, level: int) -> int:
+    low, high = 0, len(column)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if column[middle] < level else (low, middle)
+    return low
+
+
+@lean_kernel
+def _remaining(rule: TableRule, table: Floats, levels: Ints, queue: int) -> float:
+    count = rule.phase_counts[queue]
+    return float(levels[queue] // count * table[queue, count] + table[queue, levels[queue] % count])
+
+
+@lean_kernel
+def _first_target(rule: TableRule, node: int, levels: Ints) -> int:
+    best, least, parts = 0, np.inf, rule.potential
+    for visit, target in enumerate(rule.tour):
+        value = parts.constant[visit, node]
+        for i in range(len(levels)):
+            if not levels[i]:
+                continue
+            slope = linear_entry(parts, visit, node, i)
+            for j in range(len(levels)):
+                slope += quadratic_entry(parts, visit, i, j) * _remaining(
+                    rule, rule.work, levels, j
+                )
+            value += slope * _remaining(rule, rule.work, levels, i)
+            value += quadratic_entry(parts, visit, i, i) * _remaining(rule, rule.spread, levels, i)
+        if value < least or (value == least and target < best):
+            best, least = target, value
+    return best
+
+
+@chooser(TableRule)
+@lean_kernel
+def choose_table(rule: TableRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
+    """The action, and polling's target if the fallback is in charge."""
+    workload = 0.0
+    for queue in range(len(levels) if target != NO_TARGET else 0):
+        workload += rule.slopes[queue] * _remaining(rule, rule.work, levels, queue)
+    if target == NO_TARGET or workload < rule.threshold:
+        vector = _find(rule, levels, not len(rule.tour))
+        if vector >= 0:
+            action = rule.actions[node, vector]
+            return (
+                rule.edge_targets[rule.edge_starts[node] + action - 1] if action else node
+            ), NO_TARGET
+    if target == NO_TARGET:
+        target = _first_target(rule, node, levels)
+    if node == target and levels[node] == 0:
+        target = rule.successors[target]
+    return rule.next_hops[node, target], target
+
+
+@dataclass(frozen=True, eq=False)
+class ActionTable:
+    """A table, and exhaustive polling beyond it.
+
+    ``actions[node, vector]`` is 0 to stay, or a neighbour's position counted from 1. Without a
+    ``region`` the policy only polls. Without a ``fallback``, as when ρ ≥ 1, a state beyond the
+    table takes the action of the nearest state in it. A ``controller`` takes the place of both,
+    and the fallback then only records the polling table that it grew from.
+    """
+
+    region: Region | None
+    actions: Ints
+    fallback: Fallback | None
+    controller: Controller | None = None
+
+    def holds(self, levels: Ints) -> Bools:
+        """Whether each vector is in the table."""
+        return (
+            np.zeros(len(levels), bool) if self.region is None else self.region.index(levels) >= 0
+        )
+
+    def check(self, model: Dynamics) -> None:
+        """Refuse a table that does not fit the network."""
+        region, actions, fallback = self.region, self.actions, self.fallback
+        size, degrees = len(model.queues), np.diff(model.graph.starts)
+        shape = (len(model.nodes), 0 if region is None else region.size)
+        if actions.shape != shape or (region is not None and len(region.axes) != size):
+            raise InputError("the table of actions does not fit its network and region")
+        if region is not None and np.any(region.tops > model.tops):
+            raise InputError("the table goes beyond a queue's capacity")
+        if np.any(actions.max(axis=1, initial=0) > degrees) or actions.min(initial=0) < 0:
+            raise InputError("the table holds an action that its node does not have")
+        if fallback is None and region is None:
+            raise InputError("the policy has neither a table nor a fallback")
+        if fallback is not None and not (
+            len(fallback.tour) > 0
+            and set(fallback.tour.tolist()) <= set(range(size))
+            and (region is None or len(set(fallback.tour.tolist())) == len(fallback.tour))
+            and fallback.weights.shape == fallback.slopes.shape == (size,)
+            and np.all(fallback.weights[fallback.tour] > 0)
+            and np.all(fallback.slopes >= 0)
+            and np.isfinite(fallback.weights + fallback.slopes).all()
+            and (not fallback.tolled or (region is not None and fallback.threshold > 0))
+            and (fallback.threshold == 0 or 1e-200 < fallback.threshold < 1e200)  # no underflow
+        ):
+            raise InputError("the fallback does not fit its network")
+        if fallback is not None:
+            check_tour(model, fallback.tour)
+        if self.controller is not None:
+            if region is not None:
+                raise InputError("the policy has both a table and a rule with modes")
+            self.controller.check(model)
+
+
+class TablePolicy(Policy):
+    """The policy that `solve` returns."""
+
+    _name, _remembers = "optimal", True
+
+    def __init__(self, network: Network, table: ActionTable) -> None:
+        super().__init__(network)
+        table.check(self._model)
+        self._table = replace(table, actions=frozen(np.ascontiguousarray(table.actions, np.uint16)))
+        tour = [] if table.fallback is None else table.fallback.tour.tolist()
+        #: The policy that acts for it, if it must remember more than a demand point.
+        self._deputy: Policy | None = None
+        if table.controller is not None:
+            self._deputy = ModePolicy(network, table.controller)
+        elif len(set(tour)) < len(tour):
+            self._deputy = PollingTable(network, np.array(tour), self.name)
+
+    def _behaviour(self) -> Behaviour:
+        return behaviour(self._deputy) if self._deputy else super()._behaviour()
+
+    def _target_number(self, target: str | int) -> int:
+        if self._deputy:
+            return self._deputy._target_number(target)  # noqa: SLF001
+        return super()._target_number(target)
+
+    @cached_property
+    def _rule(self) -> TableRule:
+        model, region, fallback = self._model, self._table.region, self._table.fallback
+        levels, none = np.arange(model.phase_counts.max() + 1), np.zeros(0, np.int64)
+        tour = none if fallback is None else np.array(fallback.tour, np.int64)
+        successors = np.full(len(model.queues), tour[0] if fallback else 0)
+        successors[tour] = np.roll(tour, -1)
+        return TableRule(
+            none if region is None else region.axes,
+            none.reshape(0, 0) if region is None else region.rows,
+            none if region is None else region.starts,
+            self._table.actions,
+            model.graph.starts,
+            model.graph.targets,
+            model.graph.next_hops,
+            model.phase_counts,
+            tour,
+            successors,
+            model.each(lambda queue: queue.work(levels)),
+            model.each(lambda queue: queue.work_variance(levels)),
+            fallback.potential(model).coefficients() if fallback else Coefficients.none(),
+            np.zeros(len(model.queues)) if fallback is None else np.array(fallback.slopes),
+            np.inf if fallback is None else float(fallback.threshold),
+        )
+
+    def _decide(self, node: int, levels: Ints, target: int) -> Decision:
+        if self._deputy:
+            return self._deputy._decide(node, levels, target)  # noqa: SLF001
+        action, aim = choose_table(self._rule, node, levels, target)
+        if aim != NO_TARGET:
+            reason = "beyond the table, poll the demand points in turn until the queues are short"
+        elif not self._table.holds(levels[None])[0]:
+            reason = "beyond the table, take the action of its nearest state"
+        else:
+            reason = "the table's action for this state"
+        return self._plain_decision(action, aim, reason)
+
+    def _write(self, path: PathLike, max_jobs: int) -> int:
+        # It remembers only beyond its table, so its rows are marked and not multiplied.
+        choose_all = self._behaviour().choose_all
+        return write_table(path, self._model, max_jobs, choose_all, False, self._table.holds)
+
+    def __repr__(self) -> str:
+        table = self._table
+        return f"TablePolicy(states={table.actions.size}, fallback={table.fallback is not None})"
+
+
+def table_of(policy: TablePolicy) -> ActionTable:
+    """The internal interface of a solved policy."""
+    return policy._table  # noqa: SLF001
+
+
+def acting(policy: TablePolicy) -> Policy:
+    """The policy that makes a solved one's decisions: itself, or one that needs no table."""
+    return policy._deputy or policy  # noqa: SLF001
+
+
+def polling_fields(policy: TablePolicy) -> dict[str, Any] | None:
+    """For a solved policy with no table of states: its ``sequence``, and its number of ``modes``.
+
+    With modes, the sequence is the one that they grew from. Without, it is the whole policy.
+    """
+    table = table_of(policy)
+    if table.region is not None or table.fallback is None:
+        return None
+    names = [policy.network.nodes[point] for point in table.fallback.tour]
+    modes = None if table.controller is None else len(table.controller.nodes)
+    return {"sequence": names, "policy": spelled(names), "modes": modes}
+
+
+def polling_rows(policy: TablePolicy) -> list[tuple[str, str]]:
+    """The same, as lines for a person to read."""
+    if (fields := polling_fields(policy)) is None:
+        return []
+    rule = "empty each point of this sequence in turn"
+    if fields["modes"]:
+        rule = f"a rule with {fields['modes']:,} modes, which adapts this sequence as jobs arrive"
+    return [("Policy", rule), ("Sequence", fields["policy"])]

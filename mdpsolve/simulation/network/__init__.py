@@ -1,0 +1,1 @@
+"""A network's simulated steps, and what they measure."""

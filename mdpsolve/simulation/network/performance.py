@@ -1,0 +1,50 @@
+"""What a policy achieves besides its cost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
+
+
+@dataclass(frozen=True)
+class QueueMeans:
+    """Long-run means at one demand point. The times are per admitted job, by Little's law."""
+
+    name: str
+    #: Jobs present, the one in service included.
+    mean_jobs: float
+    #: From arrival to departure.
+    mean_sojourn_time: float
+    #: The part of that time without service.
+    mean_waiting_time: float
+    #: The share of arrivals that find the queue full, at its capacity or at a truncation.
+    lost_share: float
+
+
+@dataclass(frozen=True)
+class CostParts:
+    """What makes up a cost per unit of time."""
+
+    holding: float
+    switching: float
+    losses: float
+
+
+@dataclass(frozen=True)
+class TimeShares:
+    """How the server spends its time."""
+
+    serving: float
+    switching: float
+    idling: float
+
+
+def queue_means(model: Dynamics, jobs: Floats, lost: Floats) -> tuple[QueueMeans, ...]:
+    """The means, from those of the queue lengths. A queue that admits nothing has no times."""
+    throughputs = model.arrival_rates * (1 - lost)
+    sojourns = np.divide(jobs, throughputs, out=np.full(len(jobs), np.nan), where=throughputs > 0)
+    waits = np.maximum(sojourns - 1 / model.service_rates, 0)
+    columns = jobs.tolist(), sojourns.tolist(), waits.tolist(), lost.tolist()
+    return tuple(map(QueueMeans, model.nodes, *columns))
