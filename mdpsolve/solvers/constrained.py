@@ -12,6 +12,7 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
+from mdpsolve._core.display.caller import warn_caller
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.mdp.choices import durations, least_payoff, summary
@@ -19,8 +20,8 @@ from mdpsolve.mdp.inputs import vector
 from mdpsolve.mdp.model import MDP, mixed, restricted, with_costs
 from mdpsolve.mdp.structure import Structure, groups
 from mdpsolve.solvers.driver import LongRun
+from mdpsolve.solvers.limits.exact import EXACT_STATES, exact_policy, exact_visits, fractions
 from mdpsolve.solvers.limits.flows import (
-    FINEST_RTOL,
     Flow,
     Flows,
     Priced,
@@ -29,7 +30,7 @@ from mdpsolve.solvers.limits.flows import (
     recurrent_flow,
     shares,
 )
-from mdpsolve.solvers.limits.search import best_within
+from mdpsolve.solvers.limits.search import Problem, best_within
 from mdpsolve.solvers.outcome import Outcome, is_tight
 from mdpsolve.solvers.ratio import least_ratio
 
@@ -48,10 +49,12 @@ class Constraint:
     costs : array_like or callable
         A number for each choice, or a function that makes those numbers from the arrays
         ``mdp.owners`` and ``mdp.actions``. It must be a function if the model's choices were
-        not given in order of state.
+        not given in order of state. In an average with durations, each number is a rate for as
+        long as its choice lasts.
     limit : float
         The average of ``costs``, or their expected total from the start, must be at most this.
-        That is proven, unless the limits leave no room: they are then met to within rounding.
+        That is proven, unless the limits leave no room: they are then met to within rounding,
+        with a warning if the bounds are not proven for the limits as given.
 
     Examples
     --------
@@ -135,8 +138,20 @@ class _Averages(Flows):
         equations = sparse.vstack([net_outflow(self.core, 1), times[None]], format="csr")
         return equations, np.append(np.zeros(self.core.state_count), 1)
 
-    def evaluate(self, chain: MDP) -> Outcome:
-        run = LongRun(FINEST_RTOL, "policy-iteration", self.budget)
+    def exactly(self, chances: Floats, rows: Floats) -> Any:
+        classes = MarkovChain(mixed(self.mdp, chances).transitions, 0 * self.picks).classes
+        states = np.flatnonzero(classes == 0)
+        if classes.max() > 0 or len(states) > EXACT_STATES:
+            return None
+        choices, mixing = exact_policy(self.mdp, chances, states)
+        moves = fractions(self.mdp.transitions[choices][:, states].toarray())
+        amounts = exact_visits(mixing @ moves) @ mixing
+        lasting = amounts if self.times is None else amounts * fractions(self.times[choices])
+        paid = fractions(rows[:, choices])
+        return np.append(paid[0] @ amounts, paid[1:] @ lasting) / lasting.sum()
+
+    def evaluate(self, chain: MDP, rtol: float) -> Outcome:
+        run = LongRun(rtol, "policy-iteration", self.budget)
         found = self._solve(chain, durations(chain), run, None)
         paid = chain.payoffs[MarkovChain(chain.transitions, chain.payoffs).classes >= 0]
         upper = min(found.upper.max(), 0 if paid.max() <= 0 else np.inf)
@@ -176,7 +191,7 @@ class _Averages(Flows):
 
 def constrained(
     mdp: MDP, constraints: Sequence[Constraint], rtol: float, budget: Budget
-) -> tuple[Outcome, Floats]:
+) -> tuple[Outcome, Floats | None]:
     """See `best_within`. With durations, a side cost is a rate for as long as its choice lasts."""
     structure, (costs, limits) = Structure(mdp), side_costs(mdp, constraints)
     if structure.end_components()[0].max() > 0:
@@ -184,24 +199,28 @@ def constrained(
             "constraints need a model with one end component, but this one has several"
         )
     times = 1.0 if (given := durations(mdp)) is None else given
+    if np.any(costs * (times == 0)):
+        warn_caller(
+            "constraints: on an average, a cost is a rate for as long as its choice lasts, "
+            "so those of choices that take no time count for nothing"
+        )
     excess = (costs - limits[:, None]) * times
     # Where no choice is below a limit, none that is above it may recur.
     barred = (excess[excess.min(axis=1) >= 0] > 0).any(axis=0)
     if not (inside := structure.end_components(~barred)[1]).any():
         raise infeasible()
-    rows = np.vstack([-mdp.payoffs if mdp.maximize else mdp.payoffs, excess])
+    own = -mdp.payoffs if mdp.maximize else mdp.payoffs
     sizes = (np.abs(costs) + np.abs(limits)[:, None]) * times
+    problem = Problem(np.vstack([own, excess]), 0 * limits, sizes, np.vstack([own, costs]), limits)
     flows = _Averages(mdp, structure, inside, budget)
-    found, chances = best_within(flows, rows, 0 * limits, sizes, rtol)
+    found, chances = best_within(flows, problem, rtol)
     # One part of a split optimum may do as well alone.
     for part in groups(flows.ties()) if found.stop == "unattained" else ():
         inside = np.isin(np.arange(mdp.choice_count), flows.rows[part])
         with contextlib.suppress(InputError):  # it cannot meet the limits alone
-            one, policy = best_within(
-                _Averages(mdp, structure, inside, budget), rows, 0 * limits, sizes, rtol
-            )
+            one, policy = best_within(_Averages(mdp, structure, inside, budget), problem, rtol)
             if one.gain is not None and is_tight(
-                one.gain, found.lower, one.upper, rtol, least_payoff(rows[0])
+                one.gain, found.lower, one.upper, rtol, least_payoff(own)
             ):
                 return one._replace(lower=found.lower, stop=None), policy
     if found.gain is None:

@@ -1,6 +1,8 @@
 """A total cost, with a discount or until a goal, subject to limits on the totals of further costs."""
 
 from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +15,7 @@ from mdpsolve.mdp.model import MDP, mixed, restricted, with_costs
 from mdpsolve.mdp.structure import Structure
 from mdpsolve.solvers.constrained import Constraint, side_costs
 from mdpsolve.solvers.driver import LongRun
+from mdpsolve.solvers.limits.exact import EXACT_STATES, exact_policy, exact_visits, fractions
 from mdpsolve.solvers.limits.flows import (
     FINEST_RTOL,
     Flow,
@@ -23,8 +26,9 @@ from mdpsolve.solvers.limits.flows import (
     recurrent_flow,
     shares,
 )
-from mdpsolve.solvers.limits.search import best_within
+from mdpsolve.solvers.limits.search import Problem, best_within
 from mdpsolve.solvers.outcome import Outcome
+from mdpsolve.solvers.shaping import Original
 from mdpsolve.solvers.total.solve import total_cost
 
 
@@ -48,14 +52,14 @@ class _Totals(Flows):
     """Flows from ``start``, by the ``allowed`` choices, until the goal or a restart."""
 
     def __init__(
-        self, mdp: MDP, allowed: Bools, restart: float, goal: Bools, start: Floats, budget: Budget
+        self, mdp: MDP, allowed: Bools, discount: float, goal: Bools, start: Floats, budget: Budget
     ) -> None:
         reached, owners = _reached(mdp, allowed, start > 0), mdp.owners
         super().__init__(mdp, np.flatnonzero((allowed | goal[owners]) & reached[owners]), budget)
-        self.restart, self.goal, self.start = restart, goal, start
+        self.discount, self.restart, self.goal, self.start = discount, 1 - discount, goal, start
         self.states = np.flatnonzero(reached)
         self.core = self._part(mdp, self.rows)
-        if not restart:
+        if not self.restart:
             Structure(mdp).reach_surely(goal, self.picks)
 
     def _part(self, mdp: MDP, rows: Ints) -> MDP:
@@ -66,7 +70,10 @@ class _Totals(Flows):
 
     def _solve(self, mdp: MDP, goal: Bools, rtol: float, method: str) -> Outcome:
         if self.restart:
-            return LongRun(rtol, method, self.budget).solve(mdp, self.restart)
+            original = Original(
+                mdp, discount=self.discount
+            )  # the restart loses a small one's digits
+            return LongRun(rtol, method, self.budget).solve(mdp, self.restart, None, original)
         found, step = total_cost(mdp, mdp.payoffs, goal, rtol, self.budget), mdp.time_step
         return found._replace(
             values=step * found.values, lower=step * found.lower, upper=step * found.upper
@@ -83,7 +90,7 @@ class _Totals(Flows):
     def _visits(self, choices: Ints) -> Flow:
         """Each run is one round of a chain that begins again, from a further state, when it ends."""
         core, goal, start = self.core, self.goal[self.states], self.start[self.states]
-        moves = sparse.csr_array((1 - self.restart) * core.transitions[choices])
+        moves = sparse.csr_array(self.discount * core.transitions[choices])
         moves.eliminate_zeros()
         live = np.flatnonzero(reachable(moves, start > 0) & ~goal)
         ends = self.restart + moves[live] @ goal
@@ -121,17 +128,35 @@ class _Totals(Flows):
         ended = self.goal[self.states]
         idle = sparse.csr_array(1.0 * ended[None, self.core.owners])
         equations = sparse.vstack(
-            [net_outflow(self.core, 1 - self.restart)[~ended], idle], format="csr"
+            [net_outflow(self.core, self.discount)[~ended], idle], format="csr"
         )
         return equations, np.append(self.mdp.time_step * self.start[self.states][~ended], 0)
 
-    def evaluate(self, chain: MDP) -> Outcome:
+    def exactly(self, chances: Floats, rows: Floats) -> Any:
+        """By the same rounds as `_visits`."""
+        mdp, discount = self.mdp, Fraction(self.discount)
+        taken = (chances > 0) & ~self.goal[mdp.owners] & (discount > 0)
+        states = np.flatnonzero(_reached(mdp, taken, self.start > 0) & ~self.goal)
+        if not 0 < len(states) <= EXACT_STATES:
+            return None
+        choices, mixing = exact_policy(mdp, chances, states)
+        moves, rounds = mdp.transitions[choices], fractions(np.zeros((len(states) + 1,) * 2))
+        ends = np.array([fractions(row.data).sum() for row in moves[:, np.flatnonzero(self.goal)]])
+        rounds[0, 1:] = fractions(self.start[states])
+        rounds[1:, 0] = 1 - discount + mixing @ ends
+        rounds[1:, 1:] = discount * (mixing @ fractions(moves[:, states].toarray()))
+        if not reachable(sparse.csr_array(1.0 * (rounds.T > 0)), np.arange(len(rounds)) == 0).all():
+            return None
+        amounts = Fraction(mdp.time_step) * exact_visits(rounds)[1:] @ mixing
+        return fractions(rows[:, choices]) @ amounts
+
+    def evaluate(self, chain: MDP, rtol: float) -> Outcome:
         """The bound comes from the states that the policy visits, so that no others blur it."""
         states = np.flatnonzero(_reached(chain, ~self.goal, self.start > 0))
         part = self._part(chain, states)
-        found = self._solve(part, self.goal[states], FINEST_RTOL, "policy-iteration")
+        found = self._solve(part, self.goal[states], rtol, "policy-iteration")
         upper, values = self._mean(found.upper, states, 1), np.full(chain.state_count, np.nan)
-        if self.restart == 1:  # only the first step counts
+        if not self.discount:  # only the first step counts
             upper = self._mean(part.time_step * part.payoffs, states, 1)
         if self.restart and part.payoffs.max() <= 0:
             upper = min(upper, 0)
@@ -150,7 +175,7 @@ class _Totals(Flows):
         return np.where(np.isnan(values), rest, values)
 
 
-def _viable(mdp: MDP, barred: Bools, restart: float, goal: Bools) -> Bools:
+def _viable(mdp: MDP, barred: Bools, discount: float, goal: Bools) -> Bools:
     """The choices after which a policy can do without the barred ones, and reach any goal for sure."""
     owners, size = mdp.owners, mdp.state_count
     # Each barred choice, and one more state's only choice, leads to that state.
@@ -159,7 +184,7 @@ def _viable(mdp: MDP, barred: Bools, restart: float, goal: Bools) -> Bools:
     rows = sparse.block_array([[moves, trap], [None, sparse.eye_array(1)]], format="csr")
     wider = MDP(rows, states=np.append(owners, size), costs=np.zeros(len(owners) + 1))
     structure, picks = Structure(wider), np.array(wider.starts[:-1])
-    if restart:
+    if discount < 1:
         lost = ~structure.avoid(np.arange(size + 1) == size, picks)[:-1]
     else:
         lost = ~structure.reach_surely(np.append(goal, False), picks)[0][:-1]
@@ -169,27 +194,28 @@ def _viable(mdp: MDP, barred: Bools, restart: float, goal: Bools) -> Bools:
 def constrained_total(
     mdp: MDP,
     constraints: Sequence[Constraint],
-    restart: float,
+    discount: float,
     goal: Bools,
     start: Floats,
     rtol: float,
     budget: Budget,
-) -> tuple[Outcome, Floats]:
-    """See `best_within`. Every state has the start's bounds."""
+) -> tuple[Outcome, Floats | None]:
+    """See `best_within`. With a goal, the discount is 1. Every state has the start's bounds."""
     (costs, limits), own = side_costs(mdp, constraints), (-1 if mdp.maximize else 1) * mdp.payoffs
     begins, barred = (start > 0) & ~goal, np.zeros(mdp.choice_count, bool)
-    allowed = _viable(mdp, barred, restart, goal)
+    allowed = _viable(mdp, barred, discount, goal)
     if not np.bincount(mdp.owners, allowed)[begins].all():
         raise InputError("constraints: no policy is sure to reach the goal from the start")
     # A limit of 0 on a cost that is never below 0 bars each choice that has it.
     strict = (limits == 0) & (costs.min(axis=1, where=allowed, initial=0) == 0)
-    if strict.any() and restart < 1:
-        allowed = _viable(mdp, (costs[strict] > 0).any(axis=0), restart, goal)
+    if strict.any() and discount > 0:
+        allowed = _viable(mdp, (costs[strict] > 0).any(axis=0), discount, goal)
         if not np.bincount(mdp.owners, allowed)[begins].all():
             raise infeasible()
-    flows = _Totals(mdp, allowed, restart, goal, start, budget)
-    found, chances = best_within(flows, np.vstack([own, costs]), limits, np.abs(costs), rtol)
-    if np.isfinite(found.upper[0]):
+    flows = _Totals(mdp, allowed, discount, goal, start, budget)
+    rows = np.vstack([own, costs])
+    found, chances = best_within(flows, Problem(rows, limits, np.abs(costs), rows, limits), rtol)
+    if chances is not None and np.isfinite(found.upper[0]):
         values = flows.elsewhere(mixed(with_costs(mdp, own), chances), found.values)
         found = found._replace(values=values)
     return found, chances

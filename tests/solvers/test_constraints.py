@@ -1,13 +1,15 @@
 import copy
 import threading
+from fractions import Fraction
 
 import numpy as np
 import pytest
 
-from mdpsolve import MDP, Constraint, Event, EventModel, InputError, solve
+from mdpsolve import MDP, Constraint, Event, EventModel, InputError, Solution, solve
 from mdpsolve.mdp.choices import timed
 from tests.solvers import exact
 
+pytestmark = pytest.mark.filterwarnings("error:.*leave no room", "ignore:.*take no time")
 CRITERIA = [{}, {"discount": 0.5}, {"goal": [1]}]
 
 
@@ -47,7 +49,51 @@ def test_a_choice_within_limits(question, costs, limited, right):
 
 @pytest.mark.parametrize("question", CRITERIA)
 def test_limits_that_only_rounding_keeps_apart(question):
-    assert choose([0, 10], question, ([1, 0], 0.3), ([0, 1], 0.7)) == pytest.approx((7, 7))
+    assert Fraction(0.3) + Fraction(0.7) < 1
+    with pytest.warns(UserWarning, match="upper bound are proven only for limits that are wider"):
+        assert choose([0, 10], question, ([1, 0], 0.3), ([0, 1], 0.7)) == pytest.approx((7, 7))
+
+
+@pytest.mark.parametrize("question", [{}, {"discount": 0.875}, {"goal": [2]}])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_equality_is_proven_in_fractions(question, seed):
+    random = np.random.default_rng(seed)
+    rows, times = random.random((2, 6)), random.uniform(1, 2, 6)
+    mdp = MDP(random.random((6, 3)), states=[0, 0, 1, 1, 2, 2], costs=rows[0], rescale=True)
+    rows = np.vstack([rows, -rows[1]])
+    points = exact.corners(mdp, rows, question, times)
+    limits = points[:, 1:].mean(axis=0).astype(float)
+    constraints = list(map(Constraint, rows[1:], limits))
+    found = solve(mdp.with_durations(times), constraints=constraints, **question)
+    assert found.lower[0] <= exact.optimum(points, limits) <= found.upper[0]
+
+
+@pytest.mark.parametrize("discount", [1e-20, 1e-12, 1e-6])
+def test_a_small_discount_keeps_its_digits(discount):
+    mdp = MDP([[0, 1]] * 3, states=[0, 0, 1], costs=[0, 1, 1])
+    right = Fraction(discount) / (1 - Fraction(discount))
+    found = solve(mdp, discount=discount, constraints=[Constraint([0, 0, 0], 1)])
+    assert found.lower[0] <= right <= found.upper[0]
+    with pytest.raises(InputError, match="no policy meets them all"):
+        solve(mdp, discount=discount, constraints=[Constraint([0, 0, 1], 0.99999 * float(right))])
+
+
+def test_a_side_cost_that_takes_no_time_is_not_dropped_in_silence():
+    mdp = MDP([[0, 1], [0, 1], [1, 0]], states=[0, 0, 1], costs=[0, 10, 0])
+    with pytest.warns(UserWarning, match="count for nothing"):
+        solve(mdp.with_durations([0, 9, 1]), constraints=[Constraint([1, 0, 0], 0.1)])
+
+
+@pytest.mark.parametrize("question", CRITERIA)
+def test_no_policy_is_given_unless_it_is_proven(question, tmp_path):
+    mdp = one([0, 10], question)
+    asked = {"constraints": [Constraint(np.eye(mdp.choice_count)[0], 0.5)], "allow_partial": True}
+    solve(mdp, cancel=SetAfter(0), **asked, **question).save(tmp_path / "cut.npz")
+    found = Solution.load(tmp_path / "cut.npz")
+    assert (found.to_dict()["policy"], found.action_chances) == ([], None)
+    assert found.table()[0]["action"] is None
+    with pytest.raises(InputError, match="none was proven to meet the constraints"):
+        found.action(0)
 
 
 @pytest.mark.parametrize("question", CRITERIA)

@@ -1,7 +1,7 @@
 """Occupation measures: how often a policy takes each choice. Any mixture of them is another."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -56,8 +56,12 @@ class Flows(ABC):
         """The equations that make amounts of the ``rows`` a flow."""
 
     @abstractmethod
-    def evaluate(self, chain: MDP) -> Outcome:
+    def evaluate(self, chain: MDP, rtol: float) -> Outcome:
         """For a model with one choice a state. Its bounds are the same in every state."""
+
+    @abstractmethod
+    def exactly(self, chances: Floats, rows: Floats) -> Any:
+        """In fractions, a policy's figures for the cost and the side costs; or None if out of reach."""
 
     @abstractmethod
     def is_split(self, chances: Floats, amounts: Floats) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError, OutOfTimeError
+from mdpsolve.solvers.limits.exact import fractions
 
 #: A reduced cost above this share of its terms is positive whatever the rounding.
 SURELY_POSITIVE = 1e-9
@@ -20,19 +21,16 @@ class Mixture(NamedTuple):
     """If it is not ``feasible``, it is the nearest, and the prices are those of the excess."""
 
     feasible: bool
+    cost: Fraction
     weights: dict[int, float]  # by the number of the column, where positive
     prices: Floats  # of the cost, which is 1 or 0, and then of each limit
-
-
-def _exact(numbers: Floats) -> Any:
-    return np.array([Fraction(number) for number in numbers.tolist()], object)
 
 
 class Master:
     """A column holds a cost, the side costs, and then 1 for a policy or 0 for a cycle.
 
     The variables are each limit's slack, each limit's excess, and then the columns' weights.
-    The ``first`` column must be a policy's.
+    The ``first`` column must be a policy's. Columns may hold fractions.
     """
 
     def __init__(self, limits: Floats, first: Floats, sizes: Floats) -> None:
@@ -42,11 +40,17 @@ class Master:
         self._penalties = 1 / np.where(sizes > 0, sizes, 1)
         over = first[1:-1] > limits
         self._basis = [*(np.arange(count) + count * over).tolist(), 2 * count]
-        inverse = np.eye(count + 1)
-        inverse[:-1, -1] = -first[1:-1]
-        inverse[:-1][over] *= -1
-        self._inverse = np.array([_exact(row) for row in inverse])
-        self._levels = self._inverse @ _exact(np.append(limits, 1))
+        self._inverse: Any = np.eye(count + 1, dtype=object)  # integers are quicker than fractions
+        self._inverse[:-1, -1] = -fractions(first[1:-1])
+        self._inverse[:-1][over] *= -1
+        self._levels = self._times(np.append(limits, 1))
+
+    def _times(self, column: Floats) -> Any:
+        """The inverse times a column. Most limits are slack, so most of the inverse is 0."""
+        rows, places = np.nonzero(self._inverse)
+        product = fractions(np.zeros(len(column)))
+        np.add.at(product, rows, self._inverse[rows, places] * fractions(column)[places])
+        return product
 
     def add(self, columns: list[Floats]) -> None:
         """The next `solve` goes on from the present basis."""
@@ -65,21 +69,23 @@ class Master:
 
     def _entering(self, costs: Floats, duals: Any, in_order: bool) -> int | None:
         """A variable that lowers the cost: the first if ``in_order``, which rules out cycling."""
-        rough, entries = duals.astype(float), self._columns[:, 1:]
-        reduced = costs - entries @ rough
-        hopeful = reduced <= SURELY_POSITIVE * (np.abs(costs) + np.abs(entries) @ np.abs(rough))
+        paid, prices, entries = (
+            part.astype(float) for part in (costs, duals, self._columns[:, 1:])
+        )
+        reduced = paid - entries @ prices
+        hopeful = reduced <= SURELY_POSITIVE * (np.abs(paid) + np.abs(entries) @ np.abs(prices))
         hopeful[self._basis] = hopeful[self._count : 2 * self._count] = False
         candidates = np.flatnonzero(hopeful)
         if not in_order:
             candidates = candidates[np.argsort(reduced[candidates])]
         for variable in candidates.tolist():
-            if Fraction(costs[variable]) < duals @ _exact(entries[variable]):
+            if Fraction(costs[variable]) < duals @ fractions(self._columns[variable, 1:]):
                 return int(variable)
         return None
 
     def _pivot(self, variable: int) -> bool:
         """Bring a variable into the basis. Return whether the mixture stayed as it was."""
-        change = self._inverse @ _exact(self._columns[variable, 1:])
+        change = self._times(self._columns[variable, 1:])
         falling = np.flatnonzero(change > 0).tolist()
         if not falling:
             raise InputError(
@@ -103,10 +109,12 @@ class Master:
                 costs[:] = 0
                 costs[count : 2 * count] = self._penalties
             paid = np.flatnonzero(costs[self._basis])
-            duals = _exact(costs[self._basis][paid]) @ self._inverse[paid]
+            duals = fractions(costs[self._basis][paid]) @ self._inverse[paid]
             if (variable := self._entering(costs, duals, stuck)) is None:
                 levels = zip(self._basis, self._levels, strict=True)
                 weights = {v - 2 * count: float(w) for v, w in levels if v >= 2 * count and w}
-                return Mixture(feasible, weights, np.append(feasible, -duals[:-1].astype(float)))
+                cost = fractions(self._columns[self._basis, 0]) @ self._levels
+                prices = np.append(feasible, -duals[:-1].astype(float))
+                return Mixture(feasible, cost, weights, prices)
             stuck = self._pivot(variable)
         raise OutOfTimeError

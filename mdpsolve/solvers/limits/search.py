@@ -11,9 +11,10 @@ import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats
 from mdpsolve._core.budget import Stop
+from mdpsolve._core.display.caller import warn_caller
 from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.choices import least_payoff
-from mdpsolve.mdp.model import mixed, with_costs
+from mdpsolve.mdp.model import MDP, mixed, with_costs
 from mdpsolve.solvers.limits.flows import FINEST_RTOL, Flow, Flows, infeasible
 from mdpsolve.solvers.limits.master import Master, Mixture
 from mdpsolve.solvers.long_run.linear_program import least_flow
@@ -35,6 +36,18 @@ LINK_SHARE = 1e-3
 FEW_LIMITS, CHOICES_FOR_GUESS = 4, 100
 #: One of the guesses keeps this share of each side cost's magnitude to spare.
 SPARE_SHARE = 1e-7
+#: A side cost is first bounded to this tolerance, which spares the refinement if that is enough.
+ROUGH_RTOL = 0.1
+
+
+class Problem(NamedTuple):
+    """Each array of rows holds the costs and then the side costs, by choice."""
+
+    rows: Floats  # they may be two roundings from the true ones
+    limits: Floats
+    sizes: Floats  # the side costs' magnitudes
+    given_rows: Floats  # for `Flows.exactly`
+    given_limits: Floats
 
 
 class _Policy(NamedTuple):
@@ -45,9 +58,16 @@ class _Policy(NamedTuple):
     rounding: float
 
 
+def _rounding(mdp: MDP, chances: Floats) -> float:
+    """The share by which the rounding of a policy's chain can change its visits and costs."""
+    used = np.bincount(mdp.owners, chances > 0)
+    return 4 * EPSILON * float((used[used > 1] + 4).sum())
+
+
 class _Search:
-    def __init__(self, flows: Flows, rows: Floats, limits: Floats, sizes: Floats, rtol: float):
-        self.flows, self.rows, self.limits, self.sizes, self.rtol = flows, rows, limits, sizes, rtol
+    def __init__(self, flows: Flows, problem: Problem, rtol: float):
+        self.flows, self.problem, self.rtol, rows = flows, problem, rtol, problem.rows
+        self.rows, self.limits, self.sizes = rows, problem.limits, problem.sizes
         self.lower, self.least = -np.inf, least_payoff(rows[0])
         self.known: list[Flow] = []
         self.columns: list[Floats] = []
@@ -131,7 +151,7 @@ class _Search:
         finest = False
         while True:
             mixture = master.solve(self.flows.budget)
-            cost = float(sum(w * self.columns[number][0] for number, w in mixture.weights.items()))
+            cost = float(mixture.cost)
             allowed, prices = self.rtol * abs(cost), mixture.prices
             nudged = prices[1:] @ (self.limits - limits)
             if mixture.feasible and cost - nudged - self.lower <= MIXING_SHARE * allowed:
@@ -164,14 +184,22 @@ class _Search:
         if flows.is_split(flows.chances(amounts), amounts):
             amounts = self._joined(amounts, limits)
         chances = flows.chances(amounts)
-        used = np.bincount(mdp.owners, chances > 0)
-        rounding = 4 * EPSILON * float((used[used > 1] + 4).sum())
+        rounding = _rounding(mdp, chances)
 
-        def figure(costs: Floats, share: float) -> Outcome:
-            return flows.evaluate(mixed(with_costs(mdp, costs + share * np.abs(costs)), chances))
+        def figure(costs: Floats, share: float, rtol: float) -> Outcome:
+            chain = mixed(with_costs(mdp, costs + share * np.abs(costs)), chances)
+            return flows.evaluate(chain, rtol)
 
-        found = figure(self.rows[0], rounding)
-        sides = np.array([figure(row, rounding + 4 * EPSILON).upper[0] for row in self.rows[1:]])
+        def side(costs: Floats, limit: float) -> float:
+            if flows.budget.exhausted():
+                raise OutOfTimeError
+            upper = figure(costs, rounding + 4 * EPSILON, ROUGH_RTOL).upper[0]
+            if not upper <= limit:
+                upper = figure(costs, rounding + 4 * EPSILON, FINEST_RTOL).upper[0]
+            return float(upper)
+
+        found = figure(self.rows[0], rounding, FINEST_RTOL)
+        sides = np.array(list(map(side, self.rows[1:], self.limits)))
         sizes = self.sizes @ amounts + np.abs(self.limits)
         policy = _Policy(chances, found, sides - self.limits, sizes, rounding)
         return policy, flows.is_split(chances, amounts)
@@ -187,6 +215,23 @@ class _Search:
         self.margins = margins
         self.columns = [self._column(flow) for flow in self.known]
 
+    def _exactly(self, policy: _Policy) -> _Policy:
+        """The policy with no excess, if it or a mixture of its kin meets the limits in fractions."""
+        flows, (*_, rows, limits) = self.flows, self.problem
+        if (own := flows.exactly(policy.chances, rows)) is None:
+            return policy
+        master = Master(limits, np.append(own, 1), policy.sizes)
+        for flow in reversed(self.known):
+            if master.solve(flows.budget).feasible:
+                break
+            amounts = np.bincount(flow.choices, flow.amounts, flows.mdp.choice_count)
+            if (figures := flows.exactly(flows.chances(amounts), rows)) is not None:
+                master.add([np.append(figures, 1)])
+        if not (mixture := master.solve(flows.budget)).feasible:
+            return policy
+        upper = np.maximum(policy.found.upper, np.nextafter(float(mixture.cost), np.inf))
+        return policy._replace(found=policy.found._replace(upper=upper), excess=0 * limits)
+
     def best(self) -> tuple[_Policy | None, bool]:
         """A policy with a proven cost, or none; and whether the best mixture was split."""
         limits, near = self.limits, None
@@ -197,9 +242,13 @@ class _Search:
         if cramped := not mixture.feasible:
             limits = limits + NO_ROOM_RTOL / 16 * self.magnitudes(mixture)
             mixture = self.mix(limits)
+        elif len(limits) > FEW_LIMITS:  # a check is dear, and needs room for its own rounding
+            room = _rounding(self.flows.mdp, self.amounts(mixture)) * self.magnitudes(mixture)
+            if (inner := self.mix(limits - NUDGE * room)).feasible:
+                limits, mixture = limits - NUDGE * room, inner
         for _ in range(NUDGES):
             if not mixture.feasible:
-                return near, False
+                break
             policy, split = self.check(mixture, limits)
             if np.all(policy.excess <= 0):
                 return policy, split
@@ -208,14 +257,14 @@ class _Search:
                 dearer = policy.found.upper + NUDGE * mixture.prices[1:] @ excess
                 near = near or policy._replace(found=policy.found._replace(upper=dearer))
                 if cramped:
-                    return near, split
+                    return self._exactly(near), split
             elif split or not np.isfinite(excess).all():
                 return None, split
             limits = limits - NUDGE * np.where(
                 excess > 0, excess + (self.limits - limits).clip(0) + EPSILON * policy.sizes, 0
             )
             mixture = self.mix(limits)
-        return near, False
+        return near and self._exactly(near), False
 
     def is_tight(self, policy: _Policy) -> bool:
         """A figure that may be 0 is judged on the scale of the costs that the policy can incur."""
@@ -226,15 +275,12 @@ class _Search:
         return upper - lower <= self.rtol * scale < np.inf
 
 
-def best_within(
-    flows: Flows, rows: Floats, limits: Floats, sizes: Floats, rtol: float
-) -> tuple[Outcome, Floats]:
+def best_within(flows: Flows, problem: Problem, rtol: float) -> tuple[Outcome, Floats | None]:
     """The outcome, whose choices are the likeliest ones, and the chance of each choice in its state.
 
-    ``rows`` holds the costs and then the side costs, which may be two roundings from the true ones.
-    ``sizes`` holds the side costs' magnitudes. With no policy proven, only the lower bound is known.
+    With no policy proven, there are no choices and no chances, and only the lower bound is known.
     """
-    search, mdp, policy, split = _Search(flows, rows, limits, sizes, rtol), flows.mdp, None, False
+    search, mdp, policy, split = _Search(flows, problem, rtol), flows.mdp, None, False
     with contextlib.suppress(OutOfTimeError):
         if search.guess():
             policy, split = search.best()
@@ -245,13 +291,17 @@ def best_within(
         stop = flows.budget.exhausted() or (
             "unattained" if split else "rounding" if policy else "stalled"
         )
-    lower = np.full(mdp.state_count, search.lower)
+    lower, method = np.full(mdp.state_count, search.lower), "linear-programming"
     if policy is None:
-        chances, values = flows.chances(np.zeros(mdp.choice_count)), np.full(len(lower), np.nan)
-        upper, gain = np.full(len(lower), np.inf), None
-    else:
-        chances, values, gain = policy.chances, policy.found.values, policy.found.gain
-        upper = policy.found.upper
-        lower = np.minimum(lower, upper)
-    choices, method = first_least(-chances, mdp.starts), "linear-programming"
-    return Outcome(values, choices, lower, upper, stop, method, flows.iterations, gain), chances
+        values, upper = np.full(len(lower), np.nan), np.full(len(lower), np.inf)
+        return Outcome(values, np.empty(0, int), lower, upper, stop, method, flows.iterations), None
+    if policy.excess.max() > 0:
+        warn_caller(
+            f"constraints: the limits leave no room for rounding, so the policy and its "
+            f"{'lower' if mdp.maximize else 'upper'} bound are proven only for limits that are wider "
+            f"by {1.1 * policy.excess.max():.1e}; for a full proof, loosen them a little"
+        )
+    found, choices = policy.found, first_least(-policy.chances, mdp.starts)
+    lower = np.minimum(lower, found.upper)
+    found = found._replace(choices=choices, lower=lower, stop=stop, method=method)
+    return found._replace(iterations=flows.iterations), policy.chances
