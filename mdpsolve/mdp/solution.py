@@ -50,7 +50,8 @@ class Solution(Shown):
     average_cost : float or None
         The ``estimate``, if that is a gain. It is a reward if the model maximises.
     policy : numpy.ndarray
-        An action label by state; with a horizon, by step and state.
+        An action label by state; with a horizon, by step and state. It is empty if no policy was
+        proven to meet the constraints.
     action_chances : numpy.ndarray or None
         For a randomised policy: each choice's probability in its state. ``policy`` then holds
         only the likeliest actions.
@@ -268,7 +269,7 @@ class Solution(Shown):
             ``lower``, ``upper`` and ``unreliable`` where they apply. With a horizon, these are for
             the first step. What a solve that was cut short has not found is None.
         """
-        unfinished = self.iterations > 0 and not self.policy.size
+        unfinished = (self.iterations > 0 or self.horizon is None) and not self.policy.size
         actions = [None] * self.states if unfinished else _first_actions(self).tolist()
         columns = {"state": self.mdp.state_labels, "action": actions}
         columns["value"] = _listed(self, self.values)
@@ -407,5 +408,7 @@ def _first_actions(solution: Solution) -> Any:
     if not solution.policy.size:
         raise InputError(
             "there is no policy: the solve was stopped before its first step was decided"
+            if solution.horizon is not None
+            else "there is no policy: none was proven to meet the constraints"
         )
     return np.atleast_2d(solution.policy)[0]

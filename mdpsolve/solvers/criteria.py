@@ -145,8 +145,9 @@ def solve_mdp(
             if criterion == "total"
             else np.zeros(size, bool)
         )
+        discount = 1.0 if question.discount is None else float(question.discount)
         found, chances = constrained_total(
-            mdp, question.constraints, restart, goal, begin, rtol, budget
+            mdp, question.constraints, discount, goal, begin, rtol, budget
         )
     elif criterion == "total":
         goal = named_states(mdp, question.goal, "goal")

@@ -180,7 +180,8 @@ def write_solution(fields: dict[str, Any], path: PathLike) -> None:
     for name in ("history", "truncations"):
         figures[name] = [dataclasses.asdict(item) for item in figures[name]]
     arrays = {name: fields[name] for name in (*_OPTIONAL, "values") if fields[name] is not None}
-    _write(fields["mdp"], path, figures, arrays | {"policy": np.atleast_2d(fields["policy"])})
+    policy = np.reshape(fields["policy"], (-1, fields["mdp"].state_count))
+    _write(fields["mdp"], path, figures, arrays | {"policy": policy})
 
 
 def read_solution(build: Callable[..., ChoiceTable], path: PathLike) -> dict[str, Any]:
@@ -202,5 +203,5 @@ def read_solution(build: Callable[..., ChoiceTable], path: PathLike) -> dict[str
         for step in policy:
             policy_rows(mdp, step)
         if figures.horizon is None:
-            policy = policy.reshape(mdp.state_count)
+            policy = policy.reshape(mdp.state_count if len(policy) else 0)
     return {"mdp": mdp, "policy": policy, **arrays, **dict(figures)}
