@@ -1,18 +1,19 @@
 """Which kind of model a file holds, and reading it once."""
 
 import contextlib
-import math
+import functools
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import mdpsolve
-from mdpsolve._core.budget import Budget
+from mdpsolve._core.budget import Budget, finite
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.archive import is_archive
 from mdpsolve._core.files.disk import is_spreadsheet, storm_format
 from mdpsolve._core.spreadsheets.sheet import Sheet, some, split_sheet_name
 from mdpsolve.mdp.formats.explicit import ANY_REWARD, export_advice
 from mdpsolve.mdp.formats.long_table import from_sheet, has_next_states, table_sheet
+from mdpsolve.mdp.formats.npz import read_mdp
 from mdpsolve.mdp.model import MDP
 
 #: With this little time, a solve returns its first bounds.
@@ -42,25 +43,28 @@ def _outcome_sheet(model: Path, budget: Budget) -> Sheet | None:
         raise
 
 
+def _time_left(budget: Budget) -> float | None:
+    return finite(max(budget.time_limit - budget.seconds, min(budget.time_limit, _LEAST_SECONDS)))
+
+
 def load_model(
     model: Path, reward: str | None, maximize: bool, rescale: bool, unpaid: bool, budget: Budget
 ) -> Loaded:
-    """Read any model. A table is read within the ``budget``, and its time counts."""
+    """Read any model. An MDP is read within the ``budget``, and its time counts."""
     if advice := export_advice(model):
         raise InputError(f"{model}: {advice}")
-    limit = budget.time_limit if math.isfinite(budget.time_limit) else None
     if model.suffix.lower() == ".npz" or storm_format(model) or is_archive(model):
         if unpaid and reward is None and storm_format(model):
             reward = ANY_REWARD
-        mdp = MDP.load(model, reward=reward, maximize=maximize or None, rescale=rescale)
-        return Loaded(mdp, "", limit)
+        build = functools.partial(MDP, rescale=rescale)
+        mdp = read_mdp(build, model, reward, maximize or None, budget)
+        return Loaded(mdp, "", _time_left(budget))
     is_table = is_spreadsheet(model) and Path(split_sheet_name(model)[0]).is_file()
     if is_table and (sheet := _outcome_sheet(model, budget)) is not None:
         if reward is not None:
             raise InputError(f"{model}: --reward is for DRN and UMB; a table has one payoff")
         mdp, ends = from_sheet(MDP, sheet, maximize or None, rescale)
-        left = None if limit is None else max(limit - budget.seconds, _LEAST_SECONDS)
-        return Loaded(mdp, some(list(map(str, ends))), left)
+        return Loaded(mdp, some(list(map(str, ends))), _time_left(budget))
     if reward or maximize or rescale:
         raise InputError(f"{model}: --reward, --maximize and --rescale are for DRN, UMB and tables")
-    return Loaded(mdpsolve.Network.load(model), "", limit)
+    return Loaded(mdpsolve.Network.load(model), "", finite(budget.time_limit))

@@ -16,7 +16,14 @@ from numpy.typing import NDArray
 
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files.disk import MAX_TEXT_BYTES, PathLike, about, atomic, is_spreadsheet
+from mdpsolve._core.files.disk import (
+    MAX_TEXT_BYTES,
+    PathLike,
+    about,
+    atomic,
+    is_spreadsheet,
+    keep_reading,
+)
 
 #: Deflate cannot do better than about this.
 MAX_COMPRESSION = 1040
@@ -24,6 +31,8 @@ MAX_COMPRESSION = 1040
 HEADER_COMPRESSION, BYTES_PER_HEADER_BYTE = 50, 30
 #: The name of a zip file's first member lies within so many bytes.
 _FIRST_NAME_BYTES = 100
+#: The clock is looked at before an array of this size, so a small file is never cut off.
+_LONG_ARRAY_BYTES = 100_000
 _CONTENTS = {
     "mdpsolve-mdp": "an MDP or its solution",
     "mdpsolve-result": "a network's result",
@@ -53,21 +62,24 @@ def is_archive(path: PathLike) -> bool:
 class Archive:
     """An open archive. No array is allocated before its size is checked against the file."""
 
-    def __init__(self, source: zipfile.ZipFile, size: int) -> None:
-        self._source, self._size = source, size
+    def __init__(self, source: zipfile.ZipFile, size: int, budget: Budget) -> None:
+        self._source, self._size, self._budget = source, size, budget
         members = source.infolist()
         self.names = {member.filename.removesuffix(".npy") for member in members}
         for member in members:
             ratio = 1 if member.compress_type == zipfile.ZIP_STORED else MAX_COMPRESSION
             if member.compress_size > size or member.file_size > ratio * member.compress_size:
                 raise InputError(f"the file is damaged: {member.filename!r} claims an absurd size")
-        Budget().require_memory(sum(member.file_size for member in members), "reading the file")
+        self.unpacked_size = sum(member.file_size for member in members)
+        budget.require_memory(self.unpacked_size, "reading the file")
 
     def array(self, name: str, kinds: str, axes: int) -> NDArray[Any]:
         """An array whose type is one of NumPy's ``kinds``, with that many ``axes``."""
         if name not in self.names:
             raise InputError(f"the array {name!r} is missing")
         member = self._source.getinfo(f"{name}.npy")
+        if member.file_size > _LONG_ARRAY_BYTES:
+            keep_reading(self._budget)
         with self._source.open(member) as file:
             first = npy.read_magic(file) == (1, 0)
             shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
@@ -92,7 +104,7 @@ class Archive:
             raise InputError(
                 f"its header unpacks to more than the limit of {HEADER_COMPRESSION} times the file's size"
             )
-        Budget().require_memory(BYTES_PER_HEADER_BYTE * length, "reading the file")
+        self._budget.require_memory(BYTES_PER_HEADER_BYTE * length, "reading the file")
         header = json.loads(self.array("header", "u", 1).tobytes())
         return header if isinstance(header, dict) else {}
 
@@ -116,14 +128,13 @@ def check_format(header: dict[str, Any], kind: str, newest: int, what: str) -> d
 
 
 @contextlib.contextmanager
-def open_archive(path: PathLike, what: str) -> Iterator[Archive]:
+def open_archive(path: PathLike, what: str, budget: Budget | None = None) -> Iterator[Archive]:
     """Open an archive. Any damage found while reading it becomes an `InputError`."""
     damage = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, ValueError)
     with about(path), open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as source:
-                size = file.seek(0, 2)
-                yield Archive(source, size)
+                yield Archive(source, file.seek(0, 2), budget or Budget())
         except InputError:
             raise
         except (*damage, SyntaxError, tokenize.TokenError) as error:

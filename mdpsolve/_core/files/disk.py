@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.packed import open_unpacked
 
@@ -96,6 +97,15 @@ def check_writable(path: PathLike, *inputs: PathLike) -> None:
         places += [target.resolve().parent] * (target.is_file() or not places)
         if not all(os.access(place, os.W_OK) for place in places):
             raise InputError("permission denied")
+
+
+def keep_reading(budget: Budget, what: str = "the file") -> None:
+    """Raise if a long read must stop. Unlike a solve, it has no partial result to give."""
+    stop = budget.exhausted()
+    if stop == "interrupted":
+        raise KeyboardInterrupt
+    if stop is not None:
+        raise InputError(f"the time limit ran out while {what} was read; allow more time")
 
 
 @contextlib.contextmanager

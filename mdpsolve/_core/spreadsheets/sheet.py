@@ -18,7 +18,13 @@ from typing import Any, TypeVar
 
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files.disk import MAX_TEXT_BYTES, PathLike, about, unicode_encoding
+from mdpsolve._core.files.disk import (
+    MAX_TEXT_BYTES,
+    PathLike,
+    about,
+    keep_reading,
+    unicode_encoding,
+)
 from mdpsolve._core.spreadsheets.workbook import Unreadable, Value, read_workbook
 
 #: Twice the rows of an Excel sheet, whose formatting often runs to the last of them.
@@ -127,11 +133,8 @@ class Sheet:
         """The same items, for as long as the budget lasts. A short table is never cut off."""
         rest = iter(items)
         while block := list(itertools.islice(rest, _STRIDE)):
-            stop = self.budget.exhausted() if self.budget and len(block) == _STRIDE else None
-            if stop == "interrupted":
-                raise KeyboardInterrupt
-            if stop is not None:
-                raise InputError("the time limit ran out while the table was read; allow more time")
+            if self.budget is not None and len(block) == _STRIDE:
+                keep_reading(self.budget, "the table")
             yield from block
 
     def filled_rows(self, most: int | None = None) -> list[int]:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.display.caller import warn_caller
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.archive import check_version
@@ -18,7 +19,13 @@ from mdpsolve._core.files.disk import PathLike, about, atomic, open_text
 from mdpsolve._core.files.packed import MAX_UNPACKING
 from mdpsolve.mdp.choices import ChoiceTable, Model, lacks_payoffs
 from mdpsolve.mdp.formats.drn_body import BATCH, Body
-from mdpsolve.mdp.formats.explicit import ANY_REWARD, Explicit, chosen_reward, export_advice
+from mdpsolve.mdp.formats.explicit import (
+    ANY_REWARD,
+    BYTES_PER_ITEM,
+    Explicit,
+    chosen_reward,
+    export_advice,
+)
 from mdpsolve.mdp.inputs import ROW_SUM_ROUNDING
 
 VERSION = 1
@@ -203,7 +210,11 @@ def _warn_of_prism(path: PathLike, header: dict[str, str], reward: str | None) -
 
 
 def read_drn(
-    build: Callable[..., Model], path: PathLike, reward: str | None, maximize: bool | None
+    build: Callable[..., Model],
+    path: PathLike,
+    reward: str | None,
+    maximize: bool | None,
+    budget: Budget,
 ) -> Model:
     """Read a file, compressed or not. A choice's payoff is its state's reward plus its action's."""
     if advice := export_advice(path):
@@ -215,9 +226,12 @@ def read_drn(
             raise InputError(
                 f"@nr_states claims {size:,} states, which a file of this size cannot hold"
             )
+        budget.require_memory(
+            BYTES_PER_ITEM * (size + int(header["nr_choices"] or 0)), "reading the file"
+        )
         if ours := re.search(r"mdpsolve format ([0-9]{1,9})", header["comments"]):
             check_version(int(ours[1]), VERSION)
-        body = Body(file, lines, lambda columns: _reward_column(listed, columns, reward))
+        body = Body(file, lines, lambda columns: _reward_column(listed, columns, reward), budget)
         if not body.rewards:
             chosen_reward(listed.split(), reward)
         rows, owners, rates = _rows(body, header), body["owners"], None

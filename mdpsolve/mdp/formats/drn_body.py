@@ -12,6 +12,7 @@ import numpy as np
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import keep_reading
 from mdpsolve.mdp.formats.explicit import BYTES_PER_ITEM
 
 #: Characters read at a time, which is also the limit on a line's length.
@@ -63,20 +64,26 @@ def _moves(lines: bytes) -> tuple[Ints, Floats]:
 class Body:
     """``column`` gives the place of the chosen reward model, from the number that a line holds."""
 
-    def __init__(self, file: IO[str], line: int, column: Callable[[int], int]) -> None:
+    def __init__(
+        self, file: IO[str], line: int, column: Callable[[int], int], budget: Budget
+    ) -> None:
         self._choose, self._parts = column, list[dict[str, Any]]()
         self.states = self.choices = self.moves = 0
         #: The number of reward models, and the chosen one, once a line has shown them.
         self.rewards = self._column = 0
         self.labels, self.sets = dict[bytes, int](), dict[str, list[Ints]]()
         #: The last line, if it has no end.
-        self.unended, budget = "", Budget()
+        self.unended = ""
         while text := file.read(BATCH):
-            text += (rest := file.readline(BATCH))
+            if len(text) == BATCH:
+                keep_reading(budget)
+            rest = file.readline(BATCH)
             if len(rest) == BATCH:
                 raise InputError(f"a line is longer than the limit of {BATCH:,} characters")
+            text += rest
             self.unended = text.rpartition("\n")[2]
-            self._add(data := (text + "\n" * bool(self.unended)).encode(), line)
+            data = (f"{text}\n" if self.unended else text).encode()
+            self._add(data, line)
             line += data.count(b"\n")
             items = self.states + self.choices + self.moves
             budget.require_memory(BYTES_PER_ITEM * items, "reading the file")

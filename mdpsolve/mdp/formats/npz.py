@@ -14,7 +14,7 @@ from pydantic import NonNegativeInt
 from scipy import sparse
 
 from mdpsolve._core.arrays import frozen
-from mdpsolve._core.budget import Progress, Stop
+from mdpsolve._core.budget import Budget, Progress, Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.archive import (
     Archive,
@@ -44,6 +44,8 @@ from mdpsolve.mdp.variables import Grid
 
 FORMAT, VERSION = "mdpsolve-mdp", 2
 _WHAT = "an MDP exported by mdpsolve"
+#: Building a model takes up to 3.4 times the memory of its stored arrays.
+_MEMORY_RATIO = 4
 _OPTIONAL = ("gain", "lower", "upper", "action_chances", "start")
 
 
@@ -158,14 +160,20 @@ def write_mdp(mdp: ChoiceTable, path: PathLike) -> None:
 
 
 def read_mdp(
-    build: Callable[..., Model], path: PathLike, reward: str | None, maximize: bool | None
+    build: Callable[..., Model],
+    path: PathLike,
+    reward: str | None,
+    maximize: bool | None,
+    budget: Budget | None = None,
 ) -> Model:
-    """See `MDP.load`."""
+    """See `MDP.load`. With a ``budget``, the model too must fit in it while it is checked."""
     if storm_format(path) == "umb":
-        return read_umb(build, path, reward, maximize)
+        return read_umb(build, path, reward, maximize, budget or Budget())
     if not is_archive(path) and Path(path).suffix.lower() != ".npz":
-        return read_drn(build, path, reward, maximize)
-    with open_archive(path, _WHAT) as archive:
+        return read_drn(build, path, reward, maximize, budget or Budget())
+    with open_archive(path, _WHAT, budget) as archive:
+        if budget is not None:
+            budget.require_memory(_MEMORY_RATIO * archive.unpacked_size, "reading the file")
         mdp, _ = _read(build, archive)
         if reward is not None or maximize not in (None, mdp.maximize):
             raise InputError(

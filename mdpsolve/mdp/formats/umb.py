@@ -15,28 +15,31 @@ from scipy import sparse
 from mdpsolve._core.arrays import Bools, Floats, Ints, expand
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files.disk import MAX_TEXT_BYTES, PathLike, about
+from mdpsolve._core.files.disk import MAX_TEXT_BYTES, PathLike, about, keep_reading
 from mdpsolve._core.files.packed import tar_members
 from mdpsolve.mdp.choices import Model
 from mdpsolve.mdp.formats.explicit import BYTES_PER_ITEM, Explicit, chosen_reward
 
 #: Bytes read at a time.
-_BLOCK = 2**24
+_BLOCK = 2**18
 _DAMAGE = ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError
 
 
 class _Members(dict[str, bytes]):
     """The archive's files. An array that is left out holds zeros, unless a method says otherwise."""
 
-    def __init__(self, path: PathLike) -> None:
-        budget, total = Budget(), 0
+    def __init__(self, path: PathLike, budget: Budget) -> None:
+        self.budget, total = budget, 0
         for name, source in tar_members(path):
-            if not name.startswith("valuations/"):
-                parts = []
-                while part := source.read(_BLOCK):
-                    budget.require_memory(total := total + 4 * len(part), "reading the file")
+            parts = []
+            while part := source.read(_BLOCK):
+                if len(part) == _BLOCK:
+                    keep_reading(budget)
+                if not name.startswith("valuations/"):  # these are large, and never used
+                    total += len(part)
+                    budget.require_memory(4 * total, "reading the file")
                     parts.append(part)
-                self[name] = b"".join(parts)
+            self[name] = b"".join(parts)
 
     def __missing__(self, name: str) -> bytes:
         raise InputError(f"this is not a whole UMB file: it has no {name}")
@@ -104,7 +107,7 @@ def _reward_values(members: _Members, folder: str, model: dict[str, Any], count:
     mapping, total = folder + "distribution-mapping.bin", count
     if mapping in members:
         total = int(members.array(mapping, "<i8", count + 1)[-1])
-        Budget().require_memory(BYTES_PER_ITEM * total, "reading the file")
+        members.budget.require_memory(BYTES_PER_ITEM * total, "reading the file")
     owners, chances = expand(np.diff(members.starts(mapping, count, total)))[0], np.ones(total)
     if folder + "probabilities.bin" in members:
         chances = members.numbers(folder + "probabilities.bin", model["probability-type"], total)
@@ -171,7 +174,7 @@ def _explicit(members: _Members, reward: str | None) -> Explicit:
     if system["#players"] > 1 or system.get("#observations"):
         raise InputError("this is a game or has hidden states, and so is not an MDP")
     size, choices, moves = (system[name] for name in ("#states", "#choices", "#branches"))
-    Budget().require_memory(BYTES_PER_ITEM * (size + choices + moves), "reading the file")
+    members.budget.require_memory(BYTES_PER_ITEM * (size + choices + moves), "reading the file")
     rows = _rows(members, system)
     owners, positions = expand(np.diff(members.starts("state-to-choices.bin", size, choices)))
     if system["time"] not in ("discrete", "stochastic", "urgent-stochastic"):
@@ -206,12 +209,16 @@ def _explicit(members: _Members, reward: str | None) -> Explicit:
 
 
 def read_umb(
-    build: Callable[..., Model], path: PathLike, reward: str | None, maximize: bool | None
+    build: Callable[..., Model],
+    path: PathLike,
+    reward: str | None,
+    maximize: bool | None,
+    budget: Budget,
 ) -> Model:
     """Read an MDP, a chain or a Markov automaton."""
     with about(path):
         try:
-            explicit = _explicit(_Members(path), reward)
+            explicit = _explicit(_Members(path, budget), reward)
         except InputError:
             raise
         except _DAMAGE as error:
