@@ -44,7 +44,9 @@ def reference(name, network):
         return optimum.average_cost if optimum.converged else None
     policies = ["2-stop"]
     if name in ("lines", "sizes"):
-        policies = ["dvo", "1-stop", "2-from-4"] + ["2-stop", "3-stop"] * (len(network.nodes) < 25)
+        policies = ["dvo", "1-stop", "2-from-4"]
+        if len(network.nodes) < 25:
+            policies += ["2-stop", "3-stop"]
     return min(simulated(network, policy) for policy in policies)
 
 
@@ -55,7 +57,8 @@ def main():
     parser.add_argument("--only", default="", help="the start of the models' names")
     options = parser.parse_args()
     flags = ["--time-limit", options.seconds, "--max-memory", "7.5GB"]
-    flags += ["--method", "marginals"] * (options.set == "reach")
+    if options.set == "reach":
+        flags += ["--method", "marginals"]
     measure.solve(
         CASES / "large/d6_3.toml", "--method", "marginals", "--max-memory", "5MB"
     )  # compiles

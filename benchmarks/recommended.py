@@ -1,7 +1,7 @@
 """Recommended policies: python benchmarks/recommended.py SET [--seconds S]
 
 The sets large, fresh, lines and fifty are measured against the best of the paper's heuristics on the
-same fresh runs. In reach, a policy learned with no table is measured against the certified optimum.
+same fresh runs. In reach, a policy learned alone is measured against the certified optimum.
 """
 
 import argparse
@@ -32,7 +32,9 @@ def main():
     parser.add_argument("set", choices=["large", "fresh", "lines", "fifty", "reach"])
     parser.add_argument("--seconds", type=float, default=60)
     options, ratios = parser.parse_args(), []
-    flags = ["--time-limit", options.seconds, *["--method", "learned"] * (options.set == "reach")]
+    flags = ["--time-limit", options.seconds]
+    if options.set == "reach":
+        flags += ["--method", "learned"]
     models = {"d50": draw(50, 100, 0.6, 1)} if options.set == "fifty" else networks(options.set)
     print("| Model | Cost | Ratio | To | Gap | Sheet | Policy | µs a step | Seconds |")
     for name, network in models.items():

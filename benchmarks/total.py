@@ -109,7 +109,8 @@ def ours(mdp, kind, limit):
     question = {"goal": "goal"} if kind == "goal" else {"reach": "goal", "maximize": mdp.maximize}
     options = {"rtol": RTOL, "time_limit": limit, "allow_partial": True, **question}
     runs = [mdpsolve.solve(mdp, **options)]
-    runs += [mdpsolve.solve(mdp, **options) for _ in range(3 * (runs[0].seconds < 2))]
+    if runs[0].seconds < 2:
+        runs += [mdpsolve.solve(mdp, **options) for _ in range(3)]
     return statistics.median(run.seconds for run in runs[-3:]), runs[-1]
 
 
@@ -149,7 +150,8 @@ def main():
                 [setup], mdp, None, found.estimate, RTOL * found.estimate, limit
             )
             ratio = storm.seconds / seconds
-            ratios += [ratio] * (found.converged or not storm.note)  # unless neither finished
+            if found.converged or not storm.note:  # unless neither finished
+                ratios.append(ratio)
             cells = name, f"{mdp.state_count:,}", found.stop or f"{seconds:.3g}", storm
             print("|", " | ".join(map(str, cells)), f"| {ratio:.2g} |", flush=True)
     return print(f"Geometric mean ratio: {statistics.geometric_mean(ratios):.2f}")

@@ -1,1 +1,5 @@
-"""Errors, budgets, files and Numba helpers. Nothing here knows about MDPs."""
+"""What every layer shares. Nothing here imports the rest of the package.
+
+Errors, budgets, arrays, labels and checks on fields stand here. The folders are `compiled` (Numba),
+`display` (what people read), `files` (bytes on the disk) and `spreadsheets` (cells).
+"""

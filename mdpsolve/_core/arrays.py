@@ -25,11 +25,21 @@ def frozen(array: Array) -> Array:
     return array
 
 
+def first_true(mask: Bools) -> int | None:
+    """The first place where ``mask`` holds, if there is one."""
+    return int(mask.argmax()) if mask.any() else None
+
+
 def offsets(lengths: Ints) -> Ints:
     """Where each of several consecutive runs starts, and then where the last one ends."""
     result = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=result[1:])
     return result
+
+
+def run_of(starts: Ints, item: Any) -> int:
+    """The run that holds an item, from the runs' `offsets`."""
+    return int(np.searchsorted(starts, item, side="right")) - 1
 
 
 def expand(lengths: Ints) -> tuple[Ints, Ints]:

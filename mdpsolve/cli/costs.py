@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import mdpsolve
 from mdpsolve._core.display import digits
+from mdpsolve._core.display.words import counted
 from mdpsolve.cli import output
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ def cost_rows(
         rows.append(("Proven bounds", bounds + (f", relative width {width:.2g}" if width else "")))
     if isinstance(result, mdpsolve.Optimum):
         rows.append(("Proofs", f"lower: {result.lower_proof}, upper: {result.upper_proof}"))
-    states = f"{result.states:,} states, " * bool(result.states)
+    states = f"{result.states:,} states, " if result.states else ""
     return [*rows, ("Effort", f"{states}{result.seconds:.2f} s")]
 
 
@@ -74,7 +75,7 @@ def parts_text(costs: CostParts, places: int) -> str:
 def model_row(network: Network, model: Path) -> tuple[str, str]:
     """The line that describes a model."""
     counts = {"demand point": len(network.demand_points), "stage": len(network.stages)}
-    size = ", ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+    size = ", ".join(counted(count, noun) for noun, count in counts.items())
     return "Model", f"{model}: {size}, load {network.traffic_intensity:.3g}"
 
 

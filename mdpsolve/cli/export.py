@@ -32,7 +32,7 @@ def export(
 ) -> None:
     """Write a model's transition matrix, or a policy's table of actions.
 
-    In a table, optimal means optimal for unlimited queues. For a box's own policy, save it with
+    In such a table, optimal means optimal for unlimited queues. For a box's own policy, save it with
     solve --truncate M --out FILE, and give --policy FILE.
 
     \b

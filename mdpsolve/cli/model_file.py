@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import mdpsolve
 from mdpsolve._core.budget import Budget, finite
+from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.archive import is_archive
 from mdpsolve._core.files.disk import is_spreadsheet, storm_format
-from mdpsolve._core.spreadsheets.sheet import Sheet, some, split_sheet_name
+from mdpsolve._core.spreadsheets.sheet import Sheet, split_sheet_name
 from mdpsolve.mdp.formats.explicit import ANY_REWARD, export_advice
 from mdpsolve.mdp.formats.long_table import from_sheet, has_next_states, table_sheet
 from mdpsolve.mdp.formats.npz import read_mdp

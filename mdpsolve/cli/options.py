@@ -112,11 +112,9 @@ def policy_for(network: Network, text: str, monitor: output.Monitor | None = Non
     if names_code(text):
         return load_rule(text)
     if is_optimal(text):
-        return (
-            text
-            if monitor is None
-            else mdpsolve.solve(network, method="table", progress=monitor.progress).policy
-        )
+        if monitor is None:
+            return text
+        return mdpsolve.solve(network, method="table", progress=monitor.progress).policy
     policy = mdpsolve.make_policy(network, text)
     if (policy.inner if isinstance(policy, Guarded) else policy).network != network:
         output.warn(f"warning: {text} was solved for other rates or costs than this model's")

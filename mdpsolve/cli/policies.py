@@ -40,7 +40,7 @@ def _print_performance(result: Evaluation | Simulation) -> None:
         [name, *(rough(x, digits) if math.isfinite(x) else "none" for x in rest), f"{lost:.2%}"]
         for name, *rest, lost in map(dataclasses.astuple, result.queues)
     ]
-    columns = 4 + any(row[-1] != f"{0:.2%}" for row in rows)
+    columns = 5 if any(row[-1] != f"{0:.2%}" for row in rows) else 4
     header = ["Queue", "Mean jobs", "Time in system", "Waiting time", "Lost"]
     print()
     output.print_table(row[:columns] for row in (header, *rows))
@@ -261,12 +261,10 @@ def _print_comparison(result: Comparison) -> None:
         )
         places = 4 if entry.method == "chain" else 5  # a chain has settled to a relative 1e-3
         rows.append([entry.policy, f"{entry.average_cost:.{places}g}", method, gap, paired])
-    table = [
-        ["Policy", "Cost", "Method", "Gap", f"Above {result.policies[0].policy} (paired runs)"],
-        *rows,
-    ]
-    paired_runs = any(entry.half_width for entry in result.policies)
-    table = [row[: 4 + paired_runs] for row in table]
+    above = f"Above {result.policies[0].policy} (paired runs)"
+    table = [["Policy", "Cost", "Method", "Gap", above], *rows]
+    if not any(entry.half_width for entry in result.policies):  # no runs were paired
+        table = [row[:-1] for row in table]
     if best.costs is not None:
         table[0] += ["Holding", "Switching", "Losses"]
         for row, costs in zip(

@@ -39,7 +39,7 @@ def _print(result: Recommendation, model: Path) -> None:
 def recommend(
     model: options.Model,
     method: Annotated[
-        str, Option(metavar="NAME", help="table learns nothing, and learned uses no table.")
+        str, Option(metavar="NAME", help="table learns nothing, and learned lists no states.")
     ] = "auto",
     time_limit: Annotated[
         float | None, Option(metavar="S", help="Seconds to use. [default: 60; none with --steps]")

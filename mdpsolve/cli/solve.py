@@ -57,10 +57,8 @@ def _print_solution(result: Solution, model: Path, is_share: bool, ends: str) ->
     mdp = result.mdp
     best, aim = "Optimal", f"{result.criterion} {'reward' if mdp.maximize else 'cost'}"
     if is_share or result.criterion == "reach":
-        best, aim = (
-            "Greatest" if mdp.maximize else "Least",
-            "share of time" if is_share else "chance",
-        )
+        best = "Greatest" if mdp.maximize else "Least"
+        aim = "share of time" if is_share else "chance"
     if result.start is None:
         result = dataclasses.replace(result, start=initial_chances(mdp))
     figures, first = result.to_dict(), 0 if result.start is None else int(result.start.argmax())
@@ -75,6 +73,7 @@ def _print_solution(result: Solution, model: Path, is_share: bool, ends: str) ->
         answer = f"{result.estimate:.9g} from {start}"
     else:
         answer = f"not found from {start}"
+    effort = f"{result.method}, {result.iterations:,} iterations, {result.seconds:.2f} s"
     action = str(result.policy.flat[first]) if result.policy.size else "none"
     output.print_table(
         [
@@ -84,10 +83,7 @@ def _print_solution(result: Solution, model: Path, is_share: bool, ends: str) ->
             (title, answer),
             ("Proven bounds", digits.interval(lower, upper)),
             ("Action so far" if is_cut_short(result) else "First action", action),
-            (
-                "Effort",
-                f"{result.method}, {result.iterations:,} iterations, {result.seconds:.2f} s",
-            ),
+            ("Effort", effort),
         ]
     )
 
@@ -169,7 +165,8 @@ def solve(
         general = isinstance(problem, mdpsolve.MDP)
         as_table = general and out is not None and out.suffix.lower() == ".csv"
         output.check_archive(out, model, as_table)
-        with about(model), helped(*["survey"] * (not general and truncate is None)):
+        later_kernels = [] if general or truncate is not None else ["survey"]
+        with about(model), helped(*later_kernels):
             result: Any = mdpsolve.solve(
                 problem,
                 truncate=options.limits(truncate),

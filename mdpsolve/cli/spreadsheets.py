@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from mdpsolve._core.display.words import counted
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
 
@@ -16,9 +17,13 @@ if TYPE_CHECKING:
 
 
 def _pairs(texts: list[str] | None, flag: str, example: str) -> dict[str, str]:
-    for text in (text for text in texts or () if "=" not in text):
-        raise InputError(f"{flag} takes a pair, as in {example}, not {text!r}")
-    return {key.strip(): value for key, _, value in (t.rpartition("=") for t in texts or ())}
+    pairs = {}
+    for text in texts or ():
+        key, sign, value = text.rpartition("=")
+        if not sign:
+            raise InputError(f"{flag} takes a pair, as in {example}, not {text!r}")
+        pairs[key.strip()] = value
+    return pairs
 
 
 def _print(account: Account, network: Network, out: Path, replaced: bool) -> None:
@@ -30,7 +35,7 @@ def _print(account: Account, network: Network, out: Path, replaced: bool) -> Non
             if item.table == table
         )
     counts = {"product": len(network.demand_points), "stage": len(network.stages)}
-    size = ", ".join(f"{n} {noun}{'s' * (n != 1)}" for noun, n in counts.items() if n)
+    size = ", ".join(counted(n, noun) for noun, n in counts.items() if n)
     unit = f"; rates and costs are per {account.time_unit}" if account.time_unit else ""
     written = f"{out}, replacing the file that was there" if replaced else out
     print(output.plain(f"Wrote {written}: {size}, load {network.traffic_intensity:.3g}{unit}"))

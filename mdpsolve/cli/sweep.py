@@ -13,6 +13,7 @@ from typer import Exit, Option
 import mdpsolve
 from mdpsolve._core import defaults
 from mdpsolve._core.display import digits
+from mdpsolve._core.display.words import counted
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
 from mdpsolve.cli.costs import note_blind
@@ -73,7 +74,7 @@ def _warn(rows: Sequence[Row]) -> None:
     faults = Counter(row["note"] for row in rows if row["status"] in ("invalid", "failed"))
     for note, count in faults.most_common(MAX_WARNINGS):
         names = ", ".join(dict.fromkeys(row["policy"] for row in rows if row["note"] == note))
-        output.warn(f"warning: no figures in {count:,} row{'s' * (count > 1)} ({names}): {note}")
+        output.warn(f"warning: no figures in {counted(count, 'row')} ({names}): {note}")
     if len(faults) > MAX_WARNINGS:
         output.warn("warning: the table's notes give further causes")
 

@@ -42,14 +42,10 @@ def _with_replay(found: Finding, model: Path | None, extent: list[Any]) -> Findi
         for field in sorted({"jobs", "phases"} & set(witness)):
             command += [f"--{field}", ",".join(map(str, witness[field]))]
     elif "seed" in witness:
-        command = [
-            "simulate",
-            model,
-            *(f"--{key}={witness[key]}" for key in ("policy", "steps", "seed")),
-        ]
-    return replace(
-        found, witness=witness | {"replay": shlex.join(["mdpsolve", *map(str, command)])}
-    )
+        command = ["simulate", model]
+        command += [f"--{key}={witness[key]}" for key in ("policy", "steps", "seed")]
+    replay = shlex.join(["mdpsolve", *map(str, command)])
+    return replace(found, witness=witness | {"replay": replay})
 
 
 def _keep(result: SearchResult, folder: Path, extent: list[Any]) -> Finding:

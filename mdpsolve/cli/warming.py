@@ -36,7 +36,7 @@ def _survey() -> None:
     growth.likely_core(operator.region, occupancy(operator, actions, masses, 2, Budget()))
 
 
-def _tables() -> None:
+def _regions() -> None:
     mdpsolve.solve(_network(), truncate=round((THREADED_STATES / 5) ** (1 / 3)))
 
 
@@ -80,7 +80,7 @@ def _general() -> None:
 _POLICIES = ("2-stop", "optimal", "dvo", "polling", "polling-table", "c-mu", "guarded:2-stop")
 #: The longest come first, and two that are side by side share few kernels.
 JOBS: dict[str, Callable[[], None]] = {
-    "tables": _tables,
+    "regions": _regions,
     "general": _general,
     "survey": _survey,
     "marginals": _marginals,

@@ -1,1 +1,1 @@
-"""A finite MDP, its chains, its structure and its solution."""
+"""A finite MDP, the names of its states, its chains and derived models, and its solution."""

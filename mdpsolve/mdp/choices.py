@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import Floats, Ints, first_true, run_of
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.figures import Step
 
@@ -28,7 +28,7 @@ class RowSummary(NamedTuple):
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class ChoiceTable:
+class Choices:
     """A row for each choice, stored by state. `MDP` fills it in, and adds the methods."""
 
     transitions: sparse.csr_array
@@ -62,10 +62,10 @@ class ChoiceTable:
         return np.repeat(np.arange(self.state_count), np.diff(self.starts))
 
 
-Model = TypeVar("Model", bound=ChoiceTable)
+Model = TypeVar("Model", bound=Choices)
 
 
-def summary(mdp: ChoiceTable) -> RowSummary:
+def summary(mdp: Choices) -> RowSummary:
     """A model's `RowSummary`, which is no part of its public interface."""
     return mdp._summary  # noqa: SLF001
 
@@ -76,7 +76,7 @@ def without_payoffs(mdp: Model) -> Model:
     return mdp
 
 
-def lacks_payoffs(mdp: ChoiceTable) -> bool:
+def lacks_payoffs(mdp: Choices) -> bool:
     """See `without_payoffs`."""
     return bool(vars(mdp).get("_unpaid"))
 
@@ -87,31 +87,31 @@ def timed(mdp: Model, times: Floats | None) -> Model:
     return mdp
 
 
-def durations(mdp: ChoiceTable) -> Floats | None:
+def durations(mdp: Choices) -> Floats | None:
     """Those from `timed`. None for an ordinary model, whose steps all last ``time_step``."""
     return vars(mdp).get("_durations")
 
 
-def step_kind(mdp: ChoiceTable) -> Step:
+def step_kind(mdp: Choices) -> Step:
     """What a horizon counts, and a discount discounts."""
     if durations(mdp) is not None:
         return "decision"
     return "uniformized" if mdp._uniformized else "period"  # noqa: SLF001
 
 
-def has_instant_choices(mdp: ChoiceTable) -> bool:
+def has_instant_choices(mdp: Choices) -> bool:
     """Whether some choice takes no time."""
     times = durations(mdp)
     return times is not None and not times.all()
 
 
-def require_positive_durations(mdp: ChoiceTable, what: str) -> None:
+def require_positive_durations(mdp: Choices, what: str) -> None:
     """Refuse what has no meaning where some choices take no time."""
     if has_instant_choices(mdp):
         raise InputError(f"{what} needs a model in which every choice takes some time")
 
 
-def require_payoffs(mdp: ChoiceTable) -> None:
+def require_payoffs(mdp: Choices) -> None:
     """Refuse to optimise what was never given."""
     if lacks_payoffs(mdp):
         raise InputError(
@@ -119,7 +119,7 @@ def require_payoffs(mdp: ChoiceTable) -> None:
         )
 
 
-def typical_payoff(mdp: ChoiceTable) -> float:
+def typical_payoff(mdp: Choices) -> float:
     """A scale for the payoffs that a few large penalties do not affect."""
     sizes = np.abs(mdp.payoffs[mdp.payoffs != 0])
     return float(np.median(sizes)) if len(sizes) else 0.0
@@ -131,13 +131,13 @@ def least_payoff(payoffs: Floats) -> float:
     return float(sizes.min(where=sizes > 0, initial=sizes.max()))
 
 
-def describe(mdp: ChoiceTable, choice: Any) -> str:
+def describe(mdp: Choices, choice: Any) -> str:
     """A choice's state and action, for a message."""
-    state = int(np.searchsorted(mdp.starts, choice, side="right")) - 1
-    return f"state {mdp.state_labels[state]!r}, action {mdp.actions[choice].item()!r}"
+    label = mdp.state_labels[run_of(mdp.starts, choice)]
+    return f"state {label!r}, action {mdp.actions[choice].item()!r}"
 
 
-def policy_rows(mdp: ChoiceTable, policy: ArrayLike) -> Ints:
+def policy_rows(mdp: Choices, policy: ArrayLike) -> Ints:
     """See `MDP.choices`."""
     labels = np.asarray(policy)
     if not labels.ndim:
@@ -153,14 +153,12 @@ def policy_rows(mdp: ChoiceTable, policy: ArrayLike) -> Ints:
     owners, rows = mdp.owners, np.full(mdp.state_count, -1)
     matching = np.flatnonzero(mdp.actions == labels[owners])
     rows[owners[matching]] = matching
-    for state in np.flatnonzero(rows < 0)[:1].tolist():
-        raise InputError(
-            f"policy: state {mdp.state_labels[state]!r} has no action "
-            f"{labels[state : state + 1].tolist()[0]!r}"
-        )
+    if (state := first_true(rows < 0)) is not None:
+        action = labels.tolist()[state]
+        raise InputError(f"policy: state {mdp.state_labels[state]!r} has no action {action!r}")
     return rows
 
 
-def payoff_argument(mdp: ChoiceTable, payoffs: Floats) -> dict[str, Any]:
+def payoff_argument(mdp: Choices, payoffs: Floats) -> dict[str, Any]:
     """The keyword with which another model gets these payoffs, in the same sense."""
     return {"rewards" if mdp.maximize else "costs": payoffs}

@@ -5,7 +5,8 @@ import numpy as np
 from mdpsolve._core.arrays import Bools, Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve.mdp.chain import discounted_system
-from mdpsolve.mdp.model import MDP, mixed_chain
+from mdpsolve.mdp.derived import mixed_chain
+from mdpsolve.mdp.model import MDP
 
 #: The name of the set of states in which a truncation cuts some event short.
 EDGE = "truncated"

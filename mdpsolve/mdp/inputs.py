@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mdpsolve._core.arrays import Floats, Ints, frozen, offsets
+from mdpsolve._core.arrays import Floats, Ints, first_true, frozen, offsets, run_of
 from mdpsolve._core.compiled.simd import WIDTH
 from mdpsolve._core.errors import InputError
-from mdpsolve.mdp.choices import LONGEST_STAY, ChoiceTable, RowSummary, describe
+from mdpsolve.mdp.choices import LONGEST_STAY, Choices, RowSummary, describe
 
 #: A row may miss a sum of 1 by this much, as single precision does. It is then rescaled.
 ROW_SUM_TOLERANCE = 1e-5
@@ -119,48 +119,47 @@ def with_ends(
     return matrix, np.append(owners, idle), np.append(payoffs, np.zeros(len(idle))), labels, names
 
 
-def check_choices(mdp: ChoiceTable, field: str) -> None:
+def check_choices(mdp: Choices, field: str) -> None:
     """Every state needs an action, no action may be repeated, and every payoff must be finite."""
     counts, owners = np.diff(mdp.starts), mdp.owners
-    for state in np.flatnonzero(counts == 0)[:1].tolist():
+    if (state := first_true(counts == 0)) is not None:
         raise InputError(f"state {mdp.state_labels[state]!r} has no action; {EPISODIC}")
-    for choice in np.flatnonzero(~np.isfinite(mdp.payoffs)):
+    if (choice := first_true(~np.isfinite(mdp.payoffs))) is not None:
         raise InputError(f"{describe(mdp, choice)}: its {field[:-1]} is {mdp.payoffs[choice]}")
     few = counts.max() <= FEW_ACTIONS
     order = slice(None) if few else np.lexsort((mdp.actions, owners))
     labels = mdp.actions[order]
     for gap in range(1, counts.max() if few else 2):
-        for at in np.flatnonzero((owners[gap:] == owners[:-gap]) & (labels[gap:] == labels[:-gap])):
+        repeated = (owners[gap:] == owners[:-gap]) & (labels[gap:] == labels[:-gap])
+        if (at := first_true(repeated)) is not None:
             raise InputError(f"{describe(mdp, np.arange(len(labels))[order][at])} is given twice")
 
 
-def normalise_rows(mdp: ChoiceTable, rescale: bool) -> None:
+def normalise_rows(mdp: Choices, rescale: bool) -> None:
     """Check that each row is a distribution, and rescale those that miss by rounding, or if asked."""
     matrix = mdp.transitions
-    for entry in np.flatnonzero(~(matrix.data >= 0)):
-        choice = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
+    if (entry := first_true(~(matrix.data >= 0))) is not None:
+        row = run_of(matrix.indptr, entry)
         raise InputError(
-            f"{describe(mdp, choice)}: the probability of moving to state "
+            f"{describe(mdp, row)}: the probability of moving to state "
             f"{mdp.state_labels[matrix.indices[entry]]!r} is {matrix.data[entry]}"
         )
     sums = matrix @ np.ones(mdp.state_count)
     usable = (sums > 0) & (sums < np.inf)
-    for choice in np.flatnonzero(~(usable if rescale else np.abs(sums - 1) <= ROW_SUM_TOLERANCE))[
-        :1
-    ]:
-        cure = (
-            "rescale=True (--rescale) divides each row by its sum" if usable[choice] else EPISODIC
-        )
-        raise InputError(
-            f"{describe(mdp, choice)}: its probabilities sum to {sums[choice]:.9g}, not 1"
-            + f"; {cure}" * bool(sums[choice] < np.inf)
-        )
+    accepted = usable if rescale else np.abs(sums - 1) <= ROW_SUM_TOLERANCE
+    if (choice := first_true(~accepted)) is not None:
+        fault = f"{describe(mdp, choice)}: its probabilities sum to {sums[choice]:.9g}, not 1"
+        if usable[choice]:
+            fault += "; rescale=True (--rescale) divides each row by its sum"
+        elif sums[choice] < np.inf:
+            fault += f"; {EPISODIC}"
+        raise InputError(fault)
     inexact = np.abs(sums - 1) > ROW_SUM_ROUNDING
     if inexact.any():
         matrix.data /= np.repeat(np.where(inexact, sums, 1.0), np.diff(matrix.indptr))
 
 
-def row_summary(mdp: ChoiceTable, owners: Ints, reordered: bool) -> RowSummary:
+def row_summary(mdp: Choices, owners: Ints, reordered: bool) -> RowSummary:
     """Measure the rows, once they are checked."""
     entries = mdp.transitions.indptr
     moves, leaving = without_loops(mdp.transitions, owners)

@@ -125,10 +125,8 @@ class System:
 
     @cached_property
     def _incomplete(self) -> tuple[Ints, Ints, Floats, Ints]:
-        starts, columns = (
-            self.matrix.indptr.astype(np.uint32),
-            self.matrix.indices.astype(np.uint32),
-        )
+        starts = self.matrix.indptr.astype(np.uint32)
+        columns = self.matrix.indices.astype(np.uint32)
         parts = starts, columns, self.matrix.data.copy(), np.zeros(len(starts) - 1, np.uint32)
         _factorise(*parts)
         return parts

@@ -17,7 +17,7 @@ from mdpsolve._core.arrays import Ints
 from mdpsolve._core.display.caller import warn_caller
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.labels import FoundStates, StateNumber, first_places, plain_label
-from mdpsolve.mdp.choices import ChoiceTable
+from mdpsolve.mdp.choices import Choices
 from mdpsolve.mdp.variables import Grid
 
 #: So many labels are looked at for a hint, or to see what form they have.
@@ -69,12 +69,12 @@ def label_places(labels: Sequence[Any], items: Collection[Any]) -> list[int | No
     return [place(plain_label(item)) for item in items]
 
 
-def is_label(mdp: ChoiceTable, given: Any) -> bool:
+def is_label(mdp: Choices, given: Any) -> bool:
     """Whether the whole of ``given`` is one state's label."""
     return label_places(mdp.state_labels, [given]) != [None]
 
 
-def unknown_state(mdp: ChoiceTable, item: Any, field: str) -> InputError:
+def unknown_state(mdp: Choices, item: Any, field: str) -> InputError:
     """The error for an item that names no state, with a hint."""
     labels = mdp.state_labels
     names = [*mdp.state_sets, *(x for x in labels[:_SAMPLE] if isinstance(x, str))]
@@ -92,7 +92,7 @@ def unknown_state(mdp: ChoiceTable, item: Any, field: str) -> InputError:
     return InputError(f"{field}: the model has no state or set named {plain_label(item)!r}{hint}")
 
 
-def _as_numbers(mdp: ChoiceTable, given: Any) -> Ints | None:
+def _as_numbers(mdp: Choices, given: Any) -> Ints | None:
     """None unless these are all numbers of states."""
     try:
         numbers = np.array(list(given) if isinstance(given, set | frozenset) else given)
@@ -107,9 +107,7 @@ def _as_numbers(mdp: ChoiceTable, given: Any) -> Ints | None:
 def _resembles_label(labels: Sequence[Any], given: Any) -> bool:
     """Whether some label has the form of these whole numbers: of one of them, or of all together."""
     if isinstance(labels, Grid):
-        return len(labels.ranges) == 1 or (
-            isinstance(given, tuple) and len(given) == len(labels.ranges)
-        )
+        return len(labels.ranges) in (1, len(given) if isinstance(given, tuple) else 1)
     if not isinstance(labels, list | tuple | range):
         return False
     count = len(given) if isinstance(given, list | tuple) else 1
@@ -118,7 +116,7 @@ def _resembles_label(labels: Sequence[Any], given: Any) -> bool:
     return any(form.fullmatch(_spelling(label)) for label in (*labels[:_SAMPLE], *ended))
 
 
-def _as_labels(mdp: ChoiceTable, given: Any) -> tuple[list[int], list[Any]]:
+def _as_labels(mdp: Choices, given: Any) -> tuple[list[int], list[Any]]:
     """The states that are named, and the items that name none."""
     items = [given]
     if isinstance(given, np.ndarray):
@@ -126,17 +124,18 @@ def _as_labels(mdp: ChoiceTable, given: Any) -> tuple[list[int], list[Any]]:
     elif isinstance(given, Collection) and not isinstance(given, str | Mapping):
         whole = isinstance(given, tuple | frozenset) and is_label(mdp, given)
         items = items if whole else list(given)
-    named = [isinstance(item, str) and item in mdp.state_sets for item in items]
-    states = [
-        s for x, is_set in zip(items, named, strict=True) if is_set for s in mdp.state_sets[x]
-    ]
-    items = [item for item, is_set in zip(items, named, strict=True) if not is_set]
-    places = label_places(mdp.state_labels, items)
-    unknown = [item for item, place in zip(items, places, strict=True) if place is None]
+    states, rest = list[int](), []
+    for item in items:
+        if isinstance(item, str) and item in mdp.state_sets:
+            states.extend(mdp.state_sets[item])
+        else:
+            rest.append(item)
+    places = label_places(mdp.state_labels, rest)
+    unknown = [item for item, place in zip(rest, places, strict=True) if place is None]
     return states + [place for place in places if place is not None], unknown
 
 
-def start_tuple(mdp: ChoiceTable, start: tuple[Any, ...]) -> int | None:
+def start_tuple(mdp: Choices, start: tuple[Any, ...]) -> int | None:
     """The state with this label, or None if the tuple holds chances by state."""
     (place,) = label_places(mdp.state_labels, [start])
     fits = len(start) == mdp.state_count and all(isinstance(item, Real) for item in start)
@@ -149,11 +148,11 @@ def start_tuple(mdp: ChoiceTable, start: tuple[Any, ...]) -> int | None:
     return None
 
 
-def _label_wins(mdp: ChoiceTable) -> bool:
+def _label_wins(mdp: Choices) -> bool:
     return isinstance(mdp.state_labels, FoundStates | Grid)
 
 
-def which_states(mdp: ChoiceTable, given: Any, field: str, by_label: bool = False) -> Any:
+def which_states(mdp: Choices, given: Any, field: str, by_label: bool = False) -> Any:
     """The numbers of the states meant. With ``by_label``, what looks like a label must be one."""
     labels, numbers = mdp.state_labels, _as_numbers(mdp, given)
     if numbers is not None and (isinstance(given, StateNumber) or labels == range(len(labels))):

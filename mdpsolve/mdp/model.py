@@ -20,7 +20,7 @@ from mdpsolve._core.files.archive import is_archive
 from mdpsolve._core.files.disk import is_spreadsheet
 from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.mdp.choices import (
-    ChoiceTable,
+    Choices,
     describe,
     lacks_payoffs,
     payoff_argument,
@@ -47,7 +47,7 @@ from mdpsolve.mdp.structure import Structure, groups
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class MDP(ChoiceTable):
+class MDP(Choices):
     """A finite Markov decision process, stored as sparse rows.
 
     A *choice* is a state together with one of its actions. Choices may be given in any order, and
@@ -429,9 +429,9 @@ class MDP(ChoiceTable):
         InputError
             If a column is missing, a cell is unusable, or the model is not valid.
         """
-        from mdpsolve.mdp.formats.long_table import from_table
+        from mdpsolve.mdp.formats.long_table import from_sheet, table_sheet
 
-        return from_table(MDP, table, maximize, rescale)
+        return from_sheet(MDP, table_sheet(table), maximize, rescale)[0]
 
     @classmethod
     def from_dict(cls, table: Mapping[Any, Any], *, maximize: bool, rescale: bool = False) -> MDP:
@@ -469,7 +469,7 @@ class MDP(ChoiceTable):
 
     @classmethod
     def from_gymnasium(cls, environment: Any) -> MDP:
-        """Build an MDP from a Gymnasium environment that has a table of its transitions.
+        """Build an MDP from a Gymnasium environment that has a dictionary of its transitions.
 
         Parameters
         ----------
@@ -486,7 +486,7 @@ class MDP(ChoiceTable):
         Raises
         ------
         InputError
-            If there is no such table, or it is not valid.
+            If there is no such dictionary, or it is not valid.
         """
         return MDP(**outcomes.from_gymnasium(environment))
 
@@ -736,54 +736,3 @@ def in_even_steps(mdp: MDP, what: str) -> MDP:
         state_sets=mdp.state_sets,
     )
     return without_payoffs(other) if lacks_payoffs(mdp) else other
-
-
-def _mixing(mdp: MDP, chances: Floats) -> sparse.csr_array:
-    return sparse.csr_array((chances, np.arange(mdp.choice_count), mdp.starts))
-
-
-def mixed_chain(mdp: MDP, chances: Floats, costs: Floats) -> MarkovChain:
-    """The chain of a policy that takes each choice with the given chance."""
-    mixing = _mixing(mdp, chances)
-    return MarkovChain(mixing @ mdp.transitions / mdp.time_step, mixing @ costs)
-
-
-def restricted(mdp: MDP, rows: Ints) -> MDP:
-    """The model with only these choices, in order, on their states. They must not lead to others."""
-    states, owners = np.unique(mdp.owners[rows], return_inverse=True)
-    whole = len(states) == mdp.state_count
-    return MDP(
-        mdp.transitions[rows] if whole else mdp.transitions[rows][:, states],
-        states=owners,
-        actions=mdp.actions[rows],
-        state_labels=mdp.state_labels if whole else None,
-        state_sets=mdp.state_sets if whole else None,
-        time_step=mdp.time_step,
-        **payoff_argument(mdp, mdp.payoffs[rows]),
-    )
-
-
-def with_costs(mdp: MDP, costs: Floats, maximize: bool = False) -> MDP:
-    """The same model, with these costs to minimise; or with these rewards."""
-    other = copy.copy(mdp)
-    other.__dict__.update(payoffs=frozen(costs), maximize=maximize, _unpaid=False)
-    return other
-
-
-def mixed(mdp: MDP, chances: Floats) -> MDP:
-    """The model with one choice a state, which takes the old ones with these chances.
-
-    It has the label of the likeliest.
-    """
-    mixing = _mixing(mdp, chances)
-    times = durations_of(mdp)
-    other = MDP(
-        mixing @ mdp.transitions,
-        states=np.arange(mdp.state_count),
-        actions=mdp.actions[np.lexsort((-chances, mdp.owners))[mdp.starts[:-1]]],
-        state_labels=mdp.state_labels,
-        state_sets=mdp.state_sets,
-        time_step=mdp.time_step,
-        **payoff_argument(mdp, mixing @ mdp.payoffs),
-    )
-    return timed(other, None if times is None else mixing @ times)

@@ -10,12 +10,12 @@ import numpy as np
 from mdpsolve._core.arrays import Bools, Floats, frozen
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.labels import FoundStates
-from mdpsolve.mdp.choices import ChoiceTable, policy_rows
+from mdpsolve.mdp.choices import Choices, policy_rows
 from mdpsolve.mdp.inputs import ROW_SUM_TOLERANCE, vector
 from mdpsolve.mdp.lookup import is_label, label_places, start_tuple, unknown_state, which_states
 
 
-def _is_mask(mdp: ChoiceTable, given: Any) -> bool:
+def _is_mask(mdp: Choices, given: Any) -> bool:
     if isinstance(given, tuple) and is_label(mdp, given):
         return False
     try:
@@ -25,11 +25,11 @@ def _is_mask(mdp: ChoiceTable, given: Any) -> bool:
     return flags.dtype == bool and flags.shape == (mdp.state_count,)
 
 
-def _endings(mdp: ChoiceTable) -> dict[int, Any]:
+def _endings(mdp: Choices) -> dict[int, Any]:
     return mdp.state_labels.endings if isinstance(mdp.state_labels, FoundStates) else {}
 
 
-def _mask(mdp: ChoiceTable, states: Any, with_ends: bool) -> Bools:
+def _mask(mdp: Choices, states: Any, with_ends: bool) -> Bools:
     """``with_ends`` counts an episode that ends in a state as being there."""
     mask = np.zeros(mdp.state_count, bool)
     mask[states] = True
@@ -38,7 +38,7 @@ def _mask(mdp: ChoiceTable, states: Any, with_ends: bool) -> Bools:
     return mask
 
 
-def _passing(mdp: ChoiceTable, test: Callable[[Any], Any]) -> Bools:
+def _passing(mdp: Choices, test: Callable[[Any], Any]) -> Bools:
     """An end is tested by the state where the episode ended."""
     endings, labels = _endings(mdp), mdp.state_labels
     mask = np.array([bool(test(endings.get(state, label))) for state, label in enumerate(labels)])
@@ -49,7 +49,7 @@ def _passing(mdp: ChoiceTable, test: Callable[[Any], Any]) -> Bools:
     return mask
 
 
-def named_states(mdp: ChoiceTable, given: Any, field: str) -> Bools:
+def named_states(mdp: Choices, given: Any, field: str) -> Bools:
     """A mask, from one, from numbers, from names of states or of sets, or from a test of a label."""
     if callable(given):
         return _passing(mdp, given)
@@ -58,7 +58,7 @@ def named_states(mdp: ChoiceTable, given: Any, field: str) -> Bools:
     return _mask(mdp, which_states(mdp, given, field), with_ends=True)
 
 
-def state_number(mdp: ChoiceTable, state: Any, field: str, by_label: bool = False) -> int:
+def state_number(mdp: Choices, state: Any, field: str, by_label: bool = False) -> int:
     """One state, from its label or its number. For ``by_label``, see `which_states`."""
     if isinstance(state, int | np.integer):
         return int(which_states(mdp, state, field, by_label)[0])
@@ -80,7 +80,7 @@ def _typed(text: str) -> Any:
     return [x if isinstance(x, tuple) else part for x, part in zip(typed, parts, strict=True)]
 
 
-def typed_states(mdp: ChoiceTable, text: str, field: str, with_ends: bool) -> Bools:
+def typed_states(mdp: Choices, text: str, field: str, with_ends: bool) -> Bools:
     """A mask from the command line: labels, sets or numbers, with commas. The label wins."""
     given = _typed(text)
     numbered = all(isinstance(item, int) for item in given)
@@ -97,18 +97,16 @@ def _distribution(chances: Floats, where: str) -> Floats:
     return chances / chances.sum()
 
 
-def _chances_by_name(mdp: ChoiceTable, start: Mapping[Any, Any]) -> Floats:
-    places = []
-    for state, place in zip(start, label_places(mdp.state_labels, start), strict=True):
-        if place is None:
-            raise unknown_state(mdp, state, "start")
-        places.append(place)
+def _chances_by_name(mdp: Choices, start: Mapping[Any, Any]) -> Floats:
+    places = label_places(mdp.state_labels, start)
+    if None in places:
+        raise unknown_state(mdp, list(start)[places.index(None)], "start")
     chances = np.zeros(mdp.state_count)
     np.add.at(chances, np.array(places, int), vector(list(start.values()), len(places), "start"))
     return chances
 
 
-def _chances_in_order(mdp: ChoiceTable, start: Any) -> Floats:
+def _chances_in_order(mdp: Choices, start: Any) -> Floats:
     """The states that we added for ends may be left out."""
     chances, listed = np.zeros(mdp.state_count), np.ones(mdp.state_count, bool)
     if len(start) < mdp.state_count:
@@ -123,7 +121,7 @@ def _evenly(mask: Bools) -> Floats:
     return mask / max(mask.sum(), 1)
 
 
-def start_chances(mdp: ChoiceTable, start: Any) -> Floats:
+def start_chances(mdp: Choices, start: Any) -> Floats:
     """From chances by state or by name; or equal ones on a state, a set, a mask or a test."""
     if isinstance(start, tuple) and (state := start_tuple(mdp, start)) is not None:
         chances = _evenly(_mask(mdp, state, with_ends=False))
@@ -142,35 +140,31 @@ def start_chances(mdp: ChoiceTable, start: Any) -> Floats:
     return _distribution(chances, "start")
 
 
-def asked_start(mdp: ChoiceTable, start: Any) -> Floats | None:
+def asked_start(mdp: Choices, start: Any) -> Floats | None:
     """The chances of the given ``start``; or else those of the model's environment, if it has one."""
     if start is not None:
         return frozen(start_chances(mdp, start))
     return mdp.state_labels.start if isinstance(mdp.state_labels, FoundStates) else None
 
 
-def action_chances(mdp: ChoiceTable, policy: Any) -> Floats:
+def action_chances(mdp: Choices, policy: Any) -> Floats:
     """By choice, from a function or a mapping of states, or from chances by state and action."""
     chances, starts = np.zeros(mdp.choice_count), mdp.starts.tolist()
     if not (callable(policy) or isinstance(policy, Mapping)):
         if np.ndim(policy) != 2:
             chances[policy_rows(mdp, policy)] = 1
             return chances
-        table = np.asarray(policy)
-        if table.dtype.kind not in "biuf" or len(table) != mdp.state_count:
-            raise InputError("policy: a table of chances needs a row of numbers for each state")
-        rows = ({a: x for a, x in enumerate(row) if x} for row in table.tolist())
-        policy = dict(zip(range(len(table)), rows, strict=True))
-        labels: Any = range(len(table))
+        matrix = np.asarray(policy)
+        if matrix.dtype.kind not in "biuf" or len(matrix) != mdp.state_count:
+            raise InputError("policy: a matrix of chances needs a row of numbers for each state")
+        rows = ({a: x for a, x in enumerate(row) if x} for row in matrix.tolist())
+        policy = dict(zip(range(len(matrix)), rows, strict=True))
+        labels: Any = range(len(matrix))
     else:
         labels = mdp.state_labels
         if isinstance(policy, Mapping) and isinstance(labels, FoundStates):
             places = zip(label_places(labels, policy), policy.values(), strict=True)
-            policy = {
-                labels[n]: action
-                for n, action in places
-                if n is not None and n not in labels.endings
-            }
+            policy = {labels[n]: a for n, a in places if n is not None and n not in labels.endings}
     for label, begin, end in zip(labels, starts, starts[1:], strict=False):
         own = mdp.actions[begin:end].tolist()
         if not callable(policy) and label not in policy and len(own) > 1:
@@ -184,7 +178,7 @@ def action_chances(mdp: ChoiceTable, policy: Any) -> Floats:
     return chances
 
 
-def initial_chances(mdp: ChoiceTable) -> Floats | None:
+def initial_chances(mdp: Choices) -> Floats | None:
     """A start in the state that the model labels ``init``, if there is just one."""
     initial = mdp.state_sets.get("init", np.empty(0, int))
-    return 1.0 * (np.arange(mdp.state_count) == initial[0]) if len(initial) == 1 else None
+    return _evenly(_mask(mdp, initial, with_ends=False)) if len(initial) == 1 else None

@@ -21,10 +21,11 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import cell_text, write_text
 from mdpsolve._core.labels import FIRST_STATE
 from mdpsolve.mdp.choices import durations, step_kind
+from mdpsolve.mdp.derived import mixed_chain
 from mdpsolve.mdp.edge import near_edge
 from mdpsolve.mdp.figures import Criterion, Scope, Truncation
-from mdpsolve.mdp.model import MDP, mixed_chain
-from mdpsolve.mdp.names import state_number
+from mdpsolve.mdp.model import MDP
+from mdpsolve.mdp.names import initial_chances, state_number
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -387,9 +388,9 @@ def _chances(solution: Solution) -> Floats:
 
 def _at_initial(solution: Solution) -> float | None:
     """The gain or value of the state that is marked ``init``, if there is just one."""
-    initial = solution.mdp.state_sets.get("init", np.empty(0, int))
+    initial = initial_chances(solution.mdp)
     figures = solution.values if solution.gain is None else solution.gain
-    return float(figures[initial[0]]) if len(initial) == 1 else None
+    return None if initial is None else float(figures[initial.argmax()])
 
 
 def at_start(solution: Solution, figures: Floats, outward: int = 0) -> float:

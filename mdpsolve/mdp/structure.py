@@ -9,7 +9,7 @@ from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.compiled.jit import kernel
 from mdpsolve._core.errors import OutOfTimeError
-from mdpsolve.mdp.choices import ChoiceTable, summary
+from mdpsolve.mdp.choices import Choices, summary
 
 Links = tuple[Ints, Ints]
 
@@ -59,11 +59,9 @@ def _attract(
                 if allowed[choice]:
                     progress[choice] += chances[entry]
                     if not reached[owners[choice]]:
-                        reached[owners[choice]], queue[count], count = (
-                            True,
-                            owners[choice],
-                            count + 1,
-                        )
+                        reached[owners[choice]] = True
+                        queue[count] = owners[choice]
+                        count += 1
         for place in range(end, count):
             best = starts[queue[place]]
             for choice in range(best, starts[queue[place] + 1]):
@@ -79,7 +77,7 @@ class Structure:
     With a ``budget``, each search first raises `OutOfTimeError` if that has run out.
     """
 
-    def __init__(self, mdp: ChoiceTable, budget: Budget | None = None) -> None:
+    def __init__(self, mdp: Choices, budget: Budget | None = None) -> None:
         self._budget = budget
         self.mdp, self._moves = mdp, summary(mdp).leaving > 0
         self.owners = np.repeat(np.arange(mdp.state_count, dtype=np.uint32), np.diff(mdp.starts))

@@ -12,11 +12,11 @@ from mdpsolve._core.budget import Budget, Progress, real, tolerance
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
 from mdpsolve.mdp.choices import durations, has_instant_choices, least_payoff, require_payoffs
+from mdpsolve.mdp.derived import mixed, with_costs
 from mdpsolve.mdp.inputs import vector
-from mdpsolve.mdp.model import MDP, in_even_steps, mixed, with_costs
+from mdpsolve.mdp.model import MDP, in_even_steps
 from mdpsolve.mdp.names import action_chances, asked_start, initial_chances, named_states
 from mdpsolve.mdp.solution import Solution
-from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.constrained import constrained
 from mdpsolve.solvers.constrained_total import constrained_total
 from mdpsolve.solvers.discounted import accurate_at, mean_bounds
@@ -97,11 +97,9 @@ def solve_mdp(
     criterion, lenient = question.criterion, rtol is None
     rtol, times = tolerance(rtol, RTOL), durations(mdp)
     if criterion == "reach" or question.share is not None:
-        counted = (
-            np.zeros(mdp.state_count)
-            if criterion == "reach"
-            else named_states(mdp, question.share, "share")
-        )
+        counted = np.zeros(mdp.state_count)
+        if criterion != "reach":
+            counted = named_states(mdp, question.share, "share")
         weights = counted[mdp.owners] * (1.0 if times is None else times)
         mdp = with_costs(mdp, weights, bool(question.maximize))
     require_payoffs(mdp)
@@ -127,29 +125,25 @@ def solve_mdp(
 
     terminal = given(question.terminal_values, "terminal_values")
     terminal = np.zeros(size) if terminal is None else terminal
-    begin = 1.0 * (np.arange(size) == 0) if start is None else start
+    begin = np.eye(1, size)[0] if start is None else start
     initial = initial_chances(mdp) if start is None else None
     shown = [begin] if initial is None else [begin, initial]
-    found: Outcome
+    goal = np.zeros(size, bool)
     if criterion == "reach":
         goal = named_states(mdp, question.reach, "reach")
-        steps = None if question.horizon is None else whole(question.horizon, "horizon", 1)
+    elif criterion == "total":
+        goal = named_states(mdp, question.goal, "goal")
+    steps = None if question.horizon is None else whole(question.horizon, "horizon", 1)
+    found: Outcome
+    if criterion == "reach":
         found = reach(mdp, goal, steps, rtol, budget, fixed)
-    elif criterion == "finite-horizon":
-        found = backward_induction(
-            mdp, whole(question.horizon, "horizon", 1), restart, terminal, budget, fixed
-        )
+    elif steps is not None:
+        found = backward_induction(mdp, steps, restart, terminal, budget, fixed)
     elif question.constraints and criterion != "average":
-        goal = (
-            named_states(mdp, question.goal, "goal")
-            if criterion == "total"
-            else np.zeros(size, bool)
-        )
         found, chances = constrained_total(
             mdp, question.constraints, restart, goal, begin, rtol, budget
         )
     elif criterion == "total":
-        goal = named_states(mdp, question.goal, "goal")
         found = _scaled(total_cost(mdp, sign * mdp.payoffs, goal, rtol, budget), mdp.time_step)
     elif question.constraints:
         found, chances = constrained(mdp, question.constraints, rtol, budget)
@@ -158,11 +152,7 @@ def solve_mdp(
     else:
         run = LongRun(rtol, question.method or "auto", budget)
         scale = even.time_step / restart if restart else 1
-
-        def on_pass(bounds: Bounds) -> None:
-            record(bounds.lower * scale, bounds.upper * scale)
-
-        run.on_pass = on_pass
+        run.on_pass = lambda bounds: record(bounds.lower * scale, bounds.upper * scale)
         original = Original(
             mdp,
             times if by_time else None,
@@ -203,7 +193,7 @@ def solve_mdp(
         action_chances=None if chances is None else frozen(chances),
         discount=None if question.discount is None else float(question.discount),
         discount_rate=None if question.discount_rate is None else float(question.discount_rate),
-        horizon=None if question.horizon is None else int(question.horizon),
+        horizon=steps,
         goal=tuple(np.flatnonzero(goal).tolist()) if criterion in ("total", "reach") else None,
         start=start,
     )

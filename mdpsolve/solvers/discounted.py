@@ -38,8 +38,10 @@ def _with_signs(found: Outcome, mdp: MDP, costs: Floats) -> Outcome:
     backward = sparse.csr_array((moves.data, (moves.col, owners[moves.row])), (size, size))
     gains = reachable(backward, np.bincount(owners, costs < 0) > 0)
     # In this model, a choice with a cost leads to one more state.
-    free = sparse.diags_array(1.0 * ~dear) @ mdp.transitions
-    rows = sparse.block_array([[free, sparse.csr_array(1.0 * dear[:, None])], [None, [[1.0]]]])
+    free = sparse.diags_array(~dear, dtype=float) @ mdp.transitions
+    rows = sparse.block_array(
+        [[free, sparse.csr_array(dear[:, None], dtype=float)], [None, [[1.0]]]]
+    )
     paying = MDP(rows, states=np.append(owners, size), costs=np.zeros(len(owners) + 1))
     picks = np.array(paying.starts[:-1])
     avoids = Structure(paying).avoid(np.arange(size + 1) == size, picks)[:size] & (found.upper > 0)

@@ -11,7 +11,8 @@ from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.chain import limited
 from mdpsolve.mdp.choices import least_payoff
-from mdpsolve.mdp.model import MDP, restricted, with_costs
+from mdpsolve.mdp.derived import restricted, with_costs
+from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator

@@ -74,10 +74,9 @@ class Question:
         )
         if discounts <= given:
             raise InputError("give discount or discount_rate, not both")
-        for name in sorted(given - keys - extras):
-            raise InputError(
-                f"{name} does not go with {' or '.join(sorted(keys)) or 'the average criterion'}"
-            )
+        if foreign := given - keys - extras:
+            asked = " or ".join(sorted(keys)) or "the average criterion"
+            raise InputError(f"{min(foreign)} does not go with {asked}")
         if self.method not in (None, "auto", *methods):
             raise InputError(
                 f"method: {self.method!r}{suggestion(str(self.method), methods)} is not a method for "

@@ -6,12 +6,13 @@ has a better ratio unless g is the optimum (Dinkelbach, 1967).
 
 import numpy as np
 
-from mdpsolve._core.arrays import EPSILON, HUGE, Floats, Ints
+from mdpsolve._core.arrays import EPSILON, HUGE, Floats, Ints, first_true
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError, OutOfTimeError
 from mdpsolve.mdp.chain import MarkovChain, limited
 from mdpsolve.mdp.choices import least_payoff
-from mdpsolve.mdp.model import MDP, restricted, with_costs
+from mdpsolve.mdp.derived import restricted, with_costs
+from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure, groups
 from mdpsolve.solvers.driver import LongRun
 from mdpsolve.solvers.multichain import best_ending
@@ -64,7 +65,7 @@ def least_ratio(
 ) -> Outcome:
     """``costs`` and ``times`` are by choice."""
     structure, owners = Structure(mdp), mdp.owners
-    for state in np.flatnonzero(structure.end_components(times == 0)[0] >= 0)[:1].tolist():
+    if (state := first_true(structure.end_components(times == 0)[0] >= 0)) is not None:
         raise InputError(
             f"from state {mdp.state_labels[state]!r} a policy can go on for ever in no time, "
             "so there is no average for a unit of time"

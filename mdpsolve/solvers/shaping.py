@@ -11,8 +11,9 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.compiled.jit import kernel, lean_kernel
-from mdpsolve.mdp.choices import ChoiceTable
-from mdpsolve.mdp.model import MDP, restricted
+from mdpsolve.mdp.choices import Choices
+from mdpsolve.mdp.derived import restricted
+from mdpsolve.mdp.model import MDP
 
 #: Multiplying by this splits a double into halves whose products are exact.
 SPLITTER = 2.0**27 + 1
@@ -37,10 +38,8 @@ def _add(total: Sum, term: float) -> Sum:
 @lean_kernel
 def _add_product(total: Sum, first: float, second: float) -> Sum:
     first_high, second_high = SPLITTER * first, SPLITTER * second
-    first_high, second_high = (
-        first_high - (first_high - first),
-        second_high - (second_high - second),
-    )
+    first_high = first_high - (first_high - first)
+    second_high = second_high - (second_high - second)
     first_low, second_low, product = first - first_high, second - second_high, first * second
     error = first_high * second_high - product + first_high * second_low + first_low * second_high
     return _add(_add(total, product), error + first_low * second_low)
@@ -75,7 +74,7 @@ def _shape(
 
 
 def shaped(
-    mdp: ChoiceTable,
+    mdp: Choices,
     costs: Floats,
     errors: Floats,
     values: Floats,

@@ -89,10 +89,8 @@ class Pacer:
         self._calls += 1
         use_threads = self._seconds[True] < self._seconds[False]
         if trial := self._calls == self._trial:
-            use_threads, self._trial = (
-                not use_threads,
-                self._trial + min(2 * self._trial, TRIAL_SPACING),
-            )
+            use_threads = not use_threads
+            self._trial += min(2 * self._trial, TRIAL_SPACING)
         began = time.perf_counter()
         if use_threads and _threads_lock.acquire(blocking=False):
             try:

@@ -1,1 +1,1 @@
-"""Figures and results, as people read them."""
+"""Figures, lists, results and warnings, as people read them."""

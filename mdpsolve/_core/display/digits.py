@@ -27,7 +27,8 @@ def figure(value: float, error: float, most: int = FIGURE_DIGITS) -> str:
     if digits > most:
         return f"{value:.{most}g}"
     short = Context(digits).create_decimal(value)
-    digits += short.adjusted() > _exponent(value)  # 9.996 becomes 10.00
+    if short.adjusted() > _exponent(value):  # 9.996 becomes 10.00
+        digits += 1
     return f"{float(short):#.{digits}g}".replace(".e", "e").rstrip(".")
 
 

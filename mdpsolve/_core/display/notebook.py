@@ -23,20 +23,22 @@ def html_table(rows: Iterable[Iterable[Any]], header: Iterable[str] = ()) -> str
 
 def as_html(fields: Mapping[str, Any]) -> str:
     """Single figures in one table, and each group or list of records in one of its own."""
-    single, parts = [], []
+    single, parts = list[tuple[str, Any]](), []
     for name, value in fields.items():
+        if value is None:
+            continue
         title = f"<p><b>{_cell(name)}</b></p>"
         if isinstance(value, Mapping):
             parts.append(title + as_html(value))
         elif not isinstance(value, list | tuple):
-            single += [(name, value)] * (value is not None)
+            single.append((name, value))
         elif value and isinstance(value[0], Mapping):
             parts.append(title + html_table((record.values() for record in value), value[0]))
         elif value:
             shown = (
                 f"{item:.7g}" if isinstance(item, float) else str(item)[:40] for item in value[:8]
             )
-            single.append((name, ", ".join(shown) + ", …" * (len(value) > 8)))
+            single.append((name, ", ".join([*shown, "…"] if len(value) > 8 else shown)))
     return html_table(single) + "".join(parts)
 
 

@@ -1,1 +1,1 @@
-"""Reading and writing files: text, TOML and archives."""
+"""Reading and writing files: text, TOML, archives and compressed files, and their schemas."""

@@ -93,8 +93,11 @@ def check_writable(path: PathLike, *inputs: PathLike) -> None:
             raise InputError("is an input of this command; choose another name for the output")
         if not target.parent.is_dir():
             raise InputError("its folder does not exist")
-        places = [target] * target.exists()
-        places += [target.resolve().parent] * (target.is_file() or not places)
+        places = [target.resolve().parent]
+        if target.is_file():
+            places.append(target)
+        elif target.exists():  # a device or a pipe is written in place
+            places = [target]
         if not all(os.access(place, os.W_OK) for place in places):
             raise InputError("permission denied")
 

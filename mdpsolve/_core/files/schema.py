@@ -8,8 +8,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from mdpsolve._core.errors import InputError, suggestion
 
 
-class Table(BaseModel):
-    """A table that knows all its keys."""
+class Schema(BaseModel):
+    """A section of a file, which knows all its keys."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -31,10 +31,10 @@ class Table(BaseModel):
         return ""
 
 
-Schema = TypeVar("Schema", bound=Table)
+_Parsed = TypeVar("_Parsed", bound=Schema)
 
 
-def parse(schema: type[Schema], data: Any) -> Schema:
+def parse(schema: type[_Parsed], data: Any) -> _Parsed:
     """Validate ``data``. The error names the first field at fault."""
     try:
         return schema.model_validate(data)
@@ -43,7 +43,7 @@ def parse(schema: type[Schema], data: Any) -> Schema:
         where = ": ".join(_locate(data, error["loc"]))
         if error["type"] == "missing":
             raise InputError(f"{where} is missing") from None
-        cause = {"list_type": "must be a list", "model_type": "must be a table"}.get(
+        cause = {"list_type": "must be a list", "model_type": "must be a section of keys"}.get(
             error["type"], error["msg"].removeprefix("Value error, ")
         )
         raise InputError(f"{where}: {cause}" if where else cause) from None

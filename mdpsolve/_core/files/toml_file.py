@@ -48,7 +48,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 def _check_nesting(text: str) -> None:
     """Before parsing, whose time and memory grow as the square of a key's depth."""
     marks = re.sub(r"[^][{}.,=\n]+", "", _TOML_TEXT.sub("", text))
-    depths = itertools.accumulate((mark in "[{") - (mark in "]}") for mark in marks)
+    depths = itertools.accumulate({"[": 1, "{": 1, "]": -1, "}": -1}.get(mark, 0) for mark in marks)
     if "." * MAX_NESTING in marks or max(depths, default=0) > MAX_NESTING:
         raise InputError(f"its keys or brackets are nested deeper than the limit of {MAX_NESTING}")
 
@@ -66,5 +66,5 @@ def _parse_toml(text: str) -> dict[str, Any]:
             if not str(error).startswith("Cannot"):
                 message += next((f"; {cure}" for cure in cures), "")
             elif re.match(r"\s*\[\w", line):
-                message += "; each table of a list takes double brackets, as in [[demand_points]]"
+                message += "; each section of a list takes double brackets, as in [[demand_points]]"
         raise InputError(message) from None

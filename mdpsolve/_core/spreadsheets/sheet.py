@@ -11,12 +11,13 @@ import math
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from mdpsolve._core.budget import Budget
+from mdpsolve._core.display.caller import warn_caller
+from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import (
     MAX_TEXT_BYTES,
@@ -56,12 +57,6 @@ _NUMBERS = {
 
 class TableNote(UserWarning):
     """What was assumed, or left unused, in reading a table."""
-
-
-def some(items: Sequence[str], most: int = 6) -> str:
-    """The start of a list, for a message."""
-    start = ", ".join(items[:most])
-    return f"{start} and {len(items) - most:,} more" if len(items) > most else start
 
 
 def column_name(column: int) -> str:
@@ -127,7 +122,7 @@ class Sheet:
     def warn(self) -> None:
         """Give each note as a warning."""
         for note in self.told():
-            warnings.warn(note, TableNote, stacklevel=4)
+            warn_caller(note, TableNote)
 
     def paced(self, items: Iterable[_Item]) -> Iterator[_Item]:
         """The same items, for as long as the budget lasts. A short table is never cut off."""

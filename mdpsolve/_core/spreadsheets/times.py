@@ -38,15 +38,11 @@ def read_time(
     value, text = sheet.value(row, column), sheet.text(row, column)
     if isinstance(value, datetime.timedelta):
         seconds = value.total_seconds()
-        if unit == "m:ss" and isinstance(value, TwoPartTime):
+        has_two_parts = isinstance(value, TwoPartTime)
+        looks_short = unit == "m:ss" or (unit in ("minute", "second") and has_two_parts)
+        if unit == "m:ss" and has_two_parts:
             seconds /= 60
-        elif (
-            seconds >= 3600
-            and seconds % 60 == 0
-            and (
-                unit == "m:ss" or (unit in ("minute", "second") and isinstance(value, TwoPartTime))
-            )
-        ):
+        elif looks_short and seconds >= 3600 and seconds % 60 == 0:
             cause = f"is stored as {seconds / 3600:.4g} hours: was it typed as h:mm or mm:ss?"
             raise sheet.error(row, column, f"{cause} Retype it as a number, or say so, {cure}")
     elif clock := re.fullmatch(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?", text):

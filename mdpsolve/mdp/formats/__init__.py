@@ -1,1 +1,1 @@
-"""An MDP as other toolboxes' arrays, and in files."""
+"""An MDP as other toolboxes' arrays, as lists of outcomes, and in tables and files."""

@@ -3,21 +3,21 @@
 import os
 import re
 import urllib.parse
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import IO, Any
 
 import numpy as np
 from scipy import sparse
 
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import Floats, Ints, first_true, run_of
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.display.caller import warn_caller
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.archive import check_version
-from mdpsolve._core.files.disk import PathLike, about, atomic, open_text
+from mdpsolve._core.files.disk import PathLike, atomic, open_text
 from mdpsolve._core.files.packed import MAX_UNPACKING
-from mdpsolve.mdp.choices import ChoiceTable, Model, lacks_payoffs
+from mdpsolve.mdp.choices import Choices, lacks_payoffs
 from mdpsolve.mdp.formats.drn_body import BATCH, Body
 from mdpsolve.mdp.formats.explicit import (
     ANY_REWARD,
@@ -40,7 +40,7 @@ _KINDS = {"U": ", text labels", "f": ", real labels"}
 _SECTIONS = ("type", "value_type", "parameters", "reward_models", "nr_states", "nr_choices")
 
 
-def write_drn(mdp: ChoiceTable, path: PathLike) -> None:
+def write_drn(mdp: Choices, path: PathLike) -> None:
     """Write the payoffs as one reward model, named ``cost`` or ``reward`` by the objective."""
     matrix, name = mdp.transitions, "reward" if mdp.maximize else "cost"
     name, payoff_text = ("", "") if lacks_payoffs(mdp) else (name, " [{!r}]")
@@ -103,27 +103,24 @@ def _read_header(file: IO[str]) -> tuple[dict[str, str], int]:
         if number > _LONGEST_HEADER:
             raise InputError(f"this is not a DRN file: it has no @model in {number - 1:,} lines")
         if line.startswith("@"):
-            section, _, line = line[1:].partition(":")
+            section, _, line = map(str.strip, line[1:].partition(":"))
         if line.startswith("//"):
             header["comments"] += line
-        elif section.strip() == "reward_models" and line:
+        elif section == "reward_models" and line:
             # Storm ends each name with a space, so an empty name shows only in the spacing.
-            header["reward_models"] += (
-                " " * bool(header["reward_models"]) + text.rpartition("@reward_models:")[2].rstrip()
-            )
-        elif section.strip() in _SECTIONS:
-            header[section.strip()] = f"{header[section.strip()]} {line}".strip()
+            if header["reward_models"]:
+                header["reward_models"] += " "
+            header["reward_models"] += text.rpartition("@reward_models:")[2].rstrip()
+        elif section in _SECTIONS:
+            header[section] = f"{header[section]} {line}".strip()
         elif line:
             raise InputError(
                 f"line {number}: this is not part of a DRN header that mdpsolve reads: {line[:60]!r}"
             )
     else:
         raise InputError("this is not a DRN file, or it is cut short: it has no @model line")
-    if (
-        header["type"] not in ("MDP", "DTMC", "CTMC", "Markov Automaton", "MA")
-        or header["parameters"]
-        or "interval" in header["value_type"].lower()
-    ):
+    is_known = header["type"] in ("MDP", "DTMC", "CTMC", "Markov Automaton", "MA")
+    if not is_known or header["parameters"] or "interval" in header["value_type"].lower():
         raise InputError(
             f"@type: only an MDP, a DTMC, a CTMC or a Markov automaton with plain numbers "
             f"can be read, not this {header['type']!r}"
@@ -168,10 +165,8 @@ def _rows(body: Body, header: dict[str, str]) -> sparse.csr_array:
         raise InputError(
             f"line {body.lines} has no line end; is the file cut short? If it is whole, add one"
         )
-    if (size, body.choices) != (
-        int(header["nr_states"]),
-        int(header["nr_choices"] or body.choices),
-    ):
+    stated = int(header["nr_states"]), int(header["nr_choices"] or body.choices)
+    if (size, body.choices) != stated:
         raise InputError(
             f"it holds {size:,} states and {body.choices:,} choices, "
             "not what its header says; is it cut short?"
@@ -186,9 +181,8 @@ def _rows(body: Body, header: dict[str, str]) -> sparse.csr_array:
 def _check_sums(sums: Floats, stated: Floats, owners: Ints, by_prism: bool) -> None:
     """A chain's rows against their exit rates, or 1. A rate of 0 is one that is not stated."""
     rounding = _PRISM_ROUNDING if by_prism else _ROUNDING
-    wrong = np.flatnonzero((stated != 0) & ~(np.abs(sums - stated) <= rounding * stated))
-    if len(wrong):
-        row = wrong[0]
+    wrong = (stated != 0) & ~(np.abs(sums - stated) <= rounding * stated)
+    if (row := first_true(wrong)) is not None:
         cause = "is a line missing?"
         if by_prism:
             cause = f"PRISM's DRN can drop one of two transitions to the same state, so {_USE_UMB}"
@@ -209,17 +203,11 @@ def _warn_of_prism(path: PathLike, header: dict[str, str], reward: str | None) -
         warn_caller(f"{path}: PRISM's DRN {', and '.join(faults)}; {_USE_UMB}")
 
 
-def read_drn(
-    build: Callable[..., Model],
-    path: PathLike,
-    reward: str | None,
-    maximize: bool | None,
-    budget: Budget,
-) -> Model:
+def read_drn(path: PathLike, reward: str | None, budget: Budget) -> Explicit:
     """Read a file, compressed or not. A choice's payoff is its state's reward plus its action's."""
     if advice := export_advice(path):
-        raise InputError(f"{path}: {advice}")
-    with about(path), open_text(path) as file:
+        raise InputError(advice)
+    with open_text(path) as file:
         header, lines = _read_header(file)
         listed, size = header["reward_models"], int(header["nr_states"])
         if size > MAX_UNPACKING * os.path.getsize(path) > 0:
@@ -237,13 +225,11 @@ def read_drn(
         rows, owners, rates = _rows(body, header), body["owners"], None
         by_prism = "exported by prism" in header["comments"].lower()
         if header["type"] == "DTMC" and by_prism:
-            _check_sums(rows.sum(axis=1), 1.0 * (np.diff(rows.indptr) > 0), owners, by_prism)
+            _check_sums(rows.sum(axis=1), np.sign(np.diff(rows.indptr)), owners, by_prism)
         if header["type"] == "CTMC":
-            for move in np.flatnonzero(~np.isfinite(rows.data) | (rows.data < 0))[:1]:
-                state = owners[np.searchsorted(rows.indptr, move, "right") - 1]
-                raise InputError(
-                    f"state {state}: it has a transition at the rate {rows.data[move]}"
-                )
+            if (move := first_true(~np.isfinite(rows.data) | (rows.data < 0))) is not None:
+                state, rate = owners[run_of(rows.indptr, move)], rows.data[move]
+                raise InputError(f"state {state}: it has a transition at the rate {rate}")
             rates = rows.sum(axis=1)
             # A state has one exit rate, so it can be checked only where there is one choice.
             alone = np.bincount(owners)[owners] == 1
@@ -252,20 +238,17 @@ def read_drn(
         elif header["type"] not in ("MDP", "DTMC"):
             rates = body["rates"][owners]  # that of a state's first choice
             rates = np.where((rates != 0) & (np.diff(owners, prepend=-1) > 0), rates, np.inf)
-        explicit = Explicit(
+        sets = {name: np.concatenate(states) for name, states in body.sets.items()}
+        if by_prism:
+            _warn_of_prism(path, header, reward)
+        return Explicit(
             rows,
             owners,
             _labels(body.labels, header["comments"]),
             body["codes"],
             (body["own"], body["lump"]) if body.rewards or listed.split() else None,
             rates,
-            {
-                urllib.parse.unquote(n) if ours else n: np.concatenate(s)
-                for n, s in body.sets.items()
-            },
-            np.concatenate(body.sets.get("deadlock", [np.empty(0, int)])),
+            {urllib.parse.unquote(name): sets[name] for name in sets} if ours else sets,
+            sets.get("deadlock", np.empty(0, int)),
+            maximize=bool(ours) and listed.split() == ["reward"],
         )
-        if by_prism:
-            _warn_of_prism(path, header, reward)
-        rewarded = bool(ours) and listed.split() == ["reward"]
-        return explicit.mdp(build, rewarded if maximize is None else maximize)

@@ -39,8 +39,8 @@ def _parsed(texts: Sequence[Any], parse: Callable[[Any], Any], kind: type) -> An
     """An array of what ``parse`` gives. Each distinct text is parsed once."""
     if texts and texts[0] == texts[-1] and texts.count(texts[0]) == len(texts):
         return np.full(len(texts), parse(texts[0]), kind)
-    table = {text: parse(text) for text in dict.fromkeys(texts)}
-    return np.fromiter(map(table.__getitem__, texts), kind, len(texts))
+    known = {text: parse(text) for text in dict.fromkeys(texts)}
+    return np.fromiter(map(known.__getitem__, texts), kind, len(texts))
 
 
 def _fields(pattern: re.Pattern[bytes], lines: bytes) -> list[list[Any]]:
@@ -55,10 +55,10 @@ def _moves(lines: bytes) -> tuple[Ints, Floats]:
     if not lines:
         return np.empty(0, np.int64), np.empty(0)
     fractions: Any = {1: lambda text: _number(text.encode())} if b"/" in lines else None
-    table = np.loadtxt(
+    pairs = np.loadtxt(
         io.StringIO(lines.decode()), "i8,f8", None, ":", fractions, ndmin=1, encoding="utf-8"
     )
-    return table["f0"], table["f1"]
+    return pairs["f0"], pairs["f1"]
 
 
 class Body:

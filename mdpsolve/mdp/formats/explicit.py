@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import Floats, Ints, first_true
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import PathLike
 from mdpsolve.mdp.choices import Model, timed, without_payoffs
@@ -29,10 +29,8 @@ def export_advice(path: PathLike) -> str | None:
     storm = "--buildfull --buildchoicelab --exportbuild model.umb"
     match ending.lower():
         case ".prism" | ".pm" | ".nm" | ".sm":
-            command = (
-                f"prism {name} -exportmodel model.umb, "
-                f"or with storm --prism {name} --prismcompat {storm}"
-            )
+            by_storm = f"storm --prism {name} --prismcompat {storm}"
+            command = f"prism {name} -exportmodel model.umb, or with {by_storm}"
         case ".ma":
             command = f"storm --prism {name} {storm}"
         case ".jani":
@@ -72,6 +70,8 @@ class Explicit:
     sets: Mapping[str, Any]
     #: The states that may have no transition. In any other, that is a fault of the file.
     deadlocks: Ints
+    #: What the file says, if its reader does not.
+    maximize: bool = False
 
     def _with_loops(self) -> "Explicit":
         """A deadlock stays where it is, and goes on earning its state's reward, as in both tools."""
@@ -106,7 +106,7 @@ class Explicit:
         rows, owners, codes, rates = self.rows, self.owners, self.codes, self.rates
         own, lump = self.rewards or (np.zeros(rows.shape[1]), np.zeros(len(owners)))
         if rates is not None:
-            for choice in np.flatnonzero(~(rates >= 0)):
+            if (choice := first_true(~(rates >= 0))) is not None:
                 raise InputError(f"state {owners[choice]}: its exit rate is {rates[choice]}")
             # What takes no time comes first, so a delay in the same state never ends.
             urgent = np.bincount(owners, np.isinf(rates), rows.shape[1]) > 0
@@ -119,14 +119,14 @@ class Explicit:
         payoffs, durations = lump + own[owners], None
         if rates is not None and np.isinf(rates).any():
             durations = 1 / np.where(rates > 0, rates, 1)  # at the rate 0, a state stays for ever
-            payoffs = lump * (rates > 0) + own[owners] * durations
-            stays = sparse.csr_array(
-                (1.0 * (rates == 0), owners, np.arange(len(owners) + 1)), rows.shape
-            )
-            arguments["transitions"] = sparse.diags_array(1.0 * (rates > 0)) @ rows + stays
+            ends = np.sign(rates)  # the chance that a choice ends
+            payoffs = lump * ends + own[owners] * durations
+            stays = sparse.csr_array((1 - ends, owners, np.arange(len(owners) + 1)), rows.shape)
+            arguments["transitions"] = sparse.diags_array(ends) @ rows + stays
         elif rates is not None:
             sums = rows.sum(axis=1)
-            for choice in np.flatnonzero((rates > 0) & ~(abs(sums - 1) <= ROW_SUM_TOLERANCE)):
+            faulty = (rates > 0) & ~(abs(sums - 1) <= ROW_SUM_TOLERANCE)
+            if (choice := first_true(faulty)) is not None:
                 raise InputError(f"state {owners[choice]}: its chances sum to {sums[choice]:.9g}")
             arguments = from_rates(sparse.diags_array(rates) @ rows, owners, actions)
             payoffs = lump * rates + own[owners]

@@ -3,14 +3,14 @@
 import os
 import re
 import unicodedata
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files.disk import PathLike, about
+from mdpsolve._core.files.disk import about
 from mdpsolve._core.labels import plain_text
 from mdpsolve._core.spreadsheets import layout
 from mdpsolve._core.spreadsheets.frames import frame_sheet
@@ -33,13 +33,6 @@ HEADINGS = {
 }
 _MEANINGS = {word: meaning for meaning, words in HEADINGS.items() for word in words.split()}
 _NEEDED = ("state", "action", "next state", "probability")
-
-
-class Reading(NamedTuple):
-    """A table's MDP, and the states that have no row, in which the process ends."""
-
-    mdp: Any
-    ends: list[Any]
 
 
 def _parts(heading: str) -> tuple[str, list[str]]:
@@ -192,27 +185,27 @@ def _read(sheet: Sheet, maximize: bool | None) -> tuple[Arguments, Floats | None
     labels = arguments["state_labels"]
     labels[:] = [sheet.tuples.get(label, label) for label in labels]
     ends = np.setdiff1d(np.arange(len(labels)), arguments["states"])
-    for end in ends:
-        remark = (
-            "a next state with no row of its own, so the process ends there; is it spelt right?"
-        )
-        sheet.note(remark, repr(labels[end]))
+    if ending := [labels[end] for end in ends]:
+        remark = "a next state with no row of its own, so the process ends there"
+        sheet.note(f"{remark}; is it spelt right?", *map(repr, ending))
     if not numbered:
         _note_odd_names(sheet, set(states), set(afters))
     if "duration" not in columns:
-        return arguments, None, [labels[end] for end in ends]
+        return arguments, None, ending
     times = _durations(sheet, head, rows, columns["duration"])
     means = np.bincount(choices, chances * times) / np.bincount(choices, chances)
     # The model stores its choices by state, and gives each state that ends the process one more.
     order = np.argsort(np.append(arguments["states"], ends), kind="stable")
     durations = np.append(means, np.full(len(ends), means.max()))[order]
-    return arguments, durations, [labels[end] for end in ends]
+    return arguments, durations, ending
 
 
-def table_sheet(path: PathLike, budget: Budget | None = None) -> Sheet:
-    """A file's cells, within the limits for a table of outcomes."""
+def table_sheet(table: Any, budget: Budget | None = None) -> Sheet:
+    """The cells of a file or a data frame, within the limits for a table of outcomes."""
+    if not isinstance(table, str | os.PathLike):
+        return frame_sheet(table, "table")
     likely = "mdp|transition|outcome"
-    return read_sheet(path, likely=likely, max_bytes=MAX_BYTES, max_cells=MAX_CELLS, budget=budget)
+    return read_sheet(table, likely=likely, max_bytes=MAX_BYTES, max_cells=MAX_CELLS, budget=budget)
 
 
 def has_next_states(sheet: Sheet) -> bool:
@@ -222,18 +215,14 @@ def has_next_states(sheet: Sheet) -> bool:
     return "next state" in map(_meaning, titles.values())
 
 
-def from_sheet(build: Any, sheet: Sheet, maximize: bool | None, rescale: bool) -> Reading:
-    """The MDP of a sheet, with a warning for each note. ``build`` is the constructor of `MDP`."""
+def from_sheet(build: Any, sheet: Sheet, maximize: bool | None, rescale: bool) -> tuple[Any, Any]:
+    """A sheet's MDP, and the states that end it, with a warning for each note.
+
+    ``build`` is the constructor of `MDP`.
+    """
     with about(sheet.name):
         arguments, durations, ends = _read(sheet, maximize)
         mdp = build(**arguments, rescale=rescale)
         mdp = mdp if durations is None else mdp.with_durations(durations)
     sheet.warn()
-    return Reading(mdp, ends)
-
-
-def from_table(build: Any, table: Any, maximize: bool | None, rescale: bool) -> Any:
-    """See `MDP.from_table`."""
-    is_path = isinstance(table, str | os.PathLike)
-    sheet = table_sheet(table) if is_path else frame_sheet(table, "table")
-    return from_sheet(build, sheet, maximize, rescale).mdp
+    return mdp, ends

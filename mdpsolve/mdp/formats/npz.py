@@ -23,11 +23,11 @@ from mdpsolve._core.files.archive import (
     open_archive,
     write_archive,
 )
-from mdpsolve._core.files.disk import PathLike, storm_format
-from mdpsolve._core.files.schema import Table, parse
+from mdpsolve._core.files.disk import PathLike, about, storm_format
+from mdpsolve._core.files.schema import Schema, parse
 from mdpsolve._core.labels import FoundStates, saved_states
 from mdpsolve.mdp.choices import (
-    ChoiceTable,
+    Choices,
     Model,
     durations,
     lacks_payoffs,
@@ -49,7 +49,7 @@ _MEMORY_RATIO = 4
 _OPTIONAL = ("gain", "lower", "upper", "action_chances", "start")
 
 
-class _Figures(Table):
+class _Figures(Schema):
     criterion: Criterion
     stop: Stop | None
     method: str
@@ -64,7 +64,7 @@ class _Figures(Table):
     goal: tuple[NonNegativeInt, ...] | None
 
 
-class _Header(Table):
+class _Header(Schema):
     maximize: bool
     time_step: float
     grid: dict[str, tuple[int, int]] | None
@@ -88,7 +88,7 @@ def _plain(label: Any) -> Any:
     return label if finite or isinstance(label, int | str | None) else str(label)
 
 
-def _write(mdp: ChoiceTable, path: PathLike, figures: Any, more: dict[str, Any]) -> None:
+def _write(mdp: Choices, path: PathLike, figures: Any, more: dict[str, Any]) -> None:
     matrix, labels = mdp.transitions, mdp.state_labels
     # With these five arrays, scipy.sparse.load_npz reads the file as the transition matrix.
     arrays = {name: getattr(matrix, name) for name in ("data", "indices", "indptr", "shape")}
@@ -151,7 +151,7 @@ def check_suffix(path: PathLike) -> str:
     return suffix
 
 
-def write_mdp(mdp: ChoiceTable, path: PathLike) -> None:
+def write_mdp(mdp: Choices, path: PathLike) -> None:
     """See `MDP.save`."""
     if check_suffix(path) == ".drn":
         write_drn(mdp, path)
@@ -167,10 +167,11 @@ def read_mdp(
     budget: Budget | None = None,
 ) -> Model:
     """See `MDP.load`. With a ``budget``, the model too must fit in it while it is checked."""
-    if storm_format(path) == "umb":
-        return read_umb(build, path, reward, maximize, budget or Budget())
-    if not is_archive(path) and Path(path).suffix.lower() != ".npz":
-        return read_drn(build, path, reward, maximize, budget or Budget())
+    is_umb = storm_format(path) == "umb"
+    if is_umb or not (is_archive(path) or Path(path).suffix.lower() == ".npz"):
+        with about(path):
+            explicit = (read_umb if is_umb else read_drn)(path, reward, budget or Budget())
+            return explicit.mdp(build, explicit.maximize if maximize is None else maximize)
     with open_archive(path, _WHAT, budget) as archive:
         if budget is not None:
             budget.require_memory(_MEMORY_RATIO * archive.unpacked_size, "reading the file")
@@ -191,7 +192,7 @@ def write_solution(fields: dict[str, Any], path: PathLike) -> None:
     _write(fields["mdp"], path, figures, arrays | {"policy": np.atleast_2d(fields["policy"])})
 
 
-def read_solution(build: Callable[..., ChoiceTable], path: PathLike) -> dict[str, Any]:
+def read_solution(build: Callable[..., Choices], path: PathLike) -> dict[str, Any]:
     """Read the fields of a `Solution`."""
     with open_archive(path, _WHAT) as archive:
         mdp, figures = _read(build, archive)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpsolve._core.arrays import frozen
+from mdpsolve._core.arrays import first_true, frozen
 from mdpsolve._core.display.caller import warn_caller
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.labels import FoundStates, plain_label
@@ -34,6 +34,11 @@ class _Ended:
     """Where an episode goes when it ends in a state that would otherwise go on."""
 
     state: Hashable
+
+
+def _by_action(actions: Any) -> Mapping[Any, Any]:
+    """A state's outcomes. In a list, the actions are numbered."""
+    return actions if isinstance(actions, Mapping) else dict(enumerate(actions))
 
 
 class Outcomes:
@@ -71,9 +76,7 @@ class Outcomes:
         self.number(state)
         if not isinstance(actions, Mapping | list | tuple):
             raise InputError(f"state {state!r} must have a dictionary from actions to outcomes")
-        for action, outcomes in (
-            actions.items() if isinstance(actions, Mapping) else enumerate(actions)
-        ):
+        for action, outcomes in _by_action(actions).items():
             try:
                 if not len(outcomes := list(outcomes)):
                     raise ValueError
@@ -100,7 +103,7 @@ class Outcomes:
         owners, actions = zip(*self.choices, strict=True)
         if not all(isinstance(action, numbers.Real) for action in actions):
             actions = tuple(str(plain_label(action)) for action in actions)
-        for row in np.flatnonzero(sums == 0):
+        if (row := first_true(sums == 0)) is not None:
             state = list(self.states)[owners[row]]
             raise InputError(f"state {state!r}, action {actions[row]!r}: every probability is 0")
         end = "end" if "end" not in self.states else "end of the episode"
@@ -120,7 +123,7 @@ class Outcomes:
         }
 
 
-def _numbered(table: Mapping[Any, Any]) -> Mapping[Any, Any]:
+def _numbered(nested: Mapping[Any, Any]) -> Mapping[Any, Any]:
     """JSON turns numbers that are keys into text, and leaves those that are next states as they are."""
 
     def back(keyed: Any) -> Any:
@@ -131,30 +134,29 @@ def _numbered(table: Mapping[Any, Any]) -> Mapping[Any, Any]:
 
     try:
         first = next(
-            o for actions in table.values() for outcomes in actions.values() for o in outcomes
+            o for actions in nested.values() for outcomes in actions.values() for o in outcomes
         )
         if isinstance(first[1], int):
-            return {state: back(actions) for state, actions in back(table).items()}
+            return {state: back(actions) for state, actions in back(nested).items()}
     except (AttributeError, LookupError, StopIteration, TypeError):
         pass  # a fault of shape is named where it is met
-    return table
+    return nested
 
 
-def from_dict(table: Any, maximize: bool) -> Arguments:
+def from_dict(nested: Any, maximize: bool) -> Arguments:
     """See `MDP.from_dict`."""
-    if not isinstance(table, Mapping):
-        raise InputError(f"outcomes must be a dictionary by state, not {type(table).__name__}")
-    found = Outcomes(table := _numbered(table))
+    if not isinstance(nested, Mapping):
+        raise InputError(f"outcomes must be a dictionary by state, not {type(nested).__name__}")
+    found = Outcomes(nested := _numbered(nested))
 
     def ends(state: Hashable) -> Hashable:
-        actions = table.get(state, {})
-        outcomes = actions.values() if isinstance(actions, Mapping) else actions
+        outcomes = _by_action(nested.get(state, {})).values()
         rests = all(
             after == state and not payoff for each in outcomes for _, after, payoff, *_ in each
         )
         return state if rests else _Ended(state)
 
-    for state, actions in table.items():
+    for state, actions in nested.items():
         found.add_state(state, actions, ends)
     return found.arguments(maximize)
 
@@ -169,19 +171,16 @@ def _warn_of_changes(environment: Any) -> None:
         changes.append("fickle_passenger")
     if changes:
         warn_caller(
-            f"the table P is not the whole environment: the model leaves out {', '.join(changes)}"
+            f"the dictionary P is not the whole environment: the model leaves out {', '.join(changes)}"
         )
 
 
-def _with_terminal_states(table: Mapping[Any, Any], first: list[int]) -> tuple[Any, list[Any]]:
-    """A valid table, changed so that a state rests if episodes end there and none passes through.
+def _with_terminal_states(nested: Mapping[Any, Any], first: list[int]) -> tuple[Any, list[Any]]:
+    """A valid dictionary, changed so that a state rests if episodes end there and none passes through.
 
     Also those states.
     """
-    outcomes = {
-        state: dict(actions if isinstance(actions, Mapping) else enumerate(actions))
-        for state, actions in table.items()
-    }
+    outcomes = {state: _by_action(actions) for state, actions in nested.items()}
     onward, terminal = dict[Any, set[Any]](), set[Any]()
     for state, actions in outcomes.items():
         for chance, after, _, *done in (outcome for each in actions.values() for outcome in each):
@@ -198,22 +197,22 @@ def _with_terminal_states(table: Mapping[Any, Any], first: list[int]) -> tuple[A
 def from_gymnasium(environment: Any) -> Arguments:
     """See `MDP.from_gymnasium`."""
     inner = getattr(environment, "unwrapped", environment)
-    table = getattr(inner, "P", environment)
-    if not isinstance(table, Mapping):
+    nested = getattr(inner, "P", environment)
+    if not isinstance(nested, Mapping):
         raise InputError(
-            "the environment has no table P of its transitions, as the toy-text ones do"
+            "the environment has no dictionary P of its transitions, as the toy-text ones do"
         )
     _warn_of_changes(environment)
-    arguments = from_dict(table := _numbered(table), True)
+    arguments = from_dict(nested := _numbered(nested), True)
     given = getattr(inner, "initial_state_distrib", getattr(inner, "isd", None))
     if given is None:
         return arguments
-    chances = vector(given, len(table), "initial_state_distrib")
+    chances = vector(given, len(nested), "initial_state_distrib")
     first = np.flatnonzero(chances).tolist()
-    if chances.min() < 0 or abs(chances.sum() - 1) > ROW_SUM_TOLERANCE or set(first) - set(table):
+    if chances.min() < 0 or abs(chances.sum() - 1) > ROW_SUM_TOLERANCE or set(first) - set(nested):
         raise InputError("initial_state_distrib must be a distribution over the states of P")
-    table, terminal = _with_terminal_states(table, first)
-    arguments = from_dict(table, True)
+    nested, terminal = _with_terminal_states(nested, first)
+    arguments = from_dict(nested, True)
     labels = arguments["state_labels"]
     initial = [labels.numbers[state] for state in first]
     labels.start = frozen(np.bincount(initial, chances[first] / chances.sum(), len(labels)))

@@ -5,7 +5,6 @@ The ``umbi`` package decodes item by item. It took 10 s on a file that Storm rea
 
 import json
 import math
-from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -15,9 +14,8 @@ from scipy import sparse
 from mdpsolve._core.arrays import Bools, Floats, Ints, expand
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files.disk import MAX_TEXT_BYTES, PathLike, about, keep_reading
+from mdpsolve._core.files.disk import MAX_TEXT_BYTES, PathLike, keep_reading
 from mdpsolve._core.files.packed import tar_members
-from mdpsolve.mdp.choices import Model
 from mdpsolve.mdp.formats.explicit import BYTES_PER_ITEM, Explicit, chosen_reward
 
 #: Bytes read at a time.
@@ -208,19 +206,11 @@ def _explicit(members: _Members, reward: str | None) -> Explicit:
     )
 
 
-def read_umb(
-    build: Callable[..., Model],
-    path: PathLike,
-    reward: str | None,
-    maximize: bool | None,
-    budget: Budget,
-) -> Model:
+def read_umb(path: PathLike, reward: str | None, budget: Budget) -> Explicit:
     """Read an MDP, a chain or a Markov automaton."""
-    with about(path):
-        try:
-            explicit = _explicit(_Members(path, budget), reward)
-        except InputError:
-            raise
-        except _DAMAGE as error:
-            raise InputError(f"its index is faulty, or does not fit its arrays ({error})") from None
-        return explicit.mdp(build, bool(maximize))
+    try:
+        return _explicit(_Members(path, budget), reward)
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(f"its index is faulty, or does not fit its arrays ({error})") from None

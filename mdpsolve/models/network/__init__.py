@@ -1,1 +1,1 @@
-"""A network as its user describes it, and its files."""
+"""The network, a polling system with setups: its description, files, dynamics and states."""

@@ -29,13 +29,10 @@ class Description(NamedTuple):
         """Each setting that has no effect, and a message that says so."""
         for field, default in (("rate", self.switching_rate), ("cost", self.switching_cost)):
             if default and self.edges and all(getattr(e, field) is not None for e in self.edges):
-                yield (
-                    f"switching_{field}",
-                    (
-                        f"switching_{field} has no effect, since every edge has a {field} of its own. "
-                        "Remove it; to change the edges, use Network.replace or mdpsolve sweep"
-                    ),
-                )
+                name = f"switching_{field}"
+                cause = f"{name} has no effect, since every edge has a {field} of its own"
+                cure = "Remove it; to change the edges, use Network.replace or mdpsolve sweep"
+                yield name, f"{cause}. {cure}"
         for point in self.demand_points:
             if point.loss_cost and point.capacity is None:
                 yield "", f"demand point {point.name!r}: loss_cost has no effect without a capacity"
@@ -57,17 +54,14 @@ class Description(NamedTuple):
 
     def with_speed(self, factor: float) -> Self:
         """With every switching rate multiplied."""
-        edges = tuple(
-            replace(
-                e,
-                rate=e.rate and e.rate * factor,
-                reverse_rate=e.reverse_rate and e.reverse_rate * factor,
-            )
-            for e in self.edges
+
+        def faster(rate: float | None) -> float | None:
+            return rate and rate * factor
+
+        edges = (
+            replace(e, rate=faster(e.rate), reverse_rate=faster(e.reverse_rate)) for e in self.edges
         )
-        return self._replace(
-            edges=edges, switching_rate=self.switching_rate and self.switching_rate * factor
-        )
+        return self._replace(edges=tuple(edges), switching_rate=faster(self.switching_rate))
 
     def with_load(self, load: float) -> Self:
         """With the arrival rates scaled to this ρ."""
@@ -96,10 +90,8 @@ class Description(NamedTuple):
         edges = {(edge.source, edge.target): edge for edge in self.edges}
         for key, fields in _mapping(changes, "edges").items():
             named = cleaned(key)
-            ends, where = (
-                (named.source, named.target),
-                f"edges: {named.source!r} to {named.target!r}",
-            )
+            ends = named.source, named.target
+            where = f"edges: {named.source!r} to {named.target!r}"
             new, stored = _known(fields, _EDGE_FIELDS, where), ends if ends in edges else ends[::-1]
             if (edge := edges.get(stored)) is None or (stored != ends and edge.one_way):
                 raise InputError(f"{where}: there is no such edge")
@@ -124,7 +116,7 @@ def _mapping(value: Any, where: str) -> dict[Any, Any]:
 
 
 def _known(fields: Any, known: tuple[str, ...], where: str) -> dict[str, Any]:
-    for name in (name for name in _mapping(fields, where) if name not in known):
-        hint = suggestion(str(name), known) or f"; the fields are {', '.join(known)}"
-        raise InputError(f"{where}: unknown field {name!r}{hint}")
+    if unknown := [name for name in _mapping(fields, where) if name not in known]:
+        hint = suggestion(str(unknown[0]), known) or f"; the fields are {', '.join(known)}"
+        raise InputError(f"{where}: unknown field {unknown[0]!r}{hint}")
     return dict(fields)

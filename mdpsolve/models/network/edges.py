@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import label, listed, positive
 from mdpsolve.models.network.dynamics.graph import Graph
@@ -77,8 +78,8 @@ def cleaned(edge: Edge | Sequence[Any]) -> Edge:
         for name in _NUMBERS
         if (value := getattr(edge, name)) is not None
     }
-    for name in (name for name in numbers if edge.one_way and name.startswith("reverse")):
-        raise InputError(f"{where} it is one_way, so it can have no {name}")
+    if edge.one_way and (reverse := [name for name in numbers if name.startswith("reverse")]):
+        raise InputError(f"{where} it is one_way, so it can have no {reverse[0]}")
     return Edge(source, target, **numbers, one_way=bool(edge.one_way))
 
 
@@ -132,15 +133,14 @@ def connect(edges: Sequence[Edge], names: Sequence[str], points: int) -> Graph:
         if not edge.one_way:
             rates[target, source], costs[target, source] = edge.reverse_rate, edge.reverse_cost or 0
     graph = Graph(rates, costs)
-    for node in graph.unreachable():
-        shown = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
+    if len(apart := graph.unreachable()):
+        node, shown = apart[0], some(list(map(repr, names)), 12)
         raise InputError(
             f"edges: the graph is disconnected: no path joins {names[0]!r} to {names[node]!r}; "
             f"add an edge, or look for a misspelt name among {shown}"
         )
-    for node, point in (
-        np.argwhere(np.isinf(graph.travel_times[:, :points])) if graph.one_way else ()
-    ):
+    if graph.one_way and len(cut_off := np.argwhere(np.isinf(graph.travel_times[:, :points]))):
+        node, point = cut_off[0]
         raise InputError(
             f"edges: no path leads from {names[node]!r} to {names[point]!r}; with one-way edges, "
             "every node must still reach every demand point"

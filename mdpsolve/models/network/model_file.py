@@ -5,13 +5,13 @@ from typing import Any
 
 from pydantic import Field, model_validator
 
-from mdpsolve._core.files.schema import Table, parse
+from mdpsolve._core.files.schema import Schema, parse
 from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.description import Description
 from mdpsolve.models.network.edges import Edge
 
 
-class _Point(Table):
+class _Point(Schema):
     name: Any
     arrival_rate: Any
     service_rate: Any = None
@@ -29,7 +29,7 @@ class _Point(Table):
         return "; move it above the first [[demand_points]]" if misplaced else ""
 
 
-class _Edge(Table):
+class _Edge(Schema):
     source: Any = Field(alias="from")
     target: Any = Field(alias="to")
     rate: Any = None
@@ -44,11 +44,13 @@ class _Edge(Table):
         if isinstance(data, list) and len(data) == 2:
             return {"from": data[0], "to": data[1]}
         if not isinstance(data, dict):
-            raise ValueError(f'must be a pair of names, as in ["a", "b"], or a table, not {data!r}')
+            raise ValueError(
+                f'must be a pair of names, as in ["a", "b"], or keys in braces, not {data!r}'
+            )
         return data
 
 
-class _Model(Table):
+class _Model(Schema):
     switching_rate: Any = None
     switching_cost: Any = None
     stages: list[Any] | None = None
@@ -60,15 +62,15 @@ class _Model(Table):
         return "; a study file is for mdpsolve study" if key in ("layout", "instances") else ""
 
 
-def arguments(table: Any) -> dict[str, Any]:
+def arguments(document: Any) -> dict[str, Any]:
     """The arguments of the `Network` that a parsed model file describes."""
-    model = parse(_Model, table)
+    model = parse(_Model, document)
     points = [DemandPoint(**dict(point)) for point in model.demand_points]
     return dict(model, demand_points=points, edges=[Edge(**dict(edge)) for edge in model.edges])
 
 
 def _edge_entry(edge: Edge, rate: float | None) -> Any:
-    """A pair of names, or a table of what the defaults do not already say."""
+    """A pair of names, or a section of what the defaults do not already say."""
     entry = _Edge.model_construct(**vars(edge)).model_dump(by_alias=True, exclude_defaults=True)
     for field in ("rate", "cost"):
         if field in entry and entry.get(f"reverse_{field}") == entry[field]:
@@ -91,17 +93,17 @@ def to_table(network: Description) -> dict[str, Any]:
     """The inverse of `arguments`, in plain lists and dictionaries."""
     rates = {edge.rate for edge in network.edges}
     shared = rates.pop() if len(rates) == 1 else None  # a rate that all edges have is said once
-    table = {
+    document = {
         "switching_rate": shared or network.switching_rate,
         "switching_cost": network.switching_cost,
         "stages": None if network.stages is None else list(network.stages),
         "edges": [_edge_entry(edge, shared) for edge in network.edges],
         "demand_points": list(map(_point_entry, network.demand_points)),
     }
-    return {key: value for key, value in table.items() if value is not None}
+    return {key: value for key, value in document.items() if value is not None}
 
 
-def model_text(table: dict[str, Any], comment: str = "") -> str:
+def model_text(document: dict[str, Any], comment: str = "") -> str:
     """The file's text, with an edge to a line."""
     import tomlkit
 
@@ -111,8 +113,8 @@ def model_text(table: dict[str, Any], comment: str = "") -> str:
         return f"    {item.as_string()},\n"
 
     head = tomlkit.dumps(
-        {key: table[key] for key in table if key not in ("edges", "demand_points")}
+        {key: document[key] for key in document if key not in ("edges", "demand_points")}
     )
-    edges = f"edges = [\n{''.join(map(edge_line, table['edges']))}]\n\n"
-    points = tomlkit.dumps({"demand_points": table["demand_points"]})
+    edges = f"edges = [\n{''.join(map(edge_line, document['edges']))}]\n\n"
+    points = tomlkit.dumps({"demand_points": document["demand_points"]})
     return "".join(f"# {line}\n" for line in comment.splitlines()) + head + edges + points

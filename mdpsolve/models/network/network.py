@@ -133,8 +133,8 @@ class Network:
         nodes = (*names, *others)
         if len(nodes) > MAX_NODES:
             raise InputError(f"the network has {len(nodes)} nodes; the limit is {MAX_NODES}")
-        for name in (name for name, count in Counter(nodes).items() if count > 1):
-            raise InputError(f"the name {name!r} is repeated among demand_points and stages")
+        if repeated := [name for name, count in Counter(nodes).items() if count > 1]:
+            raise InputError(f"the name {repeated[0]!r} is repeated among demand_points and stages")
         queues = [
             Queue(
                 p.arrival_rate,

@@ -21,9 +21,8 @@ _LABEL["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 1}
 def figures(network: Network, a: Any, b: Any, joint: str = ", ") -> str:
     """The rate from one node to another, and any cost."""
     graph = dynamics(network).graph
-    return f"{graph.rates[a, b]:.3g}" + f"{joint}cost {graph.costs[a, b]:.3g}" * bool(
-        graph.costs[a, b]
-    )
+    rate, cost = graph.rates[a, b], graph.costs[a, b]
+    return f"{rate:.3g}{joint}cost {cost:.3g}" if cost else f"{rate:.3g}"
 
 
 def clear_spots(places: Floats, edges: Sequence[tuple[int, int]]) -> list[Floats] | None:
@@ -51,10 +50,8 @@ def with_table(network: Network, ax: Axes | None) -> Axes:
         side = max(4.4, 0.4 * size)
         drawing = style.figure(side + width + 2.6, max(side, height + 1.4))
         grid = drawing.add_gridspec(1, 2, width_ratios=[side + 1, width])
-        ax, table = (
-            drawing.add_subplot(grid[0], axes_class=style.ShownAxes),
-            drawing.add_subplot(grid[1]),
-        )
+        ax = drawing.add_subplot(grid[0], axes_class=style.ShownAxes)
+        table = drawing.add_subplot(grid[1])
     else:
         table = ax.inset_axes((1.4, 0, width / 3, 1))
     table.set_box_aspect(height / width)

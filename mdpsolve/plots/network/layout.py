@@ -95,10 +95,8 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
                 f"λ {point.arrival_rate:.3g}, μ {point.service_rate:.3g}, c {point.holding_cost:.3g}"
             )
             if point.capacity:
-                lines.append(
-                    f"capacity {point.capacity}"
-                    + f", loss {point.loss_cost:.3g}" * bool(point.loss_cost)
-                )
+                loss = f", loss {point.loss_cost:.3g}" if point.loss_cost else ""
+                lines.append(f"capacity {point.capacity}{loss}")
         # The label goes in the widest gap between the node's edges.
         angles = np.sort(
             [np.arctan2(*(places[n] - places[node])[::-1]) for n in graph[node]] or [0]
@@ -106,9 +104,8 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
         gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
         middles = angles + gaps / 2
         angle = middles[np.argmax(gaps + 0.5 * np.abs(np.sin(middles)))]
-        side = np.sign(np.cos(angle)) * (
-            len(angles) > 2 and abs(np.cos(angle)) > min(0.3, 1.5 / len(angles))
-        )
+        is_beside = len(angles) > 2 and abs(np.cos(angle)) > min(0.3, 1.5 / len(angles))
+        side = np.sign(np.cos(angle)) if is_beside else 0
         up = np.sin(angle) > -0.1
         ax.annotate(
             "\n".join(lines),
@@ -121,9 +118,9 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
             zorder=1.5,
             path_effects=[withStroke(linewidth=3, foreground="white")],
         )
-    title = f"Load ρ = {network.traffic_intensity:.3g}" + "; edges show switching rates" * bool(
-        spots
-    )
+    title = f"Load ρ = {network.traffic_intensity:.3g}"
+    if spots:
+        title += "; edges show switching rates"
     if uniform and network.edges:
         title += f"; switching rate {figures(network, *np.argwhere(rates)[0])}"
     ax.set_title(title, fontsize="medium", pad=18)

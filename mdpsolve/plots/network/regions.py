@@ -41,9 +41,9 @@ def _optimal_actions(optimum: Optimum, node: int, levels: Ints, budget: Budget) 
     if table_of(optimum.policy).region is None:
         return settled
     for window in widening(optimum, tops, EQUAL / 10, MAX_STATES, budget):
-        table = Transitions(dynamics(optimum.network), box := Region.box(tops))
+        moves = Transitions(dynamics(optimum.network), box := Region.box(tops))
         before, now = (
-            table.regrets(h, node, box.index(levels)) / optimum.average_cost for h in window[:2]
+            moves.regrets(h, node, box.index(levels)) / optimum.average_cost for h in window[:2]
         )
         kept = now[(before <= EQUAL).argmax(axis=0), np.arange(len(levels))] <= UNCHANGED
         settled = np.where(kept, (now <= EQUAL).argmax(axis=0), UNSETTLED)
@@ -164,7 +164,7 @@ def switching_regions(
     codes = codes.reshape(shape)
     colours = [style.PALE, *np.resize(style.COLOURS, len(choices) - 1).tolist()]
     across, up = (np.arange(count + 1) - 0.5 for count in shape)
-    grid: dict[str, Any] = {"edgecolors": "white", "linewidth": 0.4 * (max_jobs <= 40)}
+    grid: dict[str, Any] = {"edgecolors": "white", "linewidth": 0.4 if max_jobs <= 40 else 0}
     grid |= {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(choices) - 0.5}
     ax.pcolormesh(across, up, np.ma.masked_equal(codes.T, UNSETTLED), **grid)
     labels = ["stay", *(f"to {style.node_name(network, other)}" for other in choices[1:])]

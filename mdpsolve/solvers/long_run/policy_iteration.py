@@ -86,7 +86,8 @@ def _iterate(
         # In exact arithmetic no policy comes twice, so one that does marks the limit of rounding.
         # Nor do many come in a row with no progress of any kind, as they can among ties.
         marks = np.array([bounds.width, operator.residuals(values)[previous].max(), values.sum()])
-        idle, records = (idle + 1) * bool((marks >= records).all()), np.minimum(records, marks)
+        idle = idle + 1 if (marks >= records).all() else 0
+        records = np.minimum(records, marks)
         if hash(choices.tobytes()) in seen or idle > IDLE_STEPS:
             stop = "rounding"
             break

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from mdpsolve._core.arrays import EPSILON, Floats, Ints
+from mdpsolve._core.arrays import EPSILON, Floats, Ints, first_true
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.chain import MarkovChain, limited
@@ -103,7 +103,7 @@ class Blocks:
         if self._stuck(at, begin, end).any():
             chain = MarkovChain(self._chain(picks, begin), np.append(at.costs[picks], 0))
             gains = limited(chain, self.budget).gain + chain.gain_error
-            for place in np.flatnonzero((chain.classes >= 0) & (gains < 0)):
+            if (place := first_true((chain.classes >= 0) & (gains < 0))) is not None:
                 raise EndlessError(begin + place)
             return False
         moves, leaving = without_loops(self._chain(picks, begin)[:-1], np.arange(end - begin))

@@ -97,11 +97,9 @@ def stuck(packed: Packed) -> Bools:
         entry = latest[queue[count]]
         while entry >= 0:
             if trapped[earlier[entry, 0]]:
-                trapped[earlier[entry, 0]], queue[count], count = (
-                    False,
-                    earlier[entry, 0],
-                    count + 1,
-                )
+                trapped[earlier[entry, 0]] = False
+                queue[count] = earlier[entry, 0]
+                count += 1
             entry = earlier[entry, 1]
     return trapped
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Bools, Floats, Ints, offsets
 from mdpsolve._core.compiled.jit import kernel
-from mdpsolve.mdp.choices import ChoiceTable
+from mdpsolve.mdp.choices import Choices
 
 
 class Graph(NamedTuple):
@@ -78,7 +78,7 @@ def _components(graph: Graph) -> Ints:
     return found
 
 
-def _grouped(mdp: ChoiceTable, groups: Ints, kept: Ints, owners: Ints, blocks: Ints) -> Graph:
+def _grouped(mdp: Choices, groups: Ints, kept: Ints, owners: Ints, blocks: Ints) -> Graph:
     keys, matrix = groups[owners], mdp.transitions
     firsts = offsets(np.bincount(keys, minlength=groups.max() + 1))
     rows = kept if np.all(keys[:-1] <= keys[1:]) else kept[sorted_by(keys, firsts)]
@@ -86,7 +86,7 @@ def _grouped(mdp: ChoiceTable, groups: Ints, kept: Ints, owners: Ints, blocks: I
     return Graph(firsts.astype(np.uint32), rows, entries, columns, matrix.data, blocks)
 
 
-def ordered(mdp: ChoiceTable, open_states: Bools, merged: Ints, kept: Bools) -> tuple[Graph, Ints]:
+def ordered(mdp: Choices, open_states: Bools, merged: Ints, kept: Bools) -> tuple[Graph, Ints]:
     """The graph of the ``kept`` choices, and each state's group.
 
     ``merged`` numbers the sets to merge, with -1 elsewhere. States that are not open join the goal.

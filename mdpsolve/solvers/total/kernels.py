@@ -130,10 +130,8 @@ def evaluate(
             else:
                 band[row * step + column] += graph.chances[entry]
     for row in range(size):
-        out, ahead = (
-            pivots[row],
-            band[row * step + row + 1 : row * step + min(row + above + 1, size)],
-        )
+        out = pivots[row]
+        ahead = band[row * step + row + 1 : row * step + min(row + above + 1, size)]
         for chance in ahead:
             pivots[row] += chance
         if not pivots[row] > 0:

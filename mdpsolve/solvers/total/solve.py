@@ -7,7 +7,7 @@ import contextlib
 
 import numpy as np
 
-from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
+from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints, first_true
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve._core.errors import InputError, OutOfTimeError
 from mdpsolve.mdp.chain import reachable
@@ -51,7 +51,7 @@ class _Round:
         if merged.max() >= 0 and inner.any():
             own = np.repeat(self.groups[structure.owners], np.diff(self.graph.entries))
             leaves = np.logical_or.reduceat(self.graph.columns != own, self.graph.entries[:-1])
-            for choice in np.flatnonzero(inner & ~leaves):
+            if (choice := first_true(inner & ~leaves)) is not None:
                 raise InputError(f"{describe(problem.mdp, choice)} {_ENDLESS}")
         self.blocks = Blocks(self.graph, SWEEP_SHARE * problem.rtol, problem.budget)
         # Of a group's states, the one that is nearest the goal has a choice that leaves the group.
@@ -102,7 +102,8 @@ class _Round:
                 self.cancels = True
                 break
             total = total + at.values
-            spread += EPSILON * abs(total) * (done > 0)
+            if done > 0:
+                spread += EPSILON * abs(total)
             if kernels.proves(self.graph, at._replace(costs=costs), errors, sign > 0, 0):
                 return (total + 2 * sign * spread)[self.groups], at.picks
             if not np.isfinite(total).all():
@@ -139,9 +140,10 @@ class _Problem:
         self.sure, self.allowed = self.structure.reach_surely(goal, self.first)
         self.open, self.least = self.sure & ~goal, least_payoff(costs)
         #: 1 if no allowed cost is below 0, -1 if none is above, and else 0.
-        self.sign = int(not np.any(self.allowed & (costs < 0))) or -int(
-            not np.any(self.allowed & (costs > 0))
-        )
+        if not np.any(self.allowed & (costs < 0)):
+            self.sign = 1
+        else:
+            self.sign = 0 if np.any(self.allowed & (costs > 0)) else -1
 
     def route(self, choices: Ints) -> Ints:
         """The open states from which ``choices`` can reach the goal, the nearest first."""
@@ -183,7 +185,7 @@ def total_cost(
         return unknown(mdp, budget)
     size = mdp.state_count
     still = problem.open[problem.structure.owners] & (summary(mdp).leaving == 0)
-    for choice in np.flatnonzero(still & (costs < 0)):
+    if (choice := first_true(still & (costs < 0))) is not None:
         raise InputError(f"{describe(mdp, choice)} {_ENDLESS}")
     choices, iterations = problem.first, 0
     errors = np.zeros(len(costs)) if errors is None else errors
@@ -212,7 +214,8 @@ def total_cost(
                 break
             if not problem.is_proper(choices):
                 break
-            spread += EPSILON * abs(values) * (done > 0)
+            if done > 0:
+                spread += EPSILON * abs(values)
             base, (costs, errors) = values, shaped(mdp, costs, errors, change)
     stop = stop and (budget.exhausted() or stop)
     values = np.clip(values, lower, upper)

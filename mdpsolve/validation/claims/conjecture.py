@@ -66,8 +66,8 @@ class Optimality:
 
     def __init__(self, network: Network, box: Region, values: Floats, tolerance: float) -> None:
         self.network, self.tolerance, self._values, self._box = network, tolerance, values, box
-        table = Transitions(dynamics(network), box)
-        regrets = (table.regrets(values, node, np.arange(box.size)) for node in range(len(values)))
+        moves = Transitions(dynamics(network), box)
+        regrets = (moves.regrets(values, node, np.arange(box.size)) for node in range(len(values)))
         self._optimal = [part <= dynamics(network).fastest_rate * tolerance for part in regrets]
 
     def _vector(self, jobs: Sequence[int]) -> int:
@@ -142,10 +142,8 @@ def _settled_values(subject: Subject) -> tuple[Optimality, int]:
     optimum = solve_network(
         network, None, None, Budget(SOLVE_SECONDS, BYTES * subject.max_states), "table"
     )
-    tops, budget = (
-        np.minimum((subject.max_jobs + REACH) * network.phase_counts, dynamics(network).tops),
-        Budget(3 * SOLVE_SECONDS),
-    )
+    tops = np.minimum((subject.max_jobs + REACH) * network.phase_counts, dynamics(network).tops)
+    budget = Budget(3 * SOLVE_SECONDS)
     for before, values, region in widening(
         optimum, tops, RTOL, STATES * subject.max_states, budget
     ):
@@ -179,8 +177,10 @@ def check_conjecture(subject: Subject, conjecture: Conjecture) -> Finding:
             answer = conjecture(optimality, node, jobs)
         except _BeyondCapacityError:
             continue
-        checked += answer is not None
-        if answer is not None and not answer:
+        if answer is None:
+            continue
+        checked += 1
+        if not answer:
             best = sorted(optimality.actions(node, jobs))
             witness = {"node": node, "jobs": jobs, "optimal_actions": best, "truncate": truncate}
             summary = f"it is false at {node!r} with jobs {jobs}"

@@ -17,7 +17,7 @@ from mdpsolve.validation.claims.finding import (
     SOLVE_SECONDS,
     Finding,
     Subject,
-    action_table,
+    all_actions,
     describe,
     finding,
     require,
@@ -34,25 +34,23 @@ def _require_homogeneous(subject: Subject) -> None:
 
 
 def _wrong_action(
-    policy: Policy, stops: int, vectors: Ints, table: Ints, wrong: Bools, fault: str
+    policy: Policy, stops: int, vectors: Ints, actions: Ints, wrong: Bools, fault: str
 ) -> Finding:
     network, (column, node) = policy.network, np.argwhere(wrong.T)[0]
-    state, action = state_at(dynamics(network), node, vectors[column]), table[node, column]
+    state, action = state_at(dynamics(network), node, vectors[column]), actions[node, column]
     witness = {**describe(state), "policy": policy.name, "action": network.nodes[action]}
     if isinstance(policy, KStop):
         route = best_route(FluidModel.of(network, exact=True), node, vectors[column], stops)
         if (dynamics(network).graph.next_hops[node, route[0]] if route else node) != action:
-            return finding(
-                "inconclusive", f"{policy.name} {fault}, but not in exact arithmetic", witness
-            )
-    return finding(
-        "fails", f"at {state.node!r} with jobs {state.jobs}, {policy.name} {fault}", witness
-    )
+            summary = f"{policy.name} {fault}, but not in exact arithmetic"
+            return finding("inconclusive", summary, witness)
+    summary = f"at {state.node!r} with jobs {state.jobs}, {policy.name} {fault}"
+    return finding("fails", summary, witness)
 
 
-def _leaves_work(vectors: Ints, table: Ints) -> Bools:
+def _leaves_work(vectors: Ints, actions: Ints) -> Bools:
     size = vectors.shape[1]
-    return np.asarray((vectors.T > 0) & (table[:size] != np.arange(size)[:, None]))
+    return np.asarray((vectors.T > 0) & (actions[:size] != np.arange(size)[:, None]))
 
 
 def k_stop_stability(subject: Subject) -> Finding:
@@ -65,15 +63,10 @@ def k_stop_stability(subject: Subject) -> Finding:
             return finding("inconclusive", f"{policy.name} is too slow to simulate here")
         if run.diverging:
             queues = run.growing_queues
-            witness = {
-                "policy": policy.name,
-                "steps": run.steps,
-                "seed": run.seed,
-                "queues": queues,
-            }
+            witness = {"policy": policy.name, "steps": run.steps, "seed": run.seed}
             named = " and ".join(map(repr, queues))
             summary = f"under {policy.name}, the queue at {named} grew in three ever longer runs"
-            return finding("fails", summary, witness)
+            return finding("fails", summary, witness | {"queues": queues})
         costs[policy.name] = run.average_cost
     summary = f"no queue kept growing under {', '.join(costs)} in {lengths[0]:,} steps"
     return finding("holds", summary, checked=len(costs), costs=costs)
@@ -84,11 +77,10 @@ def homogeneous_stability(subject: Subject) -> Finding:
     _require_homogeneous(subject)
     (vectors, scope), checked = subject.level_vectors(), 0
     for stops, policy in subject.policies():
-        table = action_table(policy, vectors)
-        if (wrong := _leaves_work(vectors, table)).any():
-            return _wrong_action(
-                policy, stops, vectors, table, wrong, "leaves a queue with jobs in it"
-            )
+        actions = all_actions(policy, vectors)
+        if (wrong := _leaves_work(vectors, actions)).any():
+            fault = "leaves a queue with jobs in it"
+            return _wrong_action(policy, stops, vectors, actions, wrong, fault)
         checked += int((vectors > 0).sum())
     stable = k_stop_stability(subject)
     if stable.verdict != "holds":
@@ -102,34 +94,26 @@ def homogeneous_optimality(subject: Subject) -> Finding:
     _require_homogeneous(subject)
     network, size = subject.network, len(subject.network.demand_points)
     rates = dynamics(network).graph.edge_rates
-    require(
-        not network.stages and len(rates) == size * (size - 1),
-        "the graph is complete, with no stages",
-    )
+    is_complete = not network.stages and len(rates) == size * (size - 1)
+    require(is_complete, "the graph is complete, with no stages")
     require(len(set(rates)) <= 1, "every edge has the same switching rate")
     require(network.phase_counts.max() == 1, "service is exponential")
     (vectors, scope), policies = subject.level_vectors(), list(subject.policies())
     for stops, policy in policies:
-        table = action_table(policy, vectors)
-        shorter = (np.take_along_axis(vectors.T, table, axis=0) < vectors.max(axis=1)) & (
-            vectors.T == 0
-        )
-        if (wrong := _leaves_work(vectors, table) | shorter).any():
-            return _wrong_action(
-                policy, stops, vectors, table, wrong, "departs from serving the longest queue"
-            )
+        actions = all_actions(policy, vectors)
+        aimed_at = np.take_along_axis(vectors.T, actions, axis=0)
+        shorter = (aimed_at < vectors.max(axis=1)) & (vectors.T == 0)
+        if (wrong := _leaves_work(vectors, actions) | shorter).any():
+            fault = "departs from serving the longest queue"
+            return _wrong_action(policy, stops, vectors, actions, wrong, fault)
     memory = 50_000 * subject.max_states
-    optimum, costs, margin = (
-        solve_network(network, None, RTOL, Budget(SOLVE_SECONDS, memory), "table"),
-        {},
-        np.inf,
-    )
+    optimum = solve_network(network, None, RTOL, Budget(SOLVE_SECONDS, memory), "table")
+    costs, margin = {}, np.inf
     for _, policy in policies:
         result = evaluate_policy(network, policy, None, RTOL, Budget(SOLVE_SECONDS, memory))
         if not (optimum.converged and result.converged and result.average_cost):
-            return finding(
-                "inconclusive", f"the actions are right for {scope}, but the costs are out of reach"
-            )
+            summary = f"the actions are right for {scope}, but the costs are out of reach"
+            return finding("inconclusive", summary)
         costs[policy.name] = cost = result.average_cost
         margin = min(margin, optimum.upper * (1 + RTOL) - cost, cost - optimum.lower * (1 - RTOL))
         if margin < 0:

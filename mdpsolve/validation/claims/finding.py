@@ -146,7 +146,7 @@ class Subject:
         return vectors[np.argsort(vectors.sum(axis=1), kind="stable")], scope
 
 
-def action_table(policy: Policy, vectors: Ints) -> Ints:
+def all_actions(policy: Policy, vectors: Ints) -> Ints:
     """The node that a memoryless policy picks, by node and vector."""
     return np.array(
         [actions_at(policy, node, vectors) for node in range(len(policy.network.nodes))]

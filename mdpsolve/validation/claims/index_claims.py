@@ -15,7 +15,7 @@ from mdpsolve.policies.network.policy import Policy
 from mdpsolve.validation.claims.finding import (
     Finding,
     Subject,
-    action_table,
+    all_actions,
     describe,
     finding,
     require,
@@ -38,14 +38,14 @@ def index_monotonicity(subject: Subject) -> Finding:
             continue
         fluids = [model.route(node, levels, route, idle) for idle in idles]
         steps = [after.index - before.index for before, after in itertools.pairwise(fluids)]
-        signs = {(change > 0) - (change < 0) for change in (*steps, fluids[0].index_slope)}
-        checked, flat = checked + 1, flat + (signs == {0})
+        signs = {int(np.sign(change)) for change in (*steps, fluids[0].index_slope)}
+        checked += 1
+        if signs == {0}:
+            flat += 1
         if len(signs) > 1:
             witness = describe(state_at(dynamics(network), node, levels))
-            witness |= {
-                "route": [network.nodes[stop] for stop in route],
-                "idle": list(map(float, idles)),
-            }
+            witness["route"] = [network.nodes[stop] for stop in route]
+            witness["idle"] = list(map(float, idles))
             witness["index"] = [float(fluid.index) for fluid in fluids]
             return finding("fails", "ψ does not keep to the sign of its first slope", witness)
     require(checked > 0, "there is a demand point to travel to")
@@ -60,30 +60,27 @@ def _exact_walk(network: Network, node: int, levels: Ints, stops: int) -> list[i
     model, walk = FluidModel.of(network, exact=True), [node]
     while walk[-1] >= len(levels) and walk[-1] not in walk[:-1]:
         route = best_route(model, walk[-1], levels, stops)
-        walk.append(
-            int(dynamics(network).graph.next_hops[walk[-1], route[0]]) if route else walk[-1]
-        )
+        hops = dynamics(network).graph.next_hops[walk[-1]]
+        walk.append(int(hops[route[0]]) if route else walk[-1])
     return walk
 
 
-def _bad_walk(policy: Policy, stops: int, table: Ints, node: int, levels: Ints) -> Finding:
-    """Report the walk from ``node`` by the actions in ``table``, once exact arithmetic agrees."""
+def _bad_walk(policy: Policy, stops: int, actions: Ints, node: int, levels: Ints) -> Finding:
+    """Report the walk from ``node`` by these ``actions``, once exact arithmetic agrees."""
     network, walk = policy.network, [node]
     while walk[-1] >= len(levels) and walk[-1] not in walk[:-1]:
-        walk.append(int(table[walk[-1]]))
+        walk.append(int(actions[walk[-1]]))
     names, state = [network.nodes[step] for step in walk], state_at(dynamics(network), node, levels)
     witness = {**describe(state), "policy": policy.name, "walk": names}
     summary = f"with jobs {state.jobs}, {policy.name} walks {' > '.join(names)}"
     if walk[-1] < len(levels):
-        witness["shortest"] = [
-            network.nodes[step] for step in dynamics(network).graph.path(node, walk[-1])
-        ]
+        path = dynamics(network).graph.path(node, walk[-1])
+        witness["shortest"] = [network.nodes[step] for step in path]
         summary += f", although {' > '.join(witness['shortest'])} is shorter"
     if isinstance(policy, KStop):
         if _exact_walk(network, node, levels, stops) != walk:
-            return finding(
-                "inconclusive", f"{summary}; exact arithmetic gives another walk", witness
-            )
+            summary = f"{summary}; exact arithmetic gives another walk"
+            return finding("inconclusive", summary, witness)
         summary += " (confirmed in exact arithmetic)"
     return finding("fails", summary, witness)
 
@@ -96,16 +93,17 @@ def _walks(subject: Subject, shortest: bool) -> Finding:
     starts, columns = np.arange(size, len(network.nodes))[:, None], np.arange(len(vectors))
     edge_times = np.divide(1, graph.rates, out=np.zeros(graph.rates.shape), where=graph.rates > 0)
     for stops, policy in subject.policies():
-        table, here = action_table(policy, vectors), starts + 0 * columns
-        table[:size], times = np.arange(size)[:, None], np.zeros(here.shape)
+        actions, here = all_actions(policy, vectors), starts + 0 * columns
+        actions[:size], times = np.arange(size)[:, None], np.zeros(here.shape)
         # A walk that has not ended after visiting as many nodes as there are stages has repeated one.
         for _ in network.stages:
-            times += edge_times[here, table[here, columns]]
-            here = table[here, columns]
+            times += edge_times[here, actions[here, columns]]
+            here = actions[here, columns]
         detours = times / np.where(here < size, graph.travel_times[starts, here], np.inf) - 1
         bad = (here >= size) | (shortest & (detours > 1e-9))
-        for column, stage in np.argwhere(bad.T)[:1]:
-            return _bad_walk(policy, stops, table[:, column], size + int(stage), vectors[column])
+        if bad.any():
+            column, stage = np.argwhere(bad.T)[0]
+            return _bad_walk(policy, stops, actions[:, column], size + int(stage), vectors[column])
         names.append(policy.name)
         longest = max(longest, float(detours.max()))
     summary = f"the walks of {', '.join(names)} from every stage, for {scope}"

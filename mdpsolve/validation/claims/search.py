@@ -104,23 +104,26 @@ def sample(claim: str, rng: np.random.Generator) -> Network:
     return Network(points, edges, switching_rate=rate, stages=range(size + 1, len(nodes) + 1))
 
 
-def _table(network: Network) -> dict[str, Any]:
+def _document(network: Network) -> dict[str, Any]:
     return {"stages": []} | to_table(description(network))
 
 
-def _smaller_graphs(table: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    points, stages, edges = table["demand_points"], table["stages"], table["edges"]
+def _smaller_graphs(document: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    points, stages, edges = document["demand_points"], document["stages"], document["edges"]
     for point in points:
         rest = [other for other in points if other is not point]
-        yield table | {"demand_points": rest, "stages": [*stages, point["name"]]}
+        yield document | {"demand_points": rest, "stages": [*stages, point["name"]]}
     for edge in edges:
         for gone, kept in (edge, edge[::-1]):
             if gone in stages:
                 pairs = {frozenset(kept if end == gone else end for end in pair) for pair in edges}
                 merged = sorted(sorted(pair) for pair in pairs if len(pair) == 2)
-                yield table | {"stages": [name for name in stages if name != gone], "edges": merged}
+                yield document | {
+                    "stages": [name for name in stages if name != gone],
+                    "edges": merged,
+                }
     for edge in edges:
-        yield table | {"edges": [other for other in edges if other != edge]}
+        yield document | {"edges": [other for other in edges if other != edge]}
 
 
 def _roundness(number: float) -> tuple[bool, bool, bool]:
@@ -128,13 +131,13 @@ def _roundness(number: float) -> tuple[bool, bool, bool]:
     return len(digits) > 1, digits not in ("1", "2", "5"), number != 1
 
 
-def _rounder_numbers(table: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    points = table["demand_points"]
+def _rounder_numbers(document: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    points = document["demand_points"]
     # A field changes at every point at once, which keeps them identical, and then at each.
     groups = [range(len(points)), *([number] for number in range(len(points)))]
     fields = itertools.product(("holding_cost", "service_rate", "arrival_rate"), groups)
     for field, group in [("switching_rate", range(0)), *fields]:
-        old = {points[number][field] for number in group} or {table.get(field, 1.0)}
+        old = {points[number][field] for number in group} or {document.get(field, 1.0)}
         if len(old) > 1:
             continue
         value = old.pop()
@@ -144,19 +147,19 @@ def _rounder_numbers(table: dict[str, Any]) -> Iterator[dict[str, Any]]:
         )
         for new in map(rounded, (1.0, *near[:2], rounded(value, 1))):
             if _roundness(new) < _roundness(value):
-                changed = copy.deepcopy(table)
+                changed = copy.deepcopy(document)
                 for place in [changed["demand_points"][number] for number in group] or [changed]:
                     place[field] = new
                 yield changed
 
 
 def _renumbered(network: Network) -> Network:
-    table, names = _table(network), {name: str(i + 1) for i, name in enumerate(network.nodes)}
-    for point in table["demand_points"]:
+    document, names = _document(network), {name: str(i + 1) for i, name in enumerate(network.nodes)}
+    for point in document["demand_points"]:
         point["name"] = names[point["name"]]
-    edges = sorted(sorted((names[end] for end in edge), key=int) for edge in table["edges"])
+    edges = sorted(sorted((names[end] for end in edge), key=int) for edge in document["edges"])
     return Network(
-        **arguments(table | {"stages": [names[name] for name in network.stages], "edges": edges})
+        **arguments(document | {"stages": [names[name] for name in network.stages], "edges": edges})
     )
 
 
@@ -164,9 +167,11 @@ def shrink(network: Network, fails: Callable[[Network], bool]) -> Network:
     """Drop points, stages and edges, and round the numbers, for as long as the claim still fails."""
     tries = iter(range(SHRINK_TRIES))
     while True:
-        table = _table(network)
+        document = _document(network)
         for candidate, _ in zip(
-            itertools.chain(_smaller_graphs(table), _rounder_numbers(table)), tries, strict=False
+            itertools.chain(_smaller_graphs(document), _rounder_numbers(document)),
+            tries,
+            strict=False,
         ):
             with contextlib.suppress(InputError):  # such as a graph that has come apart
                 if fails(simpler := Network(**arguments(candidate))):

@@ -12,7 +12,7 @@ from mdpsolve.policies.network.policy import Policy, actions_at
 from mdpsolve.validation.claims.finding import (
     Finding,
     Subject,
-    action_table,
+    all_actions,
     describe,
     finding,
     require,
@@ -42,7 +42,7 @@ def _walk(
         for node in np.unique(here).tolist():
             actions[here == node] = actions_at(policy, node, levels[under_way[here == node]])
         crosses = (actions != here) & (rng.random(len(here)) < rate / (rate + arriving))
-        times[under_way] += crosses / rate + (actions == here) / arriving
+        times[under_way] += np.select([crosses, actions == here], [1 / rate, 1 / arriving])
         nodes[under_way[crosses]] = actions[crosses]
         queues = rng.choice(size, (~crosses).sum(), p=model.arrival_rates / arriving)
         levels[under_way[~crosses], queues] += model.phase_counts[queues]
@@ -50,7 +50,7 @@ def _walk(
 
 
 def _by_simulation(subject: Subject, rate: float, bound: float) -> Finding:
-    """For slow switching, where too many jobs arrive on the way for a table to hold them."""
+    """For slow switching, where too many jobs arrive on the way for a region to hold them."""
     network, rng = subject.network, np.random.default_rng(0)
     vectors, stages = subject.level_vectors()[0], len(network.stages)
     vectors = vectors[np.unique(np.append(0, rng.integers(len(vectors), size=VECTORS - 1)))]
@@ -93,12 +93,12 @@ def switch_time_bound(subject: Subject) -> Finding:
     region = fitted_simplex(
         dynamics(network), size * shape, 5 * subject.max_states / len(network.nodes)
     )
-    table = Transitions(dynamics(network), region)
-    vectors, full = table.levels, table.above.T < 0
+    moves = Transitions(dynamics(network), region)
+    vectors, full = moves.levels, moves.above.T < 0
     goal = np.arange(size * region.size)
     slowest, checked = 0.0, 0
     for _, policy in subject.policies():
-        chain = table.chain(action_table(policy, vectors))
+        chain = moves.chain(all_actions(policy, vectors))
         found = MarkovChain(
             chain.rates, np.tile(network.arrival_rates @ full, len(network.nodes))
         ).hitting(goal)
@@ -113,9 +113,8 @@ def switch_time_bound(subject: Subject) -> Finding:
                 "policy": policy.name,
             }
             witness |= {"expected_time": slowest, "bound": bound}
-            return finding(
-                "fails", f"{policy.name} takes {slowest:.6g}, above the bound {bound:.6g}", witness
-            )
+            summary = f"{policy.name} takes {slowest:.6g}, above the bound {bound:.6g}"
+            return finding("fails", summary, witness)
     if not checked:
         return _by_simulation(subject, rate, bound)
     summary = (

@@ -46,21 +46,19 @@ def stability(subject: Subject) -> Finding:
     if not network.is_stable:
         summary = f"unmet hypothesis: ρ < 1, but ρ = {network.traffic_intensity:.4g}"
         return finding("not-applicable", f"{summary}. Truncated optima: {growth}", optima=costs)
-    potential = PollingPotential(dynamics(network), network.work_costs)
+    lyapunov = PollingPotential(dynamics(network), network.work_costs)
     spread = network.work_costs.max() / network.work_costs.min()
     stiffness = spread * network.uniformization_rate / network.arrival_rates.min()
     stiffness /= (1 - network.traffic_intensity) ** 2
-    polling = polling_cost(potential)
+    polling = polling_cost(lyapunov)
     if not polling.within(1e-6):
-        drift = drift_bounds(potential)
+        drift = drift_bounds(lyapunov)
         if stiffness * EPSILON > 1e-10:
-            return finding(
-                "inconclusive", "the rates are too far apart for a proof in floating point"
-            )
+            summary = "the rates are too far apart for a proof in floating point"
+            return finding("inconclusive", summary)
         witness = {"drift_constant": drift.top, "drift_slopes": (-drift.weights).tolist()}
-        return finding(
-            "fails", "polling's quadratic potential does not have the drift it should", witness
-        )
+        summary = "polling's quadratic Lyapunov function does not have the drift it should"
+        return finding("fails", summary, witness)
     limit = solve_network(
         network, None, None, Budget(max_memory=2000 * subject.max_states, time_limit=10), "table"
     )
@@ -69,9 +67,8 @@ def stability(subject: Subject) -> Finding:
     for (name, lower, _), (following, _, upper) in itertools.combinations(steps, 2):
         if lower > upper:
             witness = {"truncate": name, "lower": lower, "above": following, "upper": upper}
-            return finding(
-                "fails", f"the optimum at {name} exceeds the cost at {following}", witness
-            )
+            summary = f"the optimum at {name} exceeds the cost at {following}"
+            return finding("fails", summary, witness)
     return finding(
         "holds",
         f"polling has a Lyapunov function on all states, and costs {polling.middle:.6g}. Truncated "
@@ -171,15 +168,13 @@ def uniformization(subject: Subject) -> Finding:
         gain = (
             MarkovChain(jumps, continuous.costs * holding).gain / MarkovChain(jumps, holding).gain
         )
-        gaps = np.abs(discrete.gain / gain - 1) * (continuous.classes >= 0)
+        gaps = np.where(continuous.classes >= 0, np.abs(discrete.gain / gain - 1), 0)
         worst = max(worst, gaps.max())
         if not worst <= 100 * TOLERANCE:
             state = int(gaps.argmax())
             witness = {**describe(mdp.state_labels[state]), "policy": name, "truncate": m}
-            witness |= {
-                "continuous": float(gain[state]),
-                "uniformized": float(discrete.gain[state]),
-            }
+            witness["continuous"] = float(gain[state])
+            witness["uniformized"] = float(discrete.gain[state])
             return finding("fails", f"the costs of the {name} policy differ", witness)
     summary = (
         f"the optimal and two random policies on the box 0..{m} agree to a relative {worst:.1g}"
@@ -204,8 +199,8 @@ def reward_equivalence(subject: Subject) -> Finding:
         level, worth = levels[vectors, queue], scale * point.holding_cost * mdp.time_step
         finishing = (level > 0) & ((level - 1) % len(point.service_phases) == 0)
         serving = (nodes == queue) & (mdp.actions == point.name)
-        rewards += worth * point.service_phases[-1] * (finishing & serving)
-        lost += worth * point.arrival_rate * (level > (m - 1) * len(point.service_phases))
+        rewards[finishing & serving] += worth * point.service_phases[-1]
+        lost[level > (m - 1) * len(point.service_phases)] += worth * point.arrival_rate
     arrivals = scale * mdp.time_step * network.holding_costs @ network.arrival_rates
     # The cost if no job were ever served or lost.
     passive = (mdp.payoffs + arrivals) / (1 - DISCOUNT)
@@ -219,9 +214,8 @@ def reward_equivalence(subject: Subject) -> Finding:
         choice = int(excess.argmax())
         witness = describe(mdp.state_labels[mdp.owners[choice]])
         witness |= {"action": str(mdp.actions[choice]), "truncate": m, "discount": DISCOUNT}
-        return finding(
-            "fails", f"an action's cost and reward disagree by {excess.max():.3g}", witness
-        )
+        summary = f"an action's cost and reward disagree by {excess.max():.3g}"
+        return finding("fails", summary, witness)
     summary = (
         f"with discount {DISCOUNT} on the box 0..{m}, each action's cost is a term free of the "
         f"action less its reward, once blocked arrivals count as served. "

@@ -43,8 +43,9 @@ _ABOUT_MOVES = {
     "pathwise-consistency",
     "pathwise-progress",
     "switch-time-bound",
+    "homogeneous-stability",
+    "k-stop-stability",
 }
-_ABOUT_MOVES |= {"homogeneous-stability", "k-stop-stability"}
 
 
 def resolve(
@@ -83,7 +84,7 @@ def run_check(name: str, check: Check, subject: Subject) -> Finding:
     except UnmetError as unmet:
         result = unmet.finding
     except RegionTooWideError:
-        result = finding("inconclusive", "the model has too many queues for a table of states")
+        result = finding("inconclusive", "the model has too many queues to list its states")
     return replace(result, name=name)
 
 
@@ -102,10 +103,8 @@ def _suite() -> Iterator[tuple[str, Network]]:
             for name in range(1, size + 1)
         ]
         yield f"homogeneous complete graph, d = {size}", complete_graph(points, switching_rate=1)
-    yield (
-        "homogeneous clusters, d = 4",
-        two_clusters(points[:1], points[1:], stages=3, switching_rate=1),
-    )
+    clusters = two_clusters(points[:1], points[1:], stages=3, switching_rate=1)
+    yield "homogeneous clusters, d = 4", clusters
 
 
 def verify(

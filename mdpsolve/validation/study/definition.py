@@ -18,14 +18,14 @@ from pydantic import (
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import parse_size
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files.schema import Table
+from mdpsolve._core.files.schema import Schema
 from mdpsolve.policies.network.registry import built_in
 from mdpsolve.simulation.runs import BATCHES
 
 MAX_INSTANCES = 1_000_000
 #: As a policy of a study: the one that `recommend` learns for each instance.
 LEARNED = "learned"
-#: By table, the keys that older folders lack. They are part of a folder's identity only when in use.
+#: By section, the keys that older folders lack. They are part of a folder's identity only when in use.
 _OPTIONAL = {"generator": ("keep_stages", "path_ties"), "optimum": ("marginal_steps",)}
 
 
@@ -64,7 +64,7 @@ Ranges = Annotated[tuple[Range, ...], Field(min_length=1), BeforeValidator(_nest
 PolicyName = Annotated[str, AfterValidator(_policy_name)]
 
 
-class _Generator(Table):
+class _Generator(Schema):
     cluster_size: Counts = (1, 4)
     stages: Counts = (1, 6)
     demand_points: Counts = (2, 8)
@@ -77,20 +77,20 @@ class _Generator(Table):
     path_ties: Literal["node-order", "fewest-demand-points"] = "node-order"
 
 
-class _Optimum(Table):
+class _Optimum(Schema):
     max_demand_points: NonNegativeInt = 5
     max_memory: Annotated[int, BeforeValidator(parse_size)] = 12_000_000
     rtol: Load = 5e-3
     marginal_steps: Annotated[int, Field(ge=0, le=10**12)] = 0
 
 
-class _Bands(Table):
+class _Bands(Schema):
     stages: Edges = (1, 2, 3, 4, 5, 6, 7)
     traffic_intensity: Edges = (0.1, 0.3, 0.5, 0.7, 0.9)
     relative_switching_rate: Edges = (0.1, 0.4, 0.7, 1, 4, 7, 10)
 
 
-class Definition(Table):
+class Definition(Schema):
     """The study file. docs/study.md describes its fields."""
 
     layout: Literal["two-clusters", "lattice"]
@@ -108,7 +108,7 @@ class Definition(Table):
 
     @classmethod
     def hint(cls, key: str) -> str:
-        """See `Table`."""
+        """See `Schema`."""
         in_model = key in ("switching_rate", "edges", "demand_points")
         return "; a study draws its own models: see mdpsolve init --help" if in_model else ""
 
@@ -122,13 +122,13 @@ class Definition(Table):
         fields = self.model_dump(mode="json", exclude={"instances", "published", "bands"})
         if LEARNED not in self.all_policies:
             del fields["learning_steps"]
-        for table, keys in _OPTIONAL.items():
-            for key in set(keys) - set(getattr(self, table).model_dump(exclude_defaults=True)):
-                del fields[table][key]
+        for section, keys in _OPTIONAL.items():
+            for key in set(keys) - set(getattr(self, section).model_dump(exclude_defaults=True)):
+                del fields[section][key]
         return fields
 
 
-class Published(Table):
+class Published(Schema):
     """Published figures for one table: by row and column, numbers or (number, half-width) pairs."""
 
     instances: PositiveInt

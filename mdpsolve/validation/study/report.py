@@ -110,7 +110,7 @@ def _side_by_side(lines: list[list[str]]) -> int:
 def _escaped(text: str) -> str:
     """Text as LaTeX. A line's end would take a bracket or star that follows it as its own."""
     text = re.sub(r"(^| )-(?=\d)", r"\1$-$", text.translate(str.maketrans(_LATEX)))
-    return "{}" * text.startswith(("[", "*")) + text
+    return "{}" + text if text.startswith(("[", "*")) else text
 
 
 def _latex(table: StudyTable) -> Iterator[str]:
@@ -122,11 +122,12 @@ def _latex(table: StudyTable) -> Iterator[str]:
             " & ".join(map(_escaped, [line[0], *line[start : start + count]])) + r" \\"
             for line in lines
         )
+        caption = _escaped(table.title if start == 1 else f"{table.title}, continued")
         yield "\n".join(
             [
                 r"\begin{table}[htbp]",
                 r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
-                rf"\caption{{{_escaped(table.title)}{', continued' * (start > 1)}}}",
+                rf"\caption{{{caption}}}",
                 rf"\begin{{tabular}}{{l{'r' * header.count('&')}}}",
                 *(r"\hline", header, r"\hline", *rows, r"\hline"),
                 r"\end{tabular}",

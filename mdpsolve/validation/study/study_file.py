@@ -8,7 +8,7 @@ from pathlib import Path
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
 from mdpsolve._core.files.disk import PathLike, about
-from mdpsolve._core.files.schema import Table, parse
+from mdpsolve._core.files.schema import Schema, parse
 from mdpsolve._core.files.toml_file import read_toml
 from mdpsolve.models.network.network import Network
 from mdpsolve.validation.study.definition import Definition, PolicyName, Published
@@ -21,7 +21,7 @@ _FOREIGN = {
 }
 
 
-class _Figures(Table):
+class _Figures(Schema):
     source: str
     baseline: PolicyName
     tables: dict[str, Published]
@@ -31,8 +31,10 @@ def _read_figures(path: Path, definition: Definition) -> dict[str, Published]:
     """The published tables, without those that are measured against another baseline."""
     figures = parse(_Figures, read_toml(path))
     known = [table.name for table in build_tables(definition, [], {})]
-    for name in sorted(figures.tables.keys() - known):
-        raise InputError(f"tables: unknown table {name!r}; the tables are {', '.join(known)}")
+    if unknown := figures.tables.keys() - known:
+        raise InputError(
+            f"tables: unknown table {min(unknown)!r}; the tables are {', '.join(known)}"
+        )
     unlike = () if figures.baseline == definition.baseline else ("improvement", "divergence")
     return {name: table for name, table in figures.tables.items() if name not in unlike}
 
@@ -87,17 +89,16 @@ class Study:
         with about(path):
             definition, published = parse(Definition, read_toml(path)), {}
             ranges = definition.generator
-            for key in sorted(ranges.model_fields_set & _FOREIGN[definition.layout]):
+            if foreign := ranges.model_fields_set & _FOREIGN[definition.layout]:
                 raise InputError(
-                    f"generator: {key} does not apply to the layout {definition.layout}"
+                    f"generator: {min(foreign)} does not apply to the layout {definition.layout}"
                 )
             if definition.layout == "lattice" and ranges.demand_points[1] > ranges.side**2:
                 raise InputError(
                     "generator: there are more demand_points than cells of the lattice"
                 )
-            if definition.layout == "lattice" and any(
-                "stratified" in name for name in definition.all_policies
-            ):
+            stratified = any("stratified" in name for name in definition.all_policies)
+            if stratified and definition.layout == "lattice":
                 raise InputError("policies: a lattice has no clusters to stratify by")
             if definition.published is not None:
                 with about(source := Path(path).parent / definition.published):

@@ -1,7 +1,7 @@
 """The tables of the paper's section 4, from a study's records, beside the published figures."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -119,18 +119,15 @@ def _divergence(definition: Definition, records: Sequence[Record]) -> Iterator[C
         yield _mean(policy, "suboptimality, without", suboptimalities(stable, policy))
 
 
+def _grouped(records: Sequence[Record], sizes: Iterable[int]) -> dict[str, list[Record]]:
+    return {f"d = {d}": [r for r in records if r["demand_points"] == d] for d in sorted(sizes)}
+
+
 def _by_size(definition: Definition, records: Sequence[Record]) -> Iterator[Cell]:
-    sizes = sorted({record["demand_points"] for record in records if record["lower"] is not None})
-    groups = {
-        f"d = {d}": [record for record in records if record["demand_points"] == d] for d in sizes
-    }
+    groups = _grouped(records, {r["demand_points"] for r in records if r["lower"] is not None})
     for column, group in groups.items():
-        yield Cell(
-            "certified (%)",
-            column,
-            len(group),
-            100 * float(np.mean([r["certified"] for r in group])),
-        )
+        certified = float(np.mean([record["certified"] for record in group]))
+        yield Cell("certified (%)", column, len(group), 100 * certified)
     for policy, (column, group) in itertools.product(definition.all_policies, groups.items()):
         yield _mean(policy, column, suboptimalities(group, policy))
 
@@ -138,12 +135,25 @@ def _by_size(definition: Definition, records: Sequence[Record]) -> Iterator[Cell
 def _above(names: Sequence[str], records: Sequence[Record], field: str) -> Iterator[Cell]:
     """By the number of demand points, the mean percentage by which each cost exceeds a field."""
     records = [record for record in records if record[field] > 0]
-    sizes = sorted({record["demand_points"] for record in records})
-    groups = {f"d = {d}": [r for r in records if r["demand_points"] == d] for d in sizes}
-    for name, (column, group) in itertools.product(names, (groups | {"all": records}).items()):
-        yield _mean(
-            name, column, np.array([100 * (r[f"cost:{name}"] / r[field] - 1) for r in group])
-        )
+    groups = _grouped(records, {record["demand_points"] for record in records}) | {"all": records}
+    for name, (column, group) in itertools.product(names, groups.items()):
+        excess = [100 * (record[f"cost:{name}"] / record[field] - 1) for record in group]
+        yield _mean(name, column, np.array(excess))
+
+
+def _decision_times(definition: Definition, records: Sequence[Record]) -> Iterator[Cell]:
+    if not records:
+        return
+    most = max(record["demand_points"] for record in records)
+    largest = [record for record in records if record["demand_points"] == most]
+    for name in definition.all_policies:
+        seconds = float(np.mean([record[f"seconds:{name}"] for record in largest]))
+        each = 1e6 * seconds / (definition.steps + definition.warm_up)
+        yield Cell(name, f"d = {most}", len(largest), each)
+
+
+def _distributions(samples: dict[str, Floats]) -> list[Cell]:
+    return [cell for name, sample in samples.items() for cell in _distribution(name, sample)]
 
 
 def build_tables(
@@ -152,25 +162,14 @@ def build_tables(
     """Every table. A diverging run counts at its run's average, as in the paper, unless stated."""
     small = [record for record in records if record["demand_points"] <= SMALL]
     base = definition.baseline
-    most = max((record["demand_points"] for record in records), default=0)
-    largest = [r for r in records if r["demand_points"] == most]
-    steps = definition.steps + definition.warm_up
     tables = {
         "suboptimality": (
             f"Suboptimality (%) on certified instances with at most {SMALL} demand points",
-            [
-                cell
-                for name in definition.all_policies
-                for cell in _distribution(name, suboptimalities(small, name))
-            ],
+            _distributions({p: suboptimalities(small, p) for p in definition.all_policies}),
         ),
         "improvement": (
             f"Improvement (%) over {base}",
-            [
-                cell
-                for name in definition.policies
-                for cell in _distribution(name, improvements(records, name, base))
-            ],
+            _distributions({p: improvements(records, p, base) for p in definition.policies}),
         ),
         **{
             f"by_{field}": (
@@ -193,16 +192,7 @@ def build_tables(
         ),
         "decision_times": (
             "Time per simulated step (µs; published times are from other hardware)",
-            [
-                Cell(
-                    name,
-                    f"d = {most}",
-                    len(largest),
-                    1e6 * float(np.mean([r[f"seconds:{name}"] for r in largest])) / steps,
-                )
-                for name in definition.all_policies
-                if largest
-            ],
+            list(_decision_times(definition, records)),
         ),
     }
     if definition.optimum.marginal_steps:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints, frozen
+from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import label
 from mdpsolve.models.network.dynamics.graph import Graph
@@ -83,7 +84,7 @@ class Dynamics:
         """The number of a named node."""
         name = label(node, "node")
         if name not in self._numbers:
-            listed = ", ".join(map(repr, self.nodes[:12])) + ", ..." * (len(self.nodes) > 12)
+            listed = some(list(map(repr, self.nodes)), 12)
             raise InputError(
                 f"unknown node {name!r}{suggestion(name, self.nodes)}; the nodes are {listed}"
             )
@@ -92,7 +93,7 @@ class Dynamics:
     def require_stable(self) -> None:
         """Raise unless some policy keeps the queues finite."""
         if not self.is_stable:
-            which = " of the queues without a capacity" * bool(self.buffered.any())
+            which = " of the queues without a capacity" if self.buffered.any() else ""
             raise InputError(
                 f"demand_points: the traffic intensity{which} is ρ = {self.unlimited_load:.6g} "
                 "(the sum of arrival_rate / service_rate), and no policy is stable unless "

@@ -33,7 +33,7 @@ class Graph:
         return self.targets[self.starts[node] : self.starts[node + 1]]
 
     def actions(self, node: int) -> list[int]:
-        """Where the server may aim from ``node``. Tables hold positions in this list."""
+        """Where the server may aim from ``node``. A tabular policy holds positions in this list."""
         return [node, *self.neighbours(node).tolist()]
 
     def unreachable(self) -> Ints:

@@ -53,7 +53,7 @@ class Queue:
 
     def cost(self, levels: Ints) -> Floats:
         """The cost per unit of time, of holding the jobs and of losing arrivals."""
-        losses = self.arrival_rate * self.loss_cost * self.is_full(levels)
+        losses = np.where(self.is_full(levels), self.arrival_rate * self.loss_cost, 0.0)
         return self.holding_cost * self.jobs(levels) + losses
 
     def phase_rate(self, levels: Ints) -> Floats:

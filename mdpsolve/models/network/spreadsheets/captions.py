@@ -60,10 +60,8 @@ class Captions(NamedTuple):
     def _says_from_columns(self, cell: Cell, text: str) -> bool | None:
         """Whether a caption says that changeovers go from the column, if it says either."""
         words = re.findall(r"[^\W_]+|[↓→]", text[:200].casefold())
-        phrase, ends = (
-            " ".join(_ENDS.get(w, w) for w in words),
-            [_ENDS[w] for w in words if w in _ENDS],
-        )
+        phrase = " ".join(_ENDS.get(word, word) for word in words)
+        ends = [_ENDS[word] for word in words if word in _ENDS]
         # Both "from row, to column" and "rows: to, columns: from" pair words as their first two do.
         leads = re.search(rf"(^| )({_ROWS}|{_COLUMNS}|from|to)( |$)", phrase)
         end_first = leads is not None and leads[2] in ("from", "to")

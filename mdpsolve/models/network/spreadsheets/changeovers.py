@@ -6,10 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.spreadsheets import layout
 from mdpsolve._core.spreadsheets.layout import TITLE_ROWS, texts
-from mdpsolve._core.spreadsheets.sheet import Sheet, some
+from mdpsolve._core.spreadsheets.sheet import Sheet
 from mdpsolve.models.network.spreadsheets import headings
 from mdpsolve.models.network.spreadsheets.captions import Captions, Cell
 from mdpsolve.models.network.spreadsheets.choices import Account, Choices, Reading
@@ -74,8 +75,7 @@ class Names:
 
     def nearest(self, text: str) -> str | None:
         """The product that some text names, or of which it may be a slip."""
-        close = () if self.find(text) else difflib.get_close_matches(text[:60], self.all, n=1)
-        return self.find(text) or next(iter(close), None)
+        return self.find(text) or next(iter(difflib.get_close_matches(text[:60], self.all)), None)
 
     def edge(self, sheet: Sheet, cells: Iterable[tuple[int, int]], kind: str) -> list[str]:
         """The names in some cells, which must be every product's, once."""
@@ -127,9 +127,10 @@ class ChangeoverReader:
         table.rows = self.names.rows(table.sheet, table.rows, place)
         targets = self.names.edge(table.sheet, ((row, place) for row in table.rows), "row")
         rows = dict(zip(targets, table.rows, strict=True))
-        if (column := table.columns.get("setup")) is not None and len(targets) > 1:
-            for row in (r for r in table.rows if is_blank(table.sheet, r, column.place)):
-                raise table.sheet.error(row, column.place, "is blank, and needs a setup time")
+        if (column := table.columns.get("setup")) is not None:
+            blank = [row for row in table.rows if is_blank(table.sheet, row, column.place)]
+            if blank and len(targets) > 1:
+                raise table.sheet.error(blank[0], column.place, "is blank, and needs a setup time")
         return self._rows(table, {(a, b): rows[b] for a in targets for b in targets if a != b})
 
     def _list(self, table: Table) -> Changeovers:

@@ -4,13 +4,14 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
-from warnings import warn
 
+from mdpsolve._core.display.caller import warn_caller
+from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import instance, positive, whole
 from mdpsolve._core.files.disk import about
 from mdpsolve._core.spreadsheets.frames import frame_sheet
-from mdpsolve._core.spreadsheets.sheet import AmbiguousNumber, Sheet, TableNote, read_sheet, some
+from mdpsolve._core.spreadsheets.sheet import AmbiguousNumber, Sheet, TableNote, read_sheet
 from mdpsolve.models.network.demand_point import MAX_PHASES
 from mdpsolve.models.network.spreadsheets import headings, links
 from mdpsolve.models.network.spreadsheets.changeovers import ChangeoverReader, Names, Pair
@@ -83,7 +84,7 @@ def _read(
                 account.notes.append(f"the changeover costs of {sheet.name} replace those above it")
             times = times if found.times is None else found.times
             costs = costs if found.costs is None else found.costs
-    for key in answers.unused:
+    if (key := next(iter(answers.unused), None)) is not None:
         hint = suggestion(key, answers.seen)
         raise InputError(f"{choices.name('columns')}: no column is headed {key!r}{hint}")
     if times is None and len(products) > 1:
@@ -162,7 +163,7 @@ def tell(account: Account, report: Callable[[str], object] | None) -> None:
     """Give ``report`` the whole account. Without one, warn of what was ignored or assumed."""
     if report is None:
         for note in account.warnings():
-            warn(note, TableNote, stacklevel=3)
+            warn_caller(note, TableNote)
         return
     for item in account.readings:
         report(f"{item.table}: {item.column}: {item.description}")

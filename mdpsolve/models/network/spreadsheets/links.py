@@ -14,14 +14,15 @@ def check_connected(names: list[str], rates: dict[Pair, float], choices: Choices
         reached = [names[0]]
         for name in reached:
             reached += {other for other in names if (name, other)[::way] in rates} - set(reached)
-        for name in (name for name in names if name not in reached):
-            source, target = (names[0], name)[::way]
-            halved = rates and not any(pair[::-1] in rates for pair in rates)
+        if apart := [name for name in names if name not in reached]:
+            source, target = (names[0], apart[0])[::way]
+            cause = "a blank or missing time forbids a changeover"
+            if rates and not any(pair[::-1] in rates for pair in rates):
+                symmetric = choices.spell("symmetric", True)
+                cause += f". Does each time hold both ways? Then use {symmetric}"
             raise InputError(
                 f"no changeovers lead from {source!r} to {target!r}, even by way of other products: "
-                "a blank or missing time forbids a changeover"
-                + f". Does each time hold both ways? Then use {choices.spell('symmetric', True)}"
-                * bool(halved)
+                + cause
             )
 
 

@@ -110,9 +110,8 @@ def _for_orders(product: Product, size: float, by_unit: set[str]) -> Product:
     """A product whose job is an order of ``size`` units."""
 
     def slowed(amount: Amount) -> Amount:
-        return amount._replace(
-            number=amount.number * size if amount.is_time else amount.number / size
-        )
+        number = amount.number * size if amount.is_time else amount.number / size
+        return amount._replace(number=number)
 
     if "demand" in by_unit:
         product = product._replace(demand=slowed(product.demand))
@@ -148,9 +147,8 @@ def read_products(table: Table, most: int) -> list[Product]:
     """The products, of which there may be at ``most`` so many."""
     sheet = table.sheet
     place = table.require("name").place
-    work = (
-        "processing" if "processing" in table.columns or "phases" not in table.columns else "phases"
-    )
+    by_phases = "phases" in table.columns and "processing" not in table.columns
+    work = "phases" if by_phases else "processing"
     figures = [table.require(role).place for role in ("demand", work, "holding")]
     if len(table.rows) <= 2 * most:
         table.rows = without_totals(sheet, table.rows, place, figures)
@@ -169,7 +167,5 @@ def read_products(table: Table, most: int) -> list[Product]:
     if not by_unit:
         return products
     column = table.columns["size"].place
-    sizes = [
-        check_size(sheet, row, column, sheet.number(row, column), zero=False) for row in table.rows
-    ]
+    sizes = [check_size(sheet, r, column, sheet.number(r, column), zero=False) for r in table.rows]
     return [_for_orders(*pair, by_unit) for pair in zip(products, sizes, strict=True)]

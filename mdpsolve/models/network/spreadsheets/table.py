@@ -4,10 +4,11 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.spreadsheets import layout
 from mdpsolve._core.spreadsheets.layout import texts
-from mdpsolve._core.spreadsheets.sheet import Sheet, column_name, some
+from mdpsolve._core.spreadsheets.sheet import Sheet, column_name
 from mdpsolve._core.spreadsheets.times import plain_unit, read_time
 from mdpsolve.models.network.spreadsheets import headings
 from mdpsolve.models.network.spreadsheets.choices import Account, Choices, Reading
@@ -229,17 +230,15 @@ class Table:
                 f"but for {doubt}. Answer as in {self.answer(place, [*options, 'ignore'])}"
             )
         label = repr(self._key(place))
-        unit_of_time, counted = (
-            heading.unit if dimension else None,
-            min(heading.counted, default=None),
-        )
+        unit_of_time = heading.unit if dimension else None
+        counted = min(heading.counted, default=None)
         self.columns[role] = Column(place, label, meaning, unit_of_time, counted)
 
     def require(self, role: str) -> Column:
         """The column with a role, which the table must have."""
         if role not in self.columns:
-            for place in (place for place, empty in self._empty.items() if empty == role):
-                raise InputError(f"the column {self._key(place)!r} is empty")
+            if empty := [place for place, own in self._empty.items() if own == role]:
+                raise InputError(f"the column {self._key(empty[0])!r} is empty")
             used = {column.place for column in self.columns.values()}
             spare = [repr(self._key(place)) for place in self._titles if place not in used]
             meanings = [name for name, meaning in MEANINGS.items() if meaning.role == role]

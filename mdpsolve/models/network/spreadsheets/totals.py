@@ -25,13 +25,11 @@ def _sums_up(own: list[float], others: list[list[float]]) -> bool:
     pairs = [(x, sum(column)) for x, column in zip(own, columns, strict=True) if not math.isnan(x)]
     if math.isclose(own[0], sum(columns[0]), rel_tol=_ROUNDING):
         return True
-    return (
-        len(set(columns[0])) > 1
-        and len(pairs) > 1
-        and all(
-            any(math.isclose(x * count, total, rel_tol=_ROUNDING) for count in (1, len(others)))
-            for x, total in pairs
-        )
+    if len(set(columns[0])) < 2 or len(pairs) < 2:
+        return False
+    return all(
+        any(math.isclose(x * count, total, rel_tol=_ROUNDING) for count in (1, len(others)))
+        for x, total in pairs
     )
 
 

@@ -3,9 +3,10 @@
 from fractions import Fraction
 from typing import NamedTuple
 
+from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import LARGEST, SMALLEST, positive
-from mdpsolve._core.spreadsheets.sheet import Sheet, some
+from mdpsolve._core.spreadsheets.sheet import Sheet
 from mdpsolve._core.spreadsheets.times import HOURS, UNITS, plain_unit
 from mdpsolve.models.network.spreadsheets.choices import Account, Choices
 
