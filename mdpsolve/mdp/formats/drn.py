@@ -214,9 +214,8 @@ def read_drn(path: PathLike, reward: str | None, budget: Budget) -> Explicit:
             raise InputError(
                 f"@nr_states claims {size:,} states, which a file of this size cannot hold"
             )
-        budget.require_memory(
-            BYTES_PER_ITEM * (size + int(header["nr_choices"] or 0)), "reading the file"
-        )
+        # Each state has a choice. The body is measured as it is read.
+        budget.require_memory(BYTES_PER_ITEM * 2 * size, "reading the file")
         if ours := re.search(r"mdpsolve format ([0-9]{1,9})", header["comments"]):
             check_version(int(ours[1]), VERSION)
         body = Body(file, lines, lambda columns: _reward_column(listed, columns, reward), budget)
