@@ -15,8 +15,9 @@ from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.mdp.choices import durations, least_payoff, summary
+from mdpsolve.mdp.derived import mixed, restricted, with_costs
 from mdpsolve.mdp.inputs import vector
-from mdpsolve.mdp.model import MDP, mixed, restricted, with_costs
+from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure, groups
 from mdpsolve.solvers.driver import LongRun
 from mdpsolve.solvers.limits.flows import (

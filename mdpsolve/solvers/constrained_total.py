@@ -9,7 +9,8 @@ from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.chain import reachable
-from mdpsolve.mdp.model import MDP, mixed, restricted, with_costs
+from mdpsolve.mdp.derived import mixed, restricted, with_costs
+from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
 from mdpsolve.solvers.constrained import Constraint, side_costs
 from mdpsolve.solvers.driver import LongRun

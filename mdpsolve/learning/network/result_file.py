@@ -7,7 +7,7 @@ from typing import Any, Literal
 from mdpsolve._core.budget import Stop
 from mdpsolve._core.files.archive import write_archive
 from mdpsolve._core.files.disk import PathLike, about
-from mdpsolve._core.files.schema import Table, parse
+from mdpsolve._core.files.schema import Schema, parse
 from mdpsolve.evaluation.comparison import Entry
 from mdpsolve.learning.network.sheet import RuleSheet
 from mdpsolve.models.network.model_file import to_table
@@ -18,7 +18,7 @@ from mdpsolve.policies.network.stored import FORMAT, VERSION, policy_parts, read
 from mdpsolve.simulation.network.performance import CostParts, QueueMeans, TimeShares
 
 
-class _Queue(Table):
+class _Queue(Schema):
     """A queue that admitted nothing has no times."""
 
     name: str
@@ -28,7 +28,7 @@ class _Queue(Table):
     lost_share: float
 
 
-class _Figures(Table):
+class _Figures(Schema):
     average_cost: float
     half_width: float | None
     lower: float

@@ -11,7 +11,7 @@ from mdpsolve._core.budget import Progress, Stop, finite
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.archive import Archive, check_format, open_archive, write_archive
 from mdpsolve._core.files.disk import PathLike
-from mdpsolve._core.files.schema import Table, parse
+from mdpsolve._core.files.schema import Schema, parse
 from mdpsolve.models.network.model_file import arguments, to_table
 from mdpsolve.models.network.network import Network, description, dynamics
 from mdpsolve.models.network.states.state_space import truncation
@@ -32,7 +32,7 @@ FORMAT, VERSION = "mdpsolve-result", 2
 _WHAT = "a network's result saved by mdpsolve solve"
 
 
-class _Figures(Table):
+class _Figures(Schema):
     average_cost: float
     lower: float
     upper: float
@@ -42,7 +42,7 @@ class _Figures(Table):
     seconds: float
 
 
-class _Header(Table):
+class _Header(Schema):
     model: dict[str, Any]
     figures: _Figures
     history: list[Progress]

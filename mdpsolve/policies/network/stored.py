@@ -8,7 +8,7 @@ from mdpsolve._core.arrays import Ints
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.archive import Archive, check_format, open_archive
 from mdpsolve._core.files.disk import PathLike
-from mdpsolve._core.files.schema import Table, parse
+from mdpsolve._core.files.schema import Schema, parse
 from mdpsolve.models.network.model_file import arguments
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.spaces.region import Region
@@ -29,7 +29,7 @@ WHAT = "a policy saved by mdpsolve recommend"
 Arrays = dict[str, Any]
 
 
-class StoredFallback(Table):
+class StoredFallback(Schema):
     """A `Fallback`, in a header."""
 
     tour: list[int]
@@ -39,7 +39,7 @@ class StoredFallback(Table):
     tolled: bool = False
 
 
-class _Stored(Table):
+class _Stored(Schema):
     kind: Literal["table", "learned", "index", "sheet", "sequence", "heuristic"]
     name: str | None = None
     guard: int | None = None

@@ -13,7 +13,7 @@ from mdpsolve._core.arrays import EPSILON, Floats
 from mdpsolve._core.budget import Stop
 from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.choices import least_payoff
-from mdpsolve.mdp.model import mixed, with_costs
+from mdpsolve.mdp.derived import mixed, with_costs
 from mdpsolve.solvers.limits.flows import FINEST_RTOL, Flow, Flows, infeasible
 from mdpsolve.solvers.limits.master import Master, Mixture
 from mdpsolve.solvers.long_run.linear_program import least_flow
