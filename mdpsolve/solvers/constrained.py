@@ -16,8 +16,9 @@ from mdpsolve._core.display.caller import warn_caller
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.mdp.choices import durations, least_payoff, summary
+from mdpsolve.mdp.derived import mixed, restricted, with_costs
 from mdpsolve.mdp.inputs import vector
-from mdpsolve.mdp.model import MDP, mixed, restricted, with_costs
+from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure, groups
 from mdpsolve.solvers.driver import LongRun
 from mdpsolve.solvers.limits.exact import EXACT_STATES, exact_policy, exact_visits, fractions

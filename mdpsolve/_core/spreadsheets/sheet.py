@@ -11,14 +11,21 @@ import math
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from mdpsolve._core.budget import Budget
+from mdpsolve._core.display.caller import warn_caller
+from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files.disk import MAX_TEXT_BYTES, PathLike, about, unicode_encoding
+from mdpsolve._core.files.disk import (
+    MAX_TEXT_BYTES,
+    PathLike,
+    about,
+    keep_reading,
+    unicode_encoding,
+)
 from mdpsolve._core.spreadsheets.workbook import Unreadable, Value, read_workbook
 
 #: Twice the rows of an Excel sheet, whose formatting often runs to the last of them.
@@ -50,12 +57,6 @@ _NUMBERS = {
 
 class TableNote(UserWarning):
     """What was assumed, or left unused, in reading a table."""
-
-
-def some(items: Sequence[str], most: int = 6) -> str:
-    """The start of a list, for a message."""
-    start = ", ".join(items[:most])
-    return f"{start} and {len(items) - most:,} more" if len(items) > most else start
 
 
 def column_name(column: int) -> str:
@@ -121,17 +122,14 @@ class Sheet:
     def warn(self) -> None:
         """Give each note as a warning."""
         for note in self.told():
-            warnings.warn(note, TableNote, stacklevel=4)
+            warn_caller(note, TableNote)
 
     def paced(self, items: Iterable[_Item]) -> Iterator[_Item]:
         """The same items, for as long as the budget lasts. A short table is never cut off."""
         rest = iter(items)
         while block := list(itertools.islice(rest, _STRIDE)):
-            stop = self.budget.exhausted() if self.budget and len(block) == _STRIDE else None
-            if stop == "interrupted":
-                raise KeyboardInterrupt
-            if stop is not None:
-                raise InputError("the time limit ran out while the table was read; allow more time")
+            if self.budget is not None and len(block) == _STRIDE:
+                keep_reading(self.budget, "the table")
             yield from block
 
     def filled_rows(self, most: int | None = None) -> list[int]:

@@ -12,6 +12,7 @@ import numpy as np
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import keep_reading
 from mdpsolve.mdp.formats.explicit import BYTES_PER_ITEM
 
 #: Characters read at a time, which is also the limit on a line's length.
@@ -38,8 +39,8 @@ def _parsed(texts: Sequence[Any], parse: Callable[[Any], Any], kind: type) -> An
     """An array of what ``parse`` gives. Each distinct text is parsed once."""
     if texts and texts[0] == texts[-1] and texts.count(texts[0]) == len(texts):
         return np.full(len(texts), parse(texts[0]), kind)
-    table = {text: parse(text) for text in dict.fromkeys(texts)}
-    return np.fromiter(map(table.__getitem__, texts), kind, len(texts))
+    known = {text: parse(text) for text in dict.fromkeys(texts)}
+    return np.fromiter(map(known.__getitem__, texts), kind, len(texts))
 
 
 def _fields(pattern: re.Pattern[bytes], lines: bytes) -> list[list[Any]]:
@@ -54,29 +55,35 @@ def _moves(lines: bytes) -> tuple[Ints, Floats]:
     if not lines:
         return np.empty(0, np.int64), np.empty(0)
     fractions: Any = {1: lambda text: _number(text.encode())} if b"/" in lines else None
-    table = np.loadtxt(
+    pairs = np.loadtxt(
         io.StringIO(lines.decode()), "i8,f8", None, ":", fractions, ndmin=1, encoding="utf-8"
     )
-    return table["f0"], table["f1"]
+    return pairs["f0"], pairs["f1"]
 
 
 class Body:
     """``column`` gives the place of the chosen reward model, from the number that a line holds."""
 
-    def __init__(self, file: IO[str], line: int, column: Callable[[int], int]) -> None:
+    def __init__(
+        self, file: IO[str], line: int, column: Callable[[int], int], budget: Budget
+    ) -> None:
         self._choose, self._parts = column, list[dict[str, Any]]()
         self.states = self.choices = self.moves = 0
         #: The number of reward models, and the chosen one, once a line has shown them.
         self.rewards = self._column = 0
         self.labels, self.sets = dict[bytes, int](), dict[str, list[Ints]]()
         #: The last line, if it has no end.
-        self.unended, budget = "", Budget()
+        self.unended = ""
         while text := file.read(BATCH):
-            text += (rest := file.readline(BATCH))
+            if len(text) == BATCH:
+                keep_reading(budget)
+            rest = file.readline(BATCH)
             if len(rest) == BATCH:
                 raise InputError(f"a line is longer than the limit of {BATCH:,} characters")
+            text += rest
             self.unended = text.rpartition("\n")[2]
-            self._add(data := (text + "\n" * bool(self.unended)).encode(), line)
+            data = (f"{text}\n" if self.unended else text).encode()
+            self._add(data, line)
             line += data.count(b"\n")
             items = self.states + self.choices + self.moves
             budget.require_memory(BYTES_PER_ITEM * items, "reading the file")

@@ -14,7 +14,7 @@ from pydantic import NonNegativeInt
 from scipy import sparse
 
 from mdpsolve._core.arrays import frozen
-from mdpsolve._core.budget import Progress, Stop
+from mdpsolve._core.budget import Budget, Progress, Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.archive import (
     Archive,
@@ -23,11 +23,11 @@ from mdpsolve._core.files.archive import (
     open_archive,
     write_archive,
 )
-from mdpsolve._core.files.disk import PathLike, storm_format
-from mdpsolve._core.files.schema import Table, parse
+from mdpsolve._core.files.disk import PathLike, about, storm_format
+from mdpsolve._core.files.schema import Schema, parse
 from mdpsolve._core.labels import FoundStates, saved_states
 from mdpsolve.mdp.choices import (
-    ChoiceTable,
+    Choices,
     Model,
     durations,
     lacks_payoffs,
@@ -44,10 +44,12 @@ from mdpsolve.mdp.variables import Grid
 
 FORMAT, VERSION = "mdpsolve-mdp", 2
 _WHAT = "an MDP exported by mdpsolve"
+#: Building a model takes up to 3.4 times the memory of its stored arrays.
+_MEMORY_RATIO = 4
 _OPTIONAL = ("gain", "lower", "upper", "action_chances", "start")
 
 
-class _Figures(Table):
+class _Figures(Schema):
     criterion: Criterion
     stop: Stop | None
     method: str
@@ -62,7 +64,7 @@ class _Figures(Table):
     goal: tuple[NonNegativeInt, ...] | None
 
 
-class _Header(Table):
+class _Header(Schema):
     maximize: bool
     time_step: float
     grid: dict[str, tuple[int, int]] | None
@@ -86,7 +88,7 @@ def _plain(label: Any) -> Any:
     return label if finite or isinstance(label, int | str | None) else str(label)
 
 
-def _write(mdp: ChoiceTable, path: PathLike, figures: Any, more: dict[str, Any]) -> None:
+def _write(mdp: Choices, path: PathLike, figures: Any, more: dict[str, Any]) -> None:
     matrix, labels = mdp.transitions, mdp.state_labels
     # With these five arrays, scipy.sparse.load_npz reads the file as the transition matrix.
     arrays = {name: getattr(matrix, name) for name in ("data", "indices", "indptr", "shape")}
@@ -149,7 +151,7 @@ def check_suffix(path: PathLike) -> str:
     return suffix
 
 
-def write_mdp(mdp: ChoiceTable, path: PathLike) -> None:
+def write_mdp(mdp: Choices, path: PathLike) -> None:
     """See `MDP.save`."""
     if check_suffix(path) == ".drn":
         write_drn(mdp, path)
@@ -158,14 +160,21 @@ def write_mdp(mdp: ChoiceTable, path: PathLike) -> None:
 
 
 def read_mdp(
-    build: Callable[..., Model], path: PathLike, reward: str | None, maximize: bool | None
+    build: Callable[..., Model],
+    path: PathLike,
+    reward: str | None,
+    maximize: bool | None,
+    budget: Budget | None = None,
 ) -> Model:
-    """See `MDP.load`."""
-    if storm_format(path) == "umb":
-        return read_umb(build, path, reward, maximize)
-    if not is_archive(path) and Path(path).suffix.lower() != ".npz":
-        return read_drn(build, path, reward, maximize)
-    with open_archive(path, _WHAT) as archive:
+    """See `MDP.load`. With a ``budget``, the model too must fit in it while it is checked."""
+    is_umb = storm_format(path) == "umb"
+    if is_umb or not (is_archive(path) or Path(path).suffix.lower() == ".npz"):
+        with about(path):
+            explicit = (read_umb if is_umb else read_drn)(path, reward, budget or Budget())
+            return explicit.mdp(build, explicit.maximize if maximize is None else maximize)
+    with open_archive(path, _WHAT, budget) as archive:
+        if budget is not None:
+            budget.require_memory(_MEMORY_RATIO * archive.unpacked_size, "reading the file")
         mdp, _ = _read(build, archive)
         if reward is not None or maximize not in (None, mdp.maximize):
             raise InputError(
@@ -184,7 +193,7 @@ def write_solution(fields: dict[str, Any], path: PathLike) -> None:
     _write(fields["mdp"], path, figures, arrays | {"policy": policy})
 
 
-def read_solution(build: Callable[..., ChoiceTable], path: PathLike) -> dict[str, Any]:
+def read_solution(build: Callable[..., Choices], path: PathLike) -> dict[str, Any]:
     """Read the fields of a `Solution`."""
     with open_archive(path, _WHAT) as archive:
         mdp, figures = _read(build, archive)
