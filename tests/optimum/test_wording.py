@@ -6,8 +6,8 @@ import pytest
 
 import mdpsolve
 from mdpsolve import ConvergenceError, Network, Optimum
+from mdpsolve.optimum.cost import WHEN_WIDE
 from mdpsolve.optimum.network import solve as solving
-from mdpsolve.optimum.network.result import WHEN_WIDE
 from tests.cases import load, path
 
 ADVICE = "no table fits in any memory"

@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from mdpsolve._core.display.notebook import Shown
 from mdpsolve.models.network.dynamics.dynamics import LOAD_ROUNDING, Dynamics
 from mdpsolve.models.network.states.boundary import Block, Exit, disordered, is_whole, mispriced
 from mdpsolve.models.network.states.state_space import Limits, box_jobs, box_size
+from mdpsolve.optimum.proof.condition import Condition
 from mdpsolve.optimum.proof.network import closed_forms, hand_back
 from mdpsolve.optimum.proof.network.certificate import Claim
 from mdpsolve.optimum.proof.network.closed_forms import greatest_cost
@@ -19,25 +17,6 @@ from mdpsolve.optimum.proof.network.mode_drift import check_modes
 from mdpsolve.optimum.proof.network.polling_drift import polling_bound
 from mdpsolve.optimum.proof.network.residuals import residual_range
 from mdpsolve.policies.network.polling.controller import Controller
-
-
-@dataclass(frozen=True)
-class Condition(Shown):
-    """One inequality of a certificate: it holds if ``left <= right``."""
-
-    name: str
-    statement: str
-    left: float
-    right: float
-
-    @property
-    def holds(self) -> bool:
-        """Whether it is met. NaN never is."""
-        return bool(self.left <= self.right)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The fields, and ``holds``."""
-        return super().to_dict() | {"holds": self.holds}
 
 
 def _truncated(model: Dynamics, claim: Claim, truncate: Limits) -> Iterator[Condition]:
