@@ -77,9 +77,11 @@ class Cost(Shown):
     def __repr__(self) -> str:
         shown = readable(self)
         parts = [f"{name}={shown[name]}" for name in ("average_cost", "lower", "upper")]
+        if self.average_cost_kind == "midpoint":
+            del parts[0]
         names = "policy", "truncate", "stop", "growing_queues", "states"
         parts += [f"{name}={shown[name]!r}" for name in names if shown.get(name)]
-        return f"{type(self).__name__}({', '.join(parts[self.average_cost_kind == 'midpoint' :])})"
+        return f"{type(self).__name__}({', '.join(parts)})"
 
     def _repr_html_(self) -> str:
         return as_html(readable(self) | {"next": next_step(self)})
@@ -91,7 +93,7 @@ def cost_text(cost: Cost) -> str | None:
     if value is None:
         return None
     if lower is None or upper is None:
-        return f"{value:.{ROUGH_DIGITS + cost.converged}g}"
+        return f"{value:.{ROUGH_DIGITS + 1 if cost.converged else ROUGH_DIGITS}g}"
     if cost.average_cost_kind == "estimate" and digits.is_wide(lower, upper):
         return f"{value:.{ROUGH_DIGITS}g}"
     return digits.bounded(value, lower, upper)

@@ -15,9 +15,8 @@ from mdpsolve.models.network.states.boundary import Projection, disordered, misp
 from mdpsolve.models.spaces.growth import filled
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof.network import closed_forms
-from mdpsolve.optimum.proof.network.polling_drift import polling_bound
+from mdpsolve.optimum.proof.network.polling_drift import polling_bound, safe_potential
 from mdpsolve.optimum.proof.network.residuals import choices
-from mdpsolve.optimum.search.network.fallback import safe_potential
 from mdpsolve.policies.network.table import ActionTable, Fallback, TablePolicy
 from tests.cases import plants
 

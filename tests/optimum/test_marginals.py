@@ -14,6 +14,7 @@ from mdpsolve import InputError, Network
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.optimum.proof.network import marginals
+from mdpsolve.optimum.proof.network.certificate import LowerMarginals
 from mdpsolve.optimum.search.network.marginals.ladder import Ladder
 from mdpsolve.policies.network.table import TablePolicy, table_of
 from tests import oracles
@@ -157,12 +158,12 @@ def test_no_state_has_a_residual_below_the_bound(network, seed):
 
 
 def with_marginals(result, **changes):
-    proof = replace(result._certificate.marginals, **changes)
-    return replace(result, _certificate=replace(result._certificate, marginals=proof))
+    proof = replace(result._certificate.lower.marginals, **changes)
+    return replace(result, _certificate=result._certificate._replace(lower=LowerMarginals(proof)))
 
 
 def test_a_higher_bound_or_an_easier_model_is_rejected(result):
-    assert (failures(result), result._certificate.marginals.groups.shape) == (set(), (1, 3))
+    assert (failures(result), result._certificate.lower.marginals.groups.shape) == (set(), (1, 3))
     assert failures(replace(result, lower=result.lower * (1 + 1e-7))) == {"marginal-residuals"}
     easier = result.network.replace(switching_speed=1.02)
     assert "marginal-residuals" in failures(
@@ -173,13 +174,13 @@ def test_a_higher_bound_or_an_easier_model_is_rejected(result):
 @pytest.mark.parametrize("change", [30.0, -30.0, np.nan, np.inf])
 @pytest.mark.parametrize("name", ["singles", "tables", "transfers", "pair_transfers"])
 def test_one_changed_entry_is_rejected(result, name, change):
-    array = getattr(result._certificate.marginals, name).copy()
+    array = getattr(result._certificate.lower.marginals, name).copy()
     array[(0, 1, -1, 1) if "transfers" in name else (0, *[1] * (array.ndim - 1))] += change
     assert "marginal-residuals" in failures(with_marginals(result, **{name: array}))
 
 
 def test_a_negative_slope_is_rejected(result):
-    proof = result._certificate.marginals
+    proof = result._certificate.lower.marginals
     singles = proof.singles.copy()
     singles[0, 1, -1] += 1e3
     assert "marginal-slopes" in failures(with_marginals(result, singles=singles))
@@ -187,7 +188,7 @@ def test_a_negative_slope_is_rejected(result):
 
 
 def test_arrays_that_mean_nothing_are_refused(result):
-    proof = result._certificate.marginals
+    proof = result._certificate.lower.marginals
     for changes in (
         {"marking": 2 * proof.marking},
         {"raising": proof.raising + 0.5},

@@ -10,7 +10,7 @@ import mdpsolve
 from mdpsolve import DemandPoint, Edge, InputError, Network
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.proof.network.certificate import LowerTable
+from mdpsolve.optimum.proof.network.certificate import LowerValues
 from mdpsolve.policies.network.table import TablePolicy, table_of
 from tests import oracles
 from tests.cases import load, plants, point
@@ -143,12 +143,12 @@ def test_pollings_closed_form_pays_for_switching(network):
 def test_less_work_can_be_worse_with_phases_so_such_a_table_is_rejected():
     result = mdpsolve.solve(buffered(pair(), b=3))
     region = Region.from_rows([0, 1], np.array([[0], [1]]), np.array([7, 3]))
-    table = LowerTable(region, np.zeros((2, region.size)))
-    proof = replace(result._certificate, lower=table)
+    table = LowerValues(region, np.zeros((2, region.size)))
+    proof = result._certificate._replace(lower=table)
     assert "lower-order" in failures(replace(result, _certificate=proof))
     result = mdpsolve.solve(buffered(pair(), a=50), max_memory="1MB", allow_partial=True)
     region = Region.from_rows([1, 0], np.array([[0]]), np.array([7]))
-    proof = replace(result._certificate, lower=LowerTable(region, np.zeros((2, 7)), price=1.0))
+    proof = result._certificate._replace(lower=LowerValues(region, np.zeros((2, 7)), price=1.0))
     assert "lower-order" in failures(replace(result, _certificate=proof))
 
 
@@ -160,8 +160,8 @@ def test_an_outer_price_needs_a_product_and_an_unlimited_queue(capacities, lengt
     network = buffered(pair(), **capacities)
     result = mdpsolve.solve(network, method="table", max_memory="1MB", allow_partial=True)
     region = Region.from_rows([0, 1], np.array([[0], [1]]), np.array(lengths))
-    table = LowerTable(region, np.zeros((2, region.size)), outer_prices=(1.0,))
-    proof = replace(result._certificate, lower=table)
+    table = LowerValues(region, np.zeros((2, region.size)), outer_prices=(1.0,))
+    proof = result._certificate._replace(lower=table)
     assert ("lower-order" not in failures(replace(result, _certificate=proof))) == sound
 
 

@@ -8,6 +8,12 @@ import pytest
 
 import mdpsolve
 from mdpsolve.models.network.network import dynamics
+from mdpsolve.optimum.proof.network.certificate import (
+    ClosedForm,
+    GreatestCost,
+    PollingDrift,
+    UpperValues,
+)
 from mdpsolve.optimum.proof.network.polling_drift import drift_bounds
 from mdpsolve.policies.network.polling.potential import PollingPotential
 from mdpsolve.policies.network.table import ActionTable, TablePolicy, table_of
@@ -25,7 +31,7 @@ def failures(result):
 
 def with_table(result, side, **changes):
     table = replace(getattr(result._certificate, side), **changes)
-    return replace(result, _certificate=replace(result._certificate, **{side: table}))
+    return replace(result, _certificate=result._certificate._replace(**{side: table}))
 
 
 def with_policy(result, network=None, actions=None, **changes):
@@ -81,11 +87,18 @@ def test_a_changed_model(result):
     assert failures(with_policy(result, changed(result.network, load=3))) == {"stability"}
 
 
-def test_a_missing_table(result):
-    for side, name in (("lower", "lower-closed-form"), ("upper", "policy")):
-        assert failures(
-            replace(result, _certificate=replace(result._certificate, **{side: None}))
-        ) == {name}
+def test_missing_values(result):
+    bare = result._certificate._replace(lower=ClosedForm())
+    assert failures(replace(result, _certificate=bare)) == {"lower-closed-form"}
+    bare = result._certificate._replace(upper=PollingDrift())
+    assert failures(replace(result, _certificate=bare)) == {"policy"}
+
+
+def test_a_proof_about_another_form_of_policy(result):
+    for proof in (GreatestCost(), UpperValues(result._certificate.upper.values)):
+        wrong = result._certificate._replace(upper=proof)
+        assert failures(replace(result, _certificate=wrong)) == {"policy"}
+    assert failures(replace(result, truncate=10)) == {"policy"}
 
 
 def test_closed_form_bounds():

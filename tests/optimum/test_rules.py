@@ -13,9 +13,10 @@ import mdpsolve
 from mdpsolve import Edge, InputError, Network, Optimum
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.network import dynamics
+from mdpsolve.optimum.proof.network.certificate import ModeDrift
 from mdpsolve.optimum.proof.network.mode_drift import check_modes
-from mdpsolve.optimum.proof.network.polling_drift import polling_bound
-from mdpsolve.optimum.search.network.fallback import cyclic_polling, safe_potential
+from mdpsolve.optimum.proof.network.polling_drift import polling_bound, safe_potential
+from mdpsolve.optimum.search.network.fallback import cyclic_polling
 from mdpsolve.optimum.search.network.interval import Interval
 from mdpsolve.optimum.search.network.rules import better_rules
 from mdpsolve.policies.network.polling.controller import Controller
@@ -33,7 +34,7 @@ def searched(network, pauses):
     interval = Interval(dynamics(network), 1e-3, Budget())
     for _ in range(pauses):
         interval.improve_polling(0)
-    lower, upper, table, proof = interval.result(None).claim
+    (lower, upper, table, _), proof, *_ = interval.result(None)
     policy = TablePolicy(network, table)
     return Optimum(upper, lower, upper, None, "time-limit", 0, 0.0, policy, (), proof)
 
@@ -42,7 +43,7 @@ def with_modes(network):
     """The first rule with modes, if there is any."""
     model = dynamics(network)
     rules = better_rules(model, cyclic_polling(model), 10**9)
-    found = (rule for rule in itertools.islice(rules, 900) if rule and rule.table.controller)
+    found = (rule for rule in itertools.islice(rules, 900) if rule and rule.policy.controller)
     return next(found, None)
 
 
@@ -54,8 +55,8 @@ def result():
 def altered(result, network=STAR, values=None, **changes):
     table = table_of(result.policy)
     table = replace(table, controller=replace(table.controller, **changes))
-    values = result._certificate.mode_values if values is None else values
-    proof = replace(result._certificate, mode_values=values)
+    values = result._certificate.upper.values if values is None else values
+    proof = result._certificate._replace(upper=ModeDrift(values))
     return replace(result, policy=TablePolicy(network, table), _certificate=proof)
 
 
@@ -76,7 +77,7 @@ def test_the_bound_is_the_cost_of_the_chain(result):
 @given(plants((2, 2), capacities=(None, None, 4), loads=[0.1]) | networks((2, 2), 1, 2, [0.1]))
 def test_generated_rules_cost_no_more_than_their_bounds(network):
     assume(rule := with_modes(network))  # the test fails if no network has one
-    policy = ModePolicy(network, rule.table.controller)
+    policy = ModePolicy(network, rule.policy.controller)
     cost = mdpsolve.evaluate(network, policy, truncate=10).average_cost
     assert 0 < cost <= rule.bound < math.inf
     if not dynamics(network).buffered.any():
@@ -113,10 +114,10 @@ def test_the_bound_on_modes_is_just_above_the_greatest_cost_plus_drift(capacity,
     """By the definition, state by state, with potentials that cover a share of the losses."""
     model, cheaper = dynamics(with_dear_losses(capacity)), with_dear_losses(capacity)
     found = with_modes(cheaper.replace(demand_points={"b": {"loss_cost": 2000 * share}}))
-    rule, greatest = found.table.controller, -np.inf
+    rule, greatest = found.policy.controller, -np.inf
 
     def value(mode, jobs):  # with service at rate 1, both u and s are the jobs
-        y, matrix = np.append(jobs, 1), found.values[mode]
+        y, matrix = np.append(jobs, 1), found.proof.values[mode]
         return y @ matrix @ y + np.diag(matrix)[:2] @ jobs
 
     for mode, *jobs in np.ndindex(len(rule.nodes), 4, capacity + 1):
@@ -130,7 +131,7 @@ def test_the_bound_on_modes_is_just_above_the_greatest_cost_plus_drift(capacity,
         moves.append((0.05 * (jobs[1] < capacity), after[1], jobs + unit[1]))
         drift = sum(rate * (value(*end) - value(mode, jobs)) for rate, *end in moves)
         greatest = max(greatest, 4 * jobs[0] + jobs[1] + 100 * (jobs[1] == capacity) + drift)
-    faults, growth, bound = check_modes(model, rule, found.values)
+    faults, growth, bound = check_modes(model, rule, found.proof.values)
     assert not faults and growth <= 0
     assert greatest <= bound <= greatest * 1.1  # it leaves out some of what a job would add
 
@@ -226,7 +227,7 @@ def test_a_narrowed_bound_or_another_model(result):
     assert "mode-growth" in failures(altered(result, STAR.replace(load=0.29)))
     assert "mode-growth" in failures(altered(result, changed(STAR, costs=[4, 1, 0.31])))
     assert failures(altered(result, STAR.replace(switching_cost=0.2))) == {"mode-drift"}
-    assert failures(altered(result, values=result._certificate.mode_values[1:])) == {"policy"}
+    assert failures(altered(result, values=result._certificate.upper.values[1:])) == {"policy"}
     finite = STAR.replace(demand_points={"a": {"capacity": 50}})
     assert "mode-form" in failures(altered(result, finite))
 
@@ -235,7 +236,7 @@ def test_a_narrowed_bound_or_another_model(result):
 def test_any_changed_coefficient(result, change):
     rule, model = table_of(result.policy).controller, dynamics(STAR)
     for mode, (i, j) in itertools.product(range(3), zip(*np.triu_indices(4), strict=True)):
-        values = result._certificate.mode_values.copy()
+        values = result._certificate.upper.values.copy()
         values[mode, i, j] = values[mode, j, i] = values[mode, i, j] + change
         with np.errstate(all="ignore"):
             faults, growth, bound = check_modes(model, rule, values)
@@ -251,7 +252,7 @@ def test_changed_modes(result):
     blind = rule.following.copy()
     blind[:, :-1] = np.arange(len(blind))[:, None]
     assert "mode-growth" in failures(altered(result, following=blind))
-    lopsided = result._certificate.mode_values.copy()
+    lopsided = result._certificate.upper.values.copy()
     lopsided[0, 0, 1] *= 1 + 1e-15
     assert failures(altered(result, values=lopsided)) == {"mode-form"}
     for following in (rule.following + 1, rule.following[::-1], rule.following[:, 1:]):

@@ -6,7 +6,9 @@ import dataclasses
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
+
+import numpy as np
 
 from mdpsolve._core.budget import Progress
 from mdpsolve._core.display.notebook import Several
@@ -14,22 +16,9 @@ from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.optimum.cost import Cost
 from mdpsolve.optimum.proof.condition import Condition
-from mdpsolve.optimum.proof.network.certificate import Certificate, Claim
-from mdpsolve.optimum.proof.network.recheck import conditions
+from mdpsolve.optimum.proof.network.certificate import Certificate, Claim, Proof
 from mdpsolve.policies.network.table import TablePolicy, polling_fields, table_of
 from mdpsolve.simulation.network.performance import CostParts, QueueMeans
-
-Proof = Literal["closed-form", "table", "marginals", "polling"]
-
-
-def _proofs(optimum: Optimum) -> tuple[Proof, Proof]:
-    """How the lower and the upper bound are proven."""
-    certificate = certificate_of(optimum)
-    lower: Proof = "closed-form" if certificate.lower is None else "table"
-    lower = lower if certificate.marginals is None else "marginals"
-    if certificate.upper is not None or optimum.truncate is not None:
-        return lower, "table"
-    return lower, "closed-form" if table_of(optimum.policy).fallback is None else "polling"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,8 +37,8 @@ class Optimum(Cost):
     lower, upper : float
         Proven bounds on the optimal cost per unit of time.
     lower_proof, upper_proof : str
-        How each is proven: by a ``"closed-form"``, by a ``"table"`` of states, for the lower
-        bound by ``"marginals"``, or for the upper bound by the cost of ``"polling"``.
+        How each is proven: by a ``"closed-form"``, by values on a region of states (``"table"``),
+        for the lower bound by ``"marginals"``, or for the upper bound by ``"polling"``.
     relative_width : float or None
         ``(upper - lower) / lower``, or None unless ``lower`` is positive.
     policy : Policy
@@ -117,12 +106,12 @@ class Optimum(Cost):
     @property
     def lower_proof(self) -> Proof:
         """How the lower bound is proven."""
-        return _proofs(self)[0]
+        return self._certificate.lower.name
 
     @property
     def upper_proof(self) -> Proof:
         """How the upper bound is proven."""
-        return _proofs(self)[1]
+        return self._certificate.upper.name
 
     @property
     def network(self) -> Network:
@@ -199,12 +188,9 @@ def _figures(optimum: Optimum) -> Iterator[Condition]:
         (step.lower or 0) > lower or (step.upper is not None and step.upper < upper)
         for step in optimum.history
     )
-    yield Condition(
-        "history", "earlier bounds that are closer than the proven ones <= 0", closer, 0
-    )
-    proof = certificate_of(optimum)
-    sizes = [table.values.size for table in (proof.lower, proof.upper) if table]
-    wrong = sum(size > optimum.states for size in sizes)
+    statement = "earlier bounds that are closer than the proven ones <= 0"
+    yield Condition("history", statement, closer, 0)
+    wrong = sum(values.size > optimum.states for values in certificate_of(optimum).region_values)
     wrong += sum(step.states != optimum.states for step in optimum.history[-1:])
     yield Condition("states", "tables and history that belie the count of states <= 0", wrong, 0)
 
@@ -246,6 +232,7 @@ def recheck(optimum: Optimum) -> tuple[Condition, ...]:
         raise InputError(
             f"only a network's Optimum has a certificate, not a {type(optimum).__name__}"
         )
-    claim = Claim(optimum.lower, optimum.upper, table_of(optimum.policy), certificate_of(optimum))
-    proof = conditions(dynamics(optimum.network), claim, optimum.truncate)
+    claim = Claim(optimum.lower, optimum.upper, table_of(optimum.policy), optimum.truncate)
+    with np.errstate(all="ignore"):
+        proof = certificate_of(optimum).conditions(dynamics(optimum.network), claim)
     return Several([*_figures(optimum), *proof])

@@ -6,25 +6,15 @@ from typing import Any
 import numpy as np
 from pydantic import Field, NonNegativeInt
 
-from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Progress, Stop, finite
-from mdpsolve._core.errors import InputError
-from mdpsolve._core.files.archive import Archive, check_format, open_archive, write_archive
+from mdpsolve._core.files.archive import check_format, open_archive, write_archive
 from mdpsolve._core.files.disk import PathLike
 from mdpsolve._core.files.schema import Table, parse
 from mdpsolve.models.network.model_file import arguments, to_table
 from mdpsolve.models.network.network import Network, description, dynamics
 from mdpsolve.models.network.states.state_space import truncation
-from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.proof.network.certificate import Certificate, LowerTable, UpperTable
-from mdpsolve.optimum.proof.network.marginals import Marginals
-from mdpsolve.policies.network.stored import (
-    StoredFallback,
-    read_region,
-    read_table,
-    region_arrays,
-    table_parts,
-)
+from mdpsolve.optimum.proof.network.certificate import Certificate, Saved
+from mdpsolve.policies.network.stored import StoredFallback, read_region, read_table, table_parts
 from mdpsolve.policies.network.table import table_of
 from mdpsolve.simulation.network.performance import CostParts, QueueMeans
 
@@ -60,16 +50,7 @@ class _Header(Table):
 def write_result(result: dict[str, Any], path: PathLike) -> None:
     """Write the fields of an `Optimum`."""
     network = result["policy"].network
-    lower, upper = result["_certificate"].lower, result["_certificate"].upper
     fallback, arrays = table_parts(result["policy"])
-    arrays |= region_arrays("lower", lower and lower.region)
-    for name, table in (("lower", lower), ("upper", upper)):
-        if table is not None:
-            arrays[f"{name}_values"] = table.values
-    if result["_certificate"].mode_values is not None:
-        arrays["mode_values"] = result["_certificate"].mode_values
-    if (marginals := result["_certificate"].marginals) is not None:
-        arrays |= {f"marginal_{name}": array for name, array in vars(marginals).items()}
     header = {
         "model": to_table(description(network)),
         "figures": {name: result[name] for name in _Figures.model_fields},
@@ -78,13 +59,14 @@ def write_result(result: dict[str, Any], path: PathLike) -> None:
         "history": [dataclasses.asdict(step) for step in result["history"]],
         "fallback": fallback,
         "costs": result["costs"] and dataclasses.asdict(result["costs"]),
-        "queues": [
-            [finite(x) for x in dataclasses.astuple(queue)[1:]] for queue in result["queues"]
-        ],
-        "price": lower and lower.price,
-        "outer_prices": lower.outer_prices if lower else (),
-        "offset": upper and upper.offset,
+        "queues": [list(map(finite, dataclasses.astuple(means)[1:])) for means in result["queues"]],
+        "price": None,
+        "outer_prices": (),
+        "offset": None,
     }
+    for part in result["_certificate"].parts:
+        for name, value in part.save().items():
+            (header if name in header else arrays)[name] = value
     write_archive(path, FORMAT, VERSION, header, arrays)
 
 
@@ -93,64 +75,21 @@ def read_result(path: PathLike) -> dict[str, Any]:
     with open_archive(path, _WHAT) as archive:
         header = parse(_Header, check_format(archive.header(), FORMAT, VERSION, _WHAT))
         network = Network(**_given(arguments(header.model)))
-        policy, lower, upper = read_table(archive, network, header.fallback), None, None
-        region, mode_values = table_of(policy).region, None
-        if table_of(policy).controller is not None:
-            mode_values = archive.array("mode_values", "f", 3).astype(float, copy=False)
+        policy, model = read_table(archive, network, header.fallback), dynamics(network)
+        fields = header.model_dump(exclude_none=True) | header.figures.model_dump(exclude_none=True)
         if header.figures.truncate is not None:
-            truncation(dynamics(network), header.figures.truncate)
-        if header.price is not None:
-            own = read_region(archive, "lower", network)
-            if len(header.outer_prices) >= len(own.axes):
-                raise InputError("outer_prices does not fit its region")
-            values = _values(archive, "lower", network, own)
-            lower = LowerTable(own, values, header.price, header.outer_prices)
-        marginals = _marginals(archive, network) if "marginal_groups" in archive.names else None
-        if header.offset is not None:
-            upper = UpperTable(_values(archive, "upper", network, region), header.offset)
-    history, proof = tuple(header.history), Certificate(lower, upper, marginals, mode_values)
+            truncation(model, header.figures.truncate)
+        lower = read_region(archive, "lower", network) if "price" in fields else None
+        regions = {"policy": table_of(policy).region, "lower": lower}
+        proof = Certificate.load(Saved(archive, fields, model, regions))
     means = np.array(header.queues, float).reshape(-1, 4).T.tolist()
-    queues = tuple(map(QueueMeans, network.nodes, *means))
-    return dict(
-        header.figures,
-        advice=header.advice,
-        costs=header.costs,
-        queues=queues,
-        policy=policy,
-        history=history,
-        _certificate=proof,
-        _rtol=header.rtol,
-    )
+    result = dict(header.figures, advice=header.advice, costs=header.costs, _rtol=header.rtol)
+    result["history"] = tuple(header.history)
+    result["queues"] = tuple(map(QueueMeans, network.nodes, *means))
+    return result | {"policy": policy, "_certificate": proof}
 
 
 def _given(fields: dict[str, Any]) -> dict[str, Any]:
     """Version 1 states a switching_rate even where no edge follows it, which needs no warning."""
     unused = all(edge.rate is not None for edge in fields["edges"])
     return fields | {"switching_rate": None} if unused else fields
-
-
-def _marginals(archive: Archive, network: Network) -> Marginals:
-    groups = archive.array("marginal_groups", "i", 2).astype(np.int64)
-    axes = {
-        "marking": 1,
-        "raising": 2,
-        "singles": 3,
-        "quadratic": 2,
-        "transfers": 4,
-        "pair_transfers": 4,
-    }
-    axes["tables"] = 2 + groups.shape[1]
-    arrays = {
-        name: archive.array(f"marginal_{name}", "f", count).astype(float, copy=False)
-        for name, count in axes.items()
-    }
-    marginals = Marginals(groups=groups, **arrays)
-    marginals.check(dynamics(network))
-    return marginals
-
-
-def _values(archive: Archive, name: str, network: Network, region: Region | None) -> Floats:
-    values = archive.array(f"{name}_values", "f", 2)
-    if region is None or values.shape != (len(network.nodes), region.size):
-        raise InputError(f"{name}_values does not fit its region")
-    return values.astype(float, copy=False)

@@ -35,7 +35,7 @@ def solve_network(
     else:
         truncate = truncation(dynamics(network), truncate)
         found = solve_box(dynamics(network), truncate, rtol, budget)
-    lower, upper, table, certificate = found.claim
+    lower, upper, policy, _ = found.claim
     return Optimum(
         average_cost=(lower + upper) / 2,
         lower=lower,
@@ -45,8 +45,8 @@ def solve_network(
         advice=found.advice,
         states=found.history[-1].states,
         seconds=budget.seconds,
-        policy=TablePolicy(network, table),
+        policy=TablePolicy(network, policy),
         history=tuple(found.history),
-        _certificate=certificate,
+        _certificate=found.certificate,
         _rtol=rtol,
     )

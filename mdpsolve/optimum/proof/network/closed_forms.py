@@ -1,4 +1,4 @@
-"""Bounds on the optimal cost that need no table, for any number of queues."""
+"""Bounds on the optimal cost that need no region, for any number of queues."""
 
 import math
 from collections.abc import Sequence
@@ -29,9 +29,8 @@ def lower_bound(model: Dynamics) -> float:
     delays = model.graph.travel_times[:, order] @ (prices * loads)
     travel = loads @ delays[order] + spare[-1] * delays.min()
     total = prices @ model.work_noise[order] / 2 + travel
-    total += (
-        model.holding_costs[order] @ model.mean_progress[order] if finite else model.mean_excess
-    )
+    excess = model.holding_costs[order] @ model.mean_progress[order]
+    total += excess if finite else model.mean_excess
     roundings = len(model.nodes) + len(order) + model.phase_counts.max() + 10
     return finite + float(total * max(1 - 4 * roundings * EPSILON / spare[-1], 0))
 
@@ -41,4 +40,5 @@ def greatest_cost(model: Dynamics, jobs: Sequence[int] | Ints, switches: bool = 
     costs = (
         queue.cost(np.array(n * queue.step)) for queue, n in zip(model.queues, jobs, strict=True)
     )
-    return (math.fsum(costs) + switches * float(model.graph.cost_rates.max())) * (1 + 4 * EPSILON)
+    switching = float(model.graph.cost_rates.max()) if switches else 0.0
+    return (math.fsum(costs) + switching) * (1 + 4 * EPSILON)

@@ -3,11 +3,30 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve.mdp.chain import MarkovChain, drift_range, with_costs
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.spaces.region import Region
+from mdpsolve.optimum.proof.network.hand_back import least_workload_outside
+from mdpsolve.optimum.proof.network.polling_drift import cost_top, safe_potential, value_rounding
+from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.solvers.bellman.operator import Bounds
+
+#: The weights are raised this many times as much as would just bring the drift outside to the cost.
+MARGIN = 1.3
+
+
+class States(NamedTuple):
+    """What each state of a chain stands for."""
+
+    visits: Ints  # the visit that polling aims at, where it is in charge
+    nodes: Ints
+    vectors: Ints
+    leaves: Floats  # by queue too: 1 where an arrival would leave the region
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +40,8 @@ class Cut:
 
     def values(self, costs: Floats) -> Floats:
         """The relative values of these costs, with 0 at the start."""
-        chain = (
-            self.chain if np.array_equal(costs, self.chain.costs) else with_costs(self.chain, costs)
-        )
+        same = np.array_equal(costs, self.chain.costs)
+        chain = self.chain if same else with_costs(self.chain, costs)
         return chain.relative_values - chain.relative_values[self.start]
 
     @cached_property
@@ -52,3 +70,53 @@ def bound(cut: Cut, lumps: Floats, returns: Floats, sign: int) -> float:
     sizes = chain.costs + abs(lumps) + abs(offset) * cut.exits
     rounding = 1000 * EPSILON * sizes  # each is a sum with a term or two for each queue
     return float((high + rounding).max() if sign > 0 else (low - rounding).min())
+
+
+def entries(model: Dynamics, tour: Ints, region: Region) -> tuple[Ints, Ints]:
+    """The visits and vectors with which polling can come into the region, by a phase of service."""
+    levels, found = region.vectors(), []
+    for visit, queue in enumerate(tour):
+        above = levels.copy()
+        above[:, queue] += 1
+        vectors = np.flatnonzero((region.index(above) < 0) & (above[:, queue] <= model.tops[queue]))
+        found.append(np.stack([np.full(len(vectors), visit), vectors]))
+    visits, vectors = np.hstack(found)
+    return visits, vectors
+
+
+def _at(lyapunov: PollingPotential, visits: Ints, nodes: Ints, levels: Ints) -> Floats:
+    values = np.empty(len(visits))
+    for visit in np.unique(visits).tolist():
+        these = np.flatnonzero(visits == visit)
+        values[these] = lyapunov.values(levels[these], visit)[nodes[these], np.arange(len(these))]
+    return values
+
+
+def cost_bounds(
+    model: Dynamics, tour: Ints, region: Region, cut: Cut, states: States, ways: tuple[Ints, Ints]
+) -> Bounds:
+    """Bounds on the cost of a policy that polls beyond ``region``. ``ways`` are its `entries`."""
+    (visits, vectors), levels = ways, region.vectors()
+    lower = bound(cut, 0 * cut.exits, np.zeros(len(visits)), -1)
+    outside = least_workload_outside(model, region, model.work_costs) * (1 - 1e-12)
+    lower = max(min(lower, outside), 0)
+
+    # Weights that are raised by `slope * shape` lower the drift where there is more work than usual.
+    plain = PollingPotential(model, model.work_costs, tour)
+    shape = np.where(model.buffered, 0, model.service_rates)
+    edge = least_workload_outside(model, region, shape) * (1 - 1e-12)
+    surplus = cost_top(safe_potential(model, model.work_costs, tour), 0 * shape)
+    surplus = max(surplus - lower, 0)
+    if not (room := edge - shape @ plain.mean_work) > 0 or math.isinf(surplus):
+        return Bounds(lower, math.inf)
+    slope = MARGIN * surplus / room
+    lyapunov = safe_potential(model, model.work_costs + slope * shape, tour)
+    top = cost_top(lyapunov, slope * shape)
+    error, lumps = value_rounding(lyapunov, region.tops + model.phase_counts), 0 * cut.exits
+    for queue, rate in enumerate(model.arrival_rates):
+        these = np.flatnonzero(states.leaves[:, queue])
+        beyond = model.after_arrival(levels[states.vectors[these]], queue)
+        exits = _at(lyapunov, states.visits[these], states.nodes[these], beyond)
+        lumps[these] += rate * (exits + error)
+    upper = bound(cut, lumps, _at(lyapunov, visits, tour[visits], levels[vectors]) - error, 1)
+    return Bounds(lower, max(upper, top + abs(top) * 1e-12 - slope * edge))

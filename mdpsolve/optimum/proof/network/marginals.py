@@ -1,12 +1,14 @@
 """The lower bound from marginals, checked in one pass. docs/certificates.md has the proof.
 
-A function h of the state is a sum of small tables: one for each queue, and one for each *group* of
-queues. Under each choice of the server, ``f + Q h`` splits into a piece for each table. The least
-entries of the pieces add up to a lower bound, whatever the tables hold.
+Its numbers come from an approximate linear program, on which the check does not rely.
 
-A table does not see a queue itself. Its work is counted in *tokens*, each of which takes an
-exponential time. A token is *marked* with some chance, and the queue's own table goes by the number
-of marks. A group's table goes by a *grade*, which each mark raises with some chance.
+A function h of the state is a sum of small marginals: one for each queue, and one for each *group* of
+queues. Under each choice of the server, ``f + Q h`` splits into a piece for each marginal. The least
+entries of the pieces add up to a lower bound, whatever the marginals hold.
+
+A marginal does not see a queue itself. Its work is counted in *tokens*, each of which takes an
+exponential time. A token is *marked* with some chance, and the queue's own marginal goes by the number
+of marks. A group's marginal goes by a *grade*, which each mark raises with some chance.
 """
 
 import math
@@ -22,13 +24,13 @@ from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.dynamics.queue import UNLIMITED, Queue
 
-#: Along one axis of a table. The check builds square matrices of this size.
+#: Along one axis of a marginal. The check builds square matrices of this size.
 MAX_ENTRIES = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
-    """The certificate. Choices are numbered as `choices` lists them."""
+    """The function h, and the transfers. Choices are numbered as `choices` lists them."""
 
     #: By queue, the chance that a token is marked.
     marking: Floats
@@ -40,7 +42,7 @@ class Marginals:
     singles: Floats
     #: A symmetric matrix P, for the term x' P x / 2 in the numbers of tokens.
     quadratic: Floats
-    #: By group and node, its table, with an axis for each of its queues.
+    #: By group and node, its marginal, with an axis for each of its queues.
     tables: Floats
     #: By group, member, choice and grade: what the member's own piece hands to the group's.
     transfers: Floats
@@ -62,7 +64,7 @@ class Marginals:
             and self.tables.shape == (count, nodes, *[grades] * order)
             and self.transfers.shape == (count, order, len(choices(model).nodes), grades)
             and self.pair_transfers.shape
-            == (count, 3 * (order == 3), self.transfers.shape[2], grades**2)
+            == (count, 3 if order == 3 else 0, self.transfers.shape[2], grades**2)
             # The allowances for rounding are those of double precision.
             and all(v.dtype == np.float64 for v in vars(self).values() if v is not self.groups)
             and np.all((self.groups >= 0) & (self.groups < size))
@@ -112,14 +114,14 @@ def job_tokens(queue: Queue) -> tuple[float, float]:
 
 
 def rise(chances: Floats) -> Floats:
-    """The matrix of the change in a table when a token is added, which moves up with these chances."""
+    """The matrix of the change in a marginal when a token is added, which moves up with these chances."""
     return np.diag(chances[:-1], 1) - np.diag(chances)
 
 
 def marks_rise(queue: Queue, marking: float, size: int) -> Floats:
-    """The same for a queue's own table, whose last entry is its slope."""
+    """The same for a queue's own marginal, whose last entry is its slope."""
     matrix = rise(np.r_[np.full(size - 2, marking), 0, 0])
-    matrix[-2, -1] = marking * (queue.capacity == UNLIMITED)
+    matrix[-2, -1] = marking if queue.capacity == UNLIMITED else 0
     return matrix
 
 
@@ -176,22 +178,22 @@ def _least(piece: Floats, mask: Bools) -> Floats:
     return np.asarray(least) if np.isfinite(piece).all() else np.full(len(piece), np.nan)
 
 
-def _drift(model: Dynamics, table: Floats, members: list[int], steps: list[Floats]) -> Floats:
-    """Q h for one table, by choice and entry."""
+def _drift(model: Dynamics, marginal: Floats, members: list[int], steps: list[Floats]) -> Floats:
+    """Q h for one marginal, by choice and entry."""
     listed = choices(model)
 
     def along(matrix: Floats, array: Floats, axis: int) -> Floats:
         return np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)
 
     queues = [model.queues[member] for member in members]
-    arrivals = sum(along(arrival(q, steps[a]), table, a + 1) for a, q in enumerate(queues))
+    arrivals = sum(along(arrival(q, steps[a]), marginal, a + 1) for a, q in enumerate(queues))
     rates = listed.rates.reshape(-1, *[1] * len(members))
     result = np.asarray(arrivals)[listed.nodes]
-    result += rates * (table[listed.targets] - table[listed.nodes])
+    result += rates * (marginal[listed.targets] - marginal[listed.nodes])
     for axis, member in enumerate(members):
         own = result[len(model.nodes) + member]
         own += along(steps[axis], own, axis)
-        own += along(service(queues[axis], steps[axis]), table[member], axis)
+        own += along(service(queues[axis], steps[axis]), marginal[member], axis)
     return result
 
 
@@ -217,7 +219,7 @@ def _single(model: Dynamics, proof: Marginals, i: int) -> tuple[Floats, float]:
 
 
 def _allowances(model: Dynamics, proof: Marginals) -> tuple[float, float]:
-    """The relative rounding error of any entry, and the most by which a drift exceeds its table.
+    """The relative rounding error of any entry, and the most by which a drift exceeds its marginal.
 
     The error is relative to the size of the terms, and not to the entry. Each phase of an arrival
     takes a product and a back substitution, which average their inputs and so do not magnify
@@ -240,10 +242,9 @@ def _singles(model: Dynamics, proof: Marginals) -> Iterator[tuple[Floats, Bools]
 
 
 def least_slopes(model: Dynamics, proof: Marginals) -> Floats:
-    """By queue, a proven least slope of its piece beyond its table. None may be negative."""
-    return np.array(
-        [_least(piece[:, -1:], mask[:, -1:]).min() for piece, mask in _singles(model, proof)]
-    )
+    """By queue, a proven least slope of its piece beyond its marginal. None may be negative."""
+    pieces = _singles(model, proof)
+    return np.array([_least(piece[:, -1:], mask[:, -1:]).min() for piece, mask in pieces])
 
 
 def least_residual(model: Dynamics, proof: Marginals) -> float:
@@ -259,9 +260,9 @@ def least_residual(model: Dynamics, proof: Marginals) -> float:
         total -= proof.pair_transfers[pairs == pair].sum(axis=0).max(axis=1)
     masks = [possible(model, i, grades) for i in range(len(model.queues))]
     parts = proof.groups, proof.tables, proof.transfers, proof.pair_transfers
-    for group, table, transfers, pair_transfers in zip(*parts, strict=True):
+    for group, marginal, transfers, pair_transfers in zip(*parts, strict=True):
         steps = [rise(proof.marking[i] * proof.raising[i]) for i in group]
-        piece = _drift(model, table, group.tolist(), steps)
+        piece = _drift(model, marginal, group.tolist(), steps)
         mask = np.ones(piece.shape, bool)
         for axis, member in enumerate(group):
             others = [1 + other for other in range(order) if other != axis]
@@ -274,7 +275,7 @@ def least_residual(model: Dynamics, proof: Marginals) -> float:
         handed = proof.transfers[proof.groups == i].sum(axis=0)
         chances = grade_chances(proof.raising[i], piece.shape[1] - 1)
         piece[:, :-2] -= handed @ chances[:-1].T
-        # Beyond the table, further marks may raise the grade by any amount.
+        # Beyond the marginal, further marks may raise the grade by any amount.
         piece[:, -2] -= np.maximum.accumulate(handed[:, ::-1], axis=1)[:, ::-1] @ chances[-1]
         total += _least(piece[:, :-1], mask[:, :-1])
     return float(total.min()) if np.isfinite(total).all() else -math.inf

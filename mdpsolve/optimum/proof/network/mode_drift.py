@@ -1,6 +1,6 @@
-"""What the potentials of a `Controller` prove. They are checked here, and not trusted.
+"""What the Lyapunov functions of a `Controller` prove. They are checked here, and not trusted.
 
-With y = (u, 1), the potential in mode m is y'Ay + diag(A) s for the matrix A = ``values[m]``.
+With y = (u, 1), the Lyapunov function in mode m is y'Ay + diag(A) s for the matrix A = ``values[m]``.
 """
 
 import math
@@ -27,7 +27,7 @@ class ModeProof(NamedTuple):
 
 
 def _faults(model: Dynamics, rule: Controller, values: Floats) -> int:
-    """Count what would make the drifts below untrue, or the potential unbounded below."""
+    """Count what would make the drifts below untrue, or the Lyapunov function unbounded below."""
     queues, polled = np.arange(len(model.queues)), rule.polled(model)
     emptied = rule.serves[:, None] & (rule.nodes[:, None] == queues)
     switches = rule.following[:, :-1] != np.arange(len(values))[:, None]

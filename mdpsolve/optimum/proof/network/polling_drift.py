@@ -1,4 +1,7 @@
-"""What polling's potential proves. Its coefficients are checked here, and not trusted."""
+"""What a polling system's Lyapunov function proves, and weights for which it proves enough.
+
+Its coefficients are checked here, and not trusted.
+"""
 
 import functools
 import itertools
@@ -13,6 +16,10 @@ from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.policies.network.polling.potential import PollingPotential
 from mdpsolve.solvers.bellman.operator import Bounds
 
+#: Weights are raised by this many times their rounding error, so that a second solve clears it.
+#: That error varies from solve to solve, most of all beside a very fast edge.
+WEIGHT_MARGIN, WEIGHT_TRIES = 16, 6
+
 
 class Drift(NamedTuple):
     """Proven, in every mode: ``bottom - most_weights @ u <= drift <= top - weights @ u``.
@@ -26,14 +33,14 @@ class Drift(NamedTuple):
     most_weights: Floats
 
 
-def value_rounding(potential: PollingPotential, tops: Ints) -> float:
+def value_rounding(lyapunov: PollingPotential, tops: Ints) -> float:
     """A bound on the rounding error in L at any vector up to ``tops``."""
-    work, spread = (feature[:, 0] for feature in potential.features(tops[None]))
-    visits = range(len(potential.tour))
-    matrix = functools.reduce(np.maximum, (abs(potential.quadratic(visit)) for visit in visits))
-    size = work @ matrix @ work + np.diag(matrix) @ spread + np.abs(potential.constant).max()
-    size += np.max([abs(potential.linear(visit)).max(axis=0) for visit in visits], axis=0) @ work
-    return float(roundings(potential.model) * EPSILON * size)
+    work, spread = (feature[:, 0] for feature in lyapunov.features(tops[None]))
+    visits = range(len(lyapunov.tour))
+    matrix = functools.reduce(np.maximum, (abs(lyapunov.quadratic(visit)) for visit in visits))
+    size = work @ matrix @ work + np.diag(matrix) @ spread + np.abs(lyapunov.constant).max()
+    size += np.max([abs(lyapunov.linear(visit)).max(axis=0) for visit in visits], axis=0) @ work
+    return float(roundings(lyapunov.model) * EPSILON * size)
 
 
 def roundings(model: Dynamics) -> int:
@@ -50,23 +57,23 @@ class _Visit(NamedTuple):
     constant: Floats
 
 
-def _visits(potential: PollingPotential) -> Iterator[_Visit]:
+def _visits(lyapunov: PollingPotential) -> Iterator[_Visit]:
     """Once round the tour, and then its first visit again."""
-    for visit in (*range(len(potential.tour)), 0):
-        parts = potential.quadratic(visit), potential.linear(visit), potential.constant[visit]
-        yield _Visit(potential.tour[visit], *parts)
+    for visit in (*range(len(lyapunov.tour)), 0):
+        parts = lyapunov.quadratic(visit), lyapunov.linear(visit), lyapunov.constant[visit]
+        yield _Visit(lyapunov.tour[visit], *parts)
 
 
 @functools.lru_cache(maxsize=2)  # asked for again and again, and slow with many queues
-def drift_bounds(potential: PollingPotential) -> Drift:
+def drift_bounds(lyapunov: PollingPotential) -> Drift:
     """Bound the drift from the coefficients alone, however they were found, with rounding."""
-    graph, loads, noise = potential.model.graph, potential.model.loads, potential.model.work_noise
-    nodes, slack = np.arange(len(graph.rates)), roundings(potential.model) * EPSILON
+    graph, loads, noise = lyapunov.model.graph, lyapunov.model.loads, lyapunov.model.work_noise
+    nodes, slack = np.arange(len(graph.rates)), roundings(lyapunov.model) * EPSILON
     priced = graph.costs.any()
     lows, highs = [], []
-    for visit, later in itertools.pairwise(_visits(potential)):
-        if not _is_continuous(visit, later, len(potential.tour) == 1):
-            return Drift(np.inf, 0 * potential.weights, -np.inf, np.inf + potential.weights)
+    for visit, later in itertools.pairwise(_visits(lyapunov)):
+        if not _is_continuous(visit, later, len(lyapunov.tour) == 1):
+            return Drift(np.inf, 0 * lyapunov.weights, -np.inf, np.inf + lyapunov.weights)
         target, matrix, linear, constant = visit
         # A line for each node: the drift's slope in each queue, and last its constant.
         hops = graph.next_hops[:, target]
@@ -75,11 +82,11 @@ def drift_bounds(potential: PollingPotential) -> Drift:
         terms = change + np.append(2 * matrix @ loads, np.diag(matrix) @ noise)
         sizes = abs(change) + np.append(2 * abs(matrix) @ loads, abs(np.diag(matrix)) @ noise)
         if priced:
-            paid = np.outer(graph.cost_rates[nodes, hops], [*potential.tolls, potential.flat_toll])
+            paid = np.outer(graph.cost_rates[nodes, hops], [*lyapunov.tolls, lyapunov.flat_toll])
             terms, sizes = terms + paid, sizes + paid
         terms[:, -1] += linear @ loads
         sizes[:, -1] += abs(linear) @ loads
-        if len(potential.tour) == 1:  # idling at the only queue has a constant, and no slope there
+        if len(lyapunov.tour) == 1:  # idling at the only queue has a constant, and no slope there
             terms, sizes = (np.vstack([part, part[target]]) for part in (terms, sizes))
             terms[-1, target] -= 2 * matrix[target, target]
             sizes[-1, target] += 2 * abs(matrix[target, target])
@@ -138,14 +145,14 @@ def buffer_excess(model: Dynamics, polled: Bools, losses: Floats, spare: Floats)
     return float((np.maximum(losses[finite] - credit, 0) + holding).sum() * (1 + 1e-12))
 
 
-def polling_losses(potential: PollingPotential) -> Floats:
+def polling_losses(lyapunov: PollingPotential) -> Floats:
     """`loss_excess` along a tour."""
-    model = potential.model
+    model = lyapunov.model
     if not model.buffered.any():
         return np.zeros(len(model.queues))
     # The excess falls as the coefficient of u rises, so each visit's least is the one that counts.
-    least = [potential.linear(visit).min(axis=0) for visit in range(len(potential.tour))]
-    return loss_excess(model, potential.diagonals, np.array(least))
+    least = [lyapunov.linear(visit).min(axis=0) for visit in range(len(lyapunov.tour))]
+    return loss_excess(model, lyapunov.diagonals, np.array(least))
 
 
 def greatest_excess(model: Dynamics) -> float:
@@ -153,37 +160,69 @@ def greatest_excess(model: Dynamics) -> float:
     return math.fsum(point.holding_cost * point.progress[-1] for point in model.queues)
 
 
-def drift_top(potential: PollingPotential, slopes: Floats) -> float:
+def drift_top(lyapunov: PollingPotential, slopes: Floats) -> float:
     """A proven t with ``cost + drift <= t - slopes @ u``, or infinity if there is none.
 
     The jobs of a polled queue are charged here by their work, at ``work_costs @ u``.
     """
-    drift, model = drift_bounds(potential), potential.model
-    if not np.all(potential.polled | model.buffered):
+    drift, model = drift_bounds(lyapunov), lyapunov.model
+    if not np.all(lyapunov.polled | model.buffered):
         return math.inf
-    needed = (model.work_costs * potential.polled + slopes) * (1 + 8 * EPSILON)
+    needed = (model.work_costs * lyapunov.polled + slopes) * (1 + 8 * EPSILON)
     if not np.all((spare := drift.weights - needed) >= 0):
         return math.inf
-    return drift.top + buffer_excess(model, potential.polled, polling_losses(potential), spare)
+    return drift.top + buffer_excess(model, lyapunov.polled, polling_losses(lyapunov), spare)
 
 
-def polling_bound(potential: PollingPotential) -> float:
-    """A proven upper bound on the cost of polling along the potential's tour."""
-    top = drift_top(potential, 0 * potential.weights)
-    return top + potential.model.mean_excess * (1 + 1e-12)
+def cost_top(lyapunov: PollingPotential, slopes: Floats) -> float:
+    """`drift_top` for the true holding cost, of a policy that may have interrupted jobs."""
+    return drift_top(lyapunov, slopes) + greatest_excess(lyapunov.model)
 
 
-def polling_cost(potential: PollingPotential) -> Bounds:
-    """Bounds on polling's cost that allow for rounding, from a potential for the true costs.
+def polling_bound(lyapunov: PollingPotential) -> float:
+    """A proven upper bound on the cost of polling along the Lyapunov function's tour."""
+    top = drift_top(lyapunov, 0 * lyapunov.weights)
+    return top + lyapunov.model.mean_excess * (1 + 1e-12)
+
+
+def polling_cost(lyapunov: PollingPotential) -> Bounds:
+    """Bounds on polling's cost that allow for rounding, from a Lyapunov function for the true costs.
 
     No queue may have a capacity.
     """
-    drift = drift_bounds(potential)
-    costs = potential.model.work_costs
-    excess = potential.model.mean_excess
+    drift = drift_bounds(lyapunov)
+    costs = lyapunov.model.work_costs
+    excess = lyapunov.model.mean_excess
     if not np.all(drift.weights > 0):
         return Bounds(0.0, math.inf)
     # The weights are the costs up to rounding, so scaling the cost of switching with them is safe.
     lower = drift.bottom * min((costs / drift.most_weights).min(), 1) + excess * (1 - 1e-12)
     upper = drift.top * max((costs / drift.weights).max(), 1) + excess * (1 + 1e-12)
     return Bounds.widened(lower, upper, 128 * EPSILON * upper)
+
+
+def safe_potential(
+    model: Dynamics, weights: Floats, tour: Ints, tolls: Floats | None = None
+) -> PollingPotential:
+    """A Lyapunov function whose drift provably falls by ``weights`` per unit of work, rounding and all."""
+    lyapunov, margin = PollingPotential(model, weights, tour, tolls), 4 * EPSILON * weights
+    wanted = lyapunov.weights * (1 + 16 * EPSILON)
+    for _ in range(WEIGHT_TRIES):
+        if np.all((shortfall := wanted - drift_bounds(lyapunov).weights) <= 0):
+            break
+        margin = WEIGHT_MARGIN * np.maximum(shortfall, margin)
+        lyapunov = PollingPotential(model, weights + margin, tour, tolls)
+    return lyapunov
+
+
+def safe_with_losses(model: Dynamics, tour: Ints) -> PollingPotential:
+    """A tour's Lyapunov function, with weights raised to cover the losses where that lowers its bound."""
+    plain, finite = safe_potential(model, model.work_costs, tour), model.buffered
+    if not finite.any():
+        return plain
+    surcharge, works = np.zeros(len(finite)), full_work(model)
+    seldom_full = plain.mean_work[finite] < works
+    surcharge[finite] = np.where(seldom_full, polling_losses(plain)[finite] / works, 0)
+    if not surcharge.any():
+        return plain
+    return min(plain, safe_potential(model, model.work_costs + surcharge, tour), key=polling_bound)

@@ -1,7 +1,7 @@
-"""The residuals of a table, through sparse matrices.
+"""The residuals of values on a region, through sparse matrices.
 
 Costs, rates and boundaries are worked out afresh from each queue's parameters. Nothing is shared
-with the operator that found the table, since being independent of it is this file's job.
+with the operator that found the values, since being independent of it is this file's job.
 """
 
 import math
@@ -155,16 +155,13 @@ def residual_range(
     for begin in range(0, region.size, BATCH):
         numbers = np.arange(begin, min(begin + BATCH, region.size))
         for item in choices(model, region, boundary, numbers):
-            taken = (
-                slice(None) if actions is None else actions[item.node, item.vectors] == item.action
-            )
+            node, vectors = item.node, item.vectors
+            taken = slice(None) if actions is None else actions[node, vectors] == item.action
             rates = item.matrix(len(h))[taken]
-            states = item.node * region.size + item.vectors[taken]
+            states = node * region.size + vectors[taken]
             outflow, costs = item.rates[taken].sum(axis=1), item.costs[taken]
             residuals = costs + rates @ h - outflow * h[states]
-            errors = slack * (
-                abs(costs) + charges + rates @ magnitudes + outflow * magnitudes[states]
-            )
-            low = np.minimum(low, (residuals - errors).min(initial=math.inf))
-            high = np.maximum(high, (residuals + errors).max(initial=-math.inf))
+            sizes = abs(costs) + charges + rates @ magnitudes + outflow * magnitudes[states]
+            low = np.minimum(low, (residuals - slack * sizes).min(initial=math.inf))
+            high = np.maximum(high, (residuals + slack * sizes).max(initial=-math.inf))
     return float(low), float(high)

@@ -1,23 +1,22 @@
-"""Choosing the polling rule that takes over beyond a table."""
+"""Choosing the polling rule that takes over beyond a region."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from mdpsolve._core.arrays import EPSILON, Floats, Ints
+from mdpsolve._core.arrays import Floats
 from mdpsolve.models.network.dynamics.dynamics import LOAD_ROUNDING, Dynamics
 from mdpsolve.models.network.dynamics.queue import Queue
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.network.least_effort import GRACE_SECONDS, tour_seconds
 from mdpsolve.optimum.proof.network.hand_back import least_workload_outside
 from mdpsolve.optimum.proof.network.polling_drift import (
-    drift_bounds,
     drift_top,
-    full_work,
     greatest_excess,
     polling_bound,
-    polling_losses,
+    safe_potential,
+    safe_with_losses,
 )
 from mdpsolve.policies.network.polling.potential import PollingPotential
 from mdpsolve.policies.network.polling.tour_search import short_tour
@@ -27,40 +26,10 @@ from mdpsolve.policies.network.table import Fallback
 LEAST_REACH = 1.2
 #: Where the hand-back set ends, between polling's mean work and the edge of the region.
 DEPTH = 0.9
-#: Weights are raised by this many times their rounding error, so that a second solve clears it.
-#: That error varies from solve to solve, most of all beside a very fast edge.
-WEIGHT_MARGIN, WEIGHT_TRIES = 16, 6
 #: The least share of the lower bound by which polling is taken to exceed it, so that σ > 0.
 LEAST_SURPLUS = 1e-3
 #: The most sets of abandoned queues that are tried.
 TOURS = 12
-
-
-def safe_potential(
-    model: Dynamics, weights: Floats, tour: Ints, tolls: Floats | None = None
-) -> PollingPotential:
-    """A potential whose drift provably falls by ``weights`` per unit of work, rounding and all."""
-    potential, margin = PollingPotential(model, weights, tour, tolls), 4 * EPSILON * weights
-    wanted = potential.weights * (1 + 16 * EPSILON)
-    for _ in range(WEIGHT_TRIES):
-        if np.all((shortfall := wanted - drift_bounds(potential).weights) <= 0):
-            break
-        margin = WEIGHT_MARGIN * np.maximum(shortfall, margin)
-        potential = PollingPotential(model, weights + margin, tour, tolls)
-    return potential
-
-
-def _with_losses(model: Dynamics, tour: Ints) -> PollingPotential:
-    """A tour's potential, with weights raised to cover the losses where that lowers its bound."""
-    plain, finite = safe_potential(model, model.work_costs, tour), model.buffered
-    if not finite.any():
-        return plain
-    surcharge, works = np.zeros(len(finite)), full_work(model)
-    seldom_full = plain.mean_work[finite] < works
-    surcharge[finite] = seldom_full * polling_losses(plain)[finite] / works
-    if not surcharge.any():
-        return plain
-    return min(plain, safe_potential(model, model.work_costs + surcharge, tour), key=polling_bound)
 
 
 def charges(polling: PollingPotential) -> Floats:
@@ -80,7 +49,7 @@ def cyclic_polling(model: Dynamics, seconds: float = math.inf) -> PollingPotenti
     rests = [rest for rest in rests if 0 < math.fsum(model.loads[rest]) < 1 - LOAD_ROUNDING]
     count = int(np.clip(max(seconds, GRACE_SECONDS) / tour_seconds(model), 1, TOURS))
     tours = (short_tour(model, rest) for rest in rests[:: len(rests) // count + 1])
-    return min((_with_losses(model, tour) for tour in tours), key=polling_bound, default=None)
+    return min((safe_with_losses(model, tour) for tour in tours), key=polling_bound, default=None)
 
 
 def reach(model: Dynamics, region: Region, mean_work: Floats) -> tuple[float, Floats]:
@@ -107,8 +76,8 @@ def design_fallback(
     if size < LEAST_REACH:
         return None
 
-    def top(potential: PollingPotential) -> float:
-        return drift_top(potential, 0 * shape) if model.buffered.any() else potential.gain
+    def top(lyapunov: PollingPotential) -> float:
+        return drift_top(lyapunov, 0 * shape) if model.buffered.any() else lyapunov.gain
 
     # Polling pays for switching as it circles an empty system, which the fallback never does.
     least, tolled, depth = top(polling), False, DEPTH * (size - 1)
@@ -119,5 +88,5 @@ def design_fallback(
     slopes = shape * surplus / depth
     threshold = float(slopes @ polling.mean_work + surplus)
     fallback = Fallback(polling.tour, charges(polling) + slopes, slopes, threshold, tolled)
-    potential = safe_potential(model, fallback.weights, polling.tour, fallback.tolls)
-    return replace(fallback, weights=potential.weights), potential
+    lyapunov = safe_potential(model, fallback.weights, polling.tour, fallback.tolls)
+    return replace(fallback, weights=lyapunov.weights), lyapunov

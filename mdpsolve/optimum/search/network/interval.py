@@ -14,13 +14,9 @@ from mdpsolve.models.network.states.boundary import Exit, Projection, mispriced
 from mdpsolve.models.network.states.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.network.least_effort import potential_bytes
-from mdpsolve.optimum.proof.network import closed_forms, hand_back
-from mdpsolve.optimum.proof.network.certificate import Certificate, Claim, LowerTable, UpperTable
+from mdpsolve.optimum.proof.network import certificate, closed_forms, hand_back
 from mdpsolve.optimum.proof.network.marginals import Marginals
-from mdpsolve.optimum.search.network.fallback import (
-    cyclic_polling,
-    design_fallback,
-)
+from mdpsolve.optimum.search.network.fallback import cyclic_polling, design_fallback
 from mdpsolve.optimum.search.network.found import MARGIN, Found
 from mdpsolve.optimum.search.network.rules import Rule, better_rules, polling_rule
 from mdpsolve.policies.network.table import ActionTable
@@ -38,12 +34,15 @@ COARSE = 0.05
 #: A finite model of up to this many states is solved more closely than asked, at little cost.
 EXACT_STATES, EXACT_RTOL = 200_000, 1e-7
 #: The offset must cover values that are not yet known. It starts this share above what the lower
-#: values ask, plus a headroom, as a share of the potential, which doubles up to a limit on failure.
+#: values ask, plus a headroom. That is a share of the Lyapunov function, and on failure it doubles
+#: up to a limit.
 OFFSET_MARGIN, FIRST_HEADROOM, MOST_HEADROOM, OFFSET_TRIES = 0.2, 0.02, 0.2, 3
 #: The search for a rule pauses about this often. With no time limit, pauses stand for the clock.
 PAUSE = 0.005
 #: The most of the time for choosing which finite queues to poll.
 TOURS_SHARE = 0.3
+
+Test = Callable[[Bounds], bool]
 
 
 class Interval:
@@ -53,21 +52,18 @@ class Interval:
         self.model, self.rtol, self.budget = model, rtol, budget
         self.polling = cyclic_polling(model, TOURS_SHARE * budget.time_limit)
         self.lower = closed_forms.lower_bound(model) * (1 - 64 * EPSILON)
-        self._lower_table: LowerTable | None = None
-        self._upper_table: UpperTable | None = None
-        self._marginals: Marginals | None = None
+        self._lower_proof: certificate.Kind = certificate.ClosedForm()
+        self._upper_proof: certificate.Kind = certificate.GreatestCost()
         # With finite queues, a server that never moves has a finite cost.
         origin, idle = Region.box(0 * model.tops), np.zeros((len(model.nodes), 1), int)
-        self._table, self.upper = ActionTable(origin, idle, None), math.inf
+        self._policy, self.upper = ActionTable(origin, idle, None), math.inf
         if model.buffered.all():
             self.upper = closed_forms.greatest_cost(model, model.capacities, switches=False)
-        self._mode_values: Floats | None = None
         self._rules: Iterator[Rule | None] = iter(())
         if self.polling is not None:
             self._adopt(polling_rule(self.polling))
-            self._rules = better_rules(
-                model, self.polling, budget.max_memory - potential_bytes(model)
-            )
+            memory = budget.max_memory - potential_bytes(model)
+            self._rules = better_rules(model, self.polling, memory)
         if not math.isfinite(self.upper):
             raise InputError(
                 "the rates are too far apart, or ρ is too close to 1, for a proof in floating point"
@@ -83,11 +79,10 @@ class Interval:
 
     def _adopt(self, rule: Rule) -> None:
         if rule.bound < self.upper:
-            self.upper, self._table, self._mode_values = rule
-            self._upper_table = None
+            self.upper, self._policy, self._upper_proof = rule
 
     def improve_polling(self, seconds: float) -> bool:
-        """Go on searching for a rule that needs no table. Return whether more time could help."""
+        """Go on searching for a rule that needs no region. Return whether more time could help."""
         end, timed = self.budget.seconds + seconds, math.isfinite(self.budget.time_limit)
         with np.errstate(all="ignore"):  # an unstable candidate overflows, and is dropped
             for pauses, rule in enumerate(self._rules, 1):
@@ -99,86 +94,82 @@ class Interval:
         return False
 
     def _iterate(
-        self,
-        operator: NetworkOperator,
-        values: Floats,
-        bracket: tuple[float, float],
-        enough: Callable[[Bounds], bool],
+        self, operator: NetworkOperator, values: Floats, bracket: tuple[float, float], enough: Test
     ) -> Iterate:
-        """Solve well enough for this region. One that crawls is left for a larger region to mend."""
-        tolerance = min(max(GAP_SHARE * self.gap, RTOL_SHARE * self.rtol), LOOSEST)
-        passes = iter(range(PASSES + PASSES_PER_LEVEL * int(operator.region.tops.sum())))
+        """Iterate until the operator's bounds are close ``enough``, reporting on the way."""
 
         def done(bounds: Bounds) -> bool:
             self.budget.report(operator.states, self.lower, self.upper)
-            return bounds.within(tolerance) or enough(bounds) or next(passes, None) is None
+            return enough(bounds)
 
         return gauss_seidel(
             operator, done, self.budget, values.ravel(), gain=self._gain, bracket=bracket
         )
+
+    def _or_sooner(self, enough: Test, region: Region) -> Test:
+        """Also stop at what suits this region. One that crawls is left for a larger one to mend."""
+        tolerance = min(max(GAP_SHARE * self.gap, RTOL_SHARE * self.rtol), LOOSEST)
+        passes = iter(range(PASSES + PASSES_PER_LEVEL * int(region.tops.sum())))
+        return lambda found: found.within(tolerance) or enough(found) or next(passes, None) is None
 
     def improve_lower(self, operator: NetworkOperator, values: Floats, brief: bool) -> Iterate:
         """Solve a problem with a `Projection` boundary, starting from ``values``.
 
         Be ``brief`` with a region that has a cheap edge: it crawls, and will prove little.
         """
-        passes, boundary = itertools.count(), operator.boundary
+        passes, boundary, region = itertools.count(), operator.boundary, operator.region
         assert isinstance(boundary, Projection)
 
         def proven(bounds: Bounds) -> float:
             return bounds.lower - MARGIN * bounds.rounding
 
         def enough(bounds: Bounds) -> bool:
-            return self.upper <= (1 + self.rtol) * proven(bounds) or (
-                brief and next(passes) > BRIEF_PASSES
-            )
+            closed = self.upper <= (1 + self.rtol) * proven(bounds)
+            return closed or (brief and next(passes) > BRIEF_PASSES)
 
-        likely = 0.0 if self._lower_table is None else self.lower
-        found = self._iterate(operator, values, (likely, self.upper), enough)
-        if proven(found.bounds) > self.lower and not mispriced(
-            self.model, operator.region, boundary
-        ):
+        likely = self.lower if isinstance(self._lower_proof, certificate.LowerValues) else 0.0
+        done = self._or_sooner(enough, region)
+        found = self._iterate(operator, values, (likely, self.upper), done)
+        if proven(found.bounds) > self.lower and not mispriced(self.model, region, boundary):
             values = found.values.reshape(operator.shape)
-            table = LowerTable(operator.region, values, boundary.price, boundary.outer_prices)
-            self.lower, self._lower_table = proven(found.bounds), table
+            self.lower, prices = proven(found.bounds), (boundary.price, boundary.outer_prices)
+            self._lower_proof = certificate.LowerValues(region, values, *prices)
         if math.isfinite(found.bounds.width):
             self._gain = min(max(found.bounds.middle, self.lower), self.upper)
         return found
 
     def improve_upper(self, region: Region, start: Floats) -> tuple[Floats, Ints] | None:
         """Solve the problem with a fallback. Return its values and actions if they prove a bound."""
-        model = self.model
-        designed = (
-            design_fallback(model, region, self.polling, self.lower) if self.polling else None
-        )
-        if designed is None:
+        model, polling = self.model, self.polling
+        if polling is None or not (designed := design_fallback(model, region, polling, self.lower)):
             return None
-        fallback, potential = designed
-        floor = hand_back.fallback_bound(potential, fallback) + hand_back.SLACK * fallback.threshold
-        returns = hand_back.ReturnStates(region, potential, fallback)
-        operator = NetworkOperator(model, region, Exit(potential.least))
+        fallback, lyapunov = designed
+        floor = hand_back.fallback_bound(lyapunov, fallback) + hand_back.SLACK * fallback.threshold
+        returns = hand_back.ReturnStates(region, lyapunov, fallback)
+        operator = NetworkOperator(model, region, Exit(lyapunov.least))
 
         def proven(bounds: Bounds) -> float:
             return max(bounds.upper + MARGIN * bounds.rounding + 2 * error, floor)
 
         def enough(bounds: Bounds) -> bool:
-            coarse = (
-                bounds.width <= COARSE * (bounds.lower - self.lower) or bounds.lower > self.upper
-            )
-            return coarse or proven(bounds) <= (1 + self.rtol) * self.lower
+            closed = proven(bounds) <= (1 + self.rtol) * self.lower
+            coarse = bounds.width <= COARSE * (bounds.lower - self.lower)
+            return coarse or closed or bounds.lower > self.upper
 
         values, offset = start.copy(), returns.least_offset(start)
         offset += OFFSET_MARGIN * abs(offset) + self._headroom * returns.scale
         for _ in range(OFFSET_TRIES):
-            operator.exit_offset, error = offset, hand_back.exit_rounding(potential, region, offset)
-            found = self._iterate(operator, values, (self.lower, math.inf), enough)
+            operator.exit_offset, error = offset, hand_back.exit_rounding(lyapunov, region, offset)
+            done = self._or_sooner(enough, region)
+            found = self._iterate(operator, values, (self.lower, math.inf), done)
             values = found.values.reshape(operator.shape)
             needed = returns.least_offset(values)
             if needed + hand_back.SLACK * returns.scale <= offset:
                 actions = operator.greedy(values).reshape(operator.shape)
                 if proven(found.bounds) < self.upper:
-                    self._table = ActionTable(region, actions, fallback)
-                    self.upper, self._upper_table = proven(found.bounds), UpperTable(values, offset)
+                    self._policy = ActionTable(region, actions, fallback)
+                    self.upper = proven(found.bounds)
+                    self._upper_proof = certificate.HandBack(values, offset)
                 return values, actions
             if found.stop or not math.isfinite(needed):
                 break
@@ -187,43 +178,33 @@ class Interval:
         return None
 
     def settle(self, operator: NetworkOperator, values: Floats) -> Stop | None:
-        """Solve on a region that nothing leaves, so that one table proves both bounds."""
+        """Solve on a region that nothing leaves, so that one set of values proves both bounds."""
         rtol = min(self.rtol, EXACT_RTOL) if operator.states <= EXACT_STATES else self.rtol
 
         def proven(bounds: Bounds) -> Bounds:
             return Bounds.widened(bounds.lower, bounds.upper, MARGIN * bounds.rounding)
 
-        def done(bounds: Bounds) -> bool:
-            self.budget.report(operator.states, self.lower, self.upper)
-            return proven(bounds).within(rtol)
-
-        found = gauss_seidel(
-            operator,
-            done,
-            self.budget,
-            values.ravel(),
-            gain=self._gain,
-            bracket=(self.lower, self.upper),
-        )
+        bracket = self.lower, self.upper
+        found = self._iterate(operator, values, bracket, lambda found: proven(found).within(rtol))
         bounds, values = proven(found.bounds), found.values.reshape(operator.shape)
         if bounds.lower > self.lower:
-            self.lower, self._lower_table = bounds.lower, LowerTable(operator.region, values)
+            self.lower = bounds.lower
+            self._lower_proof = certificate.LowerValues(operator.region, values)
         if bounds.upper < self.upper:
-            self._table = ActionTable(
-                operator.region, operator.greedy(values).reshape(operator.shape), None
-            )
-            self.upper, self._upper_table = bounds.upper, UpperTable(values, 0.0)
+            actions = operator.greedy(values).reshape(operator.shape)
+            self._policy = ActionTable(operator.region, actions, None)
+            self.upper, self._upper_proof = bounds.upper, certificate.UpperValues(values)
         self.record(operator.states)
         return None if self.gap <= self.rtol else found.stop
 
     @property
     def has_upper_table(self) -> bool:
-        """Whether a table proves the upper bound."""
-        return self._upper_table is not None
+        """Whether values on a region prove the upper bound."""
+        return isinstance(self._upper_proof, certificate.UpperValues)
 
     def take_marginals(self, bound: float, proof: Marginals) -> None:
         """Adopt a higher lower bound."""
-        self.lower, self._marginals, self._lower_table = bound, proof, None
+        self.lower, self._lower_proof = bound, certificate.LowerMarginals(proof)
         self.record(self._history[-1].states)
 
     def report(self) -> None:
@@ -236,9 +217,6 @@ class Interval:
 
     def result(self, stop: Stop | None) -> Found:
         """The bounds, the policy and the proof."""
-        marginals = self._marginals if self._lower_table is None else None
-        mode_values = self._mode_values if self._table.controller else None
-        proof = Certificate(self._lower_table, self._upper_table, marginals, mode_values)
-        return Found(
-            Claim(float(self.lower), float(self.upper), self._table, proof), stop, self._history
-        )
+        claim = certificate.Claim(float(self.lower), float(self.upper), self._policy)
+        proof = certificate.Certificate(self._lower_proof, self._upper_proof)
+        return Found(claim, proof, stop, self._history)

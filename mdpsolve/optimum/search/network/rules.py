@@ -1,4 +1,4 @@
-"""Upper bounds with no table of states: a polling table, and then a rule with modes."""
+"""Upper bounds with no region of states: polling by a visit sequence, and then a rule with modes."""
 
 import math
 from collections.abc import Generator, Iterator
@@ -10,9 +10,10 @@ import numpy as np
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.optimum.proof.network.certificate import Kind, ModeDrift, PollingDrift
 from mdpsolve.optimum.proof.network.mode_drift import check_modes
-from mdpsolve.optimum.proof.network.polling_drift import drift_bounds, polling_bound
-from mdpsolve.optimum.search.network.fallback import charges, safe_potential
+from mdpsolve.optimum.proof.network.polling_drift import drift_bounds, polling_bound, safe_potential
+from mdpsolve.optimum.search.network.fallback import charges
 from mdpsolve.optimum.search.network.found import MARGIN
 from mdpsolve.optimum.search.network.modes.evaluation import Valued, find_moments, find_values
 from mdpsolve.optimum.search.network.modes.growth import first_guess, grow, rates_of, recurrent
@@ -21,11 +22,11 @@ from mdpsolve.policies.network.polling.potential import PollingPotential
 from mdpsolve.policies.network.polling.tour_search import search_tours
 from mdpsolve.policies.network.table import ActionTable, Fallback
 
-#: A rule has at most so many modes, and its potentials so many coefficients.
+#: A rule has at most so many modes, and its Lyapunov functions so many coefficients.
 MOST_MODES, MOST_COEFFICIENTS = 4000, 4_000_000
 #: The search holds about so many copies of them, in doubles.
 BYTES_PER_COEFFICIENT = 8 * 30
-#: The room that potentials leave for rounding, tried in turn, and their accuracy as a share of it.
+#: The room that Lyapunov functions leave for rounding, tried in turn, and their accuracy as a share of it.
 ROOMS, ACCURACY = (1e-8, 1e-6, 1e-4), 1e-4
 #: A proof takes as long as a few rounds. It waits for this gain, or for so many pauses.
 WORTH_PROVING, MOST_PAUSES = 2e-3, 1000
@@ -36,46 +37,43 @@ MEAN_ACCURACY = 1e-10
 
 
 class Rule(NamedTuple):
-    """A policy, a proven bound on its cost, and the potentials of its modes if it has any."""
+    """A policy, a proven bound on its cost, and the proof."""
 
     bound: float
-    table: ActionTable
-    values: Floats | None = None
+    policy: ActionTable
+    proof: Kind
 
 
-def _tour_rule(potential: PollingPotential, bound: float) -> Rule:
-    fallback = Fallback(potential.tour, potential.weights, 0 * potential.weights, 0.0)
-    return Rule(bound, ActionTable(None, np.zeros((len(potential.model.nodes), 0), int), fallback))
+def _tour_rule(lyapunov: PollingPotential, bound: float) -> Rule:
+    fallback = Fallback(lyapunov.tour, lyapunov.weights, 0 * lyapunov.weights, 0.0)
+    no_actions = np.zeros((len(lyapunov.model.nodes), 0), int)
+    return Rule(bound, ActionTable(None, no_actions, fallback), PollingDrift())
 
 
-def polling_rule(potential: PollingPotential) -> Rule:
-    """Polling along a potential's tour."""
-    margin = MARGIN * abs(drift_bounds(potential).top - potential.gain)
-    return _tour_rule(potential, polling_bound(potential) + margin)
+def polling_rule(lyapunov: PollingPotential) -> Rule:
+    """Polling along a Lyapunov function's tour."""
+    margin = MARGIN * abs(drift_bounds(lyapunov).top - lyapunov.gain)
+    return _tour_rule(lyapunov, polling_bound(lyapunov) + margin)
 
 
 def _charged(polling: PollingPotential) -> Dynamics:
     """The model that the search sees: its holding costs stand for the losses too."""
     model = polling.model
-    queues = (
-        replace(queue, holding_cost=charge / queue.service_rate) if finite else queue
-        for queue, charge, finite in zip(
-            model.queues, charges(polling), model.buffered, strict=True
-        )
-    )
-    return Dynamics(model.nodes, list(queues), model.graph)
+    queues = list(model.queues)
+    for i in np.flatnonzero(model.buffered):
+        queues[i] = replace(queues[i], holding_cost=charges(polling)[i] / queues[i].service_rate)
+    return Dynamics(model.nodes, queues, model.graph)
 
 
 def prove(
     model: Dynamics, charged: Dynamics, found: Valued, start: Rule
 ) -> Generator[None, None, Rule]:
-    """Work out potentials closely enough to pass the check, or else keep ``start``."""
+    """Work out Lyapunov functions closely enough to pass the check, or else keep ``start``."""
     nodes, served, actions, following = found.modes
     controller, width = Controller(nodes, served >= 0, actions, following), following.shape[1]
+    rates = rates_of(charged, controller)
     for room in ROOMS:
-        exact = yield from find_values(
-            rates_of(charged, controller), found, ACCURACY * room, 1 + room
-        )
+        exact = yield from find_values(rates, found, ACCURACY * room, 1 + room)
         if exact is None:
             continue
         # The search charges the gain only between services. A term in the total work spreads it.
@@ -84,8 +82,8 @@ def prove(
         values = (values + values.transpose(0, 2, 1)) / 2
         faults, growth, bound = check_modes(model, controller, values)
         if not faults and growth <= 0:
-            table = ActionTable(None, start.table.actions, start.table.fallback, controller)
-            return Rule(bound * (1 + WIDENING), table, values)
+            policy = replace(start.policy, controller=controller)
+            return Rule(bound * (1 + WIDENING), policy, ModeDrift(values))
     return start
 
 
@@ -115,9 +113,9 @@ def better_rules(model: Dynamics, polling: PollingPotential, memory: int) -> Ite
         if found is not None:
             # With hundreds of points each step here is slow, so a pause divides them.
             tour = found
-            potential = PollingPotential(model, charged.work_costs * (1 + ROOMS[0]), tour)
+            lyapunov = PollingPotential(model, charged.work_costs * (1 + ROOMS[0]), tour)
             yield None
-            best = _tour_rule(potential, polling_bound(potential) * (1 + WIDENING))
+            best = _tour_rule(lyapunov, polling_bound(lyapunov) * (1 + WIDENING))
             if math.isinf(best.bound):
                 best = polling_rule(safe_potential(model, charged.work_costs, tour))
         yield best
@@ -125,8 +123,10 @@ def better_rules(model: Dynamics, polling: PollingPotential, memory: int) -> Ite
         return
     start, coefficients = from_tour(model, tour), (len(model.queues) + 1) ** 2
     most = min(MOST_MODES, min(MOST_COEFFICIENTS, memory // BYTES_PER_COEFFICIENT) // coefficients)
+    if len(start.nodes) > most:
+        return
     proven, last, pauses = math.inf, None, 0
-    for latest in grow(charged, start, most) if len(start.nodes) <= most else ():
+    for latest in grow(charged, start, most):
         last, pauses = latest or last, pauses + 1
         if last and (last.gain < (1 - WORTH_PROVING) * proven or pauses > MOST_PAUSES):
             yield (yield from prove(model, charged, last, best))

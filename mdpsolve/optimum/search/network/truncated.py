@@ -5,17 +5,11 @@ import numpy as np
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.states import state_space
 from mdpsolve.models.network.states.boundary import is_whole
 from mdpsolve.models.network.states.operator import NetworkOperator
-from mdpsolve.models.network.states.state_space import (
-    Limits,
-    box_jobs,
-    box_region,
-    box_size,
-    describe_box,
-)
 from mdpsolve.models.spaces import growth
-from mdpsolve.optimum.proof.network.certificate import Certificate, Claim, LowerTable
+from mdpsolve.optimum.proof.network.certificate import BoxValues, Certificate, Claim
 from mdpsolve.optimum.proof.network.closed_forms import greatest_cost
 from mdpsolve.optimum.search.network.fallback import cyclic_polling
 from mdpsolve.optimum.search.network.found import MARGIN, Found
@@ -24,22 +18,23 @@ from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.long_run import gauss_seidel
 from mdpsolve.solvers.long_run.value_iteration import relative_value_iteration
 
-#: Two floats for plain iteration and the table of actions; the links of a row to a queue; and the
+#: Two floats for plain iteration and the actions; the links of a row to a queue; and the
 #: temporary arrays of the first guess.
 PLAIN_BYTES_PER_STATE, BYTES_PER_LINK, BYTES_PER_VECTOR = 18, 70, 32
 
 
-def solve_box(model: Dynamics, truncate: Limits, rtol: float, budget: Budget) -> Found:
+def solve_box(model: Dynamics, truncate: state_space.Limits, rtol: float, budget: Budget) -> Found:
     """Solve with at most ``truncate`` jobs in each queue. Short of memory, use plain iteration."""
-    vectors, queues = box_size(model, truncate), len(model.queues)
+    vectors, queues = state_space.box_size(model, truncate), len(model.queues)
     states = vectors * len(model.nodes)
-    rows = vectors // (box_jobs(model, truncate)[-1] * model.queues[-1].step + 1)
+    jobs = state_space.box_jobs(model, truncate)
+    rows = vectors // (jobs[-1] * model.queues[-1].step + 1)
     overhead = BYTES_PER_LINK * rows * queues + BYTES_PER_VECTOR * vectors
-    what = describe_box(model, truncate)
+    what = state_space.describe_box(model, truncate)
     budget.require_memory(PLAIN_BYTES_PER_STATE * states + overhead, f"{what}, and solving them")
     if vectors >= 2**31:
         raise InputError(f"{what}, beyond the limit of 2**31 queue vectors")
-    region = box_region(model, truncate)
+    region = state_space.box_region(model, truncate)
     operator = NetworkOperator(model, region)
 
     def proven(bounds: Bounds) -> Bounds:
@@ -50,7 +45,7 @@ def solve_box(model: Dynamics, truncate: Limits, rtol: float, budget: Budget) ->
         budget.report(states, *proven(bounds)[:2])
         return proven(bounds).within(rtol)
 
-    dearest = greatest_cost(model, box_jobs(model, truncate)) * (1 + 1e-14)
+    dearest = greatest_cost(model, jobs) * (1 + 1e-14)
     values = growth.first_values(model, region).ravel()
     if gauss_seidel.BYTES_PER_STATE * states + overhead <= budget.max_memory:
         found = gauss_seidel.gauss_seidel(operator, done, budget, values, bracket=(0, dearest))
@@ -62,9 +57,9 @@ def solve_box(model: Dynamics, truncate: Limits, rtol: float, budget: Budget) ->
     if model.is_stable and not is_whole(model, region) and (polling := cyclic_polling(model)):
         fallback = Fallback(polling.tour, model.work_costs, np.zeros(queues), 1.0)
     actions = operator.greedy(found.values).reshape(operator.shape)
-    proof = Certificate(LowerTable(region, found.values.reshape(operator.shape)), None)
+    proof = BoxValues(region, found.values.reshape(operator.shape))
     history = [budget.report(states, bounds.lower, bounds.upper)]
-    claim = Claim(bounds.lower, bounds.upper, ActionTable(region, actions, fallback), proof)
+    claim = Claim(bounds.lower, bounds.upper, ActionTable(region, actions, fallback), truncate)
     free = found.stop == "rounding" and bounds.lower == 0
     advice = "rounding cannot tell the cost from 0, so no relative tolerance can be met"
-    return Found(claim, found.stop, history, advice if free else None)
+    return Found(claim, Certificate(proof, proof), found.stop, history, advice if free else None)

@@ -1,9 +1,9 @@
-"""The quadratic potential of exhaustive polling. docs/certificates.md derives it.
+"""The quadratic Lyapunov function of an exhaustive polling system. docs/certificates.md derives it.
 
 A *tour* lists the demand points in the order of their visits. It may visit one several times, or
 never. In *mode* (t, v) the server is at node v on its way to visit t: it travels there, serves
 until the queue is empty, and then goes on to the next visit. With u the expected work in each
-queue and s the variance of that work, the potential is
+queue and s the variance of that work, the Lyapunov function is
 
     L = u' P[t] u + diag(P[t]) s + p[t, v] u + k[t, v].
 
@@ -92,7 +92,7 @@ class PollingPotential:
             )
         self.tolls = np.zeros(size) if tolls is None else tolls * self.polled
         #: The part of that multiplier which does not depend on u.
-        self.flat_toll = float(tolls is None)
+        self.flat_toll = 1.0 if tolls is None else 0.0
         self._noise = model.work_noise * self.polled
         #: By visit and node, for the journey to that visit: see `Graph.journeys`.
         self._journeys = graph.journeys(size).transpose(0, 2, 1)[:, self.tour]
@@ -108,10 +108,8 @@ class PollingPotential:
         self.gain, self.lines, self.constant = self._solve_rest()
 
     def coefficients(self) -> Coefficients:
-        """The same potential, for compiled code."""
-        whole = (
-            np.array(part, np.int64, order="C") for part in (self.tour, self._nexts, self._waits)
-        )
+        """The same Lyapunov function, for compiled code."""
+        whole = (np.array(a, np.int64, order="C") for a in (self.tour, self._nexts, self._waits))
         real = self.rows, self.lines, self.constant, self._journeys, self.tolls
         return Coefficients(*whole, *map(np.ascontiguousarray, real))
 
@@ -182,11 +180,8 @@ class PollingPotential:
         def go_round(line: Floats, gain: float) -> Floats:
             lines = np.empty((len(tour), size))
             for visit, queue in zip(visits[::-1], tour[::-1], strict=True):
-                line = (
-                    line
-                    + legs[visit] * slopes[following[visit]]
-                    + self._legs[2, visit] * self.tolls
-                )
+                line = line + legs[visit] * slopes[following[visit]]
+                line += self._legs[2, visit] * self.tolls
                 line[queue] = 0
                 line[queue] = (levels[visit] - gain + line @ loads) / (1 - loads[queue])
                 lines[visit] = line
@@ -201,8 +196,9 @@ class PollingPotential:
 
         # The mismatch around the tour is affine in the gain, with the cycle time as its slope.
         gain = float(levels[0])
-        for _ in range(2 if len(tour) > 1 else 0):
-            gain += solve(gain)[1][following, tour].sum() * (1 - loads.sum()) / legs.sum()
+        if len(tour) > 1:
+            for _ in range(2):
+                gain += solve(gain)[1][following, tour].sum() * (1 - loads.sum()) / legs.sum()
         lines, journeys = solve(gain)
         rises = np.append(journeys[following, tour][:-1], 0.0)
         constant = np.cumsum(rises[::-1])[::-1, None] + journeys
