@@ -235,8 +235,8 @@ def solve(
     }
     # Each branch imports its own solvers, which keeps start-up short.
     if isinstance(problem, Network):
+        from mdpsolve.optimum.cost import full_advice
         from mdpsolve.optimum.network.least_effort import require_first_bounds
-        from mdpsolve.optimum.network.result import full_advice
         from mdpsolve.optimum.network.solve import solve_network
 
         _refuse_for_network(options | {"method": None})
@@ -416,7 +416,7 @@ def evaluate(
     }
     if isinstance(problem, Network):
         from mdpsolve.evaluation.network.evaluate import evaluate_network
-        from mdpsolve.optimum.network.result import full_advice
+        from mdpsolve.optimum.cost import full_advice
 
         _refuse_for_network(options)
         cost = evaluate_network(problem, policy, truncate, rtol, budget)

@@ -12,7 +12,7 @@ from mdpsolve.cli import output
 
 if TYPE_CHECKING:
     from mdpsolve import Network
-    from mdpsolve.optimum.network.result import Cost
+    from mdpsolve.optimum.cost import Cost
     from mdpsolve.simulation.network.performance import CostParts
 
 
@@ -21,7 +21,7 @@ def cost_rows(
 ) -> list[tuple[str, str]]:
     """The lines that describe a cost. One without bounds has the digits of its tolerance."""
     from mdpsolve.models.network.states.state_space import describe_limits
-    from mdpsolve.optimum.network.result import cost_text
+    from mdpsolve.optimum.cost import cost_text
 
     finite = any(point.capacity for point in network.demand_points)
     scope = "no truncation" if finite else "unlimited queues"
@@ -42,7 +42,7 @@ def cost_rows(
 
 def print_next_step(result: Cost) -> None:
     """Say where to turn, if the bounds are too wide to give a cost."""
-    from mdpsolve.optimum.network.result import next_step
+    from mdpsolve.optimum.cost import next_step
 
     if step := next_step(result):
         print(f"\n{step}.")

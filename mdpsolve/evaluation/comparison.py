@@ -19,8 +19,9 @@ from mdpsolve.evaluation.network.policy_chain import EndlessMemoryError
 from mdpsolve.evaluation.network.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.optimum.cost import readable
 from mdpsolve.optimum.network.least_effort import require_first_bounds
-from mdpsolve.optimum.network.result import Optimum, readable
+from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.optimum.network.solve import solve_network
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.polling.policy import Polling

@@ -19,15 +19,15 @@ DEPARTURE = 1e-3
 def departure_shares(optimum: Optimum, policy: Policy) -> tuple[Ints, Floats]:
     """For each state that the policy reaches: its jobs, and its share of the time if it departs."""
     network, region, budget = optimum.network, table_of(optimum.policy).region, Budget()
-    table = certificate_of(optimum).upper or certificate_of(optimum).lower
-    if region is None or table is None:
+    values = certificate_of(optimum).region_values
+    if region is None or not values:
         raise InputError("the optimum is out of reach, so there is nothing to compare with")
     budget.require_memory(memory_needed(network, policy, region.size), "the policy's chain")
     found = policy_chain(network, policy, region, budget)
     moves, worse = Transitions(dynamics(network), region), np.zeros(len(found.nodes), bool)
     for node in np.unique(found.nodes).tolist():
         here = np.flatnonzero(found.nodes == node)
-        regrets = moves.regrets(table.values, node, found.vectors[here])
+        regrets = moves.regrets(values[-1], node, found.vectors[here])
         choices = dynamics(network).graph.actions(node)
         taken = (found.actions[here, None] == choices).argmax(axis=1)
         worse[here] = regrets[taken, np.arange(len(here))] > DEPARTURE * optimum.average_cost

@@ -29,13 +29,13 @@ from mdpsolve.models.network.states.state_space import (
 )
 from mdpsolve.models.spaces import growth
 from mdpsolve.models.spaces.region import Region, RegionTooWideError
+from mdpsolve.optimum.cost import Cost
 from mdpsolve.optimum.network.least_effort import (
     potential_bytes,
     potential_seconds,
     require,
     require_first_bounds,
 )
-from mdpsolve.optimum.network.result import Cost
 from mdpsolve.optimum.network.solve import TRUNCATED_RTOL, UNTRUNCATED_RTOL, solve_network
 from mdpsolve.optimum.proof.network.polling_drift import polling_cost
 from mdpsolve.optimum.search.network.rules import mode_means

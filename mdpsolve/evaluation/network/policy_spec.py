@@ -14,7 +14,8 @@ from mdpsolve._core.files.archive import is_archive
 from mdpsolve._core.files.disk import about
 from mdpsolve._core.spreadsheets.sheet import split_sheet_name
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.optimum.network.result import Optimum, full_advice
+from mdpsolve.optimum.cost import full_advice
+from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.optimum.network.solve import solve_network
 from mdpsolve.policies.network.csv_policy import CsvPolicy
 from mdpsolve.policies.network.csv_reader import read_lines

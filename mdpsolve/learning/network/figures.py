@@ -12,7 +12,7 @@ from mdpsolve._core.display.notebook import Shown, html_table
 from mdpsolve.evaluation.comparison import Entry
 from mdpsolve.learning.network.sheet import RuleSheet
 from mdpsolve.models.network.network import Network
-from mdpsolve.optimum.network.result import Proof
+from mdpsolve.optimum.proof.network.certificate import Proof
 from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.table import TablePolicy, polling_rows

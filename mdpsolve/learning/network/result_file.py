@@ -12,7 +12,7 @@ from mdpsolve.evaluation.comparison import Entry
 from mdpsolve.learning.network.sheet import RuleSheet
 from mdpsolve.models.network.model_file import to_table
 from mdpsolve.models.network.network import description
-from mdpsolve.optimum.network.result import Proof
+from mdpsolve.optimum.proof.network.certificate import Proof
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.stored import FORMAT, VERSION, policy_parts, read_recommended
 from mdpsolve.simulation.network.performance import CostParts, QueueMeans, TimeShares

@@ -11,7 +11,8 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance, whole
 from mdpsolve.evaluation.network.policy_spec import PolicySpec, make_policy
 from mdpsolve.models.network.network import Network
-from mdpsolve.optimum.network.result import Optimum, cost_text
+from mdpsolve.optimum.cost import cost_text
+from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.plots import style
 from mdpsolve.simulation.network.simulator import NODE, Simulator
 
