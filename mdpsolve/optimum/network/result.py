@@ -6,145 +6,19 @@ import dataclasses
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
-from mdpsolve._core.budget import STOP_ADVICE, Progress, Stop
-from mdpsolve._core.display import digits
-from mdpsolve._core.display.notebook import Several, Shown, as_html
+import numpy as np
+
+from mdpsolve._core.budget import Progress
+from mdpsolve._core.display.notebook import Several
 from mdpsolve._core.errors import InputError
-from mdpsolve.mdp.figures import Scope
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.models.network.states.state_space import Limits
-from mdpsolve.optimum.proof.network.certificate import Certificate, Claim
-from mdpsolve.optimum.proof.network.recheck import Condition, conditions
+from mdpsolve.optimum.cost import Cost
+from mdpsolve.optimum.proof.condition import Condition
+from mdpsolve.optimum.proof.network.certificate import Certificate, Claim, Proof
 from mdpsolve.policies.network.table import TablePolicy, polling_fields, table_of
 from mdpsolve.simulation.network.performance import CostParts, QueueMeans
-
-#: Where to turn when the bounds are wide. The command and the function have the same name.
-WHEN_WIDE = "To find a good policy and what it costs, use recommend"
-#: Bounds this close, relatively, differ by rounding alone.
-EXACT_WIDTH = 1e-9
-#: An estimate that its bounds say little about is shown to this many digits.
-ROUGH_DIGITS = 3
-
-Proof = Literal["closed-form", "table", "marginals", "polling"]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Cost(Shown):
-    """A long-run average cost per unit of time.
-
-    ``average_cost_kind`` says what ``average_cost`` is. ``lower`` and ``upper`` are proven bounds,
-    or None where none is proven. They hold for the box ``0..truncate``, or without a truncation
-    for the infinite system. ``stop`` and ``advice`` say why the tolerance was not met, and are
-    None if it was.
-    """
-
-    average_cost: float | None
-    lower: float | None
-    upper: float | None
-    truncate: Limits | None
-    stop: Stop | None
-    states: int
-    seconds: float
-    advice: str | None = field(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:
-        advice = None if self.stop is None else self.advice or STOP_ADVICE[self.stop]
-        object.__setattr__(self, "advice", advice)
-
-    @property
-    def average_cost_kind(self) -> Literal["exact", "estimate", "midpoint"] | None:
-        """What ``average_cost`` is. The midpoint of wide bounds estimates nothing."""
-        cost, lower, upper = self.average_cost, self.lower, self.upper
-        if cost is None or lower is None or upper is None:
-            return None if cost is None else "estimate"
-        if digits.is_wide(lower, upper) and cost == (lower + upper) / 2:
-            return "midpoint"
-        return "exact" if upper - lower <= EXACT_WIDTH * lower else "estimate"
-
-    @property
-    def scope(self) -> Scope:
-        """Which system the figures are about."""
-        return "untruncated" if self.truncate is None else "truncated"
-
-    @property
-    def converged(self) -> bool:
-        """Whether the tolerance was met."""
-        return self.stop is None
-
-    @property
-    def relative_width(self) -> float | None:
-        """``(upper - lower) / lower``, where both are known and the quotient exists."""
-        if self.lower is None or self.upper is None or self.lower <= 0:
-            return None
-        return (self.upper - self.lower) / self.lower
-
-    def to_dict(self) -> dict[str, Any]:
-        """The figures, as the command line's ``--json`` prints them."""
-        names = (
-            "average_cost average_cost_kind lower upper relative_width scope truncate converged "
-            "stop advice states seconds"
-        )
-        return {name: getattr(self, name) for name in names.split()}
-
-    def __repr__(self) -> str:
-        shown = readable(self)
-        parts = [f"{name}={shown[name]}" for name in ("average_cost", "lower", "upper")]
-        names = "policy", "truncate", "stop", "growing_queues", "states"
-        parts += [f"{name}={shown[name]!r}" for name in names if shown.get(name)]
-        return f"{type(self).__name__}({', '.join(parts[self.average_cost_kind == 'midpoint' :])})"
-
-    def _repr_html_(self) -> str:
-        return as_html(readable(self) | {"next": next_step(self)})
-
-
-def cost_text(cost: Cost) -> str | None:
-    """``average_cost`` in the digits that its bounds support, or only the bounds if none."""
-    value, lower, upper = cost.average_cost, cost.lower, cost.upper
-    if value is None:
-        return None
-    if lower is None or upper is None:
-        return f"{value:.{ROUGH_DIGITS + cost.converged}g}"
-    if cost.average_cost_kind == "estimate" and digits.is_wide(lower, upper):
-        return f"{value:.{ROUGH_DIGITS}g}"
-    return digits.bounded(value, lower, upper)
-
-
-def readable(cost: Cost) -> dict[str, Any]:
-    """``to_dict`` for a person: bounds are rounded outward, and a mere midpoint is left out."""
-    shown = cost.to_dict() | {"average_cost": cost_text(cost)}
-    if cost.lower is not None and cost.upper is not None:
-        shown["lower"], shown["upper"] = digits.ends(cost.lower, cost.upper)
-    if cost.relative_width is not None:
-        shown["relative_width"] = f"{cost.relative_width:.2g}"
-    if cost.average_cost_kind == "midpoint":
-        shown["average_cost"] = shown["average_cost_kind"] = None
-    return shown
-
-
-def next_step(cost: Cost) -> str | None:
-    """Where to turn if there is no figure. Other commands are no help with a truncation."""
-    if cost.average_cost_kind != "midpoint":
-        return None
-    if cost.converged:
-        return "The tolerance was met; for closer bounds, ask for a smaller one"
-    return WHEN_WIDE if cost.truncate is None else None
-
-
-def full_advice(cost: Cost) -> str:
-    """The cause of a stop, and then the `next_step`."""
-    return ". ".join(filter(None, (cost.advice, next_step(cost))))
-
-
-def _proofs(optimum: Optimum) -> tuple[Proof, Proof]:
-    """How the lower and the upper bound are proven."""
-    certificate = certificate_of(optimum)
-    lower: Proof = "closed-form" if certificate.lower is None else "table"
-    lower = lower if certificate.marginals is None else "marginals"
-    if certificate.upper is not None or optimum.truncate is not None:
-        return lower, "table"
-    return lower, "closed-form" if table_of(optimum.policy).fallback is None else "polling"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -163,8 +37,8 @@ class Optimum(Cost):
     lower, upper : float
         Proven bounds on the optimal cost per unit of time.
     lower_proof, upper_proof : str
-        How each is proven: by a ``"closed-form"``, by a ``"table"`` of states, for the lower
-        bound by ``"marginals"``, or for the upper bound by the cost of ``"polling"``.
+        How each is proven: by a ``"closed-form"``, by values on a region of states (``"table"``),
+        for the lower bound by ``"marginals"``, or for the upper bound by ``"polling"``.
     relative_width : float or None
         ``(upper - lower) / lower``, or None unless ``lower`` is positive.
     policy : Policy
@@ -232,12 +106,12 @@ class Optimum(Cost):
     @property
     def lower_proof(self) -> Proof:
         """How the lower bound is proven."""
-        return _proofs(self)[0]
+        return self._certificate.lower.name
 
     @property
     def upper_proof(self) -> Proof:
         """How the upper bound is proven."""
-        return _proofs(self)[1]
+        return self._certificate.upper.name
 
     @property
     def network(self) -> Network:
@@ -314,12 +188,9 @@ def _figures(optimum: Optimum) -> Iterator[Condition]:
         (step.lower or 0) > lower or (step.upper is not None and step.upper < upper)
         for step in optimum.history
     )
-    yield Condition(
-        "history", "earlier bounds that are closer than the proven ones <= 0", closer, 0
-    )
-    proof = certificate_of(optimum)
-    sizes = [table.values.size for table in (proof.lower, proof.upper) if table]
-    wrong = sum(size > optimum.states for size in sizes)
+    statement = "earlier bounds that are closer than the proven ones <= 0"
+    yield Condition("history", statement, closer, 0)
+    wrong = sum(values.size > optimum.states for values in certificate_of(optimum).region_values)
     wrong += sum(step.states != optimum.states for step in optimum.history[-1:])
     yield Condition("states", "tables and history that belie the count of states <= 0", wrong, 0)
 
@@ -361,6 +232,7 @@ def recheck(optimum: Optimum) -> tuple[Condition, ...]:
         raise InputError(
             f"only a network's Optimum has a certificate, not a {type(optimum).__name__}"
         )
-    claim = Claim(optimum.lower, optimum.upper, table_of(optimum.policy), certificate_of(optimum))
-    proof = conditions(dynamics(optimum.network), claim, optimum.truncate)
+    claim = Claim(optimum.lower, optimum.upper, table_of(optimum.policy), optimum.truncate)
+    with np.errstate(all="ignore"):
+        proof = certificate_of(optimum).conditions(dynamics(optimum.network), claim)
     return Several([*_figures(optimum), *proof])
