@@ -12,8 +12,8 @@ from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.network.states import operator as module
 from mdpsolve.models.network.states.boundary import Block, Exit, Projection, rows_above
 from mdpsolve.models.network.states.operator import NetworkOperator
-from mdpsolve.models.spaces.growth import filled
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.models.spaces.shapes import filled
 from mdpsolve.optimum.proof.network.residuals import choices
 from mdpsolve.optimum.search.network.occupancy import occupancy
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel

@@ -1,9 +1,7 @@
 """A policy's cost from its Markov chain: exact on a box, and estimated on growing regions."""
 
-import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -27,8 +25,9 @@ from mdpsolve.models.network.states.state_space import (
     describe_box,
     truncation,
 )
-from mdpsolve.models.spaces import growth
-from mdpsolve.models.spaces.region import Region, RegionTooWideError
+from mdpsolve.models.spaces import shapes
+from mdpsolve.models.spaces.growth import Growth
+from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.network.least_effort import (
     potential_bytes,
     potential_seconds,
@@ -207,7 +206,7 @@ def _from_work(
 def _without_states(
     network: Network, policy: Policy, blank: Evaluation, rtol: float, budget: Budget
 ) -> Evaluation | None:
-    """The cost of a rule whose potential is quadratic. None for any other."""
+    """The cost of a rule whose Lyapunov function is quadratic. None for any other."""
     model = dynamics(network)
     policy = acting(policy) if isinstance(policy, TablePolicy) else policy
     if model.buffered.any() or policy.network != network:
@@ -219,7 +218,7 @@ def _without_states(
         return None
     tour = policy.tour if isinstance(policy, PollingTable) else None
     bounds = polling_cost(potential := PollingPotential(model, model.work_costs, tour))
-    waiting = (1 - model.traffic_intensity) * (len(model.queues) == 1)
+    waiting = 1 - model.traffic_intensity if len(model.queues) == 1 else 0.0
     return replace(
         _from_work(model, blank, potential.mean_work, potential.switching_cost, waiting),
         average_cost=float(potential.gain + model.mean_excess),
@@ -236,8 +235,8 @@ def _guarded(
     if not isinstance(policy, Guarded):
         return None
     result, lower, upper = None, 0.0, math.inf
-    with contextlib.suppress(OutOfTimeError, MemoryError, RegionTooWideError):
-        for found, bounds in guarded_bounds(policy, budget):
+    with Growth[Floats](budget) as growth:
+        for found, bounds in guarded_bounds(policy, growth):
             lower, upper = max(lower, bounds.lower), min(upper, bounds.upper)
             result = replace(blank, states=len(found.nodes))
             if not digits.is_wide(lower, upper):  # otherwise the chain is too small to go by
@@ -249,22 +248,19 @@ def _guarded(
             budget.report(result.states, lower, upper)
             if result.average_cost is not None and Bounds(lower, upper).within(rtol):
                 return result
-    return result and replace(result, stop=budget.exhausted() or "memory-limit")
+    return result and replace(result, stop=growth.stop)
 
 
 def _next_region(
     model: Dynamics, region: Region, shares: Floats, seen: Floats, budget: Budget
 ) -> Region:
-    size, core = GROWTH * region.size, growth.likely_core(region, shares)
-    if box := growth.whole_box(model, 2 * size, region.axes):
+    size, core = GROWTH * region.size, shapes.likely_core(region, shares)
+    if box := shapes.whole_box(model.tops, 2 * size, region.axes):
         return box
-    parts = [
-        region,
-        growth.fitted_simplex(model, SEEN_FACTOR * seen, SEEN_SHARE * size, region.axes),
-    ]
+    simplex = shapes.fitted_simplex(model.tops, SEEN_FACTOR * seen, SEEN_SHARE * size, region.axes)
     factor = (size / core.size) ** (1 / len(seen))
     while (
-        larger := growth.union(*parts, growth.dilated(model, core, factor))
+        larger := shapes.union(region, simplex, shapes.dilated(model.tops, core, factor))
     ).size < LEAST_GROWTH * region.size:
         if budget.exhausted():
             raise OutOfTimeError
@@ -272,52 +268,34 @@ def _next_region(
     return larger
 
 
-def _regions(
-    network: Network, policy: Policy, blank: Evaluation, seen: Floats, rtol: float, budget: Budget
-) -> Iterator[tuple[Region, _Measured]]:
-    """The policy on ever larger regions, while they fit in memory."""
-    if len(seen) > MAX_TABLE_QUEUES:
-        return
-    model = dynamics(network)
-    region = growth.fitted_simplex(model, seen, FIRST_STATES / len(network.nodes))
-    while memory_needed(network, policy, region.size) <= budget.max_memory:
-        if is_whole(model, region):
-            yield (
-                region,
-                _Measured(_exactly(network, policy, region, blank, rtol, budget), seen, seen),
-            )
-            return
-        measured = measure(network, policy_chain(network, policy, region, budget), blank)
-        budget.report(measured.result.states, None, None)
-        yield region, measured
-        region = _next_region(model, region, measured.shares, seen, budget)
-
-
-def _unlimited(network: Network, queues: tuple[str, ...]) -> tuple[str, ...]:
-    """Those of some queues that have no capacity."""
-    return tuple(
-        name for name in queues if not dynamics(network).buffered[network.node_index(name)]
-    )
-
-
 def _growing(
     network: Network, policy: Policy, blank: Evaluation, rtol: float, budget: Budget
 ) -> Evaluation:
     """Grow the region until the cost settles and hardly any arrival is lost."""
-    stable = isinstance(policy, Guarded)
+    model, stable = dynamics(network), isinstance(policy, Guarded)
     pilot = runs.run_until_stable(network, policy, PILOT_STEPS, budget)
     if pilot is None:
         raise OutOfTimeError
-    if (endless := _unlimited(network, pilot.growing_queues)) and not stable:
+    endless = tuple(q for q in pilot.growing_queues if not model.buffered[network.node_index(q)])
+    if endless and not stable:
         return replace(blank, stop="diverging", growing_queues=endless)
+    if len(model.queues) > MAX_TABLE_QUEUES:
+        advice = f"the chain of {len(model.queues)} queues is too large for any memory"
+        return replace(blank, stop="memory-limit", advice=advice)
     seen, best, previous = (most_jobs(pilot) + 2.0) * network.phase_counts, blank, math.inf
     # The extent and the mean jobs when a region first went well beyond what the pilot saw.
     far_tops, far_jobs = np.full(len(seen), math.inf), np.zeros(len(seen))
-    with contextlib.suppress(OutOfTimeError, MemoryError, RegionTooWideError):
-        for region, (result, _, lost) in _regions(network, policy, blank, seen, rtol, budget):
+    with Growth[Region](budget) as growth:
+        first = shapes.fitted_simplex(model.tops, seen, FIRST_STATES / len(model.nodes))
+        for region in growth.regions(first, lambda r: memory_needed(network, policy, r.size)):
+            if is_whole(model, region):
+                return _exactly(network, policy, region, blank, rtol, budget)
+            result, shares, lost = measure(
+                network, policy_chain(network, policy, region, budget), blank
+            )
+            budget.report(result.states, None, None)
             cost = result.average_cost or 0.0
-            settled = abs(cost - previous) <= rtol * cost and LOSS_EFFECT * lost.max() <= rtol
-            if settled or result.lower is not None:
+            if abs(cost - previous) <= rtol * cost and LOSS_EFFECT * lost.max() <= rtol:
                 return result
             best = result if lost.max() <= MOST_LOST else replace(blank, states=result.states)
             jobs = np.array([queue.mean_jobs for queue in result.queues])
@@ -326,18 +304,13 @@ def _growing(
             # A drift too slow for the pilot shows as a mean that keeps pace with its room.
             room = region.tops / far_tops
             stuck = (
-                ~dynamics(network).buffered
-                & (room > FARTHER)
-                & diverging(np.array([far_jobs, jobs]), room - 1)
+                ~model.buffered & (room > FARTHER) & diverging(np.array([far_jobs, jobs]), room - 1)
             )
             if stuck.any() and not stable:
                 names = tuple(network.nodes[queue] for queue in np.flatnonzero(stuck))
                 return replace(blank, stop="diverging", growing_queues=names, states=result.states)
-            previous = cost
-    if len(seen) > MAX_TABLE_QUEUES:
-        advice = f"the chain of {len(seen)} queues is too large for any memory"
-        return replace(best, stop="memory-limit", advice=advice)
-    return replace(best, stop=budget.exhausted() or "memory-limit")
+            previous, growth.proposed = cost, _next_region(model, region, shares, seen, budget)
+    return replace(best, stop=growth.stop)
 
 
 @limited_blas()
@@ -355,7 +328,7 @@ def evaluate_policy(
             needed = memory_needed(network, policy, box_size(model, truncate))
             budget.require_memory(needed, f"{describe_box(model, truncate)}, and evaluating them")
             result = _exactly(network, policy, box_region(model, truncate), blank, rtol, budget)
-        elif (box := growth.whole_box(model, WHOLE_STATES / len(model.nodes))) and (
+        elif (box := shapes.whole_box(model.tops, WHOLE_STATES / len(model.nodes))) and (
             memory_needed(network, policy, box.size) <= budget.max_memory
         ):
             result = _exactly(network, policy, box, blank, rtol, budget)

@@ -20,6 +20,7 @@ from mdpsolve.models.events.model import (
     truncated_grid,
     variable_ranges,
 )
+from mdpsolve.models.spaces.growth import Growth
 from mdpsolve.solvers.criteria import solve_mdp
 from mdpsolve.solvers.question import Question
 
@@ -98,20 +99,19 @@ def solve_events(
     solver_rtol = min(rtol / SOLVER_MARGIN, LOOSEST_RTOL)
     ranges = variable_ranges(model)
     sides = [(name, way) for name in names for way in (-1, 1) if ranges[name][way > 0] is None]
-    rooms = np.full(len(sides), FIRST_ROOM)
+
+    def grid_of(rooms: Floats) -> Grid:
+        return truncated_grid(model, _limits(model, sides, rooms))
+
+    grid = grid_of(first := np.full(len(sides), FIRST_ROOM))
+    what = f"a model of {format_count(len(grid))} states"
+    budget.require_memory(memory_needed(model, grid), what)
     solved: list[Truncation] = []
     history: list[Floats] = []  # by truncation: the variables' means, and their rooms
-    best = None
-    while True:
-        limits = _limits(model, sides, rooms)
-        grid = truncated_grid(model, limits)
-        memory = memory_needed(model, grid)
-        if best is None:
-            budget.require_memory(memory, f"a model of {format_count(len(grid))} states")
-        elif memory > budget.max_memory:
-            return replace(best, stop="memory-limit", seconds=budget.seconds)
-        else:
-            old = truncated_grid(model, solved[-1].limits)
+    best, growth = None, Growth[Floats](budget)
+    for rooms in growth.regions(first, lambda rooms: memory_needed(model, grid_of(rooms))):
+        limits, old, grid = _limits(model, sides, rooms), grid, grid_of(rooms)
+        if best is not None:
             question = replace(question, initial_values=_continued(best.values, old, grid))
         question = replace(question, start=origin(model, grid))
         found = solve_mdp(model.to_mdp(limits), question, solver_rtol, budget)
@@ -126,7 +126,7 @@ def solve_events(
         try:
             shares = _time_shares(found, question.discount_rate, budget)
         except OutOfTimeError:
-            return replace(best, stop=budget.exhausted(), seconds=budget.seconds)
+            break
         laws = [_marginal(shares, grid, *each) for each in zip(sides, rooms, strict=True)]
         edges = np.array([law[-max(len(law) // EDGE_PARTS, 1) :].sum() for law in laws])
         # A cheap queue left full changes the answer little, so the edge must be empty too.
@@ -138,4 +138,6 @@ def solve_events(
             return replace(best, stop="diverging", seconds=budget.seconds)
         crowded = edges >= min(rtol / BELOW_TOLERANCE, edges.max() / BELOW_WORST)
         growing = crowded | (edges.max() <= SHARE_RTOL)
-        rooms = np.where(growing, np.ceil(rooms * GROWTH), rooms).astype(np.int64)
+        growth.proposed = np.where(growing, np.ceil(rooms * GROWTH), rooms).astype(np.int64)
+    assert best is not None
+    return replace(best, stop=growth.stop, seconds=budget.seconds)

@@ -1,1 +1,1 @@
-"""Finite sets of a network's states, as sparse matrices and as a matrix-free operator."""
+"""Regions of queue vectors, their shapes, and the loop that grows them, for any kind of model."""

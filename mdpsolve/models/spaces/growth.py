@@ -1,182 +1,89 @@
-"""Choosing the next region, and carrying values over to it. No bound depends on this."""
+"""The loop that solves a problem on ever larger regions, and how large the next should be."""
 
 import math
+from collections.abc import Callable, Iterator
+from typing import Generic, NamedTuple, TypeVar
 
-import numpy as np
+from mdpsolve._core.budget import Budget, Stop
+from mdpsolve._core.errors import OutOfTimeError
+from mdpsolve.models.spaces.region import RegionTooWideError
 
-from mdpsolve._core.arrays import Floats, Ints, expand
-from mdpsolve._core.compiled.jit import lean_kernel
-from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.models.network.states.boundary import disordered
-from mdpsolve.models.spaces.region import Region
-
-#: The share of a region, its likeliest part, whose shape the next region takes.
-CORE = 0.7
-#: A simplex's size is counted to within about one part in this many of each intercept.
-BINS = 500
-#: Each step of fitting a simplex shrinks it by a factor between these, so that it ends promptly.
-SHRINK_MOST, SHRINK_LEAST = 0.1, 0.97
-#: Turning a region costs a copy, which pays if its rows become this many times as long.
-TURN = 1.3
-#: A guess at the values takes 1 - ρ to be at least this, since a region is finite at any load.
-LEAST_SPARE = 0.05
-
-
-def simplex_size(intercepts: Floats, tops: Ints) -> float:
-    """Roughly the number of vectors in `Region.simplex`, without building it."""
-    counts = np.zeros(BINS + 1)
-    counts[0] = 1
-    for intercept, top in zip(intercepts, tops, strict=True):
-        reached = np.floor((np.arange(BINS + 1) + 0.5) / BINS * intercept).clip(0, top) + 1
-        counts = np.minimum(np.convolve(counts, np.diff(reached, prepend=0))[: BINS + 1], 1e100)
-    return float(counts.sum())
+#: A `Region`, or whatever else names a finite set of states before it is built.
+Space = TypeVar("Space")
+#: Factors of growth. Small steps repeat work, and large ones lose the warm start and the shape.
+LEAST, USUAL, MOST = 1.5, 3.0, 5.0
+#: The gap is extrapolated once it has fallen to the first share. The aim is the second share of the
+#: tolerance, so that a slightly slower fall needs no further region.
+FALLING, AIM = 0.9, 0.6
+#: With two regions to go, the first is this much more than the least, so that the second is enough.
+SURPLUS = 1.25
+#: The share of the time left to plan for, since larger regions also take more sweeps.
+TIME_SHARE = 0.7
 
 
-def fitted_simplex(
-    model: Dynamics, intercepts: Floats, size: float, axes: Ints | None = None
-) -> Region:
-    """The simplex with these intercepts, within the capacities,
-    shrunk if need be to about ``size`` vectors."""
-    while (found := simplex_size(intercepts, model.tops)) > max(size, 1.5):
-        intercepts = intercepts * np.clip(
-            (size / found) ** (1 / len(intercepts)), SHRINK_MOST, SHRINK_LEAST
-        )
-    return Region.simplex(intercepts, axes, model.tops)
+class Attempt(NamedTuple):
+    """A region's size, the relative gap after it, and the time that it took."""
+
+    size: int
+    gap: float
+    seconds: float
 
 
-def union(first: Region, *others: Region) -> Region:
-    """The union of regions that have the same axes."""
-    regions = (first, *others)
-    rows = np.concatenate([region.rows for region in regions])
-    return Region.from_rows(
-        first.axes, rows, np.concatenate([region.lengths for region in regions])
-    )
+class Growth(Generic[Space]):
+    """Hands out regions for as long as the budget allows.
 
-
-def whole_box(model: Dynamics, most: float, axes: Ints | None = None) -> Region | None:
-    """Every vector, if all queues have a capacity and there are at ``most`` so many."""
-    if not model.buffered.all() or math.prod((model.tops + 1).tolist()) > most:
-        return None
-    return Region.simplex(np.full(len(model.tops), 2.0 * model.tops.sum()), axes, model.tops)
-
-
-def filled(region: Region, queue: int, top: int, most: float = math.inf) -> Region | None:
-    """The region with a queue's levels ``0..top`` beside every vector, unless that is over ``most``."""
-    axis, rows, lengths = region.axes.tolist().index(queue), region.rows, region.lengths
-    inner = axis == rows.shape[1]
-    if (len(lengths) if inner else lengths[rows[:, axis] == 0].sum()) * (top + 1.0) > most:
-        return None
-    if inner:
-        return Region.from_rows(region.axes, rows, np.full_like(lengths, top + 1))
-    rows, lengths = (
-        np.repeat(part[rows[:, axis] == 0], top + 1, axis=0) for part in (rows, lengths)
-    )
-    rows[:, axis] = np.arange(len(rows)) % (top + 1)
-    return Region.from_rows(region.axes, rows, lengths)
-
-
-def ordered(model: Dynamics, region: Region, most: float) -> Region:
-    """A region without `disordered` queues: each is filled out, up to ``most`` vectors, or else cut."""
-    for queue in disordered(model, region):
-        axis, cut = region.axes.tolist().index(queue), model.queues[queue].full_level
-        rows, lengths = region.rows, region.lengths
-        kept = (
-            np.minimum(lengths, cut + 1)
-            if axis == rows.shape[1]
-            else lengths * (rows[:, axis] <= cut)
-        )
-        whole = filled(region, queue, model.tops[queue], most)
-        region = whole or Region.from_rows(region.axes, rows, kept)
-    return region
-
-
-def reoriented(region: Region) -> tuple[Region, Ints] | None:
-    """The same set with a much longer axis inner, and each vector's old number; or None."""
-    axes = np.argsort(region.tops, kind="stable")
-    if region.tops[axes[-1]] <= TURN * region.tops[region.axes[-1]]:
-        return None
-    vectors = region.vectors()
-    turned = Region.from_rows(axes, vectors[:, axes[:-1]], vectors[:, axes[-1]] + 1)
-    return turned, region.index(turned.vectors())
-
-
-@lean_kernel
-def _close_downward(starts: Ints, above: Ints, scores: Floats) -> None:
-    for row in range(len(starts) - 2, -1, -1):
-        for higher in above[:, row]:
-            for t in range(starts[higher + 1] - starts[higher] if higher >= 0 else 0):
-                scores[starts[row] + t] = max(scores[starts[row] + t], scores[starts[higher] + t])
-        for at in range(starts[row + 1] - 2, starts[row] - 1, -1):
-            scores[at] = max(scores[at], scores[at + 1])
-
-
-def likely_core(region: Region, shares: Floats) -> Region:
-    """The downward closure of the likeliest vectors, given their ``shares`` of the time."""
-    scores = shares.copy()
-    _close_downward(region.starts, region.rows_ahead, scores)
-    likely = scores >= max(np.quantile(scores, 1 - CORE), min(scores[0], 1e-200))
-    return Region.from_rows(
-        region.axes, region.rows, np.add.reduceat(likely, region.starts[:-1], dtype=np.int64)
-    )
-
-
-def dilated(model: Dynamics, region: Region, factor: float) -> Region:
-    """The region scaled about the origin, with its surface interpolated, within the capacities.
-
-    The log of a rare state's probability is about proportional to its distance from the origin,
-    so a set of likely states scales into a larger set of likely states.
+    The caller solves each, and then leaves the loop with its answer or proposes a larger one.
+    If the loop ends by itself, `stop` says why. As a context, it also ends the work on a region
+    that runs out of time or memory halfway.
     """
-    unit = 1024  # in fixed point the interpolation is exactly monotone, so the set stays closed
-    heights = np.floor(region.lengths * factor * unit).astype(np.int64)
-    for axis in range(len(region.axes) - 1):
-        ahead = np.append(heights, 0)[region.shifted(axis, 1)]
-        levels = region.rows[:, axis]
-        begins = np.ceil(levels * factor).astype(np.int64)
-        ends = np.minimum(np.ceil((levels + 1) * factor), model.tops[region.axes[axis]] + 1)
-        parent, offset = expand(np.maximum(ends.astype(np.int64) - begins, 0))
-        rows = region.rows[parent]
-        rows[:, axis] = begins[parent] + offset
-        share = (np.clip(rows[:, axis] / factor - levels[parent], 0, 1) * unit).astype(np.int64)
-        heights = ((unit - share) * heights[parent] + share * ahead[parent]) // unit
-        order = np.lexsort(rows.T[::-1])
-        order = order[heights[order] >= unit // 2]
-        region, heights = Region(region.axes, rows[order], np.ones_like(order)), heights[order]
-    lengths = np.minimum((heights + unit // 2) // unit, model.tops[region.axes[-1]] + 1)
-    return Region(region.axes, region.rows, lengths)
+
+    def __init__(self, budget: Budget) -> None:
+        self.budget, self._began = budget, budget.seconds
+        self.attempts: list[Attempt] = []
+        #: The region to solve next. None stands for no larger one that fits.
+        self.proposed: Space | None = None
+
+    def regions(self, first: Space | None, memory: Callable[[Space], float]) -> Iterator[Space]:
+        """``first``, however late it is, and then each one `proposed`, while their bytes fit."""
+        region, self._began = first, self.budget.seconds
+        while region is not None and memory(region) <= self.budget.max_memory:
+            self.proposed = None
+            yield region
+            region = None if self.budget.exhausted() else self.proposed
+
+    def record(self, size: int, gap: float, go_on: Callable[[list[Attempt]], bool]) -> bool:
+        """Note an attempt, and ask whether to go on. The time that ``go_on`` takes is no region's."""
+        self.attempts.append(Attempt(size, gap, self.budget.seconds - self._began))
+        wanted = go_on(self.attempts)
+        self._began = self.budget.seconds
+        return wanted
+
+    @property
+    def stop(self) -> Stop:
+        """Why there are no more regions."""
+        return self.budget.exhausted() or "memory-limit"
+
+    def __enter__(self) -> "Growth[Space]":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        return isinstance(error, OutOfTimeError | MemoryError | RegionTooWideError)
 
 
-def _quadratic(model: Dynamics, region: Region, row: Ints, inner: Ints) -> Floats:
-    """Work times cost: a stand-in for the shape of the values."""
-    counts, axes = model.phase_counts, region.axes
-    result = np.ones(len(row))
-    for weights in (1 / model.service_rates / counts, model.holding_costs / counts):
-        result *= (region.rows @ weights[axes[:-1]])[row] + inner * weights[axes[-1]]
-    return result
-
-
-def first_values(model: Dynamics, region: Region) -> Floats:
-    """A guess at the values, by node and vector, from the fluid model."""
-    guess = _quadratic(model, region, *expand(region.lengths))
-    return np.tile(guess / 4 / max(1 - model.traffic_intensity, LEAST_SPARE), (len(model.nodes), 1))
-
-
-def extended(model: Dynamics, values: Floats, old: Region, new: Region) -> Floats:
-    """Values on a larger region with the same axes, continued quadratically."""
-    row, inner = expand(new.lengths)
-    near = old.nearest_rows(new.rows)[row]
-    kept = np.minimum(inner, old.lengths[near] - 1)
-    known, source = _quadratic(model, old, near, kept), old.starts[near] + kept
-    means = values.mean(axis=0)
-    rise = (_quadratic(model, new, row, inner) - known) * np.maximum(means - means[0], 0)[source]
-    rise /= np.where(known > 0, known, np.inf)
-    result = values.take(source, axis=1)
-    result += rise
-    return result
-
-
-def embedded(masses: Floats, old: Region, new: Region) -> Floats:
-    """Masses on a larger region with the same axes, with none on the new vectors."""
-    row, inner = expand(old.lengths)
-    result = np.zeros((len(masses), new.size), masses.dtype)
-    result[:, new.starts[new.find_rows(old.rows)][row] + inner] = masses
-    return result
+def next_size(attempts: list[Attempt], queues: int, rtol: float, seconds_left: float) -> float:
+    """Aim at the size that will close the gap, or else at the largest that there is time for."""
+    last, factor = attempts[-1], USUAL
+    if len(attempts) > 1 and last.gap < FALLING * attempts[-2].gap < math.inf:
+        # The gap falls about exponentially with the region's diameter.
+        before = attempts[-2]
+        diameter = (before.size / last.size) ** (1 / queues)
+        decay = math.log(before.gap / last.gap) / (1 - diameter)
+        needed = queues * math.log1p(math.log(last.gap / (AIM * rtol)) / decay)
+        if needed <= math.log(MOST):
+            factor = math.exp(needed)
+        elif needed <= math.log(MOST * USUAL):
+            factor = math.exp(needed) / MOST * SURPLUS
+    affordable = TIME_SHARE * seconds_left / max(last.seconds, 1e-3)
+    if affordable < factor * (1 + LEAST):
+        factor = min(affordable, MOST if factor >= USUAL else factor)
+    return last.size * max(factor, LEAST)

@@ -14,8 +14,10 @@ from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.network.states.boundary import Projection
+from mdpsolve.models.network.states.growing import extended, first_values
 from mdpsolve.models.network.states.operator import NetworkOperator
-from mdpsolve.models.spaces import growth
+from mdpsolve.models.spaces import shapes
+from mdpsolve.models.spaces.growth import Growth
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.policies.network.table import table_of
@@ -50,7 +52,7 @@ def _around(model: Dynamics, room: Region, tops: Ints, most: float) -> Region | 
         rows, lengths = rows[parent], lengths[parent]
         rows[:, axis] = np.where(rows[:, axis] == 0, offset, rows[:, axis] + top)
     lengths = np.minimum(lengths, model.tops[room.axes[-1]] + 1)
-    lengths *= (rows <= model.tops[room.axes[:-1]]).all(axis=1)
+    lengths[(rows > model.tops[room.axes[:-1]]).any(axis=1)] = 0
     return Region.from_rows(room.axes, rows, lengths) if lengths.sum() <= most else None
 
 
@@ -59,22 +61,18 @@ def widening(
 ) -> Iterator[Window]:
     """The window up to ``tops`` in ever larger regions, while they fit. Stop once it has settled."""
     model = dynamics(optimum.network)
-    room = table_of(optimum.policy).region or growth.fitted_simplex(
-        model, PLAIN_ROOM * model.phase_counts, max_states / 100
+    room = table_of(optimum.policy).region or shapes.fitted_simplex(
+        model.tops, PLAIN_ROOM * model.phase_counts, max_states / 100
     )
-    most = min(max_states, budget.max_memory / BYTES_PER_STATE) / len(model.nodes)
+    vector_bytes = BYTES_PER_STATE * len(model.nodes)
+    most = min(max_states / len(model.nodes), budget.max_memory / vector_bytes)
+    wider = (_around(model, shapes.dilated(model.tops, room, s), tops, most) for s in SCALES)
+    growth = Growth[Region](budget)
     previous: tuple[Floats, Region] | None = None
     before: Floats | None = None
-    for scale in SCALES:
-        region = _around(model, growth.dilated(model, room, scale), tops, most)
-        if region is None or budget.exhausted():
-            return
+    for region in growth.regions(next(wider), lambda region: vector_bytes * region.size):
         operator = NetworkOperator(model, region, Projection())
-        start = (
-            growth.extended(model, *previous, region)
-            if previous
-            else growth.first_values(model, region)
-        )
+        start = extended(model, *previous, region) if previous else first_values(model, region)
         found = gauss_seidel(
             operator, lambda b: b.within(rtol), budget, start.ravel(), gain=optimum.average_cost
         )
@@ -84,4 +82,4 @@ def widening(
         values = previous[0][:, region.index(Region.box(tops).vectors())] - found.values[0]
         if before is not None and found.bounds.upper >= FAITHFUL * optimum.lower:
             yield Window(before, values, region)
-        before = values
+        before, growth.proposed = values, next(wider, None)

@@ -35,16 +35,16 @@ def box_mdp(model: Dynamics, truncate: Limits, augmented: bool) -> MDP:
     region, counts = box_region(model, truncate), np.diff(graph.starts) + 1
     columns, chances = np.empty((rows, width), np.int32), np.empty((rows, width))
     costs, labels = np.empty(rows), np.empty(rows, np.array(model.nodes).dtype)
-    table = Transitions(model, region)
+    transitions = Transitions(model, region)
     for node, count in enumerate(counts):
         first, states = (graph.starts[node] + node) * vectors, node * vectors + np.arange(vectors)
         for position, action in enumerate(graph.actions(node)):
             lines = slice(first + position, first + count * vectors, count)
-            columns[lines, :-1], rates = table.events(states, np.full(vectors, action))
+            columns[lines, :-1], rates = transitions.events(states, np.full(vectors, action))
             columns[lines, -1], chances[lines, :-1] = states, rates * step
             chances[lines, -1] = (model.fastest_rate - rates[:, -1]) * step
             costs[lines], labels[lines] = (
-                table.costs + graph.cost_rates[node, action],
+                transitions.costs + graph.cost_rates[node, action],
                 model.nodes[action],
             )
     counts = np.repeat(counts, vectors)

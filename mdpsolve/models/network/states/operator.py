@@ -157,9 +157,9 @@ def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stenc
 
 def _spans(region: Region, rows: Ints) -> Ints:
     """The start and length of each given row. Row -1 has neither."""
-    table = np.zeros((len(region.lengths) + 1, 2), np.uint32)
-    table[:-1, 0], table[:-1, 1] = region.starts[:-1], region.lengths
-    return table[rows]
+    spans = np.zeros((len(region.lengths) + 1, 2), np.uint32)
+    spans[:-1, 0], spans[:-1, 1] = region.starts[:-1], region.lengths
+    return spans[rows]
 
 
 def _exit_costs(

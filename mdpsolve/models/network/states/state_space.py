@@ -100,8 +100,8 @@ def truncation(model: Dynamics, truncate: Any) -> Limits:
             if (queue := model.node_index(name)) >= len(names):
                 raise InputError(f"truncate: {name!r} is a stage, and has no queue")
             limits[queue] = whole(limit, f"truncate for {names[queue]!r}")
-        for queue in (queue for queue, limit in limits.items() if limit == UNLIMITED):
-            raise InputError(f"truncate: {names[queue]!r} has no capacity, and so needs a limit")
+        if missing := [names[queue] for queue, limit in limits.items() if limit == UNLIMITED]:
+            raise InputError(f"truncate: {missing[0]!r} has no capacity, and so needs a limit")
         return tuple(limits.values())
     if isinstance(truncate, str) or not isinstance(truncate, Iterable) or not np.ndim(truncate):  # type: ignore[arg-type]
         return whole(truncate, "truncate")

@@ -72,6 +72,6 @@ def plan_sweep(passes: list[int], region: Region, lanes: int, depth: int) -> Swe
         pipeline = []
     tasks = np.array([task for step in steps for lane in step for task in lane], np.uint32)
     ends = offsets(np.array([len(lane) for step in steps for lane in step]))
-    table = ends[np.arange(len(steps))[:, None] * lanes + np.arange(lanes + 1)]
+    lane_starts = ends[np.arange(len(steps))[:, None] * lanes + np.arange(lanes + 1)]
     nodes, first, last = np.ascontiguousarray(tasks.T)
-    return Sweep(nodes, first, last, table, orders)
+    return Sweep(nodes, first, last, lane_starts, orders)

@@ -119,14 +119,14 @@ def occupancy(
     """
     region, passes = operator.region, operator.passes[::-1].copy()
     steps, times = operator.model.phase_counts[region.axes], np.zeros(region.size)
-    table, longest = actions.reshape(operator.shape).view(), int(region.tops.max()) + 1
-    table.flags.writeable = False  # one compiled variant, whoever owns the actions
+    policy, longest = actions.reshape(operator.shape).view(), int(region.tops.max()) + 1
+    policy.flags.writeable = False  # one compiled variant, whoever owns the actions
     room = np.empty((longest, 2), np.uint32), np.empty((3, longest))
     for sweep in range(sweeps):
         if sweep == sweeps // 2:
             times[:] = 0
         pending[0, 0] += max(1 - pending.sum(dtype=float), 0)
-        _push(operator.stencil, passes, steps, region.rows_ahead, table, pending, times, *room)
+        _push(operator.stencil, passes, steps, region.rows_ahead, policy, pending, times, *room)
         if budget.exhausted():
             break
     return times / times.sum()

@@ -1,25 +1,26 @@
-"""Bounds from tables on ever larger regions.
+"""Bounds from values on ever larger regions: the method "table".
 
-Two finite problems are solved on each region:
-one whose optimum is a lower bound, and one whose policy, with a polling fallback, attains an upper
-bound. The next region takes the shape of the likely states. docs/certificates.md has the proofs.
+Two finite problems are solved on each region: one whose optimum is a lower bound, and one whose
+policy, with a polling fallback, attains an upper bound. The next region takes the shape of the
+likely states. docs/certificates.md has the proofs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Stop
 from mdpsolve.models.network.states.boundary import Projection, disordered, is_whole
+from mdpsolve.models.network.states.growing import extended, first_values, ordered
 from mdpsolve.models.network.states.operator import NetworkOperator
-from mdpsolve.models.spaces import growth
+from mdpsolve.models.spaces import shapes
+from mdpsolve.models.spaces.growth import Attempt, Growth, next_size
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.search.network import cheap_edges
 from mdpsolve.optimum.search.network.fallback import LEAST_REACH, reach
 from mdpsolve.optimum.search.network.interval import Interval
 from mdpsolve.optimum.search.network.occupancy import occupancy
-from mdpsolve.optimum.search.schedule import Attempt, next_size
 
 #: The first region takes a moment to solve, and leaves room in memory to grow by this factor.
 FIRST_STATES, FIRST_ROOM = 20_000, 3
@@ -37,7 +38,7 @@ UNPOLLED = 1000.0
 WHOLE_FACTOR = 4
 #: A guess at the vectors in a row, and the share of the base simplex that a shaped region needs.
 TYPICAL_ROW, SHAPED_SHARE = 3, 0.5
-#: With more queues, no table that fits in memory improves on the closed forms.
+#: With more queues, no region that fits in memory improves on the closed forms.
 MAX_TABLE_QUEUES = 30
 #: Where no region that fits in memory gives an upper bound, stop at about this many states.
 TOKEN_STATES = 100_000
@@ -75,10 +76,12 @@ class TableSearch:
         capacity = self.budget.max_memory / (
             BYTES_PER_STATE * nodes + BYTES_PER_LINK * queues / TYPICAL_ROW
         )
-        shapes = self.base, np.where(means > 0, BASE_REACH * means.sum(), self.base)
-        #: About the fewest states on which a table can prove an upper bound.
+        simplices = self.base, np.where(means > 0, BASE_REACH * means.sum(), self.base)
+        #: About the fewest states on which a region can prove an upper bound.
         self.least_states = (
-            nodes * SHAPED_SHARE * min(growth.simplex_size(shape, model.tops) for shape in shapes)
+            nodes
+            * SHAPED_SHARE
+            * min(shapes.simplex_size(shape, model.tops) for shape in simplices)
         )
         self.within_reach = self.least_states < nodes * capacity
         if capacity < FIRST_ROOM:
@@ -88,19 +91,22 @@ class TableSearch:
         base = np.where(means > 0, self.base, queues * model.tops.astype(float))
         affordable = np.minimum(interval.upper / costs, FIRST_STRETCH * (np.max(base) + 1))
         shape = np.maximum(base, affordable) + FIRST_JOBS * model.phase_counts
-        self.region = growth.whole_box(model, min(WHOLE_FACTOR * size, capacity)) or growth.ordered(
-            model, growth.fitted_simplex(model, shape, size), min(WHOLE_FACTOR * size, capacity)
-        )
-        self.values = growth.first_values(model, self.region) * FLUID_FACTOR
+        most = min(WHOLE_FACTOR * size, capacity)
+        box = shapes.whole_box(model.tops, most)
+        self.region = box or ordered(model, shapes.fitted_simplex(model.tops, shape, size), most)
+        self.values = first_values(model, self.region) * FLUID_FACTOR
         self.prices = np.zeros(queues)
         self.masses = np.zeros(self.values.shape, np.float32)
-        self.attempts: list[Attempt] = []
+        self._growth = Growth[Region](self.budget)
+        self.attempts = self._growth.attempts
+
+    def _memory(self, region: Region) -> int:
+        states = len(self.model.nodes) * region.size
+        return BYTES_PER_STATE * states + BYTES_PER_LINK * len(region.axes) * len(region.lengths)
 
     def _room(self, region: Region) -> float:
         """How many times over the problems on ``region`` would fit in memory."""
-        states = len(self.model.nodes) * region.size
-        links = len(region.axes) * len(region.lengths)
-        return self.budget.max_memory / (BYTES_PER_STATE * states + BYTES_PER_LINK * links)
+        return self.budget.max_memory / self._memory(region)
 
     @property
     def _refund(self) -> float:
@@ -113,34 +119,32 @@ class TableSearch:
 
     def run(self, go_on: Callable[[list[Attempt]], bool]) -> Stop | None:
         """Grow the region until the bounds meet, something runs out, or ``go_on`` says no."""
-        interval, budget, began = self.interval, self.budget, self.budget.seconds
-        while not budget.exhausted():
-            *outer, inner = self.prices[self.region.axes].tolist()
-            operator = NetworkOperator(self.model, self.region, Projection(inner, tuple(outer)))
-            if is_whole(self.model, self.region):
+        interval, budget, growth = self.interval, self.budget, self._growth
+        for region in growth.regions(None if budget.exhausted() else self.region, self._memory):
+            *outer, inner = self.prices[region.axes].tolist()
+            operator = NetworkOperator(self.model, region, Projection(inner, tuple(outer)))
+            if is_whole(self.model, region):
                 return interval.settle(operator, self.values)
             found = interval.improve_lower(operator, self.values, brief=self._has_cheap_edge())
             self.values, upper = found.values.reshape(operator.shape), None
             if interval.gap > interval.rtol and not budget.exhausted():
-                upper = interval.improve_upper(self.region, self.values)
+                upper = interval.improve_upper(region, self.values)
             interval.record(operator.states)
             if interval.gap <= interval.rtol:
                 return None
             if interval.upper - interval.lower < ROUNDING_FLOOR * found.bounds.rounding:
                 return "rounding"
             hopeless = not self.within_reach and operator.states > TOKEN_STATES
-            if budget.exhausted() or hopeless or self._room(self.region) < LEAST_ROOM:
+            if budget.exhausted() or hopeless or self._room(region) < LEAST_ROOM:
                 break
-            self.attempts.append(Attempt(self.region.size, interval.gap, budget.seconds - began))
-            if not go_on(self.attempts):
+            if not growth.record(region.size, interval.gap, go_on):
                 return "time-limit"
-            began = budget.seconds
             sweeps = min(max(int(SURVEY_SHARE * found.sweeps), LEAST_SURVEY), MOST_SURVEY)
             shares = self._survey(operator, upper, sweeps)
             del operator, upper, found
-            if budget.exhausted() or not self._grow(shares):
-                break
-        return budget.exhausted() or "memory-limit"
+            if not budget.exhausted():
+                growth.proposed = self._grow(shares)
+        return growth.stop
 
     def _survey(
         self, operator: NetworkOperator, upper: tuple[Floats, Ints] | None, sweeps: int
@@ -152,69 +156,65 @@ class TableSearch:
             self.model, self.region, self.interval.lower, self.interval.upper
         )
         if upper is not None and len(cheap):
-            served = occupancy(
-                operator,
-                upper[1],
-                self.masses.copy(),
-                min(PRICED_SURVEY * sweeps, MOST_SURVEY),
-                self.budget,
-            )
-            seen = self.model, self.region, upper[0], served
+            values, actions = upper
+            sweeps = min(PRICED_SURVEY * sweeps, MOST_SURVEY)
+            served = occupancy(operator, actions, self.masses.copy(), sweeps, self.budget)
+            seen = self.model, self.region, values, served
             for queue in cheap:
                 self.prices[queue] = cheap_edges.marginal_price(*seen, queue)
             shares += served
         return shares
 
-    def _grow(self, shares: Floats) -> bool:
+    def _grow(self, shares: Floats) -> Region | None:
         """Move to a larger region, unless none fits."""
-        if turned := growth.reoriented(self.region):
+        if turned := shapes.reoriented(self.region):
             self.region, order = turned
             self.values, self.masses = self.values[:, order], self.masses[:, order]
             shares = shares[order]
             self.prices[:] = 0
         larger = self._next_region(shares)
         if larger is None:
-            return False
+            return None
         # Refunds must not make it worth while to let the outer queues overflow.
         spare = cheap_edges.cheapest_edge(self.model, larger, self.prices) - self.interval.lower
         self.prices = np.minimum(self.prices, max(REFUND_SHARE * spare, 0.0))
-        self.values = growth.extended(self.model, self.values, self.region, larger)
-        self.masses, self.region = growth.embedded(self.masses, self.region, larger), larger
-        return True
+        self.values = extended(self.model, self.values, self.region, larger)
+        self.masses, self.region = shapes.embedded(self.masses, self.region, larger), larger
+        return larger
+
+    def _needed_simplices(self) -> Iterator[Floats]:
+        """The intercepts of the simplices that the next region needs for the proofs' sake."""
+        model, region, polling = self.model, self.region, self.interval.polling
+        if polling and reach(model, region, polling.mean_work)[0] < LEAST_REACH + REACH_MARGIN:
+            yield self.base
+        if self._has_cheap_edge():
+            # A full queue must cost more than the optimum, or the lower problem just fills it.
+            cost = SAFE_EDGE * self.interval.lower + self._refund
+            yield cheap_edges.cost_intercepts(model, region, cost, self.prices)
 
     def _next_region(self, shares: Floats) -> Region | None:
         """A region of about the scheduled size, or as large as fits in memory."""
-        region, interval, queues = self.region, self.interval, len(self.region.axes)
+        model, region = self.model, self.region
         seconds = self.budget.time_limit - self.budget.seconds
-        size = next_size(self.attempts, queues, interval.rtol, seconds)
-        size = min(size, MEMORY_AIM * region.size * self._room(region))
-        most = min(WHOLE_FACTOR * size, MEMORY_AIM * region.size * self._room(region))
-        if box := growth.whole_box(self.model, most, region.axes):
+        fitting = MEMORY_AIM * region.size * self._room(region)
+        size = min(next_size(self.attempts, len(region.axes), self.interval.rtol, seconds), fitting)
+        most = min(WHOLE_FACTOR * size, fitting)
+        if box := shapes.whole_box(model.tops, most, region.axes):
             return box
-        parts = [region]
-        if (polling := interval.polling) and reach(self.model, region, polling.mean_work)[
-            0
-        ] < LEAST_REACH + REACH_MARGIN:
-            parts.append(
-                growth.fitted_simplex(self.model, self.base, SIMPLEX_SHARE * size, region.axes)
-            )
-        if self._has_cheap_edge():
-            # A full queue must cost more than the optimum, or the lower problem just fills it.
-            cost = SAFE_EDGE * interval.lower + self._refund
-            intercepts = cheap_edges.cost_intercepts(self.model, region, cost, self.prices)
-            parts.append(
-                growth.fitted_simplex(self.model, intercepts, SIMPLEX_SHARE * size, region.axes)
-            )
-        core, best, outer = growth.likely_core(region, shares), None, region.axes[:-1]
-        queues = max(int((region.tops < self.model.tops).sum()), 1)  # those that can still grow
+        needed = [
+            shapes.fitted_simplex(model.tops, intercepts, SIMPLEX_SHARE * size, region.axes)
+            for intercepts in self._needed_simplices()
+        ]
+        core, best, outer = shapes.likely_core(region, shares), None, region.axes[:-1]
+        queues = max(int((region.tops < model.tops).sum()), 1)  # those that can still grow
         factor = (size / core.size) ** (1 / queues)
         for _ in range(FIT_TRIES):
-            larger = growth.union(*parts, growth.dilated(self.model, core, factor))
-            if self.model.buffered.any():
-                larger = growth.union(region, growth.ordered(self.model, larger, most))
+            larger = shapes.union(region, *needed, shapes.dilated(model.tops, core, factor))
+            if model.buffered.any():
+                larger = shapes.union(region, ordered(model, larger, most))
             for queue in outer[self.prices[outer] > 0]:
-                larger = growth.filled(larger, queue, larger.tops[queue]) or larger
-            if self._room(larger) < 1 or disordered(self.model, larger):
+                larger = shapes.filled(larger, queue, larger.tops[queue]) or larger
+            if self._room(larger) < 1 or disordered(model, larger):
                 size = min(size, MEMORY_RETRY * larger.size * min(self._room(larger), 1))
             elif larger.size > region.size:
                 best = larger
