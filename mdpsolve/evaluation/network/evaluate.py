@@ -273,8 +273,7 @@ def _growing(
 ) -> Evaluation:
     """Grow the region until the cost settles and hardly any arrival is lost."""
     model, stable = dynamics(network), isinstance(policy, Guarded)
-    pilot = runs.run_until_stable(network, policy, PILOT_STEPS, budget)
-    if pilot is None:
+    if (pilot := runs.run_until_stable(network, policy, PILOT_STEPS, budget)) is None:
         raise OutOfTimeError
     endless = tuple(q for q in pilot.growing_queues if not model.buffered[network.node_index(q)])
     if endless and not stable:
@@ -290,9 +289,9 @@ def _growing(
         for region in growth.regions(first, lambda r: memory_needed(network, policy, r.size)):
             if is_whole(model, region):
                 return _exactly(network, policy, region, blank, rtol, budget)
-            result, shares, lost = measure(
-                network, policy_chain(network, policy, region, budget), blank
-            )
+            found = policy_chain(network, policy, region, budget)
+            result, shares, lost = measure(network, found, blank)
+            del found  # the next chain needs its memory
             budget.report(result.states, None, None)
             cost = result.average_cost or 0.0
             if abs(cost - previous) <= rtol * cost and LOSS_EFFECT * lost.max() <= rtol:

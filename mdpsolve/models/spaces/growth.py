@@ -12,11 +12,8 @@ from mdpsolve.models.spaces.region import RegionTooWideError
 Space = TypeVar("Space")
 #: Factors of growth. Small steps repeat work, and large ones lose the warm start and the shape.
 LEAST, USUAL, MOST = 1.5, 3.0, 5.0
-#: The gap is extrapolated once it has fallen to the first share. The aim is the second share of the
-#: tolerance, so that a slightly slower fall needs no further region.
-FALLING, AIM = 0.9, 0.6
-#: With two regions to go, the first is this much more than the least, so that the second is enough.
-SURPLUS = 1.25
+#: The gap aims at this share of the tolerance, so that a slightly slower fall needs no further region.
+AIM = 0.6
 #: The share of the time left to plan for, since larger regions also take more sweeps.
 TIME_SHARE = 0.7
 
@@ -73,7 +70,7 @@ class Growth(Generic[Space]):
 def next_size(attempts: list[Attempt], queues: int, rtol: float, seconds_left: float) -> float:
     """Aim at the size that will close the gap, or else at the largest that there is time for."""
     last, factor = attempts[-1], USUAL
-    if len(attempts) > 1 and last.gap < FALLING * attempts[-2].gap < math.inf:
+    if len(attempts) > 1 and last.gap < attempts[-2].gap < math.inf:
         # The gap falls about exponentially with the region's diameter.
         before = attempts[-2]
         diameter = (before.size / last.size) ** (1 / queues)
@@ -82,7 +79,7 @@ def next_size(attempts: list[Attempt], queues: int, rtol: float, seconds_left: f
         if needed <= math.log(MOST):
             factor = math.exp(needed)
         elif needed <= math.log(MOST * USUAL):
-            factor = math.exp(needed) / MOST * SURPLUS
+            factor = math.exp(needed) / MOST  # the first of two regions
     affordable = TIME_SHARE * seconds_left / max(last.seconds, 1e-3)
     if affordable < factor * (1 + LEAST):
         factor = min(affordable, MOST if factor >= USUAL else factor)

@@ -15,8 +15,8 @@ from mdpsolve.models.spaces.region import Region
 CORE = 0.7
 #: A simplex's size is counted to within about one part in this many of each intercept.
 BINS = 500
-#: Each step of fitting a simplex shrinks it by a factor between these, so that it ends promptly.
-SHRINK_MOST, SHRINK_LEAST = 0.1, 0.97
+#: Each step of fitting a simplex shrinks it by at least this factor, so that it ends promptly.
+SHRINK = 0.97
 #: Turning a region costs a copy, which pays if its rows become this many times as long.
 TURN = 1.3
 
@@ -34,9 +34,7 @@ def simplex_size(intercepts: Floats, tops: Ints) -> float:
 def fitted_simplex(tops: Ints, intercepts: Floats, size: float, axes: Ints | None = None) -> Region:
     """The simplex with these intercepts, within ``tops``, shrunk if need be to about ``size`` vectors."""
     while (found := simplex_size(intercepts, tops)) > max(size, 1.5):
-        intercepts = intercepts * np.clip(
-            (size / found) ** (1 / len(intercepts)), SHRINK_MOST, SHRINK_LEAST
-        )
+        intercepts = intercepts * min((size / found) ** (1 / len(intercepts)), SHRINK)
     return Region.simplex(intercepts, axes, tops)
 
 

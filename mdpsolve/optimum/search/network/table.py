@@ -30,8 +30,8 @@ FIRST_STRETCH, FIRST_JOBS = 10, 3
 #: The true values of a first region are about this many times the fluid model's.
 FLUID_FACTOR = 2
 #: The base simplex is this many times one through polling's mean queues: above `LEAST_REACH`, so
-#: that rounding to whole levels leaves enough. It is added until the reach has the margin.
-BASE_REACH, REACH_MARGIN = 1.4, 0.1
+#: that rounding to whole levels leaves enough.
+BASE_REACH = 1.4
 #: A queue that polling leaves out needs its whole range: an intercept this many times as long.
 UNPOLLED = 1000.0
 #: A region may exceed its planned size by this factor, to take in the whole of finite queues.
@@ -56,10 +56,8 @@ SURVEY_SHARE, LEAST_SURVEY, MOST_SURVEY, PRICED_SURVEY = 1 / 8, 5, 100, 3
 REFUND_SHARE = 0.8
 #: An edge that costs less than the first multiple of the lower bound is moved out to the second.
 CHEAP_EDGE, SAFE_EDGE = 1.3, 1.6
-#: A simplex that is added for the proof's sake takes at most this share of the next region.
-SIMPLEX_SHARE = 0.7
-#: The likely states are scaled in damped steps, until the growth is within these shares of the aim.
-FIT_TRIES, FIT_DAMPING, FIT_LOW, FIT_HIGH = 10, 0.8, 0.8, 1.3
+#: The likely states are scaled in steps, until the growth is within these shares of the aim.
+FIT_TRIES, FIT_LOW, FIT_HIGH = 10, 0.8, 1.3
 
 
 class TableSearch:
@@ -185,7 +183,7 @@ class TableSearch:
     def _needed_simplices(self) -> Iterator[Floats]:
         """The intercepts of the simplices that the next region needs for the proofs' sake."""
         model, region, polling = self.model, self.region, self.interval.polling
-        if polling and reach(model, region, polling.mean_work)[0] < LEAST_REACH + REACH_MARGIN:
+        if polling and reach(model, region, polling.mean_work)[0] < LEAST_REACH:
             yield self.base
         if self._has_cheap_edge():
             # A full queue must cost more than the optimum, or the lower problem just fills it.
@@ -202,7 +200,7 @@ class TableSearch:
         if box := shapes.whole_box(model.tops, most, region.axes):
             return box
         needed = [
-            shapes.fitted_simplex(model.tops, intercepts, SIMPLEX_SHARE * size, region.axes)
+            shapes.fitted_simplex(model.tops, intercepts, size, region.axes)
             for intercepts in self._needed_simplices()
         ]
         core, best, outer = shapes.likely_core(region, shares), None, region.axes[:-1]
@@ -221,5 +219,5 @@ class TableSearch:
                 wanted = size - region.size
                 if FIT_LOW * wanted < larger.size - region.size < FIT_HIGH * wanted:
                     break
-            factor = max(factor * (size / larger.size) ** (FIT_DAMPING / queues), 1.0)
+            factor = max(factor * (size / larger.size) ** (1 / queues), 1.0)
         return best
