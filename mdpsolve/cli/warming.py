@@ -12,7 +12,7 @@ from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.examples import example_path
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.network.states.operator import THREADED_STATES, NetworkOperator
-from mdpsolve.models.spaces import growth
+from mdpsolve.models.spaces import shapes
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.network.solve import solve_network
 from mdpsolve.optimum.search.network.occupancy import occupancy
@@ -33,7 +33,7 @@ def _survey() -> None:
     extrapolator = extrapolation.Extrapolator(np.zeros(2), 1.0)
     for step in range(extrapolation.DEPTH):
         extrapolator.advance(np.full(2, 0.5**step), 0.0)
-    growth.likely_core(operator.region, occupancy(operator, actions, masses, 2, Budget()))
+    shapes.likely_core(operator.region, occupancy(operator, actions, masses, 2, Budget()))
 
 
 def _tables() -> None:

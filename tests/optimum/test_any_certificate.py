@@ -12,8 +12,8 @@ import mdpsolve
 from mdpsolve.models.network.dynamics.dynamics import LOAD_ROUNDING
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.network.states.boundary import Projection, disordered, mispriced
-from mdpsolve.models.spaces.growth import filled
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.models.spaces.shapes import filled
 from mdpsolve.optimum.proof.network import closed_forms
 from mdpsolve.optimum.proof.network.polling_drift import polling_bound
 from mdpsolve.optimum.proof.network.residuals import choices

@@ -10,8 +10,9 @@ from mdpsolve._core.budget import Budget
 from mdpsolve.evaluation.network.policy_chain import PolicyChain, memory_needed, policy_chain
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.spaces.growth import simplex_size
+from mdpsolve.models.spaces.growth import Growth
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.models.spaces.shapes import simplex_size
 from mdpsolve.optimum.proof.network.guard import Cut, bound
 from mdpsolve.optimum.proof.network.hand_back import least_workload_outside
 from mdpsolve.optimum.proof.network.polling_drift import drift_top, greatest_excess, value_rounding
@@ -82,19 +83,23 @@ def _bounds(policy: Guarded, region: Region, budget: Budget) -> tuple[PolicyChai
     return found, Bounds(max(lower, 0), max(upper, top + abs(top) * 1e-12 - slope * edge))
 
 
-def guarded_bounds(policy: Guarded, budget: Budget) -> Iterator[tuple[PolicyChain, Bounds]]:
-    """Proven bounds from ever larger regions, while they fit. There may be none."""
+def guarded_bounds(policy: Guarded, growth: Growth[Floats]) -> Iterator[tuple[PolicyChain, Bounds]]:
+    """Proven bounds from ever larger simplices, named by their intercepts. There may be none."""
     network, model = policy.network, dynamics(policy.network)
-    jobs, most = np.full(len(model.queues), float(policy.limit)), FIRST_STATES
-    while not model.buffered.all():
+
+    def simplex(jobs: Floats, most: int) -> Floats | None:
         intercepts = np.where(model.buffered, WHOLE, jobs * model.phase_counts)
-        size = simplex_size(intercepts, model.tops)
-        if size * len(model.nodes) > most or (
-            memory_needed(network, policy, int(size)) > budget.max_memory
-        ):
-            return
-        found, bounds = _bounds(policy, Region.simplex(intercepts, None, model.tops), budget)
+        fits = simplex_size(intercepts, model.tops) * len(model.nodes) <= most
+        return intercepts if fits and not model.buffered.all() else None
+
+    def memory(intercepts: Floats) -> int:
+        return memory_needed(network, policy, int(simplex_size(intercepts, model.tops)))
+
+    jobs = np.full(len(model.queues), float(policy.limit))
+    for intercepts in growth.regions(simplex(jobs, FIRST_STATES), memory):
+        found, bounds = _bounds(policy, Region.simplex(intercepts, None, model.tops), growth.budget)
         yield found, bounds
         cheap = MARGIN * found.chain.gain[found.start] / model.holding_costs
         cheap = np.minimum(cheap, MOST_STRETCH * jobs)
-        jobs, most = np.maximum(jobs * GROWTH ** (1 / (~model.buffered).sum()), cheap), MOST_STATES
+        jobs = np.maximum(jobs * GROWTH ** (1 / (~model.buffered).sum()), cheap)
+        growth.proposed = simplex(jobs, MOST_STATES)

@@ -7,7 +7,7 @@ from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.network.states.state_space import state_at
 from mdpsolve.models.network.states.transitions import Transitions
-from mdpsolve.models.spaces.growth import fitted_simplex
+from mdpsolve.models.spaces.shapes import fitted_simplex
 from mdpsolve.policies.network.policy import Policy, actions_at
 from mdpsolve.validation.claims.finding import (
     Finding,
@@ -91,7 +91,7 @@ def switch_time_bound(subject: Subject) -> Finding:
     expected = network.arrival_rates * far / rate
     shape = (30 * expected + 10 * np.sqrt(expected) + subject.max_jobs) * network.phase_counts
     region = fitted_simplex(
-        dynamics(network), size * shape, 5 * subject.max_states / len(network.nodes)
+        dynamics(network).tops, size * shape, 5 * subject.max_states / len(network.nodes)
     )
     table = Transitions(dynamics(network), region)
     vectors, full = table.levels, table.above.T < 0

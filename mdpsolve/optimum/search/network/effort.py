@@ -10,13 +10,13 @@ from typing import Literal
 
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.spaces.growth import USUAL, Attempt
 from mdpsolve.models.spaces.region import RegionTooWideError
 from mdpsolve.optimum.search.network.found import Found
 from mdpsolve.optimum.search.network.interval import Interval
 from mdpsolve.optimum.search.network.marginals.ladder import Ladder
 from mdpsolve.optimum.search.network.marginals.planning import guess_means
 from mdpsolve.optimum.search.network.table import MAX_TABLE_QUEUES, TableSearch
-from mdpsolve.optimum.search.schedule import USUAL, Attempt
 
 Method = Literal["auto", "table", "marginals"]
 #: No search gets through more states than this in a second, counting all its sweeps.

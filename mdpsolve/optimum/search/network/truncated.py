@@ -6,6 +6,7 @@ from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.states.boundary import is_whole
+from mdpsolve.models.network.states.growing import first_values
 from mdpsolve.models.network.states.operator import NetworkOperator
 from mdpsolve.models.network.states.state_space import (
     Limits,
@@ -14,7 +15,6 @@ from mdpsolve.models.network.states.state_space import (
     box_size,
     describe_box,
 )
-from mdpsolve.models.spaces import growth
 from mdpsolve.optimum.proof.network.certificate import Certificate, Claim, LowerTable
 from mdpsolve.optimum.proof.network.closed_forms import greatest_cost
 from mdpsolve.optimum.search.network.fallback import cyclic_polling
@@ -51,7 +51,7 @@ def solve_box(model: Dynamics, truncate: Limits, rtol: float, budget: Budget) ->
         return proven(bounds).within(rtol)
 
     dearest = greatest_cost(model, box_jobs(model, truncate)) * (1 + 1e-14)
-    values = growth.first_values(model, region).ravel()
+    values = first_values(model, region).ravel()
     if gauss_seidel.BYTES_PER_STATE * states + overhead <= budget.max_memory:
         found = gauss_seidel.gauss_seidel(operator, done, budget, values, bracket=(0, dearest))
     else:
