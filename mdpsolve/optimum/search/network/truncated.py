@@ -7,8 +7,8 @@ from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.states import state_space
 from mdpsolve.models.network.states.boundary import is_whole
+from mdpsolve.models.network.states.growing import first_values
 from mdpsolve.models.network.states.operator import NetworkOperator
-from mdpsolve.models.spaces import growth
 from mdpsolve.optimum.proof.network.certificate import BoxValues, Certificate, Claim
 from mdpsolve.optimum.proof.network.closed_forms import greatest_cost
 from mdpsolve.optimum.search.network.fallback import cyclic_polling
@@ -46,7 +46,7 @@ def solve_box(model: Dynamics, truncate: state_space.Limits, rtol: float, budget
         return proven(bounds).within(rtol)
 
     dearest = greatest_cost(model, jobs) * (1 + 1e-14)
-    values = growth.first_values(model, region).ravel()
+    values = first_values(model, region).ravel()
     if gauss_seidel.BYTES_PER_STATE * states + overhead <= budget.max_memory:
         found = gauss_seidel.gauss_seidel(operator, done, budget, values, bracket=(0, dearest))
     else:
