@@ -5,6 +5,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 import json
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import pytest
@@ -52,3 +53,11 @@ def short_searches():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("mdpsolve._core.budget.OPEN_SECONDS", 3.0)
         yield
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The clock of every budget, which moves only when a test adds to its ``now``."""
+    fake = SimpleNamespace(now=0.0)
+    monkeypatch.setattr("mdpsolve._core.budget.clock", lambda: fake.now)
+    return fake

@@ -37,7 +37,10 @@ STOP_ADVICE: dict[Stop, str] = {
 }
 #: The default memory limit, as a share of the memory that is free at the start.
 MEMORY_SHARE = 0.6
+#: With no limit on time or steps, a search that has no end of its own is sized for so many seconds.
 OPEN_SECONDS = 60.0
+#: Counted work is in steps, which stand for time at this rate. A search pauses about this often.
+STEPS_PER_SECOND, STEPS_PER_PAUSE = 1e6, 5000
 _PREFIXES = "kmgt"
 Result = TypeVar("Result")
 
@@ -87,7 +90,7 @@ class _Clock:
     def nest(self, change: int) -> None:
         """Begin (1) or end (-1) a pause. The compiler's lock keeps these calls apart."""
         (depth, began, paused), now = self._state, time.perf_counter()
-        self._state = depth + change, now, paused + (now - began) * (depth > 0)
+        self._state = depth + change, now, paused + now - began if depth else paused
 
     def __call__(self) -> float:
         depth, began, paused = self._state
@@ -98,7 +101,11 @@ clock = _Clock()
 
 
 class Budget:
-    """What a computation may spend. The clock starts at construction."""
+    """What a computation may spend. The clock starts at construction.
+
+    Its parts meter their work with `allow`. Given ``steps``, or no time limit, that work is counted
+    and not timed, so that the result is repeatable.
+    """
 
     def __init__(
         self,
@@ -106,20 +113,22 @@ class Budget:
         max_memory: int | str | None = None,
         progress: Callable[[Progress], None] | None = None,
         cancel: threading.Event | None = None,
+        steps: float | None = None,
     ) -> None:
         self._start = clock()
         self.time_limit = math.inf if time_limit is None else real(time_limit, "time_limit")
         self.max_memory = (
             int(MEMORY_SHARE * free_memory()) if max_memory is None else parse_size(max_memory)
         )
-        self._progress, self._cancel = progress, cancel
-        #: With no time limit, a search that has no end of its own is sized as for so many seconds.
-        self.open_seconds = OPEN_SECONDS
+        self._progress, self._signals = progress, [] if cancel is None else [cancel]
+        self.counted = steps is not None or math.isinf(self.time_limit)
+        #: The seconds that counted work is sized for.
+        self.open_seconds = OPEN_SECONDS if steps is None else steps / STEPS_PER_SECOND
 
     def until(self, cancel: threading.Event) -> "Budget":
-        """The same limits and clock, with another signal to stop."""
+        """The same limits and clock, with one more signal to stop."""
         other = copy.copy(self)
-        other._cancel = cancel  # noqa: SLF001
+        other._signals = [*self._signals, cancel]  # noqa: SLF001
         return other
 
     @property
@@ -127,9 +136,17 @@ class Budget:
         """The wall time spent, apart from compiling."""
         return clock() - self._start
 
+    def left(self, share: float = 1.0) -> float:
+        """The seconds to plan for, up to this share of the time limit. Counted work has its all."""
+        return self.open_seconds if self.counted else share * self.time_limit - self.seconds
+
+    def allow(self, seconds: float) -> "Allowance":
+        """A meter for so many seconds of work, from now."""
+        return Allowance(self, seconds)
+
     def exhausted(self) -> Stop | None:
         """The reason to stop now, if there is one."""
-        if self._cancel is not None and self._cancel.is_set():
+        if any(signal.is_set() for signal in self._signals):
             return "interrupted"
         return "time-limit" if self.seconds >= self.time_limit else None
 
@@ -147,6 +164,52 @@ class Budget:
                 f"{what} needs about {format_size(size)} of memory, "
                 f"and the limit is {format_size(self.max_memory)}"
             )
+
+
+class Allowance:
+    """So many ``seconds`` of a budget's work: on the clock, or in steps if the budget counts them.
+
+    It lasts for the ``least`` seconds even if the time is up or the user has interrupted.
+    """
+
+    def __init__(
+        self, budget: Budget, seconds: float, whole: "Allowance | None" = None, least: float = 0.0
+    ) -> None:
+        self.budget, self.seconds, self._whole, self._least = budget, seconds, whole, least
+        self._began, self._steps = budget.seconds, 0.0
+
+    def count(self, steps: float) -> None:
+        """Note some simulated steps, or work that takes about as long."""
+        self._steps += steps
+        if self._whole is not None:
+            self._whole.count(steps)
+
+    @property
+    def spent(self) -> float:
+        """The seconds of work so far."""
+        if self.budget.counted:
+            return self._steps / STEPS_PER_SECOND
+        return self.budget.seconds - self._began
+
+    @property
+    def used(self) -> float:
+        """The share that is spent. It is 1 or more once the whole budget is."""
+        share = 1.0 if self.budget.exhausted() else self.spent / max(self.seconds, 1e-9)
+        return min(share, self.spent / self._least) if self._least else share
+
+    @property
+    def left(self) -> float:
+        """The seconds of work to come."""
+        return self.seconds * max(1 - self.used, 0)
+
+    @property
+    def steps_left(self) -> float:
+        """The same in steps."""
+        return STEPS_PER_SECOND * self.left
+
+    def part(self, share: float, least: float = 0.0) -> "Allowance":
+        """This share of what is left. What it counts is counted here too."""
+        return Allowance(self.budget, share * self.left, self, least)
 
 
 def shortfall(stop: Stop, advice: str | None = None) -> str:

@@ -36,9 +36,8 @@ class BlockSolver:
                 if (factor := blocks.pop((row, node), None)) is not None:
                     right[row] -= factor @ right[node]
                     for other in ahead:
-                        blocks[row, other] = (
-                            blocks.get((row, other), 0) - factor @ blocks[node, other]
-                        )
+                        change = factor @ blocks[node, other]
+                        blocks[row, other] = blocks.get((row, other), 0) - change
         for node, others in reversed(self._order):
             for other in others:
                 if (node, other) in blocks:

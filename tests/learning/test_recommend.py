@@ -7,8 +7,7 @@ import pytest
 
 import mdpsolve
 from mdpsolve import DemandPoint, Network
-from mdpsolve._core.budget import Budget
-from mdpsolve.learning.allowance import Allowance
+from mdpsolve._core.budget import STEPS_PER_SECOND, Budget
 from mdpsolve.learning.network import contest
 from mdpsolve.learning.network.search import Search
 from mdpsolve.policies.network.policy import actions_at
@@ -61,7 +60,7 @@ def test_reported_intervals_cover_the_exact_cost_at_about_their_rate():
         [],
     )
     for seed in range(60):
-        steps = Allowance(Budget(), 0, 33_000 * contest.STEP_COST)
+        steps = Budget().allow(33_000 * contest.STEP_COST / STEPS_PER_SECOND)
         (run,) = contest.measure(network, [policy], [], seed, steps)
         covered += abs(run.average_cost - exact) <= run.half_width
         errors.append((run.average_cost - exact) / run.half_width)
@@ -81,7 +80,7 @@ def test_a_seed_and_steps_repeat_the_result():
 
 def candidates():
     network = load("three_points")
-    found = Search(network, 0, Budget(), STEPS)._learn(Allowance(Budget(), 0, 700_000))
+    found = Search(network, 0, Budget(steps=STEPS))._learn(Budget().allow(0.7))
     return [*found, mdpsolve.guard(network, "2-stop"), mdpsolve.solve(network).policy]
 
 
@@ -224,6 +223,6 @@ def test_many_queues_get_a_policy_that_beats_the_papers():
         for number, (rate, cost) in enumerate(rng.uniform(0.2, 1, (24, 2)))
     ]
     network = mdpsolve.two_clusters(points[:12], points[12:], stages=3, switching_rate=0.4)
-    policy = Search(network, 0, Budget(), 1_000_000).learned_policy()
+    policy = Search(network, 0, Budget(steps=1_000_000)).learned_policy()
     ours, *theirs = (mdpsolve.simulate(network, p).run_average for p in (policy, "dvo", "2-from-4"))
     assert ours < 0.98 * min(theirs)

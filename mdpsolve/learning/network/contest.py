@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from mdpsolve._core.budget import Allowance
 from mdpsolve._core.compiled.threads import thread_count
-from mdpsolve.learning.allowance import Allowance
 from mdpsolve.models.network.network import Network
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.simulation.race import Race, excess

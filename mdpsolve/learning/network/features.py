@@ -39,13 +39,17 @@ def feature_pairs(model: Dynamics, products: tuple[tuple[int, int], ...]) -> Int
     """The two bases of each feature, as columns."""
     pairs = [(0, 0)]
     for number, queue in enumerate(model.queues):
-        kinds = [WORK, SQUARE, SLOW, FAST, EMPTY] + [DONE] * (queue.step > 1)
-        kinds += [FULL, NEAR] * bool(model.buffered[number])
+        kinds = [WORK, SQUARE, SLOW, FAST, EMPTY]
+        if queue.step > 1:
+            kinds.append(DONE)
+        if model.buffered[number]:
+            kinds += [FULL, NEAR]
         pairs += [(base(number, kind), 0) for kind in kinds]
     for (first, second), (i, j) in itertools.product(
         products, itertools.permutations(range(len(model.queues)), 2)
     ):
-        pairs += [(base(i, first), base(j, second))] * (i < j or first != second)
+        if i < j or first != second:
+            pairs.append((base(i, first), base(j, second)))
     return np.array(pairs).T
 
 

@@ -104,8 +104,9 @@ def cost_text(result: Figures) -> str:
 def policy_text(policy: Policy) -> str:
     """What kind of policy it is."""
     if isinstance(policy, Guarded):
-        capped = all(point.capacity for point in policy.network.demand_points)
-        return policy.inner.name + f", with a guard at {policy.limit:,} jobs" * (not capped)
+        if all(point.capacity for point in policy.network.demand_points):
+            return policy.inner.name
+        return f"{policy.inner.name}, with a guard at {policy.limit:,} jobs"
     if isinstance(policy, TablePolicy):
         return next(iter(polling_rows(policy)), ("", "a table of states"))[1]
     return policy.name

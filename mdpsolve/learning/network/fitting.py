@@ -2,12 +2,11 @@
 
 import contextlib
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
-from mdpsolve.learning.allowance import Allowance
+from mdpsolve._core.budget import Allowance
 from mdpsolve.learning.blocks import BlockSolver
 from mdpsolve.learning.network.equations import Equations
 from mdpsolve.learning.network.features import (
@@ -108,7 +107,7 @@ def _reach(model: Dynamics, levels: Ints) -> Floats:
     return np.minimum(TRUSTED_FACTOR * usual + 2 * model.phase_counts, model.tops)
 
 
-def _table_top(model: Dynamics, levels: Ints) -> int:
+def _highest_level(model: Dynamics, levels: Ints) -> int:
     """Samples beyond the trusted range count too, up to this level."""
     return int(np.minimum(2 * MOST_TRUST * _reach(model, levels), model.tops).max())
 
@@ -122,12 +121,8 @@ class _Fitting:
         model = self.model = dynamics(start.network)
         levels, count = seen[:, LEVELS:], pairs.shape[1]
         costs, self.tops = model.at(Queue.cost, levels).sum(axis=1), _reach(model, levels)
-        self.start, self.walks, self.solver, self.most_tops = (
-            start,
-            walks,
-            solver,
-            MOST_TRUST * self.tops,
-        )
+        self.start, self.walks, self.solver = start, walks, solver
+        self.most_tops = MOST_TRUST * self.tops
         self.values = Values(
             model.at(Queue.work, levels).mean(axis=0) + 0.5 / model.service_rates,
             pairs,
@@ -136,7 +131,7 @@ class _Fitting:
             TRUSTED_FACTOR * np.quantile(costs, TRUSTED_QUANTILE) + 2 * model.holding_costs.max(),
             costs.mean(),
         )
-        self.rule = value_rule(model, self.values, _table_top(model, levels))
+        self.rule = value_rule(model, self.values, _highest_level(model, levels))
         self.journeys = Journeys(model, self.rule, walks.rates, walks.rng)
         self.equations, self.weights = Equations(model, count), np.zeros((len(model.nodes), count))
         self.ties = np.where(degrees(pairs) > 1, TIE, SMOOTHING * (pairs[1] > 0))
@@ -160,16 +155,13 @@ class _Fitting:
     def fit(self, samples: Ints, fade: float) -> None:
         """Move the weights on, or back if they have run away."""
         self.equations.fade(fade)
-        residual = self.equations.add(
-            self.rule, self.walks, samples, self.weights, self.values.gain
-        )
+        gain = self.values.gain
+        residual = self.equations.add(self.rule, self.walks, samples, self.weights, gain)
         if self.fits and not residual < RUNAWAY * self.least_residual:
             weights, gain, walkers = self.past[0]
             self.walkers, self.past = walkers.copy(), self.past[:1]
-            self.damping, self.least_residual = (
-                self.damping * MORE_DAMPING,
-                self.least_residual * 1.5,
-            )
+            self.damping *= MORE_DAMPING
+            self.least_residual *= 1.5
             self.equations.fade(1)
         else:
             pulls = (self.damping, HORIZON) if self.fits else (FIRST_DAMPING, np.inf)
@@ -177,19 +169,16 @@ class _Fitting:
             self.least_residual = min(self.least_residual, residual if self.fits else np.inf)
             self.past = [*self.past[1 - GO_BACK :], (weights, gain, self.walkers.copy())]
             reach = _reach(self.model, samples[samples[:, ON_DETOUR] == 0, LEVELS:])
-            self.tops = np.clip(
-                reach, self.tops, np.minimum(TRUST_GROWTH * self.tops, self.most_tops)
-            )
+            farthest = np.minimum(TRUST_GROWTH * self.tops, self.most_tops)
+            self.tops = np.clip(reach, self.tops, farthest)
         if not np.isfinite(by_queue := self.journeys.weights(weights, gain)).all():
             raise np.linalg.LinAlgError
-        new: dict[str, Any] = {
-            "weights": by_queue,
-            "tops": self.tops.astype(np.int64),
-            "gain": gain,
-        }
-        self.values, self.weights, self.fits = replace(self.values, **new), weights, self.fits + 1
+        tops = self.tops.astype(np.int64)
+        self.values = replace(self.values, weights=by_queue, tops=tops, gain=gain)
+        self.weights, self.fits = weights, self.fits + 1
+        rule = self.rule._replace(weights=by_queue, tops=tops, gain=gain)
         resting = resting_actions(self.model, weights @ self.first_arrival)
-        self.fitted = self.planned._replace(values=self.rule._replace(**new), resting=resting)
+        self.fitted = self.planned._replace(values=rule, resting=resting)
 
     @property
     def policy(self) -> Learned:
@@ -203,7 +192,7 @@ def fit_values(start: Learned, walks: Walks, allowance: Allowance) -> list[Learn
     if (pairs := _affordable_pairs(model, solver, allowance)) is None:
         return found
     seen = _survey(start, walks, allowance.part(0.05))
-    if _table_top(model, seen[:, LEVELS:]) > MOST_LEVEL:
+    if _highest_level(model, seen[:, LEVELS:]) > MOST_LEVEL:
         return found
     with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         fitting, offers = _Fitting(start, walks, solver, pairs, seen), list(OFFERS)
@@ -211,9 +200,8 @@ def fit_values(start: Learned, walks: Walks, allowance: Allowance) -> list[Learn
         legs = allowance.steps_left / (SAMPLED_FITS * LEG_SAMPLES * walking)
         while offers:
             samples = fitting.sample(int(np.clip(legs, LEAST_LEGS, MOST_LEGS)))
-            allowance.count(
-                walking * len(samples) + _steps_per_fit(solver, pairs.shape[1], len(samples))
-            )
+            solving = _steps_per_fit(solver, pairs.shape[1], len(samples))
+            allowance.count(walking * len(samples) + solving)
             fitting.fit(samples, FIRST_FADE * (LAST_FADE / FIRST_FADE) ** min(allowance.used, 1))
             if (used := allowance.used) >= offers[0]:
                 offers = [offer for offer in offers if offer > used]

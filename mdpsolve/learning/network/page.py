@@ -39,7 +39,8 @@ img { max-width: 100%; break-inside: avoid }
 
 
 def _tag(name: str, text: str, kind: str = "") -> str:
-    return f"<{name}{f' class={kind}' * bool(kind)}>{html.escape(text)}</{name}>"
+    opening = f"{name} class={kind}" if kind else name
+    return f"<{opening}>{html.escape(text)}</{name}>"
 
 
 def _axes(height: float) -> Axes:
@@ -79,7 +80,7 @@ def _costs(result: Figures) -> Axes:
 
 def _queue_table(result: Figures) -> str:
     points = result.network.demand_points
-    columns = 5 + any(point.capacity for point in points)
+    columns = 6 if any(point.capacity for point in points) else 5
     rows = [
         [
             queue.name,

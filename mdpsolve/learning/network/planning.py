@@ -1,11 +1,11 @@
-"""Growing a set of plans from a polling table, by backups at the states that the policy visits."""
+"""Growing a set of plans from a visit sequence, by backups at the states that the policy visits."""
 
 import collections
 
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
-from mdpsolve.learning.allowance import Allowance
+from mdpsolve._core.budget import STEPS_PER_PAUSE, Allowance
 from mdpsolve.learning.network.walks import ACTION, LEVELS, NODE, OWN_SAMPLES, Walks
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
@@ -20,13 +20,11 @@ from mdpsolve.policies.network.learned.policy import Learned, usual_resting
 from mdpsolve.policies.network.policy import behaviour
 from mdpsolve.policies.network.polling.tour_search import search_tours, short_tour
 
-#: A slice of the search for a table takes about as long as so many steps.
-STEPS_PER_PAUSE = 5000
 #: Each round makes plans one visit longer, from about so many states.
 ROUNDS, STATES = 12, 2000
 #: Longer plans are not always better, since none counts on changing its mind. These compete too.
 EARLY_ROUND = 2
-#: The plans that are kept besides the table's own: so many, and so many more for each queue.
+#: The plans that are kept besides the visit sequence's own: so many, and so many more for each queue.
 PLANS, PLANS_PER_QUEUE = 150, 10
 #: At each state, plans are proposed that begin with each of so many likeliest queues.
 FIRST_VISITS = 3
@@ -37,7 +35,7 @@ STEPS_PER_STATE = 50
 
 
 def best_tour(model: Dynamics, allowance: Allowance) -> Ints:
-    """The best polling table of every queue that the allowance finds."""
+    """The best visit sequence of every queue that the allowance finds."""
     model = planning_model(model)
     best = short_tour(model, np.arange(len(model.queues)))
     for found in search_tours(model, best):
@@ -72,18 +70,19 @@ def _extended(policy: Learned, states: Ints, most: int, allowance: Allowance) ->
     for state in states:
         for aim in rule.aims[_leaders(rule, state[NODE], state[LEVELS:])].tolist():
             parent = best_plan(rule, aim, _after(model, state[NODE], aim, state[LEVELS:]))[0]
-            wanted[aim, parent] += parent >= 0
+            if parent >= 0:
+                wanted[aim, parent] += 1
         allowance.count(STEPS_PER_STATE)
         if allowance.used >= 1:
             break
     known = set(zip(plans.aims[1:].tolist(), plans.parents[1:].tolist(), strict=True))
-    new = [pair for pair, votes in wanted.most_common() if votes and pair not in known][:most]
+    new = [pair for pair, _ in wanted.most_common() if pair not in known][:most]
     aims, parents = np.array(new, np.int64).reshape(-1, 2).T
     return Plans(plans.tour, np.append(plans.aims, aims), np.append(plans.parents, parents))
 
 
 def _pruned(policy: Learned, states: Ints, most: int) -> Plans:
-    """The table's own plans, and about ``most`` of those that are best most often."""
+    """The visit sequence's own plans, and about ``most`` of those that are best most often."""
     plans, rule = policy.plans, behaviour(policy).rule.plans
     votes, kept = np.zeros(len(plans.aims)), np.arange(len(plans.aims)) < len(plans.tour)
     for state in states:
@@ -108,7 +107,8 @@ def grow_plans(network: Network, tour: Ints, walks: Walks, allowance: Allowance)
     walker = np.zeros((1, LEVELS + size), np.int64)
     early: list[Learned] = []
     for done in range(ROUNDS):
-        early += [policy] * (done == EARLY_ROUND)
+        if done == EARLY_ROUND:
+            early.append(policy)
         if allowance.used >= 1:
             break
         part = allowance.part(1 / (ROUNDS - done))
@@ -118,9 +118,8 @@ def grow_plans(network: Network, tour: Ints, walks: Walks, allowance: Allowance)
             samples = walks.sample(behaviour(policy).rule, walker, 500 // OWN_SAMPLES, 4)
             search.count(walks.events)
             # The choices that matter are made at a queue, as the server leaves it.
-            found.append(
-                samples[(samples[:, NODE] < size) & (samples[:, NODE] != samples[:, ACTION])]
-            )
+            leaving = (samples[:, NODE] < size) & (samples[:, NODE] != samples[:, ACTION])
+            found.append(samples[leaving])
         states = np.concatenate(found)
         policy = Learned(network, _extended(policy, states, most, part.part(0.7)), resting)
         policy = Learned(network, _pruned(policy, states, most), resting)

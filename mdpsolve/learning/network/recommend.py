@@ -11,8 +11,10 @@ from mdpsolve._core.compiled.threads import limited_blas
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import instance, whole
 from mdpsolve.learning.network.result import Recommendation
-from mdpsolve.learning.network.search import Method, Search, set_aside
+from mdpsolve.learning.network.schedule import Method
+from mdpsolve.learning.network.search import Search
 from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.optimum.network.least_effort import set_aside_for_learning
 
 
 def recommend(
@@ -28,8 +30,8 @@ def recommend(
 ) -> Recommendation:
     """Find the best policy that the time allows, at any size, and say how far it is from optimal.
 
-    If a table of states proves the optimum, that is the answer. Otherwise a policy is learned for
-    this network, and kept if it beats the paper's heuristics and the best polling table.
+    If `solve` proves the optimum, that is the answer. Otherwise a policy is learned for
+    this network, and kept if it beats the paper's heuristics and the best polling rule.
 
     Parameters
     ----------
@@ -81,11 +83,12 @@ def recommend(
         )
     if steps is None and time_limit is None:
         time_limit = defaults.RECOMMEND_SECONDS
-    budget = Budget(time_limit, max_memory, cancel=cancel)
-    work = math.inf if steps is None else float(min(whole(steps, "steps", 1), 10**18))
-    if math.isinf(work) and math.isinf(budget.time_limit):
+    if steps is not None:
+        steps = min(whole(steps, "steps", 1), 10**18)
+    budget = Budget(time_limit, max_memory, cancel=cancel, steps=steps)
+    if steps is None and math.isinf(budget.time_limit):
         raise InputError("time_limit must be finite, since learning uses all the time that it has")
     dynamics(network).require_stable()
-    set_aside(network, budget)
+    set_aside_for_learning(dynamics(network), budget)
     with limited_blas():
-        return Search(network, whole(seed, "seed"), budget, work, progress or str).run(method)
+        return Search(network, whole(seed, "seed"), budget, progress or str).run(method)

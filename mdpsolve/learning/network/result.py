@@ -34,7 +34,7 @@ class Recommendation(Figures):
     summary : str
         The cost and the gap, in words.
     method : {"table", "learned"}
-        Whether the policy is a table of states, or the best of the candidates that need none.
+        Whether the policy is tabular, or the best of the candidates that enumerate no states.
     policies : tuple
         The paper's heuristics on the same arrivals, from best to worst, with the attributes of a
         `Comparison`'s entries. Each one's ``excess`` is over the recommended policy.

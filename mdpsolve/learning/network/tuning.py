@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdpsolve._core.arrays import Ints
-from mdpsolve.learning.allowance import Allowance
+from mdpsolve._core.budget import Allowance
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.learned.index import WIDEST, Constants, Indexed
@@ -101,14 +101,15 @@ def _changed(network: Network, sheet: Sheet, usual: Ints, rng: np.random.Generat
     numbers = np.clip(numbers, 1, model.capacities).astype(np.int64)
     if kind == 1:
         return replace(sheet, least=np.where(chosen, numbers, sheet.least))
-    numbers *= (rng.random() < 0.8) & (ranks(model) < size)  # the last ranks above nothing
+    urgent = (rng.random() < 0.8) & (ranks(model) < size)  # the last ranks above nothing
+    numbers = np.where(urgent, numbers, NEVER)
     return replace(sheet, urgent=np.where(chosen, numbers, sheet.urgent))
 
 
 def tune_sheet(
     network: Network, tour: Ints, limit: int, rng: np.random.Generator, allowance: Allowance
 ) -> Guarded:
-    """The best sheet found, starting from a polling table and from a plain round."""
+    """The best sheet found, starting from a visit sequence and from a plain round."""
     model, size = dynamics(network), len(network.demand_points)
     search = allowance.part(SEARCH_SHARE)
     trials = _Trials(limit, rng, search, TRIALS_PER_QUEUE * size, SHEET_COST)
@@ -118,14 +119,12 @@ def tune_sheet(
 
     plain, round_trip = planning_model(model), short_tour(model, np.arange(size))
     usual = 1 + 2 * PollingPotential(plain, plain.work_costs, tour).mean_work * model.service_rates
-    orders = [tour] * (len(tour) <= VISITS_PER_QUEUE * size) + [round_trip]
+    orders = [tour, round_trip] if len(tour) <= VISITS_PER_QUEUE * size else [round_trip]
     firsts = [Sheet(order, np.ones(size, np.int64), np.full(size, NEVER)) for order in orders]
     best, least, failures = firsts[0], math.inf, 0
     while search.used < 1 and failures < TRIALS_PER_QUEUE * size:
-        trial, failures = (
-            firsts.pop(0) if firsts else _changed(network, best, usual, rng),
-            failures + 1,
-        )
+        trial = firsts.pop(0) if firsts else _changed(network, best, usual, rng)
+        failures += 1
         same = all(map(np.array_equal, vars(trial).values(), vars(best).values()))
         if (math.isinf(least) or not same) and (cost := cost_of(trial)) < least * (1 - LEAST_GAIN):
             best, least, failures = trial, cost, 0

@@ -1,6 +1,6 @@
 """The time and memory that a large network takes before there is any result to stop with.
 
-Every upper bound starts from a polling potential, which cannot be cut short.
+Every upper bound starts from a polling system's Lyapunov function, which cannot be cut short.
 """
 
 import math
@@ -9,15 +9,17 @@ from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 
-#: Measured: the time to find and check a coefficient of a potential, and the memory of the work on
-#: one potential, for each demand point and node.
+#: Measured: the time to find and check a coefficient of a Lyapunov function, and the memory of the
+#: work on one, for each demand point and node.
 SECONDS_PER_COEFFICIENT, BYTES_PER_PAIR = 9e-9, 300
 #: Any limit may be passed by this much, so that a small network always gets its closed forms.
 GRACE_SECONDS, GRACE_BYTES = 0.5, 10_000_000
+#: Besides the solve's, learning takes the time, and then the memory, of so many Lyapunov functions.
+LEARNING_TIMES, LEARNING_COPIES = 5, 3
 
 
 def potential_seconds(model: Dynamics) -> float:
-    """About the time to find and check the potential of one round."""
+    """About the time to find and check the Lyapunov function of one round."""
     size = len(model.queues)
     return SECONDS_PER_COEFFICIENT * size**2 * (size + len(model.nodes))
 
@@ -28,7 +30,7 @@ def tour_seconds(model: Dynamics) -> float:
 
 
 def potential_bytes(model: Dynamics) -> int:
-    """The memory to set aside for the work on one potential."""
+    """The memory to set aside for the work on one Lyapunov function."""
     size = BYTES_PER_PAIR * len(model.queues) * len(model.nodes)
     return size if size > GRACE_BYTES else 0
 
@@ -47,3 +49,11 @@ def require(model: Dynamics, budget: Budget, seconds: float, size: int) -> None:
 def require_first_bounds(model: Dynamics, budget: Budget) -> None:
     """Refuse a budget that is too small for any bounds on the optimum."""
     require(model, budget, tour_seconds(model), potential_bytes(model))
+
+
+def set_aside_for_learning(model: Dynamics, budget: Budget) -> None:
+    """Refuse a budget that is too small for any learning, and take the memory that it always holds."""
+    held = LEARNING_COPIES * potential_bytes(model)
+    seconds = tour_seconds(model) + LEARNING_TIMES * potential_seconds(model)
+    require(model, budget, seconds, held + potential_bytes(model))
+    budget.max_memory -= held

@@ -1,11 +1,6 @@
-"""Dividing the budget among the ways to narrow the interval.
-
-A table can close it, but only if the likely states fit. Marginals and polling rules work at any
-size, and leave a gap. So a table is tried where it has a chance, and given up early if it lags.
-"""
+"""Narrowing the interval by regions, marginals and polling rules. `moves` says when to change."""
 
 import contextlib
-import math
 from typing import Literal
 
 from mdpsolve._core.budget import Budget, Stop
@@ -15,22 +10,13 @@ from mdpsolve.optimum.search.network.found import Found
 from mdpsolve.optimum.search.network.interval import Interval
 from mdpsolve.optimum.search.network.marginals.ladder import Ladder
 from mdpsolve.optimum.search.network.marginals.planning import guess_means
+from mdpsolve.optimum.search.network.moves import CLOSE, Known, next_move
 from mdpsolve.optimum.search.network.table import MAX_TABLE_QUEUES, TableSearch
-from mdpsolve.optimum.search.schedule import USUAL, Attempt
+from mdpsolve.optimum.search.schedule import Attempt
 
 Method = Literal["auto", "table", "marginals"]
 #: No search gets through more states than this in a second, counting all its sweeps.
 STATES_PER_SECOND = 1e6
-#: Marginals and polling rarely come closer than this, so a table that has is left alone.
-CLOSE = 0.05
-#: A table gets this share of the time. It keeps the rest if it then proves both a gap below the
-#: second figure and the upper bound.
-TRIAL_SHARE, PROMISING = 0.3, 0.25
-#: Where marginals and polling leave more than that gap, as with fast switching, it is the upper
-#: bound that is loose. Only a table can mend that, so it gets up to this share.
-LONGER_SHARE = 0.85
-#: A table that is not close by this many states will take long, so the quick bounds come first.
-SLOW_STATES = 2_000_000
 #: The most of the time left for each quick bound, and for polling in the end.
 QUICK_SHARE, QUICK_SECONDS, POLLING_SHARE = 0.06, 4.0, 0.1
 #: A smaller program comes before the last. It shows the speed and the queues' lengths, and under
@@ -50,9 +36,7 @@ class _Effort:
 
     @property
     def _left(self) -> float:
-        if math.isinf(limit := self.budget.time_limit):
-            return self.budget.open_seconds
-        return (1 - RESERVE) * limit - self.budget.seconds
+        return self.budget.left(1 - RESERVE)
 
     @property
     def _open(self) -> bool:
@@ -74,10 +58,8 @@ class _Effort:
             model, interval = self.model, self.interval
             seconds = min(QUICK_SHARE * self._left, QUICK_SECONDS)
             self._poll(seconds / 2)
-            means = guess_means(
-                model, interval.polling.mean_work if interval.polling else 0 * model.loads
-            )
-            self.ladder = Ladder(model, means, self.budget, interval.report)
+            work = interval.polling.mean_work if interval.polling else 0 * model.loads
+            self.ladder = Ladder(model, guess_means(model, work), self.budget, interval.report)
             for order in (1, 2):
                 self._climb(self.ladder, seconds, order, quick=True)
         return self.ladder
@@ -94,35 +76,37 @@ class _Effort:
         ladder = self._rehearse()
         self._poll(POLLING_SHARE * self._left)
         self._climb(ladder, self._left, 3, quick=False)
-        if math.isfinite(self.budget.time_limit):
+        if not self.budget.counted:
             self._poll(self._left)
 
     def _go_on(self, attempts: list[Attempt]) -> bool:
-        """Whether the table deserves another region."""
-        interval, budget, last = self.interval, self.budget, attempts[-1]
-        if interval.gap < CLOSE:
-            return True
-        if self.method == "table":
-            return budget.seconds + last.seconds < budget.time_limit
+        """Make the moves that come before the next region. Return whether there is to be one."""
+        interval, last = self.interval, attempts[-1]
         leads = self.ladder is None or interval.lower > self.ladder.bound
         next_lower, self._last_lower = 2 * interval.lower - self._last_lower, interval.lower
-        if last.size * len(self.model.nodes) >= SLOW_STATES:
-            self.quick_bounds()
-        if interval.has_upper_table and interval.gap < PROMISING:
-            return budget.seconds + last.seconds < budget.time_limit
-        if budget.seconds + USUAL * last.seconds < TRIAL_SHARE * budget.time_limit:
-            return True
-        self.quick_bounds()
-        arriving = leads and next_lower >= interval.upper  # if it rises as much again
-        if not arriving:
-            self._rehearse()
-        if arriving or interval.gap < CLOSE:
-            return budget.seconds + last.seconds < budget.time_limit
-        timely = budget.seconds + USUAL * last.seconds < LONGER_SHARE * budget.time_limit
-        return timely and interval.gap > PROMISING
+        while True:
+            known = Known(
+                last=last,
+                states=last.size * len(self.model.nodes),
+                gap=interval.gap,
+                seconds=self.budget.seconds,
+                time_limit=self.budget.time_limit,
+                regions_only=self.method == "table",
+                region_proves_upper=interval.has_upper_table,
+                arriving=leads and next_lower >= interval.upper,
+                has_quick_bounds=self.ladder is not None,
+                rehearsed=self._rehearsed,
+            )
+            match next_move(known):
+                case "quick bounds":
+                    self.quick_bounds()
+                case "rehearse":
+                    self._rehearse()
+                case move:
+                    return move == "grow"
 
-    def table(self) -> Stop | None:
-        """Search for tables if they have a chance. Return what stopped that."""
+    def grow_regions(self) -> Stop | None:
+        """Solve on ever larger regions, if they have a chance. Return what stopped that."""
         with contextlib.suppress(MemoryError, RegionTooWideError):
             if self.method != "marginals" and len(self.model.queues) <= MAX_TABLE_QUEUES:
                 search = TableSearch(self.interval)
@@ -144,11 +128,7 @@ class _Effort:
         if self.method == "marginals":
             cause = "marginals and polling rules leave a gap that only a table can close"
         if self.ladder is None or self.ladder.wants_time:
-            limit = (
-                "more time"
-                if math.isfinite(self.budget.time_limit)
-                else f"a time limit above {self.budget.open_seconds:.0f} s"
-            )
+            limit = f"a time limit above {self._left:.0f} s" if self.budget.counted else "more time"
             return f"{cause}; {limit} would narrow the bounds somewhat"
         if self.ladder.wants_memory:
             return f"{cause}; more memory would narrow the bounds somewhat"
@@ -164,14 +144,9 @@ def certify(model: Dynamics, rtol: float, budget: Budget, method: Method = "auto
     if len(model.queues) == 1 and not model.buffered.any():
         return interval.result("rounding")  # both closed forms are exact
     effort = _Effort(interval, method)
-    stop = effort.table()
-    wide = interval.gap > CLOSE or method == "marginals"
-    if (
-        stop in ("time-limit", "memory-limit")
-        and method != "table"
-        and wide
-        and not budget.exhausted()
-    ):
+    stop = effort.grow_regions()
+    wide = method == "marginals" or (method == "auto" and interval.gap > CLOSE)
+    if wide and stop in ("time-limit", "memory-limit") and not budget.exhausted():
         with contextlib.suppress(MemoryError):
             effort.best_bounds()
         stop = "interrupted" if budget.exhausted() == "interrupted" else stop

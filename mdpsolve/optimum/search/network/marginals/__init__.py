@@ -1,1 +1,1 @@
-"""Finding the tables of the lower bound from marginals, by a first-order method for its program."""
+"""Finding the marginals' lower bound, by a first-order method for its approximate linear program."""

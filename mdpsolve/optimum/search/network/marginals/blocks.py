@@ -1,6 +1,6 @@
-"""Setting up the tables of one shape, with a preconditioner for their flows.
+"""Setting up the marginals of one shape, with a preconditioner for their flows.
 
-The exact step would solve the normal equations of a table's drift. Their matrix is at most a small
+The exact step would solve the normal equations of a marginal's drift. Their matrix is at most a small
 multiple of one in which the moves and each queue act apart. Eigenvectors along each axis then leave
 one sparse system on the nodes for each mode, so a step costs little more than a pass.
 """
@@ -31,7 +31,7 @@ DAMPING = 1.5
 
 
 class Axis(NamedTuple):
-    """One queue, as a table sees it."""
+    """One queue, as a marginal sees it."""
 
     weights: Floats
     step: Floats  # the matrix of the change with a token more
@@ -110,13 +110,13 @@ def _factors(moves: Moves, diagonal: Floats) -> Floats:
 
 
 def make_block(model: Dynamics, moves: Moves, members: Ints, axes: list[Axis]) -> Block:
-    """Tables of zeros. ``axes`` is by queue, and ``members`` by table and axis."""
+    """Marginals of zeros. ``axes`` is by queue, and ``members`` by marginal and axis."""
     (count, order), size, nodes = members.shape, len(axes[0].weights), len(model.nodes)
     strides = size ** np.arange(order - 1, -1, -1)
     places = np.arange(size**order) // strides[:, None] % size  # by axis and entry
 
     def spread(lines: list[Floats]) -> Floats:
-        """From an array by queue and count, to one by table, axis and entry."""
+        """From an array by queue and count, to one by marginal, axis and entry."""
         return np.array(lines)[members[:, :, None], places]
 
     def band(matrix: Floats, k: int) -> Floats:
@@ -138,9 +138,9 @@ def make_block(model: Dynamics, moves: Moves, members: Ints, axes: list[Axis]) -
         serving = DAMPING * moves.weights[nodes + queues] * rates[queues] ** 2
         diagonal[queues, np.arange(count)] += serving[:, None] * stiffness[:, axis]
     slack = np.zeros((count, len(moves.nodes), size**order), np.float32)
-    for table, group in zip(slack, members, strict=True):
+    for marginal, group in zip(slack, members, strict=True):
         masks = (axes[queue].possible[:, place] for queue, place in zip(group, places, strict=True))
-        table[~functools.reduce(np.logical_and, masks)] = IMPOSSIBLE
+        marginal[~functools.reduce(np.logical_and, masks)] = IMPOSSIBLE
     single = functools.partial(np.ascontiguousarray, dtype=np.float32)
     return Block(
         members=members,

@@ -1,4 +1,4 @@
-"""How finely the tables see each queue, and how much each of their entries weighs."""
+"""How finely the marginals see each queue, and how much each of their entries weighs."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,15 @@ from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.proof.network.marginals import grade_chances, job_tokens
 
-#: A queue's own table reaches to this many times its mean, and the last grade to this many. Beyond
-#: the table's end a transfer is bounded crudely, so nearly every grade there must be the last.
+#: A queue's own marginal reaches to this many times its mean, and the last grade to this many. Beyond
+#: the marginal's end a transfer is bounded crudely, so nearly every grade there must be the last.
 REACH, SPAN = 5, 2
 #: Weights fall with this power of the count. Steeper ones neglect rare entries, whose slack counts
 #: for as much as any other; flatter ones move the gain slowly.
 DECAY = 3
 #: This share of the weight is spread evenly over the grades' range, so that no corner is ignored.
 EVEN = 0.6
-#: The slope weighs as much as this share of the mass would, one mean beyond the table.
+#: The slope weighs as much as this share of the mass would, one mean beyond the marginal.
 SLOPE_WEIGHT = 0.1
 
 
@@ -29,13 +29,13 @@ class Plan(NamedTuple):
     """The shape of a program."""
 
     means: Floats  # by queue: a guess at its mean number of jobs
-    marks: int  # the entries of a queue's own table
+    marks: int  # the entries of a queue's own marginal
     grades: int
     groups: Ints
 
 
 class Grid:
-    """Arrays by queue and entry of its own table, whose last entry is a slope."""
+    """Arrays by queue and entry of its own marginal, whose last entry is a slope."""
 
     def __init__(self, model: Dynamics, plan: Plan) -> None:
         free, top, tokens = ~model.buffered, plan.marks - 2, model.each(job_tokens)[:, 0]
@@ -50,7 +50,7 @@ class Grid:
         widening = np.linspace(0, 1, plan.grades - 1) ** 2
         growth = np.maximum(spans - len(widening), 0) / max(widening.sum(), 1)
         self.raising = np.pad(1 / (1 + np.outer(growth, widening)), ((0, 0), (0, 1)))
-        #: The constant 1, the number of tokens x, and x² / 2, as far as a table can hold them.
+        #: The constant 1, the number of tokens x, and x² / 2, as far as a marginal can hold them.
         self.ones, marks = np.r_[np.ones(top + 1), 0], np.r_[np.arange(top + 1.0), 1]
         self.tokens = marks / self.marking[:, None]
         self.squares = (self.tokens * (marks - 1) / self.marking[:, None] + self.tokens) / 2
@@ -61,7 +61,7 @@ class Grid:
         self.weights += EVEN * (even / even.sum(axis=1, keepdims=True) - self.weights)
         self.weights[:, -1] = SLOPE_WEIGHT * typical**2 / np.clip(shares, NEGLIGIBLE**0.5, 1)
         #: By queue, entry and grade. With the weights that these give the grades, a transfer
-        #: whose mean is 0 in a group's table has the mean 0 in the queue's own.
+        #: whose mean is 0 in a group's marginal has the mean 0 in the queue's own.
         self.chances = np.array([grade_chances(line, top + 2) for line in self.raising])
         self.chances[:, -1] = 0
         self.grade_weights = np.einsum("iz,izk->ik", self.weights, self.chances) + 1e-9

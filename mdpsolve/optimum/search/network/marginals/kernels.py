@@ -1,6 +1,6 @@
-"""One step of the search on each table, in single precision and within the processor's cache.
+"""One step of the search on each marginal, in single precision and within the processor's cache.
 
-An *entry* is a flat position in a table's axes. Every loop runs along the entries.
+An *entry* is a flat position in a marginal's axes. Every loop runs along the entries.
 """
 
 from typing import Any, NamedTuple
@@ -27,14 +27,14 @@ class Moves(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Tables of one shape. Each array goes by table first."""
+    """Marginals of one shape. Each array goes by marginal first."""
 
     members: Ints  # by axis
     values: Floats  # by node and entry: h, in double precision
     slack: Floats  # by choice and entry: the piece of f + Q h, less its share of the gain
     mass: Floats  # by choice and entry: the probability, over its weight
     weights: Floats  # by entry
-    offsets: Ints  # shared by the tables: the diagonals of the drift from arrivals
+    offsets: Ints  # shared by the marginals: the diagonals of the drift from arrivals
     arrivals: Floats  # by diagonal and entry
     strides: Ints  # shared, by axis
     steps: Floats  # by axis, diagonal (its own, the next) and entry: the change with a token more
@@ -44,9 +44,9 @@ class Block(NamedTuple):
 
 
 class Exchange(NamedTuple):
-    """What passes between the groups' tables and the queues' own."""
+    """What passes between the groups' marginals and the queues' own."""
 
-    shapes: Floats  # by queue, message and entry of its own table
+    shapes: Floats  # by queue, message and entry of its own marginal
     # By queue, choice and message. In: the multiple of that shape to add to the slack. Out: the
     # weighted shortfall along it.
     messages: Floats
@@ -288,8 +288,8 @@ def _request_pairs(b: Block, e: Exchange, g: int, w: Scratch) -> None:
 
 
 @kernel()
-def step_tables(m: Moves, b: Block, w: Scratch, e: Exchange, share: Ints) -> None:
-    """One step on a ``share`` of a block's tables: the queues' own, or the groups'."""
+def step_marginals(m: Moves, b: Block, w: Scratch, e: Exchange, share: Ints) -> None:
+    """One step on a ``share`` of a block's marginals: the queues' own, or the groups'."""
     single, tied = len(b.strides) == 1, len(b.strides) == 3
     for g in share:
         if single:

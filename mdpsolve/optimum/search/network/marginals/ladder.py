@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mdpsolve._core.arrays import Floats
-from mdpsolve._core.budget import Budget
+from mdpsolve._core.budget import Allowance, Budget
 from mdpsolve._core.compiled.threads import thread_count
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.network.least_effort import potential_bytes
@@ -44,7 +44,7 @@ SETUP_STEPS = 15
 SECONDS_PER_OPERATION = 3e-6
 #: A program's mean queues and cost fall short of the true ones by about this factor.
 UNDERSHOOT = 1.15
-#: A quick program can be far out where its tables are short, so it revises a guess by at most this.
+#: A quick program can be far out where its marginals are short, so it revises a guess by at most this.
 REVISION = 2
 #: A program of this many entries shows how fast a larger one will run.
 TIMED_ENTRIES = 500_000
@@ -68,7 +68,7 @@ class Ladder:
         #: Whether more time, or more memory, would have allowed a better program than the last.
         self.wants_time = self.wants_memory = False
         moves = make_moves(model, np.ones(len(choices(model).nodes)))
-        #: The cost of one entry of a table, in entries and choices.
+        #: The cost of one entry of a marginal, in entries and choices.
         self._width = len(moves.nodes) + len(moves.order) / 2
         self._operations = float((np.bincount(moves.order[:, 1]) ** 2).sum() / 2)
         self._largest, self._steps = 0.0, 0
@@ -80,16 +80,12 @@ class Ladder:
 
     def _plan(self, seconds: float, order: int, quick: bool) -> Plan | None:
         """The best program for ``seconds`` and the memory. Note which of them holds it back."""
-        timely = (
-            max(seconds, 0) * self._rate / ((QUICK_STEPS if quick else STEPS) + 2 * SETUP_STEPS)
-        )
-        roomy, grades = (
-            max(self._budget.max_memory - potential_bytes(self.model), 0) / BYTES_PER_ENTRY,
-            QUICK_GRADES if quick else MOST_MARKS,
-        )
+        steps, grades = (QUICK_STEPS, QUICK_GRADES) if quick else (STEPS, MOST_MARKS)
+        timely = max(seconds, 0) * self._rate / (steps + 2 * SETUP_STEPS)
+        roomy = max(self._budget.max_memory - potential_bytes(self.model), 0) / BYTES_PER_ENTRY
         plan = best_plan(self.model, self._means, min(timely, roomy) / self._width, order, grades)
         if not quick and (plan is None or not len(plan.groups)):
-            # Single queues settle sooner, and where they barely fit, longer tables gain more.
+            # Single queues settle sooner, and where they barely fit, longer marginals gain more.
             timely *= STEPS / SINGLES_STEPS
             plan = best_plan(self.model, self._means, min(timely, roomy) / self._width, 1, 1)
         cramped = not plan or not len(plan.groups) or self._entries(plan) > min(timely, roomy) / 2
@@ -97,9 +93,8 @@ class Ladder:
         return plan
 
     def climb(self, seconds: float, order: int, quick: bool) -> None:
-        """Solve one program, sized for ``seconds``. With no time limit, the clock has no say."""
-        budget, steps = self._budget, QUICK_STEPS
-        deadline = budget.seconds + seconds if math.isfinite(budget.time_limit) else math.inf
+        """Solve one program, sized for ``seconds``. If work is counted, the clock has no say."""
+        budget, steps, allowance = self._budget, QUICK_STEPS, self._budget.allow(seconds)
         seconds -= 2 * SECONDS_PER_OPERATION * self._operations
         plan = self._plan(seconds, order, quick)
         if plan is None or budget.exhausted() or (quick and self.proof and not len(plan.groups)):
@@ -111,14 +106,14 @@ class Ladder:
             steps = int(np.clip(seconds * self._rate / entries, SINGLES_STEPS, MOST_STEPS))
             self._largest, self._steps = entries, steps
         lanes = thread_count() if entries >= THREADED_ENTRIES else 1
-        # The tables' products are small, and each thread works on its own.
+        # The marginals' products are small, and each thread works on its own.
         with (
             threadpool_limits(1, "blas"),
             ThreadPoolExecutor(lanes) as threads,
             np.errstate(all="ignore"),
         ):
             program = Program(self.model, plan, self._scale, lanes)
-            if not self._iterate(program, threads, steps, deadline):
+            if not self._iterate(program, threads, steps, allowance):
                 return
             proof = program.certificate()
             # A check with another order of operations must confirm the bound.
@@ -132,28 +127,26 @@ class Ladder:
                     self._scale = bound * UNDERSHOOT
 
     def _iterate(
-        self, program: Program, threads: ThreadPoolExecutor, steps: int, deadline: float
+        self, program: Program, threads: ThreadPoolExecutor, steps: int, allowance: Allowance
     ) -> bool:
         """Raise the penalty with the steps, or faster if time is short. False if it was cancelled."""
         budget, model = self._budget, self.model
-        first = (
-            FIRST_PENALTY * max(1 - model.unlimited_load, LEAST_SPARE) * len(model.queues) ** 0.5
-        )
-        first *= (1 + bool(len(program.plan.groups))) / model.phase_counts.mean()
+        spare = max(1 - model.unlimited_load, LEAST_SPARE)
+        first = FIRST_PENALTY * spare * len(model.queues) ** 0.5
+        first *= (2 if len(program.plan.groups) else 1) / model.phase_counts.mean()
         penalties = np.log([first, EARLY_RISE * first, LAST_PENALTY])
         program.set_penalty(first)
-        asked = budget.seconds
-        program.step(threads)  # it may have to wait for the compiler
-        began, done, count = budget.seconds, 0.0, 0
-        deadline = min(deadline + began - asked, max(deadline, budget.time_limit - began + asked))
+        seconds = allowance.left
+        program.step(threads)  # not metered, since it may have to load its kernel
+        run, done, count = budget.allow(min(seconds, budget.left())), 0.0, 0
         while done < 1 and budget.exhausted() != "interrupted":
             if count % 4 == 0:
                 program.set_penalty(float(np.exp(np.interp(done, [0, EARLY_SHARE, 1], penalties))))
             program.step(threads)
-            count, spent = count + 1, budget.seconds - began
-            allowed = deadline - began - SETUP_STEPS * spent / max(count, SETUP_STEPS)
+            count, spent = count + 1, run.spent
+            allowed = run.seconds - SETUP_STEPS * spent / max(count, SETUP_STEPS)
             done = max(count / steps, spent / max(allowed, 1e-9))
             self._report()
-        if math.isfinite(deadline) and (entries := self._entries(program.plan)) > TIMED_ENTRIES:
-            self._rate = entries * count / max(budget.seconds - began, 1e-9)
+        if not budget.counted and (entries := self._entries(program.plan)) > TIMED_ENTRIES:
+            self._rate = entries * count / max(run.spent, 1e-9)
         return done >= 1

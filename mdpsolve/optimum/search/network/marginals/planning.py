@@ -1,4 +1,4 @@
-"""Choosing the best program that fits: which groups of queues get tables, and how fine they are."""
+"""Choosing the best program that fits: which groups of queues get marginals, and how fine they are."""
 
 import itertools
 import math
@@ -12,7 +12,7 @@ from mdpsolve.optimum.search.network.marginals.grid import REACH, SPAN, Plan
 
 #: By the size of a group, the fewest grades that are worth having, and the most that gain anything.
 GRADES = {2: (10, 80), 3: (9, 24)}
-#: The same for the entries of a queue's own table, and the share of a program that they may take.
+#: The same for the entries of a queue's own marginal, and the share of a program that they may take.
 LEAST_MARKS, MOST_MARKS, SINGLES_SHARE = 8, 160, 0.3
 #: Groups of three pay only if there are this many for each pair of queues.
 TRIPLES_PER_PAIR = 0.33
@@ -56,7 +56,7 @@ def guess_means(model: Dynamics, polling_work: Floats) -> Floats:
 def best_plan(
     model: Dynamics, means: Floats, room: float, order: int, most_grades: int
 ) -> Plan | None:
-    """Tables with ``room`` entries in all, for groups of up to ``order`` queues, if any fit."""
+    """Marginals with ``room`` entries in all, for groups of up to ``order`` queues, if any fit."""
     size, tops = len(means), REACH * (means + 0.5) * model.each(job_tokens)[:, 0]
     needed = int(np.minimum(tops, np.where(model.buffered, model.tops, np.inf)).max()) + 3
     # More grades than this would only reach counts that hardly ever occur.

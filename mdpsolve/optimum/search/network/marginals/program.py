@@ -1,9 +1,9 @@
-"""The linear program of the marginals, and the method of multipliers that solves it.
+"""The marginals' approximate linear program, and the method of multipliers that solves it.
 
 The *slack* of an entry is its piece of ``f + Q h``, less its share of the gain, and must not be
 negative. Its multiplier is its *mass*. A step raises the gain and lowers a weighted square of the
-*shortfall*, by which slack falls below mass: first through each table's own values, and then
-through all that joins the tables. A low penalty on that square moves the gain quickly, and a high
+*shortfall*, by which slack falls below mass: first through each marginal's own values, and then
+through all that joins the marginals. A low penalty on that square moves the gain quickly, and a high
 one makes the slack nearly nonnegative.
 """
 
@@ -22,7 +22,7 @@ from mdpsolve.optimum.search.network.marginals.blocks import (
     make_scratch,
 )
 from mdpsolve.optimum.search.network.marginals.grid import Grid, Plan
-from mdpsolve.optimum.search.network.marginals.kernels import step_tables
+from mdpsolve.optimum.search.network.marginals.kernels import step_marginals
 from mdpsolve.optimum.search.network.marginals.quadratic import Quadratic
 
 #: Service gets this share of the weight, by load, and all choices share the rest evenly.
@@ -62,7 +62,7 @@ class Program:
             if model.buffered[i]:
                 cost = queue.cost(np.arange(plan.marks) + serving[i, :, None])
             self._singles.slack[i] += (cost + switching) / scale
-        # A queue's own table is sent a multiple of each grade's chance, of x, and of its last two entries.
+        # A queue's marginal is sent a multiple of each grade's chance, of x, and of its last two entries.
         ends = np.broadcast_to(np.eye(plan.marks)[-2:], (size, 2, plan.marks))
         shapes = np.concatenate([grid.chances.swapaxes(1, 2), grid.tokens[:, None], ends], axis=1)
         rises = [
@@ -74,9 +74,8 @@ class Program:
         self._exchange = exchange = make_exchange(
             plan.groups, len(shares), grid.grade_weights, shapes
         )
-        self._pair_shares = (1 / np.bincount(exchange.pairs.ravel())[:, None, None]).astype(
-            np.float32
-        )
+        holders = np.bincount(exchange.pairs.ravel())[:, None, None]
+        self._pair_shares = (1 / holders).astype(np.float32)
         self._degrees = np.bincount(plan.groups.ravel(), minlength=size)[:, None, None]
         grams = np.einsum(
             "izk,iz,izl->ikl", grid.chances, grid.weights, grid.chances, optimize=True
@@ -98,10 +97,10 @@ class Program:
         for block, scratch in zip((self._singles, self._groups), self._lanes[lane], strict=True):
             scratch.requests[:] = scratch.pair_requests[:] = 0
             share = np.arange(lane, len(block.members), len(self._lanes))
-            step_tables(self._moves, block, scratch, self._exchange, share)
+            step_marginals(self._moves, block, scratch, self._exchange, share)
 
     def step(self, threads: Executor) -> None:
-        """Update every table, and then what joins them."""
+        """Update every marginal, and then what joins them."""
         others = [threads.submit(self._step_lane, lane) for lane in range(1, len(self._lanes))]
         self._step_lane(0)
         for other in others:
@@ -111,14 +110,11 @@ class Program:
         means, pieces = short[:, :, :grades].sum(axis=2), len(short) + len(self.plan.groups)
         # Each queue hands its groups what they ask, as far as its own piece can spare it.
         asked = sum(scratch.requests for _, scratch in self._lanes) / degrees
-        right = (
-            self.grid.grade_weights[:, None] * (asked + means[:, :, None]) - short[:, :, :grades]
-        )
-        handed = right @ self._inverses
+        wanted = self.grid.grade_weights[:, None] * (asked + means[:, :, None])
+        handed = (wanted - short[:, :, :grades]) @ self._inverses
         exchange.corrections[:] = handed / degrees - asked
-        exchange.pair_means[:] = (
-            sum(own.pair_requests for _, own in self._lanes) * self._pair_shares
-        )
+        pairs_asked = sum(own.pair_requests for _, own in self._lanes)
+        exchange.pair_means[:] = pairs_asked * self._pair_shares
         # Under each choice, all pieces share their mean shortfall evenly. The gain adds to it.
         total = means.sum(axis=0) + exchange.means.sum(axis=0)
         rise = pieces / self._penalty - self._moves.weights @ total
@@ -133,26 +129,23 @@ class Program:
 
     def mean_jobs(self) -> Floats:
         """The means that the masses give."""
-        masses = np.einsum(
-            "icz,c,iz->iz", self._singles.mass, self._moves.weights, self.grid.weights
-        )
-        tokens = (masses * self.grid.tokens).sum(axis=1) / np.maximum(
-            masses @ self.grid.ones, 1e-30
-        )
+        grid = self.grid
+        masses = np.einsum("icz,c,iz->iz", self._singles.mass, self._moves.weights, grid.weights)
+        tokens = (masses * grid.tokens).sum(axis=1) / np.maximum(masses @ grid.ones, 1e-30)
         return tokens / self.model.each(proof.job_tokens)[:, 0] + np.minimum(self.model.loads, 1)
 
     def certificate(self) -> proof.Marginals:
-        """The present tables in the model's own units, shrunk until no slope is negative."""
+        """The present marginals in the model's own units, shrunk until no slope is negative."""
         plan, grid, quadratic = self.plan, self.grid, self._quadratic
         singles = self._singles.values - (quadratic.diagonal[:, None] * grid.squares)[:, None]
         singles[~grid.growing, :, -1] = 0
-        tables = self._groups.values.reshape(
+        marginals = self._groups.values.reshape(
             *self._groups.values.shape[:2], *[plan.grades] * plan.groups.shape[1]
         )
         handed = (
             part.astype(float) for part in (self._exchange.transfers, self._exchange.pair_transfers)
         )
-        parts = singles, quadratic.cross + np.diag(quadratic.diagonal), tables, *handed
+        parts = singles, quadratic.cross + np.diag(quadratic.diagonal), marginals, *handed
 
         def scaled(factor: float) -> proof.Marginals:
             return proof.Marginals(

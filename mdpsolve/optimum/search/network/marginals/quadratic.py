@@ -29,12 +29,11 @@ class Quadratic:
         gram = self._flows * shares @ self._flows.T
         own = np.diag(gram)
         flow_sizes = own * np.linalg.norm(gram / np.sqrt(np.outer(own, own)), 2)
-        spreads = ((grid.tokens - np.outer(self.centres, grid.ones)) ** 2 * grid.weights).sum(
-            axis=1
-        )
+        deviations = grid.tokens - np.outer(self.centres, grid.ones)
+        spreads = (deviations**2 * grid.weights).sum(axis=1)
         sizes = np.outer(spreads + (self.centres + 1) ** 2 * size / pieces, flow_sizes)
         self._cross_steps = STEP * np.outer(free, free) * (1 - np.eye(size)) / (sizes + sizes.T)
-        # A table can hold x² / 2 up to its end, so a step in P's diagonal takes that out of it
+        # A marginal can hold x² / 2 up to its end, so a step in P's diagonal takes that out of it
         # again. What is left acts on the last two entries alone, and no other step hinders it.
         noise = (model.arrival_rates * (tokens**2 + variances))[:, None] + serving * rates[:, None]
         self._responses = np.zeros((size, len(shares), 2))

@@ -1,1 +1,1 @@
-"""Growing a polling table into a `Controller`, by policy iteration on its modes."""
+"""Growing a visit sequence into a `Controller`, by policy iteration on its modes."""

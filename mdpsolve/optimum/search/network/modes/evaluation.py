@@ -1,4 +1,4 @@
-"""A controller's moments, potentials and cost. Each generator pauses after every sweep."""
+"""A controller's moments, values and cost. Each generator pauses after every sweep."""
 
 from collections.abc import Callable, Generator
 from typing import NamedTuple
@@ -13,7 +13,7 @@ CYCLE, MOST_CYCLES = 8, 40
 
 
 class Valued(NamedTuple):
-    """Modes, with what `kernels` calls their flows, moments, potentials and gain."""
+    """Modes, with what `kernels` calls their flows, moments, values and gain."""
 
     modes: Modes
     flows: Floats
@@ -64,7 +64,7 @@ def find_moments(
 def find_values(
     rates: Rates, guess: Valued, tolerance: float, raised: float = 1.0
 ) -> Generator[None, None, Valued | None]:
-    """Solve for the potentials and the gain, given the flows. None if they do not settle."""
+    """Solve for the values and the gain, given the flows. None if they do not settle."""
     state, shape = np.append(guess.values, guess.gain), guess.values.shape
     returning = guess.flows[:, -1].copy()
 

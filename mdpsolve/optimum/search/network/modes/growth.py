@@ -12,24 +12,23 @@ from mdpsolve.optimum.search.network.modes.evaluation import Valued, find_moment
 from mdpsolve.optimum.search.network.modes.kernels import Modes, Rates, best_modes, step, sweep_back
 from mdpsolve.policies.network.polling.controller import Controller
 
-#: The accuracy of the moments and of the potentials, while searching.
+#: The accuracy of the moments and of the values, while searching.
 ROUGH_MOMENTS, ROUGH_VALUES = 1e-4, 1e-5
 #: A round draws so many paths, and this many more for each mode.
 LEAST_PATHS, PATHS_PER_MODE = 30, 0.1
-#: Entries of potentials that are read between two pauses: about a fiftieth of a second.
+#: Entries of values that are read between two pauses: about a fiftieth of a second.
 SLICE = 40_000_000
-#: A climb ends when so many rounds in a row have gained less than this share between them.
+#: A climb ends when so many rounds in a row have gained less than this share between them. A round
+#: is kept unless it loses as much.
 PATIENCE, LEAST_GAIN = 30, 1e-3
-#: A round is kept unless it loses this share. A repair rewires this share of the modes.
-SLACK, REPAIR_SHARE = 1e-3, 0.5
-#: The share of the modes that a round rewires starts here, and rises so much after a success.
-FIRST_BOLDNESS, BOLDER = 0.5, 1.5
+#: A repair, and the first round, rewire this share of the modes. A success raises it so much.
+REWIRED_SHARE, BOLDER = 0.5, 1.5
 
 
 class Effort(NamedTuple):
     """The settings of one climb."""
 
-    afresh: bool  # whether it starts from the polling table, and not from the best rule so far
+    afresh: bool  # whether it starts from the visit sequence, and not from the best rule so far
     depth: int  # the events on a path
     worth: float  # what a new mode must save, as a share of the cost between two events
     repairs: int  # how often a round that loses is rewired before it is judged
@@ -182,7 +181,7 @@ def _climb(
     rates: Rates, now: Valued, effort: Effort, rng: np.random.Generator, most: int
 ) -> Iterator[Valued | None]:
     """The controller after each round that is kept, and None at each pause."""
-    boldness, records = FIRST_BOLDNESS, [*[np.inf] * PATIENCE, now.gain]
+    boldness, records = REWIRED_SHARE, [*[np.inf] * PATIENCE, now.gain]
     while records[-1] < (1 - LEAST_GAIN) * records[-1 - PATIENCE]:
         count = len(now.values)
         pool = yield from _enlarged(rates, now, effort, rng, most)
@@ -190,9 +189,9 @@ def _climb(
         # Each change pays if made alone. Together they alter what each mode knows, and may not.
         for _ in range(effort.repairs):
             if trial is not None and trial.gain > now.gain:
-                chosen = np.flatnonzero(rng.random(len(trial.values)) < REPAIR_SHARE)
+                chosen = np.flatnonzero(rng.random(len(trial.values)) < REWIRED_SHARE)
                 trial = yield from _rewired(rates, trial, chosen)
-        if trial is not None and trial.gain < now.gain * (1 + SLACK):
+        if trial is not None and trial.gain < now.gain * (1 + LEAST_GAIN):
             now, boldness = trial, min(BOLDER * boldness, 1.0)
             yield now
         else:

@@ -1,7 +1,8 @@
 """Sweeps over a controller's modes, and the best mode for what is known about the queues.
 
-With y = (u, 1), a mode's *potential* is a symmetric matrix A that stands for y'Ay + diag(A) s. Its
-*moments* are E[yy' + diag(s); the mode], so that a mean potential is a sum of products of entries.
+With y = (u, 1), a mode's *values* are its piece of the Lyapunov function: a symmetric matrix A that
+stands for y'Ay + diag(A) s. Its *moments* are E[yy' + diag(s); the mode], so that a mean value is a
+sum of products of entries.
 Time is counted only while the server is not serving, and ``gain`` is the cost per unit of that.
 """
 
@@ -70,7 +71,7 @@ def _serve_row(rates: Rates, matrix: Floats, queue: int, row: int, raised: float
 def sweep_back(
     rates: Rates, modes: Modes, values: Floats, gain: float, raised: float, first: int
 ) -> None:
-    """Update the potentials from ``first`` on. ``raised`` > 1 leaves room for rounding."""
+    """Update the values from ``first`` on. ``raised`` > 1 leaves room for rounding."""
     size = len(rates.loads)
     width, edge = size + 1, size * (size + 1)
     for mode in range(len(values) - 1, first - 1, -1):
@@ -160,7 +161,9 @@ def sweep_forward(
                 _empty(rates, flow, queue, areas)
             if stage < 2:
                 for entry in range(edge, edge + width):
-                    own[entry] = flow[entry] / leaving * ((entry == len(own) - 1) == (stage == 0))
+                    # The last entry is the mass, and the others are the means.
+                    feeds = entry == len(own) - 1 if stage == 0 else entry < len(own) - 1
+                    own[entry] = flow[entry] / leaving if feeds else 0.0
                 for event in range(size):
                     if following[event] == mode:
                         _add_arrival(rates, flow, own, event, 1.0)
@@ -200,7 +203,7 @@ def step(rates: Rates, modes: Modes, beliefs: Floats, places: Ints, draws: Float
 def best_modes(
     rates: Rates, old: Modes, values: Floats, gain: float, beliefs: Floats, new: Modes, like: Ints
 ) -> Floats:
-    """For each of some moments, fill in the best action and successors. Return the mean potentials.
+    """For each of some moments, fill in the best action and successors. Return the mean values.
 
     ``new`` comes with its nodes and served queues. Where a mode must follow itself, it gets -1, and
     is valued as the old mode that it is ``like``.
