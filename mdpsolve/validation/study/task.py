@@ -46,7 +46,9 @@ def measure(
     runs: dict[Any, Simulation] = {}
     for name in definition.all_policies:
         if name == LEARNED:
-            policy = Search(network, seed + 1, Budget(), definition.learning_steps).learned_policy()
+            policy = Search(
+                network, seed + 1, Budget(steps=definition.learning_steps)
+            ).learned_policy()
         else:
             policy = make_policy(network, rules.get(name, name))
         # With few demand points several heuristics are one and the same, and one run serves them.

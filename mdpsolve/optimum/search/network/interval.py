@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
-from mdpsolve._core.budget import Budget, Stop
+from mdpsolve._core.budget import STEPS_PER_PAUSE, Budget, Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.states.boundary import Exit, Projection, mispriced
@@ -40,8 +40,6 @@ EXACT_STATES, EXACT_RTOL = 200_000, 1e-7
 #: The offset must cover values that are not yet known. It starts this share above what the lower
 #: values ask, plus a headroom, as a share of the potential, which doubles up to a limit on failure.
 OFFSET_MARGIN, FIRST_HEADROOM, MOST_HEADROOM, OFFSET_TRIES = 0.2, 0.02, 0.2, 3
-#: The search for a rule pauses about this often. With no time limit, pauses stand for the clock.
-PAUSE = 0.005
 #: The most of the time for choosing which finite queues to poll.
 TOURS_SHARE = 0.3
 
@@ -88,13 +86,13 @@ class Interval:
 
     def improve_polling(self, seconds: float) -> bool:
         """Go on searching for a rule that needs no table. Return whether more time could help."""
-        end, timed = self.budget.seconds + seconds, math.isfinite(self.budget.time_limit)
+        allowance = self.budget.allow(seconds)
         with np.errstate(all="ignore"):  # an unstable candidate overflows, and is dropped
-            for pauses, rule in enumerate(self._rules, 1):
+            for rule in self._rules:
                 if rule is not None:
                     self._adopt(rule)
-                spent = self.budget.seconds >= end if timed else pauses * PAUSE >= seconds
-                if spent or self.budget.exhausted():
+                allowance.count(STEPS_PER_PAUSE)
+                if allowance.used >= 1:
                     return True
         return False
 
