@@ -12,7 +12,7 @@ from mdpsolve._core.compiled.jit import INLINE, Function, inline_kernel, kernel
 
 #: The kernels here take in code from these files, so their cache must be renewed with them.
 KERNEL_SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
-#: The memory of a policy that is not committed to any demand point.
+#: A memory's number at the start: the policy is committed to nothing. See `memory.Memory`.
 NO_TARGET = -1
 #: The action with which compiled code hands a decision back to Python.
 ASK = -1
@@ -20,31 +20,35 @@ _KERNELS: dict[type, Any] = {}
 
 
 def chooser(rule: type) -> Callable[[Function], Function]:
-    """Make ``(rule, node, levels, target) -> (action, target)`` the kernel of a type of rule."""
+    """Make ``(rule, node, levels, memory) -> (action, memory)`` the kernel of a type of rule."""
     return lambda function: _KERNELS.setdefault(rule, function)
 
 
-def by_type(rule: Any, node: int, levels: Ints, target: int) -> Any:
+def by_type(rule: Any, node: int, levels: Ints, memory: int) -> Any:
     """`choose`, for a rule within a rule: Numba would take a second call of that for recursion."""
-    return _KERNELS[type(rule)](rule, node, levels, target)
+    return _KERNELS[type(rule)](rule, node, levels, memory)
 
 
 @overload(by_type, jit_options=INLINE)
-def _select(rule, node, levels, target):  # type: ignore[no-untyped-def]
+def _select(rule, node, levels, memory):  # type: ignore[no-untyped-def]
     chosen = _KERNELS[rule.instance_class]
-    return lambda rule, node, levels, target: chosen(rule, node, levels, target)
+    return lambda rule, node, levels, memory: chosen(rule, node, levels, memory)
 
 
 @inline_kernel
-def choose(rule: Any, node: int, levels: Ints, target: int) -> Any:
-    """The action and the new target, or a user's memory in its place. See `Behaviour`."""
-    return by_type(rule, node, levels, target)
+def choose(rule: Any, node: int, levels: Ints, memory: int) -> Any:
+    """The action, and the number of the next memory."""
+    return by_type(rule, node, levels, memory)
 
 
 @kernel()
-def choose_each(rule: Any, nodes: Ints, levels: Ints, targets: Ints) -> tuple[Ints, Ints]:
-    """`choose` in each of many states."""
-    actions, aims = np.empty(len(nodes), np.int64), np.empty(len(nodes), np.int64)
+def _choose_each(rule: Any, nodes: Ints, levels: Ints, memories: Ints) -> tuple[Ints, Ints]:
+    actions, after = np.empty(len(nodes), np.int64), np.empty(len(nodes), np.int64)
     for state in range(len(nodes)):
-        actions[state], aims[state] = choose(rule, nodes[state], levels[state], targets[state])
-    return actions, aims
+        actions[state], after[state] = choose(rule, nodes[state], levels[state], memories[state])
+    return actions, after
+
+
+def choose_each(rule: Any, *states: Any) -> tuple[Ints, Ints]:
+    """`choose` in each of many states, given as their nodes, level vectors and memories."""
+    return _choose_each(rule, *(np.ascontiguousarray(part, np.int64) for part in states))

@@ -3,11 +3,13 @@
 import csv
 import random
 
+import numpy as np
 import pytest
 
 import mdpsolve
 from mdpsolve import InputError, Network, evaluate, make_policy, simulate
 from mdpsolve.policies.network import csv_reader
+from mdpsolve.policies.network.thresholds import Sheet, SheetPolicy
 from tests.cases import ROOT, load, point
 
 ODD = Network(
@@ -132,3 +134,47 @@ def test_stored_tables_open():
     for name, policy in [("policy-dvo-1.csv", "dvo"), ("policy-memory-1.csv", restless)]:
         table = mdpsolve.make_policy(ODD, ROOT / "tests/stored" / name)
         assert cost(table, truncate=1) == pytest.approx(cost(policy, truncate=1), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("policy", "kind"), [("polling", "target"), ("dvo", "lapsing target"), (restless, "value")]
+)
+def test_an_export_states_its_kind_of_memory(tmp_path, policy, kind):
+    header, *rows = exported(tmp_path, policy)
+    assert (header[-1], {row[-1] for row in rows}) == ("memory kind", {kind})
+
+
+@pytest.mark.parametrize(
+    ("policy", "cell", "lapses"),
+    [
+        ("dvo", "Target", False),
+        ("polling", "lapsing target", True),
+        ("dvo", "", True),
+        ("polling", "", False),
+    ],
+)
+def test_only_a_kind_that_is_not_stated_is_inferred(tmp_path, policy, cell, lapses):
+    header, first, *rows = exported(tmp_path, policy)
+    file = saved(tmp_path, [header, *([*row[:-1], ""] for row in rows), [*first[:-1], cell]])
+    table = make_policy(ODD, file)
+    assert ("lapses" in table.decide("007", (1, 1)).reason) == lapses
+    assert exported(tmp_path, table)[1][-1] == ("lapsing target" if lapses else "target")
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ("dvo", "cell H4: it must be one of 'target', 'lapsing target', 'value', not 'dvo'"),
+        ("value", "cell H4: 'value' needs the columns 'memory' and 'next memory'"),
+        ("lapsing target", "rows 2 and 4 differ in 'memory kind'"),
+    ],
+)
+def test_a_faulty_kind_is_refused(tmp_path, cell, message):
+    with pytest.raises(InputError, match=message):
+        make_policy(ODD, saved(tmp_path, with_cell(3, 7, cell)(exported(tmp_path, "polling"))))
+
+
+def test_a_rule_sheet_reads_back(tmp_path):
+    sheet = SheetPolicy(ODD, Sheet(np.array([0, 1]), np.array([1, 2]), np.array([2, 0])))
+    exported(tmp_path, sheet)
+    assert cost(tmp_path / "rule.csv") == pytest.approx(cost(sheet), rel=1e-9)

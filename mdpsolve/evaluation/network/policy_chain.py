@@ -13,7 +13,10 @@ from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.network.states.transitions import Transitions, event_matrix
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.policies.network.policy import Behaviour, Policy, behaviour
+from mdpsolve.policies.behaviour import Behaviour
+from mdpsolve.policies.dispatch import NO_TARGET
+from mdpsolve.policies.memory import NoMemory, lapsed
+from mdpsolve.policies.network.policy import Policy, behaviour
 
 #: Measured: for a state that might be reached, for one that is, and for each of its arrivals.
 BYTES_PER_CODE, BYTES_PER_STATE, BYTES_PER_EVENT = 10, 200, 90
@@ -49,11 +52,11 @@ class PolicyChain(NamedTuple):
 def memory_needed(network: Network, policy: Policy, vectors: int) -> int:
     """Bytes to build and solve a chain, if every node is used, or two targets at each."""
     queues, nodes = len(network.demand_points), len(network.nodes)
-    remembers = behaviour(policy).remembers
-    codes, states = nodes * (1 + queues * remembers), nodes * (1 + remembers)
-    return vectors * (
-        BYTES_PER_CODE * codes + states * (BYTES_PER_STATE + BYTES_PER_EVENT * queues)
-    )
+    codes = states = nodes
+    if not isinstance(behaviour(policy).memory, NoMemory):
+        codes, states = nodes * (1 + queues), 2 * nodes
+    each = BYTES_PER_STATE + BYTES_PER_EVENT * queues
+    return vectors * (BYTES_PER_CODE * codes + states * each)
 
 
 class _Sparse(dict[int, int]):
@@ -68,74 +71,75 @@ class _Sparse(dict[int, int]):
 
 
 class _Explorer:
-    """A state's code is ``(target + 1) * stride`` plus its number in `Transitions`.
+    """A state's code is made of a memory's number, and of its own number in `Transitions`.
 
-    That target is the one after the decision, or the one before it if the policy does not settle.
+    That memory is the one after the decision, or the one before it if it does not settle.
     """
 
     def __init__(self, model: Dynamics, policy: Behaviour, region: Region) -> None:
-        self.table, self.policy = Transitions(model, region), policy
+        self.moves, self.policy = Transitions(model, region), policy
         self.stride = len(model.nodes) * region.size
-        codes = self.stride * (len(model.queues) + 1 if policy.remembers else 1)
+        codes = self.stride * (1 if isinstance(policy.memory, NoMemory) else len(model.queues) + 1)
         stores: list[Any] = [
-            np.full(codes, -1, kind) if policy.settles else _Sparse()
+            np.full(codes, -1, kind) if policy.memory.settles else _Sparse()
             for kind in (np.int16, np.int16, np.int32)
         ]
-        self.actions, self.targets, self.numbers = stores
+        self.actions, self.memories, self.numbers = stores
 
     def check_size(self, name: str, budget: Budget) -> None:
         """Refuse to go on if a user's memory has made too many states."""
-        if self.policy.settles:
+        if self.policy.memory.settles:
             return
-        states, events = len(self.actions), len(self.table.model.queues)
-        if not self.policy.bounded and states > max(MEMORY_FACTOR * self.stride, MEMORY_STATES):
+        states, events = len(self.actions), len(self.moves.model.queues)
+        most = max(MEMORY_FACTOR * self.stride, MEMORY_STATES)
+        if not self.policy.memory.finite and states > most:
             raise EndlessMemoryError(
                 f"the memory of policy {name} takes too many values for a Markov chain: over "
                 f"{states // self.stride:,} for each state. Cap what it counts, or simulate it"
             )
-        if (
-            states * (BYTES_PER_ENTRY + BYTES_PER_STATE + BYTES_PER_EVENT * events)
-            > budget.max_memory
-        ):
+        each = BYTES_PER_ENTRY + BYTES_PER_STATE + BYTES_PER_EVENT * events
+        if states * each > budget.max_memory:
             raise _NoRoomError(
                 f"with what it remembers, policy {name} reaches over {states:,} states, which is "
                 "more than max_memory allows"
             )
 
+    def code(self, memories: Ints, states: Ints) -> Ints:
+        return (memories.astype(np.int64) - NO_TARGET) * self.stride + states
+
     def split(self, codes: Ints) -> tuple[Ints, Ints, Ints]:
-        return codes // self.stride - 1, *np.divmod(codes % self.stride, self.table.size)
+        return codes // self.stride + NO_TARGET, *np.divmod(codes % self.stride, self.moves.size)
 
     def settle(self, codes: Ints) -> Ints:
-        """The states once the policy has updated its target. Each is put to it only once."""
+        """The states once the policy has updated its memory. Each is put to it only once."""
         new = np.unique(codes[self.actions[codes] < 0])
-        targets, nodes, vectors = self.split(new)
-        actions, aims = self.policy.choose_all(nodes, self.table.levels[vectors], targets)
-        if not self.policy.settles:
-            self.actions[new], self.targets[new] = actions, aims
+        before, nodes, vectors = self.split(new)
+        actions, after = self.policy.choose_all(nodes, self.moves.levels[vectors], before)
+        if not self.policy.memory.settles:
+            self.actions[new], self.memories[new] = actions, after
             return codes
-        for where in (new, new + (aims - targets) * self.stride):
-            self.actions[where], self.targets[where] = actions, aims
-        return (self.targets[codes].astype(np.int64) + 1) * self.stride + codes % self.stride
+        for where in (new, self.code(after, new % self.stride)):
+            self.actions[where], self.memories[where] = actions, after
+        return self.code(self.memories[codes], codes % self.stride)
 
     def successors(self, codes: Ints) -> tuple[Ints, Floats]:
         """The states after each arrival, and last after the server's own event, with their rates."""
-        table, states = self.table, codes % self.stride
-        following, rates = table.events(states, self.actions[codes].astype(np.int64))
-        kept = (self.targets[codes].astype(np.int64) + 1) * self.stride
+        moves, states = self.moves, codes % self.stride
+        following, rates = moves.events(states, self.actions[codes].astype(np.int64))
+        held, kept = self.split(codes)[0], self.memories[codes].astype(np.int64)
         # Where nothing happens, as when an arrival is lost, the policy is not asked again.
-        memory = np.where(following == states[:, None], (codes - states)[:, None], kept[:, None])
-        if self.policy.after_loss:
-            told = self.policy.after_loss(self.targets[codes].astype(np.int64))
-            lost = table.above[states % table.size] < 0  # a loss at a capacity goes unseen
-            memory[:, :-1][lost] = (told[lost] + 1) * self.stride
-        if self.policy.forgets_after_job:
+        memory = np.where(following == states[:, None], held[:, None], kept[:, None])
+        if (told := self.policy.memory.after_loss(kept)) is not None:
+            lost = moves.above[states % moves.size] < 0  # a loss at a capacity goes unseen
+            memory[:, :-1][lost] = told[lost]
+        if self.policy.memory.lapses:
             before, after = (
-                table.model.jobs_and_phases(table.levels[s % table.size])[0]
+                moves.model.jobs_and_phases(moves.levels[s % moves.size])[0]
                 for s in (states, following[:, -1])
             )
             done = (after < before).any(axis=1)
-            memory[done, -1] = np.minimum(memory[done, -1], 0)  # a guard does not forget
-        return self.settle(memory + following), rates
+            memory[done, -1] = lapsed(memory[done, -1])
+        return self.settle(self.code(memory, following)), rates
 
 
 def policy_chain(
@@ -154,13 +158,13 @@ def policy_chain(
     numbers, first = explorer.numbers, np.zeros(1, np.int64)
     if entries is not None:
         memories, nodes, vectors = entries
-        first = np.append(first, (memories + 1) * explorer.stride + nodes * region.size + vectors)
+        first = np.append(first, explorer.code(memories, nodes * region.size + vectors))
     frontier, layers = np.unique(first := explorer.settle(first)), []
     while len(frontier):
         numbers[frontier] = 0
         following, rates = explorer.successors(frontier)
         if entries is not None:
-            following[:, :-1][explorer.table.above[frontier % region.size] < 0] = first[0]
+            following[:, :-1][explorer.moves.above[frontier % region.size] < 0] = first[0]
         layers.append((frontier, following, rates))
         frontier = np.unique(following[numbers[following] < 0])
         explorer.check_size(policy.name, budget)
@@ -172,28 +176,18 @@ def policy_chain(
     # In this order most transitions lead forward, which suits an incomplete factorisation:
     # by node, with every queue rising except the one in service.
     _, nodes, vectors = explorer.split(codes)
-    levels, keys = explorer.table.levels, codes // region.size
+    levels, keys = explorer.moves.levels, codes // region.size
     for queue in region.axes:
-        level = levels[vectors, queue]
-        keys = keys * (region.tops[queue] + 1) + np.where(
-            nodes == queue, region.tops[queue] - level, level
-        )
+        level, top = levels[vectors, queue], region.tops[queue]
+        keys = keys * (top + 1) + np.where(nodes == queue, top - level, level)
     order = np.argsort(keys, kind="stable")
-    numbers[codes[order]] = np.arange(len(codes))
+    codes, nodes, vectors = codes[order], nodes[order], vectors[order]
+    numbers[codes] = np.arange(len(codes))
     matrix = event_matrix(numbers[following[order]], rates[order], len(codes))
-    actions = explorer.actions[codes[order]]
-    costs = explorer.table.action_costs(codes[order] % explorer.stride, actions)
+    actions, memories = explorer.actions[codes], explorer.memories[codes]
+    costs = explorer.moves.action_costs(codes % explorer.stride, actions)
     chain = limited(MarkovChain(matrix, costs), budget)
     jobs, _ = dynamics(network).jobs_and_phases(levels)
-    blocked = (explorer.table.above < 0).astype(float)
-    return PolicyChain(
-        chain,
-        int(numbers[first[0]]),
-        nodes[order],
-        vectors[order],
-        actions,
-        jobs,
-        blocked,
-        explorer.targets[codes[order]],
-        numbers[first[1:]],
-    )
+    blocked = (explorer.moves.above < 0).astype(float)
+    start, entered = int(numbers[first[0]]), numbers[first[1:]]
+    return PolicyChain(chain, start, nodes, vectors, actions, jobs, blocked, memories, entered)

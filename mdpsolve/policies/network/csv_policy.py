@@ -12,17 +12,17 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import PathLike
 from mdpsolve.models.network.network import Network
 from mdpsolve.models.network.states.state_space import state_at
-from mdpsolve.policies.dispatch import NO_TARGET, chooser
-from mdpsolve.policies.memory import memory_text
+from mdpsolve.policies.dispatch import NO_TARGET, choose_each, chooser
+from mdpsolve.policies.memory import LapsingTarget, NoMemory, Target, memory_text
 from mdpsolve.policies.network.csv_reader import Lines
 from mdpsolve.policies.network.csv_writer import write_table
 from mdpsolve.policies.network.dvo import DVO
-from mdpsolve.policies.network.policy import Behaviour, Decision, Policy, behaviour
-from mdpsolve.policies.network.polling.policy import Polling, PollingRule, choose_polling
+from mdpsolve.policies.network.policy import Decision, Policy, behaviour
+from mdpsolve.policies.network.polling.policy import Polling, TourRule, choose_visit, tour_rule
 
 #: The box around a table's states is indexed directly, at 4 bytes a cell.
 MAX_BOX = 50_000_000
-#: So many lines, evenly spread, tell DVO's table from polling's.
+#: So many lines, evenly spread, tell DVO's table from polling's, if it states no kind.
 COMPARED_LINES = 20_000
 
 
@@ -34,7 +34,7 @@ class CsvRule(NamedTuple):
     actions: Ints  # by memory, node and vector
     after: Ints  # the same
     polls_from: int
-    polling: PollingRule
+    polling: TourRule
 
 
 @lean_kernel
@@ -53,9 +53,8 @@ def choose_csv(rule: CsvRule, node: int, levels: Ints, target: int) -> tuple[int
     """The line's action and memory, or else polling's."""
     vector = _vector(rule, levels)
     if vector < 0:
-        action, aim = choose_polling(
-            rule.polling, node, levels, max(target - rule.polls_from, NO_TARGET)
-        )
+        aim = max(target - rule.polls_from, NO_TARGET)
+        action, aim = choose_visit(rule.polling, node, levels, aim)
         return action, aim + rule.polls_from
     place = target - NO_TARGET if target - NO_TARGET < len(rule.actions) else 0
     return int(rule.actions[place, node, vector]), int(rule.after[place, node, vector])
@@ -64,28 +63,36 @@ def choose_csv(rule: CsvRule, node: int, levels: Ints, target: int) -> tuple[int
 class CsvPolicy(Policy):
     """Follow the lines. A target passes to and from polling, and a memory starts afresh."""
 
-    _remembers = True
-
     def __init__(self, network: Network, lines: Lines, name: str) -> None:
         super().__init__(network, name)
-        self._kind, self._memories, rates = lines.kind, lines.memories, self._model.graph.rates
+        self._heading, self._memories = lines.heading, lines.memories
         moves = lines.nodes != lines.actions
-        for line in np.flatnonzero(moves & (rates[lines.nodes, lines.actions] == 0))[:1]:
+        if (wrong := moves & (self._model.graph.rates[lines.nodes, lines.actions] == 0)).any():
+            line = wrong.argmax()
             start, end = (network.nodes[node[line]] for node in (lines.nodes, lines.actions))
             raise InputError(f"row {lines.rows[line]}: no edge leads from {start!r} to {end!r}")
-        self._table = self._tabulate(lines)
-        self._lapses = lines.kind == "target" and self._is_dvo(lines)
+        self._rule: CsvRule = self._tabulate(lines)
+        # Lines that were edited need not repeat their answer when given their own memory.
+        if lines.heading is None:
+            self._memory = Target()  # polling's, beyond the table
+        elif lines.heading == "memory":
+            self._memory = lines.memories
+        elif lines.stated is LapsingTarget or (lines.stated is None and self._is_dvo(lines)):
+            self._memory = LapsingTarget(settles=False)
+        else:
+            self._memory = Target(settles=False)
 
     def _missing(self, node: int, levels: Ints, memory: int, count: int) -> InputError:
         state = str(state_at(self._model, node, levels))
-        if self._kind and memory == NO_TARGET:
-            state += f" with a blank {self._kind}"
-        elif self._kind:
-            value = self.network.nodes[memory] if self._kind == "target" else self._memories[memory]
-            state += f" with {self._kind} {memory_text(value)}"
+        if self._heading and memory == NO_TARGET:
+            state += f" with a blank {self._heading}"
+        elif self._heading:
+            values = self.network.nodes if self._heading == "target" else self._memories
+            state += f" with {self._heading} {memory_text(values[memory])}"
+        more = f", nor for {count - 1:,} more" if count > 1 else ""
+        each = f"node and {self._heading}" if self._heading else "node"
         return InputError(
-            f"no row is for {state}{f', nor for {count - 1:,} more' * (count > 1)}. A table needs "
-            f"each of its queue lengths at every node{f' and {self._kind}' * bool(self._kind)}, "
+            f"no row is for {state}{more}. A table needs each of its queue lengths at every {each}, "
             "and all shorter ones too"
         )
 
@@ -101,11 +108,10 @@ class CsvPolicy(Policy):
         numbers[cells] = np.arange(len(cells))
         for queue, stride in enumerate(strides):
             longer = np.flatnonzero(levels[:, queue])
-            for vector in longer[numbers[cells[longer] - stride] < 0][:1]:
-                raise self._missing(
-                    0, self._model.after_service(levels[vector], queue), NO_TARGET, 1
-                )
-        count = len(sides) + 1 if self._kind == "target" else len(self._memories.values)
+            if len(gaps := longer[numbers[cells[longer] - stride] < 0]):
+                shorter = self._model.after_service(levels[gaps[0]], queue)
+                raise self._missing(0, shorter, NO_TARGET, 1)
+        count = len(sides) + 1 if self._heading == "target" else len(self._memories.values)
         shape = count, len(self.network.nodes), len(cells)
         states = np.ravel_multi_index((lines.before - NO_TARGET, lines.nodes, vectors), shape)
         present, kept, owners = np.unique(states, True, True)
@@ -114,21 +120,18 @@ class CsvPolicy(Policy):
             place, node, vector = map(int, np.unravel_index(first, shape))
             raise self._missing(node, levels[vector], place + NO_TARGET, absent)
         actions, after = lines.actions[kept], lines.after[kept]
-        for line in np.flatnonzero(
-            (actions[owners] != lines.actions) | (after[owners] != lines.after)
-        )[:1]:
+        if (wrong := (actions[owners] != lines.actions) | (after[owners] != lines.after)).any():
+            line = wrong.argmax()
             raise InputError(
                 f"rows {lines.rows[kept[owners[line]]]} and {lines.rows[line]} are for the same "
                 "state, and disagree"
             )
-        polls_from = 0 if self._kind == "target" else count + NO_TARGET
-        polling = behaviour(Polling(self.network)).rule
-        return CsvRule(
-            tops, numbers, actions.reshape(shape), after.reshape(shape), polls_from, polling
-        )
+        polls_from = 0 if self._heading == "target" else count + NO_TARGET
+        actions, after = actions.reshape(shape), after.reshape(shape)
+        return CsvRule(tops, numbers, actions, after, polls_from, tour_rule(self._model))
 
     def _is_dvo(self, lines: Lines) -> bool:
-        """DVO's target lapses after each job, and its table does not say so: only its rows do."""
+        """For a file that states no kind: DVO's target lapses, and then only its rows show it."""
         try:
             rivals = DVO(self.network), Polling(self.network)
         except InputError:
@@ -140,52 +143,40 @@ class CsvPolicy(Policy):
             agreements.append(np.sum(behaviour(rival).choose_all(*state)[1] == lines.after[some]))
         return bool(agreements[0] > agreements[1])
 
-    @property
-    def _rule(self) -> CsvRule:
-        return self._table
-
-    def _behaviour(self) -> Behaviour:
-        # Lines that were edited need not repeat their answer when given their own memory.
-        return Behaviour(self._table, self._choose_all, True, self._lapses, self._kind is None)
-
     def _holds(self, levels: Ints) -> Bools:
-        return np.array([_vector(self._table, vector) >= 0 for vector in levels])
+        return np.array([_vector(self._rule, vector) >= 0 for vector in levels])
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
-        polls_from = self._table.polls_from
+        polls_from = self._rule.polls_from
         return self._follow(node, levels, target if target == NO_TARGET else target + polls_from)
 
     def _recall(self, node: int, levels: Ints, memory: Any) -> Decision:
-        if self._kind != "memory":
+        if self._heading != "memory":
             return super()._recall(node, levels, memory)
         if memory not in self._memories.values:
             raise InputError(f"memory: the table has no rows for {memory!r}")
         return self._follow(node, levels, self._memories.number(memory))
 
     def _follow(self, node: int, levels: Ints, number: int) -> Decision:
-        action, after = choose_csv(self._table, node, levels, number)
-        if _vector(self._table, levels) < 0:
+        action, after = choose_csv(self._rule, node, levels, number)
+        if _vector(self._rule, levels) < 0:
             reason = "beyond the table, poll the demand points in turn until the state is in it"
-            return self._plain_decision(action, after - self._table.polls_from, reason)
+            return self._plain_decision(action, after - self._rule.polls_from, reason)
         reason = "the table's row for this state"
-        if self._kind == "memory":
-            return replace(
-                self._plain_decision(action, NO_TARGET, reason), memory=self._memories[after]
-            )
-        lapses = "; as in DVO, its target lapses when a job is completed" * self._lapses
-        return self._plain_decision(action, after, reason + lapses)
+        if self._heading == "memory":
+            decision = self._plain_decision(action, NO_TARGET, reason)
+            return replace(decision, memory=self._memories[after])
+        if self._memory.lapses:
+            reason += "; as in DVO, its target lapses when a job is completed"
+        return self._plain_decision(action, after, reason)
 
     def _write(self, path: PathLike, max_jobs: int) -> int:
-        if self._kind != "memory":
-            holds = None if self._kind else self._holds
-            return write_table(
-                path, self._model, max_jobs, self._choose_all, bool(self._kind), holds
-            )
+        def without_polling(nodes: Ints, levels: Ints, memories: Ints) -> tuple[Ints, Ints]:
+            actions, after = choose_each(self._rule, nodes, levels, memories)
+            return actions, np.where(after < self._rule.polls_from, after, NO_TARGET)
 
-        def choose_all(nodes: Ints, levels: Ints, memories: Ints) -> tuple[Ints, Ints]:
-            actions, after = self._choose_all(nodes, levels, memories)
-            return actions, np.where(after < self._table.polls_from, after, NO_TARGET)
-
-        return write_table(
-            path, self._model, max_jobs, choose_all, True, self._holds, self._memories
-        )
+        if self._heading == "target":
+            return super()._write(path, max_jobs)
+        memory = self._memories if self._heading else NoMemory()
+        own = self._behaviour()._replace(choose_all=without_polling, memory=memory)
+        return write_table(path, self._model, max_jobs, own, self._holds)

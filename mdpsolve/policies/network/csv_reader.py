@@ -15,13 +15,15 @@ from mdpsolve._core.spreadsheets import layout
 from mdpsolve._core.spreadsheets.sheet import Sheet, column_name, open_sheet, value_text
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.policies.dispatch import NO_TARGET
-from mdpsolve.policies.memory import Memories, memory_from_text
-from mdpsolve.policies.network.csv_writer import MAX_ROWS
+from mdpsolve.policies.memory import Memories, Memory, memory_from_text
+from mdpsolve.policies.network.csv_writer import KIND, KINDS, MAX_ROWS
 
 #: Rows are turned into numbers so many at a time: few enough to stay in the processor's cache.
 BLOCK = 2000
 MAX_BYTES, MAX_CELLS = 1_000_000_000, 200_000_000
-_NAMED = ("node", "action", "target", "next target", "memory", "next memory")
+_NAMED = ("node", "action", "target", "next target", "memory", "next memory", KIND)
+#: A blank cell states no kind of memory, so that rows can be added without it.
+_UNSTATED = -1
 _COUNTED = re.compile(r"(jobs|phases[ _]done)[ _]at[ _](.+)", re.IGNORECASE | re.DOTALL)
 
 #: What a column holds: one of `_NAMED`, or else "jobs" or "phases done" and a queue.
@@ -37,17 +39,15 @@ class Lines(NamedTuple):
     before: Ints
     actions: Ints
     after: Ints
-    kind: str | None  # "target" or "memory", if it has such columns
+    heading: str | None  # "target" or "memory", if it has such columns
+    stated: type[Memory] | None  # the kind of memory, if it says
     memories: Memories
 
 
 def _loose(name: str) -> str | float:
     """What is left of a name when a spreadsheet has taken 007 for 7, or a person a for A."""
-    return (
-        float(name.replace(",", "."))
-        if re.fullmatch(r"[+-]?\d+([.,]\d+)?", name)
-        else name.casefold()
-    )
+    is_number = re.fullmatch(r"[+-]?\d+([.,]\d+)?", name)
+    return float(name.replace(",", ".")) if is_number else name.casefold()
 
 
 def _node(model: Dynamics, text: str) -> int:
@@ -77,6 +77,16 @@ def _plain(cell: Any) -> str:
     return " ".join(str(cell).replace("_", " ").casefold().split())
 
 
+def _kind(text: str, heading: str | None) -> int:
+    """The place in `KINDS` of a kind of memory, which must suit the column that holds it."""
+    words = list(KINDS.values())
+    if text and _plain(text) not in words:
+        raise InputError(f"it must be one of {', '.join(map(repr, words))}, not {text[:40]!r}")
+    if text and heading != (needed := "memory" if _plain(text) == KINDS[Memories] else "target"):
+        raise InputError(f"{text!r} needs the columns {needed!r} and 'next {needed}'")
+    return words.index(_plain(text)) if text else _UNSTATED
+
+
 def _headings(model: Dynamics, cells: Sequence[Any], row: int) -> dict[Heading, int]:
     """The column of each heading that matters. One that is nearly such is a question."""
     columns: dict[Heading, int] = {}
@@ -99,9 +109,10 @@ def _headings(model: Dynamics, cells: Sequence[Any], row: int) -> dict[Heading, 
         raise InputError(doubts[0])
     needed: dict[Heading, str] = {}
     for queue, count in enumerate(model.phase_counts):
-        for kind in ("jobs", "phases done")[: 1 + (count > 1)]:
-            needed[kind, queue] = f"{kind} at {model.nodes[queue]}"
-    for pair in (_NAMED[2:4], _NAMED[4:]):
+        needed["jobs", queue] = f"jobs at {model.nodes[queue]}"
+        if count > 1:
+            needed["phases done", queue] = f"phases done at {model.nodes[queue]}"
+    for pair in (_NAMED[2:4], _NAMED[4:6]):
         needed |= {name: name for name in pair if columns.keys() & pair}
     if missing := [name for heading, name in needed.items() if heading not in columns]:
         raise InputError(f"the header, in row {row}, has no column {missing[0]!r}")
@@ -190,19 +201,26 @@ def read_lines(path: PathLike, model: Dynamics) -> Lines:
     levels = np.empty((len(rows), len(model.queues)), np.int64)
     for queue, count in enumerate(model.phase_counts):
         jobs, done = read(("jobs", queue), _count), read(("phases done", queue), _count)
-        for line in np.flatnonzero(done >= np.where(jobs > 0, count, 1))[:1]:
+        if (wrong := done >= np.where(jobs > 0, count, 1)).any():
+            line = wrong.argmax()
             raise InputError(
                 f"row {rows[line]}: no job at {model.nodes[queue]!r} can have "
                 f"finished {done[line]} of its phases there"
             )
         levels[:, queue] = jobs * count - done
-    kind, memories = next((key for key in ("target", "memory") if key in columns), None), Memories()
+    name, memories = next((key for key in ("target", "memory") if key in columns), None), Memories()
 
     def remembered(text: str) -> int:
         if not text:
             return NO_TARGET
-        return _queue(model, text) if kind == "target" else memories.number(memory_from_text(text))
+        return _queue(model, text) if name == "target" else memories.number(memory_from_text(text))
 
+    kinds = read(KIND, lambda text: _kind(text, name), _UNSTATED)
+    stating, stated = np.flatnonzero(kinds != _UNSTATED), None
+    if len(stating):
+        if len(others := stating[kinds[stating] != kinds[stating[0]]]):
+            raise InputError(f"rows {rows[stating[0]]} and {rows[others[0]]} differ in {KIND!r}")
+        stated = list(KINDS)[kinds[stating[0]]]
     nodes, actions = (read(key, lambda text: _node(model, text)) for key in ("node", "action"))
-    before, after = (read(f"{word}{kind}", remembered, NO_TARGET) for word in ("", "next "))
-    return Lines(rows, nodes, levels, before, actions, after, kind, memories)
+    before, after = (read(f"{word}{name}", remembered, NO_TARGET) for word in ("", "next "))
+    return Lines(rows, nodes, levels, before, actions, after, name, stated, memories)

@@ -15,12 +15,16 @@ from mdpsolve._core.fields import whole
 from mdpsolve._core.files.disk import PathLike, atomic, cell_text
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.states.state_space import box_region, box_size, truncation
+from mdpsolve.policies.behaviour import Behaviour
 from mdpsolve.policies.dispatch import NO_TARGET
-from mdpsolve.policies.memory import Memories, memory_text
+from mdpsolve.policies.memory import LapsingTarget, Memories, Place, Target, memory_text
 
 MAX_ROWS = 5_000_000
 #: A memory with more values is most likely a count without an end.
 MAX_MEMORIES = 2000
+#: The heading under which a file with a memory states its kind, and the word for each.
+KIND = "memory kind"
+KINDS = {Target: "target", LapsingTarget: "lapsing target", Memories: "value"}
 
 
 def _memory_blocks(memories: Memories, nodes: int, vectors: int) -> Iterator[tuple[int, int]]:
@@ -44,15 +48,18 @@ def write_table(
     path: PathLike,
     model: Dynamics,
     max_jobs: Any,
-    choose_all: Callable[[Ints, Ints, Ints], tuple[Ints, Ints]],
-    remembers: bool,
+    policy: Behaviour,
     holds: Callable[[Ints], Bools] | None = None,
-    memories: Memories | None = None,
 ) -> int:
-    """See `Policy.to_csv`. For a solved policy, ``holds`` says which vectors are in its table."""
+    """See `Policy.to_csv`. For a solved policy, ``holds`` says which vectors are in its region."""
+    memory = policy.memory
+    if isinstance(policy.memory, Place):
+        memory = Memories()
+        for place in range(policy.memory.count):
+            memory.number(place)
     by_queue = isinstance(max_jobs, Iterable) and not isinstance(max_jobs, str)
     limits = truncation(model, max_jobs) if by_queue else whole(max_jobs, "max_jobs")
-    targets = [NO_TARGET, *range(len(model.queues) * (remembers and not memories))]
+    targets = range(NO_TARGET, len(model.queues)) if isinstance(memory, Target) else [NO_TARGET]
     count = len(model.nodes) * len(targets) * box_size(model, limits)
     if count > MAX_ROWS:
         raise InputError(
@@ -66,23 +73,25 @@ def write_table(
     names = np.array([*map(cell_text, model.nodes), ""], object)  # NO_TARGET takes the last
     source = {"source": np.where(holds(levels), "table", "fallback")} if holds else {}
     blocks: Iterator[tuple[int, int]] = itertools.product(range(len(model.nodes)), targets)
-    if memories:
-        blocks = _memory_blocks(memories, len(model.nodes), len(levels))
+    if isinstance(memory, Memories):
+        blocks = _memory_blocks(memory, len(model.nodes), len(levels))
     with atomic(path) as file:
         # The byte-order mark lets spreadsheets read accents.
         text = io.TextIOWrapper(file, "utf-8-sig", newline="")
         writer = csv.writer(text)
         for node, target in blocks:
             nodes, before = np.full(len(levels), node), np.full(len(levels), target)
-            actions, after = choose_all(nodes, levels, before)
+            actions, after = policy.choose_all(nodes, levels, before)
             columns = {"node": names[nodes], **states, "action": names[actions], **source}
-            if memories:
-                columns["memory"] = _memory_cells(memories, before)
-                columns["next memory"] = _memory_cells(memories, after)
-            elif remembers:
+            if isinstance(memory, Memories):
+                columns["memory"] = _memory_cells(memory, before)
+                columns["next memory"] = _memory_cells(memory, after)
+            elif isinstance(memory, Target):
                 columns |= {"target": names[before], "next target": names[after]}
+            if type(memory) in KINDS:
+                columns[KIND] = [KINDS[type(memory)]] * len(levels)
             if (node, target) == (0, NO_TARGET):
                 writer.writerow(columns)
             writer.writerows(zip(*columns.values(), strict=True))
         text.detach()
-    return count * (len(memories.values) if memories else 1)
+    return count * len(memory.values) if isinstance(memory, Memories) else count

@@ -3,13 +3,12 @@
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.compiled.jit import inline_kernel
 from mdpsolve.models.network.dynamics.graph import TIE
 from mdpsolve.models.network.network import Network
-from mdpsolve.policies.dispatch import NO_TARGET, chooser
+from mdpsolve.policies.dispatch import NO_TARGET, choose_each, chooser
+from mdpsolve.policies.memory import LapsingTarget
 from mdpsolve.policies.network.k_stop.fast import Queues, queue_work
 from mdpsolve.policies.network.k_stop.fluid import require_drainable
 from mdpsolve.policies.network.k_stop.policy import queues_of
@@ -76,8 +75,7 @@ class DVO(Policy):
     best queue by the rule for an empty one.
     """
 
-    _name = "dvo"
-    _remembers = _forgets_after_job = True
+    _name, _memory = "dvo", LapsingTarget()
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)
@@ -88,7 +86,7 @@ class DVO(Policy):
         return DvoRule(queues_of(self._model))
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
-        (action,), (aim,) = self._choose_all(np.array([node]), levels[None], np.array([target]))
+        (action,), (aim,) = choose_each(self._rule, [node], [levels], [target])
         busy = node < len(levels) and levels[node] > 0
         if aim == target and (aim != node or busy):
             reason = "it is committed until it has served a job at its target"

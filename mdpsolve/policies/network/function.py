@@ -1,19 +1,91 @@
 """A user's own Python function as a policy."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import overload
+from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files.disk import PathLike
 from mdpsolve.models.network.network import Network
-from mdpsolve.policies.dispatch import NO_TARGET
-from mdpsolve.policies.network.csv_writer import write_table
-from mdpsolve.policies.network.interview import Interview, form_of
-from mdpsolve.policies.network.policy import Behaviour, Decision, Policy
+from mdpsolve.policies.behaviour import Behaviour
+from mdpsolve.policies.dispatch import ASK, NO_TARGET
+from mdpsolve.policies.network.interview import NetworkInterview, form_of
+from mdpsolve.policies.network.policy import Decision, Policy
+from mdpsolve.policies.user_code.callback import ACTION_BITS
 from mdpsolve.policies.user_code.named import NamedRule
 from mdpsolve.policies.user_code.supervisor import Supervisor
+
+#: Stands for the number of a node whose name is no number.
+_UNNUMBERED = np.iinfo(np.int64).min
+
+
+def _names_it(answer: Any, name: str, number: int) -> bool:
+    """Whether an answer names a node. One named "3" may be given as 3."""
+    return answer in (name, number)
+
+
+@overload(_names_it)
+def _names_it_by_type(answer, name, number):  # type: ignore[no-untyped-def]
+    kind = answer.type if isinstance(answer, types.Optional) else answer
+    if isinstance(kind, types.Integer):
+        return lambda answer, name, number: answer == number
+    if isinstance(answer, types.Optional):
+        return lambda answer, name, number: answer is not None and str(answer) == name
+    return lambda answer, name, number: answer == name
+
+
+def _wrap(interview: NetworkInterview, function: Any) -> Any:
+    """What `compile_rule` compiles. Where it cannot answer, it leaves the decision to Python."""
+    model, phased, remembers = interview.model, interview.form.phases, interview.form.memory
+    names, size = model.nodes, len(model.queues)
+    starts, targets = model.graph.starts, model.graph.targets
+    numbers = np.array(
+        [
+            int(name) if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) else _UNNUMBERED
+            for name in names
+        ]
+    )
+    # A tuple that is indexed has one type. Python handles any other, such as None at the start.
+    known = interview.memories.values if remembers else [0]
+    usable = np.array([numba.typeof(value) == numba.typeof(known[-1]) for value in known])
+    values = tuple(value if fits else known[-1] for value, fits in zip(known, usable, strict=True))
+
+    def decide(node: int, pointer: Any, memory: int) -> int:
+        state, place = numba.carray(pointer, 2 * size), memory - NO_TARGET
+        if place >= len(usable) or not usable[place]:
+            return ASK
+        name, jobs = names[node], to_fixed_tuple(state, size)
+        if remembers:
+            if phased:
+                done = to_fixed_tuple(state[size:], size)
+                answer, after = function(name, jobs, phases=done, memory=values[place])
+            else:
+                answer, after = function(name, jobs, memory=values[place])
+            if after != values[place]:
+                place = 0
+                while place < len(usable) and not (usable[place] and after == values[place]):
+                    place += 1
+                if place == len(usable):
+                    return ASK
+        elif phased:
+            answer = function(name, jobs, phases=to_fixed_tuple(state[size:], size))
+        else:
+            answer = function(name, jobs)
+        for edge in range(starts[node] - 1, starts[node + 1]):
+            action = node if edge < starts[node] else targets[edge]
+            if _names_it(answer, names[action], numbers[action]):
+                return place << ACTION_BITS | action
+        return ASK
+
+    return decide
 
 
 class FunctionPolicy(Policy):
@@ -29,40 +101,25 @@ class FunctionPolicy(Policy):
         self._function = getattr(function, "py_func", function)
         self._form, self._tried = form_of(self._function, self.name), False
 
-    def _interview(self) -> Interview:
-        return Interview(self.network, self._function, self.name, self._form)
-
-    def _asker(self, interview: Interview) -> Callable[[Ints, Ints, Ints], tuple[Ints, Ints]]:
-        """The trial waits for a first question, which a rule that is already compiled is spared."""
-
-        def ask_all(nodes: Ints, levels: Ints, memories: Ints) -> tuple[Ints, Ints]:
-            self._try_once()
-            return interview.ask_all(nodes, levels, memories)
-
-        return ask_all
+    def _interview(self) -> NetworkInterview:
+        return NetworkInterview(self.network, self._function, self.name, self._form)
 
     def _try_once(self) -> None:
         if not self._tried:
             self._interview().walk()
             self._tried = True
 
-    @property
-    def _rule(self) -> Any:
-        return self._behaviour().rule
-
     def _behaviour(self) -> Behaviour:
-        interview, remembers = self._interview(), self._form.memory
-        supervisor = Supervisor(interview, self._given)
-        return Behaviour(
-            supervisor.rule, self._asker(interview), remembers, False, not remembers, supervisor
-        )
+        interview = self._interview()
 
-    def _write(self, path: PathLike, max_jobs: int) -> int:
-        interview, remembers = self._interview(), self._form.memory
-        memories = interview.memories if remembers else None
-        return write_table(
-            path, self._model, max_jobs, self._asker(interview), remembers, None, memories
-        )
+        def ask_all(nodes: Ints, levels: Ints, memories: Ints) -> tuple[Ints, Ints]:
+            # The trial waits for a first question, which a rule that is already compiled is spared.
+            self._try_once()
+            return interview.ask_all(nodes, levels, memories)
+
+        supervisor = Supervisor(interview, self._given, partial(_wrap, interview))
+        memory = interview.memories if self._form.memory else self._memory
+        return Behaviour(supervisor.rule, ask_all, memory, supervisor)
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
         if self._form.memory and target != NO_TARGET:

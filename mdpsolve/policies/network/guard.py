@@ -1,31 +1,28 @@
-"""A guard that makes any policy stable. docs/certificates.md has the proof.
-
-The guarded policy's memory is the inner one's, or while the guard polls, ``POLLING - visit``.
-"""
+"""A guard that makes any policy stable. docs/certificates.md has the proof."""
 
 import math
 import re
 import warnings
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpsolve._core.arrays import Bools, Ints
-from mdpsolve._core.compiled.jit import inline_kernel, kernel
+from mdpsolve._core.compiled.jit import inline_kernel
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import PathLike
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.policies.dispatch import ASK, NO_TARGET, by_type, chooser
+from mdpsolve.policies.behaviour import Behaviour
+from mdpsolve.policies.dispatch import ASK, NO_TARGET, by_type, choose_each, chooser
+from mdpsolve.policies.memory import GuardMemory, NoMemory, guard_number, guard_place, inner_number
 from mdpsolve.policies.network.csv_writer import write_table
-from mdpsolve.policies.network.policy import Behaviour, Decision, Policy, behaviour
+from mdpsolve.policies.network.policy import Decision, Policy, behaviour
+from mdpsolve.policies.network.polling.policy import TourRule, choose_visit, tour_rule
 from mdpsolve.policies.network.polling.potential import PollingPotential
-from mdpsolve.policies.network.polling.sequence import TourRule, choose_visit
 from mdpsolve.policies.network.polling.tour_search import short_tour
 
-POLLING = NO_TARGET - 1
 #: By default the guard takes over at so many times polling's mean jobs, and so many more.
 LIMIT_FACTOR, LIMIT_JOBS = 4, 10
 LEAST_LIMIT, MOST_LIMIT = 2, 10**15
@@ -73,6 +70,7 @@ class GuardRule(NamedTuple):
     inner: Any
 
 
+@chooser(Watch)
 @inline_kernel
 def _watch(watch: Watch, node: int, levels: Ints, memory: int) -> tuple[int, int]:
     """Polling's action and memory; or `ASK`, and the memory with which the inner policy goes on."""
@@ -80,10 +78,11 @@ def _watch(watch: Watch, node: int, levels: Ints, memory: int) -> tuple[int, int
     for queue in range(len(levels)):
         step = watch.steps[queue]
         jobs += levels[queue] * step if step <= 1 else (levels[queue] + step - 1) // step
-    if jobs < (watch.limit // 2 if memory <= POLLING else watch.limit):
-        return ASK, max(memory, NO_TARGET)
-    action, visit = choose_visit(watch.polling, node, levels, max(POLLING - memory, NO_TARGET))
-    return action, POLLING - visit
+    visit = guard_place(memory)
+    if jobs < (watch.limit if visit == NO_TARGET else watch.limit // 2):
+        return ASK, inner_number(memory)
+    action, visit = choose_visit(watch.polling, node, levels, visit)
+    return action, guard_number(visit)
 
 
 @chooser(GuardRule)
@@ -96,22 +95,12 @@ def choose_guarded(rule: GuardRule, node: int, levels: Ints, memory: int) -> tup
     return action, memory
 
 
-@kernel()
-def _watch_each(watch: Watch, nodes: Ints, levels: Ints, memories: Ints) -> tuple[Ints, Ints]:
-    actions, after = np.empty(len(nodes), np.int64), np.empty(len(nodes), np.int64)
-    for state in range(len(nodes)):
-        actions[state], after[state] = _watch(watch, nodes[state], levels[state], memories[state])
-    return actions, after
-
-
 class Guarded(Policy):
     """Follow ``inner`` until the queues without a capacity hold ``limit`` jobs in all.
 
     Then poll until they hold fewer than half as many, and begin ``inner`` afresh. A guard around a guard
     is one guard, with the lower limit.
     """
-
-    _remembers = True
 
     def __init__(self, network: Network, inner: Policy, limit: int | None = None) -> None:
         prefix = "guarded:" if limit is None else f"guarded-{limit}:"
@@ -128,84 +117,58 @@ class Guarded(Policy):
             )
         self.limit = min(self.limit, most)
         self.tour = np.zeros(1, np.int64) if model.buffered.all() else guard_tour(model)
-
-    @cached_property
-    def _watch(self) -> Watch:
-        model, graph = self._model, self._model.graph
-        firsts = graph.travel_times[:, self.tour].argmin(axis=1)
-        steps = model.phase_counts * ~model.buffered
-        return Watch(TourRule(self.tour, graph.next_hops, firsts), steps, self.limit)
-
-    @property
-    def _rule(self) -> GuardRule:
-        return self._behaviour().rule
+        steps = np.where(model.buffered, 0, model.phase_counts)
+        self._watch = Watch(tour_rule(model, self.tour), steps, self.limit)
 
     def _behaviour(self) -> Behaviour:
         inner = behaviour(self.inner)
 
         def choose_all(nodes: Ints, levels: Ints, memories: Ints) -> tuple[Ints, Ints]:
-            arrays = (np.ascontiguousarray(part, np.int64) for part in (nodes, levels, memories))
-            actions, after = _watch_each(self._watch, *arrays)
+            actions, after = choose_each(self._watch, nodes, levels, memories)
             if (free := actions == ASK).any():
-                actions[free], after[free] = inner.choose_all(
-                    nodes[free], levels[free], after[free]
-                )
+                states = nodes[free], levels[free], after[free]
+                actions[free], after[free] = inner.choose_all(*states)
             return actions, after
 
-        def after_loss(memories: Ints) -> Ints:
-            assert inner.after_loss is not None
-            told = inner.after_loss(np.maximum(memories, NO_TARGET))
-            return np.where(memories[:, None] <= POLLING, memories[:, None], told)
+        rule = GuardRule(self._watch, inner.rule)
+        return Behaviour(rule, choose_all, GuardMemory(inner.memory), inner.supervisor)
 
-        return inner._replace(
-            rule=GuardRule(self._watch, inner.rule),
-            choose_all=choose_all,
-            remembers=True,
-            settles=False,
-            bounded=inner.bounded or inner.settles,
-            after_loss=inner.after_loss and after_loss,
-            seldom_remembers=inner.seldom_remembers or not inner.remembers,
-        )
-
-    def _target_number(self, target: str | int) -> int:
-        if target in self.network.nodes or not (match := _TARGET.fullmatch(str(target))):
-            return self.inner._target_number(target)  # noqa: SLF001
-        if int(match[1]) >= len(self.tour):
-            raise InputError(f"target: {target!r} is not one that this policy returns")
-        return POLLING - int(match[1])
-
-    def _polling(self, action: int, memory: int) -> Decision:
+    def _polling(self, node: int, levels: Ints, memory: int = NO_TARGET) -> Decision | None:
+        """The guard's own decision, if it acts."""
+        (action,), (after,) = choose_each(self._watch, [node], [levels], [memory])
+        if action == ASK:
+            return None
         reason = (
             f"the queues have reached {self.limit:,} jobs, so the guard empties them in turn "
             f"until they hold fewer than {self.limit // 2:,}"
         )
-        decision = self._plain_decision(action, self.tour[POLLING - memory], reason)
-        return replace(decision, target=f"{decision.target}#guard{POLLING - memory}")
-
-    def _look(self, node: int, levels: Ints, memory: int) -> tuple[int, int]:
-        state = (np.array([part], np.int64) for part in (node, levels, memory))
-        (action,), (after,) = _watch_each(self._watch, *state)
-        return int(action), int(after)
+        decision = self._plain_decision(action, self.tour[visit := guard_place(after)], reason)
+        return replace(decision, target=f"{decision.route[0]}#guard{visit}")
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
-        action, memory = self._look(node, levels, target)
-        if action == ASK:
-            return self.inner._decide(node, levels, memory)  # noqa: SLF001
-        return self._polling(action, memory)
+        own = self._polling(node, levels, target)
+        return own or self.inner._decide(node, levels, int(inner_number(target)))  # noqa: SLF001
+
+    def _resume(self, node: int, levels: Ints, target: str | int) -> Decision:
+        if target in self.network.nodes or not (match := _TARGET.fullmatch(str(target))):
+            # It is asked even if the guard acts, so that a wrong target is always refused.
+            inner = self.inner._resume(node, levels, target)  # noqa: SLF001
+            return self._polling(node, levels) or inner
+        if int(match[1]) >= len(self.tour):
+            raise InputError(f"target: {target!r} is not one that this policy returns")
+        return self._decide(node, levels, guard_number(int(match[1])))
 
     def _recall(self, node: int, levels: Ints, memory: Any) -> Decision:
-        action, place = self._look(node, levels, NO_TARGET)
-        if action == ASK:
-            return self.inner._recall(node, levels, memory)  # noqa: SLF001
-        return self._polling(action, place)
+        own = self._polling(node, levels)
+        return own or self.inner._recall(node, levels, memory)  # noqa: SLF001
 
     def _write(self, path: PathLike, max_jobs: Any) -> int:
-        own, counted = self._behaviour(), ~self._model.buffered
-        if not behaviour(self.inner).remembers:
+        own, counted = self._behaviour()._replace(memory=NoMemory()), ~self._model.buffered
+        if isinstance(behaviour(self.inner).memory, NoMemory):
 
             def free(levels: Ints) -> Bools:
                 return self._model.jobs_and_phases(levels)[0] @ counted < self.limit
 
-            return write_table(path, self._model, max_jobs, own.choose_all, False, free)
+            return write_table(path, self._model, max_jobs, own, free)
         warnings.warn(f"{path} holds the policy without its guard", stacklevel=3)
         return self.inner._write(path, max_jobs)  # noqa: SLF001

@@ -1,12 +1,7 @@
-"""Putting states to a user's function, and refusing one whose answers vary.
-
-Answers are cached, tabulated and compiled, so a function with hidden state would get a cost that
-is not its own. Only answers are compared: a function may keep counters and caches.
-"""
+"""Putting a network's states to a user's function, and reading its answers."""
 
 import contextlib
 import inspect
-import random
 import reprlib
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -14,27 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpsolve._core.arrays import Ints
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.network.states.state_space import State
 from mdpsolve.policies.dispatch import NO_TARGET
 from mdpsolve.policies.memory import Memories
+from mdpsolve.policies.user_code.interview import Answer, InconsistentError, Interview, Question
 
-#: So many answers are kept, and each is followed by a second look at an earlier one. Later on,
-#: one in `LATER_SPACING` is, and takes the place of a kept one.
-KEPT, LATER_SPACING = 4000, 4
 #: A trial walk has a leg of so many steps for each chance of an arrival: the queues stay short,
 #: fill, and drain again. A slow function gets a shorter walk.
 LEG, ARRIVAL_CHANCES, WALK_SECONDS = 200, (0.15, 0.3, 0.7, 0.05), 0.5
-
-#: The numbers of the node, the levels and the memory; and of the action and the next memory.
-Question = tuple[int, tuple[int, ...], int]
-Answer = tuple[int, int]
-
-
-class InconsistentError(InputError):
-    """A function gave two answers to one question."""
 
 
 class Form(NamedTuple):
@@ -54,19 +38,13 @@ def form_of(function: Callable[..., Any], name: str) -> Form:
         raise InputError(f"policy {name} must be a Python function of (node, jobs)") from None
     defaults = {key: parameter.default for key, parameter in signature.parameters.items()}
     first = defaults.get("memory")
-    form = Form(
-        phases="phases" in defaults,
-        network=defaults.get("network") is signature.empty,
-        # A dictionary or a list as the default is the function's own cache.
-        memory="memory" in defaults and isinstance(first, Hashable),
-        first_memory=first
-        if first is not signature.empty and isinstance(first, Hashable)
-        else None,
-    )
+    # A dictionary or a list as the default is the function's own cache.
+    remembers = "memory" in defaults and isinstance(first, Hashable)
+    first = first if remembers and first is not signature.empty else None
+    form = Form("phases" in defaults, defaults.get("network") is signature.empty, remembers, first)
+    keywords = {key: None for key in ("phases", "network", "memory") if getattr(form, key)}
     try:
-        signature.bind(
-            "node", "jobs", **{key: None for key in form._fields[:3] if getattr(form, key)}
-        )
+        signature.bind("node", "jobs", **keywords)
     except TypeError as error:
         raise InputError(
             f"policy {name} must take (node, jobs), and then any of phases, memory and network, "
@@ -75,19 +53,22 @@ def form_of(function: Callable[..., Any], name: str) -> Form:
     return form
 
 
-class Interview:
-    """The questions of one job. Between jobs, the user may change what the function reads."""
+class NetworkInterview(Interview):
+    """An interview about the server's node and the jobs."""
 
     def __init__(
         self, network: Network, function: Callable[..., Any], name: str, form: Form
     ) -> None:
-        self.model, self.form, self.memories = dynamics(network), form, Memories(form.first_memory)
-        self.kept: list[tuple[Question, Answer]] = []
+        self.model, self.form = dynamics(network), form
+        edges = self.model.nodes, (self.model.graph.rates > 0).tobytes()
+        super().__init__(Memories(form.first_memory), self.model.phase_counts, edges)
+        if form.network:
+            self.obstacle = "it takes the network, which Numba cannot read"
         self._function, self._name = function, name
         self._fixed = {"network": network} if form.network else {}
         self._numbers = {node: number for number, node in enumerate(network.nodes)}
         self._steps = self.model.phase_counts.tolist()
-        self._phased, self._asked, self._random = max(self._steps) > 1, 0, random.Random(0)
+        self._phased = max(self._steps) > 1
 
     def _state(self, question: Question) -> State:
         node, levels, _ = question
@@ -115,15 +96,11 @@ class Interview:
         action = self.model.node_index(reply) if action is None else action
         if action != node and not self.model.graph.rates[node, action]:
             against = self.model.graph.rates[action, node] > 0
-            raise InputError(
-                "the edge to that node is one-way, in the other direction"
-                if against
-                else "that node is not adjacent"
-            )
+            one_way = "the edge to that node is one-way, in the other direction"
+            raise InputError(one_way if against else "that node is not adjacent")
         return action, memory
 
     def put(self, question: Question) -> Answer:
-        """Call the function once."""
         state, more = self._state(question), dict[str, Any](self._fixed)
         if self.form.phases:
             more["phases"] = state.phases or (0,) * len(state.jobs)
@@ -137,14 +114,11 @@ class Interview:
                 f"policy {self._name} returned {reprlib.repr(reply)} {self.where(question)}: {error}"
             ) from None
 
-    def confirm(self, question: Question, answer: Answer) -> None:
-        """Ask again, and refuse the function if its answer has changed."""
-        if (again := self.put(question)) == answer:
-            return
+    def _inconsistency(self, question: Question, *answers: Answer) -> str:
         nodes, remembers = self.model.nodes, self.form.memory
         first, second = (
             (nodes[action], self.memories[memory]) if remembers else nodes[action]
-            for action, memory in (answer, again)
+            for action, memory in answers
         )
         cure = (
             "Keep all that it remembers in its memory"
@@ -152,37 +126,10 @@ class Interview:
             else "To remember something, write it as rule(node, jobs, memory=FIRST_VALUE) and "
             "return (node, memory)"
         )
-        raise InconsistentError(
+        return (
             f"policy {self._name} answered {first!r} and then {second!r} {self.where(question)}, "
             f"so it has hidden state or is random. {cure}; break ties by a fixed order, not by chance"
         )
-
-    def review(self, count: int) -> None:
-        """Confirm some earlier answers, picked at random."""
-        for earlier in self._random.choices(self.kept, k=count) if self.kept else ():
-            self.confirm(*earlier)
-
-    def ask(self, question: Question) -> Answer:
-        """The function's answer. Other questions come between it and its confirmation."""
-        answer = self.put(question)
-        self._asked += 1
-        if len(self.kept) < KEPT:
-            self.kept.append((question, answer))
-        elif self._asked % LATER_SPACING:
-            return answer
-        else:
-            place = self._random.randrange(KEPT)
-            self.confirm(*self.kept[place])
-            self.kept[place] = question, answer
-            return answer
-        self.review(1)
-        return answer
-
-    def ask_all(self, nodes: Ints, levels: Ints, memories: Ints) -> tuple[Ints, Ints]:
-        """The action and the next memory in each of many states."""
-        questions = zip(nodes.tolist(), map(tuple, levels.tolist()), memories.tolist(), strict=True)
-        answers = np.array([self.ask(question) for question in questions], np.int64).reshape(-1, 2)
-        return answers[:, 0], answers[:, 1]
 
     def walk(self) -> None:
         """Try the function along a path of its own, so that even a single decision is checked."""

@@ -4,7 +4,8 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import PathLike
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.network.states.state_space import levels_of
+from mdpsolve.policies.behaviour import Behaviour
 from mdpsolve.policies.dispatch import NO_TARGET, choose_each
+from mdpsolve.policies.memory import Memory, NoMemory
 from mdpsolve.policies.network.csv_writer import write_table
-from mdpsolve.policies.user_code.supervisor import Supervisor
 
 
 @dataclass(frozen=True)
@@ -70,30 +72,6 @@ class Decision(Shown):
     memory: Any = None
 
 
-class Behaviour(NamedTuple):
-    """How the rest of the package runs a policy. See `behaviour`."""
-
-    #: What `dispatch.choose` takes. It holds scratch space, and so serves one thread.
-    rule: Any
-    #: From arrays of nodes, level vectors and targets, to those of actions and new targets.
-    choose_all: Callable[[Ints, Ints, Ints], tuple[Ints, Ints]]
-    #: Whether it uses a target, and whether that lapses each time that a job is completed.
-    remembers: bool
-    forgets_after_job: bool
-    #: Whether its targets are demand points, and choosing again with the new one changes nothing.
-    #: If not, a target may be any number, and it must be asked just once for each change of state.
-    settles: bool = True
-    #: What looks after a user's function during a simulation.
-    supervisor: Supervisor | None = None
-    #: Whether a memory that does not settle is known to take finitely many values.
-    bounded: bool = False
-    #: For a rule that waits for arrivals, and so must hear of those that a truncation turns away:
-    #: from memories to those after such an arrival, with a column for each queue.
-    after_loss: Callable[[Ints], Ints] | None = None
-    #: Whether it is mostly without a target although it remembers, so that caching decisions pays.
-    seldom_remembers: bool = False
-
-
 class Policy(ABC):
     """A rule that picks the server's action from the state, and perhaps a remembered target.
 
@@ -119,40 +97,32 @@ class Policy(ABC):
 
     # Subclasses set these: the name that users know, if it is fixed, and see `Behaviour`.
     _name: ClassVar[str]
-    _remembers: ClassVar[bool] = False
-    _forgets_after_job: ClassVar[bool] = False
+    _rule: Any
+    _memory: Memory = NoMemory()
 
     def __init__(self, network: Network, name: str = "") -> None:
         self.network, self.name, self._model = network, name or self._name, dynamics(network)
 
-    @property
-    @abstractmethod
-    def _rule(self) -> Any:
-        """The named tuple that its kernel takes."""
-
     @abstractmethod
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
-        """`decide`, by numbers."""
+        """`decide`, by numbers. ``target`` is that of its memory, as its kernel takes it."""
 
-    def _target_number(self, target: str | int) -> int:
-        """What `_decide` takes for a target."""
+    def _point(self, target: str | int) -> int:
         if (aim := self._model.node_index(target)) >= len(self._model.queues):
             raise InputError(f"target: {target!r} is a stage, not a demand point")
         return aim
 
+    def _resume(self, node: int, levels: Ints, target: str | int) -> Decision:
+        """`decide`, with a target as a `Decision` gives it."""
+        return self._decide(node, levels, self._point(target))
+
     def _recall(self, node: int, levels: Ints, memory: Any) -> Decision:
         """`decide`, with a user's memory."""
-        cure = "; give its target instead" * self._remembers
+        cure = "" if isinstance(self._memory, NoMemory) else "; give its target instead"
         raise InputError(f"memory: policy {self.name} takes none{cure}")
 
     def _behaviour(self) -> Behaviour:
-        return Behaviour(self._rule, self._choose_all, self._remembers, self._forgets_after_job)
-
-    def _choose_all(self, nodes: Ints, levels: Ints, targets: Ints) -> tuple[Ints, Ints]:
-        """The action and the new target in each of many states."""
-
-        arrays = (np.ascontiguousarray(array, np.int64) for array in (nodes, levels, targets))
-        return choose_each(self._rule, *arrays)
+        return Behaviour(self._rule, partial(choose_each, self._rule), self._memory)
 
     def decide(
         self,
@@ -204,14 +174,12 @@ class Policy(ABC):
         >>> policy.decide("a", (1, 2), target=first.target).action
         'b'
         """
-        model = self._model
-        aim = NO_TARGET if target is None else self._target_number(target)
-        state = model.node_index(node), levels_of(model, jobs, phases)
-        if memory is None:
-            return self._decide(*state, aim)
-        if target is not None:
+        state = self._model.node_index(node), levels_of(self._model, jobs, phases)
+        if target is not None and memory is not None:
             raise InputError("give a target or a memory, but not both")
-        return self._recall(*state, memory)
+        if target is not None:
+            return self._resume(*state, target)
+        return self._decide(*state, NO_TARGET) if memory is None else self._recall(*state, memory)
 
     def action(
         self,
@@ -265,9 +233,9 @@ class Policy(ABC):
         """Write the policy's action in every state of a box to a CSV file.
 
         Polling and DVO get a row for each ``target`` too, with the ``next target``, and a rule
-        of your own likewise for each ``memory``. For a solved policy, the column ``source`` says
-        whether a row is from its ``table`` or from the ``fallback`` that it follows beyond the
-        table. `make_policy` reads the file back.
+        of your own likewise for each ``memory``; ``memory kind`` says which it is. For a solved
+        policy, the column ``source`` says ``table`` within its region, and ``fallback`` beyond it.
+        `make_policy` reads the file back.
 
         Parameters
         ----------
@@ -298,13 +266,13 @@ class Policy(ABC):
         return self._write(path, max_jobs)
 
     def _write(self, path: PathLike, max_jobs: Any) -> int:
-        return write_table(path, self._model, max_jobs, self._choose_all, self._remembers)
+        return write_table(path, self._model, max_jobs, self._behaviour())
 
     def _plain_decision(self, action: int, aim: int, reason: str) -> Decision:
         """A decision to head for, or stay at, the demand point ``aim``, if there is one."""
         names = self.network.nodes
         route = () if aim == NO_TARGET else (names[aim],)
-        target = route[0] if route and self._remembers else None
+        target = route[0] if route and not isinstance(self._memory, NoMemory) else None
         return Decision(names[action], route, target, reason=reason)
 
     def __repr__(self) -> str:

@@ -110,10 +110,8 @@ def policy_parts(policy: Policy) -> tuple[dict[str, Any], Arrays]:
         fallback, arrays = table_parts(policy)
         return {"kind": "table", "fallback": fallback}, arrays
     if isinstance(policy, Learned):
-        values, arrays = (
-            policy.values,
-            _prefixed("plan", policy.plans) | {"resting": policy.resting},
-        )
+        values = policy.values
+        arrays = _prefixed("plan", policy.plans) | {"resting": policy.resting}
         numbers = {} if values is None else {"most_cost": values.most_cost, "gain": values.gain}
         return {"kind": "learned", **numbers}, arrays | _prefixed("value", values)
     if isinstance(policy, Indexed):
@@ -151,9 +149,8 @@ def _unguarded(archive: Archive, network: Network, stored: _Stored) -> Policy:
         parts = (_whole(archive, f"sheet_{name}") for name in ("order", "least", "urgent"))
         return SheetPolicy(network, Sheet(*parts))
     if stored.kind == "sequence":
-        if set((tour := _whole(archive, "sequence")).tolist()) != set(
-            range(len(network.arrival_rates))
-        ):
+        tour = _whole(archive, "sequence")
+        if set(tour.tolist()) != set(range(len(network.arrival_rates))):
             raise InputError("the polling sequence does not fit its network")
         check_tour(dynamics(network), tour)
         return PollingTable(network, tour, OPTIMISED)

@@ -1,4 +1,4 @@
-"""A table of actions on a region, with a rule for every state beyond it."""
+"""A tabular policy: actions on a region, with a rule for every state beyond it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,10 +13,13 @@ from mdpsolve._core.files.disk import PathLike
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.policies.behaviour import Behaviour
 from mdpsolve.policies.dispatch import NO_TARGET, chooser
+from mdpsolve.policies.memory import NoMemory, Target
 from mdpsolve.policies.network.csv_writer import write_table
-from mdpsolve.policies.network.policy import Behaviour, Decision, Policy, behaviour
+from mdpsolve.policies.network.policy import Decision, Policy, behaviour
 from mdpsolve.policies.network.polling.controller import Controller
+from mdpsolve.policies.network.polling.policy import TourRule, choose_visit, tour_rule
 from mdpsolve.policies.network.polling.potential import (
     Coefficients,
     PollingPotential,
@@ -31,10 +34,10 @@ TOLL_MARGIN = 1 + 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Fallback:
-    """Poll along ``tour``, and hand back to the table once ``slopes @ work < threshold``.
+    """Poll along ``tour``, and hand back to the region once ``slopes @ work < threshold``.
 
-    The first target is the one of least potential, for a cost of ``weights`` per unit of work.
-    If ``tolled``, that potential charges for switching in proportion to ``slopes @ work``.
+    The first target is the one of least Lyapunov function, for a cost of ``weights`` per unit of
+    work. If ``tolled``, that function charges for switching in proportion to ``slopes @ work``.
     """
 
     tour: Ints
@@ -62,10 +65,9 @@ class TableRule(NamedTuple):
     actions: Ints
     edge_starts: Ints
     edge_targets: Ints
-    next_hops: Ints
     phase_counts: Ints
     tour: Ints  # empty without a fallback
-    successors: Ints  # by demand point
+    polling: TourRule  # its visits are the demand points
     work: Floats  # by queue and phases left of one job
     spread: Floats  # the variance of that work
     potential: Coefficients
@@ -99,9 +101,11 @@ def _count_below(column: Ints, level: int) -> int:
 
 
 @lean_kernel
-def _remaining(rule: TableRule, table: Floats, levels: Ints, queue: int) -> float:
+def _remaining(rule: TableRule, amounts: Floats, levels: Ints, queue: int) -> float:
     count = rule.phase_counts[queue]
-    return float(levels[queue] // count * table[queue, count] + table[queue, levels[queue] % count])
+    return float(
+        levels[queue] // count * amounts[queue, count] + amounts[queue, levels[queue] % count]
+    )
 
 
 @lean_kernel
@@ -114,9 +118,8 @@ def _first_target(rule: TableRule, node: int, levels: Ints) -> int:
                 continue
             slope = linear_entry(parts, visit, node, i)
             for j in range(len(levels)):
-                slope += quadratic_entry(parts, visit, i, j) * _remaining(
-                    rule, rule.work, levels, j
-                )
+                work = _remaining(rule, rule.work, levels, j)
+                slope += quadratic_entry(parts, visit, i, j) * work
             value += slope * _remaining(rule, rule.work, levels, i)
             value += quadratic_entry(parts, visit, i, i) * _remaining(rule, rule.spread, levels, i)
         if value < least or (value == least and target < best):
@@ -135,24 +138,21 @@ def choose_table(rule: TableRule, node: int, levels: Ints, target: int) -> tuple
         vector = _find(rule, levels, not len(rule.tour))
         if vector >= 0:
             action = rule.actions[node, vector]
-            return (
-                rule.edge_targets[rule.edge_starts[node] + action - 1] if action else node
-            ), NO_TARGET
+            hop = rule.edge_targets[rule.edge_starts[node] + action - 1] if action else node
+            return hop, NO_TARGET
     if target == NO_TARGET:
         target = _first_target(rule, node, levels)
-    if node == target and levels[node] == 0:
-        target = rule.successors[target]
-    return rule.next_hops[node, target], target
+    return choose_visit(rule.polling, node, levels, target)
 
 
 @dataclass(frozen=True, eq=False)
 class ActionTable:
-    """A table, and exhaustive polling beyond it.
+    """Actions on a region, and exhaustive polling beyond it.
 
     ``actions[node, vector]`` is 0 to stay, or a neighbour's position counted from 1. Without a
     ``region`` the policy only polls. Without a ``fallback``, as when ρ ≥ 1, a state beyond the
-    table takes the action of the nearest state in it. A ``controller`` takes the place of both,
-    and the fallback then only records the polling table that it grew from.
+    region takes the action of the nearest state in it. A ``controller`` takes the place of both,
+    and the fallback then only records the visit sequence that it grew from.
     """
 
     region: Region | None
@@ -161,13 +161,12 @@ class ActionTable:
     controller: Controller | None = None
 
     def holds(self, levels: Ints) -> Bools:
-        """Whether each vector is in the table."""
-        return (
-            np.zeros(len(levels), bool) if self.region is None else self.region.index(levels) >= 0
-        )
+        """Whether each vector is in the region."""
+        region = self.region
+        return np.zeros(len(levels), bool) if region is None else region.index(levels) >= 0
 
     def check(self, model: Dynamics) -> None:
-        """Refuse a table that does not fit the network."""
+        """Refuse actions that do not fit the network."""
         region, actions, fallback = self.region, self.actions, self.fallback
         size, degrees = len(model.queues), np.diff(model.graph.starts)
         shape = (len(model.nodes), 0 if region is None else region.size)
@@ -202,7 +201,7 @@ class ActionTable:
 class TablePolicy(Policy):
     """The policy that `solve` returns."""
 
-    _name, _remembers = "optimal", True
+    _name, _memory = "optimal", Target()
 
     def __init__(self, network: Network, table: ActionTable) -> None:
         super().__init__(network)
@@ -219,10 +218,10 @@ class TablePolicy(Policy):
     def _behaviour(self) -> Behaviour:
         return behaviour(self._deputy) if self._deputy else super()._behaviour()
 
-    def _target_number(self, target: str | int) -> int:
+    def _resume(self, node: int, levels: Ints, target: str | int) -> Decision:
         if self._deputy:
-            return self._deputy._target_number(target)  # noqa: SLF001
-        return super()._target_number(target)
+            return self._deputy._resume(node, levels, target)  # noqa: SLF001
+        return super()._resume(node, levels, target)
 
     @cached_property
     def _rule(self) -> TableRule:
@@ -238,10 +237,9 @@ class TablePolicy(Policy):
             self._table.actions,
             model.graph.starts,
             model.graph.targets,
-            model.graph.next_hops,
             model.phase_counts,
             tour,
-            successors,
+            tour_rule(model)._replace(successors=successors),
             model.each(lambda queue: queue.work(levels)),
             model.each(lambda queue: queue.work_variance(levels)),
             fallback.potential(model).coefficients() if fallback else Coefficients.none(),
@@ -262,9 +260,9 @@ class TablePolicy(Policy):
         return self._plain_decision(action, aim, reason)
 
     def _write(self, path: PathLike, max_jobs: int) -> int:
-        # It remembers only beyond its table, so its rows are marked and not multiplied.
-        choose_all = self._behaviour().choose_all
-        return write_table(path, self._model, max_jobs, choose_all, False, self._table.holds)
+        # It remembers only beyond its region, so its rows are marked and not multiplied.
+        afresh = self._behaviour()._replace(memory=NoMemory())
+        return write_table(path, self._model, max_jobs, afresh, self._table.holds)
 
     def __repr__(self) -> str:
         table = self._table
@@ -277,12 +275,12 @@ def table_of(policy: TablePolicy) -> ActionTable:
 
 
 def acting(policy: TablePolicy) -> Policy:
-    """The policy that makes a solved one's decisions: itself, or one that needs no table."""
+    """The policy that makes a solved one's decisions: itself, or one that needs no region."""
     return policy._deputy or policy  # noqa: SLF001
 
 
 def polling_fields(policy: TablePolicy) -> dict[str, Any] | None:
-    """For a solved policy with no table of states: its ``sequence``, and its number of ``modes``.
+    """For a solved policy with no region: its ``sequence``, and its number of ``modes``.
 
     With modes, the sequence is the one that they grew from. Without, it is the whole policy.
     """

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpsolve._core.arrays import Ints
-from mdpsolve._core.compiled.jit import lean_kernel
+from mdpsolve._core.compiled.jit import inline_kernel, lean_kernel
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network
 from mdpsolve.policies.dispatch import NO_TARGET, chooser
+from mdpsolve.policies.memory import Place
 from mdpsolve.policies.network.polling.sequence import Placed
 
 #: In place of a threshold: this queue is never worth breaking off for.
@@ -56,25 +57,35 @@ class SheetRule(NamedTuple):
     next_hops: Ints
 
 
+@inline_kernel
+def _place(visit: int, aim: int, size: int) -> int:
+    """The memory: a visit, and the queue that it aims at or `NO_TARGET`, among so many."""
+    return visit * (size + 1) + aim - NO_TARGET
+
+
+@inline_kernel
+def _visit_and_aim(place: int, size: int) -> tuple[int, int]:
+    return place // (size + 1), place % (size + 1) + NO_TARGET
+
+
 @chooser(SheetRule)
 @lean_kernel
 def choose_by_sheet(rule: SheetRule, node: int, levels: Ints, memory: int) -> tuple[int, int]:
-    """The action, and the memory: the visit times (queues + 1), plus 1 + the aim, if there is one."""
+    """The action, and the next `_place`."""
     size, count = len(levels), len(rule.order)
-    visit, aim = max(memory, 0) // (size + 1), max(memory, 0) % (size + 1) - 1
+    visit, aim = _visit_and_aim(max(memory, 0), size)
     if aim >= 0 and levels[aim] == 0:
-        visit, aim = (visit + (aim == rule.order[visit])) % count, NO_TARGET
+        visit, aim = ((visit + 1) % count if aim == rule.order[visit] else visit), NO_TARGET
     for ahead in range(count if aim < 0 else 0):
         queue = rule.order[(visit + ahead) % count]
         if levels[queue] >= rule.least[queue]:
             visit, aim = (visit + ahead) % count, queue
             break
     for queue in range(size):
-        if 0 < rule.urgent[queue] <= levels[queue] and (
-            aim < 0 or rule.ranks[queue] < rule.ranks[aim]
-        ):
+        urgent = 0 < rule.urgent[queue] <= levels[queue]
+        if urgent and (aim < 0 or rule.ranks[queue] < rule.ranks[aim]):
             aim = queue
-    return (node if aim < 0 else rule.next_hops[node, aim]), visit * (size + 1) + aim + 1
+    return (node if aim < 0 else rule.next_hops[node, aim]), _place(visit, aim, size)
 
 
 class SheetPolicy(Placed):
@@ -86,23 +97,18 @@ class SheetPolicy(Placed):
         super().__init__(network)
         sheet.check(self._model)
         self.sheet = sheet
-
-    @property
-    def _places(self) -> int:
-        return len(self.sheet.order) * (len(self._model.queues) + 1)
+        self._memory = Place(_place(len(sheet.order), NO_TARGET, len(self._model.queues)))
 
     @cached_property
     def _rule(self) -> SheetRule:
         model, sheet = self._model, self.sheet
-        least, urgent = (
-            (jobs - 1) * model.phase_counts + 1 for jobs in (sheet.least, sheet.urgent)
-        )
+        least, urgent = (np.array([sheet.least, sheet.urgent]) - 1) * model.phase_counts + 1
         order = np.array(sheet.order, np.int64)
         return SheetRule(order, least, urgent, ranks(model), model.graph.next_hops)
 
     def _step(self, node: int, levels: Ints, place: int) -> tuple[int, int, int, str]:
         action, place = choose_by_sheet(self._rule, node, levels, place)
-        visit, aim = place // (len(levels) + 1), place % (len(levels) + 1) - 1
+        visit, aim = _visit_and_aim(place, len(levels))
         reason = f"empty the point of visit {visit + 1} of {len(self.sheet.order)}"
         if aim != self.sheet.order[visit]:
             reason = "no queue has enough to go to" if aim < 0 else "break off for an urgent queue"

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from mdpsolve.policies.dispatch import choose_each
-from mdpsolve.policies.network.interview import Interview
 from mdpsolve.policies.user_code.callback import LOG_HEAD, LOG_SPACING, FunctionRule
-from mdpsolve.policies.user_code.compiler import Compiled, compile_rule
+from mdpsolve.policies.user_code.compiler import Compiled, Wrapper, compile_rule
+from mdpsolve.policies.user_code.interview import Interview
 from mdpsolve.policies.user_code.snapshot import Snapshot
 
 #: About the processor time that compiling a rule takes.
@@ -33,14 +33,14 @@ class MiscompiledError(Exception):
 class Supervisor:
     """``why_not_compiled`` is None once the simulator runs the function as machine code."""
 
-    def __init__(self, interview: Interview, function: Callable[..., Any]) -> None:
-        size, counts = len(interview.model.queues), interview.model.phase_counts
+    def __init__(self, interview: Interview, function: Callable[..., Any], wrap: Wrapper) -> None:
+        size, counts = len(interview.phase_counts), interview.phase_counts
         address, answered, state = (np.zeros(length, np.int64) for length in (1, 1, 2 * size))
         log = np.zeros((LOG_LINES, LOG_HEAD + size), np.int64)
         self.rule = FunctionRule(address, answered, counts, state, log)
         self.why_not_compiled: str | None = "this run is quicker without compiling it"
         self._interview, self._function = interview, getattr(function, "py_func", function)
-        self._decorated = self._function is not function
+        self._decorated, self._wrap = self._function is not function, wrap
         self._snapshot: Snapshot | None = None  # while compiling is still to be decided
         self._key: Hashable = None
         self._compiled, self._left, self._clock, self._spent = Compiled(), 0, 0.0, 0.0
@@ -52,9 +52,9 @@ class Supervisor:
 
     def plan(self, steps: int) -> None:
         """Prepare for a run of about so many steps."""
-        model, self._left = self._interview.model, steps
-        if self._interview.form.network:
-            self.why_not_compiled = "it takes the network, which Numba cannot read"
+        interview, self._left = self._interview, steps
+        if interview.obstacle:
+            self.why_not_compiled = interview.obstacle
             return
         if not isinstance(self._function, FunctionType):
             kind = type(self._function).__name__
@@ -65,11 +65,10 @@ class Supervisor:
         except (ValueError, RecursionError):  # an unset variable, or a list that holds itself
             self.why_not_compiled = "Numba cannot read its variables"
             return
-        layout = model.nodes, len(model.queues), (model.graph.rates > 0).tobytes()
-        self._key = self._snapshot.key, layout
+        self._key = self._snapshot.key, len(interview.phase_counts), interview.layout
         if (earlier := _outcomes.get(self._key)) is not None:
             for value in earlier.memories:
-                self._interview.memories.number(value)
+                interview.memories.number(value)
             self._adopt(earlier)
 
     def _adopt(self, compiled: Compiled) -> None:
@@ -90,7 +89,7 @@ class Supervisor:
                 raise MiscompiledError
 
     def _compile(self, snapshot: Snapshot) -> None:
-        self._adopt(compile_rule(snapshot, self._interview))
+        self._adopt(compile_rule(snapshot, self._interview.memories, self._wrap))
         if self.rule.address[0]:
             questions = (question for question, _ in self._interview.kept)
             nodes, levels, memories = map(np.array, zip(*questions, strict=True))

@@ -130,13 +130,12 @@ class FluidModel:
             clock += self.travel_times[here][stop]
             work = whole * means[stop] + sum(phases[len(phases) - left :])
             times.append((work + share * clock) / (1 - share))
-            rewards.append(self.holding_costs[stop] / means[stop] * times[-1])
-            reward_slope += (
-                self.holding_costs[stop] / means[stop] * share * clock_slope / (1 - share)
-            )
+            earning = self.holding_costs[stop] / means[stop]
+            rewards.append(earning * times[-1])
+            reward_slope += earning * share * clock_slope / (1 - share)
             clock, clock_slope, here = clock + times[-1], clock_slope / (1 - share), stop
             home = self.travel_times[stop][node] if at_point else 0 if back is None else back[stop]
-            rate = _ratio(sum(rewards), sum(times), self.holding_costs[stop] / means[stop])
+            rate = _ratio(sum(rewards), sum(times), earning)
             returns.append(_ratio(sum(rewards), clock + home, 0))
             leaves = at_point and node not in stops[: position + 1]
             thresholds.append(rate * load + own * (1 - load) if leaves else 0 * rate)

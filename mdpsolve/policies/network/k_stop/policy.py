@@ -58,10 +58,8 @@ def _switching_thresholds(queues: Queues) -> Ints:
 
 def _ways_out(queues: Queues) -> Ints:
     """See `RouteRule`."""
-    steps = (
-        set(hops) - {node}
-        for node, hops in enumerate(queues.next_hops[:, : len(queues.loads)].tolist())
-    )
+    by_node = queues.next_hops[:, : len(queues.loads)].tolist()
+    steps = (set(hops) - {node} for node, hops in enumerate(by_node))
     return np.array([hops.pop() if len(hops) == 1 else -1 for hops in steps])
 
 
@@ -83,7 +81,7 @@ class KStop(Policy):
     ) -> None:
         size, name = len(network.demand_points), f"{stops}-stop"
         if shortlist is not None:
-            name = f"{stops}-from-{shortlist}" + "-stratified" * stratified
+            name = f"{stops}-from-{shortlist}{'-stratified' if stratified else ''}"
         super().__init__(network, name)
         require_drainable(network)
         self._shortlist = min(shortlist or size, size)
@@ -204,4 +202,4 @@ def parse_k_stop(name: str) -> Callable[[Network], Policy] | None:
 def settings(policy: KStop) -> tuple[int, int, int]:
     """The same for two heuristics on one network that always decide alike."""
     rule = behaviour(policy).rule
-    return rule.stops, rule.shortlist, rule.quota * (rule.shortlist < len(rule.clusters))
+    return rule.stops, rule.shortlist, rule.quota if rule.shortlist < len(rule.clusters) else 0

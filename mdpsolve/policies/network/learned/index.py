@@ -64,24 +64,19 @@ def best_trip(rule: IndexRule, node: int, levels: Ints) -> tuple[int, float]:
     for queue in range(size):
         around[queue] = earned[queue] = 0.0
     for queue in range(size):
-        work, reward, counts = (
-            levels[queue] * rule.sizes[queue],
-            rule.rewards[queue],
-            rule.around[queue],
-        )
+        work = levels[queue] * rule.sizes[queue]
+        reward = rule.rewards[queue]
+        counts = rule.around[queue]
         for other in range(size if work else 0):
             around[other] += work * counts[other]
             earned[other] += work * reward * counts[other]
     for queue in range(size):
         if levels[queue] and queue != node:
-            work, reward = (
-                levels[queue] * rule.sizes[queue] + rule.trips[0, node, queue],
-                rule.rewards[queue],
-            )
+            work = levels[queue] * rule.sizes[queue] + rule.trips[0, node, queue]
+            reward = rule.rewards[queue]
             index = reward * work / (work + rule.trips[1, node, queue])
-            far = (reward * work + earned[queue]) / (
-                work + around[queue] + rule.trips[2, node, queue]
-            )
+            span = work + around[queue] + rule.trips[2, node, queue]
+            far = (reward * work + earned[queue]) / span
             index = max(index, rule.far_reward * far * (1 + TIE_BREAK * index))
             if index > most:
                 aim, most = queue, index
@@ -145,12 +140,9 @@ class Indexed(Policy):
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
         rule, names = self._rule, self.network.nodes
-        action, (aim, index) = (
-            choose_by_index(rule, node, levels, target)[0],
-            best_trip(rule, node, levels),
-        )
+        action = choose_by_index(rule, node, levels, target)[0]
+        (aim, index) = best_trip(rule, node, levels)
         if aim == NO_TARGET:
             return Decision(names[action], reason="no queue is worth the trip")
-        return Decision(
-            names[action], (names[aim],), None, index, "that queue has the greatest index"
-        )
+        reason = "that queue has the greatest index"
+        return Decision(names[action], (names[aim],), None, index, reason)

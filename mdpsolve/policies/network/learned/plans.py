@@ -1,6 +1,6 @@
-"""Plans: lists of queues to empty, each ending in a polling table, with their exact potentials.
+"""Plans: lists of queues to empty, each ending in a visit sequence, with their exact potentials.
 
-A plan empties one queue, and then follows its *parent*. The first plan is the table from its first
+A plan empties one queue, and then follows its *parent*. The first is the sequence from its first
 visit. Each potential is quadratic (see `PollingPotential`), and differs from its parent's in one
 row. So all of them are found in a time that is linear in the queues and in the plans.
 """
@@ -44,7 +44,7 @@ class Plans:
 
     @classmethod
     def of_tour(cls, tour: Ints) -> "Plans":
-        """A plan for each visit of a polling table."""
+        """A plan for each visit of a visit sequence."""
         return cls(tour, np.roll(tour[::-1], 1), np.maximum(np.arange(len(tour)) - 1, 0))
 
     def check(self, model: Dynamics) -> None:
@@ -102,17 +102,15 @@ def plan_rule(model: Dynamics, plans: Plans) -> PlanRule:
     """Work out the potentials."""
     model = planning_model(model)
     size, count, loads, noise = len(model.queues), len(plans.aims), model.loads, model.work_noise
-    table, journeys = (
-        PollingPotential(model, model.work_costs, plans.tour),
-        model.graph.journeys(size),
-    )
+    polling = PollingPotential(model, model.work_costs, plans.tour)
+    journeys = model.graph.journeys(size)
     lines, ends = np.zeros((3, count, size + 1)), np.zeros((2, count))
     changes, linear, rises = lines
-    matrix = table.quadratic(0)
+    matrix = polling.quadratic(0)
     for plan in _depth_first(plans, matrix):
         aim, parent = plans.aims[plan], plans.parents[plan]
         if plan == 0:
-            linear[0] = *table.linear(0)[aim], table.constant[0, aim]
+            linear[0] = *polling.linear(0)[aim], polling.constant[0, aim]
         else:
             time, square, cost = journeys[:3, aim, plans.aims[parent]]
             line, before = linear[parent] + time * rises[parent], matrix[aim].copy()
@@ -122,14 +120,14 @@ def plan_rule(model: Dynamics, plans: Plans) -> PlanRule:
             row[aim] = 0
             row[aim] = (model.work_costs[aim] / 2 + row @ loads) / (1 - loads[aim])
             matrix[aim] = matrix[:, aim] = row
-            line[aim] = (np.diag(matrix) @ noise - table.gain + line[:-1] @ loads) / (
+            line[aim] = (np.diag(matrix) @ noise - polling.gain + line[:-1] @ loads) / (
                 1 - loads[aim]
             )
             linear[plan], change = line, row - before
             changes[plan, :-1] = 2 * change
             changes[plan, aim] = ends[0, plan] = change[aim]
         rises[plan, :-1] = model.work_costs + 2 * matrix @ loads
-        rises[plan, -1] = np.diag(matrix) @ noise + linear[plan, :-1] @ loads - table.gain
+        rises[plan, -1] = np.diag(matrix) @ noise + linear[plan, :-1] @ loads - polling.gain
         ends[1, plan] = rises[plan, :-1] @ loads
     levels = np.arange(model.phase_counts.max() + 1)
     return PlanRule(
@@ -152,10 +150,10 @@ def with_scratch(rule: PlanRule) -> PlanRule:
 
 
 @lean_kernel
-def _left(table: Floats, count: int, level: int) -> float:
+def _left(amounts: Floats, count: int, level: int) -> float:
     if count == 1:
-        return float(level * table[1])
-    return float(level // count * table[count] + table[level % count])
+        return float(level * amounts[1])
+    return float(level // count * amounts[count] + amounts[level % count])
 
 
 @lean_kernel

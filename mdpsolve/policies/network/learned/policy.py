@@ -133,6 +133,5 @@ class Learned(Policy):
         while len(route) < SHOWN_STOPS and route[-1]:
             route.append(self.plans.parents[route[-1]])
         reason = "of the plans for emptying queues in turn, this has the least cost to come"
-        return Decision(
-            names[action], tuple(names[q] for q in self.plans.aims[route]), reason=reason
-        )
+        stops = tuple(names[queue] for queue in self.plans.aims[route])
+        return Decision(names[action], stops, reason=reason)

@@ -19,7 +19,7 @@ from mdpsolve.models.network.dynamics.dynamics import Dynamics
 WORK, SQUARE, SLOW, FAST, EMPTY, DONE, FULL, NEAR, BASES = range(9)
 #: What is tabulated of each: its value, and its drifts by arrivals and by service.
 VALUE, ARRIVING, SERVING = range(3)
-#: The tables reach no higher level.
+#: The bases are worked out for no higher level.
 MOST_LEVEL = 20_000
 
 
@@ -28,22 +28,20 @@ def base(queue: int, kind: int) -> int:
     return 1 + BASES * queue + kind
 
 
-def base_tables(model: Dynamics, scales: Floats, top: int) -> Floats:
+def _bases_by_level(model: Dynamics, scales: Floats, top: int) -> Floats:
     """By queue, level up to ``top``, `VALUE` or a drift, and base. ``scales`` is the typical work."""
-    tables, levels = np.zeros((len(scales), top + 1, 3, BASES)), np.arange(top + 1)
-    for table, queue, scale in zip(tables, model.queues, scales, strict=True):
+    by_level, levels = np.zeros((len(scales), top + 1, 3, BASES)), np.arange(top + 1)
+    for own, queue, scale in zip(by_level, model.queues, scales, strict=True):
         after = levels + queue.step * ~queue.is_full(levels)
         at = np.array([levels, after, np.maximum(levels - 1, 0)])
         work, room = queue.work(at) / scale, np.maximum(queue.capacity - queue.jobs(at), 0)
-        square, done = (
-            work**2 + queue.work_variance(at) / scale**2,
-            queue.progress[-at % queue.step],
-        )
+        square = work**2 + queue.work_variance(at) / scale**2
+        done = queue.progress[-at % queue.step]
         bases = work, square, np.exp(-work / 2), np.exp(-2 * work), at == 0, done
         now, above, below = np.stack([*bases, room == 0, np.exp(-room / 2)], axis=-1)
-        table[:, VALUE], table[:, ARRIVING] = now, queue.arrival_rate * (above - now)
-        table[:, SERVING] = queue.phase_rate(levels)[:, None] * (below - now)
-    return tables
+        own[:, VALUE], own[:, ARRIVING] = now, queue.arrival_rate * (above - now)
+        own[:, SERVING] = queue.phase_rate(levels)[:, None] * (below - now)
+    return by_level
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +77,7 @@ class Values:
 class ValueRule(NamedTuple):
     """`Values`, for compiled code."""
 
-    tables: Floats
+    by_level: Floats
     costs: Floats  # by queue and level
     service_rates: Floats  # the same
     arrival_rate: float
@@ -93,14 +91,14 @@ class ValueRule(NamedTuple):
 
 
 def value_rule(model: Dynamics, values: Values | None, top: int = 0) -> ValueRule:
-    """With tables up to the level ``top`` at least. Without ``values``, no state is trusted."""
+    """For levels up to ``top`` at least. Without ``values``, no state is trusted."""
     size = len(model.queues)
     values = values or Values(
         np.ones(size), np.zeros((2, 0), int), np.zeros((0, 0, 0)), np.full(size, -1), 0, 0
     )
     levels = np.arange(max(top, values.tops.max(), 0) + 1)
     return ValueRule(
-        base_tables(model, values.scales, levels[-1]),
+        _bases_by_level(model, values.scales, levels[-1]),
         model.each(lambda queue: queue.cost(levels)),
         model.each(lambda queue: queue.phase_rate(levels)),
         float(model.arrival_rates.sum()),
@@ -131,12 +129,12 @@ def fill_features(rule: ValueRule, node: int, levels: Ints) -> float:
     now, drift, cost = rule.bases[0], rule.bases[1], 0.0
     now[0] = 1.0
     for queue in range(len(levels)):
-        table = rule.tables[queue, levels[queue]]
+        own = rule.by_level[queue, levels[queue]]
         cost += rule.costs[queue, levels[queue]]
         for kind in range(BASES):
             at = 1 + BASES * queue + kind
-            now[at] = table[VALUE, kind]
-            drift[at] = table[ARRIVING, kind] + (queue == node) * table[SERVING, kind]
+            now[at] = own[VALUE, kind]
+            drift[at] = own[ARRIVING, kind] + (queue == node) * own[SERVING, kind]
     for feature in range(rule.pairs.shape[1]):
         first, second = rule.pairs[0, feature], rule.pairs[1, feature]
         rule.features[0, feature] = now[first] * now[second]

@@ -2,15 +2,16 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpsolve._core.arrays import Bools, Ints
-from mdpsolve._core.compiled.jit import lean_kernel
+from mdpsolve._core.compiled.jit import inline_kernel, lean_kernel
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.policies.dispatch import NO_TARGET, chooser
+from mdpsolve.policies.memory import Place
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,8 @@ class Controller:
 
     Then it tries to cross to ``actions[m]``, or waits if that is its own node. An arrival at queue
     i now leads to the mode ``following[m, i]``, and the end of the crossing to ``following[m, -1]``.
-    Arrivals during service leave the mode as it is, which is what keeps the potential quadratic.
+    Arrivals during service leave the mode as it is, which is what keeps its Lyapunov function
+    quadratic.
     The rule is blind to a queue that no mode serves.
     """
 
@@ -52,7 +54,7 @@ class Controller:
 
 
 def from_tour(model: Dynamics, tour: Ints) -> Controller:
-    """The rule that follows a polling table of two points or more."""
+    """The rule that follows a visit sequence of two points or more."""
     modes = []
     for point, target in zip(tour.tolist(), np.roll(tour, -1).tolist(), strict=True):
         path = model.graph.path(point, target)
@@ -90,19 +92,46 @@ def controller_rule(model: Dynamics, controller: Controller) -> ControllerRule:
     return ControllerRule(*parts, firsts, model.graph.next_hops, model.phase_counts, marks)
 
 
+class ModeMemory(Place):
+    """A mode, and a checksum of the jobs, whose change tells where one has arrived.
+
+    With d queues, the checksum is Σ (i + 1) jobs[i] over the polled ones, modulo d + 1. During
+    service it is d + 1, which no arrival changes.
+    """
+
+    def __init__(self, modes: int, size: int) -> None:
+        super().__init__(_mode_number(modes, 0, size))
+        self._size = size
+
+    def after_loss(self, numbers: Ints) -> Ints:
+        """The memories with which unchanged levels look like an arrival at each queue."""
+        size, own = self._size, numbers[:, None]
+        mode, before = mode_and_checksum(own, size)
+        shifted = _mode_number(mode, (before - np.arange(1, size + 1)) % (size + 1), size)
+        return np.where(before == size + 1, own, shifted)  # as for NO_TARGET
+
+
+@inline_kernel
+def _mode_number(mode: Any, checksum: Any, size: int) -> Any:
+    return mode * (size + 2) + checksum
+
+
+@inline_kernel
+def mode_and_checksum(number: Any, size: int) -> Any:
+    """The parts of a `ModeMemory`, with so many queues."""
+    return number // (size + 2), number % (size + 2)
+
+
 @chooser(ControllerRule)
 @lean_kernel
 def choose_mode(rule: ControllerRule, node: int, levels: Ints, memory: int) -> tuple[int, int]:
-    """The action, and the memory: the mode, and a checksum whose change tells where a job arrived.
-
-    The checksum is Σ (i + 1) jobs[i] over the polled queues, modulo d + 1, or d + 1 during service.
-    """
-    base, total = len(levels) + 1, 0
-    for queue in range(len(levels)):
+    """The action, and the number of a `ModeMemory`."""
+    size, base, total = len(levels), len(levels) + 1, 0
+    for queue in range(size):
         total -= rule.marks[queue] * (-levels[queue] // rule.phase_counts[queue])
-    mode, before = memory // (base + 1), memory % (base + 1)
+    mode, before = mode_and_checksum(memory, size)
     if memory != NO_TARGET and node != rule.nodes[mode]:
-        mode = rule.following[mode, base - 1]
+        mode = rule.following[mode, size]
     elif memory != NO_TARGET and before != base and total % base != before:
         mode = rule.following[mode, (total - before) % base - 1]
     if memory == NO_TARGET or node != rule.nodes[mode]:
@@ -110,12 +139,5 @@ def choose_mode(rule: ControllerRule, node: int, levels: Ints, memory: int) -> t
     if mode < 0:
         return rule.next_hops[node, rule.nodes[0]], NO_TARGET
     if rule.serves[mode] and levels[node]:
-        return node, mode * (base + 1) + base
-    return rule.actions[mode], mode * (base + 1) + total % base
-
-
-def after_loss(size: int, memories: Ints) -> Ints:
-    """By memory and queue, the memory with which unchanged levels look like an arrival there."""
-    before = memories[:, None] % (size + 2)
-    shifted = memories[:, None] - before + (before - np.arange(1, size + 1)) % (size + 1)
-    return np.where(before == size + 1, memories[:, None], shifted)  # as for NO_TARGET
+        return node, _mode_number(mode, base, size)
+    return rule.actions[mode], _mode_number(mode, total % base, size)

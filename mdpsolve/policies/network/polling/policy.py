@@ -1,4 +1,4 @@
-"""Exhaustive cyclic polling, with its cost and bias in closed form."""
+"""The step of every exhaustive polling system; and cyclic polling, with its closed forms."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,31 +7,42 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
-from mdpsolve._core.compiled.jit import lean_kernel
+from mdpsolve._core.compiled.jit import inline_kernel
 from mdpsolve._core.errors import InputError
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.network.states.state_space import levels_of
 from mdpsolve.policies.dispatch import NO_TARGET, chooser
+from mdpsolve.policies.memory import Target
 from mdpsolve.policies.network.policy import Decision, Policy
 from mdpsolve.policies.network.polling.potential import PollingPotential
 
 
-class PollingRule(NamedTuple):
-    """`Polling`, for compiled code."""
+class TourRule(NamedTuple):
+    """A visit sequence, for compiled code."""
 
+    points: Ints  # by visit: its demand point
+    successors: Ints  # by visit: the next one
+    firsts: Ints  # by node: the visit that is quickest to reach
     next_hops: Ints
-    nearest: Ints  # by node: the demand point that is quickest to reach
 
 
-@chooser(PollingRule)
-@lean_kernel
-def choose_polling(rule: PollingRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
-    """The action, and the target."""
-    if target == NO_TARGET:
-        target = rule.nearest[node]
-    if node == target and levels[node] == 0:
-        target = (target + 1) % len(levels)
-    return rule.next_hops[node, target], target
+def tour_rule(model: Dynamics, tour: Ints | None = None) -> TourRule:
+    """By default every demand point in node order, so that a visit is the number of its point."""
+    points = np.arange(len(model.queues)) if tour is None else tour
+    firsts = model.graph.travel_times[:, points].argmin(axis=1)
+    return TourRule(points, np.roll(np.arange(len(points)), -1), firsts, model.graph.next_hops)
+
+
+@chooser(TourRule)
+@inline_kernel
+def choose_visit(rule: TourRule, node: int, levels: Ints, visit: int) -> tuple[int, int]:
+    """The action, and the visit."""
+    if visit == NO_TARGET:
+        visit = rule.firsts[node]
+    if node == rule.points[visit] and levels[node] == 0:
+        visit = rule.successors[visit]
+    return rule.next_hops[node, rule.points[visit]], visit
 
 
 class Polling(Policy):
@@ -40,15 +51,14 @@ class Polling(Policy):
     The target is the point to be emptied next. Without one, it is the nearest.
     """
 
-    _name, _remembers = "polling", True
+    _name, _memory = "polling", Target()
 
     @cached_property
-    def _rule(self) -> PollingRule:
-        graph, size = self._model.graph, len(self.network.demand_points)
-        return PollingRule(graph.next_hops, graph.travel_times[:, :size].argmin(axis=1))
+    def _rule(self) -> TourRule:
+        return tour_rule(self._model)
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
-        action, aim = choose_polling(self._rule, node, levels, target)
+        action, aim = choose_visit(self._rule, node, levels, target)
         return self._plain_decision(action, aim, "empty the target, then move to the next in turn")
 
     @cached_property

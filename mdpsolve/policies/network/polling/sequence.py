@@ -1,36 +1,32 @@
-"""Policies that go by a polling table, or by a `Controller`, and so remember their place in it."""
+"""Policies that go by a visit sequence, or by a `Controller`, and so remember their place in it."""
 
 import csv
 import io
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpsolve._core.arrays import Ints
-from mdpsolve._core.compiled.jit import lean_kernel
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files.disk import PathLike
 from mdpsolve.models.network.dynamics.dynamics import LOAD_ROUNDING, Dynamics
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.policies.dispatch import NO_TARGET, chooser
-from mdpsolve.policies.memory import Memories
-from mdpsolve.policies.network.csv_writer import write_table
-from mdpsolve.policies.network.policy import Behaviour, Decision, Policy
+from mdpsolve.policies.dispatch import NO_TARGET
+from mdpsolve.policies.memory import Place
+from mdpsolve.policies.network.policy import Decision, Policy
 from mdpsolve.policies.network.polling.controller import (
     Controller,
-    ControllerRule,
-    after_loss,
+    ModeMemory,
     choose_mode,
     controller_rule,
+    mode_and_checksum,
 )
+from mdpsolve.policies.network.polling.policy import choose_visit, tour_rule
 from mdpsolve.policies.network.polling.tour_search import RUNS, search_tours, short_tour
 
 PREFIX, OPTIMISED = "polling:", "polling-table"
-#: A potential has visits × demand points × nodes coefficients. A longer sequence is refused.
+#: A Lyapunov function has visits × demand points × nodes coefficients. More are refused.
 MOST_COEFFICIENTS, MOST_VISITS = 100_000_000, 10_000
 #: The search for `OPTIMISED` keeps 2 ** runs × points² below this, which takes a few seconds.
 EFFORT = 400_000
@@ -39,55 +35,28 @@ EFFORT = 400_000
 class Placed(Policy):
     """Its target reads ``point#place``. A bare demand point is emptied before the rule begins."""
 
-    _remembers = True
-
-    @property
-    @abstractmethod
-    def _places(self) -> int:
-        """How many values its memory takes."""
+    _memory: Place
 
     @abstractmethod
     def _step(self, node: int, levels: Ints, place: int) -> tuple[int, int, int, str]:
         """The action, the new place, the point that it aims at, and the reason."""
 
-    def _behaviour(self) -> Behaviour:
-        return super()._behaviour()._replace(settles=False, bounded=True)
-
-    def _target_number(self, target: str | int) -> int:
+    def _resume(self, node: int, levels: Ints, target: str | int) -> Decision:
         _, mark, place = str(target).rpartition("#")
-        if target in self.network.nodes or not (mark and place.isdecimal() and len(place) < 18):
-            return super()._target_number(target)
-        if int(place) >= self._places:
-            raise InputError(f"target: {target!r} is not one that this policy returns")
-        return len(self._model.queues) + int(place)
+        if target not in self.network.nodes and mark and place.isdecimal() and len(place) < 18:
+            if int(place) >= self._memory.count:
+                raise InputError(f"target: {target!r} is not one that this policy returns")
+            return self._decide(node, levels, int(place))
+        if (point := self._point(target)) == node and not levels[node]:
+            return self._decide(node, levels, NO_TARGET)
+        hop = self._model.graph.next_hops[node, point]
+        return self._plain_decision(hop, point, "empty the target, then begin the sequence")
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
-        if 0 <= target < len(levels) and (node != target or levels[node]):
-            hop = self._model.graph.next_hops[node, target]
-            return self._plain_decision(hop, target, "empty the target, then begin the sequence")
-        action, place, aim, reason = self._step(node, levels, max(target - len(levels), NO_TARGET))
+        action, place, aim, reason = self._step(node, levels, target)
         decision = self._plain_decision(action, aim, reason)
         point = decision.target or decision.action
         return replace(decision, target=None if place == NO_TARGET else f"{point}#{place}")
-
-
-class TourRule(NamedTuple):
-    """`PollingTable`, for compiled code."""
-
-    tour: Ints
-    next_hops: Ints
-    firsts: Ints  # by node: the visit that is quickest to reach
-
-
-@chooser(TourRule)
-@lean_kernel
-def choose_visit(rule: TourRule, node: int, levels: Ints, visit: int) -> tuple[int, int]:
-    """The action, and the visit."""
-    if visit == NO_TARGET:
-        visit = rule.firsts[node]
-    if node == rule.tour[visit] and levels[node] == 0:
-        visit = (visit + 1) % len(rule.tour)
-    return rule.next_hops[node, rule.tour[visit]], visit
 
 
 class PollingTable(Placed):
@@ -96,26 +65,12 @@ class PollingTable(Placed):
     def __init__(self, network: Network, tour: Ints, name: str) -> None:
         super().__init__(network, name)
         self.tour = np.array(tour, np.int64)
-
-    @property
-    def _places(self) -> int:
-        return len(self.tour)
-
-    @cached_property
-    def _rule(self) -> TourRule:
-        graph = self._model.graph
-        return TourRule(self.tour, graph.next_hops, graph.travel_times[:, self.tour].argmin(axis=1))
+        self._memory, self._rule = Place(len(tour)), tour_rule(self._model, self.tour)
 
     def _step(self, node: int, levels: Ints, place: int) -> tuple[int, int, int, str]:
         action, visit = choose_visit(self._rule, node, levels, place)
         reason = f"empty the point of visit {visit + 1} of {len(self.tour)}, then go to the next"
         return action, visit, self.tour[visit], reason
-
-    def _write(self, path: PathLike, max_jobs: Any) -> int:
-        memories = Memories()
-        for visit in range(len(self.tour)):
-            memories.number(visit)
-        return write_table(path, self._model, max_jobs, self._choose_all, True, None, memories)
 
 
 class ModePolicy(Placed):
@@ -126,24 +81,14 @@ class ModePolicy(Placed):
     def __init__(self, network: Network, controller: Controller) -> None:
         super().__init__(network)
         self.controller = controller
-
-    @property
-    def _places(self) -> int:
-        return len(self.controller.nodes) * (len(self._model.queues) + 2)
-
-    def _behaviour(self) -> Behaviour:
-        told = partial(after_loss, len(self._model.queues))
-        return super()._behaviour()._replace(after_loss=told)
-
-    @cached_property
-    def _rule(self) -> ControllerRule:
-        return controller_rule(self._model, self.controller)
+        self._memory = ModeMemory(len(controller.nodes), len(self._model.queues))
+        self._rule = controller_rule(self._model, controller)
 
     def _step(self, node: int, levels: Ints, place: int) -> tuple[int, int, int, str]:
         action, place = choose_mode(self._rule, node, levels, place)
         if place == NO_TARGET:
             return action, place, NO_TARGET, "go to where the rule begins"
-        rule, mode = self.controller, place // (len(levels) + 2)
+        rule, (mode, _) = self.controller, mode_and_checksum(place, len(levels))
         if action == node:
             busy = rule.serves[mode] and levels[node]
             reason = f"mode {mode}: {'empty this queue' if busy else 'wait for a job to arrive'}"
@@ -207,7 +152,7 @@ def _optimised(network: Network) -> PollingTable:
 
 
 def parse_sequence(name: str) -> Callable[[Network], Policy] | None:
-    """What makes the optimised table, or one that is spelled out."""
+    """What makes the optimised sequence, or one that is spelled out."""
     if name.startswith(PREFIX):
         return lambda network: _listed(network, name.removeprefix(PREFIX))
     return _optimised if name == OPTIMISED else None

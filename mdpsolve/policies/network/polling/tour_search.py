@@ -1,4 +1,4 @@
-"""Finding a good polling table, by simulated annealing on its cost. No bound rests on this."""
+"""Finding a good visit sequence, by simulated annealing on its cost. No bound rests on this."""
 
 import functools
 from collections.abc import Iterator
@@ -10,9 +10,9 @@ from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.compiled.jit import kernel
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 
-#: A table has at most so many visits for each point, and its potential so many coefficients.
+#: A sequence has at most so many visits for each point, and its potential so many coefficients.
 VISITS_PER_POINT, MOST_COEFFICIENTS = 8, 16_000_000
-#: Pricing goes round the table until the cost changes by less than this share, or so many times.
+#: Pricing goes round the sequence until the cost changes by less than this share, or so many times.
 SETTLED, MOST_ROUNDS = 1e-4, 40
 #: A run cools from the first temperature to the second, as shares of the cost for each point.
 HOT, COLD = 0.04, 0.002
@@ -25,7 +25,7 @@ POINTS_PER_PRICE = 4
 
 
 class Prices(NamedTuple):
-    """A network, for pricing tables. Queues that are not polled have no load, noise or weight."""
+    """A network, for pricing sequences. Queues that are not polled have no load, noise or weight."""
 
     loads: Floats
     noise: Floats
@@ -54,7 +54,7 @@ def _short_tour(model: Dynamics, chosen: tuple[int, ...]) -> Ints:
 
 
 def prices_of(model: Dynamics, tour: Ints) -> Prices:
-    """For tables of the same points as ``tour``."""
+    """For sequences of the same points as ``tour``."""
     size = len(model.queues)
     polled = np.isin(np.arange(size), tour)
     journeys = (np.ascontiguousarray(part[:size]) for part in model.graph.journeys(size)[:3])
@@ -161,7 +161,7 @@ def _changed(tour: Ints, draws: Floats, out: Ints) -> int:
         if out[visit] != out[kept - 1]:
             out[kept] = out[visit]
             kept += 1
-    return kept - (out[kept - 1] == out[0])
+    return kept - 1 if out[kept - 1] == out[0] else kept
 
 
 @kernel()
@@ -183,7 +183,7 @@ def _anneal(prices: Prices, tour: Ints, draws: Floats, heat: float, exact: bool,
 
 
 def search_tours(model: Dynamics, start: Ints, runs: int = RUNS) -> Iterator[Ints | None]:
-    """Tables of the points of ``start``: each that beats the last, and None at each pause.
+    """Sequences of the points of ``start``: each that beats the last, and None at each pause.
 
     A run cools on the fluid cost, which is quick, and then on the exact one.
     """
@@ -193,7 +193,7 @@ def search_tours(model: Dynamics, start: Ints, runs: int = RUNS) -> Iterator[Int
     least = price(prices, best, True) if size > 2 else 0.0
     for run in range(runs if size > 2 else 0):
         before = best
-        # Growing a table visit by visit is slow, so every other run starts from several rounds.
+        # Growing a sequence visit by visit is slow, so every other run starts from several rounds.
         tour = np.tile(best, min(2, most // len(best))) if run % 2 else best
         for exact in (False, True):
             effort = 1 + exact * len(model.queues) // POINTS_PER_PRICE
