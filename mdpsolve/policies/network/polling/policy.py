@@ -24,14 +24,15 @@ class TourRule(NamedTuple):
     points: Ints  # by visit: its demand point
     successors: Ints  # by visit: the next one
     firsts: Ints  # by node: the visit that is quickest to reach
-    next_hops: Ints
+    hops: Ints  # by node and visit: the next node on the way
 
 
 def tour_rule(model: Dynamics, tour: Ints | None = None) -> TourRule:
     """By default every demand point in node order, so that a visit is the number of its point."""
     points = np.arange(len(model.queues)) if tour is None else tour
     firsts = model.graph.travel_times[:, points].argmin(axis=1)
-    return TourRule(points, np.roll(np.arange(len(points)), -1), firsts, model.graph.next_hops)
+    hops = np.ascontiguousarray(model.graph.next_hops[:, points])
+    return TourRule(points, np.roll(np.arange(len(points)), -1), firsts, hops)
 
 
 @chooser(TourRule)
@@ -42,7 +43,7 @@ def choose_visit(rule: TourRule, node: int, levels: Ints, visit: int) -> tuple[i
         visit = rule.firsts[node]
     if node == rule.points[visit] and levels[node] == 0:
         visit = rule.successors[visit]
-    return rule.next_hops[node, rule.points[visit]], visit
+    return rule.hops[node, visit], visit
 
 
 class Polling(Policy):
