@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import mdpsolve
 from mdpsolve import evaluate, make_policy, simulate
+from mdpsolve.policies.memory import Target
 from mdpsolve.simulation.network import simulator
 from tests.cases import changed, load, networks, point
 
@@ -60,7 +61,7 @@ def test_the_seed_alone_decides_a_run():
     network = load("machine_shop")
     policy = make_policy(network, "2-stop")
     uncached = make_policy(network, "2-stop")
-    uncached._remembers = True
+    uncached._memory = Target()
 
     def function(node, jobs, phases):
         return policy.action(node, jobs, phases=phases)

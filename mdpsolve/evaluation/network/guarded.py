@@ -17,7 +17,8 @@ from mdpsolve.optimum.proof.network.hand_back import least_workload_outside
 from mdpsolve.optimum.proof.network.polling_drift import drift_top, greatest_excess, value_rounding
 from mdpsolve.optimum.search.network.cheap_edges import MOST_STRETCH
 from mdpsolve.optimum.search.network.fallback import safe_potential
-from mdpsolve.policies.network.guard import POLLING, Guarded
+from mdpsolve.policies.memory import guard_number, guard_place
+from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.polling.potential import PollingPotential
 from mdpsolve.solvers.bellman.operator import Bounds
 
@@ -54,7 +55,7 @@ def _bounds(policy: Guarded, region: Region, budget: Budget) -> tuple[PolicyChai
     model, levels, tour = dynamics(policy.network), region.vectors(), policy.tour
     visits, vectors = _entries(model, tour, region)
     found = policy_chain(
-        policy.network, policy, region, budget, (POLLING - visits, tour[visits], vectors)
+        policy.network, policy, region, budget, (guard_number(visits), tour[visits], vectors)
     )
     blocked = found.blocked[found.vectors]
     cut = Cut(found.chain, found.start, blocked @ model.arrival_rates, found.entries)
@@ -76,7 +77,7 @@ def _bounds(policy: Guarded, region: Region, budget: Budget) -> tuple[PolicyChai
     for queue, rate in enumerate(model.arrival_rates):
         states = np.flatnonzero(blocked[:, queue])
         beyond = model.after_arrival(levels[found.vectors[states]], queue)
-        exits = _at(potential, POLLING - found.memories[states], found.nodes[states], beyond)
+        exits = _at(potential, guard_place(found.memories[states]), found.nodes[states], beyond)
         lumps[states] += rate * (exits + error)
     upper = bound(cut, lumps, _at(potential, visits, tour[visits], levels[vectors]) - error, 1)
     return found, Bounds(max(lower, 0), max(upper, top + abs(top) * 1e-12 - slope * edge))

@@ -31,7 +31,7 @@ class Equations:
     ) -> float:
         """Take in samples. Return the mean size of their residuals under these ``weights``."""
         graph, residuals = self.model.graph, []
-        samples = samples[(samples[:, LEVELS:] < rule.tables.shape[1]).all(axis=1)]
+        samples = samples[(samples[:, LEVELS:] < rule.by_level.shape[1]).all(axis=1)]
         keys = samples[:, NODE] * len(weights) + samples[:, ACTION]
         for key in np.unique(keys).tolist():
             node, action = divmod(key, len(weights))

@@ -83,7 +83,7 @@ def _actions(
     rule = make_policy(network, policy)
     codes = (actions_at(rule, here, levels)[:, None] == choices).argmax(axis=1)
     if not isinstance(rule, TablePolicy):
-        afresh = "" if behaviour(rule).settles else "\nwith its memory as at the start"
+        afresh = "" if behaviour(rule).memory.settles else "\nwith its memory as at the start"
         return codes, f"The {style.literal(rule.name)} policy at {place}{afresh}", ""
     title = f"The solved table at {place}{style.box_note(truncate)}"
     return np.where(table_of(rule).holds(levels), codes, UNSETTLED), title, "beyond the table"

@@ -13,6 +13,7 @@ from mdpsolve._core.budget import Budget
 from mdpsolve._core.compiled.jit import inline_kernel, lean_kernel
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.dispatch import ASK, NO_TARGET, choose
+from mdpsolve.policies.memory import lapsed
 from mdpsolve.policies.network.policy import Policy, behaviour
 from mdpsolve.policies.user_code.supervisor import CHECK_SPACING
 
@@ -124,7 +125,7 @@ def _advance(rule: Any, model: Chances, tally: Tally, draws: Floats, lengths: Fl
             queue = node
             levels[queue] -= 1
             if levels[queue] == (jobs[queue] - 1) * model.phase_counts[queue]:
-                change, target = -1, min(target, NO_TARGET) if model.forgets else target
+                change, target = -1, lapsed(target) if model.forgets else target
         if draw >= limit or (draw < arriving and not change):
             action += ANSWERED  # the state is as it was, and a rule with memory must not be asked
         # The integral of the jobs is their final number times the clock, less these terms.
@@ -157,7 +158,7 @@ class Simulator:
         if self._policy.supervisor and planned:
             self._policy.supervisor.plan(planned)
         self._events = np.random.Generator(np.random.SFC64(seed))
-        self._clock = np.random.default_rng(seed) if self._policy.forgets_after_job else None
+        self._clock = np.random.default_rng(seed) if self._policy.memory.lapses else None
         size, step = len(model.queues), 1 / model.uniformization_rate
         done = np.arange(model.phase_counts.max())
         services = model.each(lambda queue: queue.phase_rate(queue.step - done))
@@ -169,8 +170,8 @@ class Simulator:
             switch_costs=model.graph.costs,
             phase_counts=model.phase_counts,
             capacities=model.capacities,
-            forgets=self._policy.forgets_after_job,
-            key_bits=bits * (self._policy.seldom_remembers or not self._policy.remembers),
+            forgets=self._policy.memory.lapses,
+            key_bits=bits if self._policy.memory.mostly_blank else 0,
         )
         self._piece = CHUNK if size <= QUICK_QUEUES else FIRST_PIECE
         self.tally = Tally(
