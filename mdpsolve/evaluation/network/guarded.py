@@ -13,7 +13,8 @@ from mdpsolve.models.spaces.shapes import simplex_size
 from mdpsolve._core.arrays import Floats
 from mdpsolve.optimum.proof.network import guard
 from mdpsolve.optimum.search.network.cheap_edges import MOST_STRETCH
-from mdpsolve.policies.network.guard import POLLING, Guarded
+from mdpsolve.policies.memory import guard_number, guard_place
+from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.solvers.bellman.operator import Bounds
 
 #: With more states within the limit, or in any region, the chain takes minutes.
@@ -29,10 +30,10 @@ WHOLE = 1e30
 def _bounds(policy: Guarded, region: Region, budget: Budget) -> tuple[PolicyChain, Bounds]:
     model, tour = dynamics(policy.network), policy.tour
     visits, vectors = guard.entries(model, tour, region)
-    starts = POLLING - visits, tour[visits], vectors
+    starts = guard_number(visits), tour[visits], vectors
     found = policy_chain(policy.network, policy, region, budget, starts)
     blocked = found.blocked[found.vectors]
-    states = guard.States(POLLING - found.memories, found.nodes, found.vectors, blocked)
+    states = guard.States(guard_place(found.memories), found.nodes, found.vectors, blocked)
     cut = guard.Cut(found.chain, found.start, blocked @ model.arrival_rates, found.entries)
     return found, guard.cost_bounds(model, tour, region, cut, states, (visits, vectors))
 
