@@ -9,8 +9,8 @@ from .api import solve as solve
 from .evaluation.comparison import Comparison as Comparison
 from .evaluation.comparison import compare as compare
 from .evaluation.network.evaluate import Evaluation as Evaluation
-from .evaluation.network.policy_spec import guard as guard
-from .evaluation.network.policy_spec import make_policy as make_policy
+from .evaluation.policies import guard as guard
+from .evaluation.policies import make_policy as make_policy
 from .evaluation.simulate import simulate as simulate
 from .learning.network.recommend import recommend as recommend
 from .learning.network.result import Recommendation as Recommendation

@@ -7,55 +7,19 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
+from mdpsolve.evaluation import kinds
+from mdpsolve.optimum.cost import full_advice
 from mdpsolve._core.budget import Budget, Progress, checked
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.model import MDP
-from mdpsolve.models.events.model import EventModel
-from mdpsolve.models.network.network import Network, dynamics
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from mdpsolve.evaluation.network.evaluate import Evaluation
-    from mdpsolve.evaluation.network.policy_spec import PolicySpec
+    from mdpsolve.evaluation.kinds import Evaluation, EventModel, Network, Optimum
     from mdpsolve.mdp.solution import Solution
-    from mdpsolve.optimum.network.result import Optimum
+    from mdpsolve.models.system import PolicySpec
     from mdpsolve.solvers.constrained import Constraint
-
-
-def _refuse_for_network(options: dict[str, Any]) -> None:
-    for name in (name for name, value in options.items() if value is not None):
-        raise InputError(
-            f"{name} is for an MDP, and a network is solved for its average cost; use to_mdp or export"
-        )
-
-
-def _finite(problem: Any, truncate: Any) -> MDP:
-    if isinstance(problem, EventModel):
-        return problem.to_mdp(truncate)
-    if not isinstance(problem, MDP):
-        raise InputError(
-            f"problem must be a Network, an MDP or an EventModel, not {type(problem).__name__}"
-        )
-    if truncate is not None:
-        raise InputError("truncate does not apply to an MDP, which is already finite")
-    return problem
-
-
-def _started(options: dict[str, Any], problem: MDP | EventModel, mdp: MDP) -> dict[str, Any]:
-    """The options with an `EventModel`'s origin as the start, unless they give another."""
-    from mdpsolve.models.events.model import origin
-
-    if isinstance(problem, MDP) or options["start"] is not None:
-        return options
-    return options | {"start": origin(problem, mdp.state_labels)}
-
-
-def _scoped(solution: Solution, problem: MDP | EventModel) -> Solution:
-    """The solution of `_finite`'s model, marked if that was cut down from ``problem``."""
-    if isinstance(problem, MDP):
-        return solution
-    return replace(solution, scope="truncated" if problem.unbounded else "untruncated")
 
 
 @overload
@@ -157,7 +121,7 @@ def solve(
     constraints : sequence of Constraint, optional
         Limits on further costs: on their averages, or with a ``discount`` or ``goal``, their totals.
     method : str, optional
-        By default, ``"auto"``. For a network, ``"table"`` uses only tables of states, and
+        By default, ``"auto"``. For a network, ``"table"`` uses only regions of states, and
         ``"marginals"`` uses none, so that it works at any size but leaves a gap. For an MDP:
         ``"value-iteration"``, ``"policy-iteration"``, ``"modified-policy-iteration"`` or
         ``"linear-programming"``.
@@ -233,34 +197,14 @@ def solve(
         "method": None if method == "auto" else method,
         "initial_values": initial_values,
     }
-    # Each branch imports its own solvers, which keeps start-up short.
-    if isinstance(problem, Network):
-        from mdpsolve.optimum.network.least_effort import require_first_bounds
-        from mdpsolve.optimum.network.result import full_advice
-        from mdpsolve.optimum.network.solve import solve_network
-
-        _refuse_for_network(options | {"method": None})
-        if truncate is None:
-            require_first_bounds(dynamics(problem), budget)
-        optimum = solve_network(problem, truncate, rtol, budget, method or "auto")
-        if dynamics(problem).extras:
-            from mdpsolve.evaluation.network.parts import with_parts
-
-            optimum = with_parts(optimum, budget)
-        return checked(optimum, optimum.stop, allow_partial, full_advice(optimum))
-    from mdpsolve._core.compiled.threads import limited_blas
-    from mdpsolve.models.events.growth import solve_events
-    from mdpsolve.solvers.criteria import solve_mdp
-    from mdpsolve.solvers.question import Question
-
-    with limited_blas():
-        if isinstance(problem, EventModel) and problem.unbounded and truncate is None:
-            result = solve_events(problem, Question(**options), rtol, budget)
-        else:
-            mdp = _finite(problem, truncate)
-            question = Question(**_started(options, problem, mdp))
-            result = _scoped(solve_mdp(mdp, question, rtol, budget), problem)
-    return checked(result, result.stop, allow_partial)
+    if not kinds.has_system(problem):
+        result = kinds.solve_as_mdp(problem, truncate, options, rtol, budget)
+        return checked(result, result.stop, allow_partial)
+    system = kinds.system_of(problem)
+    if truncate is None:
+        system.require_first_bounds(budget)
+    optimum = system.with_parts(system.optimum(rtol, budget, truncate, **options), budget)
+    return checked(optimum, optimum.stop, allow_partial, full_advice(optimum))
 
 
 @overload
@@ -414,16 +358,8 @@ def evaluate(
         "share": share,
         "start": start,
     }
-    if isinstance(problem, Network):
-        from mdpsolve.evaluation.network.evaluate import evaluate_network
-        from mdpsolve.optimum.network.result import full_advice
-
-        _refuse_for_network(options)
-        cost = evaluate_network(problem, policy, truncate, rtol, budget)
-        return checked(cost, cost.stop, allow_partial, full_advice(cost))
-    from mdpsolve.solvers.criteria import evaluate_mdp
-    from mdpsolve.solvers.question import Question
-
-    mdp = _finite(problem, truncate)
-    result = evaluate_mdp(mdp, policy, Question(**_started(options, problem, mdp)), rtol, budget)
-    return checked(_scoped(result, problem), result.stop, allow_partial)
+    if not kinds.has_system(problem):
+        result = kinds.evaluate_as_mdp(problem, policy, truncate, options, rtol, budget)
+        return checked(result, result.stop, allow_partial)
+    cost = kinds.system_of(problem).evaluate(policy, rtol, budget, truncate, **options)
+    return checked(cost, cost.stop, allow_partial, full_advice(cost))

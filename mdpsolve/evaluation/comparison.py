@@ -1,37 +1,29 @@
 """Several policies side by side, and beside the optimum."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
+from mdpsolve.evaluation.kinds import Model, system_of
+from mdpsolve.models.system import PolicySpec, is_optimal
+from mdpsolve.optimum.cost import readable
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget, Progress, real
 from mdpsolve._core.display.notebook import Shown, as_html
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded, whole
-from mdpsolve.evaluation.network.evaluate import Evaluation, evaluate_policy
-from mdpsolve.evaluation.network.parts import with_parts
-from mdpsolve.evaluation.network.policy_chain import EndlessMemoryError
-from mdpsolve.evaluation.network.policy_spec import PolicySpec, is_optimal, make_policy
 from mdpsolve.evaluation.simulate import simulate
-from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.optimum.network.least_effort import require_first_bounds
-from mdpsolve.optimum.network.result import Optimum, readable
-from mdpsolve.optimum.network.solve import solve_network
-from mdpsolve.policies.network.policy import Policy
-from mdpsolve.policies.network.polling.policy import Polling
-from mdpsolve.policies.network.polling.sequence import PollingTable
 from mdpsolve.simulation import race, runs
 from mdpsolve.simulation.network.performance import CostParts, QueueMeans
 
-#: With more demand points, a policy's chain takes far longer than a simulation.
-MAX_EXACT_QUEUES = 4
-#: By default, a K-stop is left out if it weighs more routes than this at each step.
-MAX_DEFAULT_ROUTES = 5000
+if TYPE_CHECKING:
+    from mdpsolve.evaluation.kinds import Evaluation, Optimum
 
 
 @dataclass(frozen=True)
@@ -99,24 +91,8 @@ class Comparison(Shown):
         return as_html(self.to_dict() | {"optimal": readable(self.optimal)})
 
 
-def default_policies(network: Network) -> Iterator[str]:
-    """The built-in policies that differ from each other on this network."""
-    size = len(network.demand_points)
-    if (network.arrival_rates >= network.service_rates).any():  # the index rules have no meaning
-        yield from ("polling", "longest-queue", "c-mu")
-        return
-    for stops in range(1, min(size, 4) + 1):
-        if math.perm(size, stops) <= MAX_DEFAULT_ROUTES:
-            yield f"{stops}-stop"
-    if size > 4:
-        yield "2-from-4"
-        if all(point.cluster is not None for point in network.demand_points):
-            yield "2-from-4-stratified"
-    yield from ("dvo", "polling", "longest-queue", "c-mu")
-
-
 def compare(
-    network: Network,
+    network: Model,
     policies: Sequence[PolicySpec] | None = None,
     *,
     time_limit: float = defaults.COMPARE_SECONDS,
@@ -178,43 +154,29 @@ def compare(
     share = real(time_limit, "time_limit") / 2
     if isinstance(policies, str) or (policies is not None and not len(policies)):
         raise InputError("policies must be a list of one or more policies")
-    model = dynamics(network)
-    model.require_stable()
-    require_first_bounds(model, Budget(time_limit, max_memory))
-    specs = list(default_policies(network) if policies is None else policies)
-    made = [None if is_optimal(spec) else make_policy(network, spec) for spec in specs]
-    optimum = solve_network(network, None, None, Budget(share, max_memory, progress, cancel))
-    optimum = with_parts(optimum, Budget(share, cancel=cancel)) if model.extras else optimum
-    rules: list[Policy] = [policy or optimum.policy for policy in made]
+    system = system_of(network)
+    system.require_stable()
+    system.require_first_bounds(Budget(time_limit, max_memory))
+    specs = system.named_policies() if policies is None else policies
+    made = [None if is_optimal(spec) else system.policy(spec) for spec in specs]
+    optimum = system.optimum(None, Budget(share, max_memory, progress, cancel))
+    optimum = system.with_parts(optimum, Budget(share, cancel=cancel))
     entries: list[tuple[Entry, runs.Simulation]] = []
-    small = optimum.converged and len(network.demand_points) <= MAX_EXACT_QUEUES
-    for rule in rules:
+    for rule in (policy or optimum.policy for policy in made):
         if entries and cancel is not None and cancel.is_set():
             break
         run = simulate(network, rule, steps=steps, seed=seed, cancel=cancel)
-        entry, growing = (
-            Entry(rule.name, "simulated", run.average_cost, run.half_width),
-            run.growing_queues,
-        )
+        entry = Entry(rule.name, "simulated", run.average_cost, run.half_width)
         source: Evaluation | runs.Simulation = run
-        closed = (
-            isinstance(rule, Polling | PollingTable)
-            and rule.network == network
-            and not model.buffered.any()
-        )
-        if closed or (small and not run.diverging):
-            budget = Budget(share / len(rules), max_memory, progress, cancel)
-            exact = None
-            with contextlib.suppress(EndlessMemoryError):
-                exact = evaluate_policy(network, rule, None, None, budget)
-            if exact and (exact.converged or exact.growing_queues):
-                entry = Entry(
-                    rule.name, "closed-form" if closed else "chain", exact.average_cost, None
-                )
-                growing, source = exact.growing_queues, exact
-        if not growing:
+        budget = Budget(share / len(made), max_memory, progress, cancel)
+        if exact := system.exact_cost(rule, budget, try_chain=optimum.converged and not run.diverging):
+            method, source = exact
+            entry = Entry(rule.name, method, source.average_cost, None)
+        if source.diverging:
+            entry = replace(entry, diverging=True, growing_queues=source.growing_queues)
+        else:
             entry = replace(entry, costs=source.costs, queues=source.queues)
-        entries.append((replace(entry, diverging=bool(growing), growing_queues=growing), run))
+        entries.append((entry, run))
 
     # Comparing a simulated cost with a computed one would lose the pairing. So rank by the runs,
     # and then put the computed costs in order among the places that they hold. Rounding noise

@@ -2,17 +2,17 @@
 
 import threading
 
+from mdpsolve.evaluation.kinds import Model, system_of
+from mdpsolve.models.system import PolicySpec
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
-from mdpsolve.evaluation.network.policy_spec import PolicySpec, make_policy
-from mdpsolve.models.network.network import Network
 from mdpsolve.simulation.runs import BATCHES, Simulation, run
 
 
 def simulate(
-    network: Network,
+    network: Model,
     policy: PolicySpec,
     *,
     steps: int = defaults.STEPS,
@@ -62,16 +62,15 @@ def simulate(
     >>> print(abs(run.average_cost - exact.average_cost) < 3 * run.half_width)
     True
     """
-    counts = whole(steps, "steps", BATCHES), whole(seed, "seed"), whole(warm_up, "warm_up")
-    rule = make_policy(network, policy)
-    needed = BATCHES * network.uniformization_rate / network.arrival_rates.sum()
+    steps, seed = whole(steps, "steps", BATCHES), whole(seed, "seed")
+    warm_up, system = whole(warm_up, "warm_up"), system_of(network)
+    rule, needed = system.policy(policy), BATCHES * system.steps_per_arrival
     if steps < needed:
         raise InputError(
             f"steps: {steps:,} are too few to see an arrival in each batch; this model needs "
             f"at least {needed:.2g}, and far more for a useful interval"
         )
-    result = run(
-        network, rule, *counts[:2], Budget(cancel=cancel), counts[2], salvage=cancel is not None
-    )
+    budget = Budget(cancel=cancel)
+    result = run(system.simulator, rule, steps, seed, budget, warm_up, salvage=cancel is not None)
     assert result is not None
     return result

@@ -10,8 +10,6 @@ from matplotlib.figure import Figure
 
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import PathLike, atomic
-from mdpsolve.models.network.network import Network
-from mdpsolve.models.network.states.state_space import describe_limits
 
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
@@ -52,22 +50,11 @@ def literal(text: str, most: int = 24) -> str:
     return shown.replace("$", r"\$")
 
 
-def node_name(network: Network, node: int) -> str:
-    """A node's name for a picture, with its position if shortening makes it look like another's."""
-    names = [literal(name) for name in network.nodes]
-    return names[node] + f" ({node + 1})" * (names.count(names[node]) > 1)
-
-
 def fill(number: int) -> dict[str, Any]:
     """The look of one of many areas. Once the colours are used up, they come back hatched."""
     lap, colour = divmod(number, len(COLOURS))
     hatch = (None, "////", "....")[lap % 3]
     return {"facecolor": COLOURS[colour], "edgecolor": "white", "linewidth": 0, "hatch": hatch}
-
-
-def box_note(truncate: int | tuple[int, ...] | None) -> str:
-    """A further line for a title, if the picture is of a truncated system."""
-    return "" if truncate is None else f"\nwith {describe_limits(truncate)}"
 
 
 def tidy(ax: Axes) -> Axes:

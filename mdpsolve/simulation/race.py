@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
+from typing import Generic
+
 import numpy as np
 
+from mdpsolve.models.system import Rule, Simulator
+from mdpsolve.simulation.batches import Series, growing_queues, stacked
 from mdpsolve._core.budget import clock
-from mdpsolve.models.network.network import Network
-from mdpsolve.policies.network.policy import Policy
-from mdpsolve.simulation.network.simulator import CHUNK, Simulator
-from mdpsolve.simulation.runs import Batches, Simulation, half_width, summary
+from mdpsolve.simulation.runs import CHUNK, Simulation, Start, half_width, summary
 
 #: On reaching so many batches, neighbours are joined. The first few are the warm-up.
 MOST_BATCHES, WARM_BATCHES = 32, 2
@@ -22,12 +23,13 @@ FIRST_WORK, LEAST_LENGTH = 1_000_000, 16
 TURN_WORK, MOST_TURN = 200_000, 2**20
 
 
-class Runner:
+class Runner(Generic[Rule]):
     """A policy's run, by batch."""
 
-    def __init__(self, network: Network, policy: Policy, seed: int) -> None:
-        self.policy, self.simulator, self.seconds = policy, Simulator(network, policy, seed), 0.0
-        self.batches: list[Batches] = []
+    def __init__(self, policy: Rule, simulator: Simulator) -> None:
+        length = np.clip(FIRST_WORK // len(simulator.queues) ** 2, LEAST_LENGTH, FIRST_LENGTH)
+        self.policy, self.simulator, self.seconds = policy, simulator, 0.0
+        self.series = Series(MOST_BATCHES, int(length))
 
     def advance(self, steps: int) -> None:
         """Take some steps of the present batch."""
@@ -36,31 +38,22 @@ class Runner:
             self.simulator.advance(min(CHUNK, steps - first))
         self.seconds += clock() - began
 
-    def end_batch(self) -> None:
-        """Keep the statistics so far, and begin anew."""
-        self.batches.append(Batches.of(self.simulator.tally))
-        self.simulator.clear()
-        if len(self.batches) == MOST_BATCHES:
-            self.batches = list(map(Batches.joined, self.batches[::2], self.batches[1::2]))
 
-
-class Race:
+class Race(Generic[Rule]):
     """The ``runners`` keep in step, and the caller may drop any of them."""
 
-    def __init__(self, network: Network, policies: Sequence[Policy], seed: int) -> None:
-        size = len(network.demand_points)
-        self.network, self.seed, self._taken = network, seed, 0
-        self._length = int(np.clip(FIRST_WORK // size**2, LEAST_LENGTH, FIRST_LENGTH))
+    def __init__(self, start: Start, policies: Sequence[Rule], seed: int) -> None:
+        self.runners = [Runner(policy, start(policy, seed, 0)) for policy in policies]
+        self.seed, self._taken = seed, 0
+        chances, length = self.runners[0].simulator.arrival_chances, self.runners[0].series.length
         #: The steps between two turns for the caller: fewer with more queues, and more if most are idle.
-        busy = 2 * network.arrival_rates.sum() / network.uniformization_rate
-        turn = TURN_WORK / (busy * size) * self._length / FIRST_LENGTH
-        self._turn = int(np.clip(turn, self._length, MOST_TURN))
-        self.runners = [Runner(network, policy, seed) for policy in policies]
+        turn = TURN_WORK / (2 * chances.sum() * len(chances)) * length / FIRST_LENGTH
+        self._turn = int(np.clip(turn, length, MOST_TURN))
 
     @property
     def ready(self) -> bool:
         """Whether there are enough batches for a result."""
-        return len(self.runners[0].batches) >= LEAST_BATCHES
+        return len(self.runners[0].series.batches) >= LEAST_BATCHES
 
     @property
     def between_batches(self) -> bool:
@@ -69,7 +62,8 @@ class Race:
 
     def advance(self, threads: int) -> int:
         """Take a few more steps. Return how many, over all the runners."""
-        steps = min(self._turn, self._length - self._taken)
+        length = self.runners[0].series.length
+        steps = min(self._turn, length - self._taken)
         if steps < self._turn / 4 or threads == 1:  # starting threads would cost more than it saves
             for runner in self.runners:
                 runner.advance(steps)
@@ -77,21 +71,18 @@ class Race:
             with ThreadPoolExecutor(threads) as pool:
                 slowest_first = sorted(self.runners, key=lambda runner: -runner.seconds)
                 list(pool.map(lambda runner: runner.advance(steps), slowest_first))
-        self._taken = (self._taken + steps) % self._length
+        self._taken = (self._taken + steps) % length
         if not self._taken:
-            self._length *= 1 + (len(self.runners[0].batches) == MOST_BATCHES - 1)
             for runner in self.runners:
-                runner.end_batch()
+                runner.series.add(runner.simulator.end_batch(), length)
         return steps * len(self.runners)
 
-    def result(self, runner: Runner, *, stable: bool = False) -> Simulation:
+    def result(self, runner: Runner[Rule], *, stable: bool = False) -> Simulation:
         """Over the whole batches so far. A policy that is known to be ``stable`` cannot diverge."""
-        found = Batches(*map(np.array, zip(*runner.batches[WARM_BATCHES:], strict=True)))
-        steps, warm_up = len(found.times) * self._length, WARM_BATCHES * self._length
-        growing = () if stable else found.growing(self.network, steps, warm_up)
-        return summary(
-            self.network, runner.policy, found, growing, steps, self.seed, runner.seconds
-        )
+        found, length = stacked(runner.series.batches[WARM_BATCHES:]), runner.series.length
+        simulator, steps = runner.simulator, len(found.times) * length
+        growing = () if stable else growing_queues(simulator, found, steps, WARM_BATCHES * length)
+        return summary(simulator, runner.policy, found, growing, steps, self.seed, runner.seconds)
 
 
 def excess(run: Simulation, other: Simulation) -> tuple[float, float]:

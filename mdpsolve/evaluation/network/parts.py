@@ -2,7 +2,9 @@
 
 import contextlib
 from dataclasses import replace
+from functools import partial
 
+from mdpsolve.simulation.network.simulator import Simulator
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.display.digits import is_wide
 from mdpsolve._core.errors import OutOfTimeError
@@ -21,7 +23,7 @@ STEPS_PER_SECOND, QUICK_QUEUES = 100_000, 50
 def with_parts(optimum: Optimum, budget: Budget) -> Optimum:
     """The same result, with what its policy pays for switching and losses if the model has any.
 
-    They come from the policy's chain on its table where that is small, and else from a simulation.
+    They come from the policy's chain on its region where that is small, and else from a simulation.
     """
     network, policy, region = optimum.network, optimum.policy, table_of(optimum.policy).region
     found: Evaluation | runs.Simulation | None = None
@@ -36,7 +38,7 @@ def with_parts(optimum: Optimum, budget: Budget) -> Optimum:
     )
     arrivals = steps * network.arrival_rates.sum() / network.uniformization_rate
     if found is None and optimum.truncate is None and arrivals >= PARTS_ARRIVALS:
-        found = runs.run(network, policy, steps, 0, Budget())
+        found = runs.run(partial(Simulator, network), policy, steps, 0, Budget())
     if found is None:
         return optimum
     return replace(optimum, costs=found.costs, queues=found.queues, seconds=budget.seconds)

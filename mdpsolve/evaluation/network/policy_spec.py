@@ -1,12 +1,14 @@
 """From a policy's name, file or function to a `Policy`."""
 
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
+from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve._core.budget import Budget, checked
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import instance, whole
@@ -25,24 +27,25 @@ from mdpsolve.policies.network.registry import REGISTRY, built_in
 from mdpsolve.policies.network.stored import is_recommendation, read_recommended
 
 
-class HasPolicy(Protocol):
-    """A result that may stand for its policy."""
-
-    @property
-    def policy(self) -> Policy:
-        """That policy."""
-
-
-PolicySpec = (
-    Policy | HasPolicy | str | os.PathLike[str] | Callable[..., str | int | tuple[str | int, Any]]
-)
-
+#: By default, a K-stop is left out if it weighs more routes than this at each step.
+MAX_DEFAULT_ROUTES = 5000
 _EXAMPLES = [*(name for names in REGISTRY.values() for name in names), "optimal"]
 
 
-def is_optimal(spec: PolicySpec) -> bool:
-    """Whether the policy has to be solved for."""
-    return isinstance(spec, str) and spec.strip().lower() == "optimal"
+def default_policies(network: Network) -> Iterator[str]:
+    """The built-in policies that differ from each other on this network."""
+    size = len(network.demand_points)
+    if (network.arrival_rates >= network.service_rates).any():  # the index rules have no meaning
+        yield from ("polling", "longest-queue", "c-mu")
+        return
+    for stops in range(1, min(size, 4) + 1):
+        if math.perm(size, stops) <= MAX_DEFAULT_ROUTES:
+            yield f"{stops}-stop"
+    if size > 4:
+        yield "2-from-4"
+        if all(point.cluster is not None for point in network.demand_points):
+            yield "2-from-4-stratified"
+    yield from ("dvo", "polling", "longest-queue", "c-mu")
 
 
 def solved(network: Network, policy: PolicySpec) -> PolicySpec:
@@ -68,77 +71,16 @@ def _from_file(network: Network, name: str) -> Policy:
 
 
 def make_policy(network: Network, policy: PolicySpec) -> Policy:
-    """Build a policy from a name, a solved result, a table or a function.
-
-    Parameters
-    ----------
-    network : Network
-        The model.
-    policy : str, Policy, Optimum, path or callable
-        One of these:
-
-        - A name: ``"1-stop"``, ``"2-stop"`` and so on (K-stop); ``"2-from-4"`` or
-          ``"2-from-4-stratified"`` (for any K and L); ``"dvo"``, ``"polling"``,
-          ``"longest-queue"`` or ``"c-mu"``; ``"polling-table"``, the best polling sequence found,
-          or one such as ``"polling:a,b,a,c"``; or ``"optimal"``, which solves the network.
-        - A `Policy`, an `Optimum` or a `Recommendation`, or the saved file of either result. It
-          may come from a network with other rates and costs, if the layout is the same.
-        - ``"guarded:P"``, or ``"guarded-50:P"`` with a limit, for a name or file P: see `guard`.
-        - A CSV or .xlsx file with the columns that `Policy.to_csv` writes. Beyond its rows, the
-          server polls until the state is in the table again.
-        - A function ``(node, jobs) -> node`` that names the node to switch to or stay at. It
-          also gets ``phases`` and the ``network``, if it has parameters of those names. With
-          one named ``memory``, it returns ``(node, memory)``, and is asked at the start and
-          once after each change of state. Memory starts as that parameter's default, and may
-          be None, a number, text, or a tuple of those. The same arguments must always give
-          the same answer: a function with hidden state or randomness is refused when used.
-
-    Returns
-    -------
-    Policy
-        The rule, ready to be asked for decisions.
-
-    Raises
-    ------
-    InputError
-        If the name is unknown, the heuristic does not apply to this network, the policy is for
-        a network with other nodes, edges or phases, or a table has a faulty or missing row.
-    ConvergenceError
-        If ``"optimal"`` could not be solved to the default tolerance.
-
-    Examples
-    --------
-    >>> import mdpsolve
-    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
-    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
-    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
-    >>> mdpsolve.make_policy(network, "2-stop").action("a", (0, 3))
-    'b'
-
-    A rule of your own, which gives priority to ``"a"``:
-
-    >>> policy = mdpsolve.make_policy(network, lambda node, jobs: "a" if jobs[0] else "b")
-    >>> policy.action("b", (1, 5))
-    'a'
-
-    One with memory, which turns to ``"b"`` at three jobs there, and then empties it:
-
-    >>> def batch(node, jobs, memory=False):
-    ...     clearing = jobs[1] >= (1 if memory else 3)
-    ...     return "b" if clearing else "a", clearing
-    >>> policy = mdpsolve.make_policy(network, batch)
-    >>> policy.action("b", (1, 2)), policy.action("b", (1, 2), memory=True)
-    ('a', 'b')
-    """
+    """A policy from any of the forms that `mdpsolve.make_policy` lists."""
     instance(network, Network, "network")
     if isinstance(policy, str) and not os.path.exists(policy) and (parts := split_guard(policy)):
-        return guard(network, parts[0], limit=parts[1])
+        return guarded(network, make_policy(network, parts[0]), parts[1])
     if isinstance(inner := getattr(policy := solved(network, policy), "policy", None), Policy):
         policy = inner
     if isinstance(policy, str) and (make := built_in(policy)):
         return make(network)
     if isinstance(policy, str) and not os.path.exists(split_sheet_name(policy)[0]):
-        code = "; in Python, pass a function itself" * (".py:" in policy)
+        code = "; in Python, pass a function itself" if ".py:" in policy else ""
         raise InputError(
             f"unknown policy {policy!r}{suggestion(policy, _EXAMPLES)}, and no file has that name. "
             f"The policies are {', '.join(_EXAMPLES)}, a file saved by solve --out or recommend --out, "
@@ -163,43 +105,7 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
     raise InputError(f"policy must be a name, a file, a Policy or a function, not {policy!r}")
 
 
-def guard(network: Network, policy: PolicySpec, *, limit: int | None = None) -> Policy:
-    """Make any policy stable, by handing over to polling when the queues grow too long.
-
-    The server follows the policy until the queues without a capacity hold ``limit`` jobs in all. It
-    then polls until they hold fewer than half as many, and begins the policy afresh. Where the
-    states within the limit fit in memory, `evaluate` proves bounds on the cost.
-
-    Parameters
-    ----------
-    network : Network
-        The model.
-    policy : str, Policy, Optimum, path or callable
-        Anything that `make_policy` accepts, a rule of your own included.
-    limit : int, optional
-        The jobs at which the guard takes over. By default, 10 more than four times polling's mean.
-
-    Returns
-    -------
-    Policy
-        The guarded policy. While it polls, a decision's ``target`` holds its place.
-
-    Raises
-    ------
-    InputError
-        If the policy does not fit the network, ``limit`` is below 2, or no policy is stable.
-
-    Examples
-    --------
-    A server that never leaves ``"a"`` is unstable, but not with a guard:
-
-    >>> import mdpsolve
-    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
-    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
-    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
-    >>> policy = mdpsolve.guard(network, lambda node, jobs: "a", limit=6)
-    >>> mdpsolve.evaluate(network, policy).upper < 5
-    True
-    """
+def guarded(network: Network, policy: Policy, limit: int | None) -> Policy:
+    """The policy with a guard, at a limit that a user gave."""
     limit = None if limit is None else whole(limit, "the guard's limit", LEAST_LIMIT)
-    return Guarded(network, make_policy(network, policy), limit)
+    return Guarded(network, policy, limit)

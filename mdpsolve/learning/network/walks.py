@@ -5,10 +5,9 @@ each take a few steps show a trap while it is still rare. A detour shows what th
 never see, and its walker then goes on from where it was, so that exploring costs no capacity.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from mdpsolve.simulation.network.step import Rates, own_rate, rates_of, take_event
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.compiled.jit import kernel, lean_kernel
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
@@ -24,56 +23,11 @@ DETOUR_SPACING, LONGEST_DETOUR = 4, 5000
 SERVING_SHARE = 0.7
 
 
-class Rates(NamedTuple):
-    """A network, for walks."""
-
-    arrivals: Floats  # cumulative, by queue
-    services: Floats  # by queue, and the phases that its first job has done
-    switches: Floats
-    phase_counts: Ints
-    full_levels: Ints
-    edge_starts: Ints
-    edge_targets: Ints
-
-
-def rates_of(model: Dynamics) -> Rates:
-    """The arrays that a walk reads."""
-    done = np.arange(model.phase_counts.max())
-    return Rates(
-        np.cumsum(model.arrival_rates),
-        model.each(lambda queue: queue.phase_rate(queue.step - done)),
-        model.graph.rates,
-        model.phase_counts,
-        model.each(lambda queue: queue.full_level),
-        model.graph.starts,
-        model.graph.targets,
-    )
-
-
-@lean_kernel
-def own_rate(rates: Rates, node: int, action: int, levels: Ints) -> float:
-    """The rate of the server's own event."""
-    if action != node:
-        return float(rates.switches[node, action])
-    if 0 <= node < len(levels) and levels[node]:
-        return float(rates.services[node, -levels[node] % rates.phase_counts[node]])
-    return 0.0
-
-
 @lean_kernel
 def _event(rates: Rates, node: int, action: int, levels: Ints, draw: float) -> int:
-    """Change the levels by one event, and return the server's node."""
+    """Change the levels by the next event, and return the server's node."""
     draw *= rates.arrivals[-1] + own_rate(rates, node, action, levels)
-    if draw < rates.arrivals[-1]:
-        queue = 0
-        for arrivals in rates.arrivals:
-            queue += draw >= arrivals
-        if levels[queue] < rates.full_levels[queue]:
-            levels[queue] += rates.phase_counts[queue]
-        return node
-    if action == node and node < len(levels) and levels[node]:
-        levels[node] -= 1
-    return action
+    return take_event(rates, node, action, levels, draw)[0]
 
 
 @kernel()
@@ -148,7 +102,7 @@ class Walks:
         self, rule: LearnedRule, walkers: Ints, legs: int, spacing: int, detours: bool = False
     ) -> Ints:
         """Move the ``walkers`` on, and return samples, one to a line."""
-        count = OWN_SAMPLES + detours * DETOUR_SAMPLES
+        count = OWN_SAMPLES + DETOUR_SAMPLES if detours else OWN_SAMPLES
         samples = np.empty((len(walkers), legs, count, walkers.shape[1]), np.int64)
         walk(rule, self.rates, walkers, spacing, self.rng, samples)
         self.events = len(walkers) * legs * count * spacing

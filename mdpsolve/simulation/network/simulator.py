@@ -8,6 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdpsolve._core.arrays import Bools
+from mdpsolve.models.system import Batches
+from mdpsolve.simulation.runs import CHUNK
+from mdpsolve.simulation.network.step import Rates, own_rate, rates_of, take_event
+from mdpsolve.simulation.network.means import queue_means
+from mdpsolve.simulation.network.performance import CostParts, TimeShares
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.compiled.jit import inline_kernel, lean_kernel
@@ -19,8 +25,6 @@ from mdpsolve.policies.user_code.supervisor import CHECK_SPACING
 #: The decision cache has 2 to this power slots: few enough to stay in a core's own cache, since a
 #: read from memory can cost more than a decision. A new decision takes the place of an old one.
 CACHE_BITS = 15
-#: Steps between two turns for Python, to look at the clock and at Ctrl-C.
-CHUNK = 32_768
 #: A heuristic can take milliseconds for a step with more queues than this. A piece of a chunk then
 #: starts at so many steps, and doubles while it takes less than so many seconds.
 QUICK_QUEUES, FIRST_PIECE, PIECE_SECONDS = 8, 16, 0.02
@@ -28,20 +32,8 @@ QUICK_QUEUES, FIRST_PIECE, PIECE_SECONDS = 8, 16, 0.02
 TAKEN = 1 << 11
 NODE, TARGET, ACTION = range(3)
 SERVING, SWITCHING, IDLING = range(3)
+ARRIVED, LOST = range(2)
 UNDECIDED, ANSWERED = -1, 1 << 20
-
-
-class Chances(NamedTuple):
-    """The chances of events in one step."""
-
-    arrivals: Floats  # cumulative, by queue
-    services: Floats  # by queue, and the phases that its first job has done
-    switches: Floats  # by node and node
-    switch_costs: Floats  # by node and node
-    phase_counts: Ints
-    capacities: Ints
-    forgets: bool
-    key_bits: int  # bits for each level in a cache key; 0 for no cache
 
 
 class Tally(NamedTuple):
@@ -54,10 +46,11 @@ class Tally(NamedTuple):
     most: Ints
     areas: Floats  # by queue: the integral of its jobs
     times: Floats  # by activity
-    arrived: Ints  # by queue
-    lost: Ints  # by queue
+    counts: Ints  # by `ARRIVED` or `LOST`, and queue
     paid: Floats  # one number: the cost of switching
     cache: Ints  # by slot: a state's tag, and its action
+    key_bits: int  # bits for each level in a cache key; 0 for no cache
+    forgets: bool  # whether the target lapses with each job
 
 
 @inline_kernel
@@ -70,7 +63,7 @@ def _cache_key(levels: Ints, node: int, bits: int) -> int:
 
 
 @lean_kernel
-def _advance(rule: Any, model: Chances, tally: Tally, draws: Floats, lengths: Floats) -> int:
+def _advance(rule: Any, model: Rates, tally: Tally, draws: Floats, lengths: Floats) -> int:
     """Take a step for each draw, of length 1 or as given. Return how many were taken.
 
     Fewer are taken if the rule needs Python. Call again with the answer plus ANSWERED as the action.
@@ -79,7 +72,7 @@ def _advance(rule: Any, model: Chances, tally: Tally, draws: Floats, lengths: Fl
     node, target, action = tally.server[NODE], tally.server[TARGET], tally.server[ACTION]
     arriving, clock, step = model.arrivals[size - 1], 0.0, 0
     while step < len(draws):
-        key = _cache_key(levels, node, model.key_bits) if target == NO_TARGET else 0
+        key = _cache_key(levels, node, tally.key_bits) if target == NO_TARGET else 0
         # The mixing is one to one, so the slot and the tag together tell the state exactly.
         mixed = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
         slot = mixed >> np.uint64(64 - CACHE_BITS)
@@ -94,12 +87,10 @@ def _advance(rule: Any, model: Chances, tally: Tally, draws: Floats, lengths: Fl
                 break
         if key and target == NO_TARGET:
             tally.cache[slot] = tag | action
-        activity, chance = SWITCHING, model.switches[node, action]
+        activity = SWITCHING
         if action == node:
             activity = SERVING if node < size and levels[node] else IDLING
-            if activity == SERVING:
-                chance = model.services[node, jobs[node] * model.phase_counts[node] - levels[node]]
-        began, limit = step, arriving + chance
+        began, limit = step, arriving + own_rate(model, node, action, levels)
         while step < len(draws) and draws[step] >= limit:
             step += 1
         draw = draws[step] if step < len(draws) else 2.0
@@ -109,22 +100,16 @@ def _advance(rule: Any, model: Chances, tally: Tally, draws: Floats, lengths: Fl
             span += length
         clock += span
         tally.times[activity] += span
-        queue, change = 0, 0
-        if draw < arriving:
-            for other in range(size):
-                queue += draw >= model.arrivals[other]
-            change = int(jobs[queue] < model.capacities[queue])
-            levels[queue] += change * model.phase_counts[queue]
-            tally.arrived[queue] += 1
-            tally.lost[queue] += 1 - change
-        elif draw < limit and activity == SWITCHING:
-            tally.paid[0] += model.switch_costs[node, action]
-            node = action
-        elif draw < limit:
-            queue = node
-            levels[queue] -= 1
-            if levels[queue] == (jobs[queue] - 1) * model.phase_counts[queue]:
-                change, target = -1, min(target, NO_TARGET) if model.forgets else target
+        queue, change, origin = 0, 0, node
+        if draw < limit:
+            node, queue, change = take_event(model, node, action, levels, draw)
+            if draw < arriving:
+                tally.counts[ARRIVED, queue] += 1
+                tally.counts[LOST, queue] += 1 - change
+            elif activity == SWITCHING:
+                tally.paid[0] += model.switch_costs[origin, node]
+            elif levels[queue] == (jobs[queue] - 1) * model.phase_counts[queue]:
+                change, target = -1, min(target, NO_TARGET) if tally.forgets else target
         if draw >= limit or (draw < arriving and not change):
             action += ANSWERED  # the state is as it was, and a rule with memory must not be asked
         # The integral of the jobs is their final number times the clock, less these terms.
@@ -158,20 +143,11 @@ class Simulator:
             self._policy.supervisor.plan(planned)
         self._events = np.random.Generator(np.random.SFC64(seed))
         self._clock = np.random.default_rng(seed) if self._policy.forgets_after_job else None
-        size, step = len(model.queues), 1 / model.uniformization_rate
-        done = np.arange(model.phase_counts.max())
-        services = model.each(lambda queue: queue.phase_rate(queue.step - done))
-        bits = min((63 - len(network.nodes).bit_length()) // size, 40)
-        self._model = Chances(
-            arrivals=np.cumsum(model.arrival_rates) * step,
-            services=services * step,
-            switches=model.graph.rates * step,
-            switch_costs=model.graph.costs,
-            phase_counts=model.phase_counts,
-            capacities=model.capacities,
-            forgets=self._policy.forgets_after_job,
-            key_bits=bits * (self._policy.seldom_remembers or not self._policy.remembers),
-        )
+        size, self._model = len(model.queues), model
+        self.queues, self.overloaded = model.nodes[:size], not model.is_stable
+        self.arrival_chances = model.arrival_rates / model.uniformization_rate
+        self._chances = rates_of(model, 1 / model.uniformization_rate)
+        cached = self._policy.seldom_remembers or not self._policy.remembers
         self._piece = CHUNK if size <= QUICK_QUEUES else FIRST_PIECE
         self.tally = Tally(
             server=np.array([0, NO_TARGET, UNDECIDED]),
@@ -181,10 +157,11 @@ class Simulator:
             most=np.zeros(size + 1, np.int64),
             areas=np.zeros(size),
             times=np.zeros(3),
-            arrived=np.zeros(size, np.int64),
-            lost=np.zeros(size, np.int64),
+            counts=np.zeros((2, size), np.int64),
             paid=np.zeros(1),
             cache=np.zeros(2**CACHE_BITS, np.int64),
+            key_bits=min((63 - len(model.nodes).bit_length()) // size, 40) if cached else 0,
+            forgets=self._policy.forgets_after_job,
         )
 
     @property
@@ -192,12 +169,34 @@ class Simulator:
         """Why Python makes the decisions, if it does."""
         return self._policy.supervisor.why_not_compiled if self._policy.supervisor else None
 
-    def clear(self) -> None:
-        """Forget the statistics, and keep the state."""
+    def end_batch(self) -> Batches:
+        """The statistics since the last call."""
         tally = self.tally
+        batch = Batches(*(getattr(tally, name).copy() for name in Batches._fields))
         tally.least[:] = tally.most[:] = tally.jobs
-        for part in (tally.areas, tally.times, tally.arrived, tally.lost, tally.paid):
+        for part in (tally.areas, tally.times, tally.counts, tally.paid):
             part[:] = 0
+        return batch
+
+    def filled(self, found: Batches) -> Bools:
+        """By queue: whether it lost a job."""
+        return found.counts[:, LOST].any(axis=0)
+
+    def costs(self, found: Batches) -> Floats:
+        """By batch, the cost rates of holding, switching and losses, each times the batch's steps."""
+        model = self._model
+        lumps = np.column_stack([found.paid, found.counts[..., LOST, :] @ model.loss_costs])
+        return np.column_stack([found.areas @ model.holding_costs, lumps * model.uniformization_rate])
+
+    def performance(self, found: Batches) -> dict[str, Any]:
+        """The queues' means, the server's shares of time, and the cost in parts."""
+        duration, (arrived, lost) = found.times.sum(axis=1).sum(), found.counts.sum(axis=0)
+        jobs = found.areas.sum(axis=0) / duration
+        return {
+            "queues": queue_means(self._model, jobs, lost / np.maximum(arrived, 1)),
+            "shares": TimeShares(*(found.times.sum(axis=0) / duration).tolist()),
+            "costs": CostParts(*(self.costs(found).sum(axis=0) / duration).tolist()),
+        }
 
     def advance_within(self, steps: int, budget: Budget) -> None:
         """`advance`, but give up partway if the budget runs out."""
@@ -205,8 +204,7 @@ class Simulator:
             began, count = budget.seconds, min(self._piece, steps)
             self.advance(count)
             steps -= count
-            quick = budget.seconds - began < PIECE_SECONDS
-            if quick:
+            if budget.seconds - began < PIECE_SECONDS:
                 self._piece = min(2 * self._piece, CHUNK)
 
     def advance(self, steps: int) -> None:
@@ -221,7 +219,7 @@ class Simulator:
         tally, draws = self.tally, self._events.random(steps)
         lengths = np.zeros(0) if self._clock is None else self._clock.standard_exponential(steps)
         while len(
-            draws := draws[_advance(self._policy.rule, self._model, tally, draws, lengths) :]
+            draws := draws[_advance(self._policy.rule, self._chances, tally, draws, lengths) :]
         ):
             server = tally.server
             actions, targets = self._policy.choose_all(server[:1], tally.levels[None], server[1:2])

@@ -1,12 +1,10 @@
 """Checks on a user's own rules, made before a folder is tied to them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+from mdpsolve.evaluation.kinds import Model, system_of
+from mdpsolve.models.system import PolicySpec
 from mdpsolve._core.errors import InputError
-from mdpsolve.evaluation.network.policy_spec import PolicySpec, make_policy
-from mdpsolve.models.network.network import Network
-from mdpsolve.policies.network.registry import built_in
-from mdpsolve.simulation.network.simulator import Simulator
 
 #: Names that records and tables already use for something else.
 _TAKEN = ("learned", "optimal", "optimum", "simulations")
@@ -14,24 +12,25 @@ _TAKEN = ("learned", "optimal", "optimum", "simulations")
 TRIAL_STEPS = 1000
 
 
-def check_name(name: object) -> None:
+def check_name(name: object, is_named: Callable[[str], object]) -> None:
     """A rule's name is free text, but must not pass for something else."""
     if not isinstance(name, str) or not name.strip() or not name.isprintable():
         raise InputError(f"policies: a name must be one line of text, not {name!r}")
-    if name.strip().lower() in _TAKEN or built_in(name):
+    if name.strip().lower() in _TAKEN or is_named(name):
         raise InputError(f"policies: the name {name!r} is taken; give your rule another")
 
 
-def try_out(name: str, rule: PolicySpec, networks: Sequence[Network]) -> None:
-    """Refuse a rule that fails at once on each of some networks. Its repair is then no edit."""
+def try_out(name: str, rule: PolicySpec, models: Sequence[Model]) -> None:
+    """Refuse a rule that fails at once on each of some models. Its repair is then no edit."""
     errors = []
-    for network in networks:
+    for system in map(system_of, models):
         try:
-            Simulator(network, make_policy(network, rule), 0).advance(TRIAL_STEPS)
+            system.simulator(system.policy(rule), 0).advance(TRIAL_STEPS)
         except Exception as error:  # the user's code may raise anything
             errors.append(error)
         else:
             return
-    for first in errors[:1]:
+    if errors:
+        first = errors[0]
         kind = "" if isinstance(first, InputError) else f"{type(first).__name__}: "
         raise InputError(f"policies: {name!r} does not run: {kind}{first}") from first

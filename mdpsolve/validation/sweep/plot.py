@@ -69,7 +69,7 @@ def _x_axis(ax: Axes, axis: Axis) -> Floats:
     elif uneven and 0 < LOG_SPAN * values[0] < values[-1]:
         ax.set_xscale("log")
         _label_log(ax.xaxis, values[-1] / values[0])
-    elif axis.quantity.field == "capacity":
+    elif axis.quantity.is_capacity:
         ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.update_datalim([(place, 1) for place in places], updatey=False)
     return places
@@ -111,7 +111,8 @@ def _panel(ax: Axes, axis: Axis, rows: Sequence[Row], key: Key) -> int:
             )
             key[number, style.literal(name)] = bars
         lacking = np.isin(statuses[number + 1], list(_MARKS)) & ~void
-        marked += bool(lacking.any())
+        if lacking.any():
+            marked += 1
         lift = ScaledTranslation(0, marked * MARK_SPACING / 72, ax.figure.dpi_scale_trans)
         above = ax.get_xaxis_transform() + lift
         for place, status in zip(places[lacking], statuses[number + 1, lacking], strict=True):
@@ -153,7 +154,8 @@ def draw(axes: Sequence[Axis], rows: Sequence[Row]) -> Figure:
         _y_axis(ax, rows)
         marked = max(marked, _panel(ax, first, part, key))
         ax.set_xlabel(style.literal(first.name, 40))
-        ax.set_ylabel("Average cost" * (number % across == 0))
+        if number % across == 0:
+            ax.set_ylabel("Average cost")
     for ax, title in zip(figure.axes, panels, strict=True):
         ax.set_title(title, fontsize="medium", pad=(marked + 1) * MARK_SPACING)
     simulated = any(row["policy"] != OPTIMAL for row in rows)

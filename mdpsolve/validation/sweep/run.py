@@ -7,21 +7,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from mdpsolve.evaluation.kinds import Model, system_of
+from mdpsolve.models.system import PolicySpec, is_optimal
+from mdpsolve.optimum.cost import Cost
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget, Stop, checked, finite, parse_size, real, tolerance
 from mdpsolve._core.display.notebook import Shown, as_html
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance, listed, whole
 from mdpsolve._core.files.disk import PathLike
-from mdpsolve.evaluation.comparison import default_policies
-from mdpsolve.evaluation.network.policy_spec import PolicySpec, is_optimal, make_policy
-from mdpsolve.models.network.model_file import to_table
-from mdpsolve.models.network.network import Network, description, dynamics
-from mdpsolve.optimum.network.least_effort import require_first_bounds
-from mdpsolve.optimum.network.result import Optimum
-from mdpsolve.optimum.network.solve import UNTRUNCATED_RTOL
-from mdpsolve.policies.network.policy import Policy
-from mdpsolve.policies.network.registry import built_in
 from mdpsolve.simulation.runs import BATCHES
 from mdpsolve.validation.batch.folder import open_folder
 from mdpsolve.validation.batch.job import Job
@@ -34,8 +28,6 @@ from mdpsolve.validation.sweep.task import Plan
 
 Policies = Sequence[PolicySpec] | Mapping[str, PolicySpec]
 TABLE, PICTURE = "sweep.csv", "sweep.png"
-#: By default, those of these that suit the network: few enough to tell apart in a picture.
-USUAL_POLICIES = ("1-stop", "2-stop", "dvo", "polling")
 
 
 @dataclass(frozen=True)
@@ -80,39 +72,36 @@ class SweepResult(Shown):
         return as_html(self.to_dict() | {"rows": list(map(readable, self.rows))})
 
 
-def _is_built_in(spec: PolicySpec) -> bool:
-    return isinstance(spec, str) and built_in(spec) is not None
-
-
-def _name(spec: PolicySpec) -> str:
-    if isinstance(spec, str) and _is_built_in(spec):
+def _name(spec: PolicySpec, is_named: Callable[[str], bool]) -> str:
+    if isinstance(spec, str) and is_named(spec):
         return spec.strip().lower()
     if isinstance(spec, str | os.PathLike):
         return os.fspath(spec)
-    if isinstance(spec, Optimum | Policy):  # made for one network, and the same at every point
-        return f"{(spec.policy if isinstance(spec, Optimum) else spec).name} (fixed)"
+    rule: Any = getattr(spec, "policy", None) if isinstance(spec, Cost) else spec
+    if hasattr(rule, "name") and not callable(rule):  # made for one model, and used at every point
+        return f"{rule.name} (fixed)"
     return getattr(spec, "__name__", "function")
 
 
 def _named(grid: Grid, policies: Policies | None) -> dict[str, PolicySpec]:
     """The policies by name, each as a heuristic's name, a function or a `Policy`."""
-    corners = grid.corners()
+    corners, system = grid.corners(), system_of(grid.model)
     if policies is None:
-        policies = [name for name in default_policies(grid.network) if name in USUAL_POLICIES]
+        policies = system.named_policies(few=True)
     if isinstance(policies, Mapping):
         pairs = list(policies.items())
     else:
-        pairs = [(_name(spec), spec) for spec in listed(policies, "policies")]
+        pairs = [(_name(spec, system.is_named), spec) for spec in listed(policies, "policies")]
     named: dict[str, PolicySpec] = {}
     for name, spec in pairs:
         if is_optimal(spec):
             continue  # the optimum is always sought
-        if _is_built_in(spec):
-            spec = _name(spec)
+        if isinstance(spec, str) and system.is_named(spec):
+            spec = _name(spec, system.is_named)
         elif not callable(spec):
-            spec = make_policy(grid.network, spec)
+            spec = system.policy(spec)
         if name != spec:
-            check_name(name)
+            check_name(name, system.is_named)
         if named.setdefault(name, spec) != spec:
             raise InputError(
                 f'policies: two are called {name!r}; name them, as in {{"mine": rule, "dvo": "dvo"}}'
@@ -123,19 +112,17 @@ def _named(grid: Grid, policies: Policies | None) -> dict[str, PolicySpec]:
 
 
 def _job(plan: Plan) -> Job:
-    network, policies = plan.grid.network, plan.policies
-
     def rules(with_lines: bool) -> dict[str, str]:
         return {
             name: spec if isinstance(spec, str) else fingerprint(spec, with_lines=with_lines)
-            for name, spec in policies.items()
+            for name, spec in plan.policies.items()
             if name != spec
         }
 
     identity = {
-        "model": to_table(description(network)),
+        "model": system_of(plan.grid.model).description(),
         "quantities": [[name, list(map(finite, values))] for name, _, values in plan.grid.axes],
-        "policies": list(policies),
+        "policies": list(plan.policies),
         "rules": rules(with_lines=False),
         **{name: getattr(plan, name) for name in ("steps", "seed", "rtol")},
     }
@@ -144,7 +131,7 @@ def _job(plan: Plan) -> Job:
 
 
 def sweep(
-    network: Network,
+    network: Model,
     vary: Mapping[str, Any],
     out: PathLike,
     *,
@@ -233,20 +220,19 @@ def sweep(
     from mdpsolve.plots import style
     from mdpsolve.validation.sweep.plot import draw
 
-    instance(network, Network, "network")
     clock, grid, crew = Budget(), make_grid(network, vary), choose_workers(workers, scheduler)
     plan = Plan(
         grid,
         steps=whole(steps, "steps", BATCHES),
         seed=whole(seed, "seed"),
-        rtol=tolerance(rtol, UNTRUNCATED_RTOL),
+        rtol=tolerance(rtol, system_of(network).rtol),
         time_limit=real(time_limit, "time_limit"),
         max_memory=None if max_memory is None else parse_size(max_memory),
         sharers=crew if isinstance(crew, int) else None,
         policies=_named(grid, policies),
     )
     for corner in grid.corners():
-        require_first_bounds(dynamics(corner), Budget(time_limit, max_memory))
+        system_of(corner).require_first_bounds(Budget(time_limit, max_memory))
     with open_folder(Path(out), job := _job(plan)) as folder:
         missing = [i for i in range(len(plan)) if not plan.is_done(folder.records.get(i))]
         stop = fill(

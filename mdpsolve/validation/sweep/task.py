@@ -7,32 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from mdpsolve.evaluation.kinds import Model, system_of
+from mdpsolve.models.system import PolicySpec
 from mdpsolve._core.budget import MEMORY_SHARE, STOP_ADVICE, Budget, finite
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.machine import cores, free_memory
-from mdpsolve.evaluation.network.parts import with_parts
-from mdpsolve.evaluation.network.policy_spec import PolicySpec
 from mdpsolve.evaluation.simulate import simulate
-from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.optimum.network.result import Optimum
-from mdpsolve.optimum.network.solve import solve_network
 from mdpsolve.simulation.runs import Simulation
 from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.sweep.grid import Grid
 
 #: What the optimum's rows have in place of a policy's name.
 OPTIMAL = "optimal"
-
-
-def _parts(network: Network, result: Simulation | Optimum) -> dict[str, Any]:
-    """The parts of a cost, and the share of all jobs that are lost, where they are known."""
-    if not dynamics(network).extras:
-        return {"holding": result.average_cost, "switching": 0.0, "losses": 0.0, "lost_share": 0.0}
-    if result.costs is None:
-        return {}
-    shares = [queue.lost_share for queue in result.queues]
-    lost = float(np.average(shares, weights=network.arrival_rates))
-    return dataclasses.asdict(result.costs) | {"lost_share": lost}
 
 
 @dataclass(frozen=True)
@@ -71,25 +57,25 @@ class Plan:
         """One task's figures."""
         name, point = self.locate(index)
         try:
-            network = self.grid.at(point)
-            if not network.is_stable:
-                note = "the unlimited queues have a load of 1 or more, so no policy is stable"
-                return {"status": "unstable", "note": note}
+            system = system_of(model := self.grid.at(point))
+            if system.why_unstable:
+                return {"status": "unstable", "note": system.why_unstable}
             if name == OPTIMAL:
-                return self._optimum(network, cancel)
-            run = simulate(network, self.policies[name], steps=self.steps, seed=self.seed)
+                return self._optimum(model, cancel)
+            run = simulate(model, self.policies[name], steps=self.steps, seed=self.seed)
         except InputError as error:
             return {"status": "invalid", "note": str(error)}
         if run.diverging:
             queues = " and ".join(map(repr, run.growing_queues))
             return {"status": "diverging", "note": f"the queue at {queues} keeps growing"}
         figures = {"average_cost": run.average_cost, "half_width": run.half_width}
-        return {"status": "simulated", **figures, **_parts(network, run)}
+        return {"status": "simulated", **figures, **system.cost_parts(run)}
 
-    def _optimum(self, network: Network, cancel: threading.Event | None) -> Record:
+    def _optimum(self, model: Model, cancel: threading.Event | None) -> Record:
         memory = self.max_memory or int(MEMORY_SHARE * free_memory() / (self.sharers or cores()))
         budget = Budget(self.time_limit, memory, cancel=cancel)
-        optimum = solve_network(network, None, self.rtol, budget)
+        system = system_of(model)
+        optimum = system.optimum(self.rtol, budget)
         record: Record = {"lower": finite(optimum.lower), "upper": finite(optimum.upper)}
         if not optimum.converged:  # the middle of a wide band estimates nothing
             limits = {"time_limit": finite(self.time_limit), "max_memory": memory}
@@ -98,7 +84,6 @@ class Plan:
             return {"status": "wide", **record, "stop": optimum.stop, "note": note, **limits}
         if optimum.average_cost_kind == "midpoint":  # a loose tolerance was met
             return {"status": "solved", **record}
-        if dynamics(network).extras:
-            optimum = with_parts(optimum, budget)
-        figures = {"average_cost": optimum.average_cost, **_parts(network, optimum)}
+        optimum = system.with_parts(optimum, budget)
+        figures = {"average_cost": optimum.average_cost, **system.cost_parts(optimum)}
         return {"status": "solved", **record, **figures}

@@ -1,0 +1,122 @@
+"""A network as a `System`, whose docstrings say what each member means."""
+
+import contextlib
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mdpsolve._core.budget import Budget
+from mdpsolve._core.errors import InputError
+from mdpsolve.evaluation.network import parts, policy_spec
+from mdpsolve.evaluation.network.evaluate import Evaluation, evaluate_network, evaluate_policy
+from mdpsolve.evaluation.network.policy_chain import EndlessMemoryError
+from mdpsolve.models.network import quantities
+from mdpsolve.models.network.model_file import to_table
+from mdpsolve.models.network.network import Network, description, dynamics
+from mdpsolve.models.system import Exactly, Parameter, PolicySpec
+from mdpsolve.optimum.network.least_effort import require_first_bounds
+from mdpsolve.optimum.network.result import Optimum
+from mdpsolve.optimum.network.solve import UNTRUNCATED_RTOL, solve_network
+from mdpsolve.policies.network.policy import Policy
+from mdpsolve.policies.network.polling.policy import Polling
+from mdpsolve.policies.network.polling.sequence import PollingTable
+from mdpsolve.policies.network.registry import built_in
+from mdpsolve.simulation.network.simulator import Simulator
+
+#: With more demand points, a policy's chain takes far longer than a simulation.
+MAX_EXACT_QUEUES = 4
+FEW_POLICIES = ("1-stop", "2-stop", "dvo", "polling")
+OVERLOADED = "the unlimited queues have a load of 1 or more, so no policy is stable"
+
+
+def _refuse(options: dict[str, Any]) -> None:
+    if given := [name for name, value in options.items() if value is not None]:
+        raise InputError(
+            f"{given[0]} is for an MDP, and a network is solved for its average cost; "
+            "use to_mdp or export"
+        )
+
+
+class NetworkSystem:
+    """The paper's model, for the tools."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, self.model, self.rtol = network, dynamics(network), UNTRUNCATED_RTOL
+        self.steps_per_arrival = network.uniformization_rate / float(network.arrival_rates.sum())
+        self.why_unstable = None if network.is_stable else OVERLOADED
+
+    def require_stable(self) -> None:
+        self.model.require_stable()
+
+    def named_policies(self, *, few: bool = False) -> list[str]:
+        names = policy_spec.default_policies(self.network)
+        return [name for name in names if name in FEW_POLICIES or not few]
+
+    def is_named(self, name: str) -> bool:
+        return built_in(name) is not None
+
+    def policy(self, spec: PolicySpec) -> Policy:
+        return policy_spec.make_policy(self.network, spec)
+
+    def guard(self, policy: Policy, limit: int | None) -> Policy:
+        return policy_spec.guarded(self.network, policy, limit)
+
+    def simulator(self, policy: Policy, seed: int, planned: int = 0, /) -> Simulator:
+        return Simulator(self.network, policy, seed, planned)
+
+    def require_first_bounds(self, budget: Budget) -> None:
+        require_first_bounds(self.model, budget)
+
+    def optimum(
+        self, rtol: float | None, budget: Budget, truncate: Any = None, **options: Any
+    ) -> Optimum:
+        method = options.pop("method", None) or "auto"
+        _refuse(options)
+        return solve_network(self.network, truncate, rtol, budget, method)
+
+    def with_parts(self, optimum: Optimum, budget: Budget) -> Optimum:
+        return parts.with_parts(optimum, budget) if self.model.extras else optimum
+
+    def cost_parts(self, result: Any) -> dict[str, float | None]:
+        if not self.model.extras:
+            return {"holding": result.average_cost, "switching": 0.0, "losses": 0.0, "lost_share": 0.0}
+        if result.costs is None:
+            return {}
+        shares = [queue.lost_share for queue in result.queues]
+        lost = float(np.average(shares, weights=self.model.arrival_rates))
+        return dataclasses.asdict(result.costs) | {"lost_share": lost}
+
+    def evaluate(
+        self, spec: PolicySpec, rtol: float | None, budget: Budget, truncate: Any, **options: Any
+    ) -> Evaluation:
+        _refuse(options)
+        return evaluate_network(self.network, spec, truncate, rtol, budget)
+
+    def exact_cost(
+        self, policy: Policy, budget: Budget, *, try_chain: bool
+    ) -> tuple[Exactly, Evaluation] | None:
+        polls = isinstance(policy, Polling | PollingTable) and policy.network == self.network
+        closed = polls and not self.model.buffered.any()
+        if closed or (try_chain and len(self.model.queues) <= MAX_EXACT_QUEUES):
+            with contextlib.suppress(EndlessMemoryError):
+                exact = evaluate_policy(self.network, policy, None, None, budget)
+                if exact.converged or exact.diverging:
+                    return "closed-form" if closed else "chain", exact
+        return None
+
+    def parameter(self, name: str, earlier: Sequence[Parameter]) -> Parameter:
+        quantity = quantities.find(self.network, name)
+        for other in earlier:
+            quantity = quantities.aligned(self.network, quantity, other.key)
+        return Parameter(quantity, quantity.field == "capacity")
+
+    def why_idle(self, parameter: Parameter, varied: Sequence[Parameter]) -> str | None:
+        return quantities.why_idle(self.network, parameter.key, [other.key for other in varied])
+
+    def replace(self, values: Mapping[Parameter, float]) -> Network:
+        return quantities.changed(self.network, {each.key: values[each] for each in values})
+
+    def description(self) -> dict[str, Any]:
+        return to_table(description(self.network))

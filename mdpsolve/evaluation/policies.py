@@ -1,0 +1,119 @@
+"""`make_policy` and `guard`, for every kind of model."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from mdpsolve.evaluation.kinds import Model, system_of
+from mdpsolve.models.system import PolicySpec
+
+if TYPE_CHECKING:
+    from mdpsolve.evaluation.kinds import Policy
+
+
+def make_policy(network: Model, policy: PolicySpec) -> Policy:
+    """Build a policy from a name, a solved result, a table or a function.
+
+    Parameters
+    ----------
+    network : Network
+        The model.
+    policy : str, Policy, Optimum, path or callable
+        One of these:
+
+        - A name: ``"1-stop"``, ``"2-stop"`` and so on (K-stop); ``"2-from-4"`` or
+          ``"2-from-4-stratified"`` (for any K and L); ``"dvo"``, ``"polling"``,
+          ``"longest-queue"`` or ``"c-mu"``; ``"polling-table"``, the best polling sequence found,
+          or one such as ``"polling:a,b,a,c"``; or ``"optimal"``, which solves the network.
+        - A `Policy`, an `Optimum` or a `Recommendation`, or the saved file of either result. It
+          may come from a network with other rates and costs, if the layout is the same.
+        - ``"guarded:P"``, or ``"guarded-50:P"`` with a limit, for a name or file P: see `guard`.
+        - A CSV or .xlsx file with the columns that `Policy.to_csv` writes. Beyond its rows, the
+          server polls until the state is in the table again.
+        - A function ``(node, jobs) -> node`` that names the node to switch to or stay at. It
+          also gets ``phases`` and the ``network``, if it has parameters of those names. With
+          one named ``memory``, it returns ``(node, memory)``, and is asked at the start and
+          once after each change of state. Memory starts as that parameter's default, and may
+          be None, a number, text, or a tuple of those. The same arguments must always give
+          the same answer: a function with hidden state or randomness is refused when used.
+
+    Returns
+    -------
+    Policy
+        The rule, ready to be asked for decisions.
+
+    Raises
+    ------
+    InputError
+        If the name is unknown, the heuristic does not apply to this network, the policy is for
+        a network with other nodes, edges or phases, or a table has a faulty or missing row.
+    ConvergenceError
+        If ``"optimal"`` could not be solved to the default tolerance.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> mdpsolve.make_policy(network, "2-stop").action("a", (0, 3))
+    'b'
+
+    A rule of your own, which gives priority to ``"a"``:
+
+    >>> policy = mdpsolve.make_policy(network, lambda node, jobs: "a" if jobs[0] else "b")
+    >>> policy.action("b", (1, 5))
+    'a'
+
+    One with memory, which turns to ``"b"`` at three jobs there, and then empties it:
+
+    >>> def batch(node, jobs, memory=False):
+    ...     clearing = jobs[1] >= (1 if memory else 3)
+    ...     return "b" if clearing else "a", clearing
+    >>> policy = mdpsolve.make_policy(network, batch)
+    >>> policy.action("b", (1, 2)), policy.action("b", (1, 2), memory=True)
+    ('a', 'b')
+    """
+    return system_of(network).policy(policy)
+
+
+def guard(network: Model, policy: PolicySpec, *, limit: int | None = None) -> Policy:
+    """Make any policy stable, by handing over to polling when the queues grow too long.
+
+    The server follows the policy until the queues without a capacity hold ``limit`` jobs in all. It
+    then polls until they hold fewer than half as many, and begins the policy afresh. Where the
+    states within the limit fit in memory, `evaluate` proves bounds on the cost.
+
+    Parameters
+    ----------
+    network : Network
+        The model.
+    policy : str, Policy, Optimum, path or callable
+        Anything that `make_policy` accepts, a rule of your own included.
+    limit : int, optional
+        The jobs at which the guard takes over. By default, 10 more than four times polling's mean.
+
+    Returns
+    -------
+    Policy
+        The guarded policy. While it polls, a decision's ``target`` holds its place.
+
+    Raises
+    ------
+    InputError
+        If the policy does not fit the network, ``limit`` is below 2, or no policy is stable.
+
+    Examples
+    --------
+    A server that never leaves ``"a"`` is unstable, but not with a guard:
+
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> policy = mdpsolve.guard(network, lambda node, jobs: "a", limit=6)
+    >>> mdpsolve.evaluate(network, policy).upper < 5
+    True
+    """
+    system = system_of(network)
+    return system.guard(system.policy(policy), limit)
