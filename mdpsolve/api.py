@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
-from mdpsolve.evaluation import kinds
-from mdpsolve.optimum.cost import full_advice
 from mdpsolve._core.budget import Budget, Progress, checked
-from mdpsolve._core.errors import InputError
+from mdpsolve.evaluation import kinds
 from mdpsolve.mdp.model import MDP
+from mdpsolve.optimum.cost import full_advice
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
-from mdpsolve.evaluation.kinds import Model, system_of
-from mdpsolve.models.system import PolicySpec, is_optimal
-from mdpsolve.optimum.cost import readable
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget, Progress, real
 from mdpsolve._core.display.notebook import Shown, as_html
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded, whole
+from mdpsolve.evaluation.kinds import Model, system_of
 from mdpsolve.evaluation.simulate import simulate
+from mdpsolve.models.system import PolicySpec, is_optimal
+from mdpsolve.optimum.cost import readable
 from mdpsolve.simulation import race, runs
 from mdpsolve.simulation.network.performance import CostParts, QueueMeans
 
@@ -169,7 +167,9 @@ def compare(
         entry = Entry(rule.name, "simulated", run.average_cost, run.half_width)
         source: Evaluation | runs.Simulation = run
         budget = Budget(share / len(made), max_memory, progress, cancel)
-        if exact := system.exact_cost(rule, budget, try_chain=optimum.converged and not run.diverging):
+        if exact := system.exact_cost(
+            rule, budget, try_chain=optimum.converged and not run.diverging
+        ):
             method, source = exact
             entry = Entry(rule.name, method, source.average_cost, None)
         if source.diverging:

@@ -2,12 +2,12 @@
 
 import threading
 
-from mdpsolve.evaluation.kinds import Model, system_of
-from mdpsolve.models.system import PolicySpec
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
+from mdpsolve.evaluation.kinds import Model, system_of
+from mdpsolve.models.system import PolicySpec
 from mdpsolve.simulation.runs import BATCHES, Simulation, run
 
 

@@ -28,8 +28,10 @@ class HasPolicy(Protocol):
 
 PolicySpec = Named | HasPolicy | str | os.PathLike[str] | Callable[..., Any]
 #: A kind's own types: its model, its policies, its optimum, and a policy's evaluation.
-Model, Rule = TypeVar("Model", covariant=True), TypeVar("Rule", bound=Named)
-Best, Evaluated = TypeVar("Best"), TypeVar("Evaluated", covariant=True)
+Model = TypeVar("Model", covariant=True)
+Rule = TypeVar("Rule", bound=Named)
+Best = TypeVar("Best")
+Evaluated = TypeVar("Evaluated", covariant=True)
 #: How a policy's cost was found without simulating.
 Exactly = Literal["closed-form", "chain"]
 

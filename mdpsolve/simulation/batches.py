@@ -50,7 +50,9 @@ def far_from_empty(simulator: Simulator, found: Batches, last: int) -> Bools:
     return np.append(~simulator.filled(found), True) & (found.least[-last:].min(axis=0) > 0)
 
 
-def growing_queues(simulator: Simulator, found: Batches, steps: int, earlier: int) -> tuple[str, ...]:
+def growing_queues(
+    simulator: Simulator, found: Batches, steps: int, earlier: int
+) -> tuple[str, ...]:
     """The queues that rise through the run, stay far from empty, and outgrow chance.
 
     Chance alone moves a queue by about the square root of its arrivals. The total is tested too,

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-
 from typing import Generic
 
 import numpy as np
 
+from mdpsolve._core.budget import clock
 from mdpsolve.models.system import Rule, Simulator
 from mdpsolve.simulation.batches import Series, growing_queues, stacked
-from mdpsolve._core.budget import clock
 from mdpsolve.simulation.runs import CHUNK, Simulation, Start, half_width, summary
 
 #: On reaching so many batches, neighbours are joined. The first few are the warm-up.

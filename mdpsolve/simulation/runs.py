@@ -3,19 +3,18 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
-from mdpsolve.models.system import Batches, Named, Simulator
-from mdpsolve.simulation.batches import Series, far_from_empty, growing_queues, joined, stacked
 from mdpsolve._core import defaults
-from mdpsolve._core.arrays import Bools, Floats, Ints, frozen
+from mdpsolve._core.arrays import Floats, Ints, frozen
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.display.notebook import Shown
-from mdpsolve.models.divergence import diverging
+from mdpsolve.models.system import Batches, Named, Simulator
 from mdpsolve.policies.user_code.supervisor import MiscompiledError
+from mdpsolve.simulation.batches import Series, far_from_empty, growing_queues, joined, stacked
 from mdpsolve.simulation.network.performance import CostParts, QueueMeans, TimeShares
 
 #: What begins a run, from a policy, a seed and the planned steps: a `System.simulator`.

@@ -6,7 +6,8 @@ import signal
 import pytest
 
 import mdpsolve
-from mdpsolve.simulation.network.simulator import CHUNK, Simulator
+from mdpsolve.simulation.network.simulator import Simulator
+from mdpsolve.simulation.runs import CHUNK
 from tests.cases import load, path
 
 

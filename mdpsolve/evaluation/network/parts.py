@@ -4,7 +4,6 @@ import contextlib
 from dataclasses import replace
 from functools import partial
 
-from mdpsolve.simulation.network.simulator import Simulator
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.display.digits import is_wide
 from mdpsolve._core.errors import OutOfTimeError
@@ -13,6 +12,7 @@ from mdpsolve.evaluation.network.policy_chain import policy_chain
 from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.policies.network.table import table_of
 from mdpsolve.simulation import runs
+from mdpsolve.simulation.network.simulator import Simulator
 
 #: A run that gives the parts of a cost in a fraction of a second, unless it sees too few arrivals.
 PARTS_STEPS, PARTS_ARRIVALS = 4_000_000, 20_000

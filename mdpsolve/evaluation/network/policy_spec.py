@@ -4,11 +4,9 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Protocol
 
 import numpy as np
 
-from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve._core.budget import Budget, checked
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import instance, whole
@@ -16,7 +14,9 @@ from mdpsolve._core.files.archive import is_archive
 from mdpsolve._core.files.disk import about
 from mdpsolve._core.spreadsheets.sheet import split_sheet_name
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.optimum.network.result import Optimum, full_advice
+from mdpsolve.models.system import PolicySpec, is_optimal
+from mdpsolve.optimum.cost import full_advice
+from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.optimum.network.solve import solve_network
 from mdpsolve.policies.network.csv_policy import CsvPolicy
 from mdpsolve.policies.network.csv_reader import read_lines
@@ -25,7 +25,6 @@ from mdpsolve.policies.network.guard import LEAST_LIMIT, Guarded, split_guard
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.registry import REGISTRY, built_in
 from mdpsolve.policies.network.stored import is_recommendation, read_recommended
-
 
 #: By default, a K-stop is left out if it weighs more routes than this at each step.
 MAX_DEFAULT_ROUTES = 5000

@@ -81,7 +81,12 @@ class NetworkSystem:
 
     def cost_parts(self, result: Any) -> dict[str, float | None]:
         if not self.model.extras:
-            return {"holding": result.average_cost, "switching": 0.0, "losses": 0.0, "lost_share": 0.0}
+            return {
+                "holding": result.average_cost,
+                "switching": 0.0,
+                "losses": 0.0,
+                "lost_share": 0.0,
+            }
         if result.costs is None:
             return {}
         shares = [queue.lost_share for queue in result.queues]

@@ -7,11 +7,11 @@ never see, and its walker then goes on from where it was, so that exploring cost
 
 import numpy as np
 
-from mdpsolve.simulation.network.step import Rates, own_rate, rates_of, take_event
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import Ints
 from mdpsolve._core.compiled.jit import kernel, lean_kernel
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.policies.network.learned.policy import LearnedRule, choose_aim
+from mdpsolve.simulation.network.step import Rates, own_rate, rates_of, take_event
 
 #: The columns of a sample. A walker has the same, of which it uses the node and the levels.
 NODE, ACTION, ON_DETOUR, LEVELS = range(4)

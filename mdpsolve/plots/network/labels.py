@@ -14,5 +14,3 @@ def node_name(network: Network, node: int) -> str:
 def box_note(truncate: int | tuple[int, ...] | None) -> str:
     """A further line for a title, if the picture is of a truncated system."""
     return "" if truncate is None else f"\nwith {describe_limits(truncate)}"
-
-

@@ -8,19 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpsolve._core.arrays import Bools
-from mdpsolve.models.system import Batches
-from mdpsolve.simulation.runs import CHUNK
-from mdpsolve.simulation.network.step import Rates, own_rate, rates_of, take_event
-from mdpsolve.simulation.network.means import queue_means
-from mdpsolve.simulation.network.performance import CostParts, TimeShares
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.compiled.jit import inline_kernel, lean_kernel
 from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.models.system import Batches
 from mdpsolve.policies.dispatch import ASK, NO_TARGET, choose
 from mdpsolve.policies.network.policy import Policy, behaviour
 from mdpsolve.policies.user_code.supervisor import CHECK_SPACING
+from mdpsolve.simulation.network.means import queue_means
+from mdpsolve.simulation.network.performance import CostParts, TimeShares
+from mdpsolve.simulation.network.step import Rates, own_rate, rates_of, take_event
+from mdpsolve.simulation.runs import CHUNK
 
 #: The decision cache has 2 to this power slots: few enough to stay in a core's own cache, since a
 #: read from memory can cost more than a decision. A new decision takes the place of an old one.
@@ -180,13 +179,15 @@ class Simulator:
 
     def filled(self, found: Batches) -> Bools:
         """By queue: whether it lost a job."""
-        return found.counts[:, LOST].any(axis=0)
+        return found.counts[:, LOST].sum(axis=0) > 0
 
     def costs(self, found: Batches) -> Floats:
         """By batch, the cost rates of holding, switching and losses, each times the batch's steps."""
         model = self._model
         lumps = np.column_stack([found.paid, found.counts[..., LOST, :] @ model.loss_costs])
-        return np.column_stack([found.areas @ model.holding_costs, lumps * model.uniformization_rate])
+        return np.column_stack(
+            [found.areas @ model.holding_costs, lumps * model.uniformization_rate]
+        )
 
     def performance(self, found: Batches) -> dict[str, Any]:
         """The queues' means, the server's shares of time, and the cost in parts."""

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
+from mdpsolve._core.errors import InputError
 from mdpsolve.evaluation.kinds import Model, system_of
 from mdpsolve.models.system import PolicySpec
-from mdpsolve._core.errors import InputError
 
 #: Names that records and tables already use for something else.
 _TAKEN = ("learned", "optimal", "optimum", "simulations")

@@ -1,16 +1,14 @@
 """A sweep's quantities, and the model at each of its points."""
 
-import itertools
 import math
 import unicodedata
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from mdpsolve._core.errors import InputError
 from mdpsolve.evaluation.kinds import Model, system_of
 from mdpsolve.models.system import Parameter
-from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve.validation.sweep.values import MAX_POINTS, read_values
 
 #: Each value of a second quantity gets a panel, and more could not be read.
@@ -46,7 +44,9 @@ class Grid:
     def at(self, point: int) -> Model:
         """The model at a point."""
         values = self.values(point)
-        return system_of(self.model).replace({axis.quantity: values[axis.name] for axis in self.axes})
+        return system_of(self.model).replace(
+            {axis.quantity: values[axis.name] for axis in self.axes}
+        )
 
     def corners(self) -> list[Model]:
         """The valid models nearest to the corners of the grid."""

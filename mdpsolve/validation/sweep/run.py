@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mdpsolve.evaluation.kinds import Model, system_of
-from mdpsolve.models.system import PolicySpec, is_optimal
-from mdpsolve.optimum.cost import Cost
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget, Stop, checked, finite, parse_size, real, tolerance
 from mdpsolve._core.display.notebook import Shown, as_html
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.fields import instance, listed, whole
+from mdpsolve._core.fields import listed, whole
 from mdpsolve._core.files.disk import PathLike
+from mdpsolve.evaluation.kinds import Model, system_of
+from mdpsolve.models.system import PolicySpec, is_optimal
+from mdpsolve.optimum.cost import Cost
 from mdpsolve.simulation.runs import BATCHES
 from mdpsolve.validation.batch.folder import open_folder
 from mdpsolve.validation.batch.job import Job

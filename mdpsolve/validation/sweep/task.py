@@ -1,19 +1,14 @@
 """The work for one row: the optimum, or one policy, at one point."""
 
-import dataclasses
 import threading
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from mdpsolve.evaluation.kinds import Model, system_of
-from mdpsolve.models.system import PolicySpec
 from mdpsolve._core.budget import MEMORY_SHARE, STOP_ADVICE, Budget, finite
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.machine import cores, free_memory
+from mdpsolve.evaluation.kinds import Model, system_of
 from mdpsolve.evaluation.simulate import simulate
-from mdpsolve.simulation.runs import Simulation
+from mdpsolve.models.system import PolicySpec
 from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.sweep.grid import Grid
 
