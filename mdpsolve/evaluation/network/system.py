@@ -1,17 +1,19 @@
-"""A network as a `System`, whose docstrings say what each member means."""
+"""A network as a `System`, whose docstrings say what each member means.
+
+What a solve does not need is imported when it is used, which keeps start-up short.
+"""
+
+from __future__ import annotations
 
 import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve.evaluation.network import parts, policy_spec
-from mdpsolve.evaluation.network.evaluate import Evaluation, evaluate_network, evaluate_policy
-from mdpsolve.evaluation.network.policy_chain import EndlessMemoryError
 from mdpsolve.models.network import quantities
 from mdpsolve.models.network.model_file import to_table
 from mdpsolve.models.network.network import Network, description, dynamics
@@ -20,10 +22,10 @@ from mdpsolve.optimum.network.least_effort import require_first_bounds
 from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.optimum.network.solve import UNTRUNCATED_RTOL, solve_network
 from mdpsolve.policies.network.policy import Policy
-from mdpsolve.policies.network.polling.policy import Polling
-from mdpsolve.policies.network.polling.sequence import PollingTable
-from mdpsolve.policies.network.registry import built_in
-from mdpsolve.simulation.network.simulator import Simulator
+
+if TYPE_CHECKING:
+    from mdpsolve.evaluation.network.evaluate import Evaluation
+    from mdpsolve.simulation.network.simulator import Simulator
 
 #: With more demand points, a policy's chain takes far longer than a simulation.
 MAX_EXACT_QUEUES = 4
@@ -51,19 +53,29 @@ class NetworkSystem:
         self.model.require_stable()
 
     def named_policies(self, *, few: bool = False) -> list[str]:
-        names = policy_spec.default_policies(self.network)
+        from mdpsolve.evaluation.network.policy_spec import default_policies
+
+        names = default_policies(self.network)
         return [name for name in names if name in FEW_POLICIES or not few]
 
     def is_named(self, name: str) -> bool:
+        from mdpsolve.policies.network.registry import built_in
+
         return built_in(name) is not None
 
     def policy(self, spec: PolicySpec) -> Policy:
-        return policy_spec.make_policy(self.network, spec)
+        from mdpsolve.evaluation.network.policy_spec import make_policy
+
+        return make_policy(self.network, spec)
 
     def guard(self, policy: Policy, limit: int | None) -> Policy:
-        return policy_spec.guarded(self.network, policy, limit)
+        from mdpsolve.evaluation.network.policy_spec import guarded
+
+        return guarded(self.network, policy, limit)
 
     def simulator(self, policy: Policy, seed: int, planned: int = 0, /) -> Simulator:
+        from mdpsolve.simulation.network.simulator import Simulator
+
         return Simulator(self.network, policy, seed, planned)
 
     def require_first_bounds(self, budget: Budget) -> None:
@@ -77,7 +89,11 @@ class NetworkSystem:
         return solve_network(self.network, truncate, rtol, budget, method)
 
     def with_parts(self, optimum: Optimum, budget: Budget) -> Optimum:
-        return parts.with_parts(optimum, budget) if self.model.extras else optimum
+        if not self.model.extras:
+            return optimum
+        from mdpsolve.evaluation.network.parts import with_parts
+
+        return with_parts(optimum, budget)
 
     def cost_parts(self, result: Any) -> dict[str, float | None]:
         if not self.model.extras:
@@ -96,12 +112,19 @@ class NetworkSystem:
     def evaluate(
         self, spec: PolicySpec, rtol: float | None, budget: Budget, truncate: Any, **options: Any
     ) -> Evaluation:
+        from mdpsolve.evaluation.network.evaluate import evaluate_network
+
         _refuse(options)
         return evaluate_network(self.network, spec, truncate, rtol, budget)
 
     def exact_cost(
         self, policy: Policy, budget: Budget, *, try_chain: bool
     ) -> tuple[Exactly, Evaluation] | None:
+        from mdpsolve.evaluation.network.evaluate import evaluate_policy
+        from mdpsolve.evaluation.network.policy_chain import EndlessMemoryError
+        from mdpsolve.policies.network.polling.policy import Polling
+        from mdpsolve.policies.network.polling.sequence import PollingTable
+
         polls = isinstance(policy, Polling | PollingTable) and policy.network == self.network
         closed = polls and not self.model.buffered.any()
         if closed or (try_chain and len(self.model.queues) <= MAX_EXACT_QUEUES):
