@@ -15,7 +15,6 @@ import numpy as np
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network import quantities
-from mdpsolve.models.network.model_file import to_table
 from mdpsolve.models.network.network import Network, description, dynamics
 from mdpsolve.models.system import Exactly, Parameter, PolicySpec
 from mdpsolve.optimum.network.least_effort import require_first_bounds
@@ -147,4 +146,6 @@ class NetworkSystem:
         return quantities.changed(self.network, {each.key: values[each] for each in values})
 
     def description(self) -> dict[str, Any]:
+        from mdpsolve.models.network.model_file import to_table
+
         return to_table(description(self.network))
