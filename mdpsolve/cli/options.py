@@ -15,7 +15,7 @@ from mdpsolve.cli import output
 
 if TYPE_CHECKING:
     from mdpsolve import Network
-    from mdpsolve.evaluation.network.policy_spec import PolicySpec
+    from mdpsolve.models.system import PolicySpec
 
 Model = Annotated[Path, Argument(metavar="MODEL", help="A model file (TOML).", show_default=False)]
 Truncate = Annotated[
@@ -104,7 +104,7 @@ def policy_files(*texts: str | None) -> list[str]:
 def policy_for(network: Network, text: str, monitor: output.Monitor | None = None) -> PolicySpec:
     """What ``--policy`` names. With a ``monitor`` to show progress, the optimal one is solved for."""
     from mdpsolve.cli.own_rule import load_rule, names_code
-    from mdpsolve.evaluation.network.policy_spec import is_optimal
+    from mdpsolve.models.system import is_optimal
     from mdpsolve.policies.network.guard import Guarded, split_guard
 
     if not os.path.exists(text) and (parts := split_guard(text)):

@@ -79,7 +79,7 @@ def plot(
         from mdpsolve._core.budget import Budget
         from mdpsolve._core.files.archive import is_archive
         from mdpsolve._core.files.disk import about, check_writable
-        from mdpsolve.evaluation.network.policy_spec import is_optimal
+        from mdpsolve.models.system import is_optimal
         from mdpsolve.plots import style
         from mdpsolve.policies.network.stored import is_recommendation
 

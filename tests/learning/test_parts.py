@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 import mdpsolve
 from mdpsolve.learning.blocks import BlockSolver
 from mdpsolve.learning.network.features import PRODUCTS, Journeys, feature_pairs
-from mdpsolve.learning.network.walks import rates_of
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.policies.network.learned.plans import Plans, best_plan, plan_rule
 from mdpsolve.policies.network.learned.values import Values, fill_features, value_rule
 from mdpsolve.policies.network.polling.potential import PollingPotential
 from mdpsolve.policies.network.thresholds import Sheet, SheetPolicy
+from mdpsolve.simulation.network.step import rates_of
 from tests.cases import load, networks
 
 pytestmark = pytest.mark.kernels

@@ -101,7 +101,7 @@ def test_a_run_in_pieces_is_the_same_run():
     whole.advance(5000)
     pieces.advance_within(5000, Budget())
     pieces.advance_within(5000, Budget(1e-12))
-    assert pieces.tally.arrived.tolist() == whole.tally.arrived.tolist()
+    assert pieces.tally.counts.tolist() == whole.tally.counts.tolist()
     assert pieces.tally.areas == pytest.approx(whole.tally.areas, rel=1e-12)
 
 

@@ -5,6 +5,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from mdpsolve._core.display import digits
 from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.evaluation.network.guarded import guarded_bounds
 from mdpsolve.evaluation.network.policy_chain import PolicyChain, memory_needed, policy_chain
-from mdpsolve.evaluation.network.policy_spec import PolicySpec, is_optimal, make_policy
+from mdpsolve.evaluation.network.policy_spec import make_policy
 from mdpsolve.models.divergence import diverging
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
@@ -29,6 +30,7 @@ from mdpsolve.models.network.states.state_space import (
 )
 from mdpsolve.models.spaces import growth
 from mdpsolve.models.spaces.region import Region, RegionTooWideError
+from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve.optimum.network.least_effort import (
     potential_bytes,
     potential_seconds,
@@ -47,7 +49,9 @@ from mdpsolve.policies.network.polling.potential import PollingPotential
 from mdpsolve.policies.network.polling.sequence import ModePolicy, PollingTable
 from mdpsolve.policies.network.table import TablePolicy, acting
 from mdpsolve.simulation import runs
-from mdpsolve.simulation.network.performance import CostParts, QueueMeans, TimeShares, queue_means
+from mdpsolve.simulation.network.means import queue_means
+from mdpsolve.simulation.network.performance import CostParts, QueueMeans, TimeShares
+from mdpsolve.simulation.network.simulator import Simulator
 from mdpsolve.simulation.runs import most_jobs
 from mdpsolve.solvers.bellman.operator import Bounds
 
@@ -305,7 +309,7 @@ def _growing(
 ) -> Evaluation:
     """Grow the region until the cost settles and hardly any arrival is lost."""
     stable = isinstance(policy, Guarded)
-    pilot = runs.run_until_stable(network, policy, PILOT_STEPS, budget)
+    pilot = runs.run_until_stable(partial(Simulator, network), policy, PILOT_STEPS, budget)
     if pilot is None:
         raise OutOfTimeError
     if (endless := _unlimited(network, pilot.growing_queues)) and not stable:

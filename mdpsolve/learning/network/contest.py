@@ -1,11 +1,13 @@
 """Choosing among policies, and then measuring the choice on runs that had no part in it."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from mdpsolve._core.compiled.threads import thread_count
 from mdpsolve.learning.allowance import Allowance
 from mdpsolve.models.network.network import Network
 from mdpsolve.policies.network.policy import Policy
+from mdpsolve.simulation.network.simulator import Simulator
 from mdpsolve.simulation.race import Race, excess
 from mdpsolve.simulation.runs import Simulation
 
@@ -21,7 +23,7 @@ def select(
     network: Network, policies: Sequence[Policy], seed: int, allowance: Allowance, threads: int
 ) -> tuple[Policy, int]:
     """The cheapest policy on the same arrivals, and the most jobs that it was seen to hold."""
-    race = Race(network, policies, seed)
+    race = Race(partial(Simulator, network), policies, seed)
     while not race.ready or (allowance.used < 1 and len(race.runners) > 1):
         allowance.count(STEP_COST * race.advance(threads))
         if race.ready and race.between_batches and allowance.used > GRACE:
@@ -34,7 +36,7 @@ def select(
                 if lag <= TRAILING * width
             ]
     best = min(race.runners, key=lambda runner: race.result(runner, stable=True).run_average)
-    return best.policy, max(int(batch.most[-1]) for batch in best.batches)
+    return best.policy, max(int(batch.most[-1]) for batch in best.series.batches)
 
 
 def measure(
@@ -45,7 +47,7 @@ def measure(
     allowance: Allowance,
 ) -> list[Simulation]:
     """Runs of equal length, until the allowance is used. The ``others`` may diverge."""
-    race = Race(network, [*stable, *others], seed)
+    race = Race(partial(Simulator, network), [*stable, *others], seed)
     while not race.ready or allowance.used < 1:
         allowance.count(STEP_COST * race.advance(thread_count()))
     return [race.result(runner, stable=runner.policy in stable) for runner in race.runners]

@@ -7,7 +7,7 @@ from scipy.linalg import schur
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.compiled.jit import kernel
-from mdpsolve.learning.network.walks import ACTION, LEVELS, NODE, Rates, own_rate
+from mdpsolve.learning.network.walks import ACTION, LEVELS, NODE
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.policies.network.learned.values import (
     BASES,
@@ -23,6 +23,7 @@ from mdpsolve.policies.network.learned.values import (
     base,
     fill_features,
 )
+from mdpsolve.simulation.network.step import Rates, own_rate
 
 #: The kinds of base that are multiplied across two queues, from the richest set to the poorest.
 PRODUCTS = (

@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve._core.compiled.threads import limited_threads, thread_count
-from mdpsolve.evaluation.comparison import Entry, default_policies
-from mdpsolve.evaluation.network.policy_spec import make_policy
+from mdpsolve.evaluation.comparison import Entry
+from mdpsolve.evaluation.network.policy_spec import default_policies, make_policy
 from mdpsolve.learning.allowance import STEPS_PER_SECOND, Allowance
 from mdpsolve.learning.network import contest
 from mdpsolve.learning.network.fitting import can_fit, fit_values

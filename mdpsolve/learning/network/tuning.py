@@ -15,8 +15,8 @@ from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.polling.potential import PollingPotential
 from mdpsolve.policies.network.polling.tour_search import short_tour
 from mdpsolve.policies.network.thresholds import NEVER, Sheet, SheetPolicy, ranks
-from mdpsolve.simulation.network.simulator import CHUNK, Simulator
-from mdpsolve.simulation.runs import Batches, cost_parts
+from mdpsolve.simulation.network.simulator import Simulator
+from mdpsolve.simulation.runs import CHUNK
 
 #: A sheet's order has at most so many visits for each queue.
 VISITS_PER_QUEUE = 2.5
@@ -57,7 +57,7 @@ class _Trials:
         for first in range(0, self.steps, CHUNK):
             simulator.advance(min(CHUNK, self.steps - first))
         self.allowance.count(self.step_cost * self.steps)
-        return float(cost_parts(dynamics(network), Batches.of(simulator.tally)).sum())
+        return float(simulator.costs(simulator.end_batch()).sum())
 
 
 def tune_index(

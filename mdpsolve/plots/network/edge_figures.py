@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from mdpsolve._core.arrays import Floats
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.plots import style
+from mdpsolve.plots.network.labels import node_name
 
 #: A label needs this much room from every other edge, as a share of the picture's width.
 CLEARANCE = 0.04
@@ -60,7 +61,7 @@ def with_table(network: Network, ax: Axes | None) -> Axes:
     table.set_box_aspect(height / width)
     for a, b in np.argwhere(graph.rates > 0):
         table.text(b, a, figures(network, a, b, "\n"), ha="center", va="center", size=7)
-    names = [style.node_name(network, node) for node in range(size)]
+    names = [node_name(network, node) for node in range(size)]
     table.set(xlim=(-0.5, size - 0.5), ylim=(size - 0.5, -0.5))
     table.set_xticks(range(size), names, rotation=45, ha="left", rotation_mode="anchor", size=8)
     table.set_yticks(range(size), names, size=8)

@@ -9,6 +9,7 @@ from mdpsolve._core.fields import instance
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.plots import style
 from mdpsolve.plots.network.edge_figures import clear_spots, figures, label_edges, with_table
+from mdpsolve.plots.network.labels import node_name
 
 #: With more nodes, labels would cover each other.
 MAX_LABELLED = 30
@@ -80,7 +81,7 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
     ax.scatter(x[size:], y[size:], 0.6 * area, "#BBBBBB", edgecolors="black", zorder=2)
     ax.scatter(x[:size], y[:size], area, "white", edgecolors="black", linewidths=1.3, zorder=2)
     for node, name in enumerate(network.nodes if labelled else ()):
-        lines = [] if len(name) <= 3 else [style.node_name(network, node)]
+        lines = [] if len(name) <= 3 else [node_name(network, node)]
         if len(name) <= 3:
             ax.annotate(
                 style.literal(name),

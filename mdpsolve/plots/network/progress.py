@@ -9,10 +9,12 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from mdpsolve._core import defaults
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance, whole
-from mdpsolve.evaluation.network.policy_spec import PolicySpec, make_policy
+from mdpsolve.evaluation.network.policy_spec import make_policy
 from mdpsolve.models.network.network import Network
+from mdpsolve.models.system import PolicySpec
 from mdpsolve.optimum.network.result import Optimum, cost_text
 from mdpsolve.plots import style
+from mdpsolve.plots.network.labels import box_note, node_name
 from mdpsolve.simulation.network.simulator import NODE, Simulator
 
 MAX_STEPS = 100_000
@@ -79,7 +81,7 @@ def bounds(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
     wide = optimum.average_cost_kind == "midpoint"
     if not wide and optimum.relative_width:
         title += f", to a relative {optimum.relative_width:.1g}"
-    ax.set_title(title + style.box_note(optimum.truncate), fontsize="medium")
+    ax.set_title(title + box_note(optimum.truncate), fontsize="medium")
     if wide:  # the band is then the empty part of the picture
         ax.legend(frameon=False, fontsize="small", loc="center")
     else:
@@ -146,7 +148,7 @@ def path(
     top = max(tops.max(), 1)
     strip: dict[str, Any] = {"linewidth": 0, "y1": -0.11 * top, "y2": -0.05 * top}
     for queue, (jobs, upper) in enumerate(zip(queues, tops, strict=True)):
-        label = f" {style.node_name(network, queue)}"  # a leading underscore would hide it
+        label = f" {node_name(network, queue)}"  # a leading underscore would hide it
         ax.fill_between(times, upper - jobs, upper, step="post", label=label, **style.fill(queue))
         there = np.repeat(nodes[:-1] == queue, 2).tolist()
         ax.fill_between(np.repeat(times, 2)[1:-1], where=there, **strip | style.fill(queue))

@@ -16,14 +16,16 @@ from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance, whole
 from mdpsolve.evaluation.network.departures import departure_shares
-from mdpsolve.evaluation.network.policy_spec import PolicySpec, make_policy, solved
+from mdpsolve.evaluation.network.policy_spec import make_policy, solved
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.network.states.state_space import levels_of
 from mdpsolve.models.network.states.transitions import Transitions
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.models.system import PolicySpec
 from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.optimum.network.window import widening
 from mdpsolve.plots import style
+from mdpsolve.plots.network.labels import box_note, node_name
 from mdpsolve.policies.network.policy import actions_at, behaviour
 from mdpsolve.policies.network.table import TablePolicy, table_of
 
@@ -64,7 +66,7 @@ def _plane(
     if whole(max_jobs, "max_jobs", 1) > MAX_JOBS:
         raise InputError(f"max_jobs must be at most {MAX_JOBS}")
     for axis, queue in zip((ax.xaxis, ax.yaxis), pair, strict=True):
-        axis.set_label_text(f"Jobs at {style.node_name(network, queue)}")
+        axis.set_label_text(f"Jobs at {node_name(network, queue)}")
         axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     return pair
 
@@ -74,7 +76,7 @@ def _actions(
 ) -> tuple[Ints, str, str]:
     """Each action's place in ``choices``, at the first of them; a title; and what `UNSETTLED` means."""
     here = choices[0]
-    place = style.node_name(network, here)
+    place = node_name(network, here)
     truncate = policy.truncate if isinstance(policy, Optimum) else None
     if isinstance(policy, Optimum) and truncate is None and policy.network == network:
         codes = _optimal_actions(policy, here, levels, budget)
@@ -85,7 +87,7 @@ def _actions(
     if not isinstance(rule, TablePolicy):
         afresh = "" if behaviour(rule).settles else "\nwith its memory as at the start"
         return codes, f"The {style.literal(rule.name)} policy at {place}{afresh}", ""
-    title = f"The solved table at {place}{style.box_note(truncate)}"
+    title = f"The solved table at {place}{box_note(truncate)}"
     return np.where(table_of(rule).holds(levels), codes, UNSETTLED), title, "beyond the table"
 
 
@@ -167,7 +169,7 @@ def switching_regions(
     grid: dict[str, Any] = {"edgecolors": "white", "linewidth": 0.4 * (max_jobs <= 40)}
     grid |= {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(choices) - 0.5}
     ax.pcolormesh(across, up, np.ma.masked_equal(codes.T, UNSETTLED), **grid)
-    labels = ["stay", *(f"to {style.node_name(network, other)}" for other in choices[1:])]
+    labels = ["stay", *(f"to {node_name(network, other)}" for other in choices[1:])]
     shown = np.unique(codes[codes != UNSETTLED])
     handles = [Patch(color=colours[code], label=labels[code]) for code in shown]
     if (codes == UNSETTLED).any():
@@ -176,9 +178,7 @@ def switching_regions(
         handles.append(Patch(label=unknown, **blank))
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     others = [
-        f"{fixed[q]} at {style.node_name(network, q)}"
-        for q in range(size)
-        if q not in pair and fixed[q]
+        f"{fixed[q]} at {node_name(network, q)}" for q in range(size) if q not in pair and fixed[q]
     ]
     rest = "" if size == 2 else f"\nOther jobs: {', '.join(others) or 'none'}"
     ax.set_title(title + rest, fontsize="medium", loc="left")
@@ -247,7 +247,7 @@ def departures(
     ax.figure.colorbar(mesh, ax=ax, label="Share of all time (%)")
     ax.set_title(
         f"Where {style.literal(rule.name)} departs from the optimum\n{shares.sum():.1%} of its time in all"
-        + style.box_note(optimum.truncate),
+        + box_note(optimum.truncate),
         fontsize="medium",
     )
     return ax

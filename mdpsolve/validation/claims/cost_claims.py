@@ -1,5 +1,7 @@
 """Claims about what K-stop costs: the paper's homogeneous theorem, and stability in general."""
 
+from functools import partial
+
 import numpy as np
 
 from mdpsolve._core.arrays import Bools, Ints
@@ -13,6 +15,7 @@ from mdpsolve.policies.network.k_stop.plain import best_route
 from mdpsolve.policies.network.k_stop.policy import KStop
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.simulation import runs
+from mdpsolve.simulation.network.simulator import Simulator
 from mdpsolve.validation.claims.finding import (
     SOLVE_SECONDS,
     Finding,
@@ -60,7 +63,9 @@ def k_stop_stability(subject: Subject) -> Finding:
     require(subject.network.is_stable, "ρ < 1")
     costs, lengths = {}, [factor * subject.max_states for factor in (25, 250, 1500)]
     for _, policy in subject.policies():
-        run = runs.run_until_stable(subject.network, policy, lengths, Budget(60))
+        run = runs.run_until_stable(
+            partial(Simulator, subject.network), policy, lengths, Budget(60)
+        )
         if run is None:
             return finding("inconclusive", f"{policy.name} is too slow to simulate here")
         if run.diverging:

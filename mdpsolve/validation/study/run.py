@@ -13,6 +13,7 @@ from mdpsolve._core.display.notebook import html_table
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance, whole
 from mdpsolve._core.files.disk import PathLike
+from mdpsolve.policies.network.registry import built_in
 from mdpsolve.validation.batch.folder import open_folder
 from mdpsolve.validation.batch.job import Job
 from mdpsolve.validation.batch.rules import check_name, try_out
@@ -84,7 +85,7 @@ def _own_rules(study: Study, policies: Rules | None) -> Rules:
         raise InputError('policies must map names to functions, as in {"mine": rule}')
     rules = dict(policies or {})
     for name, rule in rules.items():
-        check_name(name)
+        check_name(name, built_in)
         if not callable(rule):
             raise InputError(
                 f"policies: {name!r} must be a function, not {type(rule).__name__}; "

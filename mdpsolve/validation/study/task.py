@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from mdpsolve._core.budget import Budget
-from mdpsolve.evaluation.network.policy_spec import PolicySpec, make_policy
+from mdpsolve.evaluation.network.policy_spec import make_policy
 from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.learning.network.search import Search, repeatable_solve
+from mdpsolve.models.system import PolicySpec
 from mdpsolve.optimum.network.solve import solve_network
 from mdpsolve.policies.network.k_stop.policy import KStop, settings
 from mdpsolve.simulation.network.simulator import Simulator
