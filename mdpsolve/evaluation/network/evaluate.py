@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from mdpsolve._core.display import digits
 from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.evaluation.network.guarded import guarded_bounds
 from mdpsolve.evaluation.network.policy_chain import PolicyChain, memory_needed, policy_chain
-from mdpsolve.evaluation.network.policy_spec import PolicySpec, is_optimal, make_policy
+from mdpsolve.evaluation.network.policy_spec import make_policy
 from mdpsolve.models.divergence import diverging
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
@@ -28,6 +29,7 @@ from mdpsolve.models.network.states.state_space import (
 from mdpsolve.models.spaces import shapes
 from mdpsolve.models.spaces.growth import Growth
 from mdpsolve.models.spaces.region import Region
+from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve.optimum.cost import Cost
 from mdpsolve.optimum.network.least_effort import (
     potential_bytes,
@@ -46,7 +48,9 @@ from mdpsolve.policies.network.polling.potential import PollingPotential
 from mdpsolve.policies.network.polling.sequence import ModePolicy, PollingTable
 from mdpsolve.policies.network.table import TablePolicy, acting
 from mdpsolve.simulation import runs
-from mdpsolve.simulation.network.performance import CostParts, QueueMeans, TimeShares, queue_means
+from mdpsolve.simulation.network.means import queue_means
+from mdpsolve.simulation.network.performance import CostParts, QueueMeans, TimeShares
+from mdpsolve.simulation.network.simulator import Simulator
 from mdpsolve.simulation.runs import most_jobs
 from mdpsolve.solvers.bellman.operator import Bounds
 
@@ -273,7 +277,8 @@ def _growing(
 ) -> Evaluation:
     """Grow the region until the cost settles and hardly any arrival is lost."""
     model, stable = dynamics(network), isinstance(policy, Guarded)
-    if (pilot := runs.run_until_stable(network, policy, PILOT_STEPS, budget)) is None:
+    pilot = runs.run_until_stable(partial(Simulator, network), policy, PILOT_STEPS, budget)
+    if pilot is None:
         raise OutOfTimeError
     endless = tuple(q for q in pilot.growing_queues if not model.buffered[network.node_index(q)])
     if endless and not stable:

@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import replace
+from functools import partial
 
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.display.digits import is_wide
@@ -11,6 +12,7 @@ from mdpsolve.evaluation.network.policy_chain import policy_chain
 from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.policies.network.table import table_of
 from mdpsolve.simulation import runs
+from mdpsolve.simulation.network.simulator import Simulator
 
 #: A run that gives the parts of a cost in a fraction of a second, unless it sees too few arrivals.
 PARTS_STEPS, PARTS_ARRIVALS = 4_000_000, 20_000
@@ -21,7 +23,7 @@ STEPS_PER_SECOND, QUICK_QUEUES = 100_000, 50
 def with_parts(optimum: Optimum, budget: Budget) -> Optimum:
     """The same result, with what its policy pays for switching and losses if the model has any.
 
-    They come from the policy's chain on its table where that is small, and else from a simulation.
+    They come from the policy's chain on its region where that is small, and else from a simulation.
     """
     network, policy, region = optimum.network, optimum.policy, table_of(optimum.policy).region
     found: Evaluation | runs.Simulation | None = None
@@ -36,7 +38,7 @@ def with_parts(optimum: Optimum, budget: Budget) -> Optimum:
     )
     arrivals = steps * network.arrival_rates.sum() / network.uniformization_rate
     if found is None and optimum.truncate is None and arrivals >= PARTS_ARRIVALS:
-        found = runs.run(network, policy, steps, 0, Budget())
+        found = runs.run(partial(Simulator, network), policy, steps, 0, Budget())
     if found is None:
         return optimum
     return replace(optimum, costs=found.costs, queues=found.queues, seconds=budget.seconds)
