@@ -14,7 +14,7 @@ from mdpsolve.cli import output
 if TYPE_CHECKING:
     from mdpsolve import Network
     from mdpsolve.optimum.cost import Cost
-    from mdpsolve.simulation.network.performance import CostParts
+    from mdpsolve.simulation.performance import CostParts
 
 
 def cost_rows(

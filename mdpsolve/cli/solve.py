@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def _print_optimum(result: Optimum, model: Path) -> None:
-    from mdpsolve.policies.network.table import polling_rows
+    from mdpsolve.policies.network.tabular import polling_rows
 
     network = result.network
     rows = [*cost_rows(result, "Optimal cost", network), *polling_rows(result.policy)]

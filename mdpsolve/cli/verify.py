@@ -51,7 +51,7 @@ def _with_replay(found: Finding, model: Path | None, extent: list[Any]) -> Findi
 def _keep(result: SearchResult, folder: Path, extent: list[Any]) -> Finding:
     """Write a counterexample under a name that is not in use."""
     from mdpsolve._core.files.disk import about, write_text
-    from mdpsolve.models.network.model_file import model_text, to_table
+    from mdpsolve.models.network.model_file import model_text, to_document
     from mdpsolve.models.network.network import description
 
     found = result.finding
@@ -62,7 +62,7 @@ def _keep(result: SearchResult, folder: Path, extent: list[Any]) -> Finding:
     with about(folder):
         folder.mkdir(parents=True, exist_ok=True)
     comment = textwrap.fill(f"A counterexample to {found.name}; {found.evidence['summary']}.", 96)
-    write_text(path, model_text(to_table(description(result.counterexample)), comment))
+    write_text(path, model_text(to_document(description(result.counterexample)), comment))
     return replace(_with_replay(found, path, extent), model=str(path))
 
 

@@ -18,7 +18,7 @@ from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve.optimum.cost import readable
 from mdpsolve.simulation import race, runs
-from mdpsolve.simulation.network.performance import CostParts, QueueMeans
+from mdpsolve.simulation.performance import CostParts, QueueMeans
 
 if TYPE_CHECKING:
     from mdpsolve.evaluation.kinds import Evaluation, Optimum

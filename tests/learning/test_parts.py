@@ -11,7 +11,7 @@ from mdpsolve.learning.network.features import PRODUCTS, Journeys, feature_pairs
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.policies.network.learned.plans import Plans, best_plan, plan_rule
 from mdpsolve.policies.network.learned.values import Values, fill_features, value_rule
-from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.policies.network.thresholds import Sheet, SheetPolicy
 from mdpsolve.simulation.network.step import rates_of
 from tests.cases import load, networks
@@ -29,7 +29,7 @@ def test_a_tables_own_plans_have_pollings_potential(network, seed):
         rng.integers(9, size=len(model.queues)),
     )
     potential, node = (
-        PollingPotential(model, model.work_costs, tour),
+        PollingLyapunov(model, model.work_costs, tour),
         rng.integers(len(model.nodes)),
     )
     best_plan(rule, node, levels)

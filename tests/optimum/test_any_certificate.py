@@ -15,9 +15,9 @@ from mdpsolve.models.network.states.boundary import Projection, disordered, misp
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.spaces.shapes import filled
 from mdpsolve.optimum.proof.network import closed_forms
-from mdpsolve.optimum.proof.network.polling_drift import polling_bound, safe_potential
 from mdpsolve.optimum.proof.network.residuals import choices
-from mdpsolve.policies.network.table import ActionTable, Fallback, TablePolicy
+from mdpsolve.policies.network.polling.drift import polling_bound, safe_lyapunov
+from mdpsolve.policies.network.tabular import Fallback, TabularActions, TabularPolicy
 from tests.cases import plants
 
 
@@ -70,12 +70,12 @@ def test_every_tour_of_finite_queues_costs_at_most_its_bound(network):
     for count in range(1, size + 1):
         for tour in map(np.array, itertools.combinations(range(size), count)):
             if math.fsum(model.loads[tour]) < 1 - LOAD_ROUNDING:
-                potential = safe_potential(model, model.work_costs, tour)
+                potential = safe_lyapunov(model, model.work_costs, tour)
                 fallback = Fallback(tour, potential.weights, np.zeros(size), 0.0)
-                policy = TablePolicy(network, ActionTable(None, idle, fallback))
+                policy = TabularPolicy(network, TabularActions(None, idle, fallback))
                 cost = mdpsolve.evaluate(network, policy, allow_partial=True)
                 assert cost.lower <= polling_bound(potential)
                 for charge in (0.1, 1, 3):  # weights that cover a part of the losses, or all
                     extra = charge * model.arrival_rates * model.loss_costs * model.service_rates
-                    raised = safe_potential(model, model.work_costs + extra, tour)
+                    raised = safe_lyapunov(model, model.work_costs + extra, tour)
                     assert cost.lower <= polling_bound(raised)

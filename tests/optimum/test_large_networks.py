@@ -14,8 +14,8 @@ from mdpsolve.learning.network import search
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.optimum.search.network import fallback
 from mdpsolve.policies.network.learned.plans import Plans, plan_rule
-from mdpsolve.policies.network.polling.potential import (
-    PollingPotential,
+from mdpsolve.policies.network.polling.lyapunov import (
+    PollingLyapunov,
     linear_entry,
     quadratic_entry,
 )
@@ -52,7 +52,7 @@ def test_no_array_grows_with_the_cube_of_the_queues():
 def test_compiled_coefficients_are_the_checked_ones(network):
     model = dynamics(network)
     for tour in ([1], [2, 0], [0, 1, 0, 2]):
-        potential = PollingPotential(model, model.work_costs, np.array(tour), model.loads)
+        potential = PollingLyapunov(model, model.work_costs, np.array(tour), model.loads)
         parts = potential.coefficients()
         for visit in range(len(tour)):
             for (i, j), entry in np.ndenumerate(potential.quadratic(visit)):

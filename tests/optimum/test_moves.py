@@ -6,8 +6,8 @@ import pytest
 
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.network import dynamics
+from mdpsolve.models.spaces.growth import Attempt
 from mdpsolve.optimum.search.network import effort
-from mdpsolve.optimum.search.schedule import Attempt
 from tests.cases import load
 
 SMALL, LARGE = 1000, 1_000_000
@@ -41,7 +41,7 @@ def story(clock, monkeypatch, lowers, marginals, size=SMALL, method="auto", prov
 
     monkeypatch.setattr(effort, "Ladder", Ladder)
     bounds = Bounds(model=dynamics(load("three_points")), budget=budget, rtol=1e-3, polling=None)
-    bounds.lower, bounds.upper, bounds.has_upper_table, bounds.report = 40, 100, proves_upper, None
+    bounds.lower, bounds.upper, bounds.has_upper_values, bounds.report = 40, 100, proves_upper, None
     work = effort._Effort(bounds, method)
     for lower in lowers:
         clock.now += 8

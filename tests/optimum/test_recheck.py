@@ -14,9 +14,9 @@ from mdpsolve.optimum.proof.network.certificate import (
     PollingDrift,
     UpperValues,
 )
-from mdpsolve.optimum.proof.network.polling_drift import drift_bounds
-from mdpsolve.policies.network.polling.potential import PollingPotential
-from mdpsolve.policies.network.table import ActionTable, TablePolicy, table_of
+from mdpsolve.policies.network.polling.drift import drift_bounds
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
+from mdpsolve.policies.network.tabular import TabularActions, TabularPolicy, table_of
 from tests.cases import changed, load
 
 
@@ -37,8 +37,8 @@ def with_table(result, side, **changes):
 def with_policy(result, network=None, actions=None, **changes):
     old = table_of(result.policy)
     actions = old.actions if actions is None else actions
-    table = ActionTable(old.region, actions, replace(old.fallback, **changes))
-    return replace(result, policy=TablePolicy(network or result.network, table))
+    table = TabularActions(old.region, actions, replace(old.fallback, **changes))
+    return replace(result, policy=TabularPolicy(network or result.network, table))
 
 
 def test_the_untouched_certificate_holds(result):
@@ -121,7 +121,7 @@ def test_the_greatest_cost_of_finite_queues():
     assert not failures(result)
     assert failures(replace(result, upper=51 * (1 - 1e-12))) == {"greatest-cost"}
     idle = table_of(result.policy)
-    restless = TablePolicy(network, replace(idle, actions=idle.actions + 1))
+    restless = TabularPolicy(network, replace(idle, actions=idle.actions + 1))
     assert failures(replace(result, policy=restless)) == {"greatest-cost"}
 
 
@@ -137,7 +137,7 @@ def test_a_truncated_result_cannot_pass_for_another():
 @pytest.mark.parametrize("part", ["quadratic", "linear", "constant"])
 def test_a_wrong_potential_shows_in_its_drift(part):
     network = load("machine_shop")
-    true = PollingPotential(dynamics(network), np.ones(3))
+    true = PollingLyapunov(dynamics(network), np.ones(3))
     parts = {
         "quadratic": np.array([true.quadratic(visit) for visit in range(3)]),
         "linear": np.array([true.linear(visit) for visit in range(3)]),

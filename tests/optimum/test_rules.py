@@ -15,13 +15,13 @@ from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.optimum.proof.network.certificate import ModeDrift
 from mdpsolve.optimum.proof.network.mode_drift import check_modes
-from mdpsolve.optimum.proof.network.polling_drift import polling_bound, safe_potential
 from mdpsolve.optimum.search.network.fallback import cyclic_polling
 from mdpsolve.optimum.search.network.interval import Interval
 from mdpsolve.optimum.search.network.rules import better_rules
 from mdpsolve.policies.network.polling.controller import Controller
+from mdpsolve.policies.network.polling.drift import polling_bound, safe_lyapunov
 from mdpsolve.policies.network.polling.sequence import ModePolicy
-from mdpsolve.policies.network.table import Fallback, TablePolicy, polling_rows, table_of
+from mdpsolve.policies.network.tabular import Fallback, TabularPolicy, polling_rows, table_of
 from tests.cases import ROOT, changed, networks, plants, point
 from tests.optimum.test_recheck import failures
 
@@ -35,7 +35,7 @@ def searched(network, pauses):
     for _ in range(pauses):
         interval.improve_polling(0)
     (lower, upper, table, _), proof, *_ = interval.result(None)
-    policy = TablePolicy(network, table)
+    policy = TabularPolicy(network, table)
     return Optimum(upper, lower, upper, None, "time-limit", 0, 0.0, policy, (), proof)
 
 
@@ -57,7 +57,7 @@ def altered(result, network=STAR, values=None, **changes):
     table = replace(table, controller=replace(table.controller, **changes))
     values = result._certificate.upper.values if values is None else values
     proof = result._certificate._replace(upper=ModeDrift(values))
-    return replace(result, policy=TablePolicy(network, table), _certificate=proof)
+    return replace(result, policy=TabularPolicy(network, table), _certificate=proof)
 
 
 @pytest.mark.kernels
@@ -104,7 +104,7 @@ def test_no_surcharge_takes_a_tour_s_bound_below_its_cost():
     model = dynamics(network := with_dear_losses(1))
     cost = mdpsolve.evaluate(network, "polling", truncate=12).average_cost
     weights = (model.work_costs + np.array([0, extra]) for extra in range(0, 130, 5))
-    bounds = [polling_bound(safe_potential(model, w, np.arange(2))) for w in weights]
+    bounds = [polling_bound(safe_lyapunov(model, w, np.arange(2))) for w in weights]
     assert cost <= min(bounds) <= 1.3 * cost < bounds[0]
 
 
@@ -173,7 +173,7 @@ def test_a_rule_must_begin_where_every_start_can_get():
 def test_a_tour_that_leaves_out_an_unlimited_queue(result):
     fallback = Fallback(np.array([0, 1]), 2 * dynamics(STAR).work_costs, np.zeros(3), 0.0)
     table = replace(table_of(result.policy), fallback=fallback, controller=None)
-    claim = replace(result, upper=1e300, policy=TablePolicy(STAR, table))
+    claim = replace(result, upper=1e300, policy=TabularPolicy(STAR, table))
     assert failures(claim) == {"polling-drift"}
 
 
@@ -267,4 +267,6 @@ def test_a_dear_switch_on_a_very_fast_edge():
     assert not failures(result)
     table = table_of(result.policy)
     plain = replace(table, fallback=replace(table.fallback, tolled=False))
-    assert "fallback-drift" in failures(replace(result, policy=TablePolicy(result.network, plain)))
+    assert "fallback-drift" in failures(
+        replace(result, policy=TabularPolicy(result.network, plain))
+    )

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import mdpsolve
 from mdpsolve import InputError, Network, make_policy
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.policies.network.polling.tour_search import price, prices_of
 from tests.cases import load, networks, plants, point
 
@@ -40,7 +40,7 @@ def test_the_closed_form_is_the_limit_of_the_chain(network, tour):
 @given(plants((3, 3), capacities=[None], loads=[0.3, 0.9]), TOURS)
 def test_the_price_and_the_mean_work_agree_with_the_potential(network, text):
     model, tour = dynamics(network), make_policy(network, f"polling:{text}").tour
-    potential = PollingPotential(model, model.work_costs, tour)
+    potential = PollingLyapunov(model, model.work_costs, tour)
     total = model.work_costs @ potential.mean_work + potential.switching_cost
     assert total == pytest.approx(potential.gain, rel=1e-9)
     assert price(prices_of(model, tour), tour, True) == pytest.approx(potential.gain, rel=5e-3)
@@ -62,7 +62,7 @@ def test_the_optimised_table_beats_every_short_one():
     model = dynamics(network)
     tours = (np.array(t) for size in range(3, 7) for t in itertools.product(range(3), repeat=size))
     least = min(
-        PollingPotential(model, model.work_costs, tour).gain
+        PollingLyapunov(model, model.work_costs, tour).gain
         for tour in tours
         if tour[0] == 0 and len(set(tour)) == 3 and np.all(tour != np.roll(tour, 1))
     )

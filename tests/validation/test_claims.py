@@ -15,7 +15,7 @@ from mdpsolve.models.network.states.state_space import levels_of
 from mdpsolve.policies.network.k_stop.fluid import FluidModel
 from mdpsolve.policies.network.k_stop.plain import best_route
 from mdpsolve.policies.network.k_stop.policy import KStop
-from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.validation.claims import cost_claims, switch_time, value_claims
 from mdpsolve.validation.claims.finding import Subject
 from mdpsolve.validation.claims.verification import CLAIMS, run_check
@@ -152,12 +152,12 @@ def test_a_broken_model_fails(monkeypatch, name, change):
 
 def test_stability_fails_with_a_wrong_potential_or_wrong_optima(monkeypatch):
     def flattened(network, weights):
-        potential = PollingPotential(network, weights)
+        potential = PollingLyapunov(network, weights)
         potential.rows *= 0.9
         return potential
 
     with monkeypatch.context() as patch:
-        patch.setattr(value_claims, "PollingPotential", flattened)
+        patch.setattr(value_claims, "PollingLyapunov", flattened)
         assert judge("stability", load("detour")).verdict == "fails"
     solve = value_claims.solve_network
     monkeypatch.setattr(

@@ -10,7 +10,7 @@ from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.network.states.transitions import Transitions
 from mdpsolve.optimum.network.result import Optimum, certificate_of
 from mdpsolve.policies.network.policy import Policy
-from mdpsolve.policies.network.table import table_of
+from mdpsolve.policies.network.tabular import table_of
 
 #: An action departs from the optimum if it adds more than this share to the cost rate.
 DEPARTURE = 1e-3

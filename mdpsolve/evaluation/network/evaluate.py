@@ -31,26 +31,26 @@ from mdpsolve.models.spaces.growth import Growth
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve.optimum.cost import Cost
-from mdpsolve.optimum.network.least_effort import (
-    potential_bytes,
-    potential_seconds,
+from mdpsolve.optimum.network.solve import TRUNCATED_RTOL, UNTRUNCATED_RTOL, solve_network
+from mdpsolve.optimum.search.network.least_effort import (
+    lyapunov_bytes,
+    lyapunov_seconds,
     require,
     require_first_bounds,
 )
-from mdpsolve.optimum.network.solve import TRUNCATED_RTOL, UNTRUNCATED_RTOL, solve_network
-from mdpsolve.optimum.proof.network.polling_drift import polling_cost
 from mdpsolve.optimum.search.network.rules import mode_means
 from mdpsolve.optimum.search.network.table import MAX_TABLE_QUEUES
 from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.policy import Policy
+from mdpsolve.policies.network.polling.drift import polling_cost
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.policies.network.polling.policy import Polling
-from mdpsolve.policies.network.polling.potential import PollingPotential
-from mdpsolve.policies.network.polling.sequence import ModePolicy, PollingTable
-from mdpsolve.policies.network.table import TablePolicy, acting
+from mdpsolve.policies.network.polling.sequence import ModePolicy, VisitSequence
+from mdpsolve.policies.network.tabular import TabularPolicy, acting
 from mdpsolve.simulation import runs
 from mdpsolve.simulation.network.means import queue_means
-from mdpsolve.simulation.network.performance import CostParts, QueueMeans, TimeShares
 from mdpsolve.simulation.network.simulator import Simulator
+from mdpsolve.simulation.performance import CostParts, QueueMeans, TimeShares
 from mdpsolve.simulation.runs import most_jobs
 from mdpsolve.solvers.bellman.operator import Bounds
 
@@ -212,16 +212,16 @@ def _without_states(
 ) -> Evaluation | None:
     """The cost of a rule whose Lyapunov function is quadratic. None for any other."""
     model = dynamics(network)
-    policy = acting(policy) if isinstance(policy, TablePolicy) else policy
+    policy = acting(policy) if isinstance(policy, TabularPolicy) else policy
     if model.buffered.any() or policy.network != network:
         return None
     if isinstance(policy, ModePolicy):
         means = mode_means(model, policy.controller, budget)
         return means and _from_work(model, blank, *means)
-    if not isinstance(policy, Polling | PollingTable):
+    if not isinstance(policy, Polling | VisitSequence):
         return None
-    tour = policy.tour if isinstance(policy, PollingTable) else None
-    bounds = polling_cost(potential := PollingPotential(model, model.work_costs, tour))
+    tour = policy.tour if isinstance(policy, VisitSequence) else None
+    bounds = polling_cost(potential := PollingLyapunov(model, model.work_costs, tour))
     waiting = 1 - model.traffic_intensity if len(model.queues) == 1 else 0.0
     return replace(
         _from_work(model, blank, potential.mean_work, potential.switching_cost, waiting),
@@ -352,8 +352,8 @@ def evaluate_network(
     """`evaluate_policy` for a policy in any form. The optimal one brings its certificate's bounds."""
     if not is_optimal(policy):
         rule, model = make_policy(network, policy), dynamics(network)
-        if isinstance(rule, Polling | PollingTable) and not model.buffered.any():
-            require(model, budget, potential_seconds(model), potential_bytes(model))
+        if isinstance(rule, Polling | VisitSequence) and not model.buffered.any():
+            require(model, budget, lyapunov_seconds(model), lyapunov_bytes(model))
         return evaluate_policy(network, rule, truncate, rtol, budget)
     require_first_bounds(dynamics(network), budget)
     optimum = solve_network(network, truncate, rtol, budget)

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve.evaluation.network.policy_chain import PolicyChain, memory_needed, policy_chain
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.growth import Growth
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.spaces.shapes import simplex_size
-from mdpsolve._core.arrays import Floats
 from mdpsolve.optimum.proof.network import guard
 from mdpsolve.optimum.search.network.cheap_edges import MOST_STRETCH
 from mdpsolve.policies.memory import guard_number, guard_place

@@ -10,7 +10,7 @@ from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.evaluation.network.evaluate import WHOLE_STATES, Evaluation, measure
 from mdpsolve.evaluation.network.policy_chain import policy_chain
 from mdpsolve.optimum.network.result import Optimum
-from mdpsolve.policies.network.table import table_of
+from mdpsolve.policies.network.tabular import table_of
 from mdpsolve.simulation import runs
 from mdpsolve.simulation.network.simulator import Simulator
 

@@ -17,9 +17,9 @@ from mdpsolve._core.errors import InputError
 from mdpsolve.models.network import quantities
 from mdpsolve.models.network.network import Network, description, dynamics
 from mdpsolve.models.system import Exactly, Parameter, PolicySpec
-from mdpsolve.optimum.network.least_effort import require_first_bounds
 from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.optimum.network.solve import UNTRUNCATED_RTOL, solve_network
+from mdpsolve.optimum.search.network.least_effort import require_first_bounds
 from mdpsolve.policies.network.policy import Policy
 
 if TYPE_CHECKING:
@@ -122,9 +122,9 @@ class NetworkSystem:
         from mdpsolve.evaluation.network.evaluate import evaluate_policy
         from mdpsolve.evaluation.network.policy_chain import EndlessMemoryError
         from mdpsolve.policies.network.polling.policy import Polling
-        from mdpsolve.policies.network.polling.sequence import PollingTable
+        from mdpsolve.policies.network.polling.sequence import VisitSequence
 
-        polls = isinstance(policy, Polling | PollingTable) and policy.network == self.network
+        polls = isinstance(policy, Polling | VisitSequence) and policy.network == self.network
         closed = polls and not self.model.buffered.any()
         if closed or (try_chain and len(self.model.queues) <= MAX_EXACT_QUEUES):
             with contextlib.suppress(EndlessMemoryError):
@@ -146,6 +146,6 @@ class NetworkSystem:
         return quantities.changed(self.network, {each.key: values[each] for each in values})
 
     def description(self) -> dict[str, Any]:
-        from mdpsolve.models.network.model_file import to_table
+        from mdpsolve.models.network.model_file import to_document
 
-        return to_table(description(self.network))
+        return to_document(description(self.network))

@@ -15,8 +15,8 @@ from mdpsolve.models.network.network import Network
 from mdpsolve.optimum.proof.network.certificate import Proof
 from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.policy import Policy
-from mdpsolve.policies.network.table import TablePolicy, polling_rows
-from mdpsolve.simulation.network.performance import CostParts, QueueMeans, TimeShares
+from mdpsolve.policies.network.tabular import TabularPolicy, polling_rows
+from mdpsolve.simulation.performance import CostParts, QueueMeans, TimeShares
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +60,9 @@ class Figures(Shown):
         shown = math.ceil(saving * 100) if saving > 0.095 else max(math.ceil(saving * 1000), 1) / 10
         if width is None:
             return f"{start}, and it is proven that no policy is more than {shown}% cheaper."
-        floor = digits.ends(self.lower, None, digits.LEAST_BOUND_DIGITS + (self.gap < 0.03))[0]
+        floor = digits.ends(
+            self.lower, None, digits.LEAST_BOUND_DIGITS + (1 if self.gap < 0.03 else 0)
+        )[0]
         if self.average_cost + 2 * width <= self.lower:
             return (
                 f"The run was too short to measure this policy. No policy costs less than {floor}."
@@ -107,7 +109,7 @@ def policy_text(policy: Policy) -> str:
         if all(point.capacity for point in policy.network.demand_points):
             return policy.inner.name
         return f"{policy.inner.name}, with a guard at {policy.limit:,} jobs"
-    if isinstance(policy, TablePolicy):
+    if isinstance(policy, TabularPolicy):
         return next(iter(polling_rows(policy)), ("", "a table of states"))[1]
     return policy.name
 

@@ -14,7 +14,7 @@ from mdpsolve.learning.network.result import Recommendation
 from mdpsolve.learning.network.schedule import Method
 from mdpsolve.learning.network.search import Search
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.optimum.network.least_effort import set_aside_for_learning
+from mdpsolve.optimum.search.network.least_effort import set_aside_for_learning
 
 
 def recommend(

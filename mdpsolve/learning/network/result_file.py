@@ -10,12 +10,12 @@ from mdpsolve._core.files.disk import PathLike, about
 from mdpsolve._core.files.schema import Schema, parse
 from mdpsolve.evaluation.comparison import Entry
 from mdpsolve.learning.network.sheet import RuleSheet
-from mdpsolve.models.network.model_file import to_table
+from mdpsolve.models.network.model_file import to_document
 from mdpsolve.models.network.network import description
 from mdpsolve.optimum.proof.network.certificate import Proof
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.stored import FORMAT, VERSION, policy_parts, read_recommended
-from mdpsolve.simulation.network.performance import CostParts, QueueMeans, TimeShares
+from mdpsolve.simulation.performance import CostParts, QueueMeans, TimeShares
 
 
 class _Queue(Schema):
@@ -50,7 +50,7 @@ class _Figures(Schema):
 def write_recommendation(policy: Policy, figures: dict[str, Any], path: PathLike) -> None:
     """Write a policy, and the other fields of a `Recommendation` as plain values."""
     fields, arrays = policy_parts(policy)
-    header = {"model": to_table(description(policy.network)), "policy": fields}
+    header = {"model": to_document(description(policy.network)), "policy": fields}
     header["figures"] = json.loads(json.dumps(figures), parse_constant=lambda _: None)
     write_archive(path, FORMAT, VERSION, header, arrays)
 

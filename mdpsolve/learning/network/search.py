@@ -27,8 +27,8 @@ from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.optimum.network.solve import solve_network
 from mdpsolve.policies.network.guard import MOST_LIMIT, Guarded, usual_limit
 from mdpsolve.policies.network.policy import Policy
-from mdpsolve.policies.network.polling.sequence import OPTIMISED, PollingTable
-from mdpsolve.policies.network.table import TablePolicy
+from mdpsolve.policies.network.polling.sequence import OPTIMISED, VisitSequence
+from mdpsolve.policies.network.tabular import TabularPolicy
 from mdpsolve.simulation.race import excess
 from mdpsolve.simulation.runs import Simulation
 
@@ -100,7 +100,7 @@ class Search:
         found: list[Policy] = [Guarded(network, p, self.limit) for p in [*learned[::-1], index]]
         found.append(self.sheet)
         if model.traffic_intensity < 1 - LOAD_ROUNDING:
-            found.append(PollingTable(network, tour, OPTIMISED))
+            found.append(VisitSequence(network, tour, OPTIMISED))
         return found
 
     def _solve_and_learn(self, method: Method) -> tuple[Optimum, list[Policy]]:
@@ -135,7 +135,7 @@ class Search:
         self.say("choosing among the policies")
         seed, allowance = int(self.rng.integers(2**62)), self.whole.part(share, self._least)
         best, most = contest.select(self.network, candidates, seed, allowance, threads)
-        if isinstance(best, TablePolicy | PollingTable):
+        if isinstance(best, TabularPolicy | VisitSequence):
             return best  # their bounded costs prove them stable
         limit = max(self._usual_limit, math.ceil(SEEN * most))
         return Guarded(self.network, best, min(limit, self.limit))

@@ -12,7 +12,7 @@ from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.learned.index import WIDEST, Constants, Indexed
 from mdpsolve.policies.network.learned.plans import planning_model
 from mdpsolve.policies.network.policy import Policy
-from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.policies.network.polling.tour_search import short_tour
 from mdpsolve.policies.network.thresholds import NEVER, Sheet, SheetPolicy, ranks
 from mdpsolve.simulation.network.simulator import Simulator
@@ -118,7 +118,7 @@ def tune_sheet(
         return trials.cost(SheetPolicy(network, sheet))
 
     plain, round_trip = planning_model(model), short_tour(model, np.arange(size))
-    usual = 1 + 2 * PollingPotential(plain, plain.work_costs, tour).mean_work * model.service_rates
+    usual = 1 + 2 * PollingLyapunov(plain, plain.work_costs, tour).mean_work * model.service_rates
     orders = [tour, round_trip] if len(tour) <= VISITS_PER_QUEUE * size else [round_trip]
     firsts = [Sheet(order, np.ones(size, np.int64), np.full(size, NEVER)) for order in orders]
     best, least, failures = firsts[0], math.inf, 0

@@ -89,7 +89,7 @@ def _point_entry(point: DemandPoint) -> dict[str, Any]:
     return {name: fields[name] for name in _Point.model_fields if fields.get(name)}
 
 
-def to_table(network: Description) -> dict[str, Any]:
+def to_document(network: Description) -> dict[str, Any]:
     """The inverse of `arguments`, in plain lists and dictionaries."""
     rates = {edge.rate for edge in network.edges}
     shared = rates.pop() if len(rates) == 1 else None  # a rate that all edges have is said once

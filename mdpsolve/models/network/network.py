@@ -204,9 +204,9 @@ class Network:
         InputError
             If the file cannot be written.
         """
-        from mdpsolve.models.network.model_file import model_text, to_table
+        from mdpsolve.models.network.model_file import model_text, to_document
 
-        write_text(path, model_text(to_table(self._description)))
+        write_text(path, model_text(to_document(self._description)))
 
     @classmethod
     def from_tables(

@@ -17,8 +17,8 @@ from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.optimum.cost import Cost
 from mdpsolve.optimum.proof.condition import Condition
 from mdpsolve.optimum.proof.network.certificate import Certificate, Claim, Proof
-from mdpsolve.policies.network.table import TablePolicy, polling_fields, table_of
-from mdpsolve.simulation.network.performance import CostParts, QueueMeans
+from mdpsolve.policies.network.tabular import TabularPolicy, polling_fields, table_of
+from mdpsolve.simulation.performance import CostParts, QueueMeans
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +84,7 @@ class Optimum(Cost):
     average_cost: float
     lower: float
     upper: float
-    policy: TablePolicy = field(repr=False)
+    policy: TabularPolicy = field(repr=False)
     history: tuple[Progress, ...] = field(repr=False)
     _certificate: Certificate = field(repr=False)
     costs: CostParts | None = field(default=None, repr=False)

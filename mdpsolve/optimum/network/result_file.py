@@ -10,13 +10,18 @@ from mdpsolve._core.budget import Progress, Stop, finite
 from mdpsolve._core.files.archive import check_format, open_archive, write_archive
 from mdpsolve._core.files.disk import PathLike
 from mdpsolve._core.files.schema import Schema, parse
-from mdpsolve.models.network.model_file import arguments, to_table
+from mdpsolve.models.network.model_file import arguments, to_document
 from mdpsolve.models.network.network import Network, description, dynamics
 from mdpsolve.models.network.states.state_space import truncation
 from mdpsolve.optimum.proof.network.certificate import Certificate, Saved
-from mdpsolve.policies.network.stored import StoredFallback, read_region, read_table, table_parts
-from mdpsolve.policies.network.table import table_of
-from mdpsolve.simulation.network.performance import CostParts, QueueMeans
+from mdpsolve.policies.network.stored import (
+    StoredFallback,
+    read_region,
+    read_tabular,
+    tabular_parts,
+)
+from mdpsolve.policies.network.tabular import table_of
+from mdpsolve.simulation.performance import CostParts, QueueMeans
 
 FORMAT, VERSION = "mdpsolve-result", 2
 _WHAT = "a network's result saved by mdpsolve solve"
@@ -50,9 +55,9 @@ class _Header(Schema):
 def write_result(result: dict[str, Any], path: PathLike) -> None:
     """Write the fields of an `Optimum`."""
     network = result["policy"].network
-    fallback, arrays = table_parts(result["policy"])
+    fallback, arrays = tabular_parts(result["policy"])
     header = {
-        "model": to_table(description(network)),
+        "model": to_document(description(network)),
         "figures": {name: result[name] for name in _Figures.model_fields},
         "advice": result["advice"],
         "rtol": result["_rtol"],
@@ -75,7 +80,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
     with open_archive(path, _WHAT) as archive:
         header = parse(_Header, check_format(archive.header(), FORMAT, VERSION, _WHAT))
         network = Network(**_given(arguments(header.model)))
-        policy, model = read_table(archive, network, header.fallback), dynamics(network)
+        policy, model = read_tabular(archive, network, header.fallback), dynamics(network)
         fields = header.model_dump(exclude_none=True) | header.figures.model_dump(exclude_none=True)
         if header.figures.truncate is not None:
             truncation(model, header.figures.truncate)

@@ -10,7 +10,7 @@ from mdpsolve.models.network.states.state_space import truncation
 from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.optimum.search.network.effort import Method, certify
 from mdpsolve.optimum.search.network.truncated import solve_box
-from mdpsolve.policies.network.table import TablePolicy
+from mdpsolve.policies.network.tabular import TabularPolicy
 
 #: The default relative tolerances.
 UNTRUNCATED_RTOL, TRUNCATED_RTOL = 1e-3, 1e-6
@@ -45,7 +45,7 @@ def solve_network(
         advice=found.advice,
         states=found.history[-1].states,
         seconds=budget.seconds,
-        policy=TablePolicy(network, policy),
+        policy=TabularPolicy(network, policy),
         history=tuple(found.history),
         _certificate=found.certificate,
         _rtol=rtol,

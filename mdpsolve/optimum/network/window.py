@@ -20,7 +20,7 @@ from mdpsolve.models.spaces import shapes
 from mdpsolve.models.spaces.growth import Growth
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.network.result import Optimum
-from mdpsolve.policies.network.table import table_of
+from mdpsolve.policies.network.tabular import table_of
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
 
 #: The room around the window is the certified policy's region, scaled by each of these in turn.

@@ -27,7 +27,7 @@ from mdpsolve.optimum.network.window import widening
 from mdpsolve.plots import style
 from mdpsolve.plots.network.labels import box_note, node_name
 from mdpsolve.policies.network.policy import actions_at, behaviour
-from mdpsolve.policies.network.table import TablePolicy, table_of
+from mdpsolve.policies.network.tabular import TabularPolicy, table_of
 
 MAX_JOBS = 500
 UNSETTLED = -1
@@ -84,7 +84,7 @@ def _actions(
             return codes, f"An estimate of the optimal policy at {place}", "not settled"
     rule = make_policy(network, policy)
     codes = (actions_at(rule, here, levels)[:, None] == choices).argmax(axis=1)
-    if not isinstance(rule, TablePolicy):
+    if not isinstance(rule, TabularPolicy):
         afresh = "" if behaviour(rule).memory.settles else "\nwith its memory as at the start"
         return codes, f"The {style.literal(rule.name)} policy at {place}{afresh}", ""
     title = f"The solved table at {place}{box_note(truncate)}"

@@ -19,8 +19,8 @@ from mdpsolve.policies.dispatch import ASK, NO_TARGET, by_type, choose_each, cho
 from mdpsolve.policies.memory import GuardMemory, NoMemory, guard_number, guard_place, inner_number
 from mdpsolve.policies.network.csv_writer import write_table
 from mdpsolve.policies.network.policy import Decision, Policy, behaviour
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.policies.network.polling.policy import TourRule, choose_visit, tour_rule
-from mdpsolve.policies.network.polling.potential import PollingPotential
 from mdpsolve.policies.network.polling.tour_search import short_tour
 
 #: By default the guard takes over at so many times polling's mean jobs, and so many more.
@@ -50,7 +50,7 @@ def usual_limit(model: Dynamics) -> int:
     """A number of jobs that a good policy seldom reaches."""
     if model.buffered.all():
         return LIMIT_JOBS  # nothing is counted
-    work = PollingPotential(model, model.work_costs, guard_tour(model)).mean_work
+    work = PollingLyapunov(model, model.work_costs, guard_tour(model)).mean_work
     jobs = (work * model.service_rates)[~model.buffered].sum()
     return min(math.ceil(LIMIT_FACTOR * jobs) + LIMIT_JOBS, MOST_LIMIT)
 

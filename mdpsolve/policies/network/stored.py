@@ -19,9 +19,9 @@ from mdpsolve.policies.network.learned.policy import Learned
 from mdpsolve.policies.network.learned.values import Values
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.polling.controller import Controller
-from mdpsolve.policies.network.polling.sequence import OPTIMISED, PollingTable, check_tour
+from mdpsolve.policies.network.polling.sequence import OPTIMISED, VisitSequence, check_tour
 from mdpsolve.policies.network.registry import built_in
-from mdpsolve.policies.network.table import ActionTable, Fallback, TablePolicy, table_of
+from mdpsolve.policies.network.tabular import Fallback, TabularActions, TabularPolicy, table_of
 from mdpsolve.policies.network.thresholds import Sheet, SheetPolicy
 
 FORMAT, VERSION = "mdpsolve-recommendation", 1
@@ -74,7 +74,7 @@ def _whole(archive: Archive, name: str, axes: int = 1) -> Ints:
     return np.ascontiguousarray(archive.array(name, "iu", axes), np.int64)
 
 
-def table_parts(policy: TablePolicy) -> tuple[dict[str, Any] | None, Arrays]:
+def tabular_parts(policy: TabularPolicy) -> tuple[dict[str, Any] | None, Arrays]:
     """A solved policy's fallback, and its arrays."""
     table = table_of(policy)
     arrays = {"policy_actions": table.actions} | region_arrays("policy", table.region)
@@ -83,8 +83,10 @@ def table_parts(policy: TablePolicy) -> tuple[dict[str, Any] | None, Arrays]:
     return fallback, arrays | _prefixed("mode", table.controller)
 
 
-def read_table(archive: Archive, network: Network, stored: StoredFallback | None) -> TablePolicy:
-    """The policy of these `table_parts`."""
+def read_tabular(
+    archive: Archive, network: Network, stored: StoredFallback | None
+) -> TabularPolicy:
+    """The policy of these `tabular_parts`."""
     fallback, controller = None, None
     if stored is not None:
         tour, weights, slopes = map(np.array, (stored.tour, stored.weights, stored.slopes))
@@ -98,7 +100,7 @@ def read_table(archive: Archive, network: Network, stored: StoredFallback | None
             _whole(archive, "mode_following", 2),
         )
     actions = archive.array("policy_actions", "u", 2)
-    return TablePolicy(network, ActionTable(region, actions, fallback, controller))
+    return TabularPolicy(network, TabularActions(region, actions, fallback, controller))
 
 
 def policy_parts(policy: Policy) -> tuple[dict[str, Any], Arrays]:
@@ -106,8 +108,8 @@ def policy_parts(policy: Policy) -> tuple[dict[str, Any], Arrays]:
     if isinstance(policy, Guarded):
         fields, arrays = policy_parts(policy.inner)
         return fields | {"guard": policy.limit}, arrays
-    if isinstance(policy, TablePolicy):
-        fallback, arrays = table_parts(policy)
+    if isinstance(policy, TabularPolicy):
+        fallback, arrays = tabular_parts(policy)
         return {"kind": "table", "fallback": fallback}, arrays
     if isinstance(policy, Learned):
         values = policy.values
@@ -118,7 +120,7 @@ def policy_parts(policy: Policy) -> tuple[dict[str, Any], Arrays]:
         return {"kind": "index"}, {"constants": policy.constants}
     if isinstance(policy, SheetPolicy):
         return {"kind": "sheet"}, _prefixed("sheet", policy.sheet)
-    if isinstance(policy, PollingTable):
+    if isinstance(policy, VisitSequence):
         return {"kind": "sequence"}, {"sequence": policy.tour}
     return {"kind": "heuristic", "name": policy.name}, {}
 
@@ -140,7 +142,7 @@ def _learned(archive: Archive, network: Network, stored: _Stored) -> Learned:
 
 def _unguarded(archive: Archive, network: Network, stored: _Stored) -> Policy:
     if stored.kind == "table":
-        return read_table(archive, network, stored.fallback)
+        return read_tabular(archive, network, stored.fallback)
     if stored.kind == "learned":
         return _learned(archive, network, stored)
     if stored.kind == "index":
@@ -153,7 +155,7 @@ def _unguarded(archive: Archive, network: Network, stored: _Stored) -> Policy:
         if set(tour.tolist()) != set(range(len(network.arrival_rates))):
             raise InputError("the polling sequence does not fit its network")
         check_tour(dynamics(network), tour)
-        return PollingTable(network, tour, OPTIMISED)
+        return VisitSequence(network, tour, OPTIMISED)
     if (make := built_in(stored.name or "")) is None:
         raise InputError(f"policy: {stored.name!r} is not a built-in heuristic")
     return make(network)

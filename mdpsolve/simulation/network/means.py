@@ -4,7 +4,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.simulation.network.performance import QueueMeans
+from mdpsolve.simulation.performance import QueueMeans
 
 
 def queue_means(model: Dynamics, jobs: Floats, lost: Floats) -> tuple[QueueMeans, ...]:

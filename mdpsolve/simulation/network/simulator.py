@@ -18,8 +18,8 @@ from mdpsolve.policies.memory import lapsed
 from mdpsolve.policies.network.policy import Policy, behaviour
 from mdpsolve.policies.user_code.supervisor import CHECK_SPACING
 from mdpsolve.simulation.network.means import queue_means
-from mdpsolve.simulation.network.performance import CostParts, TimeShares
 from mdpsolve.simulation.network.step import Rates, own_rate, rates_of, take_event
+from mdpsolve.simulation.performance import CostParts, TimeShares
 from mdpsolve.simulation.runs import CHUNK
 
 #: The decision cache has 2 to this power slots: few enough to stay in a core's own cache, since a

@@ -14,8 +14,8 @@ from mdpsolve._core.budget import Stop
 from mdpsolve._core.display.caller import warn_caller
 from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.choices import least_payoff
-from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.derived import mixed, with_costs
+from mdpsolve.mdp.model import MDP
 from mdpsolve.solvers.limits.flows import FINEST_RTOL, Flow, Flows, infeasible
 from mdpsolve.solvers.limits.master import Master, Mixture
 from mdpsolve.solvers.long_run.linear_program import least_flow

@@ -16,7 +16,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded, whole
 from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.layouts import complete_graph, two_clusters
-from mdpsolve.models.network.model_file import arguments, to_table
+from mdpsolve.models.network.model_file import arguments, to_document
 from mdpsolve.models.network.network import Network, description
 from mdpsolve.validation.claims.finding import Finding, Subject, finding
 from mdpsolve.validation.claims.verification import (
@@ -105,7 +105,7 @@ def sample(claim: str, rng: np.random.Generator) -> Network:
 
 
 def _document(network: Network) -> dict[str, Any]:
-    return {"stages": []} | to_table(description(network))
+    return {"stages": []} | to_document(description(network))
 
 
 def _smaller_graphs(document: dict[str, Any]) -> Iterator[dict[str, Any]]:

@@ -14,9 +14,9 @@ from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.network.states.state_space import box_region
 from mdpsolve.models.network.states.transitions import Transitions
 from mdpsolve.optimum.network.solve import solve_network
-from mdpsolve.optimum.proof.network.polling_drift import drift_bounds, polling_cost
-from mdpsolve.policies.network.polling.potential import PollingPotential
-from mdpsolve.policies.network.table import table_of
+from mdpsolve.policies.network.polling.drift import drift_bounds, polling_cost
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
+from mdpsolve.policies.network.tabular import table_of
 from mdpsolve.validation.claims.finding import (
     SOLVE_SECONDS,
     Finding,
@@ -46,7 +46,7 @@ def stability(subject: Subject) -> Finding:
     if not network.is_stable:
         summary = f"unmet hypothesis: ρ < 1, but ρ = {network.traffic_intensity:.4g}"
         return finding("not-applicable", f"{summary}. Truncated optima: {growth}", optima=costs)
-    lyapunov = PollingPotential(dynamics(network), network.work_costs)
+    lyapunov = PollingLyapunov(dynamics(network), network.work_costs)
     spread = network.work_costs.max() / network.work_costs.min()
     stiffness = spread * network.uniformization_rate / network.arrival_rates.min()
     stiffness /= (1 - network.traffic_intensity) ** 2

@@ -21,10 +21,10 @@ from mdpsolve.optimum.proof.network import hand_back
 from mdpsolve.optimum.proof.network.closed_forms import greatest_cost, lower_bound
 from mdpsolve.optimum.proof.network.marginals import Marginals, least_residual, least_slopes
 from mdpsolve.optimum.proof.network.mode_drift import check_modes
-from mdpsolve.optimum.proof.network.polling_drift import polling_bound
 from mdpsolve.optimum.proof.network.residuals import residual_range
+from mdpsolve.policies.network.polling.drift import polling_bound
 from mdpsolve.policies.network.stored import region_arrays
-from mdpsolve.policies.network.table import ActionTable, Fallback
+from mdpsolve.policies.network.tabular import Fallback, TabularActions
 
 Proof = Literal["closed-form", "table", "marginals", "polling"]
 #: The policy has the form that its proof is about, or it has not.
@@ -37,7 +37,7 @@ class Claim(NamedTuple):
 
     lower: float
     upper: float
-    policy: ActionTable
+    policy: TabularActions
     truncate: Limits | None = None
 
 

@@ -12,8 +12,8 @@ from mdpsolve.mdp.chain import MarkovChain, drift_range, with_costs
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof.network.hand_back import least_workload_outside
-from mdpsolve.optimum.proof.network.polling_drift import cost_top, safe_potential, value_rounding
-from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.polling.drift import cost_top, safe_lyapunov, value_rounding
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.solvers.bellman.operator import Bounds
 
 #: The weights are raised this many times as much as would just bring the drift outside to the cost.
@@ -84,7 +84,7 @@ def entries(model: Dynamics, tour: Ints, region: Region) -> tuple[Ints, Ints]:
     return visits, vectors
 
 
-def _at(lyapunov: PollingPotential, visits: Ints, nodes: Ints, levels: Ints) -> Floats:
+def _at(lyapunov: PollingLyapunov, visits: Ints, nodes: Ints, levels: Ints) -> Floats:
     values = np.empty(len(visits))
     for visit in np.unique(visits).tolist():
         these = np.flatnonzero(visits == visit)
@@ -102,15 +102,15 @@ def cost_bounds(
     lower = max(min(lower, outside), 0)
 
     # Weights that are raised by `slope * shape` lower the drift where there is more work than usual.
-    plain = PollingPotential(model, model.work_costs, tour)
+    plain = PollingLyapunov(model, model.work_costs, tour)
     shape = np.where(model.buffered, 0, model.service_rates)
     edge = least_workload_outside(model, region, shape) * (1 - 1e-12)
-    surplus = cost_top(safe_potential(model, model.work_costs, tour), 0 * shape)
+    surplus = cost_top(safe_lyapunov(model, model.work_costs, tour), 0 * shape)
     surplus = max(surplus - lower, 0)
     if not (room := edge - shape @ plain.mean_work) > 0 or math.isinf(surplus):
         return Bounds(lower, math.inf)
     slope = MARGIN * surplus / room
-    lyapunov = safe_potential(model, model.work_costs + slope * shape, tour)
+    lyapunov = safe_lyapunov(model, model.work_costs + slope * shape, tour)
     top = cost_top(lyapunov, slope * shape)
     error, lumps = value_rounding(lyapunov, region.tops + model.phase_counts), 0 * cut.exits
     for queue, rate in enumerate(model.arrival_rates):

@@ -5,9 +5,9 @@ import numpy as np
 from mdpsolve._core.arrays import EPSILON, Floats, Ints, expand
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.proof.network.polling_drift import cost_top, roundings, value_rounding
-from mdpsolve.policies.network.polling.potential import PollingPotential
-from mdpsolve.policies.network.table import Fallback
+from mdpsolve.policies.network.polling.drift import cost_top, roundings, value_rounding
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
+from mdpsolve.policies.network.tabular import Fallback
 
 #: The hand-back set is taken this much larger and smaller, since the policy tests it in floats.
 SLACK = 1e-9
@@ -35,13 +35,13 @@ def least_workload_outside(model: Dynamics, region: Region, slopes: Floats) -> f
     return float(least)
 
 
-def fallback_bound(lyapunov: PollingPotential, fallback: Fallback) -> float:
+def fallback_bound(lyapunov: PollingLyapunov, fallback: Fallback) -> float:
     """A proven bound on cost plus drift for as long as the fallback is in charge."""
     top = cost_top(lyapunov, fallback.slopes)
     return top + abs(top) * 1e-12 - fallback.threshold * (1 - SLACK)
 
 
-def exit_rounding(lyapunov: PollingPotential, region: Region, offset: float) -> float:
+def exit_rounding(lyapunov: PollingLyapunov, region: Region, offset: float) -> float:
     """What rounding in the lumps, and in the policy's choice of a first target, adds to a drift."""
     model = lyapunov.model
     error = 3 * value_rounding(lyapunov, region.tops + model.phase_counts)
@@ -52,7 +52,7 @@ def exit_rounding(lyapunov: PollingPotential, region: Region, offset: float) -> 
 class ReturnStates:
     """The states where polling can hand back: a service phase has just ended at its target."""
 
-    def __init__(self, region: Region, lyapunov: PollingPotential, fallback: Fallback) -> None:
+    def __init__(self, region: Region, lyapunov: PollingLyapunov, fallback: Fallback) -> None:
         model, slopes, inner = lyapunov.model, fallback.slopes, region.axes[-1]
         levels = np.arange(region.lengths[0])
         line = slopes[inner] * model.queues[inner].work(levels)

@@ -10,8 +10,8 @@ import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.optimum.proof.network.polling_drift import buffer_excess, loss_excess, roundings
 from mdpsolve.policies.network.polling.controller import Controller
+from mdpsolve.policies.network.polling.drift import buffer_excess, loss_excess, roundings
 
 #: The coefficients that are checked at a time, which bounds the memory.
 BATCH = 100_000

@@ -5,7 +5,7 @@ from typing import Literal
 
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.models.spaces.growth import USUAL, Attempt
+from mdpsolve.models.spaces.growth import Attempt
 from mdpsolve.models.spaces.region import RegionTooWideError
 from mdpsolve.optimum.search.network.found import Found
 from mdpsolve.optimum.search.network.interval import Interval
@@ -13,7 +13,6 @@ from mdpsolve.optimum.search.network.marginals.ladder import Ladder
 from mdpsolve.optimum.search.network.marginals.planning import guess_means
 from mdpsolve.optimum.search.network.moves import CLOSE, Known, next_move
 from mdpsolve.optimum.search.network.table import MAX_TABLE_QUEUES, TableSearch
-from mdpsolve.optimum.search.schedule import Attempt
 
 Method = Literal["auto", "table", "marginals"]
 #: No search gets through more states than this in a second, counting all its sweeps.
@@ -93,7 +92,7 @@ class _Effort:
                 seconds=self.budget.seconds,
                 time_limit=self.budget.time_limit,
                 regions_only=self.method == "table",
-                region_proves_upper=interval.has_upper_table,
+                region_proves_upper=interval.has_upper_values,
                 arriving=leads and next_lower >= interval.upper,
                 has_quick_bounds=self.ladder is not None,
                 rehearsed=self._rehearsed,

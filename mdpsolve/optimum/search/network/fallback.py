@@ -9,18 +9,18 @@ from mdpsolve._core.arrays import Floats
 from mdpsolve.models.network.dynamics.dynamics import LOAD_ROUNDING, Dynamics
 from mdpsolve.models.network.dynamics.queue import Queue
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.network.least_effort import GRACE_SECONDS, tour_seconds
 from mdpsolve.optimum.proof.network.hand_back import least_workload_outside
-from mdpsolve.optimum.proof.network.polling_drift import (
+from mdpsolve.optimum.search.network.least_effort import GRACE_SECONDS, tour_seconds
+from mdpsolve.policies.network.polling.drift import (
     drift_top,
     greatest_excess,
     polling_bound,
-    safe_potential,
+    safe_lyapunov,
     safe_with_losses,
 )
-from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.policies.network.polling.tour_search import short_tour
-from mdpsolve.policies.network.table import Fallback
+from mdpsolve.policies.network.tabular import Fallback
 
 #: The region must hold a simplex this many times as large as one through polling's mean work.
 LEAST_REACH = 1.2
@@ -32,12 +32,12 @@ LEAST_SURPLUS = 1e-3
 TOURS = 12
 
 
-def charges(polling: PollingPotential) -> Floats:
+def charges(polling: PollingLyapunov) -> Floats:
     """By queue, the cost of a unit of work, with what `cyclic_polling` adds for losses."""
     return np.maximum(polling.model.work_costs, polling.weights * polling.model.buffered)
 
 
-def cyclic_polling(model: Dynamics, seconds: float = math.inf) -> PollingPotential | None:
+def cyclic_polling(model: Dynamics, seconds: float = math.inf) -> PollingLyapunov | None:
     """The tour of least proven cost, if any has a load below 1. It may let finite queues fill up.
 
     No more tours are tried than take about these ``seconds``.
@@ -66,8 +66,8 @@ def reach(model: Dynamics, region: Region, mean_work: Floats) -> tuple[float, Fl
 
 
 def design_fallback(
-    model: Dynamics, region: Region, polling: PollingPotential, lower: float
-) -> tuple[Fallback, PollingPotential] | None:
+    model: Dynamics, region: Region, polling: PollingLyapunov, lower: float
+) -> tuple[Fallback, PollingLyapunov] | None:
     """A fallback whose drift is below ``lower`` until it hands back, if the region admits one.
 
     Raising polling's weights by ``slopes`` adds ``slopes @ (mean work - work)`` to its drift.
@@ -76,17 +76,17 @@ def design_fallback(
     if size < LEAST_REACH:
         return None
 
-    def top(lyapunov: PollingPotential) -> float:
+    def top(lyapunov: PollingLyapunov) -> float:
         return drift_top(lyapunov, 0 * shape) if model.buffered.any() else lyapunov.gain
 
     # Polling pays for switching as it circles an empty system, which the fallback never does.
     least, tolled, depth = top(polling), False, DEPTH * (size - 1)
     if model.graph.costs.any() and math.isfinite(size):
-        trial = top(safe_potential(model, charges(polling), polling.tour, shape / (1 + depth)))
+        trial = top(safe_lyapunov(model, charges(polling), polling.tour, shape / (1 + depth)))
         least, tolled = min(least, trial), bool(trial < least)
     surplus = max(least + greatest_excess(model) - lower, LEAST_SURPLUS * lower)
     slopes = shape * surplus / depth
     threshold = float(slopes @ polling.mean_work + surplus)
     fallback = Fallback(polling.tour, charges(polling) + slopes, slopes, threshold, tolled)
-    lyapunov = safe_potential(model, fallback.weights, polling.tour, fallback.tolls)
+    lyapunov = safe_lyapunov(model, fallback.weights, polling.tour, fallback.tolls)
     return replace(fallback, weights=lyapunov.weights), lyapunov

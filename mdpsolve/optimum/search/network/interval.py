@@ -13,13 +13,13 @@ from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.states.boundary import Exit, Projection, mispriced
 from mdpsolve.models.network.states.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.network.least_effort import potential_bytes
 from mdpsolve.optimum.proof.network import certificate, closed_forms, hand_back
 from mdpsolve.optimum.proof.network.marginals import Marginals
 from mdpsolve.optimum.search.network.fallback import cyclic_polling, design_fallback
 from mdpsolve.optimum.search.network.found import MARGIN, Found
+from mdpsolve.optimum.search.network.least_effort import lyapunov_bytes
 from mdpsolve.optimum.search.network.rules import Rule, better_rules, polling_rule
-from mdpsolve.policies.network.table import ActionTable
+from mdpsolve.policies.network.tabular import TabularActions
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
 from mdpsolve.solvers.long_run.value_iteration import Iterate
@@ -54,13 +54,13 @@ class Interval:
         self._upper_proof: certificate.Kind = certificate.GreatestCost()
         # With finite queues, a server that never moves has a finite cost.
         origin, idle = Region.box(0 * model.tops), np.zeros((len(model.nodes), 1), int)
-        self._policy, self.upper = ActionTable(origin, idle, None), math.inf
+        self._policy, self.upper = TabularActions(origin, idle, None), math.inf
         if model.buffered.all():
             self.upper = closed_forms.greatest_cost(model, model.capacities, switches=False)
         self._rules: Iterator[Rule | None] = iter(())
         if self.polling is not None:
             self._adopt(polling_rule(self.polling))
-            memory = budget.max_memory - potential_bytes(model)
+            memory = budget.max_memory - lyapunov_bytes(model)
             self._rules = better_rules(model, self.polling, memory)
         if not math.isfinite(self.upper):
             raise InputError(
@@ -165,7 +165,7 @@ class Interval:
             if needed + hand_back.SLACK * returns.scale <= offset:
                 actions = operator.greedy(values).reshape(operator.shape)
                 if proven(found.bounds) < self.upper:
-                    self._policy = ActionTable(region, actions, fallback)
+                    self._policy = TabularActions(region, actions, fallback)
                     self.upper = proven(found.bounds)
                     self._upper_proof = certificate.HandBack(values, offset)
                 return values, actions
@@ -190,13 +190,13 @@ class Interval:
             self._lower_proof = certificate.LowerValues(operator.region, values)
         if bounds.upper < self.upper:
             actions = operator.greedy(values).reshape(operator.shape)
-            self._policy = ActionTable(operator.region, actions, None)
+            self._policy = TabularActions(operator.region, actions, None)
             self.upper, self._upper_proof = bounds.upper, certificate.UpperValues(values)
         self.record(operator.states)
         return None if self.gap <= self.rtol else found.stop
 
     @property
-    def has_upper_table(self) -> bool:
+    def has_upper_values(self) -> bool:
         """Whether values on a region prove the upper bound."""
         return isinstance(self._upper_proof, certificate.UpperValues)
 

@@ -6,7 +6,7 @@ at any size, and leave a gap. So regions get a trial, and are given up early if 
 
 from typing import Literal, NamedTuple
 
-from mdpsolve.optimum.search.schedule import USUAL, Attempt
+from mdpsolve.models.spaces.growth import USUAL, Attempt
 
 #: Marginals and polling rarely come closer than this, so regions that have are left alone.
 CLOSE = 0.05

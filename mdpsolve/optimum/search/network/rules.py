@@ -12,15 +12,15 @@ from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.proof.network.certificate import Kind, ModeDrift, PollingDrift
 from mdpsolve.optimum.proof.network.mode_drift import check_modes
-from mdpsolve.optimum.proof.network.polling_drift import drift_bounds, polling_bound, safe_potential
 from mdpsolve.optimum.search.network.fallback import charges
 from mdpsolve.optimum.search.network.found import MARGIN
 from mdpsolve.optimum.search.network.modes.evaluation import Valued, find_moments, find_values
 from mdpsolve.optimum.search.network.modes.growth import first_guess, grow, rates_of, recurrent
 from mdpsolve.policies.network.polling.controller import Controller, from_tour
-from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.polling.drift import drift_bounds, polling_bound, safe_lyapunov
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.policies.network.polling.tour_search import search_tours
-from mdpsolve.policies.network.table import ActionTable, Fallback
+from mdpsolve.policies.network.tabular import Fallback, TabularActions
 
 #: A rule has at most so many modes, and its Lyapunov functions so many coefficients.
 MOST_MODES, MOST_COEFFICIENTS = 4000, 4_000_000
@@ -40,23 +40,23 @@ class Rule(NamedTuple):
     """A policy, a proven bound on its cost, and the proof."""
 
     bound: float
-    policy: ActionTable
+    policy: TabularActions
     proof: Kind
 
 
-def _tour_rule(lyapunov: PollingPotential, bound: float) -> Rule:
+def _tour_rule(lyapunov: PollingLyapunov, bound: float) -> Rule:
     fallback = Fallback(lyapunov.tour, lyapunov.weights, 0 * lyapunov.weights, 0.0)
     no_actions = np.zeros((len(lyapunov.model.nodes), 0), int)
-    return Rule(bound, ActionTable(None, no_actions, fallback), PollingDrift())
+    return Rule(bound, TabularActions(None, no_actions, fallback), PollingDrift())
 
 
-def polling_rule(lyapunov: PollingPotential) -> Rule:
+def polling_rule(lyapunov: PollingLyapunov) -> Rule:
     """Polling along a Lyapunov function's tour."""
     margin = MARGIN * abs(drift_bounds(lyapunov).top - lyapunov.gain)
     return _tour_rule(lyapunov, polling_bound(lyapunov) + margin)
 
 
-def _charged(polling: PollingPotential) -> Dynamics:
+def _charged(polling: PollingLyapunov) -> Dynamics:
     """The model that the search sees: its holding costs stand for the losses too."""
     model = polling.model
     queues = list(model.queues)
@@ -106,18 +106,18 @@ def mode_means(
     return None
 
 
-def better_rules(model: Dynamics, polling: PollingPotential, memory: int) -> Iterator[Rule | None]:
+def better_rules(model: Dynamics, polling: PollingLyapunov, memory: int) -> Iterator[Rule | None]:
     """Rules with proven bounds, and None at each pause. The steps do not depend on the clock."""
     best, tour, charged = _tour_rule(polling, math.inf), polling.tour, _charged(polling)
     for found in search_tours(charged, tour):
         if found is not None:
             # With hundreds of points each step here is slow, so a pause divides them.
             tour = found
-            lyapunov = PollingPotential(model, charged.work_costs * (1 + ROOMS[0]), tour)
+            lyapunov = PollingLyapunov(model, charged.work_costs * (1 + ROOMS[0]), tour)
             yield None
             best = _tour_rule(lyapunov, polling_bound(lyapunov) * (1 + WIDENING))
             if math.isinf(best.bound):
-                best = polling_rule(safe_potential(model, charged.work_costs, tour))
+                best = polling_rule(safe_lyapunov(model, charged.work_costs, tour))
         yield best
     if len(tour) == 1:
         return

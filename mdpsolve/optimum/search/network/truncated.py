@@ -13,7 +13,7 @@ from mdpsolve.optimum.proof.network.certificate import BoxValues, Certificate, C
 from mdpsolve.optimum.proof.network.closed_forms import greatest_cost
 from mdpsolve.optimum.search.network.fallback import cyclic_polling
 from mdpsolve.optimum.search.network.found import MARGIN, Found
-from mdpsolve.policies.network.table import ActionTable, Fallback
+from mdpsolve.policies.network.tabular import Fallback, TabularActions
 from mdpsolve.solvers.bellman.operator import Bounds
 from mdpsolve.solvers.long_run import gauss_seidel
 from mdpsolve.solvers.long_run.value_iteration import relative_value_iteration
@@ -59,7 +59,7 @@ def solve_box(model: Dynamics, truncate: state_space.Limits, rtol: float, budget
     actions = operator.greedy(found.values).reshape(operator.shape)
     proof = BoxValues(region, found.values.reshape(operator.shape))
     history = [budget.report(states, bounds.lower, bounds.upper)]
-    claim = Claim(bounds.lower, bounds.upper, ActionTable(region, actions, fallback), truncate)
+    claim = Claim(bounds.lower, bounds.upper, TabularActions(region, actions, fallback), truncate)
     free = found.stop == "rounding" and bounds.lower == 0
     advice = "rounding cannot tell the cost from 0, so no relative tolerance can be met"
     return Found(claim, Certificate(proof, proof), found.stop, history, advice if free else None)

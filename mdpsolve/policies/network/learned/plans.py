@@ -1,7 +1,7 @@
 """Plans: lists of queues to empty, each ending in a visit sequence, with their exact potentials.
 
 A plan empties one queue, and then follows its *parent*. The first is the sequence from its first
-visit. Each potential is quadratic (see `PollingPotential`), and differs from its parent's in one
+visit. Each potential is quadratic (see `PollingLyapunov`), and differs from its parent's in one
 row. So all of them are found in a time that is linear in the queues and in the plans.
 """
 
@@ -15,7 +15,7 @@ from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.compiled.jit import lean_kernel
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.policies.network.polling.sequence import check_tour
 
 #: In planning, finite queues bring no more work than this share of what the others leave free.
@@ -102,7 +102,7 @@ def plan_rule(model: Dynamics, plans: Plans) -> PlanRule:
     """Work out the potentials."""
     model = planning_model(model)
     size, count, loads, noise = len(model.queues), len(plans.aims), model.loads, model.work_noise
-    polling = PollingPotential(model, model.work_costs, plans.tour)
+    polling = PollingLyapunov(model, model.work_costs, plans.tour)
     journeys = model.graph.journeys(size)
     lines, ends = np.zeros((3, count, size + 1)), np.zeros((2, count))
     changes, linear, rises = lines

@@ -15,7 +15,7 @@ from mdpsolve.models.network.states.state_space import levels_of
 from mdpsolve.policies.dispatch import NO_TARGET, chooser
 from mdpsolve.policies.memory import Target
 from mdpsolve.policies.network.policy import Decision, Policy
-from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 
 
 class TourRule(NamedTuple):
@@ -63,10 +63,10 @@ class Polling(Policy):
         return self._plain_decision(action, aim, "empty the target, then move to the next in turn")
 
     @cached_property
-    def _potential(self) -> PollingPotential:
+    def _potential(self) -> PollingLyapunov:
         if self._model.buffered.any():
             raise InputError("polling has a closed form only with unlimited queues; use evaluate")
-        return PollingPotential(self._model, self._model.work_costs)
+        return PollingLyapunov(self._model, self._model.work_costs)
 
     @property
     def mean_jobs(self) -> Floats:

@@ -59,7 +59,7 @@ class Placed(Policy):
         return replace(decision, target=None if place == NO_TARGET else f"{point}#{place}")
 
 
-class PollingTable(Placed):
+class VisitSequence(Placed):
     """Empty the demand points of ``tour`` in turn, for ever. One may be in it several times."""
 
     def __init__(self, network: Network, tour: Ints, name: str) -> None:
@@ -118,7 +118,7 @@ def spelled(names: list[str]) -> str:
     return PREFIX + text.getvalue().removesuffix("\r\n")
 
 
-def _listed(network: Network, text: str) -> PollingTable:
+def _listed(network: Network, text: str) -> VisitSequence:
     model = dynamics(network)
     try:
         names = [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
@@ -135,10 +135,10 @@ def _listed(network: Network, text: str) -> PollingTable:
             "capacity and would grow without limit"
         )
     check_tour(model, tour)
-    return PollingTable(network, tour, spelled(names))
+    return VisitSequence(network, tour, spelled(names))
 
 
-def _optimised(network: Network) -> PollingTable:
+def _optimised(network: Network) -> VisitSequence:
     model = dynamics(network)
     if model.traffic_intensity >= 1 - LOAD_ROUNDING:
         raise InputError(
@@ -148,7 +148,7 @@ def _optimised(network: Network) -> PollingTable:
     best = short_tour(model, np.arange(len(model.queues)))
     for found in search_tours(model, best, int(np.clip(np.log2(EFFORT / len(best) ** 2), 1, RUNS))):
         best = best if found is None else found
-    return PollingTable(network, best, OPTIMISED)
+    return VisitSequence(network, best, OPTIMISED)
 
 
 def parse_sequence(name: str) -> Callable[[Network], Policy] | None:

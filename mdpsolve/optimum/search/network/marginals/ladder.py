@@ -11,13 +11,13 @@ from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Allowance, Budget
 from mdpsolve._core.compiled.threads import thread_count
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.optimum.network.least_effort import potential_bytes
 from mdpsolve.optimum.proof.network.marginals import (
     Marginals,
     choices,
     least_residual,
     least_slopes,
 )
+from mdpsolve.optimum.search.network.least_effort import lyapunov_bytes
 from mdpsolve.optimum.search.network.marginals.blocks import make_moves
 from mdpsolve.optimum.search.network.marginals.grid import Plan
 from mdpsolve.optimum.search.network.marginals.planning import MOST_MARKS, best_plan
@@ -82,7 +82,7 @@ class Ladder:
         """The best program for ``seconds`` and the memory. Note which of them holds it back."""
         steps, grades = (QUICK_STEPS, QUICK_GRADES) if quick else (STEPS, MOST_MARKS)
         timely = max(seconds, 0) * self._rate / (steps + 2 * SETUP_STEPS)
-        roomy = max(self._budget.max_memory - potential_bytes(self.model), 0) / BYTES_PER_ENTRY
+        roomy = max(self._budget.max_memory - lyapunov_bytes(self.model), 0) / BYTES_PER_ENTRY
         plan = best_plan(self.model, self._means, min(timely, roomy) / self._width, order, grades)
         if not quick and (plan is None or not len(plan.groups)):
             # Single queues settle sooner, and where they barely fit, longer marginals gain more.

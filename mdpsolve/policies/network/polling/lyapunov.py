@@ -32,7 +32,7 @@ SCHUR_QUEUES, MOST_DOUBLINGS = 40, 64
 
 
 class Coefficients(NamedTuple):
-    """What P, p and k follow from, for compiled code. See `PollingPotential`."""
+    """What P, p and k follow from, for compiled code. See `PollingLyapunov`."""
 
     tour: Ints
     nexts: Ints
@@ -52,7 +52,7 @@ class Coefficients(NamedTuple):
 
 @lean_kernel
 def quadratic_entry(parts: Coefficients, visit: int, i: int, j: int) -> float:
-    """One entry of `PollingPotential.quadratic`."""
+    """One entry of `PollingLyapunov.quadratic`."""
     first, second = (i, j) if parts.waits[visit, i] <= parts.waits[visit, j] else (j, i)
     if parts.waits[visit, first] == len(parts.tour):
         return 0.0
@@ -61,14 +61,14 @@ def quadratic_entry(parts: Coefficients, visit: int, i: int, j: int) -> float:
 
 @lean_kernel
 def linear_entry(parts: Coefficients, visit: int, node: int, i: int) -> float:
-    """One entry of `PollingPotential.linear`."""
+    """One entry of `PollingLyapunov.linear`."""
     if node == parts.tour[visit] and i != node:
         visit = (visit + 1) % len(parts.tour)
     time, cost = parts.journeys[0, visit, node], parts.journeys[2, visit, node]
     return float(time * (2 * parts.rows[visit, i]) + parts.lines[visit, i] + cost * parts.tolls[i])
 
 
-class PollingPotential:
+class PollingLyapunov:
     """L for a cost of ``weights`` per unit of work. Queues that the tour leaves out count for nothing.
 
     With ``tolls``, each cost of switching is multiplied by ``tolls @ u``.

@@ -19,14 +19,19 @@ from mdpsolve.policies.memory import NoMemory, Target
 from mdpsolve.policies.network.csv_writer import write_table
 from mdpsolve.policies.network.policy import Decision, Policy, behaviour
 from mdpsolve.policies.network.polling.controller import Controller
-from mdpsolve.policies.network.polling.policy import TourRule, choose_visit, tour_rule
-from mdpsolve.policies.network.polling.potential import (
+from mdpsolve.policies.network.polling.lyapunov import (
     Coefficients,
-    PollingPotential,
+    PollingLyapunov,
     linear_entry,
     quadratic_entry,
 )
-from mdpsolve.policies.network.polling.sequence import ModePolicy, PollingTable, check_tour, spelled
+from mdpsolve.policies.network.polling.policy import TourRule, choose_visit, tour_rule
+from mdpsolve.policies.network.polling.sequence import (
+    ModePolicy,
+    VisitSequence,
+    check_tour,
+    spelled,
+)
 
 #: The policy compares the workload with its threshold in floating point, far more closely than this.
 TOLL_MARGIN = 1 + 1e-8
@@ -51,13 +56,13 @@ class Fallback:
         """While the fallback is in charge, ``tolls @ work`` is at least 1."""
         return self.slopes / self.threshold * TOLL_MARGIN if self.tolled else None
 
-    def potential(self, model: Dynamics) -> PollingPotential:
+    def potential(self, model: Dynamics) -> PollingLyapunov:
         """L, from which the policy picks its first target."""
-        return PollingPotential(model, self.weights, self.tour, self.tolls)
+        return PollingLyapunov(model, self.weights, self.tour, self.tolls)
 
 
-class TableRule(NamedTuple):
-    """`TablePolicy`, for compiled code."""
+class TabularRule(NamedTuple):
+    """`TabularPolicy`, for compiled code."""
 
     axes: Ints
     rows: Ints
@@ -76,7 +81,7 @@ class TableRule(NamedTuple):
 
 
 @lean_kernel
-def _find(rule: TableRule, levels: Ints, clamp: bool) -> int:
+def _find(rule: TabularRule, levels: Ints, clamp: bool) -> int:
     """The number of a vector, or -1. With ``clamp``, of the nearest one that is nowhere above."""
     begin, end = 0, len(rule.rows)
     if not end:
@@ -101,7 +106,7 @@ def _count_below(column: Ints, level: int) -> int:
 
 
 @lean_kernel
-def _remaining(rule: TableRule, amounts: Floats, levels: Ints, queue: int) -> float:
+def _remaining(rule: TabularRule, amounts: Floats, levels: Ints, queue: int) -> float:
     count = rule.phase_counts[queue]
     return float(
         levels[queue] // count * amounts[queue, count] + amounts[queue, levels[queue] % count]
@@ -109,7 +114,7 @@ def _remaining(rule: TableRule, amounts: Floats, levels: Ints, queue: int) -> fl
 
 
 @lean_kernel
-def _first_target(rule: TableRule, node: int, levels: Ints) -> int:
+def _first_target(rule: TabularRule, node: int, levels: Ints) -> int:
     best, least, parts = 0, np.inf, rule.potential
     for visit, target in enumerate(rule.tour):
         value = parts.constant[visit, node]
@@ -127,9 +132,9 @@ def _first_target(rule: TableRule, node: int, levels: Ints) -> int:
     return best
 
 
-@chooser(TableRule)
+@chooser(TabularRule)
 @lean_kernel
-def choose_table(rule: TableRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
+def choose_tabular(rule: TabularRule, node: int, levels: Ints, target: int) -> tuple[int, int]:
     """The action, and polling's target if the fallback is in charge."""
     workload = 0.0
     for queue in range(len(levels) if target != NO_TARGET else 0):
@@ -146,7 +151,7 @@ def choose_table(rule: TableRule, node: int, levels: Ints, target: int) -> tuple
 
 
 @dataclass(frozen=True, eq=False)
-class ActionTable:
+class TabularActions:
     """Actions on a region, and exhaustive polling beyond it.
 
     ``actions[node, vector]`` is 0 to stay, or a neighbour's position counted from 1. Without a
@@ -198,12 +203,12 @@ class ActionTable:
             self.controller.check(model)
 
 
-class TablePolicy(Policy):
+class TabularPolicy(Policy):
     """The policy that `solve` returns."""
 
     _name, _memory = "optimal", Target()
 
-    def __init__(self, network: Network, table: ActionTable) -> None:
+    def __init__(self, network: Network, table: TabularActions) -> None:
         super().__init__(network)
         table.check(self._model)
         self._table = replace(table, actions=frozen(np.ascontiguousarray(table.actions, np.uint16)))
@@ -213,7 +218,7 @@ class TablePolicy(Policy):
         if table.controller is not None:
             self._deputy = ModePolicy(network, table.controller)
         elif len(set(tour)) < len(tour):
-            self._deputy = PollingTable(network, np.array(tour), self.name)
+            self._deputy = VisitSequence(network, np.array(tour), self.name)
 
     def _behaviour(self) -> Behaviour:
         return behaviour(self._deputy) if self._deputy else super()._behaviour()
@@ -224,13 +229,13 @@ class TablePolicy(Policy):
         return super()._resume(node, levels, target)
 
     @cached_property
-    def _rule(self) -> TableRule:
+    def _rule(self) -> TabularRule:
         model, region, fallback = self._model, self._table.region, self._table.fallback
         levels, none = np.arange(model.phase_counts.max() + 1), np.zeros(0, np.int64)
         tour = none if fallback is None else np.array(fallback.tour, np.int64)
         successors = np.full(len(model.queues), tour[0] if fallback else 0)
         successors[tour] = np.roll(tour, -1)
-        return TableRule(
+        return TabularRule(
             none if region is None else region.axes,
             none.reshape(0, 0) if region is None else region.rows,
             none if region is None else region.starts,
@@ -250,7 +255,7 @@ class TablePolicy(Policy):
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
         if self._deputy:
             return self._deputy._decide(node, levels, target)  # noqa: SLF001
-        action, aim = choose_table(self._rule, node, levels, target)
+        action, aim = choose_tabular(self._rule, node, levels, target)
         if aim != NO_TARGET:
             reason = "beyond the table, poll the demand points in turn until the queues are short"
         elif not self._table.holds(levels[None])[0]:
@@ -266,20 +271,20 @@ class TablePolicy(Policy):
 
     def __repr__(self) -> str:
         table = self._table
-        return f"TablePolicy(states={table.actions.size}, fallback={table.fallback is not None})"
+        return f"TabularPolicy(states={table.actions.size}, fallback={table.fallback is not None})"
 
 
-def table_of(policy: TablePolicy) -> ActionTable:
+def table_of(policy: TabularPolicy) -> TabularActions:
     """The internal interface of a solved policy."""
     return policy._table  # noqa: SLF001
 
 
-def acting(policy: TablePolicy) -> Policy:
+def acting(policy: TabularPolicy) -> Policy:
     """The policy that makes a solved one's decisions: itself, or one that needs no region."""
     return policy._deputy or policy  # noqa: SLF001
 
 
-def polling_fields(policy: TablePolicy) -> dict[str, Any] | None:
+def polling_fields(policy: TabularPolicy) -> dict[str, Any] | None:
     """For a solved policy with no region: its ``sequence``, and its number of ``modes``.
 
     With modes, the sequence is the one that they grew from. Without, it is the whole policy.
@@ -292,7 +297,7 @@ def polling_fields(policy: TablePolicy) -> dict[str, Any] | None:
     return {"sequence": names, "policy": spelled(names), "modes": modes}
 
 
-def polling_rows(policy: TablePolicy) -> list[tuple[str, str]]:
+def polling_rows(policy: TabularPolicy) -> list[tuple[str, str]]:
     """The same, as lines for a person to read."""
     if (fields := polling_fields(policy)) is None:
         return []

@@ -18,7 +18,7 @@ GRACE_SECONDS, GRACE_BYTES = 0.5, 10_000_000
 LEARNING_TIMES, LEARNING_COPIES = 5, 3
 
 
-def potential_seconds(model: Dynamics) -> float:
+def lyapunov_seconds(model: Dynamics) -> float:
     """About the time to find and check the Lyapunov function of one round."""
     size = len(model.queues)
     return SECONDS_PER_COEFFICIENT * size**2 * (size + len(model.nodes))
@@ -26,10 +26,10 @@ def potential_seconds(model: Dynamics) -> float:
 
 def tour_seconds(model: Dynamics) -> float:
     """The same for a proven bound: a second try clears rounding, and losses need their own two."""
-    return potential_seconds(model) * (4 if model.buffered.any() else 2)
+    return lyapunov_seconds(model) * (4 if model.buffered.any() else 2)
 
 
-def potential_bytes(model: Dynamics) -> int:
+def lyapunov_bytes(model: Dynamics) -> int:
     """The memory to set aside for the work on one Lyapunov function."""
     size = BYTES_PER_PAIR * len(model.queues) * len(model.nodes)
     return size if size > GRACE_BYTES else 0
@@ -48,12 +48,12 @@ def require(model: Dynamics, budget: Budget, seconds: float, size: int) -> None:
 
 def require_first_bounds(model: Dynamics, budget: Budget) -> None:
     """Refuse a budget that is too small for any bounds on the optimum."""
-    require(model, budget, tour_seconds(model), potential_bytes(model))
+    require(model, budget, tour_seconds(model), lyapunov_bytes(model))
 
 
 def set_aside_for_learning(model: Dynamics, budget: Budget) -> None:
     """Refuse a budget that is too small for any learning, and take the memory that it always holds."""
-    held = LEARNING_COPIES * potential_bytes(model)
-    seconds = tour_seconds(model) + LEARNING_TIMES * potential_seconds(model)
-    require(model, budget, seconds, held + potential_bytes(model))
+    held = LEARNING_COPIES * lyapunov_bytes(model)
+    seconds = tour_seconds(model) + LEARNING_TIMES * lyapunov_seconds(model)
+    require(model, budget, seconds, held + lyapunov_bytes(model))
     budget.max_memory -= held

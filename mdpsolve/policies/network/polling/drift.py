@@ -13,7 +13,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.policies.network.polling.potential import PollingPotential
+from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.solvers.bellman.operator import Bounds
 
 #: Weights are raised by this many times their rounding error, so that a second solve clears it.
@@ -33,7 +33,7 @@ class Drift(NamedTuple):
     most_weights: Floats
 
 
-def value_rounding(lyapunov: PollingPotential, tops: Ints) -> float:
+def value_rounding(lyapunov: PollingLyapunov, tops: Ints) -> float:
     """A bound on the rounding error in L at any vector up to ``tops``."""
     work, spread = (feature[:, 0] for feature in lyapunov.features(tops[None]))
     visits = range(len(lyapunov.tour))
@@ -57,7 +57,7 @@ class _Visit(NamedTuple):
     constant: Floats
 
 
-def _visits(lyapunov: PollingPotential) -> Iterator[_Visit]:
+def _visits(lyapunov: PollingLyapunov) -> Iterator[_Visit]:
     """Once round the tour, and then its first visit again."""
     for visit in (*range(len(lyapunov.tour)), 0):
         parts = lyapunov.quadratic(visit), lyapunov.linear(visit), lyapunov.constant[visit]
@@ -65,7 +65,7 @@ def _visits(lyapunov: PollingPotential) -> Iterator[_Visit]:
 
 
 @functools.lru_cache(maxsize=2)  # asked for again and again, and slow with many queues
-def drift_bounds(lyapunov: PollingPotential) -> Drift:
+def drift_bounds(lyapunov: PollingLyapunov) -> Drift:
     """Bound the drift from the coefficients alone, however they were found, with rounding."""
     graph, loads, noise = lyapunov.model.graph, lyapunov.model.loads, lyapunov.model.work_noise
     nodes, slack = np.arange(len(graph.rates)), roundings(lyapunov.model) * EPSILON
@@ -145,7 +145,7 @@ def buffer_excess(model: Dynamics, polled: Bools, losses: Floats, spare: Floats)
     return float((np.maximum(losses[finite] - credit, 0) + holding).sum() * (1 + 1e-12))
 
 
-def polling_losses(lyapunov: PollingPotential) -> Floats:
+def polling_losses(lyapunov: PollingLyapunov) -> Floats:
     """`loss_excess` along a tour."""
     model = lyapunov.model
     if not model.buffered.any():
@@ -160,7 +160,7 @@ def greatest_excess(model: Dynamics) -> float:
     return math.fsum(point.holding_cost * point.progress[-1] for point in model.queues)
 
 
-def drift_top(lyapunov: PollingPotential, slopes: Floats) -> float:
+def drift_top(lyapunov: PollingLyapunov, slopes: Floats) -> float:
     """A proven t with ``cost + drift <= t - slopes @ u``, or infinity if there is none.
 
     The jobs of a polled queue are charged here by their work, at ``work_costs @ u``.
@@ -174,18 +174,18 @@ def drift_top(lyapunov: PollingPotential, slopes: Floats) -> float:
     return drift.top + buffer_excess(model, lyapunov.polled, polling_losses(lyapunov), spare)
 
 
-def cost_top(lyapunov: PollingPotential, slopes: Floats) -> float:
+def cost_top(lyapunov: PollingLyapunov, slopes: Floats) -> float:
     """`drift_top` for the true holding cost, of a policy that may have interrupted jobs."""
     return drift_top(lyapunov, slopes) + greatest_excess(lyapunov.model)
 
 
-def polling_bound(lyapunov: PollingPotential) -> float:
+def polling_bound(lyapunov: PollingLyapunov) -> float:
     """A proven upper bound on the cost of polling along the Lyapunov function's tour."""
     top = drift_top(lyapunov, 0 * lyapunov.weights)
     return top + lyapunov.model.mean_excess * (1 + 1e-12)
 
 
-def polling_cost(lyapunov: PollingPotential) -> Bounds:
+def polling_cost(lyapunov: PollingLyapunov) -> Bounds:
     """Bounds on polling's cost that allow for rounding, from a Lyapunov function for the true costs.
 
     No queue may have a capacity.
@@ -201,23 +201,23 @@ def polling_cost(lyapunov: PollingPotential) -> Bounds:
     return Bounds.widened(lower, upper, 128 * EPSILON * upper)
 
 
-def safe_potential(
+def safe_lyapunov(
     model: Dynamics, weights: Floats, tour: Ints, tolls: Floats | None = None
-) -> PollingPotential:
+) -> PollingLyapunov:
     """A Lyapunov function whose drift provably falls by ``weights`` per unit of work, rounding and all."""
-    lyapunov, margin = PollingPotential(model, weights, tour, tolls), 4 * EPSILON * weights
+    lyapunov, margin = PollingLyapunov(model, weights, tour, tolls), 4 * EPSILON * weights
     wanted = lyapunov.weights * (1 + 16 * EPSILON)
     for _ in range(WEIGHT_TRIES):
         if np.all((shortfall := wanted - drift_bounds(lyapunov).weights) <= 0):
             break
         margin = WEIGHT_MARGIN * np.maximum(shortfall, margin)
-        lyapunov = PollingPotential(model, weights + margin, tour, tolls)
+        lyapunov = PollingLyapunov(model, weights + margin, tour, tolls)
     return lyapunov
 
 
-def safe_with_losses(model: Dynamics, tour: Ints) -> PollingPotential:
+def safe_with_losses(model: Dynamics, tour: Ints) -> PollingLyapunov:
     """A tour's Lyapunov function, with weights raised to cover the losses where that lowers its bound."""
-    plain, finite = safe_potential(model, model.work_costs, tour), model.buffered
+    plain, finite = safe_lyapunov(model, model.work_costs, tour), model.buffered
     if not finite.any():
         return plain
     surcharge, works = np.zeros(len(finite)), full_work(model)
@@ -225,4 +225,4 @@ def safe_with_losses(model: Dynamics, tour: Ints) -> PollingPotential:
     surcharge[finite] = np.where(seldom_full, polling_losses(plain)[finite] / works, 0)
     if not surcharge.any():
         return plain
-    return min(plain, safe_potential(model, model.work_costs + surcharge, tour), key=polling_bound)
+    return min(plain, safe_lyapunov(model, model.work_costs + surcharge, tour), key=polling_bound)
