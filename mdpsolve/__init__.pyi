@@ -5,6 +5,7 @@ from ._core.budget import Progress as Progress
 from ._core.errors import ConvergenceError as ConvergenceError
 from ._core.errors import InputError as InputError
 from .api import evaluate as evaluate
+from .api import recheck as recheck
 from .api import solve as solve
 from .evaluation.comparison import Comparison as Comparison
 from .evaluation.comparison import compare as compare
@@ -27,7 +28,6 @@ from .models.network.layouts import two_clusters as two_clusters
 from .models.network.network import Network as Network
 from .models.network.states.state_space import State as State
 from .optimum.network.result import Optimum as Optimum
-from .optimum.network.result import recheck as recheck
 from .policies.network.k_stop.fluid import FluidRoute as FluidRoute
 from .policies.network.k_stop.fluid import fluid_route as fluid_route
 from .policies.network.policy import Decision as Decision

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from mdpsolve._core.budget import Budget, Progress, checked
+from mdpsolve._core.display.notebook import Several
 from mdpsolve.evaluation import kinds
 from mdpsolve.mdp.model import MDP
 from mdpsolve.optimum.cost import full_advice
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from mdpsolve.evaluation.kinds import Evaluation, EventModel, Network, Optimum
     from mdpsolve.mdp.solution import Solution
     from mdpsolve.models.system import PolicySpec
+    from mdpsolve.optimum.proof.condition import Condition
     from mdpsolve.solvers.constrained import Constraint
 
 
@@ -197,7 +199,7 @@ def solve(
     }
     if not kinds.has_system(problem):
         result = kinds.solve_as_mdp(problem, truncate, options, rtol, budget)
-        return checked(result, result.stop, allow_partial)
+        return checked(result, result.stop, allow_partial, result.advice)
     system = kinds.system_of(problem)
     if truncate is None:
         system.require_first_bounds(budget)
@@ -361,3 +363,40 @@ def evaluate(
         return checked(result, result.stop, allow_partial)
     cost = kinds.system_of(problem).evaluate(policy, rtol, budget, truncate, **options)
     return checked(cost, cost.stop, allow_partial, full_advice(cost))
+
+
+def recheck(optimum: Optimum | Solution) -> tuple[Condition, ...]:
+    """Check again every condition on which an optimum's bounds rest, and its recorded figures.
+
+    The check takes one pass over the stored certificate. It has arithmetic of its own, and does
+    not use the fast kernels that found the bounds.
+
+    Parameters
+    ----------
+    optimum : Optimum or Solution
+        The result for a network, or for an `EventModel` with unbounded variables: from `solve`,
+        `Optimum.load` or `Solution.load`.
+
+    Returns
+    -------
+    tuple of Condition
+        Each has a ``name``, a ``statement``, two numbers ``left`` and ``right``, and ``holds``,
+        which is whether ``left <= right``. If all hold, ``optimum.lower`` and ``optimum.upper``
+        are proven. Otherwise nothing is.
+
+    Raises
+    ------
+    InputError
+        If the result has no certificate.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+    >>> conditions = mdpsolve.recheck(mdpsolve.solve(network))
+    >>> all(condition.holds for condition in conditions)
+    True
+    """
+    return Several(kinds.conditions_of(optimum))

@@ -131,6 +131,12 @@ class Budget:
         other._signals = [*self._signals, cancel]  # noqa: SLF001
         return other
 
+    def shortened(self, share: float) -> "Budget":
+        """The same, with this share of the seconds that are `left`."""
+        other = copy.copy(self)
+        other.time_limit = self.seconds + share * self.left()
+        return other
+
     @property
     def seconds(self) -> float:
         """The wall time spent, apart from compiling."""

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mdpsolve.mdp.solution import Solution
     from mdpsolve.models.system import System
     from mdpsolve.optimum.network.result import Optimum
+    from mdpsolve.optimum.proof.condition import Condition
     from mdpsolve.policies.network.policy import Policy
     from mdpsolve.solvers.question import Question
 
@@ -71,13 +72,18 @@ def solve_as_mdp(
 ) -> Solution:
     """`solve`, for a problem without a `System`."""
     from mdpsolve._core.compiled.threads import limited_blas
-    from mdpsolve.models.events.growth import solve_events
     from mdpsolve.solvers.criteria import solve_mdp
     from mdpsolve.solvers.question import Question
 
     with limited_blas():
-        if isinstance(problem, EventModel) and problem.unbounded and truncate is None:
-            return solve_events(problem, Question(**options), rtol, budget)
+        if isinstance(problem, EventModel):
+            from mdpsolve.optimum.events.solve import solve_events
+            from mdpsolve.optimum.events.truncated import solve_box
+
+            if problem.unbounded and truncate is None:
+                return solve_events(problem, Question(**options), rtol, budget)
+            if found := solve_box(problem, truncate, Question(**options), rtol, budget):
+                return found
         return _scoped(solve_mdp(*_posed(problem, truncate, options), rtol, budget), problem)
 
 
@@ -89,3 +95,22 @@ def evaluate_as_mdp(
 
     mdp, question = _posed(problem, truncate, options)
     return _scoped(evaluate_mdp(mdp, policy, question, rtol, budget), problem)
+
+
+def conditions_of(result: object) -> list[Condition]:
+    """See `recheck`."""
+    from mdpsolve.mdp.solution import Solution
+    from mdpsolve.optimum.network import result as network
+
+    if isinstance(result, network.Optimum):
+        return network.conditions(result)
+    from mdpsolve.optimum.events import result as events
+
+    if isinstance(result, events.ProvenSolution):
+        return events.conditions(result)
+    if isinstance(result, Solution) and result.advice:
+        raise InputError(f"this result has no certificate: {result.advice}")
+    raise InputError(
+        "only a network's Optimum, or the Solution of an event model with unlimited queues, has a "
+        f"certificate, and not this {type(result).__name__}"
+    )

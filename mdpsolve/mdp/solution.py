@@ -18,6 +18,7 @@ from mdpsolve._core.budget import Progress, Stop
 from mdpsolve._core.display.digits import interval
 from mdpsolve._core.display.notebook import Shown
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.archive import format_of
 from mdpsolve._core.files.disk import cell_text, write_text
 from mdpsolve._core.labels import FIRST_STATE
 from mdpsolve.mdp.choices import durations, step_kind
@@ -127,6 +128,7 @@ class Solution(Shown):
     horizon: int | None = None
     goal: tuple[int, ...] | None = None
     start: Floats | None = None
+    advice: str | None = None
 
     @property
     def converged(self) -> bool:
@@ -237,13 +239,14 @@ class Solution(Shown):
     def to_dict(self) -> dict[str, Any]:
         """The figures, as the command line's ``--json`` prints them."""
         arguments = "discount", "discount_rate", "horizon", "goal"
-        stepped, step = self.horizon is not None or self.discount is not None, step_kind(self.mdp)
+        stepped = self.horizon is not None or self.discount is not None
+        step = step_kind(self.mdp) if stepped else None
         known = not is_cut_short(self)
         return {
             "criterion": self.criterion,
             "maximize": self.mdp.maximize,
             **{name: getattr(self, name) for name in arguments},
-            "step": step if stepped else None,
+            "step": step,
             "time_step": self.mdp.time_step if stepped and step != "decision" else None,
             "average_cost": self.average_cost if known else None,
             "value": self.estimate if known and self.gain is None else None,
@@ -253,7 +256,10 @@ class Solution(Shown):
             "scope": self.scope,
             "converged": self.converged,
             "states": self.states,
-            **{name: getattr(self, name) for name in ("stop", "method", "iterations", "seconds")},
+            **{
+                name: getattr(self, name)
+                for name in ("stop", "advice", "method", "iterations", "seconds")
+            },
             "gain": None if self.gain is None else _listed(self, self.gain),
             "values": _listed(self, self.values),
             "policy": self.policy.tolist(),
@@ -354,19 +360,26 @@ class Solution(Shown):
         """
         from mdpsolve.mdp.formats.npz import read_solution
 
+        if format_of(path) == "mdpsolve-event-result":
+            from mdpsolve.optimum.events.result import load_proven
+
+            return load_proven(path)
         return Solution(**read_solution(MDP, path))
 
     def __repr__(self) -> str:
+        lower = None if self.lower is None else at_start(self, self.lower, -1)
+        upper = None if self.upper is None else at_start(self, self.upper, 1)
         if is_cut_short(self):
-            lower = None if self.lower is None else at_start(self, self.lower, -1)
-            upper = None if self.upper is None else at_start(self, self.upper, 1)
             shown = f"stop={self.stop!r}, bounds={interval(lower, upper)}"
+        elif self.truncations or self.advice:
+            shown = f"estimate={self.estimate:.6g}, bounds={interval(lower, upper)}"
         else:
             name, figures = ("values", self.values) if self.gain is None else ("gain", self.gain)
             shown = f"{name}={np.array2string(figures, precision=6, threshold=6, separator=', ')}"
+        advice = "" if self.advice is None else f", advice={self.advice!r}"
         return (
-            f"Solution(criterion={self.criterion!r}, {shown}, "
-            f"states={self.mdp.state_count}, method={self.method!r}, converged={self.converged})"
+            f"Solution(criterion={self.criterion!r}, {shown}, states={self.mdp.state_count}, "
+            f"method={self.method!r}, converged={self.converged}{advice})"
         )
 
 
@@ -389,6 +402,8 @@ def _chances(solution: Solution) -> Floats:
 
 def _at_initial(solution: Solution) -> float | None:
     """The gain or value of the state that is marked ``init``, if there is just one."""
+    if solution.scope is not None:  # an event model marks none, and may not have built its matrix
+        return None
     initial = initial_chances(solution.mdp)
     figures = solution.values if solution.gain is None else solution.gain
     return None if initial is None else float(figures[initial.argmax()])

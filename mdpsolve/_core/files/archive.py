@@ -36,6 +36,7 @@ _LONG_ARRAY_BYTES = 100_000
 _CONTENTS = {
     "mdpsolve-mdp": "an MDP or its solution",
     "mdpsolve-result": "a network's result",
+    "mdpsolve-event-result": "an event model's result",
     "mdpsolve-recommendation": "a recommended policy",
 }
 
@@ -141,3 +142,12 @@ def open_archive(path: PathLike, what: str, budget: Budget | None = None) -> Ite
             raise InputError(
                 f"this is not {what}, or it is damaged or cut short ({error})"
             ) from None
+
+
+def format_of(path: PathLike) -> str | None:
+    """The format that an archive states. Any fault in it is left for a reader to name."""
+    try:
+        with open_archive(path, "an archive") as archive:
+            return archive.header().get("format")
+    except InputError:
+        return None

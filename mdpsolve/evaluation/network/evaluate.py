@@ -221,11 +221,11 @@ def _without_states(
     if not isinstance(policy, Polling | VisitSequence):
         return None
     tour = policy.tour if isinstance(policy, VisitSequence) else None
-    bounds = polling_cost(potential := PollingLyapunov(model, model.work_costs, tour))
+    bounds = polling_cost(lyapunov := PollingLyapunov(model, model.work_costs, tour))
     waiting = 1 - model.traffic_intensity if len(model.queues) == 1 else 0.0
     return replace(
-        _from_work(model, blank, potential.mean_work, potential.switching_cost, waiting),
-        average_cost=float(potential.gain + model.mean_excess),
+        _from_work(model, blank, lyapunov.mean_work, lyapunov.switching_cost, waiting),
+        average_cost=float(lyapunov.gain + model.mean_excess),
         lower=bounds.lower,
         upper=bounds.upper,
         stop=None if bounds.within(rtol) else "rounding",

@@ -62,6 +62,7 @@ class _Figures(Schema):
     discount_rate: float | None
     horizon: NonNegativeInt | None
     goal: tuple[NonNegativeInt, ...] | None
+    advice: str | None = None
 
 
 class _Header(Schema):

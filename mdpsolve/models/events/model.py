@@ -149,6 +149,7 @@ class EventModel:
     events: Sequence[Event] = field(repr=False)
     cost: Formula = field(repr=False)
     allowed: Formula = field(default=True, repr=False)
+    parameters: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         ranges: dict[str, tuple[int | None, ...]] = {}
@@ -258,18 +259,24 @@ class EventModel:
             costs[lines] = cost
             cut[mask] |= states.cut
         starts = np.arange(len(owners) + 1) * len(self.events)
-        plain = all(
-            isinstance(action, numbers.Real) and not isinstance(action, bool)
-            for action in self.actions
-        )
-        labels = np.array(self.actions if plain else list(map(str, self.actions)))
         matrix = sparse.csr_array((rates.ravel(), targets.ravel(), starts), (len(owners), size))
         return MDP(
-            **from_rates(matrix, owners, labels[codes]),
+            **from_rates(matrix, owners, action_labels(self)[codes]),
             costs=costs,
             state_labels=grid,
             state_sets={EDGE: np.flatnonzero(cut)},
         )
+
+
+def action_labels(model: EventModel) -> NDArray[Any]:
+    """The actions as an `MDP` has them: numbers if all of them are, and else text."""
+    plain = all(isinstance(a, numbers.Real) and not isinstance(a, bool) for a in model.actions)
+    return np.array(model.actions if plain else list(map(str, model.actions)))
+
+
+def description(model: EventModel) -> dict[str, Any] | None:
+    """The model as its file has it, unless it has functions."""
+    return None
 
 
 def variable_ranges(model: EventModel) -> Mapping[str, tuple[Any, Any]]:

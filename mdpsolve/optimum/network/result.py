@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 
 from mdpsolve._core.budget import Progress
-from mdpsolve._core.display.notebook import Several
-from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.optimum.cost import Cost
 from mdpsolve.optimum.proof.condition import Condition
@@ -195,44 +193,9 @@ def _figures(optimum: Optimum) -> Iterator[Condition]:
     yield Condition("states", "tables and history that belie the count of states <= 0", wrong, 0)
 
 
-def recheck(optimum: Optimum) -> tuple[Condition, ...]:
-    """Check again every condition on which an optimum's bounds rest, and its recorded figures.
-
-    The check takes one pass over the stored certificate. It uses sparse matrices, and not the
-    fast kernel that found the bounds.
-
-    Parameters
-    ----------
-    optimum : Optimum
-        A network's result, from `solve` or `Optimum.load`.
-
-    Returns
-    -------
-    tuple of Condition
-        Each has a ``name``, a ``statement``, two numbers ``left`` and ``right``, and ``holds``,
-        which is whether ``left <= right``. If all hold, ``optimum.lower`` and ``optimum.upper``
-        are proven. Otherwise nothing is.
-
-    Raises
-    ------
-    InputError
-        If ``optimum`` is not an `Optimum`. Other results have no certificate.
-
-    Examples
-    --------
-    >>> import mdpsolve
-    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
-    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
-    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
-    >>> conditions = mdpsolve.recheck(mdpsolve.solve(network))
-    >>> all(condition.holds for condition in conditions)
-    True
-    """
-    if not isinstance(optimum, Optimum):
-        raise InputError(
-            f"only a network's Optimum has a certificate, not a {type(optimum).__name__}"
-        )
+def conditions(optimum: Optimum) -> list[Condition]:
+    """Every condition behind an optimum's bounds and figures."""
     claim = Claim(optimum.lower, optimum.upper, table_of(optimum.policy), optimum.truncate)
     with np.errstate(all="ignore"):
         proof = certificate_of(optimum).conditions(dynamics(optimum.network), claim)
-    return Several([*_figures(optimum), *proof])
+    return [*_figures(optimum), *proof]

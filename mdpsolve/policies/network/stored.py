@@ -6,7 +6,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files.archive import Archive, check_format, open_archive
+from mdpsolve._core.files.archive import Archive, check_format, format_of, open_archive
 from mdpsolve._core.files.disk import PathLike
 from mdpsolve._core.files.schema import Schema, parse
 from mdpsolve.models.network.model_file import arguments
@@ -172,9 +172,5 @@ def read_recommended(path: PathLike) -> tuple[Policy, dict[str, Any]]:
 
 
 def is_recommendation(path: PathLike) -> bool:
-    """Whether an archive is one. Any fault in it is left for a reader to name."""
-    try:
-        with open_archive(path, WHAT) as archive:
-            return archive.header().get("format") == FORMAT
-    except InputError:
-        return False
+    """Whether an archive is one."""
+    return format_of(path) == FORMAT

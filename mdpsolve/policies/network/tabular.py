@@ -56,7 +56,7 @@ class Fallback:
         """While the fallback is in charge, ``tolls @ work`` is at least 1."""
         return self.slopes / self.threshold * TOLL_MARGIN if self.tolled else None
 
-    def potential(self, model: Dynamics) -> PollingLyapunov:
+    def lyapunov(self, model: Dynamics) -> PollingLyapunov:
         """L, from which the policy picks its first target."""
         return PollingLyapunov(model, self.weights, self.tour, self.tolls)
 
@@ -75,7 +75,7 @@ class TabularRule(NamedTuple):
     polling: TourRule  # its visits are the demand points
     work: Floats  # by queue and phases left of one job
     spread: Floats  # the variance of that work
-    potential: Coefficients
+    lyapunov: Coefficients
     slopes: Floats
     threshold: float
 
@@ -115,7 +115,7 @@ def _remaining(rule: TabularRule, amounts: Floats, levels: Ints, queue: int) -> 
 
 @lean_kernel
 def _first_target(rule: TabularRule, node: int, levels: Ints) -> int:
-    best, least, parts = 0, np.inf, rule.potential
+    best, least, parts = 0, np.inf, rule.lyapunov
     for visit, target in enumerate(rule.tour):
         value = parts.constant[visit, node]
         for i in range(len(levels)):
@@ -247,7 +247,7 @@ class TabularPolicy(Policy):
             tour_rule(model)._replace(successors=successors),
             model.each(lambda queue: queue.work(levels)),
             model.each(lambda queue: queue.work_variance(levels)),
-            fallback.potential(model).coefficients() if fallback else Coefficients.none(),
+            fallback.lyapunov(model).coefficients() if fallback else Coefficients.none(),
             np.zeros(len(model.queues)) if fallback is None else np.array(fallback.slopes),
             np.inf if fallback is None else float(fallback.threshold),
         )

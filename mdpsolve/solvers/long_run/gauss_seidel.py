@@ -24,6 +24,8 @@ from mdpsolve.solvers.long_run.value_iteration import (
 BYTES_PER_STATE = 8 + extrapolation.BYTES_PER_STATE
 #: An exact pass gives bounds but no progress, so several sweeps come between two of them.
 SWEEPS_PER_PASS = 3
+#: A caller may allow more, up to the sweeps so far over this number. Slow problems extrapolate better so.
+SLOW_PASSES = 40
 #: After the first number of sweeps the caller's bracket is dropped, since it may be wrong. After
 #: the second without progress, plain iteration takes over.
 BRACKET_SWEEPS, PATIENCE = 150, 5000
@@ -73,6 +75,7 @@ def gauss_seidel(
     *,
     gain: float = 0.0,
     bracket: tuple[float, float] = (-math.inf, math.inf),
+    most_sweeps_per_pass: int = SWEEPS_PER_PASS,
 ) -> Iterate:
     """Sweep until ``done``, starting from ``values``, which it overwrites.
 
@@ -101,11 +104,12 @@ def gauss_seidel(
     stall, level_stall = StallDetector(PATIENCE), StallDetector(LEVEL_SWEEPS, LEVEL_SHARE)
     sweeps = 3  # those above
     while True:
-        for _ in range(SWEEPS_PER_PASS):
+        count = min(max(sweeps // SLOW_PASSES, SWEEPS_PER_PASS), most_sweeps_per_pass)
+        for _ in range(count):
             before = float(values[0])
             operator.relax(values, trial.gain, lookahead)
             trial.follow(float(values[0]) - before)
-        sweeps += SWEEPS_PER_PASS
+        sweeps += count
         trial.set(extrapolator.advance(values, trial.gain, values[0]))
         bounds = operator.bellman(values)
         if done(bounds):

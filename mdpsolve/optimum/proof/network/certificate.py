@@ -194,7 +194,7 @@ class PollingDrift(Kind):
             return [MISFITS]
         if overload := _overload(model, fallback):
             return [FITS, overload]
-        bound, statement = polling_bound(fallback.potential(model)), "polling's cost plus drift"
+        bound, statement = polling_bound(fallback.lyapunov(model)), "polling's cost plus drift"
         return [FITS, Condition("polling-drift", f"{statement} <= upper", bound, claim.upper)]
 
 
@@ -213,7 +213,9 @@ class ModeDrift(Kind):
         faults, growth, bound = check_modes(model, rule, self.values)
         return [
             FITS,
-            Condition("mode-form", "faults in the modes and their potentials <= 0", faults, 0),
+            Condition(
+                "mode-form", "faults in the modes and their Lyapunov functions <= 0", faults, 0
+            ),
             Condition("mode-growth", "cost plus drift's terms in the queues <= 0", growth, 0),
             Condition("mode-drift", "the rule's cost plus drift <= upper", bound, claim.upper),
         ]
@@ -264,7 +266,7 @@ class HandBack(UpperValues):
             return [MISFITS]
         if overload := _overload(model, fallback):
             return [FITS, overload]
-        lyapunov, offset, upper = fallback.potential(model), self.offset, claim.upper
+        lyapunov, offset, upper = fallback.lyapunov(model), self.offset, claim.upper
         bound = hand_back.fallback_bound(lyapunov, fallback)
         limit = fallback.threshold * (1 + 2 * hand_back.SLACK)
         edge = hand_back.least_workload_outside(model, region, fallback.slopes)
@@ -272,7 +274,7 @@ class HandBack(UpperValues):
         exits = boundary.Exit(lambda levels: lyapunov.least(levels) + offset)
         _, high = residual_range(model, region, exits, self.values, claim.policy.actions)
         inside = "the hand-back threshold <= every workload outside"
-        lowers = "values - potential <= offset on handing back"
+        lowers = "values - Lyapunov function <= offset on handing back"
         return [
             FITS,
             Condition("fallback-drift", "the fallback's cost plus drift <= upper", bound, upper),

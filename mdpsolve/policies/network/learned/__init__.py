@@ -1,1 +1,1 @@
-"""The policies that `recommend` learns: plans with exact potentials, fitted values, and an index."""
+"""The policies that `recommend` learns: plans with exact values, fitted values, and an index."""

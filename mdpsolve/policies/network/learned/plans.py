@@ -1,7 +1,7 @@
-"""Plans: lists of queues to empty, each ending in a visit sequence, with their exact potentials.
+"""Plans: lists of queues to empty, each ending in a visit sequence, with their exact Lyapunov functions.
 
 A plan empties one queue, and then follows its *parent*. The first is the sequence from its first
-visit. Each potential is quadratic (see `PollingLyapunov`), and differs from its parent's in one
+visit. Each Lyapunov function is quadratic (see `PollingLyapunov`), and differs from its parent's in one
 row. So all of them are found in a time that is linear in the queues and in the plans.
 """
 
@@ -20,7 +20,7 @@ from mdpsolve.policies.network.polling.sequence import check_tour
 
 #: In planning, finite queues bring no more work than this share of what the others leave free.
 FINITE_SHARE = 0.9
-#: Working out the potentials takes plans × queues² numbers. More are refused.
+#: Working out the Lyapunov functions takes plans × queues² numbers. More are refused.
 MOST_COEFFICIENTS = 50_000_000
 
 
@@ -63,7 +63,7 @@ class Plans:
 
 
 class PlanRule(NamedTuple):
-    """`Plans`, for compiled code. With u the work, each potential is taken less the first's u'Pu."""
+    """`Plans`, for compiled code. With u the work, each value is taken less the first's u'Pu."""
 
     aims: Ints
     parents: Ints
@@ -77,7 +77,7 @@ class PlanRule(NamedTuple):
     work: Floats  # by queue and phases left of one job
     spread: Floats  # the variance of that work
     sums: Floats  # scratch space, like `lines` without the queues
-    scores: Floats  # by plan: the potential at the server's node
+    scores: Floats  # by plan: the Lyapunov function at the server's node
 
 
 def _depth_first(plans: Plans, matrix: Floats) -> Iterator[int]:
@@ -99,7 +99,7 @@ def _depth_first(plans: Plans, matrix: Floats) -> Iterator[int]:
 
 
 def plan_rule(model: Dynamics, plans: Plans) -> PlanRule:
-    """Work out the potentials."""
+    """Work out the Lyapunov functions."""
     model = planning_model(model)
     size, count, loads, noise = len(model.queues), len(plans.aims), model.loads, model.work_noise
     polling = PollingLyapunov(model, model.work_costs, plans.tour)
@@ -158,7 +158,7 @@ def _left(amounts: Floats, count: int, level: int) -> float:
 
 @lean_kernel
 def best_plan(rule: PlanRule, node: int, levels: Ints) -> tuple[int, bool]:
-    """The plan of least potential whose aim has jobs, or -1; and whether waiting would lower that."""
+    """The plan of least value whose aim has jobs, or -1; and whether waiting would lower that."""
     size, count, counts = len(levels), len(rule.aims), rule.phase_counts
     changes, linear, rises = rule.sums[0], rule.sums[1], rule.sums[2]
     for plan in range(count):

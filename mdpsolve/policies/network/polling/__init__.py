@@ -1,1 +1,1 @@
-"""Exhaustive polling, and its potential."""
+"""Exhaustive polling, and its Lyapunov function."""

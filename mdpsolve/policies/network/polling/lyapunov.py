@@ -88,7 +88,7 @@ class PollingLyapunov:
         if math.fsum(self._loads) >= 1 - LOAD_ROUNDING:
             model.require_stable()
             raise InputError(
-                "polling has no potential: the queues on its tour have a load of 1 or more"
+                "polling has no Lyapunov function: the queues on its tour have a load of 1 or more"
             )
         self.tolls = np.zeros(size) if tolls is None else tolls * self.polled
         #: The part of that multiplier which does not depend on u.

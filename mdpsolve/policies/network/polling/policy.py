@@ -63,7 +63,7 @@ class Polling(Policy):
         return self._plain_decision(action, aim, "empty the target, then move to the next in turn")
 
     @cached_property
-    def _potential(self) -> PollingLyapunov:
+    def _lyapunov(self) -> PollingLyapunov:
         if self._model.buffered.any():
             raise InputError("polling has a closed form only with unlimited queues; use evaluate")
         return PollingLyapunov(self._model, self._model.work_costs)
@@ -71,12 +71,12 @@ class Polling(Policy):
     @property
     def mean_jobs(self) -> Floats:
         """The long-run mean number of jobs at each demand point, with unlimited queues."""
-        return self._potential.mean_work * self.network.service_rates + self._model.mean_progress
+        return self._lyapunov.mean_work * self.network.service_rates + self._model.mean_progress
 
     @property
     def average_cost(self) -> float:
         """The long-run average cost, with unlimited queues."""
-        return float(self._potential.gain + self._model.mean_excess)
+        return float(self._lyapunov.gain + self._model.mean_excess)
 
     def bias(
         self,
@@ -93,9 +93,9 @@ class Polling(Policy):
         return self._bias(network.node_index(node), levels, aim) - self._bias(0, 0 * levels, 0)
 
     def _bias(self, node: int, levels: Ints, target: int) -> float:
-        """The potential prices work. Add the part of each job that is done but still charged."""
+        """The Lyapunov function prices work. Add the part of each job that is done but still charged."""
         model, size = self._model, len(levels)
-        total, clock = float(self._potential.values(levels[None], target)[node, 0]), 0.0
+        total, clock = float(self._lyapunov.values(levels[None], target)[node, 0]), 0.0
         for queue in np.roll(np.arange(size), -target).tolist():
             point, level = model.queues[queue], levels[queue : queue + 1]
             clock += model.graph.travel_times[node, queue]

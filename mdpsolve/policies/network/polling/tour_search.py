@@ -10,7 +10,7 @@ from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.compiled.jit import kernel
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 
-#: A sequence has at most so many visits for each point, and its potential so many coefficients.
+#: A sequence has at most so many visits for each point, and its Lyapunov function so many coefficients.
 VISITS_PER_POINT, MOST_COEFFICIENTS = 8, 16_000_000
 #: Pricing goes round the sequence until the cost changes by less than this share, or so many times.
 SETTLED, MOST_ROUNDS = 1e-4, 40
@@ -94,7 +94,7 @@ def _fluid(prices: Prices, tour: Ints, ages: Floats) -> tuple[float, float]:
 def price(prices: Prices, tour: Ints, exact: bool) -> float:
     """The mean of ``weights @ work``, plus the cost of switching; or only its fluid part.
 
-    The rest is what the variances of arrivals and journeys add to the drift of the potential's
+    The rest is what the variances of arrivals and journeys add to the drift of the Lyapunov function's
     quadratic part P. A visit changes one row of P, so a round costs visits times queues.
     """
     loads, weights, size = prices.loads, prices.weights, len(prices.loads)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mdpsolve._core.arrays import Floats
-from mdpsolve._core.budget import Budget, format_count, tolerance
-from mdpsolve._core.errors import InputError, OutOfTimeError
+from mdpsolve._core.budget import Budget, format_count
+from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.chain import discounted_system, limited
 from mdpsolve.mdp.figures import Truncation
 from mdpsolve.mdp.solution import Solution
@@ -24,8 +24,6 @@ from mdpsolve.models.spaces.growth import Growth
 from mdpsolve.solvers.criteria import solve_mdp
 from mdpsolve.solvers.question import Question
 
-#: The default tolerance, looser than an `MDP`'s since each digit needs more room.
-RTOL = 1e-4
 #: A variable's room on an open side starts small, and grows by a factor, so that the last
 #: few truncations take most of the time.
 FIRST_ROOM, GROWTH = 10, 1.5
@@ -44,13 +42,17 @@ BELOW_TOLERANCE, BELOW_WORST = 10, 100
 PATIENCE, LEAST_RISE = 17, 0.37
 
 
+def _start_of(solution: Solution) -> int:
+    return 0 if solution.start is None else int(solution.start.argmax())
+
+
 def _time_shares(solution: Solution, discount_rate: float | None, budget: Budget) -> Floats:
     """By state, the share of time, or of discounted time, from the start."""
     chain = limited(solution.mdp.chain(solution.policy), budget)
-    first = 0 if solution.start is None else int(solution.start.argmax())
+    first = _start_of(solution)
     if discount_rate is None:
         return chain.stationary_distribution(first, rtol=SHARE_RTOL)
-    start = discount_rate * (np.arange(chain.state_count) == first)
+    start = discount_rate * np.eye(1, chain.state_count, first)[0]
     system = discounted_system(chain, 1.0, discount_rate, budget)
     return system.solve(start, transposed=True, rtol=SHARE_RTOL)
 
@@ -86,16 +88,9 @@ def _continued(values: Floats, old: Grid, new: Grid) -> Floats:
     return np.pad(values.reshape(old.shape), widths, "reflect", reflect_type="odd").ravel()
 
 
-def solve_events(
-    model: EventModel, question: Question, rtol: float | None, budget: Budget
-) -> Solution:
+def estimated(model: EventModel, question: Question, rtol: float, budget: Budget) -> Solution:
     """Grow each unbounded variable that presses on its truncation, until none does."""
-    names, rtol = model.unbounded, tolerance(rtol, RTOL)
-    if unsuited := set(question.given()) - {"discount_rate", "method"}:
-        raise InputError(
-            f"{min(unsuited)} needs a fixed set of states and steps: give truncate. "
-            "With unbounded variables, solve for the average or with a discount_rate"
-        )
+    names = model.unbounded
     solver_rtol = min(rtol / SOLVER_MARGIN, LOOSEST_RTOL)
     ranges = variable_ranges(model)
     sides = [(name, way) for name in names for way in (-1, 1) if ranges[name][way > 0] is None]
@@ -130,14 +125,17 @@ def solve_events(
         laws = [_marginal(shares, grid, *each) for each in zip(sides, rooms, strict=True)]
         edges = np.array([law[-max(len(law) // EDGE_PARTS, 1) :].sum() for law in laws])
         # A cheap queue left full changes the answer little, so the edge must be empty too.
-        if found.stop is not None or (settled and edges.max() <= rtol):
+        settled = settled and edges.max() <= rtol
+        # An action that is not taken may be better than the truncation lets it look.
+        doubtful = settled and found.stop is None and best.unreliable[_start_of(found)]
+        if found.stop is not None or (settled and not doubtful):
             return replace(best, seconds=budget.seconds)
         history.append(np.array([[law @ np.arange(len(law)) for law in laws], rooms]))
         judged = question.discount_rate is None and len(history) >= PATIENCE
         if judged and _unstable(*np.swapaxes(history[-PATIENCE:], 0, 1)):
             return replace(best, stop="diverging", seconds=budget.seconds)
         crowded = edges >= min(rtol / BELOW_TOLERANCE, edges.max() / BELOW_WORST)
-        growing = crowded | (edges.max() <= SHARE_RTOL)
+        growing = crowded | (edges.max() <= SHARE_RTOL) | doubtful
         growth.proposed = np.where(growing, np.ceil(rooms * GROWTH), rooms).astype(np.int64)
     assert best is not None
     return replace(best, stop=growth.stop, seconds=budget.seconds)

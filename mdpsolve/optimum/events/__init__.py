@@ -1,0 +1,1 @@
+"""An event model's optimum: solving for it, the result and its file."""

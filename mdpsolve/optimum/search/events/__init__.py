@@ -1,0 +1,1 @@
+"""Finding the proofs of an event model's bounds."""
