@@ -35,7 +35,7 @@ class ProvenSolution(Solution):
 
     @functools.cached_property
     def unreliable(self) -> Bools:
-        """See `Solution`. The two proofs err on opposite sides at their edges, so where they agree is safe."""
+        """See `Solution`. The two proofs err on opposite sides, so where they agree is safe."""
         certificate, grid = self._certificate, self.mdp.state_labels
         lower, upper = certificate.lower_proof, certificate.upper_proof
         if not isinstance(lower, LowerValues) or upper is None:
