@@ -26,12 +26,13 @@ class Outside(NamedTuple):
 
     An *entry* is a state of the region that one jump could reach from outside. For an ``upper``
     bound the offset is the least that puts the entries' values at or below the same formula, and at
-    least ``limit`` above the start's value. For a lower bound it is the other way round.
+    least ``limit`` above the start's value. For a lower bound it is the other way round. ``shape``
+    gives values for some states, and bounds on their errors.
     """
 
     upper: bool
     limit: float
-    shape: Callable[[Ints], Floats] | None = None
+    shape: Callable[[Ints], tuple[Floats, Floats]] | None = None
 
 
 class EventOperator:
@@ -46,6 +47,8 @@ class EventOperator:
     ) -> None:
         cells = self.cells = program.cells
         self.region, self.discount = region, discount
+        #: The trial gain of the last sweep.
+        self.gain = 0.0
         places, local = cells.pieces.locate(region.unturned(region.firsts))
         blocks = program.block_of[places]
         self._padded = padded = self._with_halo(program, blocks)
@@ -156,16 +159,30 @@ class EventOperator:
         """Where the values of states of the region, or of its halo, are kept."""
         return self._padded.index(states) + self._margin
 
+    def states_at(self, items: Ints) -> Ints:
+        """The inverse of `items`."""
+        return self._padded.states(items - self._margin)
+
     def _shape_at(self, items: Ints) -> Floats | float:
         if (shape := self._outside.shape) is None:
             return 0.0
-        parts = np.split(items - self._margin, range(BATCH, len(items), BATCH))
-        return np.concatenate([shape(self._padded.states(part)) for part in parts])
+        result = np.empty(len(items))
+        for first in range(0, len(items), BATCH):
+            result[first : first + BATCH], errors = shape(self.states_at(items[first : first + BATCH]))
+            self._shape_error = max(self._shape_error, float(errors.max()))
+        return result
 
     def set_outside(self, outside: Outside) -> None:
         """Say what the states beyond the region are worth."""
-        self._outside = outside
+        self._outside, self._shape_error = outside, 0.0
         self._halo_shape, self._entry_shape = map(self._shape_at, (self._halo, self._entries))
+
+    def outside_error(self, values: Floats) -> float:
+        """More than the rounding in any value beyond the region, here or in a proof's check."""
+        if self._outside.shape is None:
+            return 0.0
+        size = abs(self.offset(values)) + max(values.max(), -values.min())
+        return float(4 * (self._shape_error + 4 * EPSILON * size))
 
     def offset(self, values: Floats) -> float:
         """See `Outside`."""
@@ -212,7 +229,8 @@ class EventOperator:
 
     def relax(self, values: Floats, gain: float, lookahead: float) -> None:
         """See `Operator`. Every other slab goes first, which only puts some of them a sweep ahead."""
-        job = self.stencil, self._completed(values), float(gain)
+        self.gain = float(gain)
+        job = self.stencil, self._completed(values), self.gain
         turns = [self._slabs[turn::2].copy() for turn in range(2)]
 
         def serial() -> None:

@@ -78,7 +78,7 @@ def _greedy_on(grid: Grid, cells: Cells, values: Any) -> Ints:
     operator = EventOperator(Program(cells, axes, region.signs), region)
     operator.set_outside(Outside(upper=True, limit=-math.inf, shape=values))
     every = np.zeros(operator.states)
-    every[operator.inside] = values(grid_states(grid, np.arange(len(grid))))
+    every[operator.inside] = values(grid_states(grid, np.arange(len(grid))))[0]
     return operator.greedy(every)[operator.inside]
 
 
@@ -86,9 +86,9 @@ def _policy_on(grid: Grid, certificate: Certificate) -> Ints:
     """The proven policy's actions; or with no such policy, those that the lower bound suggests."""
     proof, cells = certificate.upper_proof, certificate.cells
     if proof is None:
-        return _greedy_on(grid, cells, lambda states: certificate.lower_proof.values(states)[0])
+        return _greedy_on(grid, cells, certificate.lower_proof.values)
     function = proof.lyapunov.function
-    greedy = _greedy_on(grid, cells, lambda states: proof.stretch * function.values(states)[0])
+    greedy = _greedy_on(grid, cells, lambda states: function.stretched(states, proof.stretch, 0.0))
     tabulated = proof.tabulated(grid_states(grid, np.arange(len(grid))))
     return np.where(tabulated >= 0, tabulated, greedy)
 

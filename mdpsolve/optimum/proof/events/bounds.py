@@ -20,7 +20,7 @@ from mdpsolve.models.events.cells import Cells, Steps
 from mdpsolve.models.events.region import Rows
 from mdpsolve.optimum.proof.condition import Condition
 from mdpsolve.optimum.proof.events.costs import CostRate
-from mdpsolve.optimum.proof.events.lyapunov import Lyapunov, Piecewise, least_drift
+from mdpsolve.optimum.proof.events.lyapunov import Lyapunov, Minorant, Piecewise, least_drift
 from mdpsolve.optimum.proof.events.polynomials import rounded_up
 
 #: From states to the values of W, and bounds on their errors.
@@ -51,19 +51,26 @@ def _batches(cells: Cells, region: Rows) -> Iterator[tuple[Ints, Ints, Ints]]:
         yield numbers, states, entries
 
 
+def _joined(region: Rows, inside: Floats, beyond: Values, states: Ints) -> tuple[Floats, Floats]:
+    numbers = region.index(states)
+    values, errors = inside[numbers], np.zeros(len(states))
+    values[numbers < 0], errors[numbers < 0] = beyond(states[numbers < 0])
+    return values, errors
+
+
 def _strays(cells: Cells, region: Rows) -> int:
     return int((~cells.pieces.holds(np.array(region.ends))).sum())
 
 
-def _read_values(archive: Archive, name: str, cells: Cells) -> tuple[Rows, Floats, float]:
+def _read_values(archive: Archive, name: str, cells: Cells) -> tuple[Rows, Floats, float, float]:
     region = Rows.read(archive, name)
     values = archive.array(f"{name}_values", "f", 1).astype(float, copy=False)
-    offset = float(archive.array(f"{name}_offset", "f", 0))
+    offset, stretch = (float(archive.array(f"{name}_{x}", "f", 0)) for x in ("offset", "stretch"))
     if len(region.axes) != len(cells.pieces.shape) or _strays(cells, region):
         raise InputError(f"the {name} region does not fit the model")
-    if len(values) != region.size or not (np.isfinite(values).all() and math.isfinite(offset)):
+    if len(values) != region.size or not (np.isfinite(values).all() and math.isfinite(offset + stretch)):
         raise InputError(f"{name}_values does not fit its region")
-    return region, values, offset
+    return region, values, offset, stretch
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,47 +125,61 @@ class Overload(LeastCost):
 
 @dataclass(frozen=True, eq=False)
 class LowerValues:
-    """A lower bound from values on a region, and the one value ``offset`` everywhere outside."""
+    """A lower bound from values on a region, and ``stretch * L + offset`` outside. L may be 0."""
 
     kind: ClassVar[str] = "region"
     region: Rows
     inside: Floats
     offset: float
+    minorant: Minorant | None = None
+    stretch: float = 0.0
+
+    def _beyond(self, states: Ints) -> tuple[Floats, Floats]:
+        if self.minorant is None:
+            return np.full(len(states), self.offset), np.zeros(len(states))
+        return self.minorant.function.stretched(states, self.stretch, self.offset)
 
     def values(self, states: Ints) -> tuple[Floats, Floats]:
         """See `Values`."""
-        numbers = self.region.index(states)
-        return np.where(numbers >= 0, self.inside[numbers], self.offset), np.zeros(len(states))
+        return _joined(self.region, self.inside, self._beyond, states)
 
     def outside(self, least_cost: float, discount: float) -> float:
         """A number at or below every residual outside, if no cost there is below ``least_cost``."""
         if math.isinf(least_cost):
             return least_cost
-        return -rounded_up(Fraction(discount) * Fraction(self.offset) - Fraction(least_cost))
+        least = Fraction(least_cost) - Fraction(discount) * Fraction(self.offset)
+        if self.minorant is not None:
+            least += Fraction(self.stretch) * (Fraction(self.minorant.bound) - Fraction(least_cost))
+        return -rounded_up(-least)
 
     def conditions(self, cost: CostRate, discount: float, bound: float) -> Iterator[Condition]:
         """That no residual is below ``bound``."""
-        least, entry = math.inf, math.inf
+        if self.minorant is not None:
+            yield from self.minorant.conditions(cost)
+            misuse = int(discount > 0 or not 0 <= self.stretch <= 1)
+            yield Condition("lower-stretch", "a discount, or a stretch beyond [0, 1] <= 0", misuse, 0)
+        least, entry = math.inf, -math.inf
         for numbers, states, entries in _batches(cost.cells, self.region):
             found, errors = residuals(cost.cells.steps(states), states, self.values, discount)
             least = np.min(found - errors, initial=least)
-            entry = np.min(self.inside[numbers[entries]], initial=entry)
+            beyond, errors = self._beyond(states[entries])
+            entry = np.max(beyond + errors - self.inside[numbers[entries]], initial=entry)
         outside = self.outside(cost.least_outside(self.region), discount)
         yield Condition("lower-residuals", "lower <= every residual in the region", bound, least)
-        yield Condition("lower-entries", "the value outside <= every entry's", self.offset, entry)
+        yield Condition("lower-entries", "the value from outside less an entry's <= 0", entry, 0)
         yield Condition("lower-outside", "lower <= every residual outside", bound, outside)
 
     def stored(self) -> dict[str, Any]:
         """The arrays for a file."""
-        return self.region.stored("lower") | {
-            "lower_values": self.inside,
-            "lower_offset": self.offset,
-        }
+        own = {"lower_values": self.inside, "lower_offset": self.offset, "lower_stretch": self.stretch}
+        return self.region.stored("lower") | own | (self.minorant.stored() if self.minorant else {})
 
     @classmethod
     def read(cls, archive: Archive, cells: Cells) -> Self:
         """From the arrays of `stored`."""
-        return cls(*_read_values(archive, "lower", cells))
+        region, inside, offset, stretch = _read_values(archive, "lower", cells)
+        minorant = Minorant.read(archive, cells) if "minorant_bound" in archive.names else None
+        return cls(region, inside, offset, minorant, stretch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,16 +230,11 @@ class UpperValues(Greedy):
     offset: float
 
     def _beyond(self, states: Ints) -> tuple[Floats, Floats]:
-        values, errors = self.lyapunov.function.values(states)
-        rounding = 4 * EPSILON * (self.stretch * np.abs(values) + abs(self.offset))
-        return self.stretch * values + self.offset, self.stretch * errors + rounding
+        return self.lyapunov.function.stretched(states, self.stretch, self.offset)
 
     def values(self, states: Ints) -> tuple[Floats, Floats]:
         """See `Values`."""
-        numbers = self.region.index(states)
-        values, errors = self.inside[numbers], np.zeros(len(states))
-        values[numbers < 0], errors[numbers < 0] = self._beyond(states[numbers < 0])
-        return values, errors
+        return _joined(self.region, self.inside, self._beyond, states)
 
     def tabulated(self, states: Ints) -> Ints:
         """See `Greedy`."""
@@ -262,11 +278,10 @@ class UpperValues(Greedy):
     @classmethod
     def read(cls, archive: Archive, cells: Cells) -> Self:
         """From the arrays of `stored`."""
-        region, inside, offset = _read_values(archive, "upper", cells)
+        region, inside, offset, stretch = _read_values(archive, "upper", cells)
         actions = archive.array("upper_actions", "u", 1)
-        stretch = float(archive.array("upper_stretch", "f", 0))
-        if len(actions) != region.size or not math.isfinite(stretch):
-            raise InputError("upper_actions or upper_stretch does not fit its region")
+        if len(actions) != region.size:
+            raise InputError("upper_actions does not fit its region")
         parts = {"region": region, "inside": inside, "actions": actions, "offset": offset}
         return cls(Lyapunov.read(archive, cells), stretch, **parts)  # type: ignore[arg-type]
 

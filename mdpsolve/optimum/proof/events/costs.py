@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
-from mdpsolve.models.events.cells import Cells
+from mdpsolve.models.events.cells import MAX_DEGREE, Cells
 from mdpsolve.models.events.region import Rows
 from mdpsolve.optimum.proof.events.polynomials import Polynomial, derivative, exact, spans
 
@@ -51,14 +51,28 @@ class CostRate:
         return sorted(found)
 
     @cached_property
-    def flat(self) -> list[int]:
-        """The variables with which some choice's cost may not grow without bound."""
-        found = set(self.falling)
+    def growth(self) -> Floats:
+        """By variable, a power of it as fast as which every choice's cost grows in its tails."""
+        found = np.full(len(self.cells.pieces.shape), math.inf)
         for cost, widths in self._distinct():
             terms = spans(cost, widths).items()
-            rising = {p.index(max(p)) for p, (least, _) in terms if least > 0 < sum(p) == max(p)}
-            found |= set(np.flatnonzero(np.isinf(widths)).tolist()) - rising
-        return sorted(found)
+            rising = [p for p, (least, _) in terms if least > 0 and sum(p) == max(p)]
+            powers = np.max([np.zeros(len(found)), *rising], axis=0)
+            found = np.minimum(found, np.where(np.isinf(widths), powers, math.inf))
+        found[self.falling] = 0
+        return found
+
+    @property
+    def flat(self) -> list[int]:
+        """The variables with which some choice's cost may not grow without bound."""
+        return np.flatnonzero(self.growth == 0).tolist()
+
+    @property
+    def minorant_degree(self) -> int:
+        """The greatest degree of a function whose rate of change is at most a multiple of the cost."""
+        cells, least = self.cells, int(min(self.growth.min(), MAX_DEGREE))
+        tails = np.isinf(cells.pieces.widths[cells.cells[cells.choices]])
+        return least if not least or cells.rates[:, 1:][tails].any() else least + 1
 
     def at(self, states: Ints) -> Floats:
         """By state, a number at or below the cost of each of its actions."""

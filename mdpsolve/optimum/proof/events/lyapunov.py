@@ -15,6 +15,7 @@ from mdpsolve.models.events.cells import MAX_DEGREE, Cells, monomials
 from mdpsolve.models.events.pieces import Pieces
 from mdpsolve.optimum.proof.condition import Condition
 from mdpsolve.optimum.proof.events import polynomials
+from mdpsolve.optimum.proof.events.costs import CostRate
 from mdpsolve.optimum.proof.events.polynomials import Polynomial, combined, exact, rounded_up
 
 
@@ -32,6 +33,12 @@ class Piecewise:
         terms = terms * self.coefficients[self.pieces.zones(states)]
         roundings = len(self.powers) + self.powers.sum(axis=1).max() + 2
         return terms.sum(axis=1), roundings * EPSILON * np.abs(terms).sum(axis=1)
+
+    def stretched(self, states: Ints, stretch: float, offset: float) -> tuple[Floats, Floats]:
+        """As `values`, for the function times ``stretch``, plus ``offset``."""
+        values, errors = self.values(states)
+        rounding = 4 * EPSILON * (np.abs(stretch * values) + abs(offset))
+        return stretch * values + offset, abs(stretch) * errors + rounding
 
     def stored(self, name: str) -> dict[str, Any]:
         """The arrays for a file."""
@@ -154,12 +161,39 @@ class Lyapunov:
         return cls(Piecewise.read(archive, "lyapunov", cells.pieces), mixture, bound)
 
 
-def least_drift(cells: Cells, function: Piecewise) -> float:
-    """A number at or below Q V, in every state and under every action."""
+def least_drift(cells: Cells, function: Piecewise, *, with_cost: bool = False) -> float:
+    """A number at or below Q V, or f + Q V, in every state and under every action."""
     drift, constants = Drift(cells, function), []
     for choice, cell in enumerate(cells.cells):
-        terms = polynomials.spans(drift.under(choice), cells.pieces.widths[cell])
+        total = combined([(1, drift.under(choice)), (int(with_cost), drift.cost(choice))])
+        terms = polynomials.spans(total, cells.pieces.widths[cell])
         if any(least < 0 for power, (least, _) in terms.items() if any(power)):
             return -math.inf
         constants.append(terms[(0,) * cells.jumps.shape[1]][0])
     return -rounded_up(-min(constants))
+
+
+@dataclass(frozen=True, eq=False)
+class Minorant:
+    """L, with f + Q L >= ``bound`` in every state and under every action."""
+
+    function: Piecewise
+    bound: float
+
+    def conditions(self, cost: CostRate) -> Iterator[Condition]:
+        """That the inequality holds, and that L grows so slowly that the cost outweighs its steps."""
+        degree, most = int(self.function.powers.sum(axis=1).max()), cost.minorant_degree
+        yield Condition("minorant-degree", "L's degree <= what the cost allows", degree, most)
+        least = least_drift(cost.cells, self.function, with_cost=True)
+        yield Condition("minorant-drift", "L's bound <= cost plus drift", self.bound, least)
+
+    def stored(self) -> dict[str, Any]:
+        """The arrays for a file."""
+        return self.function.stored("minorant") | {"minorant_bound": self.bound}
+
+    @classmethod
+    def read(cls, archive: Archive, cells: Cells) -> "Minorant":
+        """From the arrays of `stored`."""
+        if not math.isfinite(bound := float(archive.array("minorant_bound", "f", 0))):
+            raise InputError("minorant_bound must be finite")
+        return cls(Piecewise.read(archive, "minorant", cells.pieces), bound)

@@ -15,7 +15,8 @@ from scipy.optimize import linprog
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.events.cells import Cells
-from mdpsolve.optimum.proof.events.lyapunov import Lyapunov, Piecewise, least_drift
+from mdpsolve.optimum.proof.events.costs import CostRate
+from mdpsolve.optimum.proof.events.lyapunov import Lyapunov, Minorant, Piecewise, least_drift
 from mdpsolve.optimum.search.events.drift_rows import DriftRows
 
 #: Growing terms are kept this far below 0 where they can be, which is far above the solver's tolerance.
@@ -214,19 +215,37 @@ def find_lyapunov(cells: Cells, discount: float, floor: float, budget: Budget) -
     return None
 
 
+def _greatest_floor(rows: DriftRows, costs: Floats, reach: Floats, budget: Budget) -> Floats | None:
+    """The unknowns, within their ``reach`` of 0, with the greatest least cost plus drift."""
+    reach[rows.unknowns[rows.cells.pieces.zones(rows.cells.pieces.start), 0]] = 0
+    found = _least(
+        np.append(np.zeros(rows.count), -1),
+        budget,
+        A_ub=sparse.hstack([-rows.drift, 1.0 * (rows.degrees[rows.lines] == 0)[:, None]]),
+        b_ub=costs,
+        bounds=[*zip(-reach, reach, strict=True), (None, None)],
+    )
+    return None if found is None else found[:-1]
+
+
 def find_overload(cells: Cells, budget: Budget) -> Piecewise | None:
     """An affine function whose drift is exactly known to be positive, under every action."""
     rows = DriftRows(cells, 1)
     reach = np.full(rows.count, np.inf)
     reach[rows.unknowns[:, 1:]] = 1
-    found = _least(
-        np.append(np.zeros(rows.count), -1),
-        budget,
-        A_ub=sparse.hstack([-rows.drift, 1.0 * (rows.degrees[rows.lines] == 0)[:, None]]),
-        b_ub=np.zeros(len(rows.lines)),
-        bounds=[*zip(-reach, reach, strict=True), (0, None)],
-    )
-    if found is None or found[-1] <= 0:
+    found = _greatest_floor(rows, np.zeros(len(rows.lines)), reach, budget)
+    if found is None or (rows.drift @ found)[rows.degrees[rows.lines] == 0].min() <= 0:
         return None
-    work = rows.function(found[:-1] * rows.rate_unit / rows.cost_unit)
+    work = rows.function(found * rows.rate_unit / rows.cost_unit)
     return work if least_drift(cells, work) > 0 else None
+
+
+def find_minorant(cost: CostRate, budget: Budget) -> Minorant | None:
+    """One whose conditions hold exactly. It is the dual of the program over a policy's moments."""
+    rows = DriftRows(cost.cells, cost.minorant_degree)
+    found = _greatest_floor(rows, rows.costs, np.full(rows.count, np.inf), budget)
+    if found is None:
+        return None
+    function = rows.function(found * (1 - MARGIN))
+    bound = least_drift(cost.cells, function, with_cost=True)
+    return Minorant(function, bound) if np.isfinite(bound) else None

@@ -18,8 +18,8 @@ SWEEPS_PER_PASS = 12
 #: A region is *thin* if it has at most so many states for each value of its longest variable. Sweeps
 #: take long to cross one, and its matrix has small factors: about so many bytes for each state.
 THIN, THIN_BYTES = 120, 4000
-#: The exact passes before policy iteration is tried on a thin region, and its most steps.
-FIRST_PASSES, MOST_STEPS = 30, 60
+#: The exact passes, for each of those states, before policy iteration is tried; and its most steps.
+FIRST_PASSES, MOST_STEPS = 10, 60
 #: Bounds that stay for this many passes, and as many again as it took to get there, never will close.
 PATIENCE = 1000
 #: Nor will those that move by this share of their width in so many passes: states differ in their gains.
@@ -88,7 +88,7 @@ def _swept(
         if bounds.width < 0.99 * best:
             best, since = bounds.width, len(seen)
         moved = np.ptp(np.array(seen[-STILL_PASSES:])[:, :2], axis=0).sum()
-        still = len(seen) > STILL_PASSES and moved < STILL * bounds.width
+        still = len(seen) > max(STILL_PASSES, 5 * since) and moved < STILL * bounds.width
         short = not done(bounds)
         return not short or still or len(seen) >= min(most, 2 * since + PATIENCE)
 
@@ -104,8 +104,9 @@ def settled(
     """Values whose bounds are ``done``, if they can be had. They are 0 at the start."""
     size, sweeps = operator.region.size, 0
     least, most = operator.region.ends
-    if size <= THIN * (most - least + 1).max() and THIN_BYTES * size < budget.max_memory:
-        found = _swept(operator, done, budget, values, gain, FIRST_PASSES)
+    thickness = size / (most - least + 1).max()
+    if thickness <= THIN and THIN_BYTES * size < budget.max_memory:
+        found = _swept(operator, done, budget, values, gain, FIRST_PASSES * (thickness + 2))
         if found.stop == "stalled":
             found = _policy_iteration(operator, done, budget, found)
         values, sweeps, gain = found.values, found.sweeps, found.bounds.middle
