@@ -88,7 +88,7 @@ def test_little_time_means_fewer_tours(monkeypatch):
     )
     monkeypatch.setattr(fallback, "tour_seconds", lambda model: 1.0)
     monkeypatch.setattr(fallback, "polling_bound", lambda potential: 0)
-    monkeypatch.setattr(fallback, "_with_losses", lambda model, tour: tried.append(len(tour)))
+    monkeypatch.setattr(fallback, "safe_with_losses", lambda model, tour: tried.append(len(tour)))
     fallback.cyclic_polling(dynamics(network), 0.1)
     assert tried == [20]
     fallback.cyclic_polling(dynamics(network))

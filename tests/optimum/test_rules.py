@@ -13,7 +13,7 @@ import mdpsolve
 from mdpsolve import Edge, InputError, Network, Optimum
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.optimum.proof.network.certificate import ModeDrift
+from mdpsolve.optimum.proof.network.certificate import ModeDrift, PollingDrift
 from mdpsolve.optimum.proof.network.mode_drift import check_modes
 from mdpsolve.optimum.search.network.fallback import cyclic_polling
 from mdpsolve.optimum.search.network.interval import Interval
@@ -78,7 +78,7 @@ def test_the_bound_is_the_cost_of_the_chain(result):
 def test_generated_rules_cost_no_more_than_their_bounds(network):
     assume(rule := with_modes(network))  # the test fails if no network has one
     policy = ModePolicy(network, rule.policy.controller)
-    cost = mdpsolve.evaluate(network, policy, truncate=10).average_cost
+    cost = mdpsolve.evaluate(network, policy, truncate=40).average_cost
     assert 0 < cost <= rule.bound < math.inf
     if not dynamics(network).buffered.any():
         assert cost == pytest.approx(rule.bound, rel=1e-3)
@@ -173,7 +173,8 @@ def test_a_rule_must_begin_where_every_start_can_get():
 def test_a_tour_that_leaves_out_an_unlimited_queue(result):
     fallback = Fallback(np.array([0, 1]), 2 * dynamics(STAR).work_costs, np.zeros(3), 0.0)
     table = replace(table_of(result.policy), fallback=fallback, controller=None)
-    claim = replace(result, upper=1e300, policy=TabularPolicy(STAR, table))
+    proof = result._certificate._replace(upper=PollingDrift())
+    claim = replace(result, upper=1e300, policy=TabularPolicy(STAR, table), _certificate=proof)
     assert failures(claim) == {"polling-drift"}
 
 
