@@ -44,9 +44,9 @@ def test_every_kind_comes_back_from_a_file_with_the_same_conditions(results, tmp
     assert seen == {*certificate.LOWER, *certificate.UPPER, certificate.BoxValues}
 
 
-def imported_by_the_proofs():
+def imported_by_the_proofs(folder):
     proof = ROOT / "mdpsolve/optimum/proof"
-    for path in [*proof.glob("*.py"), *proof.glob("network/*.py")]:
+    for path in [*proof.glob("*.py"), *proof.glob(f"{folder}/*.py")]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 yield from (f"{node.module}.{alias.name}" for alias in node.names)
@@ -66,11 +66,31 @@ def run_by_recheck(results):
     return modules
 
 
-def test_the_manual_lists_exactly_what_is_trusted(results):
-    section = MANUAL.partition("## What a referee must trust")[2].partition("\n## ")[0]
+def assert_lists_exactly(section, used):
     listed = re.findall(r"^\| `(mdpsolve[\w.]+)` \|", section, re.MULTILINE)
-    used = {*imported_by_the_proofs(), *run_by_recheck(results)}
     used = {f"{name}." for name in used if name.startswith("mdpsolve.")}
     prefixes = tuple(f"{entry}." for entry in listed)
     assert not {name for name in used if not name.startswith(prefixes)}
     assert not [entry for entry in prefixes if not any(name.startswith(entry) for name in used)]
+
+
+def test_the_manual_lists_exactly_what_is_trusted(results):
+    section = MANUAL.partition("## What a referee must trust")[2].partition("\n## ")[0]
+    assert_lists_exactly(section, {*imported_by_the_proofs("network"), *run_by_recheck(results)})
+
+
+def test_the_manual_lists_exactly_what_an_event_model_trusts():
+    section = (ROOT / "docs/event-proofs.md").read_text(encoding="utf-8").rpartition("\n## ")[2]
+    model = mdpsolve.gallery.admission_control(1, 2, 3)
+    flood = mdpsolve.EventModel(
+        variables={"x": None},
+        actions=[0],
+        events=[mdpsolve.Event("arrival", 1, {"x": 1})],
+        cost=lambda s, a: s.x,
+    )
+    solutions = [
+        mdpsolve.solve(model),
+        mdpsolve.solve(model, discount_rate=0.1),
+        mdpsolve.solve(flood, allow_partial=True),
+    ]
+    assert_lists_exactly(section, {*imported_by_the_proofs("events"), *run_by_recheck(solutions)})

@@ -126,7 +126,7 @@ class Cells:
     @classmethod
     def read(cls, archive: Archive, ranges: Ranges, actions: int) -> "Cells":
         """From the arrays of `stored`, for a model with so many ``actions``."""
-        cuts = [archive.array(f"cuts_{i}", "i", 1) for i in range(len(ranges))]
+        cuts = [archive.array(f"cuts_{i}", "i", 1).astype(np.int64) for i in range(len(ranges))]
         if math.prod(len(own) + 1 for own in cuts) > MAX_CELLS:
             raise InputError(f"the model has more than the limit of {MAX_CELLS:,} cells")
         arrays = {name: archive.array(f"model_{name}", *form) for name, form in _ARRAYS.items()}

@@ -5,9 +5,10 @@ is the same throughout each cell, such as a comparison, comes back as a plain ar
 not asks for finer cells, or ends the attempt.
 """
 
+import contextlib
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
 import numpy as np
@@ -48,6 +49,14 @@ class Trace:
         """Give up. ``fault`` follows the name of the formula."""
         self.fault = self.fault or fault
         raise Undecided
+
+    @contextlib.contextmanager
+    def following(self, operation: str) -> Iterator[None]:
+        """Give up on any error, which an array might not have met and the function might catch."""
+        try:
+            yield
+        except Exception as error:
+            self.refuse(f"uses {operation} in a way that cannot be followed ({error})")
 
     def cut(self, distances: Floats) -> NoReturn:
         """Ask for new pieces to begin at these local coordinates, by cell and variable; 0 for none."""
@@ -144,7 +153,7 @@ class Symbol(NDArrayOperatorsMixin):
         """By cell, whether it is above 0 throughout. Where it is not, it is at most 0 throughout."""
         (least, most), corner = self.span(), self.terms[self.trace.constant]
         exact = np.all([part == np.round(part) for part in self.terms.values()], axis=0)
-        room = np.where(exact, 0, CLEARANCE * np.abs(corner))
+        room = np.where(exact & (np.abs(corner) < 2.0**53), 0, CLEARANCE * np.abs(corner))
         above = (least > room) | ((least == corner) & (corner > 0))
         below = (most <= -room) | ((most == corner) & (corner <= 0))
         self._divide(~(above | below), strict=True)
@@ -180,21 +189,42 @@ class Symbol(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: Any, method: str, *given: Any, **options: Any) -> Any:
         if method != "__call__" or options.keys() - {"out"}:
             self.trace.refuse(f"uses numpy.{ufunc.__name__} in a way that cannot be followed")
-        if ufunc in _ARITHMETIC:
-            return _ARITHMETIC[ufunc](*map(self.trace.symbol, given))
-        return ufunc(*_plain(given, f"applies {ufunc.__name__} to an unbounded variable"))
+        with self.trace.following(f"numpy.{ufunc.__name__}"):
+            if ufunc in _ARITHMETIC:
+                result = _ARITHMETIC[ufunc](*map(self.trace.symbol, given))
+            else:
+                result = ufunc(*_plain(given, f"applies {ufunc.__name__} to an unbounded variable"))
+            return _store(result, *options["out"]) if options else result
 
     def __array_function__(self, function: Any, _: Any, given: Any, options: Any) -> Any:
         if function in _FUNCTIONS:
-            return _FUNCTIONS[function](self.trace, *given, **options)
+            with self.trace.following(f"numpy.{function.__name__}"):
+                return _FUNCTIONS[function](self.trace, *given, **options)
         if function in (np.zeros_like, np.ones_like, np.full_like, np.shape, np.ndim, np.size):
             return function(np.zeros(self.shape, self.dtype), *given[1:], **options)
         fault = f"applies numpy.{function.__name__} to an unbounded variable"
         return function(*_plain(given, fault), **{k: _plain(x, fault) for k, x in options.items()})
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
-        fault = "makes a plain array of an unbounded variable, or indexes by it"
+        fault = (
+            "indexes by an unbounded variable, or makes an array of it: cap an index with "
+            "numpy.minimum, and join a list with Python's sum, or in pairs as numpy.maximum(x, y)"
+        )
         return np.asarray(self.plain(fault), dtype)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.plain("picks items of an unbounded variable: use numpy.where")[key]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        with self.trace.following("an assignment to items"):
+            chosen, values = np.zeros(self.shape, bool), np.zeros(self.shape, self.dtype)
+            chosen[key], values[key] = True, value
+            _store(_where(self.trace, chosen, values, self), self)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.plain(f"uses .{name} of an unbounded variable"), name)
 
     def __bool__(self) -> bool:
         self.trace.refuse("asks whether a whole array is true")
@@ -206,6 +236,11 @@ class Symbol(NDArrayOperatorsMixin):
     def shape(self) -> tuple[int]:
         """As of an array."""
         return (self.trace.size,)
+
+    @property
+    def size(self) -> int:
+        """As of an array."""
+        return self.trace.size
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -225,8 +260,23 @@ class Symbol(NDArrayOperatorsMixin):
         return _clip(self.trace, self, min, max)
 
     def copy(self) -> "Symbol":
-        """As of an array. No symbol is ever changed."""
-        return self
+        """As of an array."""
+        return Symbol(self.trace, self.terms, self.whole)
+
+
+def _store(result: Any, out: Any) -> Any:
+    """Finish an operation in place, such as ``out += x``."""
+    if isinstance(out, Symbol):
+        out.terms = out.trace.symbol(result).terms
+    elif not isinstance(result, Symbol):
+        out[...] = result
+    elif out.base is None and out.dtype in (np.int64, float):
+        # An array cannot hold a symbol. With another axis, no result that uses it again is accepted.
+        out.resize((1, out.size), refcheck=False)
+        return Symbol(result.trace, result.terms, out.dtype == np.int64)
+    else:
+        return _store(result.plain("writes an unbounded variable into an array"), out)
+    return out
 
 
 def _plain(item: Any, fault: str) -> Any:
@@ -279,12 +329,33 @@ def _clip(trace: Trace, a: Any, a_min: Any = None, a_max: Any = None) -> Any:
     return raised if a_max is None else np.minimum(raised, a_max)
 
 
+def _interp(trace: Trace, x: Any, xp: Any, fp: Any) -> Any:
+    within = _clip(trace, x, np.floor(xp[0]), np.ceil(xp[-1]))
+    return np.interp(trace.symbol(within).plain("interpolates between too many values"), xp, fp)
+
+
+def _isin(trace: Trace, element: Any, test_elements: Any) -> Any:
+    return np.any([element == value for value in np.ravel(test_elements)], axis=0)
+
+
+def _difference(left: Symbol, right: Symbol) -> Symbol:
+    """To compare two symbols by. Against an infinite limit, the variables do not matter."""
+    trace = left.trace
+    difference = trace.symbol(left - right)
+    corner = difference.terms[trace.constant]
+    for side in (left, right):
+        if (infinite := np.isinf(side.terms[trace.constant])).any():
+            limits = infinite & ~side.varies().any(axis=1)
+            difference = trace.symbol(_where(trace, limits, corner, difference))
+    return difference
+
+
 def _greater(left: Symbol, right: Symbol) -> Bools:
-    return left.trace.symbol(left - right).is_positive()
+    return _difference(left, right).is_positive()
 
 
 def _either(left: Symbol, right: Symbol, greater: bool) -> Any:
-    leads = left.trace.symbol(left - right).is_nonnegative()
+    leads = _difference(left, right).is_nonnegative()
     return _where(left.trace, leads == greater, left, right)
 
 
@@ -296,7 +367,7 @@ _ARITHMETIC: dict[Any, Callable[..., Any]] = {
     np.power: _power,
     np.square: lambda x: x * x,
     np.negative: lambda x: -1 * x,
-    np.positive: lambda x: x,
+    np.positive: Symbol.copy,
     np.absolute: lambda x: np.maximum(x, -x),
     np.sign: lambda x: 1 * (x > 0) - (x < 0),
     np.maximum: functools.partial(_either, greater=True),
@@ -311,4 +382,10 @@ _ARITHMETIC: dict[Any, Callable[..., Any]] = {
     np.logical_or: lambda left, right: (left != 0) | (right != 0),
     np.logical_not: lambda x: x == 0,
 }
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {np.where: _where, np.select: _select, np.clip: _clip}
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.where: _where,
+    np.select: _select,
+    np.clip: _clip,
+    np.interp: _interp,
+    np.isin: _isin,
+}

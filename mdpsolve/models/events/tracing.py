@@ -13,7 +13,7 @@ from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.models.events.cells import MAX_CELLS, MAX_JUMP, Cells, monomials
 from mdpsolve.models.events.model import Event, EventModel, variable_ranges
 from mdpsolve.models.events.pieces import Pieces, Ranges
-from mdpsolve.models.events.symbols import FARTHEST, Symbol, Trace, Undecided
+from mdpsolve.models.events.symbols import CLEARANCE, FARTHEST, Symbol, Trace, Undecided
 
 #: The limit on cells times actions times events.
 MAX_MOVES = 4_000_000
@@ -54,10 +54,11 @@ class _Samples(NamedTuple):
 
 
 def _samples(pieces: Pieces, count: int) -> _Samples:
-    """Every corner, a state within every cell, and runs along each variable, near and far."""
+    """Both ends of every cell and a state within it, and runs along each variable, near and far."""
     random, size = np.random.default_rng(0), len(pieces.shape)
-    within = random.integers(0, np.minimum(pieces.widths, 100) + 1)
-    parts = [pieces.corners, pieces.corners + pieces.ways * within]
+    within = random.integers(0, np.minimum(pieces.widths, 100).astype(np.int64) + 1)
+    across = np.where(np.isinf(pieces.widths), 0, pieces.widths).astype(np.int64)
+    parts = [pieces.corners + pieces.ways * local for local in (0, within, across)]
     run = np.append(np.arange(count // size), np.geomspace(10, 1e9, 200)).astype(np.int64)
     for variable, way in itertools.product(range(size), (1, -1)):
         states = parts[1][random.integers(pieces.size, size=len(run))]
@@ -139,8 +140,9 @@ class _Tracer:
                 terms = monomials(samples.local[:, batch].T, np.array(list(result.terms))).T
                 terms *= np.array(list(result.terms.values()))[:, cells]
                 errors = np.abs(np.asarray(called(states.copy()), float) - terms.sum(axis=0))
-                scale = np.abs(terms).sum(axis=0) + np.abs(result.terms[trace.constant]).max()
-                if (wrong := ~(errors <= AGREEMENT * scale)).any():
+                sizes = np.abs(terms).sum(axis=0)
+                scale = sizes + np.abs(result.terms[trace.constant]).max()
+                if (wrong := ~(errors <= AGREEMENT * scale) & (sizes < 2.0**53)).any():
                     state = dict(
                         zip(self.pieces.ranges, states[:, wrong.argmax()].tolist(), strict=True)
                     )
@@ -182,10 +184,15 @@ def _affine(rate: Symbol) -> Floats:
     if (curved := rate.varies(1)).any():
         finite = curved & np.isfinite(trace.widths)
         trace.tabulate(finite if finite.any() else curved, "is not affine in the variables")
-    if (rate.span()[0] < 0).any():
-        trace.refuse("is negative in some state")
     powers = [trace.constant, *map(tuple, np.eye(trace.variables, dtype=int).tolist())]
-    return np.column_stack([rate.terms.get(power, np.zeros(trace.size)) for power in powers])
+    rates = np.column_stack([rate.terms.get(power, np.zeros(trace.size)) for power in powers])
+    least, room = rate.span()[0], CLEARANCE * np.abs(rates[:, 0])
+    if (least < -room).any():
+        trace.refuse("is negative in some state")
+    # Where a rate falls to 0, rounding decides its sign, unless that is at a corner.
+    if (vanishing := (rates[:, 1:] < 0) & (least <= room)[:, None]).any():
+        trace.cut(np.where(vanishing, trace.widths, 0))
+    return rates
 
 
 def _make_monotone(cost: Symbol) -> None:
@@ -234,6 +241,9 @@ def _assembled(pieces: Pieces, actions: dict[int, _Action]) -> Cells:
 def traced(model: EventModel, budget: Budget, box: Ranges | None = None) -> Cells:
     """The model's cells, or those of its truncation to a ``box``. It may raise `IrregularError`."""
     ranges = variable_ranges(model)
+    for name, ends in (box or ranges).items():
+        if max(abs(end or 0) for end in ends) > FARTHEST:
+            raise IrregularError(f"the range of {name!r} has an end beyond {FARTHEST:.0e}")
     pieces = Pieces(ranges, _first_cuts(ranges)) if box is None else Pieces(box, [()] * len(box))
     most = min(MAX_CELLS, MAX_MOVES // (len(model.actions) * len(model.events)))
     culprit, numbers = "the model", list(range(len(model.actions)))

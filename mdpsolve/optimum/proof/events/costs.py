@@ -17,6 +17,7 @@ def malformed_moves(cells: Cells) -> int:
     pieces, owners = cells.pieces, cells.cells[cells.choices]
     widths, slopes = pieces.widths[owners], cells.rates[:, 1:]
     falls = (slopes * np.where(slopes < 0, widths, 0)).sum(axis=1)
+    falls *= 1 + (len(pieces.shape) + 2) * EPSILON
     near = pieces.corners[owners] + cells.jumps[cells.kinds]
     far = near + pieces.ways[owners] * widths
     one_zone = ((near < pieces.start) == (far < pieces.start)).all(axis=1)
@@ -101,4 +102,4 @@ class CostRate:
             least = np.min(self.at(outside), initial=least)
         for states in () if region is None else self._beside(region):
             least = np.min(self.at(states), initial=least)
-        return float(least)
+        return -math.inf if math.isnan(least) else float(least)
