@@ -55,6 +55,7 @@ def imported_by_the_proofs(folder):
 
 
 def run_by_recheck(results):
+    mdpsolve.recheck(results[0])  # so that importing a module does not count as using it
     gc.collect()  # a search's paused generators run as they are collected
     modules, previous = set(), sys.getprofile()
     sys.setprofile(lambda frame, *_: modules.add(frame.f_globals.get("__name__", "")))
