@@ -86,13 +86,21 @@ class Drift:
     def under(self, choice: int, discount: float = 0.0) -> Polynomial:
         """Q V - discount * V."""
         cells, cell = self.cells, self.cells.cells[choice]
-        size, here = cells.jumps.shape[1], self.after(cell, 0)
-        parts = [(-Fraction(discount), here)]
+        parts = [(-Fraction(discount), self.after(cell, 0))] if discount else []
         for move in range(*cells.first_moves[choice : choice + 2]):
-            change = combined([(1, self.after(cell, cells.jumps[cells.kinds[move]])), (-1, here)])
-            rate = exact(np.eye(size + 1, size, -1, int), cells.rates[move])
-            parts.append((Fraction(1), polynomials.product(rate, change)))
+            constant, *slopes = cells.rates[move].tolist()
+            change = self._change(cell, cells.kinds[move])
+            parts.append((Fraction(constant), change))
+            if any(slopes):
+                rate = exact(np.eye(len(slopes), dtype=int), cells.rates[move, 1:])
+                parts.append((Fraction(1), polynomials.product(rate, change)))
         return combined(parts)
+
+    def _change(self, cell: int, kind: int) -> Polynomial:
+        if (cell, kind) not in self._known:
+            after, before = self.after(cell, self.cells.jumps[kind]), self.after(cell, 0)
+            self._known[cell, kind] = combined([(1, after), (-1, before)])
+        return self._known[cell, kind]
 
     def cost(self, choice: int) -> Polynomial:
         """The cost rate f."""

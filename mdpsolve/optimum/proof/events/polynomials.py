@@ -49,6 +49,8 @@ def _with(power: Power, axis: int, count: int) -> Power:
 def substituted(polynomial: Polynomial, origin: Sequence[int], slopes: Sequence[int]) -> Polynomial:
     """With ``origin[i] + slopes[i] * t[i]`` for each coordinate."""
     for axis, (base, slope) in enumerate(zip(origin, slopes, strict=True)):
+        if (base, slope) == (0, 1):
+            continue
         polynomial = summed(
             (_with(power, axis, k), x * factor)
             for power, x in polynomial.items()

@@ -172,10 +172,14 @@ class RegionSearch:
         def done(bounds: Bounds) -> bool:
             self._report(region.size)
             joint = Bounds(claim.lower, bounds.upper) if upper else Bounds(bounds.lower, claim.upper)
-            tolerance = max(OWN_SHARE * self.rtol, GAP_SHARE * min(self.gap, 1))
+            tolerance = OWN_SHARE * self.rtol
+            if len(gains) > FIRST_PASSES:
+                tolerance = max(tolerance, GAP_SHARE * min(self.gap, 1))
             gains.append(operator.gain)
             recent = [*gains[len(gains) * 3 // 4 :], bounds.upper if upper else bounds.lower]
             steady = len(gains) > self._passes[upper] and Bounds(min(recent), max(recent)).within(tolerance)
+            gained = claim.upper - bounds.upper if upper else bounds.lower - claim.lower
+            steady = steady and gained > 3 * tolerance * abs(operator.gain)
             return steady or bounds.within(tolerance) or joint.within(0.95 * self.rtol)
 
         values, proof = np.zeros(operator.states), claim.upper_proof if upper else claim.lower_proof
@@ -196,10 +200,11 @@ class RegionSearch:
     def _lower(self, operator: EventOperator, least: float) -> Ints:
         """Return the greedy actions."""
         claim, discount, stretch, limit = self.claim, self.discount, 0.0, math.inf
-        ceiling = min(claim.upper, self.aim, claim.lower + (least - claim.lower) / 2)
         if discount:
             limit = (least - min(claim.upper, max(2 * claim.lower, least))) / discount
-        elif self.minorant and least > ceiling > self.minorant.bound:
+        elif self.minorant and least > (known := max(claim.lower, self.minorant.bound)):
+            import os
+            ceiling = max(known + float(os.environ.get("CE",.2)) * (least - known), min(claim.upper, (known + least) / 2))
             stretch = (least - ceiling) / (least - self.minorant.bound)
         minorant = self.minorant if stretch else None
         shape = minorant and partial(minorant.function.stretched, stretch=stretch, offset=0.0)
