@@ -1,7 +1,10 @@
 """A continuous-time model given by integer variables, actions and events."""
 
+import dataclasses
+import functools
 import math
 import numbers
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType, SimpleNamespace
@@ -14,16 +17,19 @@ from scipy import sparse
 from mdpsolve._core.arrays import Floats, Ints, frozen
 from mdpsolve._core.budget import Budget, format_count
 from mdpsolve._core.errors import InputError, suggestion
-from mdpsolve._core.fields import whole
+from mdpsolve._core.fields import LARGEST, instance, whole
 from mdpsolve._core.labels import StateNumber
 from mdpsolve.mdp.edge import EDGE
 from mdpsolve.mdp.formats.peers import from_rates
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.variables import Grid
+from mdpsolve.models.events.decisions import decisions_of, expanded
+from mdpsolve.models.events.formulas import TextFormula
+from mdpsolve.models.events.parser import Scope, parse_formula
 
-#: A number, or a function of the states and one action. The states come as arrays, one attribute
-#: for each variable, and the function returns an array with an item for each (or one number).
-Formula = float | Callable[[Any, Any], ArrayLike]
+#: A number, text, or a function of the states and one action. The states come as arrays, one
+#: attribute for each variable, and the function returns an item for each (or one number).
+Formula = float | str | Callable[[Any, Any], ArrayLike]
 #: Peak memory for each transition, while a model is built and solved.
 BYTES_PER_ENTRY = 90
 
@@ -32,18 +38,18 @@ BYTES_PER_ENTRY = 90
 class Event:
     """Something that happens at random in an `EventModel`, and changes its variables.
 
-    The rate, each effect and the cost may be a number, or a function ``(states, action)`` as
-    `EventModel` describes.
+    The rate, each effect and the cost may be a number, a formula as text, or a function
+    ``(states, action)``, as `EventModel` describes.
 
     Parameters
     ----------
     name : str
         What error messages call the event.
-    rate : float or callable
+    rate : float, str or callable
         How often it happens, per unit of time. Make it 0 where the event cannot happen.
-    effect : mapping of str to int or callable
+    effect : mapping of str to int, str or callable
         What it adds to each variable that it changes.
-    cost : float or callable, default 0
+    cost : float, str or callable, default 0
         A lump cost, paid each time that it happens.
 
     Examples
@@ -64,15 +70,17 @@ class Event:
 class _States:
     """The states in which one action is allowed, and a model's formulas evaluated on them."""
 
-    def __init__(self, grid: Grid, numbers: Ints, action: Any) -> None:
+    def __init__(self, grid: Grid, numbers: Ints, action: Any, model: "EventModel") -> None:
         self.grid, self.numbers, self.action = grid, numbers, action
+        self.parameters = model.parameters
         #: Where a truncation has stopped some event short.
         self.cut = np.zeros(len(numbers), bool)
         offsets = zip(grid.ranges.items(), np.unravel_index(numbers, grid.shape), strict=True)
         self.values = {name: frozen(offset + low) for (name, (low, _)), offset in offsets}
 
     def refuse(self, faulty: NDArray[np.bool_], values: NDArray[Any], message: str) -> None:
-        for at in np.flatnonzero(faulty)[:1]:
+        if faulty.any():
+            at = faulty.argmax()
             state = self.grid[self.numbers[at]]
             raise InputError(
                 f"{message} {values[at]} in state {state} under action {self.action!r}"
@@ -80,7 +88,7 @@ class _States:
 
     def compute(self, formula: Any, what: str) -> Floats:
         try:
-            states = SimpleNamespace(**self.values)
+            states = SimpleNamespace(**self.parameters, **self.values)
             result = formula(states, self.action) if callable(formula) else formula
             values = np.broadcast_to(np.asarray(result, float), self.numbers.shape)
         except (AttributeError, TypeError, ValueError) as error:
@@ -99,21 +107,28 @@ class EventModel:
     Rates, effects, costs and ``allowed`` may be constants, or functions ``(states, action)``. Such
     a function gets many states at once: ``states`` has an array attribute for each variable. It
     returns an array with an item for each state, or one number. So write it with ``numpy.where``,
-    ``&`` and ``|``, and not with ``if``, ``and`` and ``or``.
+    ``&`` and ``|``, and not with ``if``, ``and`` and ``or``. Each may also be a formula as text,
+    such as ``"2 * min(jobs, 3)"``, as in a model file.
 
     Parameters
     ----------
     variables : mapping of str to int, pair or None
         Each variable's greatest value, or a pair ``(least, greatest)``. The least is 0 by
         default, and None means that the variable has no bound on that side.
-    actions : sequence
-        The labels of the actions.
+    actions : sequence, or mapping of str to list
+        The labels of the actions; or a list for each of several independent decisions. An action
+        is then a tuple, whose parts are also attributes with the decisions' names.
     events : sequence of Event
         What can happen.
-    cost : float or callable
+    cost : float, str or callable
         The cost per unit of time.
-    allowed : bool or callable, default True
+    allowed : bool, str or callable, default True
         In which states each action may be taken.
+    parameters : mapping of str to float, optional
+        Named numbers, which `replace` changes. A function reads one as ``states.name``.
+    policies : mapping of str to str, mapping or callable, optional
+        Named rules: a formula that gives the action, one for each decision by name, or a function
+        of the states.
 
     Attributes
     ----------
@@ -124,7 +139,8 @@ class EventModel:
     ------
     InputError
         If a variable's name or range is invalid, an action is repeated, an event changes an
-        unknown variable, or there are no variables, actions or events.
+        unknown variable, names clash, a formula cannot be read, or there are no variables, actions
+        or events.
 
     Examples
     --------
@@ -150,6 +166,7 @@ class EventModel:
     cost: Formula = field(repr=False)
     allowed: Formula = field(default=True, repr=False)
     parameters: Mapping[str, float] = field(default_factory=dict)
+    policies: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         ranges: dict[str, tuple[int | None, ...]] = {}
@@ -163,7 +180,7 @@ class EventModel:
                     f"variables: {name!r} needs None, a greatest value or (least, greatest), not {given!r}"
                 )
             ranges[name] = tuple(None if end is None else int(end) for end in (low, high))
-        actions, events = tuple(self.actions), tuple(self.events)
+        actions, events = expanded(self.actions), tuple(self.events)
         if not ranges or not actions or not events or len(set(map(str, actions))) < len(actions):
             raise InputError("a model needs variables, events and actions, with no action repeated")
         for event in events:
@@ -171,11 +188,102 @@ class EventModel:
                 raise InputError(
                     f"events must hold Event values whose effect is a mapping, not {event!r}"
                 )
-            for name in event.effect.keys() - ranges.keys():
+            if unknown := [name for name in event.effect if name not in ranges]:
+                name = unknown[0]
                 raise InputError(
                     f"event {event.name!r}: unknown variable {name!r}{suggestion(str(name), ranges)}"
                 )
         self.__dict__.update(variables=MappingProxyType(ranges), actions=actions, events=events)
+        self.__dict__.update(parameters=_numbers(self.parameters))
+        self.__dict__.update(_Reader(self).fields())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        mappings = {
+            name: dict(vars(self)[name]) for name in ("variables", "parameters", "policies")
+        }
+        given = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
+        return functools.partial(type(self), **given | mappings), ()
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "EventModel":
+        """Read an event model from a TOML file. Nothing in the file is run as code.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to read.
+
+        Returns
+        -------
+        EventModel
+            The model, with its parameters and policies.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, is not an event model, or is past a limit. The message
+            names the event, and the place in a formula.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import mdpsolve
+        >>> text = '''
+        ... actions = ["serve"]
+        ... cost = "jobs"
+        ... variables = { jobs = { least = 0 } }
+        ... events = [
+        ...     { name = "arrival", rate = 1, effect = { jobs = 1 } },
+        ...     { name = "service", rate = "2 * (jobs > 0)", effect = { jobs = -1 } },
+        ... ]'''
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "queue.toml")
+        ...     _ = path.write_text(text)
+        ...     mdpsolve.EventModel.load(path).unbounded
+        ('jobs',)
+        """
+        from mdpsolve._core.files.disk import about
+        from mdpsolve._core.files.toml_file import read_toml
+
+        with about(path):
+            return from_description(read_toml(path))
+
+    def replace(self, /, **parameters: float) -> "EventModel":
+        """Make a copy with other values of some parameters.
+
+        Parameters
+        ----------
+        **parameters : float
+            The new values, by name.
+
+        Returns
+        -------
+        EventModel
+            The copy. This model stays as it is.
+
+        Raises
+        ------
+        InputError
+            If the model has no such parameter, or a value is not a finite number.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> model = mdpsolve.EventModel(
+        ...     variables={"jobs": 3},
+        ...     actions=["wait"],
+        ...     events=[mdpsolve.Event("arrival", "arrivals * (jobs < 3)", {"jobs": +1})],
+        ...     cost="jobs",
+        ...     parameters={"arrivals": 1.0},
+        ... )
+        >>> model.replace(arrivals=1.5).parameters["arrivals"]
+        1.5
+        """
+        if unknown := [name for name in parameters if name not in self.parameters]:
+            known = f"; the model has {', '.join(self.parameters) or 'none'}"
+            hint = suggestion(unknown[0], self.parameters) or known
+            raise InputError(f"unknown parameter {unknown[0]!r}{hint}")
+        return dataclasses.replace(self, parameters={**self.parameters, **parameters})
 
     @property
     def unbounded(self) -> tuple[str, ...]:
@@ -239,7 +347,7 @@ class EventModel:
         Budget().require_memory(
             memory_needed(self, grid), f"a model of {format_count(size)} states"
         )
-        everything = _States(grid, np.arange(size), None)
+        everything = _States(grid, np.arange(size), None, self)
         masks = []
         for action in self.actions:
             everything.action = action
@@ -250,7 +358,7 @@ class EventModel:
         targets = np.empty((len(owners), len(self.events)), np.int64)
         costs, cut = np.empty(len(owners)), np.zeros(size, bool)
         for code, (action, mask) in enumerate(zip(self.actions, masks, strict=True)):
-            states, lines = _States(grid, np.flatnonzero(mask), action), rows[mask, code]
+            states, lines = _States(grid, np.flatnonzero(mask), action, self), rows[mask, code]
             cost = states.compute(self.cost, "cost")
             for column, event in enumerate(self.events):
                 rate, targets[lines, column] = self._moves(states, event)
@@ -268,6 +376,79 @@ class EventModel:
         )
 
 
+def _numbers(parameters: Any) -> Mapping[str, float]:
+    """The parameters' values. One that is text, such as "1/3", is worked out."""
+    instance(parameters, Mapping, "parameters")
+    values = {}
+    for name, value in parameters.items():
+        what = f"parameter {name!r}"
+        if isinstance(value, str):
+            value = parse_formula(value, Scope({}, {}, {}), what)(None)
+        if not (isinstance(value, numbers.Real) and abs(value) <= LARGEST):
+            raise InputError(f"{what} must be a number within {LARGEST:g} of 0, not {value!r}")
+        values[name] = int(value) if isinstance(value, numbers.Integral) else float(value)
+    return MappingProxyType(values)
+
+
+class _Reader:
+    """Parses those formulas of a model that are text."""
+
+    def __init__(self, model: EventModel) -> None:
+        self.model, self.decisions = model, decisions_of(model.actions)
+
+    @functools.cached_property
+    def scope(self) -> Scope:
+        """Made only where it is needed: a model of functions alone may name a variable as it likes."""
+        return Scope(variable_ranges(self.model), self.model.parameters, self.decisions)
+
+    def formula(self, given: Any, what: str, gives: Any = None) -> Any:
+        text = given.text if isinstance(given, TextFormula) else given
+        return parse_formula(text, self.scope, what, gives) if isinstance(text, str) else given
+
+    def event(self, event: Event) -> Event:
+        if not any(isinstance(x, str | TextFormula) for x in _formulas(event)):
+            return event
+        where = f"event {event.name!r}: its"
+        rate = self.formula(event.rate, f"{where} rate")
+        effect = {
+            name: self.formula(change, f"{where} effect on {name!r}")
+            for name, change in event.effect.items()
+        }
+        return Event(event.name, rate, effect, self.formula(event.cost, f"{where} cost"))
+
+    def policy(self, rule: Any, what: str) -> Any:
+        if callable(rule) and not isinstance(rule, TextFormula):
+            return rule
+        if "action" in self.decisions:
+            return self.decision(rule, what, "action")
+        if not isinstance(rule, Mapping) or rule.keys() != self.decisions.keys():
+            raise InputError(f"{what} needs a formula for each of {', '.join(self.decisions)}")
+        return {name: self.decision(rule[name], f"{what}: {name}", name) for name in self.decisions}
+
+    def decision(self, rule: Any, what: str, name: str) -> Any:
+        text = str(rule) if isinstance(rule, numbers.Real) else rule
+        if not isinstance(text, str | TextFormula):
+            raise InputError(f"{what} must be a formula that gives the {name}")
+        return self.formula(text, what, self.decisions[name])
+
+    def fields(self) -> dict[str, Any]:
+        model = self.model
+        instance(model.policies, Mapping, "policies")
+        if model.parameters or "action" not in self.decisions:
+            _ = self.scope  # which refuses names that clash
+        rules = {name: self.policy(x, f"policy {name!r}") for name, x in model.policies.items()}
+        return {
+            "allowed": self.formula(model.allowed, "allowed"),
+            "cost": self.formula(model.cost, "cost"),
+            "events": tuple(map(self.event, model.events)),
+            "policies": MappingProxyType(rules),
+        }
+
+
+def _formulas(event: Event) -> list[Formula]:
+    return [event.rate, event.cost, *event.effect.values()]
+
+
 def action_labels(model: EventModel) -> NDArray[Any]:
     """The actions as an `MDP` has them: numbers if all of them are, and else text."""
     plain = all(isinstance(a, numbers.Real) and not isinstance(a, bool) for a in model.actions)
@@ -275,8 +456,41 @@ def action_labels(model: EventModel) -> NDArray[Any]:
 
 
 def description(model: EventModel) -> dict[str, Any] | None:
-    """The model as its file has it, unless it has functions."""
-    return None
+    """The model as its file has it, in JSON values; or None, if no file could hold it."""
+    from mdpsolve.models.events.model_file import arguments
+
+    def written(item: Any) -> Any:
+        if isinstance(item, Mapping):
+            return {key: written(part) for key, part in item.items() if part is not None}
+        if isinstance(item, list):
+            return list(map(written, item))
+        if isinstance(item, np.generic):
+            return item.item()
+        return item.text if isinstance(item, TextFormula) else item
+
+    decisions, ranges = decisions_of(model.actions), variable_ranges(model)
+    actions = decisions.get("action", decisions)
+    document = written(
+        vars(model)
+        | {
+            "actions": actions,
+            "variables": {name: {"least": x[0], "greatest": x[1]} for name, x in ranges.items()},
+            "events": list(map(vars, model.events)),
+        }
+    )
+    try:
+        reread = expanded(arguments(document)["actions"])
+    except InputError:
+        return None
+    return document if reread == model.actions else None  # type: ignore[no-any-return]
+
+
+def from_description(document: Any) -> EventModel:
+    """The model of a parsed file, or of a `description`."""
+    from mdpsolve.models.events.model_file import arguments
+
+    given = arguments(document)
+    return EventModel(**given | {"events": [Event(**event) for event in given["events"]]})
 
 
 def variable_ranges(model: EventModel) -> Mapping[str, tuple[Any, Any]]:
@@ -287,8 +501,8 @@ def variable_ranges(model: EventModel) -> Mapping[str, tuple[Any, Any]]:
 def truncated_grid(model: EventModel, truncate: int | Mapping[str, Any] | None) -> Grid:
     """The states, with each unbounded variable held within ``truncate``."""
     limits = truncate if isinstance(truncate, Mapping) else dict.fromkeys(model.unbounded, truncate)
-    for name in limits.keys() - set(model.unbounded):
-        raise InputError(f"truncate: {name!r} is not an unbounded variable")
+    if unknown := [name for name in limits if name not in model.unbounded]:
+        raise InputError(f"truncate: {unknown[0]!r} is not an unbounded variable")
     ranges = dict(variable_ranges(model))
     for name in model.unbounded:
         (low, high), given, field = ranges[name], limits.get(name), f"truncate for {name!r}"
