@@ -7,8 +7,10 @@ import os
 import random
 import re
 import tarfile
+import tempfile
 import warnings
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ from mdpsolve import MDP, InputError, Network
 from tests.cases import ROOT, load, point
 
 STORED, LINES = ROOT / "tests/stored", ROOT / "models/lines"
+TANDEM = STORED / "event-model-tandem-1.toml"
 COPIES = int(os.environ.get("EXPLORE", 60))
 NUMBERS = "nan inf -inf -1 0 1e308 1e-320 1/0 1/3 1,5 ٣ ² 0x7f 1_0 1979-05-27"
 WORDS = [*NUMBERS.split(), *"\"'[]{}=,;:.\n\r\t\0@#%\ufeff", "", '""', '"a"', "true", "{}", "[[1]]"]
@@ -120,9 +123,20 @@ def rechecked(file):
     return mdpsolve.recheck(mdpsolve.Optimum.load(file))
 
 
+def event_result():
+    with tempfile.TemporaryDirectory() as folder:
+        mdpsolve.solve(mdpsolve.EventModel.load(TANDEM)).save(file := Path(folder, "result.npz"))
+        return file.read_bytes()
+
+
+def events_rechecked(file):
+    return mdpsolve.recheck(mdpsolve.Solution.load(file))
+
+
 #: By name: a sound file, its reader, and how to damage it.
 READERS = {
     "model.toml": (STORED / "model-2.toml", Network.load, damaged_text),
+    "events.toml": (TANDEM, mdpsolve.EventModel.load, damaged_text),
     "study.toml": (STORED / "study-1.toml", mdpsolve.Study.load, damaged_text),
     "products.csv": (LINES / "products8.csv", products, damaged_text),
     "products.xlsx": (workbook, products, damaged_workbook),
@@ -146,6 +160,7 @@ READERS = {
     "solution.npz": (STORED / "solution-2.npz", mdpsolve.Solution.load, damaged_arrays),
     "result.npz": (STORED / "result-2.npz", rechecked, damaged_arrays),
     "modes.npz": (STORED / "result-modes-2.npz", rechecked, damaged_arrays),
+    "events.npz": (event_result, events_rechecked, damaged_arrays),
     "best.npz": (STORED / "recommendation-1.npz", mdpsolve.Recommendation.load, damaged_arrays),
 }
 
@@ -176,7 +191,7 @@ def test_a_damaged_file_is_read_or_refused(tmp_path, name):
     ],
     ids=["key", "header", "inline key", "arrays", "tables"],
 )
-@pytest.mark.parametrize("read", [Network.load, mdpsolve.Study.load])
+@pytest.mark.parametrize("read", [Network.load, mdpsolve.Study.load, mdpsolve.EventModel.load])
 def test_deep_nesting_is_refused(tmp_path, read, text):
     (file := tmp_path / "deep.toml").write_text(text)
     with pytest.raises(InputError, match="deeper than the limit of 32"):

@@ -17,7 +17,8 @@ def init(
         str,
         Option(
             metavar="NAME",
-            help="Such as three_points or detour; for a study, two_clusters or lattice.",
+            help="Such as three_points or detour; for an event model, criss_cross; for a study, "
+            "two_clusters or lattice.",
         ),
     ] = "machine_shop",
     as_json: options.Json = False,

@@ -22,13 +22,15 @@ Truncate = Annotated[
     str | None,
     Option(
         metavar="M",
-        help="Allow at most M jobs in each queue, as the paper does; or 8,4,6; or a=8,b=4.",
+        help="Allow at most M jobs in each queue, as the paper does; or 8,4,6; or a=8,b=4. "
+        "For an event model, it limits the unbounded variables.",
     ),
 ]
 Rtol = Annotated[
     float | None,
     Option(
-        metavar="R", help="Relative tolerance. [default: 1e-3; 1e-6 with --truncate; MDP: 1e-8]"
+        metavar="R",
+        help="Relative tolerance. [default: 1e-3; 1e-6 with --truncate; event model: 1e-4; MDP: 1e-8]",
     ),
 ]
 TimeLimit = Annotated[

@@ -11,7 +11,8 @@ from typer import Argument, Option
 
 import mdpsolve
 from mdpsolve._core.display import digits
-from mdpsolve.cli import options, output
+from mdpsolve._core.errors import InputError
+from mdpsolve.cli import events, options, output
 from mdpsolve.cli.compile import helped
 from mdpsolve.cli.costs import cost_rows, model_row, note_free_losses, parts_text, print_next_step
 
@@ -89,6 +90,8 @@ def _print_solution(result: Solution, model: Path, is_share: bool, ends: str) ->
 
 
 def _states(text: str | None, problem: Any, flag: str) -> Any:
+    if text is not None and isinstance(problem, mdpsolve.EventModel):
+        raise InputError(f"{flag} is for an MDP: write one with mdpsolve export, and solve that")
     if text is None or not isinstance(problem, mdpsolve.MDP):
         return text
     from mdpsolve.mdp.names import typed_states
@@ -108,10 +111,15 @@ def solve(
     time_limit: options.TimeLimit = None,
     max_memory: options.MaxMemory = None,
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="Save the result; for an MDP, .csv gives a table.")
+        Path | None,
+        Option(metavar="FILE", help="Save the result; .csv gives a table, but not for a network."),
     ] = None,
     discount: Annotated[
         float | None, Option(metavar="B", help="MDP: discount each step by B.")
+    ] = None,
+    discount_rate: Annotated[
+        float | None,
+        Option(metavar="R", help="Event model, MDP: discount at the rate R per unit of time."),
     ] = None,
     horizon: Annotated[int | None, Option(metavar="N", help="MDP: the total over N steps.")] = None,
     goal: Annotated[
@@ -150,6 +158,7 @@ def solve(
     \b
     Examples:
       mdpsolve solve shop.toml --rtol 1e-4 --out shop.npz
+      mdpsolve solve queues.toml --discount-rate 0.01
       mdpsolve solve inventory.drn --discount 0.95 --json
     """
     with output.monitor() as monitor:
@@ -162,15 +171,18 @@ def solve(
         problem, ends, time_limit = load_model(
             model, reward, maximize and not asked, rescale, asked, budget
         )
-        general = isinstance(problem, mdpsolve.MDP)
+        general = not isinstance(problem, mdpsolve.Network)
+        has_events = isinstance(problem, mdpsolve.EventModel)
+        limits = events.truncation(problem, truncate) if has_events else options.limits(truncate)
         as_table = general and out is not None and out.suffix.lower() == ".csv"
         output.check_archive(out, model, as_table)
         later_kernels = [] if general or truncate is not None else ["survey"]
         with about(model), helped(*later_kernels):
             result: Any = mdpsolve.solve(
                 problem,
-                truncate=options.limits(truncate),
+                truncate=limits,
                 discount=discount,
+                discount_rate=discount_rate,
                 horizon=horizon,
                 goal=_states(goal, problem, "--goal"),
                 reach=_states(reach, problem, "--reach"),
@@ -195,12 +207,13 @@ def solve(
             output.print_json(result.to_dict())
         elif isinstance(result, mdpsolve.Optimum):
             _print_optimum(result, model)
+        elif has_events:
+            heading = [*events.model_rows(problem, model), *_step_rows(result)]
+            output.print_table([*heading, *events.solution_rows(result)])
         else:
             _print_solution(result, model, share is not None, ends)
     if out is not None and not as_json:
         print(output.plain(f"Saved in {out}"))
     if isinstance(result, mdpsolve.Optimum):
         note_free_losses(result, result.network)
-        output.finish(result.stop, result.advice)
-    else:
-        output.finish(result.stop)
+    output.finish(result.stop, result.advice)

@@ -14,15 +14,33 @@ from typer import Argument, Context, Exit, Option
 import mdpsolve
 from mdpsolve._core import defaults
 from mdpsolve._core.errors import InputError
-from mdpsolve.cli import options, output
+from mdpsolve.cli import events, options, output
 
 if TYPE_CHECKING:
     from mdpsolve import Finding, SearchResult
 
 
-def _certificate(path: Path) -> list[Finding]:
+def _saved(path: Path) -> tuple[Any, list[events.Row]]:
+    """A saved result; and for an event model, what it claims and of which model."""
+    from mdpsolve._core.files.archive import format_of
+
+    if format_of(path) != "mdpsolve-event-result":
+        return mdpsolve.Optimum.load(path), []
+    from mdpsolve._core.files.disk import about
+    from mdpsolve.optimum.events.result import load_proven, model_of
+
+    result = load_proven(path)
+    with about(path):
+        model = model_of(result)
+    rows = [("Model", f"{path}: given by Python functions, of which it holds only the polynomials")]
+    if model is not None:
+        rows = events.model_rows(model, path)
+    return result, rows + events.cost_rows(result)
+
+
+def _certificate(result: Any) -> list[Finding]:
     findings = []
-    for condition in mdpsolve.recheck(mdpsolve.Optimum.load(path)):
+    for condition in mdpsolve.recheck(result):
         sides = {"left": condition.left, "right": condition.right}
         summary = f"{condition.statement}: {condition.left:.12g} <= {condition.right:.12g}"
         evidence = {"summary": summary, "margin": condition.right - condition.left}
@@ -113,6 +131,7 @@ def verify(
       mdpsolve verify --search 300 --claim pathwise-consistency
     """
     extent = ["--max-stops", max_stops, "--max-jobs", max_jobs]
+    claimed: list[events.Row] = []
     if search is None:
         options.refuse_unused(context, {"--seed", "--out"}, "without --search")
     with output.monitor(cancellable=False) as monitor:
@@ -137,7 +156,8 @@ def verify(
         elif model is not None and is_archive(model):
             flags = {"--claim", "--max-stops", "--max-jobs"}
             options.refuse_unused(context, flags, "to a saved result; give its model file")
-            findings, strict = _certificate(model), True
+            result, claimed = _saved(model)
+            findings, strict = _certificate(result), True
         else:
             network = None if model is None else mdpsolve.Network.load(model)
             found = mdpsolve.verify(network, claims or None, **scope)
@@ -145,6 +165,9 @@ def verify(
     if as_json:
         output.print_json({"claims": [item.to_dict() for item in findings]})
     else:
+        if claimed and all(item.verdict == "holds" for item in findings):
+            output.print_table(claimed)
+            print()
         _print(findings)
     if strict and (failed := [item.name for item in findings if item.verdict == "fails"]):
         output.warn(f"failed: {', '.join(dict.fromkeys(failed))}")

@@ -77,11 +77,28 @@ def _general() -> None:
                 mdpsolve.solve(mdp, time_limit=0.5, **question)  # type: ignore[call-overload]
 
 
+def _events() -> None:
+    """A proof, and a box so large that it takes threads."""
+    model = mdpsolve.EventModel(
+        variables={"first": None, "second": None},
+        actions=["serve"],
+        events=[
+            mdpsolve.Event("arrival", 1, {"first": +1}),
+            mdpsolve.Event("transfer", "3 * (first > 0)", {"first": -1, "second": +1}),
+            mdpsolve.Event("service", "3 * (second > 0)", {"second": -1}),
+        ],
+        cost="first + second",
+    )
+    mdpsolve.solve(model)
+    mdpsolve.solve(model, truncate=250, discount_rate=1.0)
+
+
 _POLICIES = ("2-stop", "optimal", "dvo", "polling", "polling-table", "c-mu", "guarded:2-stop")
 #: The longest come first, and two that are side by side share few kernels.
 JOBS: dict[str, Callable[[], None]] = {
     "regions": _regions,
     "general": _general,
+    "events": _events,
     "survey": _survey,
     "marginals": _marginals,
     **{name: functools.partial(_named, name) for name in _POLICIES},

@@ -1,6 +1,7 @@
 """A formula that was given as text: its tree, and its value on arrays or on the tracer's symbols."""
 
 import math
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -38,7 +39,8 @@ class Operation(NamedTuple):
     operands: tuple["Tree", ...]
 
 
-#: Text is a label. It is an operand of "same", or what a policy gives.
+#: Text is a label. It is an operand of "same", or what a policy gives if not every action is a
+#: number. As a number, a decision that is a label is NaN.
 Tree = float | str | Variable | Parameter | Decision | Operation
 OPERATORS: dict[str, Callable[..., Any]] = {
     "+": np.add,
@@ -78,7 +80,7 @@ def _value(tree: Tree, states: Any, action: Any, reached: Any) -> Any:
             return number
         case Decision():
             decided = tree.of(action)
-            return math.nan if isinstance(decided, str) else float(decided)
+            return float(decided) if isinstance(decided, numbers.Real) else math.nan
         case Operation("same", operands):
             left, right = (x.of(action) if isinstance(x, Decision) else x for x in operands)
             return float(left == right)

@@ -17,7 +17,7 @@ from scipy import sparse
 from mdpsolve._core.arrays import Floats, Ints, frozen
 from mdpsolve._core.budget import Budget, format_count
 from mdpsolve._core.errors import InputError, suggestion
-from mdpsolve._core.fields import LARGEST, instance, whole
+from mdpsolve._core.fields import whole
 from mdpsolve._core.labels import StateNumber
 from mdpsolve.mdp.edge import EDGE
 from mdpsolve.mdp.formats.peers import from_rates
@@ -25,7 +25,7 @@ from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.variables import Grid
 from mdpsolve.models.events.decisions import decisions_of, expanded
 from mdpsolve.models.events.formulas import TextFormula
-from mdpsolve.models.events.parser import Scope, parse_formula
+from mdpsolve.models.events.reader import Reader, parameter_values
 
 #: A number, text, or a function of the states and one action. The states come as arrays, one
 #: attribute for each variable, and the function returns an item for each (or one number).
@@ -193,16 +193,23 @@ class EventModel:
                 raise InputError(
                     f"event {event.name!r}: unknown variable {name!r}{suggestion(str(name), ranges)}"
                 )
-        self.__dict__.update(variables=MappingProxyType(ranges), actions=actions, events=events)
-        self.__dict__.update(parameters=_numbers(self.parameters))
-        self.__dict__.update(_Reader(self).fields())
+        parameters = parameter_values(self.parameters)
+        reader = Reader(ranges, parameters, decisions_of(actions))
+        self.__dict__.update(
+            variables=MappingProxyType(ranges),
+            actions=actions,
+            parameters=MappingProxyType(parameters),
+            allowed=reader.formula(self.allowed, "allowed"),
+            cost=reader.formula(self.cost, "cost"),
+            events=tuple(map(reader.event, events)),
+            policies=MappingProxyType(reader.policies(self.policies)),
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        mappings = {
-            name: dict(vars(self)[name]) for name in ("variables", "parameters", "policies")
-        }
-        given = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
-        return functools.partial(type(self), **given | mappings), ()
+        given = _fields(self)
+        for name in ("variables", "parameters", "policies"):  # a read-only view does not pickle
+            given[name] = dict(given[name])
+        return functools.partial(type(self), **given), ()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "EventModel":
@@ -376,77 +383,8 @@ class EventModel:
         )
 
 
-def _numbers(parameters: Any) -> Mapping[str, float]:
-    """The parameters' values. One that is text, such as "1/3", is worked out."""
-    instance(parameters, Mapping, "parameters")
-    values = {}
-    for name, value in parameters.items():
-        what = f"parameter {name!r}"
-        if isinstance(value, str):
-            value = parse_formula(value, Scope({}, {}, {}), what)(None)
-        if not (isinstance(value, numbers.Real) and abs(value) <= LARGEST):
-            raise InputError(f"{what} must be a number within {LARGEST:g} of 0, not {value!r}")
-        values[name] = int(value) if isinstance(value, numbers.Integral) else float(value)
-    return MappingProxyType(values)
-
-
-class _Reader:
-    """Parses those formulas of a model that are text."""
-
-    def __init__(self, model: EventModel) -> None:
-        self.model, self.decisions = model, decisions_of(model.actions)
-
-    @functools.cached_property
-    def scope(self) -> Scope:
-        """Made only where it is needed: a model of functions alone may name a variable as it likes."""
-        return Scope(variable_ranges(self.model), self.model.parameters, self.decisions)
-
-    def formula(self, given: Any, what: str, gives: Any = None) -> Any:
-        text = given.text if isinstance(given, TextFormula) else given
-        return parse_formula(text, self.scope, what, gives) if isinstance(text, str) else given
-
-    def event(self, event: Event) -> Event:
-        if not any(isinstance(x, str | TextFormula) for x in _formulas(event)):
-            return event
-        where = f"event {event.name!r}: its"
-        rate = self.formula(event.rate, f"{where} rate")
-        effect = {
-            name: self.formula(change, f"{where} effect on {name!r}")
-            for name, change in event.effect.items()
-        }
-        return Event(event.name, rate, effect, self.formula(event.cost, f"{where} cost"))
-
-    def policy(self, rule: Any, what: str) -> Any:
-        if callable(rule) and not isinstance(rule, TextFormula):
-            return rule
-        if "action" in self.decisions:
-            return self.decision(rule, what, "action")
-        if not isinstance(rule, Mapping) or rule.keys() != self.decisions.keys():
-            raise InputError(f"{what} needs a formula for each of {', '.join(self.decisions)}")
-        return {name: self.decision(rule[name], f"{what}: {name}", name) for name in self.decisions}
-
-    def decision(self, rule: Any, what: str, name: str) -> Any:
-        text = str(rule) if isinstance(rule, numbers.Real) else rule
-        if not isinstance(text, str | TextFormula):
-            raise InputError(f"{what} must be a formula that gives the {name}")
-        return self.formula(text, what, self.decisions[name])
-
-    def fields(self) -> dict[str, Any]:
-        model = self.model
-        instance(model.policies, Mapping, "policies")
-        if model.parameters or "action" not in self.decisions:
-            _ = self.scope  # which refuses names that clash
-        rules = {name: self.policy(x, f"policy {name!r}") for name, x in model.policies.items()}
-        return {
-            "allowed": self.formula(model.allowed, "allowed"),
-            "cost": self.formula(model.cost, "cost"),
-            "events": tuple(map(self.event, model.events)),
-            "policies": MappingProxyType(rules),
-        }
-
-
-def _formulas(event: Event) -> list[Formula]:
-    return [event.rate, event.cost, *event.effect.values()]
+def _fields(model: EventModel) -> dict[str, Any]:
+    return {item.name: getattr(model, item.name) for item in dataclasses.fields(model)}
 
 
 def action_labels(model: EventModel) -> NDArray[Any]:
@@ -471,7 +409,7 @@ def description(model: EventModel) -> dict[str, Any] | None:
     decisions, ranges = decisions_of(model.actions), variable_ranges(model)
     actions = decisions.get("action", decisions)
     document = written(
-        vars(model)
+        _fields(model)
         | {
             "actions": actions,
             "variables": {name: {"least": x[0], "greatest": x[1]} for name, x in ranges.items()},
@@ -482,7 +420,7 @@ def description(model: EventModel) -> dict[str, Any] | None:
         reread = expanded(arguments(document)["actions"])
     except InputError:
         return None
-    return document if reread == model.actions else None  # type: ignore[no-any-return]
+    return document if reread == model.actions else None
 
 
 def from_description(document: Any) -> EventModel:
@@ -490,7 +428,8 @@ def from_description(document: Any) -> EventModel:
     from mdpsolve.models.events.model_file import arguments
 
     given = arguments(document)
-    return EventModel(**given | {"events": [Event(**event) for event in given["events"]]})
+    given["events"] = [Event(**event) for event in given["events"]]
+    return EventModel(**given)
 
 
 def variable_ranges(model: EventModel) -> Mapping[str, tuple[Any, Any]]:

@@ -84,15 +84,6 @@ class _Model(Schema):
     )
     events: list[_Event] = Field(max_length=MAX_EVENTS)
 
-    @classmethod
-    def hint(cls, key: str) -> str:
-        return (
-            "; an event model has no such key, and a network no events" if key in _NETWORK else ""
-        )
-
-
-_NETWORK = "demand_points", "edges", "switching_rate"
-
 
 def is_event_model(document: dict[str, Any]) -> bool:
     """Whether a parsed file is meant for one, even if it lacks its events."""
@@ -101,6 +92,8 @@ def is_event_model(document: dict[str, Any]) -> bool:
 
 def arguments(document: Any) -> dict[str, Any]:
     """The arguments of the `EventModel` that a parsed file describes, with those of each `Event`."""
+    if "demand_points" in document:
+        raise InputError("a file with demand_points is a network, and has no events")
     model = parse(_Model, document)
     names = [event.name for event in model.events]
     if twice := [name for name in names if names.count(name) > 1]:

@@ -9,7 +9,7 @@ import sys
 import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError, suggestion
@@ -23,8 +23,9 @@ from mdpsolve.models.events.formulas import (
     Variable,
 )
 
-#: Limits on a formula's characters, on its operations within each other, and on its tree's size.
-MAX_LENGTH, MAX_DEPTH, MAX_PARTS = 2000, 100, 2000
+#: Limits on a formula's characters, on its operations within each other, and on the parts of all
+#: of a model's trees.
+MAX_LENGTH, MAX_DEPTH, MAX_PARTS = 2000, 100, 20_000
 _ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _ORDERS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 _LIST = (
@@ -53,6 +54,8 @@ class Scope:
         parameters: Mapping[str, float],
         decisions: Mapping[str, Sequence[Any]],
     ) -> None:
+        #: How many parts its formulas have had so far.
+        self.parts = 0
         self.unbounded = {name for name, ends in ranges.items() if None in ends}
         self.choices: dict[Decision, Sequence[Any]] = {}
         named: list[tuple[str, Tree]] = [(name, Variable(name)) for name in ranges]
@@ -85,13 +88,12 @@ class _Parser:
     def __init__(self, text: str, scope: Scope, what: str, gives: Sequence[Any] | None) -> None:
         self.text = re.sub(r"\s", " ", text).strip()
         self.scope, self.what, self.gives = scope, what, gives
-        self.parts = 0
 
-    def refuse(self, where: ast.expr | int, fault: str) -> NoReturn:
+    def error(self, where: ast.expr | int, fault: str) -> InputError:
         if not isinstance(where, int):
             where = len(self.text.encode()[: where.col_offset].decode())
         shown = self.text if len(self.text) <= 80 else f"...{self.text[where : where + 40]}..."
-        raise InputError(f"{self.what}, at character {where + 1} of {shown!r}: {fault}")
+        return InputError(f"{self.what}, at character {where + 1} of {shown!r}: {fault}")
 
     def tree(self) -> Tree:
         if not self.text:
@@ -99,26 +101,27 @@ class _Parser:
         bare = re.sub(r"""'[^']*'|"[^"]*\"""", lambda label: " " * len(label[0]), self.text)
         for pattern, cure in _CURES.items():
             if slip := re.search(pattern, bare):
-                self.refuse(slip.start(), cure)
+                raise self.error(slip.start(), cure)
         try:
             with warnings.catch_warnings(action="ignore"):
                 syntax = ast.parse(self.text, mode="eval").body
         except SyntaxError as error:
             place = min(error.offset or len(self.text), len(self.text)) - 1
-            self.refuse(place, _TOO_DEEP if "too many" in error.msg else f"{error.msg}; {_LIST}")
+            fault = _TOO_DEEP if "too many" in error.msg else f"{error.msg}; {_LIST}"
+            raise self.error(place, fault) from None
         except ValueError:
-            self.refuse(0, "it has a character that is not text")
+            raise self.error(0, "it has a character that is not text") from None
         except (RecursionError, MemoryError):
-            self.refuse(0, _TOO_DEEP)
+            raise self.error(0, _TOO_DEEP) from None
         return self.read(syntax, 0, guarded=False, is_result=self.gives is not None)
 
     def read(self, node: ast.expr, depth: int, guarded: bool, is_result: bool = False) -> Tree:
         """A ``guarded`` part may never be reached. A policy's result may be a label."""
-        self.parts += 1
+        self.scope.parts += 1
         if depth > MAX_DEPTH:
-            self.refuse(node, _TOO_DEEP)
-        if self.parts > MAX_PARTS:
-            self.refuse(node, f"the formula has more than the limit of {MAX_PARTS:,} parts")
+            raise self.error(node, _TOO_DEEP)
+        if self.scope.parts > MAX_PARTS:
+            raise self.error(node, f"the formulas have more than the limit of {MAX_PARTS:,} parts")
 
         def part(inner: ast.expr, guarded: bool = guarded, is_result: bool = False) -> Tree:
             return self.read(inner, depth + 1, guarded, is_result)
@@ -129,22 +132,27 @@ class _Parser:
 
         match node:
             case ast.Constant(value) if is_result and self.gives is not None:
-                return self.choice(node, value, self.gives)
+                chosen = self.choice(node, value, self.gives)
+                return float(chosen) if all(map(_is_number, self.gives)) else str(chosen)
             case ast.Constant(int() | float() as value):
                 if value > sys.float_info.max:
-                    self.refuse(node, "the number is too large")
+                    raise self.error(node, "the number is too large")
                 return float(value)
             case ast.Constant(str()):
-                self.refuse(node, "a label can only be compared with the action, by == or !=")
+                raise self.error(node, "a label can only be compared with the action, by == or !=")
             case ast.IfExp(condition, then, otherwise):
                 branches = (part(branch, True, is_result) for branch in (then, otherwise))
                 return Operation("if", (part(condition), *branches))
-            case _ if is_result and all(isinstance(x, str) for x in self.gives or ()):
-                self.refuse(node, f"a policy must give a label in quotes: {_among(self.gives)}")
+            case _ if is_result and not all(map(_is_number, self.gives or ())):
+                raise self.error(
+                    node, f"a policy must give a label in quotes: {_among(self.gives)}"
+                )
             case ast.Name():
                 leaf = self.named(node)
                 if isinstance(leaf, Decision) and not any(map(_is_number, self.choices(node))):
-                    self.refuse(node, f"{node.id} is no number: compare it with a label in quotes")
+                    raise self.error(
+                        node, f"{node.id} is no number: compare it with a label in quotes"
+                    )
                 return leaf
             case ast.UnaryOp(ast.Not(), operand):
                 return Operation("==", (part(operand), 0.0))
@@ -153,9 +161,9 @@ class _Parser:
             case ast.BinOp(left, sign, right) if type(sign) in _ARITHMETIC:
                 operation = Operation(_ARITHMETIC[type(sign)], (part(left), part(right)))
                 if not guarded and not math.isfinite(_constant(operation) or 0):
-                    self.refuse(node, "this is not a finite number")
+                    raise self.error(node, "this is not a finite number")
                 if _degree(operation, self.scope) > MAX_DEGREE:
-                    self.refuse(node, f"the degree is above the limit of {MAX_DEGREE}")
+                    raise self.error(node, f"the degree is above the limit of {MAX_DEGREE}")
                 return operation
             case ast.BoolOp(word, [first, *rest]):
                 others = rest[0] if len(rest) == 1 else _at(rest[0], ast.BoolOp(word, rest))
@@ -173,20 +181,22 @@ class _Parser:
                 others = rest[0] if len(rest) == 1 else _at(node, ast.Call(function, rest, []))
                 return Operation(name, (part(first), part(others)))
             case ast.Call():
-                self.refuse(node, "the functions are min and max, of two or more numbers, and abs")
+                raise self.error(
+                    node, "the functions are min and max, of two or more numbers, and abs"
+                )
             case ast.Tuple():
-                self.refuse(node, "a comma goes only in min and max; write decimals as in 0.5")
-        self.refuse(node, f"this is not allowed; {_LIST}")
+                raise self.error(node, "a comma goes only in min and max; write decimals as in 0.5")
+        raise self.error(node, f"this is not allowed; {_LIST}")
 
     def named(self, node: ast.Name) -> Tree:
         names = self.scope.names
         if node.id not in names:
             hint = suggestion(node.id, names) or f"; the names are {', '.join(names) or 'none'}"
             if any(node.id in values for values in self.scope.choices.values()):
-                hint = "; put a label in quotes"
-            self.refuse(node, f"unknown name {node.id!r}{hint}")
+                hint = f"; a label has quotes of its own, as in \"'{node.id}'\""
+            raise self.error(node, f"unknown name {node.id!r}{hint}")
         if self.gives is not None and isinstance(names[node.id], Decision):
-            self.refuse(node, "a policy chooses the action, and cannot depend on it")
+            raise self.error(node, "a policy chooses the action, and cannot depend on it")
         return names[node.id]
 
     def choices(self, node: ast.expr) -> Sequence[Any]:
@@ -194,12 +204,12 @@ class _Parser:
         leaf = self.named(node) if isinstance(node, ast.Name) else None
         return self.scope.choices[leaf] if isinstance(leaf, Decision) else ()
 
-    def choice(self, node: ast.expr, value: Any, choices: Sequence[Any]) -> Tree:
+    def choice(self, node: ast.expr, value: Any, choices: Sequence[Any]) -> Any:
         if isinstance(value, str):
             value = value if value in choices else unicodedata.normalize("NFC", value).strip()
         if not isinstance(value, str | numbers.Real) or value not in choices:
-            self.refuse(node, f"this is not {_among(choices)}")
-        return value if isinstance(value, str) else float(value)
+            raise self.error(node, f"this is not {_among(choices)}")
+        return choices[choices.index(value)]
 
     def same(self, left: ast.expr, right: ast.expr) -> Operation | None:
         """The comparison of a decision with a label or with another decision, if it is one."""
