@@ -260,8 +260,8 @@ class EventModel:
 
         Parameters
         ----------
-        **parameters : float
-            The new values, by name.
+        parameters : float
+            The new values, as keywords.
 
         Returns
         -------
