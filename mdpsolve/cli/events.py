@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mdpsolve._core.display import digits
+from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options
 
@@ -38,8 +39,6 @@ def _assigned(values: Any) -> str:
 
 def model_rows(model: EventModel, file: Path) -> list[Row]:
     """Which model it is."""
-    from mdpsolve._core.display.words import some
-
     events = some([str(event.name) for event in model.events])
     rows = [("Model", f"{file}: variables {some(list(model.variables))}; events {events}")]
     if model.parameters:

@@ -10,7 +10,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve.cli import events, options, output
 
 
-def _event_mdp(model: mdpsolve.EventModel, truncate: str | None) -> mdpsolve.MDP:
+def _event_mdp(model: "mdpsolve.EventModel", truncate: str | None) -> "mdpsolve.MDP":
     if model.unbounded and truncate is None:
         raise InputError(f"give --truncate, to limit {', '.join(model.unbounded)}")
     return model.to_mdp(events.truncation(model, truncate))
