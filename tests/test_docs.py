@@ -109,6 +109,7 @@ def test_the_examples_run(cli, capsys, request, monkeypatch, tmp_path, page):
         elif language == "toml":
             (tmp_path / "example.toml").write_text(text)
             kind = mdpsolve.Study if "layout" in text else mdpsolve.Network
+            kind = mdpsolve.EventModel if "[[events]]" in text else kind
             assert isinstance(kind.load("example.toml"), kind)
         elif language == "sh":
             printed = run_commands(cli, text)

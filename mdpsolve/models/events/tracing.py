@@ -56,7 +56,7 @@ class _Samples(NamedTuple):
 def _samples(pieces: Pieces, count: int) -> _Samples:
     """Every corner, a state within every cell, and runs along each variable, near and far."""
     random, size = np.random.default_rng(0), len(pieces.shape)
-    within = random.integers(0, np.minimum(pieces.widths, 100) + 1)
+    within = random.integers(0, np.minimum(pieces.widths, 100).astype(np.int64) + 1)
     parts = [pieces.corners, pieces.corners + pieces.ways * within]
     run = np.append(np.arange(count // size), np.geomspace(10, 1e9, 200)).astype(np.int64)
     for variable, way in itertools.product(range(size), (1, -1)):
@@ -231,10 +231,14 @@ def _assembled(pieces: Pieces, actions: dict[int, _Action]) -> Cells:
     return Cells(pieces, *choice, np.nonzero(real)[0], rates[real], kinds.ravel(), distinct)
 
 
-def traced(model: EventModel, budget: Budget, box: Ranges | None = None) -> Cells:
+def traced(
+    model: EventModel, budget: Budget, box: Ranges | None = None, cuts: Iterable[Ints] | None = None
+) -> Cells:
     """The model's cells, or those of its truncation to a ``box``. It may raise `IrregularError`."""
     ranges = variable_ranges(model)
     pieces = Pieces(ranges, _first_cuts(ranges)) if box is None else Pieces(box, [()] * len(box))
+    if cuts is not None:
+        pieces = Pieces(pieces.ranges, cuts)
     most = min(MAX_CELLS, MAX_MOVES // (len(model.actions) * len(model.events)))
     culprit, numbers = "the model", list(range(len(model.actions)))
     tracer = _Tracer(model, pieces, box is not None)

@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import Field, model_validator
 
+from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.schema import Schema, parse
 from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.description import Description
@@ -64,6 +65,11 @@ class _Model(Schema):
 
 def arguments(document: Any) -> dict[str, Any]:
     """The arguments of the `Network` that a parsed model file describes."""
+    if isinstance(document, dict) and "events" in document and "demand_points" not in document:
+        raise InputError(
+            "this is an event model, and a network is needed here. An event model is for solve "
+            "and export, and verify takes its saved result (in Python, use EventModel.load)"
+        )
     model = parse(_Model, document)
     points = [DemandPoint(**dict(point)) for point in model.demand_points]
     return dict(model, demand_points=points, edges=[Edge(**dict(edge)) for edge in model.edges])

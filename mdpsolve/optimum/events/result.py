@@ -11,16 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdpsolve._core.arrays import Bools, Floats, Ints, frozen
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.variables import Grid
 from mdpsolve.models.events.deferred import DeferredMDP, cells_mdp, grid_states
+from mdpsolve.models.events.model import EventModel, action_labels, from_description
+from mdpsolve.models.events.tracing import IrregularError, traced
 from mdpsolve.optimum.proof.condition import Condition
 from mdpsolve.optimum.proof.events.bounds import LowerValues, residuals
 from mdpsolve.optimum.proof.events.certificate import Certificate
 
 #: An action is in doubt if the lower bound's values make it dearer than another by this share of the gain.
 DOUBTFUL = 1e-3
+#: A stored coefficient is its formula's to this share, since machines round a power differently.
+SAME = 1e-14
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -128,6 +133,28 @@ def certificate_of(solution: ProvenSolution) -> Certificate:
     return solution._certificate  # noqa: SLF001
 
 
+def model_of(solution: ProvenSolution) -> EventModel | None:
+    """The model that was solved, unless it has functions."""
+    document = solution._description  # noqa: SLF001
+    return None if document is None else from_description(document)
+
+
+def _differences(solution: ProvenSolution, model: EventModel) -> int:
+    """How many of the certificate's arrays are not what the model's formulas give on its cuts."""
+    cells, labels = certificate_of(solution).cells, solution._labels  # noqa: SLF001
+    same_states = list(model.variables.items()) == list(cells.pieces.ranges.items())
+    if not (same_states and action_labels(model).tolist() == labels.tolist()):
+        return len(cells.stored())
+    try:
+        fresh = traced(model, Budget(), cuts=cells.pieces.cuts).stored()
+    except IrregularError:
+        return len(cells.stored())
+    return sum(
+        array.shape != fresh[name].shape or not np.allclose(array, fresh[name], SAME, atol=0)
+        for name, array in cells.stored().items()
+    )
+
+
 def _beyond(claimed: Floats | None, proven: Floats, way: int) -> int:
     return 0 if claimed is None else int((~(way * claimed >= way * proven)).sum())
 
@@ -153,4 +180,9 @@ def conditions(solution: ProvenSolution) -> list[Condition]:
     """Every condition behind a solution's bounds, its figures and its policy."""
     with np.errstate(all="ignore"):
         found = list(certificate_of(solution).conditions())
-        return [*found, *_figures(solution)] if found[0].holds else found
+        if found[0].holds:
+            found += _figures(solution)
+    if (model := model_of(solution)) is not None:
+        statement = "arrays of the cells that the model's formulas do not give <= 0"
+        found.append(Condition("formulas", statement, _differences(solution, model), 0))
+    return found
