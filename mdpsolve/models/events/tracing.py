@@ -238,13 +238,17 @@ def _assembled(pieces: Pieces, actions: dict[int, _Action]) -> Cells:
     return Cells(pieces, *choice, np.nonzero(real)[0], rates[real], kinds.ravel(), distinct)
 
 
-def traced(model: EventModel, budget: Budget, box: Ranges | None = None) -> Cells:
+def traced(
+    model: EventModel, budget: Budget, box: Ranges | None = None, cuts: Iterable[Ints] | None = None
+) -> Cells:
     """The model's cells, or those of its truncation to a ``box``. It may raise `IrregularError`."""
     ranges = variable_ranges(model)
     for name, ends in (box or ranges).items():
         if max(abs(end or 0) for end in ends) > FARTHEST:
             raise IrregularError(f"the range of {name!r} has an end beyond {FARTHEST:.0e}")
     pieces = Pieces(ranges, _first_cuts(ranges)) if box is None else Pieces(box, [()] * len(box))
+    if cuts is not None:
+        pieces = Pieces(pieces.ranges, cuts)
     most = min(MAX_CELLS, MAX_MOVES // (len(model.actions) * len(model.events)))
     culprit, numbers = "the model", list(range(len(model.actions)))
     tracer = _Tracer(model, pieces, box is not None)
