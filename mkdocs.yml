@@ -48,6 +48,7 @@ nav:
       - Verifying: verifying.md
       - The study: study.md
       - The library: library.md
+      - Gallery: gallery.md
   - Reference:
       - Model file: model-file.md
       - Spreadsheets: spreadsheets.md
@@ -57,6 +58,7 @@ nav:
       - Formats: formats.md
   - Background:
       - Certificates: certificates.md
+      - Proofs for event models: event-proofs.md
       - Methods: methods.md
       - Benchmarks: benchmarks.md
       - Architecture: architecture.md

@@ -87,6 +87,10 @@ def solve(
     By default the aim is the least long-run average cost. The arguments from ``discount`` to
     ``initial_values`` choose another aim or method, and are only for an `MDP` or an `EventModel`.
 
+    For an `EventModel` with unbounded variables the bounds hold for the untruncated model, with
+    the average cost or a ``discount_rate``. A bound that cannot be proven is infinite, and the
+    result's ``advice`` says why.
+
     Parameters
     ----------
     problem : Network, MDP or EventModel
@@ -131,7 +135,8 @@ def solve(
         The relative tolerance. For a network it asks for ``upper - lower <= rtol * lower``,
         and is by default 1e-3, or 1e-6 with ``truncate``. For any other finite model the
         default is 1e-8, or up to 1e-4 where rounding rules that out. With unbounded variables
-        it limits the change in the answer as they get more room, and the default is 1e-4.
+        the default is 1e-4; where no bounds can be proven, it limits the change in the estimate
+        as they get more room.
     time_limit : float, optional
         The seconds allowed. By default there is no limit.
     max_memory : int or str, optional

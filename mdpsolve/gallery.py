@@ -1,10 +1,32 @@
-"""Classic queueing control problems, as examples of `EventModel`."""
+"""Classic queueing control problems, as examples of `EventModel`.
+
+``mdpsolve init --example NAME`` writes each as a commented file, which shows its parameters'
+defaults and its named policies. docs/gallery.md lists their optima.
+"""
 
 from collections.abc import Mapping
 
 from mdpsolve.models.events.model import Event, EventModel
+from mdpsolve.models.examples import example_path
 
-__all__ = ["admission_control", "criss_cross", "service_rate_control"]
+__all__ = [
+    "admission_control",
+    "criss_cross",
+    "impatient_classes",
+    "lost_sales",
+    "machine_repair",
+    "make_to_stock",
+    "n_model",
+    "reentrant_line",
+    "routing",
+    "rybko_stolyar",
+    "service_rate_control",
+    "slow_server",
+]
+
+
+def _example(name: str, parameters: Mapping[str, float]) -> EventModel:
+    return EventModel.load(example_path(name)).replace(**parameters)
 
 
 def criss_cross(arrival_rate: float = 0.3, second_rate: float = 1.5) -> EventModel:
@@ -123,3 +145,213 @@ def admission_control(arrival_rate: float, service_rate: float, penalty: float) 
             Event("service", lambda s, a: service_rate * (s.jobs > 0), {"jobs": -1}),
         ],
     )
+
+
+def n_model(**parameters: float) -> EventModel:
+    """Build the N-model, in which a second server may leave its own class to help the first.
+
+    Parameters
+    ----------
+    parameters : float
+        Any of ``load``, ``holding_cost_1`` and ``holding_cost_2``.
+
+    Returns
+    -------
+    EventModel
+        With the variables ``x1`` and ``x2``, and the actions ``"help"`` and ``"own"``.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> model = mdpsolve.gallery.n_model(load=0.5)
+    >>> round(mdpsolve.solve(model).average_cost, 2)
+    3.31
+    """
+    return _example("n_model", parameters)
+
+
+def rybko_stolyar(**parameters: float) -> EventModel:
+    """Build the Rybko–Stolyar network, in which two routes cross two stations in opposite directions.
+
+    Parameters
+    ----------
+    parameters : float
+        Any of ``arrival_rate``, and the mean service times ``first_time`` and ``second_time``.
+
+    Returns
+    -------
+    EventModel
+        With the variables ``x1`` to ``x4``, and the decisions ``left`` and ``right``.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> model = mdpsolve.gallery.rybko_stolyar(arrival_rate=0.3)
+    >>> round(mdpsolve.solve(model).average_cost, 2)
+    0.52
+    """
+    return _example("rybko_stolyar", parameters)
+
+
+def reentrant_line(**parameters: float) -> EventModel:
+    """Build a line in which each job visits machine 1, machine 2 and then machine 1 again.
+
+    Parameters
+    ----------
+    parameters : float
+        Any of ``arrival_rate``, and the machines' ``first_rate`` and ``second_rate``.
+
+    Returns
+    -------
+    EventModel
+        With the variables ``x1`` to ``x3``. The action is the buffer that machine 1 serves: 1 or 3.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> model = mdpsolve.gallery.reentrant_line(arrival_rate=0.05)
+    >>> round(mdpsolve.solve(model).average_cost, 2)
+    0.85
+    """
+    return _example("reentrant_line", parameters)
+
+
+def routing(**parameters: float) -> EventModel:
+    """Build two queues with unequal servers, to one of which each arrival is sent.
+
+    Parameters
+    ----------
+    parameters : float
+        Any of ``arrival_rate``, ``fast_rate`` and ``slow_rate``.
+
+    Returns
+    -------
+    EventModel
+        With the variables ``fast`` and ``slow``, and actions of the same names.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> model = mdpsolve.gallery.routing(arrival_rate=1)
+    >>> round(mdpsolve.solve(model).average_cost, 2)
+    0.72
+    """
+    return _example("routing", parameters)
+
+
+def slow_server(**parameters: float) -> EventModel:
+    """Build one queue with a fast server, and a slow one that may be left idle.
+
+    Parameters
+    ----------
+    parameters : float
+        Any of ``arrival_rate``, ``fast_rate`` and ``slow_rate``.
+
+    Returns
+    -------
+    EventModel
+        With the variables ``queue`` and ``slow``. The action is the jobs sent to the slow server: 0 or 1.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> model = mdpsolve.gallery.slow_server()
+    >>> round(mdpsolve.solve(model).average_cost, 2)
+    2.7
+    """
+    return _example("slow_server", parameters)
+
+
+def impatient_classes(**parameters: float) -> EventModel:
+    """Build one server with two classes of job, which abandon at different rates.
+
+    Parameters
+    ----------
+    parameters : float
+        Any of ``arrival_rate_1``, ``service_rate_1`` and ``abandonment_rate_1``, and the same for class 2.
+
+    Returns
+    -------
+    EventModel
+        With the variables ``x1`` and ``x2``. The action is the class in service: 1 or 2.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> model = mdpsolve.gallery.impatient_classes()
+    >>> round(mdpsolve.solve(model).average_cost, 2)
+    3.9
+    """
+    return _example("impatient_classes", parameters)
+
+
+def make_to_stock(**parameters: float) -> EventModel:
+    """Build one machine that makes two products to stock, with backorders.
+
+    Parameters
+    ----------
+    parameters : float
+        Any of ``production_rate``; ``demand_rate_1``, ``holding_cost_1`` and ``backorder_cost_1``, and the
+        same for product 2.
+
+    Returns
+    -------
+    EventModel
+        With the net stocks ``x1`` and ``x2``, and the actions ``"idle"``, ``"make 1"`` and ``"make 2"``.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> model = mdpsolve.gallery.make_to_stock(production_rate=2)
+    >>> round(mdpsolve.solve(model).average_cost, 2)
+    1.8
+    """
+    return _example("make_to_stock", parameters)
+
+
+def lost_sales(**parameters: float) -> EventModel:
+    """Build an inventory that is ordered in batches, and loses the demand that finds it empty.
+
+    Parameters
+    ----------
+    parameters : float
+        Any of ``demand_rate``, ``delivery_rate``, ``batch``, ``order_cost``, ``holding_cost`` and
+        ``lost_sale_cost``.
+
+    Returns
+    -------
+    EventModel
+        With the variable ``stock``, and the actions ``"wait"`` and ``"order"``.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> model = mdpsolve.gallery.lost_sales()
+    >>> round(mdpsolve.solve(model).average_cost, 2)
+    4.58
+    """
+    return _example("lost_sales", parameters)
+
+
+def machine_repair(**parameters: float) -> EventModel:
+    """Build a shop in which one repairer looks after four presses and six lathes.
+
+    Parameters
+    ----------
+    parameters : float
+        Any of ``press_failure_rate``, ``press_repair_rate`` and ``press_cost``, and the same for a lathe.
+
+    Returns
+    -------
+    EventModel
+        With the variables ``presses`` and ``lathes`` that are down, and the actions ``"press"`` and
+        ``"lathe"``.
+
+    Examples
+    --------
+    >>> import mdpsolve
+    >>> model = mdpsolve.gallery.machine_repair()
+    >>> round(mdpsolve.solve(model).average_cost, 2)
+    2.89
+    """
+    return _example("machine_repair", parameters)

@@ -39,7 +39,8 @@ class Solution(Shown):
     Attributes
     ----------
     mdp : MDP
-        The finite model that was solved.
+        The finite model that was solved. With unbounded variables it is a box of states around
+        the start, and the arrays below are for that box.
     criterion : {"average", "discounted", "finite-horizon", "total", "reach"}
         What the figures measure.
     gain : numpy.ndarray or None
@@ -58,15 +59,17 @@ class Solution(Shown):
         For a randomised policy: each choice's probability in its state. ``policy`` then holds
         only the likeliest actions.
     lower, upper : numpy.ndarray or None
-        By state, proven bounds on the gain if there is one, and else on the values. They are
-        None if unbounded variables were given room until the answer settled, since the figures
-        are then estimates.
+        By state, proven bounds on the gain if there is one, and else on the values. With
+        unbounded variables they hold for the untruncated model, and one that is not proven is
+        infinite. They are None in a saved estimate that has no bounds.
     history : tuple of Progress
         The bounds at state 0 as the computation went on.
     stop : str or None
         Why the tolerance was not met, such as ``"time-limit"``. None if it was met. After
         a time limit or an interruption only the bounds count, and `to_dict`, `table` and the
         printed form leave out the other figures. With a horizon, there is then no policy.
+    advice : str or None
+        With unbounded variables, why a bound is missing or wide.
     converged : bool
         Whether the tolerance was met.
     method : str
@@ -76,7 +79,7 @@ class Solution(Shown):
     seconds : float
         The wall time taken.
     truncations : tuple
-        Each finite model tried as unbounded variables were given room, with its ``limits``, its
+        Each region or box tried as unbounded variables were given room, with its ``limits``, its
         number of ``states`` and its ``estimate``.
     scope : {"truncated", "untruncated"} or None
         For an `EventModel`, whether ``truncate`` cut it down. None for an `MDP`.
