@@ -51,6 +51,7 @@ nav:
       - Gallery: gallery.md
   - Reference:
       - Model file: model-file.md
+      - Event model file: event-model-file.md
       - Spreadsheets: spreadsheets.md
       - Command line: command-line.md
       - Python: api.md
