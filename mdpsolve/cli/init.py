@@ -30,7 +30,7 @@ def init(
       mdpsolve init study.toml --example two_clusters
     """
     from mdpsolve._core.files.disk import read_text, write_text
-    from mdpsolve.models.network.examples import companions, example_path
+    from mdpsolve.models.examples import companions, example_path
 
     if file.exists():
         raise InputError(f"{file}: it exists already; choose another name")

@@ -9,7 +9,7 @@ import numpy as np
 
 import mdpsolve
 from mdpsolve._core.budget import Budget
-from mdpsolve.models.network.examples import example_path
+from mdpsolve.models.examples import example_path
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.network.states.operator import THREADED_STATES, NetworkOperator
 from mdpsolve.models.spaces import shapes

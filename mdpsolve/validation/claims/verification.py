@@ -8,8 +8,8 @@ from mdpsolve._core import defaults
 from mdpsolve._core.display.notebook import Several
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import instance, whole
+from mdpsolve.models.examples import example_path
 from mdpsolve.models.network.demand_point import DemandPoint
-from mdpsolve.models.network.examples import example_path
 from mdpsolve.models.network.layouts import complete_graph, two_clusters
 from mdpsolve.models.network.network import MAX_DEMAND_POINTS, Network, dynamics
 from mdpsolve.models.spaces.region import RegionTooWideError
