@@ -48,8 +48,10 @@ nav:
       - Verifying: verifying.md
       - The study: study.md
       - The library: library.md
+      - Gallery: gallery.md
   - Reference:
       - Model file: model-file.md
+      - Event model file: event-model-file.md
       - Spreadsheets: spreadsheets.md
       - Command line: command-line.md
       - Python: api.md
@@ -57,6 +59,7 @@ nav:
       - Formats: formats.md
   - Background:
       - Certificates: certificates.md
+      - Proofs for event models: event-proofs.md
       - Methods: methods.md
       - Benchmarks: benchmarks.md
       - Architecture: architecture.md

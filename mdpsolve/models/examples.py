@@ -4,7 +4,7 @@ from pathlib import Path
 
 from mdpsolve._core.errors import InputError, suggestion
 
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[1]
 _PUBLISHED = "published_"
 
 
@@ -13,6 +13,7 @@ def example_path(name: str) -> Path:
     folders = [_PACKAGE / "examples"]
     if not folders[0].is_dir():
         folders = [_PACKAGE.parent / "models", _PACKAGE.parent / "validation"]
+    folders.append(folders[0] / "events")
     paths = (path for folder in folders for path in folder.glob("*.toml"))
     known = {path.stem: path for path in sorted(paths) if not path.name.startswith(_PUBLISHED)}
     if name not in known:
