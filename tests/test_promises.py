@@ -193,3 +193,13 @@ def test_a_stored_result_with_two_priced_queues_still_proves_its_bounds():
     result = mdpsolve.Optimum.load(STORED / "result-priced-2.npz")
     assert result.converged
     assert all(condition.holds for condition in mdpsolve.recheck(result))
+
+
+def test_a_stored_event_result_opens_and_still_proves_its_bounds():
+    """Jobs come at the rate 1.5, leave at the rate 1, and cost 20 to turn away."""
+    solution = mdpsolve.Solution.load(STORED / "event-result-1.npz")
+    weights = [1.5**jobs for jobs in range(5)]  # the best policy admits up to four
+    cost = (sum(jobs * w for jobs, w in enumerate(weights)) + 30 * weights[-1]) / sum(weights)
+    assert solution.lower[0] <= cost <= solution.upper[0] <= 1.0001 * solution.lower[0]
+    assert [solution.action({"jobs": n}) for n in (3, 4, 10**6)] == ["admit", "reject", "reject"]
+    assert all(condition.holds for condition in mdpsolve.recheck(solution))

@@ -12,10 +12,7 @@ def test_criss_cross(arrival, second, published):
     """Dai and Gluzman, arXiv:2008.01644."""
     solution = solve(gallery.criss_cross(arrival, second))
     assert solution.estimate == pytest.approx(published, abs=5e-4)
-    assert solution.lower is None
-    assert solution.truncations[-1].estimate == pytest.approx(
-        solution.truncations[-2].estimate, rel=1e-4
-    )
+    assert solution.lower[0] <= solution.estimate <= solution.upper[0] <= 1.0001 * solution.lower[0]
 
 
 @pytest.mark.parametrize(
@@ -57,6 +54,7 @@ def test_admission_control_finds_the_best_threshold():
 
     solution, room = solve(gallery.admission_control(1.5, 1, 200)), min(range(40), key=cost)
     assert solution.estimate == pytest.approx(cost(room), rel=1e-5)
+    assert solution.lower[0] <= cost(room) <= solution.upper[0]
     assert [solution.action({"jobs": n}) for n in (room - 1, room)] == ["admit", "reject"]
 
 
@@ -71,7 +69,8 @@ def queue(**changes):
 def test_discounting_in_continuous_time():
     root = (3.5 - np.sqrt(3.5**2 - 8)) / 2  # the transform of a busy period, at the rate 0.5
     exact = (1 - 2) / 0.5**2 + 2 / 0.5 / (0.5 + 1 - root)
-    assert solve(queue(), discount_rate=0.5, rtol=1e-7).estimate == pytest.approx(exact)
+    solution = solve(queue(), discount_rate=0.5, rtol=1e-7)
+    assert solution.lower[0] <= exact <= solution.upper[0] <= (1 + 1e-7) * solution.lower[0]
 
 
 def test_an_abandoned_cheap_queue_does_not_look_settled():
@@ -80,7 +79,8 @@ def test_an_abandoned_cheap_queue_does_not_look_settled():
         cost=lambda s, a: 1e-3 * s.x + a,
         events=[Event("in", 1.0, {"x": 1}), Event("out", lambda s, a: a * (s.x > 0), {"x": -1})],
     )
-    assert solve(model).estimate == pytest.approx(1.001, rel=1e-4)
+    solution = solve(model)
+    assert solution.lower[0] <= 1.001 <= solution.upper[0] <= 1.0001 * solution.lower[0]
 
 
 def test_an_unstable_model_is_reported():
@@ -161,7 +161,7 @@ def test_a_variable_that_is_unbounded_below(high, tmp_path):
     costs = [0.3 * 0.7**short @ np.maximum(s - short, 9 * (short - s)) for s in range(20)]
     solve(stock(high=high), rtol=1e-6).save(tmp_path / "s.npz")
     solution, best = Solution.load(tmp_path / "s.npz"), np.argmin(costs)
-    assert solution.estimate == pytest.approx(min(costs), rel=2e-6)
+    assert solution.lower[0] <= min(costs) <= solution.upper[0] <= (1 + 1e-6) * solution.lower[0]
     assert [solution.action({"stock": best + step}) for step in (-1, 0)] == ["make", "idle"]
 
 
