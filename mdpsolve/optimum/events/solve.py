@@ -20,7 +20,6 @@ from mdpsolve.models.events.model import (
     EventModel,
     action_labels,
     description,
-    truncated_grid,
     variable_ranges,
 )
 from mdpsolve.models.events.operator import EventOperator, Outside
@@ -197,8 +196,9 @@ def solve_events(
         )
     rtol, discounted = tolerance(rtol, RTOL), question.criterion == "discounted"
     discount = real(question.discount_rate, "discount_rate") if discounted else 0.0
+    bounded = [ends for ends in variable_ranges(model).values() if None not in ends]
     budget.require_memory(
-        BOX_BYTES * len(truncated_grid(model, 0)),
+        BOX_BYTES * math.prod(top - low + 1 for low, top in bounded),
         "a model with so many values of its bounded variables",
     )
     try:
