@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import dataclasses
 import io
+import math
 import os
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdpsolve._core.arrays import EPSILON, Bools, Floats, frozen
-from mdpsolve._core.budget import Progress, Stop
+from mdpsolve._core.budget import Progress, Stop, finite
 from mdpsolve._core.display.digits import interval
 from mdpsolve._core.display.notebook import Shown
 from mdpsolve._core.errors import InputError
@@ -244,7 +245,10 @@ class Solution(Shown):
         arguments = "discount", "discount_rate", "horizon", "goal"
         stepped = self.horizon is not None or self.discount is not None
         step = step_kind(self.mdp) if stepped else None
-        known = not is_cut_short(self)
+        known = not is_cut_short(self) and (self.scope is None or math.isfinite(self.estimate))
+        lower, upper = _start_bounds(self)
+        if self.advice or self.truncations:  # an event model's bound that is not proven
+            lower, upper = finite(lower), finite(upper)
         return {
             "criterion": self.criterion,
             "maximize": self.mdp.maximize,
@@ -253,8 +257,8 @@ class Solution(Shown):
             "time_step": self.mdp.time_step if stepped and step != "decision" else None,
             "average_cost": self.average_cost if known else None,
             "value": self.estimate if known and self.gain is None else None,
-            "lower": None if self.lower is None else at_start(self, self.lower, -1),
-            "upper": None if self.upper is None else at_start(self, self.upper, 1),
+            "lower": lower,
+            "upper": upper,
             "initial_value": _at_initial(self) if known else None,
             "scope": self.scope,
             "converged": self.converged,
@@ -370,8 +374,7 @@ class Solution(Shown):
         return Solution(**read_solution(MDP, path))
 
     def __repr__(self) -> str:
-        lower = None if self.lower is None else at_start(self, self.lower, -1)
-        upper = None if self.upper is None else at_start(self, self.upper, 1)
+        lower, upper = _start_bounds(self)
         if is_cut_short(self):
             shown = f"stop={self.stop!r}, bounds={interval(lower, upper)}"
         elif self.truncations or self.advice:
@@ -389,6 +392,11 @@ class Solution(Shown):
 def is_cut_short(solution: Solution) -> bool:
     """Whether a limit or the user ended the solve, so that its figures may be anything."""
     return solution.stop in ("time-limit", "memory-limit", "interrupted")
+
+
+def _start_bounds(solution: Solution) -> tuple[float | None, float | None]:
+    lower = None if solution.lower is None else at_start(solution, solution.lower, -1)
+    return lower, None if solution.upper is None else at_start(solution, solution.upper, 1)
 
 
 def _listed(solution: Solution, figures: Floats) -> list[Any]:

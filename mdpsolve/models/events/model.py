@@ -180,7 +180,11 @@ class EventModel:
                     f"variables: {name!r} needs None, a greatest value or (least, greatest), not {given!r}"
                 )
             ranges[name] = tuple(None if end is None else int(end) for end in (low, high))
-        actions, events = expanded(self.actions), tuple(self.events)
+        # Only text can name a decision. To functions, a mapping of actions is a list of its keys.
+        events = tuple(self.events)
+        formulas = [self.cost, self.allowed, *(getattr(event, "rate", 0) for event in events)]
+        has_text = any(isinstance(formula, str | TextFormula) for formula in formulas)
+        actions = expanded(self.actions) if has_text else tuple(self.actions)
         if not ranges or not actions or not events or len(set(map(str, actions))) < len(actions):
             raise InputError("a model needs variables, events and actions, with no action repeated")
         for event in events:
@@ -429,7 +433,7 @@ def from_description(document: Any) -> EventModel:
 
     given = arguments(document)
     given["events"] = [Event(**event) for event in given["events"]]
-    return EventModel(**given)
+    return EventModel(**given | {"actions": expanded(given["actions"])})
 
 
 def variable_ranges(model: EventModel) -> Mapping[str, tuple[Any, Any]]:

@@ -55,15 +55,15 @@ NEARLY_OPTIMAL = 0.01
 def _box(certificate: Certificate, budget: Budget) -> Grid:
     """The box around the proof's region, shrunk toward the start if it is large."""
     pieces = certificate.cells.pieces
-    least, most = pieces.start - FIRST_LEVELS, pieces.start + FIRST_LEVELS
+    least, most, size = pieces.start - FIRST_LEVELS, pieces.start + FIRST_LEVELS, FIRST_STATES
     for proof in (certificate.lower_proof, certificate.upper_proof):
         if isinstance(proof, LowerValues | UpperValues):
-            least, most = proof.region.ends
+            (least, most), size = proof.region.ends, max(2 * proof.region.size, FIRST_STATES)
     limits, ends = np.array([pieces.lows, pieces.highs]), np.array([least, most])
     for scale in 0.95 ** np.arange(500):
         shrunk = pieces.start + np.trunc(scale * (ends - pieces.start))
         least, most = np.where(np.isinf(limits), shrunk, limits).astype(np.int64)
-        if math.prod((most - least + 1).tolist()) <= min(BOX_STATES, budget.max_memory / BOX_BYTES):
+        if math.prod((most - least + 1).tolist()) <= min(size, BOX_STATES, budget.max_memory / BOX_BYTES):
             break
     return Grid(
         dict(zip(pieces.ranges, zip(least.tolist(), most.tolist(), strict=True), strict=True))
@@ -125,7 +125,7 @@ def _proven(
 def _searched(model: EventModel, search: RegionSearch, stop: Stop | None) -> ProvenSolution:
     effort = {"history": tuple(search.history), "truncations": tuple(search.regions)}
     return _proven(
-        model, search.claim, search.budget, stop=stop, iterations=search.sweeps, **effort
+        model, search.claim, search.budget, stop=stop, iterations=search.problems.sweeps, **effort
     )
 
 
@@ -247,9 +247,9 @@ def _without_lyapunov(model: EventModel, question: Question, search: RegionSearc
     search.run(most_states=1)
     estimate = estimated(model, question, search.rtol, search.budget)
     if estimate.converged:
-        search.aim = estimate.estimate * (search.discount or 1)
+        search.aim = estimate.estimate * (search.claim.discount or 1)
         search.run(most_states=max(2 * estimate.states, FIRST_STATES))
     advice = "no upper bound is proven, since no Lyapunov function was found"
-    if not search.discount and not is_cut_short(estimate):
+    if not search.claim.discount and not is_cut_short(estimate):
         advice += "; there is none if no policy is stable"
     return _with_bounds(model, estimate, search.claim, advice, search.budget)

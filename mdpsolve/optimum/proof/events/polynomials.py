@@ -99,19 +99,27 @@ def spans(polynomial: Polynomial, widths: Floats) -> dict[Power, tuple[Fraction,
 def is_bounded_below(polynomial: Polynomial, tails: Sequence[bool]) -> bool:
     """Where the coordinates are at least 0, and only the ``tails`` are unbounded.
 
-    It is if each negative term is outgrown by positive powers d of single tails: if its own powers
-    k have a sum of k / d below 1.
+    Each tail has a greatest positive power d of its own. It is if those outweigh every negative term,
+    whose powers k must have a sum of k / d of at most 1. With a sum of 1, it uses up part of each.
     """
-    degrees = [0] * len(tails)
+    degrees, spare = [0] * len(tails), [Fraction(0)] * len(tails)
     for power, x in polynomial.items():
-        if x > 0 and sum(power) == max(power):
-            degrees = list(map(max, degrees, power))
-
-    def outgrown(power: Power) -> bool:
-        pairs = [(k, d) for k, d, tail in zip(power, degrees, tails, strict=True) if tail and k]
-        return all(d for _, d in pairs) and sum(Fraction(k, d) for k, d in pairs) < 1
-
-    return all(outgrown(power) for power, x in polynomial.items() if x < 0)
+        if x > 0 and sum(power) == max(power) > degrees[axis := power.index(max(power))]:
+            degrees[axis], spare[axis] = max(power), x
+    for power, x in polynomial.items():
+        axes = [axis for axis, k in enumerate(power) if k and tails[axis]]
+        if x > 0:
+            continue
+        if not all(degrees[axis] for axis in axes):
+            return False
+        shares = {axis: Fraction(power[axis], degrees[axis]) for axis in axes}
+        if sum(shares.values()) < 1:
+            continue
+        if sum(shares.values()) > 1 or sum(power[axis] for axis in axes) < sum(power):
+            return False
+        for axis, share in shares.items():
+            spare[axis] += share * x
+    return all(left > 0 for left, degree in zip(spare, degrees, strict=True) if degree)
 
 
 def rounded_up(number: Fraction) -> float:

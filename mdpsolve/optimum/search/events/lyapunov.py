@@ -28,6 +28,8 @@ FLOORS = 0.1, 0.003
 FLUID_LEVEL = 30
 #: The most alternations. They end sooner once one leaves the second share of what can be gained.
 ROUNDS, PROGRESS = 12, 0.97
+#: If no fluid start leads to a function, so many random ones are tried.
+RANDOM_STARTS = 20
 
 
 def _least(costs: Floats, budget: Budget, **constraints: Any) -> Floats | None:
@@ -103,6 +105,10 @@ def _first_mixtures(cells: Cells, budget: Budget) -> Iterator[Floats]:
         if (shares := _fluid_shares(cells, floor, budget)) is not None:
             yield _normalised(cells, shares)
             yield _normalised(cells, _static(cells, shares))
+    # Draining may first need something to be built up, as material for a backlog, which is no tail.
+    random = np.random.default_rng(0)
+    for _ in range(RANDOM_STARTS if len(cells.cells) > cells.pieces.size else 0):
+        yield _normalised(cells, random.random(cells.actions.max() + 1)[cells.actions] ** 3)
 
 
 class _Alternation:
@@ -119,11 +125,24 @@ class _Alternation:
         least = np.where(weights < 1 - 1e-9, -np.inf, MARGIN * pure)
         np.maximum.at(self.least, rows.unknowns, least)
         self.fixed = rows.unknowns[pieces.zones(pieces.start), 0]
+        # A mixed term of full weight may be negative, as far as the pure ones make up for it. So V
+        # also gets any amounts of such sums as (x² + y²) / 2 - x y, which are never negative.
+        mixed = (np.abs(weights - 1) < 1e-9) & ~pure & (~pieces.zone_tails @ rows.powers.T == 0)
+        sums = set()
+        for zone, line in np.argwhere(mixed):
+            own = np.flatnonzero(pure[zone])
+            shares = rows.powers[own].clip(0, 1) @ (rows.powers[line] / degrees)
+            sums.add(tuple(zip(rows.unknowns[zone, [*own, line]], [*shares, -1], strict=True)))
+        self.basis = sparse.lil_array((rows.count, rows.count + len(sums)))
+        self.basis.setdiag(1)
+        for column, terms in enumerate(sorted(sums), rows.count):
+            self.basis[[unknown for unknown, _ in terms], column] = [share for _, share in terms]
+        self.least = np.append(self.least, np.zeros(len(sums)))
 
     def function(self, mixture: Floats, lenient: bool) -> tuple[Floats, float] | None:
         """V's unknowns and its bound; or if ``lenient``, those with the least growth, and that growth."""
         rows, mixing = self.rows, self.rows.mixing(mixture)
-        drift, costs = mixing @ rows.drift, mixing @ rows.costs
+        drift, costs = mixing @ rows.drift @ self.basis, mixing @ rows.costs
         slack = sparse.eye_array(len(costs), format="csc")[:, self.growing]
         bounds = np.array([*((x, np.inf) for x in self.least), (-np.inf, np.inf)])
         bounds[self.fixed] = 0
@@ -141,7 +160,8 @@ class _Alternation:
         )
         if found is None:
             return None
-        unknowns, (bound, *margins) = found[: rows.count], found[rows.count :]
+        amounts, (bound, *margins) = np.split(found, [len(self.least)])
+        unknowns = self.basis @ amounts
         return unknowns, -float(np.minimum(margins, 0).sum()) if lenient else bound
 
     def mixture(self, unknowns: Floats, present: Floats, bound: float | None) -> Floats | None:
@@ -204,9 +224,8 @@ def find_lyapunov(cells: Cells, discount: float, floor: float, budget: Budget) -
     for extra in range(2):
         search, found = _Alternation(cells, discount, extra, budget), list[Lyapunov]()
         for count, mixture in enumerate(_first_mixtures(cells, budget)):
-            found += search.improving(mixture, floor) if discount else ()
-            found += () if discount else search.improving(search.repaired(mixture), floor)
-            if found and count:
+            found += search.improving(mixture if discount else search.repaired(mixture), floor)
+            if (found and count) or budget.exhausted():
                 break
         for trial in sorted(found, key=lambda trial: trial.bound):
             unfloored, growth, bound = trial.extremes(cells, discount)
