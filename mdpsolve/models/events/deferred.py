@@ -46,6 +46,12 @@ def grid_states(grid: Grid, numbers: Ints) -> Ints:
     return np.column_stack(np.unravel_index(numbers, grid.shape)) + least
 
 
+def by_state(grid: Grid, figure: Callable[[Ints], Any]) -> NDArray[Any]:
+    """A function of states on a whole grid, a batch at a time. States are the result's last axis."""
+    batches = np.array_split(np.arange(len(grid)), len(grid) // 10_000 + 1)
+    return np.concatenate([figure(grid_states(grid, numbers)) for numbers in batches], axis=-1)
+
+
 def cells_mdp(cells: Cells, labels: NDArray[Any], grid: Grid) -> MDP:
     """As `EventModel.to_mdp`, from the cells."""
     steps = cells.steps(grid_states(grid, np.arange(len(grid))))

@@ -18,7 +18,7 @@ from mdpsolve.solvers.bellman.operator import Bounds
 #: Below this many states, waking threads costs more than they save.
 THREADED_STATES = 30_000
 #: The jumps of a walk between two looks at the budget, and the states that are listed at once.
-WALK_CHUNK, BATCH = 100_000, 50_000
+WALK_CHUNK, BATCH = 100_000, 10_000
 
 
 class Outside(NamedTuple):
@@ -168,7 +168,9 @@ class EventOperator:
             return 0.0
         result = np.empty(len(items))
         for first in range(0, len(items), BATCH):
-            result[first : first + BATCH], errors = shape(self.states_at(items[first : first + BATCH]))
+            result[first : first + BATCH], errors = shape(
+                self.states_at(items[first : first + BATCH])
+            )
             self._shape_error = max(self._shape_error, float(errors.max()))
         return result
 

@@ -15,7 +15,7 @@ from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.variables import Grid
-from mdpsolve.models.events.deferred import DeferredMDP, cells_mdp, grid_states
+from mdpsolve.models.events.deferred import DeferredMDP, by_state, cells_mdp, grid_states
 from mdpsolve.models.events.model import EventModel, action_labels, from_description
 from mdpsolve.models.events.tracing import IrregularError, traced
 from mdpsolve.optimum.proof.condition import Condition
@@ -103,9 +103,8 @@ def action_numbers(labels: NDArray[Any], policy: NDArray[Any]) -> Ints:
 
 def box_fields(certificate: Certificate, labels: NDArray[Any], grid: Grid) -> dict[str, Any]:
     """The fields of a solution on a box that follow from its certificate."""
-    states = grid_states(grid, np.arange(len(grid)))
     build = functools.partial(cells_mdp, certificate.cells, labels, grid)
-    lower, upper = map(frozen, certificate.at(states))
+    lower, upper = map(frozen, by_state(grid, certificate.at))
     first = grid.index(certificate.cells.pieces.start)
     return {
         "mdp": DeferredMDP(grid, build),

@@ -15,7 +15,7 @@ from mdpsolve.mdp.figures import Truncation
 from mdpsolve.mdp.solution import Solution, is_cut_short
 from mdpsolve.mdp.variables import Grid
 from mdpsolve.models.events.cells import Cells
-from mdpsolve.models.events.deferred import grid_states
+from mdpsolve.models.events.deferred import by_state
 from mdpsolve.models.events.model import (
     EventModel,
     action_labels,
@@ -45,7 +45,7 @@ from mdpsolve.solvers.question import Question
 #: The default tolerance, looser than an `MDP`'s since each digit needs more room.
 RTOL = 1e-4
 #: A solution's arrays are for a box of at most so many states, which take the second number of bytes each.
-BOX_STATES, BOX_BYTES = 200_000, 400
+BOX_STATES, BOX_BYTES = 200_000, 100
 #: The share of the time that the search for a Lyapunov function may take.
 LYAPUNOV_SHARE = 0.5
 #: An estimate's policy gives way to a proven one whose bound is within this share of the estimate.
@@ -63,7 +63,9 @@ def _box(certificate: Certificate, budget: Budget) -> Grid:
     for scale in 0.95 ** np.arange(500):
         shrunk = pieces.start + np.trunc(scale * (ends - pieces.start))
         least, most = np.where(np.isinf(limits), shrunk, limits).astype(np.int64)
-        if math.prod((most - least + 1).tolist()) <= min(size, BOX_STATES, budget.max_memory / BOX_BYTES):
+        if math.prod((most - least + 1).tolist()) <= min(
+            size, BOX_STATES, budget.max_memory / BOX_BYTES
+        ):
             break
     return Grid(
         dict(zip(pieces.ranges, zip(least.tolist(), most.tolist(), strict=True), strict=True))
@@ -77,7 +79,7 @@ def _greedy_on(grid: Grid, cells: Cells, values: Any) -> Ints:
     operator = EventOperator(Program(cells, axes, region.signs), region)
     operator.set_outside(Outside(upper=True, limit=-math.inf, shape=values))
     every = np.zeros(operator.states)
-    every[operator.inside] = values(grid_states(grid, np.arange(len(grid))))[0]
+    every[operator.inside] = by_state(grid, values)[0]
     return operator.greedy(every)[operator.inside]
 
 
@@ -88,7 +90,7 @@ def _policy_on(grid: Grid, certificate: Certificate) -> Ints:
         return _greedy_on(grid, cells, certificate.lower_proof.values)
     function = proof.lyapunov.function
     greedy = _greedy_on(grid, cells, lambda states: function.stretched(states, proof.stretch, 0.0))
-    tabulated = proof.tabulated(grid_states(grid, np.arange(len(grid))))
+    tabulated = by_state(grid, proof.tabulated)
     return np.where(tabulated >= 0, tabulated, greedy)
 
 
@@ -104,7 +106,7 @@ def _proven(
     values = middle
     if not certificate.discount:
         proof = certificate.upper_proof or certificate.lower_proof
-        values = proof.values(grid_states(grid, np.arange(len(grid))))[0]
+        values = by_state(grid, proof.values)[0]
         values = frozen(values - values[0])
     if math.isfinite(estimate := middle[grid.index(certificate.cells.pieces.start)]):
         limits = truncation_limits(

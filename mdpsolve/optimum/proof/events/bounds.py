@@ -68,7 +68,9 @@ def _read_values(archive: Archive, name: str, cells: Cells) -> tuple[Rows, Float
     offset, stretch = (float(archive.array(f"{name}_{x}", "f", 0)) for x in ("offset", "stretch"))
     if len(region.axes) != len(cells.pieces.shape) or _strays(cells, region):
         raise InputError(f"the {name} region does not fit the model")
-    if len(values) != region.size or not (np.isfinite(values).all() and math.isfinite(offset + stretch)):
+    if len(values) != region.size or not (
+        np.isfinite(values).all() and math.isfinite(offset + stretch)
+    ):
         raise InputError(f"{name}_values does not fit its region")
     return region, values, offset, stretch
 
@@ -157,7 +159,9 @@ class LowerValues:
         if self.minorant is not None:
             yield from self.minorant.conditions(cost)
             misuse = int(discount > 0 or not 0 <= self.stretch <= 1)
-            yield Condition("lower-stretch", "a discount, or a stretch beyond [0, 1] <= 0", misuse, 0)
+            yield Condition(
+                "lower-stretch", "a discount, or a stretch beyond [0, 1] <= 0", misuse, 0
+            )
         least, entry = math.inf, -math.inf
         for numbers, states, entries in _batches(cost.cells, self.region):
             found, errors = residuals(cost.cells.steps(states), states, self.values, discount)
@@ -171,7 +175,11 @@ class LowerValues:
 
     def stored(self) -> dict[str, Any]:
         """The arrays for a file."""
-        own = {"lower_values": self.inside, "lower_offset": self.offset, "lower_stretch": self.stretch}
+        own = {
+            "lower_values": self.inside,
+            "lower_offset": self.offset,
+            "lower_stretch": self.stretch,
+        }
         return self.region.stored("lower") | own | (self.minorant.stored() if self.minorant else {})
 
     @classmethod

@@ -47,7 +47,9 @@ class Problems:
         #: By side, the exact passes before a bound that has not moved is taken to be final.
         self._passes = dict.fromkeys((-1, 1), FIRST_PASSES)
 
-    def _solved(self, operator: EventOperator, first: Values, side: int) -> tuple[Floats, float, float]:
+    def _solved(
+        self, operator: EventOperator, first: Values, side: int
+    ) -> tuple[Floats, float, float]:
         """Values, their bound on this side (-1 or 1), and more than the rounding in those outside."""
         claim, gains = self.claim, list[float]()
         known, other = (claim.upper, claim.lower) if side > 0 else (claim.lower, claim.upper)
@@ -57,11 +59,18 @@ class Problems:
             own, tolerance = bounds.upper if side > 0 else bounds.lower, OWN_SHARE * self.rtol
             gains.append(operator.gain)
             if len(gains) > FIRST_PASSES:
-                tolerance = max(tolerance, GAP_SHARE * min(relative_gap(claim.lower, claim.upper), 1))
+                tolerance = max(
+                    tolerance, GAP_SHARE * min(relative_gap(claim.lower, claim.upper), 1)
+                )
             recent = [*gains[len(gains) * 3 // 4 :], own]
-            steady = len(gains) > self._passes[side] and relative_gap(min(recent), max(recent)) < tolerance
+            steady = (
+                len(gains) > self._passes[side]
+                and relative_gap(min(recent), max(recent)) < tolerance
+            )
             gained = side * (known - own) > 3 * tolerance * abs(operator.gain)
-            met = relative_gap(*sorted((own, other))) < 0.95 * self.rtol and side * (own - other) > 0
+            met = (
+                relative_gap(*sorted((own, other))) < 0.95 * self.rtol and side * (own - other) > 0
+            )
             return (steady and gained) or met or bounds.within(tolerance)
 
         values = np.zeros(operator.states)
@@ -71,10 +80,11 @@ class Problems:
         found = settled(operator, done, self.budget, values, claim.lower)
         self._passes[side] = max(min(len(gains), 2 * self._passes[side]), FIRST_PASSES)
         error, bounds = operator.outside_error(found.values), found.bounds
-        self.rounding, self.stalled = bounds.rounding + operator.rate * error, found.stop == "stalled"
+        self.rounding, self.stalled = (
+            bounds.rounding + operator.rate * error,
+            found.stop == "stalled",
+        )
         self.sweeps += found.sweeps
-        import os
-        if os.environ.get("V"): print("   ", side, operator.region.size, operator.states, operator.region.ends[1], operator.region.axes, found.bounds[:2], found.sweeps, found.stop, round(self.budget.seconds,2), flush=True)
         bound = bounds.upper if side > 0 else bounds.lower
         return found.values, bound + side * MARGIN * self.rounding, error
 

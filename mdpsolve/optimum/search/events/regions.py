@@ -36,12 +36,10 @@ ROUNDING_FLOOR = 20
 TURNED_STATES = 500_000
 #: The share of the time that the search for a minorant may take.
 MINORANT_SHARE = 0.2
-
-
-def upper_can_wait(uppers: list[float], width: float) -> bool:
-    """Whether the upper bound's last two falls suggest that the next would close little of the width."""
-    falls = -np.diff(uppers[-3:])
-    return len(falls) == 2 and 0 < falls[1] < falls[0] / 2 and falls[1] ** 2 / falls[0] < width / 10
+#: The upper problem is skipped if the lower bound has just risen this many times as far as it last fell.
+LAG = 2
+#: The search ends once the lower problem has stalled on so many regions in a row.
+MOST_STALLS = 2
 
 
 class RegionSearch:
@@ -54,7 +52,7 @@ class RegionSearch:
         self.regions: list[Truncation] = []
         #: With no upper bound, an estimate of the gain for the lower bound to come up to.
         self.aim = math.inf
-        self._floor, self._margin, self._uppers = claim.lower, COST_MARGIN, list[float]()
+        self._floor, self._margin, self._fall, self._stalls = claim.lower, COST_MARGIN, math.inf, 0
         self._program: Program | None = None
         self._minorant: Minorant | None = None
         if not claim.discount:
@@ -91,7 +89,9 @@ class RegionSearch:
         shapes, budget = self.shapes, self.budget
         intercepts = np.maximum(self._needed(), FIRST_LEVELS)
         axes, size = shapes.axes(intercepts), max(FIRST_STATES, 200.0 * len(shapes.modes))
-        first = shapes.simplices(intercepts, min(size, budget.max_memory / BYTES_PER_STATE / 10), axes)
+        first = shapes.simplices(
+            intercepts, min(size, budget.max_memory / BYTES_PER_STATE / 10), axes
+        )
         with Growth[list[Region]](budget) as growth:
             for sets in growth.regions(first, self._memory):
                 region = shapes.rows(sets, axes)
@@ -124,18 +124,23 @@ class RegionSearch:
         problems, discount = self.problems, self.claim.discount
         if self._program is None or not np.array_equal(self._program.axes, region.axes):
             self._program = Program(self.claim.cells, region.axes, region.signs)
-        operator, least = EventOperator(self._program, region, discount), self.cost.least_outside(region)
+        operator, least = (
+            EventOperator(self._program, region, discount),
+            self.cost.least_outside(region),
+        )
+        lower, upper = self.claim.lower, self.claim.upper
         actions = problems.lower(operator, least, self._minorant)
-        proof, stalled = self.claim.upper_proof, problems.stalled
-        if proof and least <= proof.lyapunov.bound and not discount:
+        self._stalls = self._stalls + 1 if problems.stalled else 0
+        # The upper bound usually settles first, and is left alone while the lower rises much faster.
+        lags = self._fall > (self.claim.lower - lower) / LAG
+        if (proof := self.claim.upper_proof) and least <= proof.lyapunov.bound and not discount:
             self._margin *= 1.1
-        elif proof and self.gap > self.rtol and not (stalled or self.budget.exhausted()):
-            if not upper_can_wait(self._uppers, self.claim.upper - self.claim.lower):
-                problems.upper(operator, least)
-                self._uppers.append(self.claim.upper)
+        elif proof and lags and self.gap > self.rtol and not self.budget.exhausted():
+            problems.upper(operator, least)
+            self._fall = (upper - self.claim.upper) or math.inf
         self.history.append(self._report(region.size))
         limits = truncation_limits(self.claim.cells.pieces.ranges, *region.ends)
         self.regions.append(Truncation(limits, region.size, self.claim.at_start[0]))
-        if stalled or self.gap <= self.rtol:
+        if self._stalls == MOST_STALLS or self.gap <= self.rtol:
             return None
         return operator.visits(actions, max(WALK * region.size, LEAST_WALK), self.budget)
