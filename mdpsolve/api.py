@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 from mdpsolve._core.budget import Budget, Progress, checked
 from mdpsolve._core.display.notebook import Several
+from mdpsolve._core.errors import InputError
 from mdpsolve.evaluation import kinds
 from mdpsolve.mdp.model import MDP
-from mdpsolve.optimum.cost import full_advice
+from mdpsolve.optimum.cost import Cost, full_advice
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -20,6 +21,24 @@ if TYPE_CHECKING:
     from mdpsolve.models.system import PolicySpec
     from mdpsolve.optimum.proof.condition import Condition
     from mdpsolve.solvers.constrained import Constraint
+    from mdpsolve.solvers.question import Question
+
+
+def _question(problem: object, truncate: Any, options: dict[str, Any]) -> Question:
+    """What is asked of a problem that has no `System`."""
+    from mdpsolve.solvers.question import Question
+
+    if not isinstance(problem, MDP):
+        raise InputError(
+            f"problem must be a Network, an MDP or an EventModel, not {type(problem).__name__}"
+        )
+    if truncate is not None:
+        raise InputError("truncate does not apply to an MDP, which is already finite")
+    return Question(**options)
+
+
+def _advice(result: Cost | Solution) -> str | None:
+    return full_advice(result) if isinstance(result, Cost) else result.advice
 
 
 @overload
@@ -202,14 +221,18 @@ def solve(
         "method": None if method == "auto" else method,
         "initial_values": initial_values,
     }
-    if not kinds.has_system(problem):
-        result = kinds.solve_as_mdp(problem, truncate, options, rtol, budget)
+    if not isinstance(problem, kinds.Model):
+        from mdpsolve._core.compiled.threads import limited_blas
+        from mdpsolve.solvers.criteria import solve_mdp
+
+        with limited_blas():
+            result = solve_mdp(problem, _question(problem, truncate, options), rtol, budget)
         return checked(result, result.stop, allow_partial, result.advice)
     system = kinds.system_of(problem)
     if truncate is None:
         system.require_first_bounds(budget)
     optimum = system.with_parts(system.optimum(rtol, budget, truncate, **options), budget)
-    return checked(optimum, optimum.stop, allow_partial, full_advice(optimum))
+    return checked(optimum, optimum.stop, allow_partial, _advice(optimum))
 
 
 @overload
@@ -363,11 +386,13 @@ def evaluate(
         "share": share,
         "start": start,
     }
-    if not kinds.has_system(problem):
-        result = kinds.evaluate_as_mdp(problem, policy, truncate, options, rtol, budget)
+    if not isinstance(problem, kinds.Model):
+        from mdpsolve.solvers.criteria import evaluate_mdp
+
+        result = evaluate_mdp(problem, policy, _question(problem, truncate, options), rtol, budget)
         return checked(result, result.stop, allow_partial)
     cost = kinds.system_of(problem).evaluate(policy, rtol, budget, truncate, **options)
-    return checked(cost, cost.stop, allow_partial, full_advice(cost))
+    return checked(cost, cost.stop, allow_partial, _advice(cost))
 
 
 def recheck(optimum: Optimum | Solution) -> tuple[Condition, ...]:

@@ -103,8 +103,10 @@ class System(Protocol[Model, Rule, Best, Evaluated]):
     rtol: float
     #: About how many simulated steps pass between two arrivals.
     steps_per_arrival: float
-    #: Why no policy is stable, if that is known.
-    why_unstable: str | None
+
+    @property
+    def why_unstable(self) -> str | None:
+        """Why no policy is stable, if that is known."""
 
     def require_stable(self) -> None:
         """Raise, with advice, if there is a `why_unstable`."""

@@ -18,10 +18,11 @@ from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve.optimum.cost import full_advice
 from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.optimum.network.solve import solve_network
+from mdpsolve.policies.guard_name import LEAST_LIMIT, split_guard
 from mdpsolve.policies.network.csv_policy import CsvPolicy
 from mdpsolve.policies.network.csv_reader import read_lines
 from mdpsolve.policies.network.function import FunctionPolicy
-from mdpsolve.policies.network.guard import LEAST_LIMIT, Guarded, split_guard
+from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.registry import REGISTRY, built_in
 from mdpsolve.policies.network.stored import is_recommendation, read_recommended

@@ -9,9 +9,11 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints, frozen
 from mdpsolve._core.budget import Budget, Stop, real, tolerance
+from mdpsolve._core.compiled.threads import limited_blas
 from mdpsolve._core.display import digits
 from mdpsolve._core.errors import InputError, OutOfTimeError
 from mdpsolve.mdp.figures import Truncation
+from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.solution import Solution, is_cut_short
 from mdpsolve.mdp.variables import Grid
 from mdpsolve.models.events.cells import Cells
@@ -20,6 +22,7 @@ from mdpsolve.models.events.model import (
     EventModel,
     action_labels,
     description,
+    origin,
     variable_ranges,
 )
 from mdpsolve.models.events.operator import EventOperator, Outside
@@ -28,6 +31,7 @@ from mdpsolve.models.events.program import Program
 from mdpsolve.models.events.region import Rows
 from mdpsolve.models.events.tracing import IrregularError, described, traced
 from mdpsolve.optimum.events.result import ProvenSolution, box_fields
+from mdpsolve.optimum.events.truncated import solve_box
 from mdpsolve.optimum.proof.events.bounds import (
     Greedy,
     LeastCost,
@@ -40,6 +44,7 @@ from mdpsolve.optimum.proof.events.costs import CostRate, malformed_moves
 from mdpsolve.optimum.search.events.estimate import estimated
 from mdpsolve.optimum.search.events.lyapunov import find_lyapunov, find_overload
 from mdpsolve.optimum.search.events.regions import FIRST_LEVELS, FIRST_STATES, RegionSearch
+from mdpsolve.solvers.criteria import solve_mdp
 from mdpsolve.solvers.question import Question
 
 #: The default tolerance, looser than an `MDP`'s since each digit needs more room.
@@ -185,6 +190,39 @@ def _unproven(estimate: Solution, advice: str) -> Solution:
     return replace(
         estimate, lower=frozen(-none), upper=none, advice=f"no bound is proven, since {advice}"
     )
+
+
+def why_unstable(model: EventModel) -> str | None:
+    """Why no policy is stable, if that can be proven."""
+    with contextlib.suppress(IrregularError, MemoryError):
+        if model.unbounded and not malformed_moves(cells := traced(model, Budget())):
+            found = _overload(model, CostRate(cells), Budget())
+            return None if found is None else found.advice
+    return None
+
+
+def posed(model: EventModel, truncate: Any, options: dict[str, Any]) -> tuple[MDP, Question]:
+    """The finite model, and what is asked of it. It starts at its origin by default."""
+    mdp = model.to_mdp(truncate)
+    if options.get("start") is None:
+        options = options | {"start": origin(model, mdp.state_labels)}
+    return mdp, Question(**options)
+
+
+def scoped(solution: Solution, model: EventModel) -> Solution:
+    """The solution of `posed`'s model, marked if that was cut down."""
+    return replace(solution, scope="truncated" if model.unbounded else "untruncated")
+
+
+@limited_blas()
+def solve_model(
+    model: EventModel, truncate: Any, options: dict[str, Any], rtol: float | None, budget: Budget
+) -> Solution:
+    """`solve` for any event model, whether finite, truncated or neither."""
+    if model.unbounded and truncate is None:
+        return solve_events(model, Question(**options), rtol, budget)
+    found = solve_box(model, truncate, Question(**options), rtol, budget)
+    return found or scoped(solve_mdp(*posed(model, truncate, options), rtol, budget), model)
 
 
 def solve_events(

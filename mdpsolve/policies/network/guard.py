@@ -25,19 +25,8 @@ from mdpsolve.policies.network.polling.tour_search import short_tour
 
 #: By default the guard takes over at so many times polling's mean jobs, and so many more.
 LIMIT_FACTOR, LIMIT_JOBS = 4, 10
-LEAST_LIMIT, MOST_LIMIT = 2, 10**15
-_PREFIX = re.compile(r"\s*guarded(?:-(\d{1,18}))?:", re.IGNORECASE)
+MOST_LIMIT = 10**15
 _TARGET = re.compile(r".*#guard(\d{1,9})", re.DOTALL)
-
-
-def split_guard(name: str) -> tuple[str, int | None] | None:
-    """The inner policy and the limit in ``guarded:P`` or ``guarded-50:P``."""
-    limits: list[int] = []
-    start = 0
-    while match := _PREFIX.match(name, start):
-        limits += [int(match[1])] if match[1] else []
-        start = match.end()
-    return (name[start:], min(limits, default=None)) if start else None
 
 
 def guard_tour(model: Dynamics) -> Ints:

@@ -1,0 +1,1 @@
+"""What a policy costs in an event model."""

@@ -1,0 +1,106 @@
+"""A policy for an event model. Solutions and guards need proofs: see `EventSystem.policy` for those."""
+
+import contextlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mdpsolve._core.arrays import Ints
+from mdpsolve._core.errors import InputError, suggestion
+from mdpsolve.models.events.decisions import decisions_of
+from mdpsolve.models.events.formulas import TextFormula
+from mdpsolve.models.events.model import EventModel, variable_ranges
+from mdpsolve.models.events.pieces import Pieces
+from mdpsolve.models.events.reader import Reader
+from mdpsolve.policies.events.rules import Formulas, Function, Rule, namespace, refusal
+
+#: A function's style is told from so many states, within the second number of the start.
+PROBES, PROBE_LEVELS = 64, 10
+
+
+@dataclass(eq=False)
+class EventPolicy:
+    """A stationary policy for an `EventModel`, from `make_policy` or `guard`."""
+
+    name: str
+    model: EventModel = field(repr=False)
+    rule: Rule = field(repr=False)
+
+    def action(self, state: Any) -> Any:
+        """The model's action in a state, which is a mapping by name or its values in order."""
+        names, pieces = self.model.variables, uncut(self.model)
+        given = [state.get(name) for name in names] if isinstance(state, Mapping) else state
+        values = np.atleast_1d(given)
+        if values.shape != (len(names),) or values.dtype.kind != "i" or not pieces.holds(values):
+            raise InputError(f"action: {state!r} is not a state within the ranges {pieces.ranges}")
+        return self.model.actions[numbers(self, values[None])[0]]
+
+
+def uncut(model: EventModel) -> Pieces:
+    """The model's ranges and start."""
+    return Pieces(variable_ranges(model), [()] * len(model.variables))
+
+
+def sample_states(model: EventModel, count: int, farthest: int) -> Ints:
+    """Always the same states. A variable is as likely to be at one order of magnitude as at another."""
+    pieces, random = uncut(model), np.random.default_rng(0)
+    shape = count, len(model.variables)
+    ways = np.where(np.isinf(pieces.lows), random.choice([-1, 1], shape), 1)
+    states = pieces.start + ways * np.floor(farthest ** random.random(shape) - 1)
+    return states.clip(pieces.lows, pieces.highs).astype(np.int64)
+
+
+def numbers(policy: EventPolicy, states: Ints) -> Ints:
+    """By line of ``states``, the number of its action. One that is not allowed is an error."""
+    model, states = policy.model, np.asarray(states, np.int64)
+    found = policy.rule.numbers(model, states)
+    for number in np.unique(found):
+        own, action, allowed = states[found == number], model.actions[number], model.allowed
+        flags = allowed(namespace(model, own), action) if callable(allowed) else allowed
+        if not np.all(flags):
+            raise refusal(model, own[np.argmin(flags)], action, "which is not allowed there")
+    return found
+
+
+def _styled(model: EventModel, function: Callable[[Any], Any]) -> Function:
+    """It is for many states if it takes them, unless it then answers otherwise than one by one."""
+    states = sample_states(model, PROBES, PROBE_LEVELS)
+    many, single = Function(function, many=True), Function(function, many=False)
+    try:
+        together = many.numbers(model, states)
+    except InputError:
+        together = None  # its answers are at fault, which its first use reports
+    except Exception:
+        return single
+    with contextlib.suppress(Exception):
+        if not np.array_equal(single.numbers(model, states), together):  # type: ignore[arg-type]
+            return single
+    return many if together is not None else single
+
+
+def _rule(model: EventModel, given: Any, name: str) -> Rule:
+    if callable(given) and not isinstance(given, TextFormula):
+        return _styled(model, given)
+    decisions = decisions_of(model.actions)
+    read = Reader(variable_ranges(model), model.parameters, decisions).policies({name: given})[name]
+    return Formulas(tuple(read.values()) if isinstance(read, dict) else (read,), decisions)
+
+
+def event_policy(model: EventModel, spec: Any) -> EventPolicy:
+    """From a name in ``policies``, an action, a formula or one for each decision, or a function."""
+    if isinstance(spec, EventPolicy) and spec.model is model:
+        return spec
+    if isinstance(spec, str) and spec in model.policies:
+        return EventPolicy(spec, model, _rule(model, model.policies[spec], spec))
+    name = getattr(spec, "__name__", "function") if callable(spec) else str(spec)
+    if name in map(str, model.actions) and not callable(spec):
+        return EventPolicy(name, model, Function(lambda _: spec, many=True))
+    if isinstance(spec, str) and spec.isidentifier() and spec not in model.variables:
+        known = [*model.policies, "optimal"]
+        raise InputError(
+            f"unknown policy {spec!r}{suggestion(spec, known)}. The policies are "
+            f"{', '.join(known)}, a formula that gives the action, or a file saved by solve --out"
+        )
+    return EventPolicy(name, model, _rule(model, spec, name))

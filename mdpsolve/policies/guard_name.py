@@ -1,0 +1,16 @@
+"""How a guarded policy is named, for any kind of model."""
+
+import re
+
+LEAST_LIMIT = 2
+_PREFIX = re.compile(r"\s*guarded(?:-(\d{1,18}))?:", re.IGNORECASE)
+
+
+def split_guard(name: str) -> tuple[str, int | None] | None:
+    """The inner policy and the limit in ``guarded:P`` or ``guarded-50:P``."""
+    limits: list[int] = []
+    start = 0
+    while match := _PREFIX.match(name, start):
+        limits += [int(match[1])] if match[1] else []
+        start = match.end()
+    return (name[start:], min(limits, default=None)) if start else None
