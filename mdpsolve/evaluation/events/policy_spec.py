@@ -13,12 +13,12 @@ from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.variables import Grid
 from mdpsolve.models.events.model import EventModel, action_labels, variable_ranges
 from mdpsolve.models.events.region import Rows
-from mdpsolve.models.events.tracing import IrregularError, traced
+from mdpsolve.models.events.tracing import IrregularError
 from mdpsolve.models.system import is_optimal
 from mdpsolve.optimum.events.result import ProvenSolution, action_numbers, certificate_of
-from mdpsolve.optimum.events.solve import solve_model
+from mdpsolve.optimum.events.solve import cells_of, solve_model
 from mdpsolve.optimum.proof.events.bounds import UpperValues
-from mdpsolve.optimum.proof.events.costs import CostRate, malformed_moves
+from mdpsolve.optimum.proof.events.costs import CostRate
 from mdpsolve.optimum.search.events.lyapunov import find_lyapunov
 from mdpsolve.optimum.search.events.shape import Shapes
 from mdpsolve.policies.events.policy import EventPolicy, event_policy
@@ -54,12 +54,12 @@ def _table(model: EventModel, solution: Solution) -> Table:
 
 def _guard(model: EventModel, rule: Rule, limit: int | None) -> Guard:
     try:
-        cells = traced(model, Budget())
+        cells = cells_of(model, Budget())
     except IrregularError as error:
         raise InputError(f"this model can have no guard, since {error}") from None
     cost, lyapunov = CostRate(cells), None
     least = cost.least_outside(None)
-    if not (cost.flat or malformed_moves(cells)):
+    if not cost.flat:
         lyapunov = find_lyapunov(cells, 0.0, least, Budget())
     if lyapunov is None:
         raise InputError("this model can have no guard, since no policy is proven stable")

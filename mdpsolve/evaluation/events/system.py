@@ -89,7 +89,7 @@ class EventSystem:
     ) -> Solution:
         from mdpsolve.evaluation.events.evaluate import evaluate_events
 
-        return evaluate_events(self, spec, truncate, options, rtol, budget)
+        return evaluate_events(self.model, self.simulator, spec, truncate, options, rtol, budget)
 
     def exact_cost(
         self, policy: EventPolicy, budget: Budget, *, try_chain: bool

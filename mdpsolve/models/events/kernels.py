@@ -34,6 +34,7 @@ class Stencil(NamedTuple):
     powers: Ints  # by factor and outer variable
     discount: float
     floor: float  # a sweep divides by no smaller rate
+    fixed: Floats  # by value: the only action that may be taken. It is empty if all may
 
 
 @inline_kernel
@@ -66,6 +67,14 @@ def _add(s: Stencil, values: Floats, factors: Floats, at: Any, own: Any, sums: A
     return residual, rate, behind
 
 
+@inline_kernel
+def _if_open(s: Stencil, number: int, origin: int, place: int, worth: Any) -> Any:
+    """A list's ``worth`` for a pack of states; but infinity where another action is fixed."""
+    named = load(s.profiles, s.labels[number] + place, WIDTH, 0.0)
+    difference = named - load(s.fixed, origin + place, WIDTH, 0.0)
+    return if_less(difference * difference, 0.5, worth, repeat(np.inf))
+
+
 @kernel()
 def bellman_rows(
     s: Stencil,
@@ -89,6 +98,8 @@ def bellman_rows(
             best, label = repeat(np.inf), zero
             for number in range(common + 1, s.blocks[block + 1]):
                 residual = _add(s, values, factors, (row, place, number), own, sums)[0]
+                if len(s.fixed):
+                    residual = _if_open(s, number, origin, place, residual)
                 if len(actions):
                     named = load(s.profiles, s.labels[number] + place, WIDTH, 0.0)
                     label = if_less(residual, best, named, label)
@@ -138,6 +149,8 @@ def relax_rows(s: Stencil, values: Floats, gain: float, cuts: Ints) -> None:
                 residual, rate, behind = _add(s, values, factors, at, own, sums)
                 time = 1.0 / if_less(rate, s.floor, s.floor, rate)
                 trial = (residual + behind * guess) * time
+                if len(s.fixed):
+                    trial = _if_open(s, number, origin, place, trial)
                 change = if_less(trial, best, residual * time, change)
                 share = if_less(trial, best, behind * time, share)
                 best = if_less(trial, best, trial, best)

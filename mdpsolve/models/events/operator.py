@@ -46,7 +46,7 @@ class EventOperator:
         self, program: Program, region: Rows, discount: float = 0.0, start: Ints | None = None
     ) -> None:
         cells = self.cells = program.cells
-        self.region, self.discount = region, discount
+        self.region, self.discount, self._listed = region, discount, program.listed
         #: The trial gain of the last sweep.
         self.gain = 0.0
         places, local = cells.pieces.locate(region.unturned(region.firsts))
@@ -78,7 +78,16 @@ class EventOperator:
         self._measure()
         labels, lists = program.labels * profiles.shape[1], (program.blocks, program.lists)
         self.stencil = kernels.Stencil(
-            rows, links, *lists, labels, terms, profiles, program.powers, discount, self._floor
+            rows,
+            links,
+            *lists,
+            labels,
+            terms,
+            profiles,
+            program.powers,
+            discount,
+            self._floor,
+            np.empty(0),
         )
         steps = np.zeros(self.states + 1, np.int8)
         steps[rows[:, kernels.ORIGIN] + rows[:, kernels.BEGIN]] += 1
@@ -162,6 +171,16 @@ class EventOperator:
     def states_at(self, items: Ints) -> Ints:
         """The inverse of `items`."""
         return self._padded.states(items - self._margin)
+
+    def follow(self, policy: Callable[[Ints], Ints]) -> None:
+        """From now on take only its actions, whose numbers it gives for states. They must be allowed."""
+        fixed, items = np.zeros(self.states), np.flatnonzero(self.inside)
+        for batch in self.cells.batches(len(items)):
+            states = self.region.states(batch)
+            owners, choices, _ = self.cells.choices_in(states)
+            taken = choices[self.cells.actions[choices] == policy(states)[owners]]
+            fixed[items[batch]] = self._listed[taken]
+        self.stencil = self.stencil._replace(fixed=fixed)
 
     def _shape_at(self, items: Ints) -> Floats | float:
         if (shape := self._outside.shape) is None:

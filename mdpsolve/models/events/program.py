@@ -31,6 +31,8 @@ class Program:
         self.cells, self.axes, self.signs = cells, axes, signs
         self._profiles, self._factors, self._links = _Numbers(), _Numbers(), _Numbers()
         self._own = self._choice_terms()
+        #: By choice, the action that the lists have for it: its cell's first with the same terms.
+        self.listed = cells.actions.copy()
         grid = np.arange(cells.pieces.size).reshape(cells.pieces.shape).transpose(axes)
         lines = grid.reshape(-1, grid.shape[-1])
         #: The block of each cell.
@@ -75,7 +77,8 @@ class Program:
         for cell in line:
             distinct: dict[Any, int] = {}
             for choice in range(firsts[cell], firsts[cell + 1]):
-                distinct.setdefault(tuple(self._own[choice]), choice)
+                same = distinct.setdefault(tuple(self._own[choice]), choice)
+                self.listed[choice] = self.cells.actions[same]
             options.append(list(distinct.values()))
         labels, lists = [], []
         for rank in range(max(map(len, options))):

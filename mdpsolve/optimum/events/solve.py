@@ -1,7 +1,9 @@
 """The optimum of an event model with unbounded variables: proven where it can be, and else estimated."""
 
 import contextlib
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -55,6 +57,11 @@ BOX_STATES, BOX_BYTES = 200_000, 100
 LYAPUNOV_SHARE = 0.5
 #: An estimate's policy gives way to a proven one whose bound is within this share of the estimate.
 NEARLY_OPTIMAL = 0.01
+Estimator = Callable[[], Solution]
+
+
+def _has_one_policy(cells: Cells) -> bool:
+    return len(cells.cells) == cells.pieces.size
 
 
 def _box(certificate: Certificate, budget: Budget) -> Grid:
@@ -129,7 +136,8 @@ def _proven(
     )
 
 
-def _searched(model: EventModel, search: RegionSearch, stop: Stop | None) -> ProvenSolution:
+def searched(model: EventModel, search: RegionSearch, stop: Stop | None) -> ProvenSolution:
+    """The solution that a search's claim gives."""
     effort = {"history": tuple(search.history), "truncations": tuple(search.regions)}
     return _proven(
         model, search.claim, search.budget, stop=stop, iterations=search.problems.sweeps, **effort
@@ -147,7 +155,8 @@ def _with_bounds(
     grid, labels, upper = estimate.mdp.state_labels, action_labels(model), certificate.at_start[1]
     assert isinstance(grid, Grid)
     fields = {name: getattr(estimate, name) for name in Solution.__dataclass_fields__}
-    if upper - estimate.estimate <= NEARLY_OPTIMAL * abs(estimate.estimate):
+    close = upper - estimate.estimate <= NEARLY_OPTIMAL * abs(estimate.estimate)
+    if close or _has_one_policy(certificate.cells):
         fields["policy"] = frozen(labels[_policy_on(grid, certificate)])
     elif certificate.upper_proof is not None:
         certificate = replace(certificate, upper=math.inf, upper_proof=None)
@@ -169,7 +178,10 @@ def _overload(model: EventModel, cost: CostRate, budget: Budget) -> ProvenSoluti
     slopes: Floats = np.abs(work.coefficients).max(axis=0) @ work.powers
     names = [name for name, slope in zip(model.variables, slopes, strict=True) if slope]
     total = names[0] if len(names) == 1 else f"a weighted sum of {', '.join(names)}"
-    advice = f"no policy is stable: whatever is done, {total} drifts without limit, which is proven"
+    verdict = "no policy is stable: whatever is done,"
+    if len(model.actions) > 1 and _has_one_policy(cells):
+        verdict = "the policy is unstable:"
+    advice = f"{verdict} {total} drifts without limit, which is proven"
     certificate = Certificate(cells, 0.0, lower, Overload(work))
     return _proven(model, certificate, budget, stop="diverging", advice=advice)
 
@@ -185,7 +197,8 @@ def _why_not_growing(model: EventModel, cost: CostRate, discount: float) -> str 
     return None
 
 
-def _unproven(estimate: Solution, advice: str) -> Solution:
+def unproven(estimate: Solution, advice: str) -> Solution:
+    """An estimate with infinite bounds, and the reason for that."""
     none = np.broadcast_to(math.inf, estimate.states)
     return replace(
         estimate, lower=frozen(-none), upper=none, advice=f"no bound is proven, since {advice}"
@@ -195,8 +208,8 @@ def _unproven(estimate: Solution, advice: str) -> Solution:
 def why_unstable(model: EventModel) -> str | None:
     """Why no policy is stable, if that can be proven."""
     with contextlib.suppress(IrregularError, MemoryError):
-        if model.unbounded and not malformed_moves(cells := traced(model, Budget())):
-            found = _overload(model, CostRate(cells), Budget())
+        if model.unbounded:
+            found = _overload(model, CostRate(cells_of(model, Budget())), Budget())
             return None if found is None else found.advice
     return None
 
@@ -225,31 +238,55 @@ def solve_model(
     return found or scoped(solve_mdp(*posed(model, truncate, options), rtol, budget), model)
 
 
-def solve_events(
-    model: EventModel, question: Question, rtol: float | None, budget: Budget
-) -> Solution:
-    """The best result that the budget allows, whether or not it meets the tolerance."""
+def discount_of(question: Question) -> float:
+    """The discount rate, or 0. Nothing else can be asked with unbounded variables."""
     if unsuited := set(question.given()) - {"discount_rate", "method"}:
         raise InputError(
             f"{min(unsuited)} needs a fixed set of states and steps: give truncate. "
             "With unbounded variables, solve for the average or with a discount_rate"
         )
-    rtol, discounted = tolerance(rtol, RTOL), question.criterion == "discounted"
-    discount = real(question.discount_rate, "discount_rate") if discounted else 0.0
+    discounted = question.criterion == "discounted"
+    return real(question.discount_rate, "discount_rate") if discounted else 0.0
+
+
+def cells_of(model: EventModel, budget: Budget) -> Cells:
+    """Cells that a proof can rest on. It may raise `IrregularError` or `OutOfTimeError`."""
     bounded = [ends for ends in variable_ranges(model).values() if None not in ends]
     budget.require_memory(
         BOX_BYTES * math.prod(top - low + 1 for low, top in bounded),
         "a model with so many values of its bounded variables",
     )
+    if malformed_moves(cells := traced(model, budget)):
+        raise IrregularError("a rate comes within rounding of being negative")
+    return cells
+
+
+def solve_events(
+    model: EventModel, question: Question, rtol: float | None, budget: Budget
+) -> Solution:
+    """The best result that the budget allows, whether or not it meets the tolerance."""
+    discount_of(question)
+    rtol = tolerance(rtol, RTOL)
+    estimator = functools.partial(estimated, model, question, rtol, budget)
     try:
-        cells = traced(model, budget)
-        if malformed_moves(cells):
-            raise IrregularError("a rate comes within rounding of being negative")
+        cells = cells_of(model, budget)
     except IrregularError as error:
-        return _unproven(estimated(model, question, rtol, budget), str(error))
+        return unproven(estimator(), str(error))
     except OutOfTimeError:
-        return _unproven(estimated(model, question, rtol, budget), "the solve was stopped")
-    cost, lyapunov = CostRate(cells), None
+        return unproven(estimator(), "the solve was stopped")
+    return solve_cells(model, cells, question, rtol, budget, estimator)
+
+
+def solve_cells(
+    model: EventModel,
+    cells: Cells,
+    question: Question,
+    rtol: float,
+    budget: Budget,
+    estimator: Estimator,
+) -> Solution:
+    """`solve_events` for a regular model. The ``estimator`` is called if the proofs fall short."""
+    cost, lyapunov, discount = CostRate(cells), None, discount_of(question)
     claim = Certificate(cells, discount, cost.least_outside(None), LeastCost())
     why = _why_not_growing(model, cost, discount)
     with contextlib.suppress(MemoryError):
@@ -259,19 +296,19 @@ def solve_events(
             lyapunov = find_lyapunov(cells, discount, claim.lower, budget.shortened(LYAPUNOV_SHARE))
     if why is not None:
         advice = f"no close bound is proven, since {why}"
-        return _with_bounds(model, estimated(model, question, rtol, budget), claim, advice, budget)
+        return _with_bounds(model, estimator(), claim, advice, budget)
     if lyapunov is None:
-        return _without_lyapunov(model, question, RegionSearch(claim, rtol, budget))
+        return _without_lyapunov(model, estimator, RegionSearch(claim, rtol, budget))
     search = RegionSearch(
         replace(claim, upper=lyapunov.bound, upper_proof=Greedy(lyapunov)), rtol, budget
     )
     stop = search.run()
     if budget.exhausted() or (stop is None and question.method is None):
-        return _searched(model, search, stop)
+        return searched(model, search, stop)
     with contextlib.suppress(InputError, MemoryError):  # its first truncation may not fit
-        if (estimate := estimated(model, question, rtol, budget)).converged:
+        if (estimate := estimator()).converged:
             return _with_bounds(model, estimate, search.claim, _WHY_WIDE.get(stop), budget)
-    return _searched(model, search, stop)
+    return searched(model, search, stop)
 
 
 _WHY_WIDE: dict[Stop | None, str] = {
@@ -282,14 +319,16 @@ _WHY_WIDE: dict[Stop | None, str] = {
 }
 
 
-def _without_lyapunov(model: EventModel, question: Question, search: RegionSearch) -> Solution:
+def _without_lyapunov(model: EventModel, estimator: Estimator, search: RegionSearch) -> Solution:
     """An estimate, and a lower bound that comes up to it if there is time."""
     search.run(most_states=1)
-    estimate = estimated(model, question, search.rtol, search.budget)
+    estimate = estimator()
     if estimate.converged:
         search.aim = estimate.estimate * (search.claim.discount or 1)
         search.run(most_states=max(2 * estimate.states, FIRST_STATES))
     advice = "no upper bound is proven, since no Lyapunov function was found"
-    if not search.claim.discount and not is_cut_short(estimate):
+    if not search.claim.discount and not (
+        is_cut_short(estimate) or _has_one_policy(search.claim.cells)
+    ):
         advice += "; there is none if no policy is stable"
     return _with_bounds(model, estimate, search.claim, advice, search.budget)

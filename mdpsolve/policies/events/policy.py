@@ -1,8 +1,10 @@
 """A policy for an event model. Solutions and guards need proofs: see `EventSystem.policy` for those."""
 
 import contextlib
+import functools
+import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,8 @@ from mdpsolve.models.events.pieces import Pieces
 from mdpsolve.models.events.reader import Reader
 from mdpsolve.policies.events.rules import Formulas, Function, Rule, namespace, refusal
 
-#: A function's style is told from so many states, within the second number of the start.
-PROBES, PROBE_LEVELS = 64, 10
+#: So many states, within the second number of the start, tell a function's style; and find its faults.
+NEAR_PROBES, FAR_PROBES = (64, 10), (5000, 100_000)
 
 
 @dataclass(eq=False)
@@ -64,9 +66,38 @@ def numbers(policy: EventPolicy, states: Ints) -> Ints:
     return found
 
 
+def _is(answer: Any, option: Any) -> Any:
+    """By state, whether an answer is this action, or part of one. It also takes the tracer's symbols."""
+    if isinstance(answer, tuple):
+        return functools.reduce(operator.and_, map(_is, answer, option))
+    is_text = isinstance(answer, str) or (
+        isinstance(answer, np.ndarray) and answer.dtype.kind == "U"
+    )
+    return answer == (str(option) if is_text else option)
+
+
+def narrowed(policy: EventPolicy) -> EventModel | None:
+    """The model in which only the policy's action is allowed; or None, if its rule cannot be traced."""
+    model, rule = policy.model, policy.rule
+    if not (isinstance(rule, Formulas) or (isinstance(rule, Function) and rule.many)):
+        return None
+    numbers(
+        policy, sample_states(model, *FAR_PROBES)
+    )  # unlike the tracer, this names a faulty state
+
+    def allowed(states: Any, action: Any) -> Any:
+        own = model.allowed(states, action) if callable(model.allowed) else model.allowed
+        if isinstance(rule, Function):
+            return _is(rule.function(states), action) & (own != 0)
+        options = (action,) if "action" in rule.decisions else action
+        return _is(tuple(part(states) for part in rule.parts), options) & (own != 0)
+
+    return replace(model, allowed=allowed)
+
+
 def _styled(model: EventModel, function: Callable[[Any], Any]) -> Function:
     """It is for many states if it takes them, unless it then answers otherwise than one by one."""
-    states = sample_states(model, PROBES, PROBE_LEVELS)
+    states = sample_states(model, *NEAR_PROBES)
     many, single = Function(function, many=True), Function(function, many=False)
     try:
         together = many.numbers(model, states)

@@ -106,7 +106,9 @@ class Descent:
         values, found = self.lyapunov.function.values, np.empty(len(states), np.int64)
         for batch in self.cells.batches(len(states)):
             steps = self.cells.steps(states[batch])
-            changes = values(steps.targets)[0] - values(states[batch])[0][steps.states[steps.choices]]
+            changes = (
+                values(steps.targets)[0] - values(states[batch])[0][steps.states[steps.choices]]
+            )
             drifts = np.bincount(steps.choices, steps.rates * changes, len(steps.states))
             order = np.lexsort((steps.costs + self.stretch * drifts, steps.states))
             found[batch] = steps.actions[order[np.searchsorted(steps.states, range(len(batch)))]]

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 from mdpsolve.models.network.network import Network
+from mdpsolve.policies.guard_name import split_guard
 from mdpsolve.policies.network.dvo import DVO
-from mdpsolve.policies.network.guard import Guarded, split_guard
+from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.k_stop.policy import parse_k_stop
 from mdpsolve.policies.network.policy import Policy, by_name
 from mdpsolve.policies.network.polling.policy import Polling

@@ -93,7 +93,7 @@ class CostRate:
             places = np.unravel_index(numbers, shape)
             yield np.column_stack([own[at] for own, at in zip(ends, places, strict=True)])
 
-    def _beside(self, region: Rows) -> Iterator[Ints]:
+    def beside(self, region: Rows) -> Iterator[Ints]:
         """In batches, the states outside a region that are one step from it."""
         units = np.eye(len(region.axes), dtype=np.int64)
         for step in (*units, *-units):
@@ -114,6 +114,6 @@ class CostRate:
         for states in self.vertices():
             outside = states if region is None else states[region.index(states) < 0]
             least = np.min(self.at(outside), initial=least)
-        for states in () if region is None else self._beside(region):
+        for states in () if region is None else self.beside(region):
             least = np.min(self.at(states), initial=least)
         return -math.inf if math.isnan(least) else float(least)

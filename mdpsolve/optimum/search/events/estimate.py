@@ -1,11 +1,12 @@
 """Solving an `EventModel` on growing truncations, until the answer settles: an estimate."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mdpsolve._core.arrays import Floats
+from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Budget, format_count
 from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.chain import discounted_system, limited
@@ -13,6 +14,7 @@ from mdpsolve.mdp.figures import Truncation
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.variables import Grid
 from mdpsolve.models.divergence import diverging
+from mdpsolve.models.events.deferred import by_state
 from mdpsolve.models.events.model import (
     EventModel,
     memory_needed,
@@ -88,8 +90,22 @@ def _continued(values: Floats, old: Grid, new: Grid) -> Floats:
     return np.pad(values.reshape(old.shape), widths, "reflect", reflect_type="odd").ravel()
 
 
-def estimated(model: EventModel, question: Question, rtol: float, budget: Budget) -> Solution:
-    """Grow each unbounded variable that presses on its truncation, until none does."""
+def _with_only(model: EventModel, actions: Ints) -> EventModel:
+    """The model for one grid, with these actions by state and no others."""
+    return replace(model, allowed=lambda _, action: actions == model.actions.index(action))
+
+
+def estimated(
+    model: EventModel,
+    question: Question,
+    rtol: float,
+    budget: Budget,
+    policy: Callable[[Ints], Ints] | None = None,
+) -> Solution:
+    """Grow each unbounded variable that presses on its truncation, until none does.
+
+    With a ``policy``, from states to the numbers of actions, only those are taken.
+    """
     names = model.unbounded
     solver_rtol = min(rtol / SOLVER_MARGIN, LOOSEST_RTOL)
     ranges = variable_ranges(model)
@@ -109,7 +125,8 @@ def estimated(model: EventModel, question: Question, rtol: float, budget: Budget
         if best is not None:
             question = replace(question, initial_values=_continued(best.values, old, grid))
         question = replace(question, start=origin(model, grid))
-        found = solve_mdp(model.to_mdp(limits), question, solver_rtol, budget)
+        own = model if policy is None else _with_only(model, by_state(grid, policy))
+        found = solve_mdp(own.to_mdp(limits), question, solver_rtol, budget)
         if found.stop is not None and best is not None:
             return replace(best, stop=found.stop, seconds=budget.seconds)
         solved.append(Truncation(limits, len(grid), found.estimate))

@@ -2,10 +2,12 @@
 
 import contextlib
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.budget import Budget, Progress, Stop
 from mdpsolve.mdp.figures import Truncation
 from mdpsolve.models.events.operator import EventOperator
@@ -19,7 +21,7 @@ from mdpsolve.optimum.proof.events.costs import CostRate
 from mdpsolve.optimum.proof.events.lyapunov import Minorant
 from mdpsolve.optimum.search.events.lyapunov import find_minorant
 from mdpsolve.optimum.search.events.problems import Problems, relative_gap
-from mdpsolve.optimum.search.events.shape import Shapes
+from mdpsolve.optimum.search.events.shape import TOP, Shapes
 
 #: The first region has about so many states, or at most so many levels of each variable.
 FIRST_STATES, FIRST_LEVELS = 20_000, 40
@@ -42,10 +44,23 @@ LAG = 2
 MOST_STALLS = 2
 
 
+class Given(NamedTuple):
+    """A policy whose cost is to be bounded, in place of the optimum."""
+
+    #: From states to the numbers of its actions.
+    actions: Callable[[Ints], Ints]
+    #: If it descends V outside a finite set: the sum of levels at which that ends, and a test of states.
+    limit: int = 0
+    within: Callable[[Ints], Bools] | None = None
+
+
 class RegionSearch:
     """Narrows the bounds of a `Certificate`, which is its `claim`."""
 
-    def __init__(self, claim: Certificate, rtol: float, budget: Budget) -> None:
+    def __init__(
+        self, claim: Certificate, rtol: float, budget: Budget, given: Given | None = None
+    ) -> None:
+        self.given = given
         self.cost, self.rtol, self.budget = CostRate(claim.cells), rtol, budget
         self.shapes, self.problems = Shapes(self.cost), Problems(claim, rtol, budget, self._report)
         self.history: list[Progress] = []
@@ -75,14 +90,25 @@ class RegionSearch:
     def _needed(self) -> Floats:
         """The intercepts of a simplex that the proofs need. With a discount, any region will do."""
         claim = self.claim
-        if claim.discount:
-            return np.ones(self.shapes.tops.shape)
-        bound = claim.upper_proof.lyapunov.bound if claim.upper_proof else claim.lower
-        return self.shapes.intercepts(self._floor + self._margin * (bound - self._floor))
+        found = np.ones(self.shapes.tops.shape)
+        if not claim.discount:
+            bound = claim.upper_proof.lyapunov.bound if claim.upper_proof else claim.lower
+            found = self.shapes.intercepts(self._floor + self._margin * (bound - self._floor))
+        if self.given and self.given.limit:
+            found = np.maximum(found, np.where(self.shapes.tops < TOP, TOP, self.given.limit))
+        return found
+
+    def _descends_outside(self, region: Rows) -> bool:
+        """Whether the policy descends V there. A guard's set is connected, and holds the start."""
+        if self.given is None:
+            return True
+        within = self.given.within
+        return within is not None and not any(within(x).any() for x in self.cost.beside(region))
 
     def _memory(self, sets: list[Region]) -> float:
         rows = self.shapes.modes.size * sum(len(own.lengths) for own in sets)
-        return BYTES_PER_STATE * self.shapes.size(sets) + BYTES_PER_ROW * rows
+        each = BYTES_PER_STATE + (8 if self.given else 0)
+        return each * self.shapes.size(sets) + BYTES_PER_ROW * rows
 
     def run(self, most_states: float = math.inf) -> Stop | None:
         """Grow the region until the bounds meet, or something runs out."""
@@ -128,12 +154,15 @@ class RegionSearch:
             EventOperator(self._program, region, discount),
             self.cost.least_outside(region),
         )
+        if self.given:
+            operator.follow(self.given.actions)
         lower, upper = self.claim.lower, self.claim.upper
         actions = problems.lower(operator, least, self._minorant)
         self._stalls = self._stalls + 1 if problems.stalled else 0
         # The upper bound usually settles first, and is left alone while the lower rises much faster.
         lags = self._fall > (self.claim.lower - lower) / LAG
-        if (proof := self.claim.upper_proof) and least <= proof.lyapunov.bound and not discount:
+        proof = self.claim.upper_proof if self._descends_outside(region) else None
+        if proof and least <= proof.lyapunov.bound and not discount:
             self._margin *= 1.1
         elif proof and lags and self.gap > self.rtol and not self.budget.exhausted():
             problems.upper(operator, least)
