@@ -19,6 +19,24 @@ class QueueMeans:
 
 
 @dataclass(frozen=True)
+class VariableMean:
+    """A variable's mean over time, and half the width of its 95% interval."""
+
+    name: str
+    mean: float
+    half_width: float | None
+
+
+@dataclass(frozen=True)
+class EventRate:
+    """How often an event happens per unit of time, and half the width of its 95% interval."""
+
+    name: str
+    rate: float
+    half_width: float | None
+
+
+@dataclass(frozen=True)
 class CostParts:
     """What makes up a cost per unit of time."""
 

@@ -15,7 +15,7 @@ from mdpsolve._core.display.notebook import Shown
 from mdpsolve.models.system import Batches, Named, Simulator
 from mdpsolve.policies.user_code.supervisor import MiscompiledError
 from mdpsolve.simulation.batches import Series, far_from_empty, growing_queues, joined, stacked
-from mdpsolve.simulation.performance import CostParts, QueueMeans, TimeShares
+from mdpsolve.simulation.performance import CostParts, EventRate, QueueMeans, TimeShares, VariableMean
 
 #: What begins a run, from a policy, a seed and the planned steps: a `System.simulator`.
 Start = Callable[[Any, int, int], Simulator]
@@ -44,16 +44,24 @@ class Simulation(Shown):
     diverging : bool
         Whether some queue grew steadily, so that the policy looks unstable.
     growing_queues : tuple of str
-        The names of those queues.
+        The names of those queues, or of an event model's variables.
     run_average : float
         The mean cost over the run, whether or not it diverges.
     queues : tuple
         For each demand point: its ``name``, ``mean_jobs``, ``mean_sojourn_time`` and
-        ``mean_waiting_time`` over the run, whether or not it diverges.
-    shares : TimeShares
-        The server's shares of the run spent ``serving``, ``switching`` and ``idling``.
-    costs : CostParts
+        ``mean_waiting_time`` over the run, whether or not it diverges. Empty for an event model.
+    shares : TimeShares or None
+        The server's shares of the run spent ``serving``, ``switching`` and ``idling``. None
+        for an event model, as is ``costs``.
+    costs : CostParts or None
         The run's average in parts: ``holding``, ``switching`` and ``losses``.
+    variables : tuple
+        For each variable of an event model: its ``name``, its ``mean`` over the run, and the
+        ``half_width`` of that mean's 95% interval, which is None if the run is ``diverging``.
+    events : tuple
+        For each event of an event model: its ``name``, ``rate`` and ``half_width``, likewise.
+    duration : float or None
+        For an event model, the length of the run in the model's own time.
     batch_costs : numpy.ndarray
         The mean cost in each successive batch of steps. The interval is computed from these.
     steps, seed : int
@@ -61,7 +69,8 @@ class Simulation(Shown):
     seconds : float
         The wall time taken.
     compiled : bool
-        Whether the policy ran as machine code, as the built-in ones always do.
+        Whether the policy ran as machine code, as the built-in ones always do. True for an event
+        model, whose compiled run looks the policy's actions up in a table.
     why_not_compiled : str or None
         For a function that ran in Python, the reason. Its results are the same either way.
 
@@ -85,12 +94,15 @@ class Simulation(Shown):
     seed: int
     seconds: float
     queues: tuple[QueueMeans, ...] = field(repr=False)
-    shares: TimeShares = field(repr=False)
-    costs: CostParts = field(repr=False)
+    shares: TimeShares | None = field(repr=False)
+    costs: CostParts | None = field(repr=False)
     batch_costs: Floats = field(repr=False)
     _most_jobs: Ints = field(repr=False)
     compiled: bool = field(default=True, repr=False)
     why_not_compiled: str | None = field(default=None, repr=False)
+    variables: tuple[VariableMean, ...] = field(default=(), repr=False)
+    events: tuple[EventRate, ...] = field(default=(), repr=False)
+    duration: float | None = field(default=None, repr=False)
 
     @property
     def diverging(self) -> bool:
@@ -180,6 +192,10 @@ def summary(
     """The estimates from a run's batches."""
     parts, durations = simulator.costs(found), found.times.sum(axis=1)
     costs, average = parts.sum(axis=1) / durations, float(parts.sum() / durations.sum())
+    own = {"queues": (), "shares": None, "costs": None} | simulator.performance(found)
+    if growing:
+        for name in own.keys() & {"variables", "events"}:
+            own[name] = tuple(dataclasses.replace(each, half_width=None) for each in own[name])
     return Simulation(
         policy=policy.name,
         average_cost=None if growing else average,
@@ -193,7 +209,7 @@ def summary(
         _most_jobs=found.most.max(axis=0)[:-1],
         compiled=simulator.why_not_compiled is None,
         why_not_compiled=simulator.why_not_compiled,
-        **simulator.performance(found),
+        **own,
     )
 
 

@@ -1,0 +1,1 @@
+"""An event model's simulated events, and what they measure."""

@@ -1,0 +1,160 @@
+"""The compiled walk over a table of states. It knows no formula, so no model needs compiling.
+
+Events race by the modified next-reaction method (Anderson, 2007). Each has a stream of its own of
+exponential amounts of work, does that work at its present rate, and happens when an amount is done.
+So on the same streams, an event with a constant rate happens at the same times under every policy.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.compiled.jit import inline_kernel, lean_kernel
+
+#: The row of a state that is not in the table.
+UNKNOWN = 0
+#: Why `walk` returned, if not for an event's stream having run out: then it gives that event.
+ENDED, MISSED = -1, -2
+
+
+class Table(NamedTuple):
+    """What happens in the states met so far, under one policy. Each has a row, from 1."""
+
+    states: Ints  # by row and variable
+    levels: Ints  # by row and queue, and last their total
+    costs: Floats  # by row: the cost rate, with each lump cost at its event's rate
+    rates: Floats  # by row and event
+    jumps: Ints  # by row and effect
+    links: Ints  # by row and event: the next row, once that has been looked up
+    slots: Ints  # rows by hash, with linear probing
+    alike: Ints  # by the hash of a state held within `near`: the latest row that has it
+    near: Ints  # the least and the greatest, by variable
+    effect_starts: Ints  # by event
+    effect_variables: Ints
+
+
+class Run(NamedTuple):
+    """Where a run is."""
+
+    state: Ints
+    work: Floats  # by event: what is left until it happens
+    streams: Floats  # by event: its next amounts of work
+    used: Ints  # by event: how many of those it has taken
+    left: Floats  # the time, and the number of events, until the walk ends
+
+
+class Tally(NamedTuple):
+    """The fields of `Batches`, for compiled code."""
+
+    areas: Floats
+    times: Floats
+    least: Ints
+    most: Ints
+    counts: Ints
+    paid: Floats
+
+
+@inline_kernel
+def _hash(table: Table, state: Ints, coarse: bool) -> int:
+    mixed = np.uint64(0)
+    for i, value in enumerate(state):
+        part = min(max(value, table.near[0, i]), table.near[1, i]) if coarse else value
+        mixed = (mixed + np.uint64(part)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(32)
+    return int(np.int64(mixed & np.uint64(len(table.slots) - 1)))
+
+
+@inline_kernel
+def _slot(table: Table, state: Ints) -> int:
+    """Where the state is, or would go."""
+    slot = _hash(table, state, False)
+    while (row := table.slots[slot]) != UNKNOWN:
+        differences = 0
+        for i, value in enumerate(state):
+            differences += table.states[row, i] != value
+        if not differences:
+            break
+        slot = (slot + 1) & (len(table.slots) - 1)
+    return slot
+
+
+@inline_kernel
+def _race(table: Table, run: Run, row: int) -> tuple[int, float]:
+    """Work until an event happens or time is up. Return that event or `ENDED`, and the time taken."""
+    first, span = ENDED, run.left[0]
+    for event in range(len(run.work)):
+        wait = run.work[event] / table.rates[row, event]
+        first, span = event if wait < span else first, wait if wait < span else span
+    for event in range(len(run.work)):
+        # Rounding must not leave work below 0, which at a rate of 0 would be done at once.
+        run.work[event] = max(run.work[event] - span * table.rates[row, event], 0.0)
+    run.left[0] -= span
+    if first != ENDED:
+        run.work[first] = run.streams[first, run.used[first]]
+        run.used[first] += 1
+    return first, span
+
+
+@inline_kernel
+def _jump(table: Table, state: Ints, row: int, event: int) -> None:
+    for effect in range(table.effect_starts[event], table.effect_starts[event + 1]):
+        state[table.effect_variables[effect]] += table.jumps[row, effect]
+
+
+@lean_kernel
+def enter(table: Table, states: Ints, size: int) -> int:
+    """Give rows, from ``size`` on, to those of the states that have none. Return the new size."""
+    for state in states:
+        slot = _slot(table, state)
+        if table.slots[slot] == UNKNOWN:
+            table.slots[slot] = table.alike[_hash(table, state, True)] = size
+            for i, value in enumerate(state):
+                table.states[size, i] = value
+            size += 1
+    return size
+
+
+@lean_kernel
+def walk(table: Table, run: Run, tally: Tally) -> int:
+    """Go on until the end, a state that is not in the table, or the end of a stream."""
+    row = table.slots[_slot(table, run.state)]
+    while row != UNKNOWN:
+        event, span = _race(table, run, row)
+        tally.times[0] += span
+        tally.paid[0] += span * table.costs[row]
+        for queue in range(len(tally.least)):
+            level = table.levels[row, queue]
+            tally.areas[queue] += span * level
+            tally.least[queue] = min(tally.least[queue], level)
+            tally.most[queue] = max(tally.most[queue], level)
+        if event == ENDED:
+            return ENDED
+        tally.counts[event] += 1
+        run.left[1] -= 1
+        _jump(table, run.state, row, event)
+        if run.used[event] == run.streams.shape[1] or run.left[1] <= 0:
+            return event
+        if table.links[row, event] == UNKNOWN:
+            table.links[row, event] = table.slots[_slot(table, run.state)]
+        row = table.links[row, event]
+    return MISSED
+
+
+@lean_kernel
+def scout(table: Table, run: Run, path: Ints) -> int:
+    """Guess the states to come, into ``path``, using up the run. Return how many.
+
+    A state that is not in the table is taken to behave as one that is `alike`, or else as the last.
+    """
+    row = 1
+    for count in range(len(path)):
+        for i, value in enumerate(run.state):
+            path[count, i] = value
+        known = table.slots[_slot(table, run.state)]
+        row = known or table.alike[_hash(table, run.state, True)] or row
+        event, _ = _race(table, run, row)
+        if event == ENDED or run.used[event] == run.streams.shape[1]:
+            return count + 1
+        _jump(table, run.state, row, event)
+    return len(path)
