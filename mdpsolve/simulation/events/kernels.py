@@ -3,6 +3,7 @@
 Events race by the modified next-reaction method (Anderson, 2007). Each has a stream of its own of
 exponential amounts of work, does that work at its present rate, and happens when an amount is done.
 So on the same streams, an event with a constant rate happens at the same times under every policy.
+Work has no memory, so events may change streams with the state, and the process keeps its law.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from mdpsolve._core.compiled.jit import inline_kernel, lean_kernel
 
 #: The row of a state that is not in the table.
 UNKNOWN = 0
-#: Why `walk` returned, if not for an event's stream having run out: then it gives that event.
+#: Why `walk` returned, if not for having used up a stream or its events: then it gives the stream.
 ENDED, MISSED = -1, -2
 
 
@@ -24,9 +25,10 @@ class Table(NamedTuple):
     states: Ints  # by row and variable
     levels: Ints  # by row and queue, and last their total
     costs: Floats  # by row: the cost rate, with each lump cost at its event's rate
-    rates: Floats  # by row and event
+    events: Ints  # by row and stream: the event that it drives
+    rates: Floats  # by row and stream
     jumps: Ints  # by row and effect
-    links: Ints  # by row and event: the next row, once that has been looked up
+    links: Ints  # by row and stream: the next row, once that has been looked up
     slots: Ints  # rows by hash, with linear probing
     alike: Ints  # by the hash of a state held within `near`: the latest row that has it
     near: Ints  # the least and the greatest, by variable
@@ -38,9 +40,9 @@ class Run(NamedTuple):
     """Where a run is."""
 
     state: Ints
-    work: Floats  # by event: what is left until it happens
-    streams: Floats  # by event: its next amounts of work
-    used: Ints  # by event: how many of those it has taken
+    work: Floats  # by stream: what is left until its event happens
+    streams: Floats  # by stream: its next amounts of work
+    used: Ints  # by stream: how many of those it has taken
     left: Floats  # the time, and the number of events, until the walk ends
 
 
@@ -81,14 +83,15 @@ def _slot(table: Table, state: Ints) -> int:
 
 @inline_kernel
 def _race(table: Table, run: Run, row: int) -> tuple[int, float]:
-    """Work until an event happens or time is up. Return that event or `ENDED`, and the time taken."""
+    """Work until an event happens or time is up. Return its stream or `ENDED`, and the time taken."""
     first, span = ENDED, run.left[0]
-    for event in range(len(run.work)):
-        wait = run.work[event] / table.rates[row, event]
-        first, span = event if wait < span else first, wait if wait < span else span
-    for event in range(len(run.work)):
+    for stream in range(len(run.work)):
+        wait = run.work[stream] / table.rates[row, stream]
+        first = stream if wait < span else first
+        span = wait if wait < span else span
+    for stream in range(len(run.work)):
         # Rounding must not leave work below 0, which at a rate of 0 would be done at once.
-        run.work[event] = max(run.work[event] - span * table.rates[row, event], 0.0)
+        run.work[stream] = max(run.work[stream] - span * table.rates[row, stream], 0.0)
     run.left[0] -= span
     if first != ENDED:
         run.work[first] = run.streams[first, run.used[first]]
@@ -120,7 +123,7 @@ def walk(table: Table, run: Run, tally: Tally) -> int:
     """Go on until the end, a state that is not in the table, or the end of a stream."""
     row = table.slots[_slot(table, run.state)]
     while row != UNKNOWN:
-        event, span = _race(table, run, row)
+        stream, span = _race(table, run, row)
         tally.times[0] += span
         tally.paid[0] += span * table.costs[row]
         for queue in range(len(tally.least)):
@@ -128,16 +131,17 @@ def walk(table: Table, run: Run, tally: Tally) -> int:
             tally.areas[queue] += span * level
             tally.least[queue] = min(tally.least[queue], level)
             tally.most[queue] = max(tally.most[queue], level)
-        if event == ENDED:
+        if stream == ENDED:
             return ENDED
+        event = table.events[row, stream]
         tally.counts[event] += 1
         run.left[1] -= 1
         _jump(table, run.state, row, event)
-        if run.used[event] == run.streams.shape[1] or run.left[1] <= 0:
-            return event
-        if table.links[row, event] == UNKNOWN:
-            table.links[row, event] = table.slots[_slot(table, run.state)]
-        row = table.links[row, event]
+        if run.used[stream] == run.streams.shape[1] or run.left[1] <= 0:
+            return stream
+        if table.links[row, stream] == UNKNOWN:
+            table.links[row, stream] = table.slots[_slot(table, run.state)]
+        row = table.links[row, stream]
     return MISSED
 
 
@@ -153,8 +157,8 @@ def scout(table: Table, run: Run, path: Ints) -> int:
             path[count, i] = value
         known = table.slots[_slot(table, run.state)]
         row = known or table.alike[_hash(table, run.state, True)] or row
-        event, _ = _race(table, run, row)
-        if event == ENDED or run.used[event] == run.streams.shape[1]:
+        stream, _ = _race(table, run, row)
+        if stream == ENDED or run.used[stream] == run.streams.shape[1]:
             return count + 1
-        _jump(table, run.state, row, event)
+        _jump(table, run.state, row, table.events[row, stream])
     return len(path)

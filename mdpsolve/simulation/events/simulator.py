@@ -14,6 +14,7 @@ from mdpsolve.models.events.model import EventModel
 from mdpsolve.models.system import Batches
 from mdpsolve.policies.events.policy import EventPolicy
 from mdpsolve.simulation.events.kernels import ENDED, MISSED, Run, Tally, scout, walk
+from mdpsolve.simulation.events.moves import Moves
 from mdpsolve.simulation.events.rows import Rows
 from mdpsolve.simulation.performance import EventRate, VariableMean
 from mdpsolve.simulation.runs import half_width
@@ -33,19 +34,20 @@ class Simulator:
     why_not_compiled, overloaded = None, False
 
     def __init__(self, model: EventModel, policy: EventPolicy, seed: int, planned: int = 0) -> None:
-        self._model, self._rows = model, Rows(model, policy)
-        self.queues = tuple(list(model.variables)[variable] for variable in self._rows.variables)
-        self.step_time, self.arrival_chances = self._rows.typical_step()
+        self._moves = moves = Moves(model)
+        self._rows = Rows(moves, policy)
+        self.queues = tuple(moves.names[variable] for variable in moves.variables)
+        self.step_time, self.arrival_chances = moves.step_time, moves.spreads
         self._sources = np.random.Generator(np.random.SFC64(seed)).spawn(len(model.events))
         streams = np.array([source.standard_exponential(STREAM) for source in self._sources])
         #: Each variable's present value.
-        self.state = self._rows.start.copy()
+        self.state = moves.start.copy()
         used = np.ones(len(streams), np.int64)
         self._run = Run(self.state, streams[:, 0].copy(), streams, used, np.zeros(2))
         self._tally, self._ahead = self._blank(), LEAST_AHEAD
 
     def _blank(self) -> Tally:
-        levels = self._rows.levels(self.state[None])[0]
+        levels = self._moves.levels(self.state[None])[0]
         counts = np.zeros(len(self._sources), np.int64)
         return Tally(np.zeros(len(levels)), np.zeros(1), levels, levels.copy(), counts, np.zeros(1))
 
@@ -56,7 +58,7 @@ class Simulator:
 
     def filled(self, found: Batches) -> Bools:
         """By queue: whether it has a limit."""
-        return self._rows.limited
+        return self._moves.limited
 
     def costs(self, found: Batches) -> Floats:
         """By batch, the integral of the cost rate, in one part."""
@@ -64,17 +66,17 @@ class Simulator:
 
     def performance(self, found: Batches) -> dict[str, Any]:
         """Each variable's mean and each event's rate."""
-        rows, duration = self._rows, float(found.times.sum())
-        areas = found.times * rows.start
-        np.add.at(areas.T, rows.variables, (found.areas * rows.signs).T)
+        moves, duration = self._moves, float(found.times.sum())
+        areas = found.times * moves.start
+        np.add.at(areas.T, moves.variables, (found.areas * moves.signs).T)
 
         def estimates(totals: Floats) -> tuple[list[float], list[float]]:
             widths = list(map(half_width, (totals / found.times).T))
             return (totals.sum(axis=0) / duration).tolist(), widths
 
-        names = [event.name for event in self._model.events]
+        names = [event.name for event in moves.model.events]
         return {
-            "variables": tuple(map(VariableMean, self._model.variables, *estimates(areas))),
+            "variables": tuple(map(VariableMean, moves.names, *estimates(areas))),
             "events": tuple(map(EventRate, names, *estimates(found.counts))),
             "duration": duration,
         }

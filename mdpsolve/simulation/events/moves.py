@@ -1,0 +1,124 @@
+"""What may happen in given states of an event model, and what the simulator learns from a sample."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from mdpsolve._core.arrays import Bools, Floats, Ints
+from mdpsolve._core.errors import InputError
+from mdpsolve.models.events.model import EventModel, variable_ranges
+
+#: Beyond this, a float does not hold every whole number.
+LARGEST = 2**52
+#: The sample has so many states, with each variable within so much of its start.
+SAMPLE_STATES, SAMPLE_REACH = 64, 4
+
+
+class Moves:
+    """A model's formulas, on arrays with a state on each line. All of it holds for every policy.
+
+    A run starts with each variable at its least, or if it has none, nearest 0. Its distance above
+    that start is one *queue*, and its distance below another.
+    """
+
+    def __init__(self, model: EventModel) -> None:
+        self.model, self.names = model, list(model.variables)
+        lows, highs = zip(*variable_ranges(model).values(), strict=True)
+        self.low = np.array([-LARGEST if low is None else low for low in lows])
+        self.high = np.array([LARGEST if high is None else high for high in highs])
+        self.start = np.where(self.low > -LARGEST, self.low, np.minimum(self.high, 0))
+        below = np.flatnonzero(self.low < self.start)
+        #: By queue: its variable, its direction, and whether it has a limit.
+        self.variables = np.append(np.arange(len(lows)), below)
+        self.signs = np.append(np.ones(len(lows), int), -np.ones_like(below))
+        self.limited = np.append(self.high < LARGEST, np.zeros(len(below), bool))
+        #: By effect: its event, and the variable that it changes.
+        self.owners = np.array([i for i, x in enumerate(model.events) for _ in x.effect], int)
+        self.moved = np.array([self.names.index(n) for x in model.events for n in x.effect], int)
+
+        rates, jumps = self._sample()
+        totals = rates.sum(axis=1)
+        #: The length of a step: the sample's mean time to the next event.
+        self.step_time = float(np.mean(1 / totals[totals > 0])) if totals.any() else 1.0
+        spreads = np.bincount(self.moved, (rates[:, self.owners] * jumps**2).mean(axis=0), len(lows))
+        #: By queue, half the variance of its change in a step: with unit jumps, about its arrivals.
+        self.spreads = spreads[self.variables] * self.step_time / 2
+        self.alternatives = _alternatives(rates)
+
+    def levels(self, states: Ints) -> Ints:
+        """By state: each queue, and last the total of those with no limit."""
+        levels = np.maximum((states - self.start)[:, self.variables] * self.signs, 0)
+        return np.column_stack([levels, levels @ ~self.limited])
+
+    def under(self, action: Any, states: Ints) -> tuple[Floats, Floats, Floats]:
+        """By state: the cost rate, each event's rate, and each effect."""
+
+        def refuse(faulty: Bools, events: Any, fault: str) -> None:
+            if faulty.any():
+                line, column = np.argwhere(faulty)[0]
+                state = dict(zip(self.names, states[line].tolist(), strict=True))
+                what = "the model" if events is None else f"event {names[events[column]]!r}"
+                raise InputError(f"{what} {fault} in state {state} under action {action!r}")
+
+        events, names = self.model.events, [event.name for event in self.model.events]
+        rates = self._values([event.rate for event in events], states, action)
+        wrong = ~np.isfinite(rates) | (rates < 0)
+        refuse(wrong, range(len(events)), "has a rate that is negative or not finite")
+        jumps = self._values([x for event in events for x in event.effect.values()], states, action)
+        jumps = np.where(rates[:, self.owners] > 0, jumps, 0)
+        new = states[:, self.moved] + jumps
+        wrong = (new < self.low[self.moved]) | (new > self.high[self.moved]) | (new != new.round())
+        refuse(wrong, self.owners, "leaves the state space")
+        costs = self._values([self.model.cost, *(event.cost for event in events)], states, action)
+        refuse(~np.isfinite(costs), None, "has a cost that is not finite")
+        return costs[:, 0] + (rates * costs[:, 1:]).sum(axis=1), rates, jumps
+
+    def _values(self, formulas: list[Any], states: Ints, action: Any) -> Floats:
+        """By state and formula."""
+        variables = dict(zip(self.names, states.T.copy(), strict=True))
+        given = SimpleNamespace(**self.model.parameters, **variables)
+        values = np.empty((len(formulas), len(states)))
+        try:
+            for line, formula in zip(values, formulas, strict=True):
+                line[:] = formula(given, action) if callable(formula) else formula
+        except (AttributeError, TypeError, ValueError) as error:
+            raise InputError(
+                f"the model's functions must give a number for each state ({error}). Each variable "
+                "is an array: use numpy.where, & and |, not if, and, or"
+            ) from error
+        return values.T
+
+    def _sample(self) -> tuple[Floats, Floats]:
+        """The rates and effects in some states near the start, under every allowed action."""
+        shape = SAMPLE_STATES, len(self.start)
+        offsets = np.random.default_rng(0).integers(-SAMPLE_REACH, SAMPLE_REACH + 1, shape)
+        offsets = np.where(self.low < self.start, offsets, abs(offsets))
+        offsets[0] = 0
+        states, found = np.minimum(self.start + offsets, self.high), []
+        for action in self.model.actions:
+            allowed = self._values([self.model.allowed], states, action)[:, 0] != 0
+            if allowed.any():
+                found.append(self.under(action, states[allowed]))
+        if not found:
+            raise InputError("no action is allowed at the start")
+        _, rates, jumps = map(np.concatenate, zip(*found, strict=True))
+        return rates, jumps
+
+
+def _alternatives(rates: Floats) -> list[Ints]:
+    """Groups of events that are one stream of arrivals, such as a job's joining or being refused.
+
+    In every line of the sample, exactly one event of a group has a rate, and it is always the same.
+    """
+    groups, free = [], list(range(rates.shape[1]))
+    while free:
+        group = [free.pop(0)]
+        total = rates[:, group[0]]
+        for event in free:
+            if rates[:, event].max() == total.max() and not (total * rates[:, event]).any():
+                group, total = [*group, event], total + rates[:, event]
+        if len(group) > 1 and not np.ptp(total):
+            groups.append(np.array(group))
+            free = [event for event in free if event not in group]
+    return groups
