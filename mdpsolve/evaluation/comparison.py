@@ -15,10 +15,11 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded, whole
 from mdpsolve.evaluation.kinds import Model, system_of
 from mdpsolve.evaluation.simulate import simulate
+from mdpsolve.mdp.solution import Solution
 from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve.optimum.cost import readable
 from mdpsolve.simulation import race, runs
-from mdpsolve.simulation.performance import CostParts, QueueMeans
+from mdpsolve.simulation.performance import CostParts, EventRate, QueueMeans, VariableMean
 
 if TYPE_CHECKING:
     from mdpsolve.evaluation.kinds import Evaluation, Optimum
@@ -34,7 +35,7 @@ class Entry:
     average_cost: float | None
     #: Of the 95% interval, for a simulated cost.
     half_width: float | None
-    #: ``average_cost / optimum - 1``, if the optimum was found to its tolerance.
+    #: The cost above the optimum, as a share of its size, if the optimum met its tolerance.
     gap: float | None = None
     #: The cost less that of the first policy, from simulations with the same arrivals.
     excess: float | None = None
@@ -43,6 +44,8 @@ class Entry:
     growing_queues: tuple[str, ...] = ()
     costs: CostParts | None = None
     queues: tuple[QueueMeans, ...] = ()
+    variables: tuple[VariableMean, ...] = ()
+    events: tuple[EventRate, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,9 @@ class Comparison(Shown):
 
     Attributes
     ----------
-    optimal : Optimum
-        The optimum. It may have fallen short of its tolerance: see its ``converged``.
+    optimal : Optimum or Solution
+        The optimum of a network, or of an event model. It may have fallen short of its tolerance,
+        or have no proof: see its ``converged``, ``lower`` and ``upper``.
     policies : tuple
         An entry for each policy, from best to worst, with these attributes:
 
@@ -60,10 +64,12 @@ class Comparison(Shown):
         - ``method``: ``"closed-form"``, ``"simulated"``, or ``"chain"`` for an estimate from
           its Markov chain, grown until the cost settled to a relative 1e-3.
         - ``average_cost``, and for a simulated cost the ``half_width`` of its 95% interval.
-        - ``gap``: ``average_cost / optimum - 1``, if the optimum met its tolerance.
+        - ``gap``: ``(average_cost - optimum) / abs(optimum)``, if the optimum met its tolerance
+          and is not 0.
         - ``excess`` and ``excess_half_width``: its cost less that of the first policy, from
           simulations with the same arrivals. None if only one of the two was cut short.
-        - ``costs`` and ``queues``, as in an `Evaluation`.
+        - ``costs`` and ``queues``, as in an `Evaluation`; or for an event model ``variables``
+          and ``events``, as in a `Simulation`, from which they always come.
         - ``diverging`` and ``growing_queues``. A diverging policy has None for every figure.
 
     Examples
@@ -77,7 +83,7 @@ class Comparison(Shown):
     closed-form 0.4
     """
 
-    optimal: Optimum
+    optimal: Optimum | Solution
     policies: tuple[Entry, ...]
 
     def to_dict(self) -> dict[str, Any]:
@@ -86,6 +92,8 @@ class Comparison(Shown):
         return {"optimal": self.optimal.to_dict(), "policies": entries}
 
     def _repr_html_(self) -> str:
+        if isinstance(self.optimal, Solution):
+            return super()._repr_html_()
         return as_html(self.to_dict() | {"optimal": readable(self.optimal)})
 
 
@@ -107,11 +115,11 @@ def compare(
 
     Parameters
     ----------
-    network : Network
+    network : Network or EventModel
         The model.
     policies : sequence, optional
         The policies, each in a form that `make_policy` accepts. By default, the built-in
-        heuristics that suit the network.
+        heuristics that suit the network, or the event model's own ``policies``.
     time_limit : float, default 60
         The seconds allowed: half for the optimum, and the rest for the policies' chains.
         Simulations have no time limit.
@@ -156,26 +164,31 @@ def compare(
     system.require_stable()
     system.require_first_bounds(Budget(time_limit, max_memory))
     specs = system.named_policies() if policies is None else policies
+    if not specs:
+        raise InputError("the model has no policies of its own, so give some to compare")
     made = [None if is_optimal(spec) else system.policy(spec) for spec in specs]
     optimum = system.optimum(None, Budget(share, max_memory, progress, cancel))
     optimum = system.with_parts(optimum, Budget(share, cancel=cancel))
     entries: list[tuple[Entry, runs.Simulation]] = []
-    for rule in (policy or optimum.policy for policy in made):
+    for rule in (policy or system.policy(optimum) for policy in made):
         if entries and cancel is not None and cancel.is_set():
             break
         run = simulate(network, rule, steps=steps, seed=seed, cancel=cancel)
         entry = Entry(rule.name, "simulated", run.average_cost, run.half_width)
-        source: Evaluation | runs.Simulation = run
+        source: Evaluation | Solution | runs.Simulation = run
         budget = Budget(share / len(made), max_memory, progress, cancel)
         if exact := system.exact_cost(
             rule, budget, try_chain=optimum.converged and not run.diverging
         ):
             method, source = exact
             entry = Entry(rule.name, method, source.average_cost, None)
+        if isinstance(source, Solution):  # it has only the cost
+            source = run
         if source.diverging:
             entry = replace(entry, diverging=True, growing_queues=source.growing_queues)
         else:
             entry = replace(entry, costs=source.costs, queues=source.queues)
+            entry = replace(entry, variables=run.variables, events=run.events)
         entries.append((entry, run))
 
     # Comparing a simulated cost with a computed one would lose the pairing. So rank by the runs,
@@ -189,10 +202,10 @@ def compare(
     for place, pair in zip(places, computed, strict=True):
         entries[place] = pair
     ranked, leader = [], entries[0][1]
+    best = optimum.average_cost if optimum.converged else None
     for entry, run in entries:
-        if entry.average_cost is not None:
-            gap = entry.average_cost / optimum.average_cost - 1 if optimum.converged else None
-            entry = replace(entry, gap=gap)
+        if entry.average_cost is not None and best:
+            entry = replace(entry, gap=(entry.average_cost - best) / abs(best))
         alike = run.steps == leader.steps and len(run.batch_costs) == len(leader.batch_costs)
         if entry.average_cost is not None and alike:
             excess, half_width = race.excess(run, leader)

@@ -22,14 +22,16 @@ def simulate(
 ) -> Simulation:
     """Estimate a policy's long-run average cost by simulation, with no limit on the queues.
 
-    The simulation follows the uniformized chain, in which a step lasts Δ, that is
-    ``1 / network.uniformization_rate``. With the same seed, every policy sees the same arrivals.
+    A network follows its uniformized chain, in which a step lasts Δ, that is
+    ``1 / network.uniformization_rate``. An event model runs in continuous time, so its rates need
+    no bound, and a step lasts the mean time between events near its start. With the same seed,
+    every policy sees the same arrivals.
 
     Parameters
     ----------
-    network : Network
+    network : Network or EventModel
         The model.
-    policy : str, Policy, Optimum, path or callable
+    policy : str, Policy, Optimum, Solution, path or callable
         A name such as ``"2-stop"``, or anything else that `make_policy` accepts.
     steps : int, default 1_000_000
         The number of steps to measure.
@@ -48,7 +50,7 @@ def simulate(
     Raises
     ------
     InputError
-        If the policy does not fit the network, or ``steps`` is too few to expect an arrival in
+        If the policy does not fit the model, or ``steps`` is too few to expect an arrival in
         each of the run's 20 batches.
 
     Examples

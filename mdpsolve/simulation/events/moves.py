@@ -1,18 +1,19 @@
 """What may happen in given states of an event model, and what the simulator learns from a sample."""
 
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.errors import InputError
-from mdpsolve.models.events.model import EventModel, variable_ranges
+from mdpsolve.models.events.model import EventModel
+from mdpsolve.policies.events.policy import sample_states, uncut
+from mdpsolve.policies.events.rules import State, namespace
 
 #: Beyond this, a float does not hold every whole number.
 LARGEST = 2**52
 #: The sample has so many states, with each variable within so much of its start.
-SAMPLE_STATES, SAMPLE_REACH = 64, 4
+SAMPLE_STATES, SAMPLE_REACH = 64, 6
 
 
 class Moves:
@@ -24,14 +25,13 @@ class Moves:
 
     def __init__(self, model: EventModel) -> None:
         self.model, self.names = model, list(model.variables)
-        lows, highs = zip(*variable_ranges(model).values(), strict=True)
-        self.low = np.array([-LARGEST if low is None else low for low in lows])
-        self.high = np.array([LARGEST if high is None else high for high in highs])
-        self.start = np.where(self.low > -LARGEST, self.low, np.minimum(self.high, 0))
+        ranges, size = uncut(model), len(self.names)
+        ends = np.clip([ranges.lows, ranges.start, ranges.highs], -LARGEST, LARGEST)
+        self.low, self.start, self.high = ends.astype(np.int64)
         below = np.flatnonzero(self.low < self.start)
         #: By queue: its variable, its direction, and whether it has a limit.
-        self.variables = np.append(np.arange(len(lows)), below)
-        self.signs = np.append(np.ones(len(lows), int), -np.ones_like(below))
+        self.variables = np.append(np.arange(size), below)
+        self.signs = np.append(np.ones(size, int), -np.ones_like(below))
         self.limited = np.append(self.high < LARGEST, np.zeros(len(below), bool))
         #: By effect: its event, and the variable that it changes.
         self.owners = np.array([i for i, x in enumerate(model.events) for _ in x.effect], int)
@@ -41,7 +41,7 @@ class Moves:
         totals = rates.sum(axis=1)
         #: The length of a step: the sample's mean time to the next event.
         self.step_time = float(np.mean(1 / totals[totals > 0])) if totals.any() else 1.0
-        spreads = np.bincount(self.moved, (rates[:, self.owners] * jumps**2).mean(axis=0), len(lows))
+        spreads = np.bincount(self.moved, (rates[:, self.owners] * jumps**2).mean(axis=0), size)
         #: By queue, half the variance of its change in a step: with unit jumps, about its arrivals.
         self.spreads = spreads[self.variables] * self.step_time / 2
         self.alternatives = _alternatives(rates)
@@ -57,7 +57,7 @@ class Moves:
         def refuse(faulty: Bools, events: Any, fault: str) -> None:
             if faulty.any():
                 line, column = np.argwhere(faulty)[0]
-                state = dict(zip(self.names, states[line].tolist(), strict=True))
+                state = State(self.model, states[line].tolist())
                 what = "the model" if events is None else f"event {names[events[column]]!r}"
                 raise InputError(f"{what} {fault} in state {state} under action {action!r}")
 
@@ -76,9 +76,7 @@ class Moves:
 
     def _values(self, formulas: list[Any], states: Ints, action: Any) -> Floats:
         """By state and formula."""
-        variables = dict(zip(self.names, states.T.copy(), strict=True))
-        given = SimpleNamespace(**self.model.parameters, **variables)
-        values = np.empty((len(formulas), len(states)))
+        given, values = namespace(self.model, states), np.empty((len(formulas), len(states)))
         try:
             for line, formula in zip(values, formulas, strict=True):
                 line[:] = formula(given, action) if callable(formula) else formula
@@ -91,17 +89,13 @@ class Moves:
 
     def _sample(self) -> tuple[Floats, Floats]:
         """The rates and effects in some states near the start, under every allowed action."""
-        shape = SAMPLE_STATES, len(self.start)
-        offsets = np.random.default_rng(0).integers(-SAMPLE_REACH, SAMPLE_REACH + 1, shape)
-        offsets = np.where(self.low < self.start, offsets, abs(offsets))
-        offsets[0] = 0
-        states, found = np.minimum(self.start + offsets, self.high), []
+        states, found = sample_states(self.model, SAMPLE_STATES, SAMPLE_REACH), []
         for action in self.model.actions:
             allowed = self._values([self.model.allowed], states, action)[:, 0] != 0
             if allowed.any():
                 found.append(self.under(action, states[allowed]))
         if not found:
-            raise InputError("no action is allowed at the start")
+            raise InputError("no action is allowed near the start")
         _, rates, jumps = map(np.concatenate, zip(*found, strict=True))
         return rates, jumps
 
