@@ -1,0 +1,78 @@
+"""Filling the simulator's table from a model and a policy, for many states at a time."""
+
+import contextlib
+
+import numpy as np
+
+from mdpsolve._core.arrays import Ints
+from mdpsolve.policies.events.policy import EventPolicy, numbers
+from mdpsolve.simulation.events.kernels import UNKNOWN, Table, enter
+from mdpsolve.simulation.events.moves import LARGEST, Moves
+
+#: On reaching about this size, a table is emptied and begun again.
+TABLE_BYTES = 2**26
+#: A state is entered with the others of its tile, a cube of at most so many.
+TILE_STATES = 1024
+
+
+class Rows:
+    """The keeper of a policy's `Table`."""
+
+    def __init__(self, moves: Moves, policy: EventPolicy) -> None:
+        self._moves, self._policy, self._size = moves, policy, 1
+        variables, queues, effects = len(moves.start), len(moves.signs), len(moves.moved)
+        events, bounded = len(moves.model.events), moves.high - moves.low < LARGEST / 2
+        room = TABLE_BYTES // (8 * (variables + queues + 3 * events + effects + 10))
+        self.table = Table(
+            states=np.zeros((room, variables), np.int64),
+            levels=np.zeros((room, queues + 1), np.int64),
+            costs=np.zeros(room),
+            events=np.zeros((room, events), np.int64),
+            rates=np.zeros((room, events)),
+            jumps=np.zeros((room, effects), np.int64),
+            links=np.zeros((room, events), np.int64),
+            slots=np.zeros(2 << room.bit_length(), np.int64),
+            alike=np.zeros(2 << room.bit_length(), np.int64),
+            near=np.where(bounded, [moves.low, moves.high], [moves.start - 1, moves.start + 1]),
+            effect_starts=np.searchsorted(moves.owners, np.arange(events + 1)),
+            effect_variables=moves.moved,
+        )
+        self._side = int(TILE_STATES ** (1 / variables))
+        self._tile = np.array(list(np.ndindex((self._side,) * variables)))
+
+    def fill(self, path: Ints) -> None:
+        """Enter the first state, and if they are sound, the others and its tile."""
+        moves, room = self._moves, len(self.table.costs)
+        corner = path[0] - (path[0] - moves.start) % self._side
+        states = np.concatenate([path, corner + self._tile])
+        states = states[np.all((moves.low <= states) & (states <= moves.high), axis=1)][: room - 1]
+        if self._size + len(states) > room:
+            self._keep(1)
+        # A policy need only make sense in the states that it reaches.
+        with contextlib.suppress(Exception):
+            return self._enter(states)
+        self._keep(self._size)
+        return self._enter(path[:1])
+
+    def _enter(self, states: Ints) -> None:
+        moves, table, first = self._moves, self.table, self._size
+        new = slice(first, enter(table, states, first))
+        states = table.states[new]
+        chosen = numbers(self._policy, states)
+        for number in np.unique(chosen):
+            rows = first + np.flatnonzero(chosen == number)
+            found = moves.under(moves.model.actions[number], table.states[rows])
+            table.costs[rows], table.rates[rows], table.jumps[rows] = found
+        table.levels[new], table.links[new] = moves.levels(states), UNKNOWN
+        table.events[new] = np.arange(len(moves.model.events))
+        for group in moves.alternatives:  # whichever can happen takes the group's first stream
+            rates = table.rates[new, group]
+            table.events[new, group] = group[np.argsort(-rates, axis=1, kind="stable")]
+            table.rates[new, group] = -np.sort(-rates, axis=1)
+        self._size = new.stop
+
+    def _keep(self, size: int) -> None:
+        """Forget all but the first rows. A probe for one of those passes over no later one."""
+        for rows in (self.table.slots, self.table.alike):
+            rows[rows >= size] = UNKNOWN
+        self._size = size
