@@ -15,7 +15,13 @@ from mdpsolve._core.display.notebook import Shown
 from mdpsolve.models.system import Batches, Named, Simulator
 from mdpsolve.policies.user_code.supervisor import MiscompiledError
 from mdpsolve.simulation.batches import Series, far_from_empty, growing_queues, joined, stacked
-from mdpsolve.simulation.performance import CostParts, EventRate, QueueMeans, TimeShares, VariableMean
+from mdpsolve.simulation.performance import (
+    CostParts,
+    EventRate,
+    QueueMeans,
+    TimeShares,
+    VariableMean,
+)
 
 #: What begins a run, from a policy, a seed and the planned steps: a `System.simulator`.
 Start = Callable[[Any, int, int], Simulator]

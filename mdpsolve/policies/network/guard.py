@@ -16,6 +16,7 @@ from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.behaviour import Behaviour
 from mdpsolve.policies.dispatch import ASK, NO_TARGET, by_type, choose_each, chooser
+from mdpsolve.policies.guard_name import LEAST_LIMIT
 from mdpsolve.policies.memory import GuardMemory, NoMemory, guard_number, guard_place, inner_number
 from mdpsolve.policies.network.csv_writer import write_table
 from mdpsolve.policies.network.policy import Decision, Policy, behaviour
