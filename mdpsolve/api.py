@@ -296,6 +296,9 @@ def evaluate(
     form, ``"optimal"`` has the bounds of its certificate, and a policy with a `guard` has proven
     bounds where the states within its limit fit.
 
+    An `EventModel` needs no ``truncate`` for the average or with a ``discount_rate``. Bounds are
+    proven where they can be; one that is not is infinite, and the result's ``advice`` says why.
+
     By default the figure is the long-run average. The arguments from ``discount`` to ``start``
     choose another, and are only for an `MDP` or an `EventModel`.
 
@@ -304,7 +307,7 @@ def evaluate(
     problem : Network, MDP or EventModel
         The model.
     policy : str, Policy, Optimum, path, callable or array_like
-        For a network, anything that `make_policy` accepts. Otherwise, an action label for each
+        Anything that `make_policy` accepts. For a finite or truncated model, an action label for each
         state, or with a horizon by step and state. A mapping or a function may give a state's action,
         or its chances by action. Without a horizon, a matrix gives chances by state and action.
     truncate : int, sequence of int or mapping of str to int, optional
@@ -355,8 +358,8 @@ def evaluate(
     Raises
     ------
     InputError
-        If an argument is invalid or the policy does not fit the model; if an untruncated
-        network has a load ρ of 1 or more; or if an unbounded `EventModel` has no ``truncate``.
+        If an argument is invalid, the policy does not fit the model, or an untruncated
+        network has a load ρ of 1 or more.
     ConvergenceError
         If the tolerance was not met, which includes a policy that looks unstable.
 

@@ -16,7 +16,7 @@ def make_policy(network: Model, policy: PolicySpec) -> Policy:
 
     Parameters
     ----------
-    network : Network
+    network : Network or EventModel
         The model.
     policy : str, Policy, Optimum, path or callable
         One of these:
@@ -36,6 +36,10 @@ def make_policy(network: Model, policy: PolicySpec) -> Policy:
           once after each change of state. Memory starts as that parameter's default, and may
           be None, a number, text, or a tuple of those. The same arguments must always give
           the same answer: a function with hidden state or randomness is refused when used.
+
+        For an `EventModel`: a name from its ``policies``, a formula as text (or a mapping with one
+        for each decision), a function of one state or of many, a `Solution` or its saved file,
+        ``"optimal"``, or ``"guarded:P"``. The result's ``action(state)`` is one of its actions.
 
     Returns
     -------
@@ -84,9 +88,12 @@ def guard(network: Model, policy: PolicySpec, *, limit: int | None = None) -> Po
     then polls until they hold fewer than half as many, and begins the policy afresh. Where the
     states within the limit fit in memory, `evaluate` proves bounds on the cost.
 
+    In an `EventModel` the guard acts wherever the unbounded variables are in all ``limit`` or more
+    from their starts, by descending a Lyapunov function.
+
     Parameters
     ----------
-    network : Network
+    network : Network or EventModel
         The model.
     policy : str, Policy, Optimum, path or callable
         Anything that `make_policy` accepts, a rule of your own included.

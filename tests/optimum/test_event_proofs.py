@@ -25,7 +25,7 @@ from mdpsolve.optimum.proof.events.bounds import (
 )
 from mdpsolve.optimum.proof.events.certificate import Certificate
 from mdpsolve.optimum.proof.events.costs import CostRate
-from mdpsolve.optimum.proof.events.lyapunov import Drift, Lyapunov, Piecewise
+from mdpsolve.optimum.proof.events.lyapunov import Drift, Lyapunov, Minorant, Piecewise
 
 
 def queue(arrivals=1, cost=lambda s, a: s.x):
@@ -94,6 +94,23 @@ def greedy(bound, *coefficients, cells=CELLS):
 
 OVERLOADED, FREE = traced(queue(3), Budget()), traced(queue(3, lambda s, a: 0), Budget())
 COSTLY_IDLING = traced(queue(cost=lambda s, a: s.x + 3 * (s.x == 0)), Budget())
+CROWD = traced(
+    replace(queue(), events=[Event("in", 1, {"x": 1}), Event("out", "x", {"x": -1})]), Budget()
+)
+
+
+def fitted(*coefficients, bound=1.0, stretch=1.0, offset=-SLACK):
+    """A lower proof from the minorant with these coefficients, and its own values on the region."""
+    own = function(*coefficients)
+    inside = own.values(np.arange(4)[:, None])[0]
+    return LowerValues(up_to(3), inside, offset, Minorant(own, bound), stretch)
+
+
+def test_the_true_relative_values_as_a_minorant_prove_the_cost_from_four_states():
+    assert not broken(below(1 - 10 * SLACK, fitted(0.0, 0.5, 0.5)))
+    assert not broken(below(1 - 10 * SLACK, fitted(0.0, 1.0), CROWD))
+
+
 #: Each fails the named condition alone.
 FAULTS = [
     ("cells", below(0, LeastCost(), replace(CELLS, rates=-CELLS.rates))),
@@ -106,6 +123,14 @@ FAULTS = [
     ("lower-residuals", below(0.5, replace(BELOW, inside=BELOW.inside * [np.nan, 1, 1, 1]))),
     ("lower-entries", below(1.5, LowerValues(up_to(1), np.array([0.0, 2.0]), 9.0))),
     ("lower-outside", below(2, LowerValues(up_to(0), np.zeros(1), 0.0), COSTLY_IDLING)),
+    ("minorant-degree", below(0.5, fitted(0.0, 0.5, 0.5, 0.0))),
+    ("minorant-degree", below(0.5, fitted(0.0, 1.0, 0.0), CROWD)),
+    ("minorant-degree", below(-9, fitted(0.0, 1.0, bound=0.0), FREE)),
+    ("minorant-drift", below(0.5, fitted(0.0, 0.5, 0.5, bound=1 + SLACK))),
+    ("minorant-drift", below(-9, fitted(0.0, 0.5, 0.5 + SLACK, bound=-5.0))),
+    ("lower-stretch", below(-99, fitted(0.0, 0.5, 0.5, stretch=1.5, offset=-9.0))),
+    ("lower-stretch", below(-99, fitted(0.0, 0.5, 0.5, stretch=-0.5))),
+    ("lower-stretch", below(-99, fitted(0.0, 0.5, 0.5), discount=0.1)),
     ("no-upper", above(5, None)),
     ("lyapunov-floor", greedy(0, 0.0, 0.0, -1.0, cells=OVERLOADED)),
     ("lyapunov-growth", greedy(1, 0.0)),

@@ -1,4 +1,4 @@
-"""A policy's cost in an event model: proven where it can be, and else estimated. See docs/event-proofs.md."""
+"""A policy's cost in an event model: proven where it can be, and else estimated."""
 
 import contextlib
 import functools
@@ -39,6 +39,10 @@ from mdpsolve.solvers.question import Question
 #: A policy is unstable if a queue grows through runs of all these lengths.
 PILOT_STEPS = (400_000, 8_000_000)
 _NOT_REGULAR = "no upper bound is proven, since the policy is not regular; with a guard it has one"
+_TOO_WIDE = (
+    "no upper bound is proven, since the states within the guard's limit do not fit, or its "
+    "Lyapunov function does not suit the discount"
+)
 
 
 def _is_listed(model: EventModel, spec: Any) -> bool:
@@ -136,9 +140,9 @@ def _from_regions(
     lower, upper = map(frozen, by_state(found.mdp.state_labels, search.claim.at))  # type: ignore[arg-type]
     name = "values" if claim.discount else "gain"
     clipped: Any = {name: frozen(np.clip(getattr(found, name), lower, upper))}
-    advice = _NOT_REGULAR if math.isinf(search.claim.upper) else None
-    if advice and isinstance(rule, Guard):
-        advice = "no upper bound is proven: it needs all the states within the guard's limit, and a V that suits any discount"
+    advice = None
+    if math.isinf(search.claim.upper):
+        advice = _TOO_WIDE if isinstance(rule, Guard) else _NOT_REGULAR
     return replace(
         found, lower=lower, upper=upper, advice=advice, seconds=budget.seconds, **clipped
     )
