@@ -433,7 +433,8 @@ def from_description(document: Any) -> EventModel:
 
     given = arguments(document)
     given["events"] = [Event(**event) for event in given["events"]]
-    return EventModel(**given | {"actions": expanded(given["actions"])})
+    given["actions"] = expanded(given["actions"])
+    return EventModel(**given)
 
 
 def variable_ranges(model: EventModel) -> Mapping[str, tuple[Any, Any]]:

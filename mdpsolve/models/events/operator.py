@@ -48,7 +48,7 @@ class EventOperator:
         cells = self.cells = program.cells
         self.region, self.discount = region, discount
         #: The trial gain of the last sweep.
-        self.gain = 0.0
+        self.gain, self._shape_error = 0.0, 0.0
         places, local = cells.pieces.locate(region.unturned(region.firsts))
         blocks = program.block_of[places]
         self._padded = padded = self._with_halo(program, blocks)

@@ -58,7 +58,7 @@ class CostRate:
         for cost, widths in self._distinct():
             terms = spans(cost, widths).items()
             rising = [p for p, (least, _) in terms if least > 0 and sum(p) == max(p)]
-            powers = np.max([np.zeros(len(found)), *rising], axis=0)
+            powers = np.array([(0,) * len(found), *rising]).max(axis=0)
             found = np.minimum(found, np.where(np.isinf(widths), powers, math.inf))
         found[self.falling] = 0
         return found

@@ -96,8 +96,9 @@ class Problems:
         elif minorant and least > (known := max(claim.lower, minorant.bound)):
             ceiling = max(known + HEADROOM * (least - known), min(claim.upper, (known + least) / 2))
             stretch = (least - ceiling) / (least - minorant.bound)
-        minorant = minorant if stretch else None
-        shape = minorant and partial(minorant.function.stretched, stretch=stretch, offset=0.0)
+        minorant, shape = minorant if stretch else None, None
+        if minorant:
+            shape = partial(minorant.function.stretched, stretch=stretch, offset=0.0)
         operator.set_outside(Outside(upper=False, limit=limit, shape=shape))
         values, lower, error = self._solved(operator, claim.lower_proof.values, -1)
         if math.isfinite(lower):
