@@ -51,14 +51,15 @@ def _add(s: Stencil, values: Floats, factors: Floats, at: Any, own: Any, sums: A
     """Add a list's terms to the residual, the total rate and the rate `BEHIND`, for a pack of states."""
     row, place, number = at
     residual, rate, behind = sums
-    for term in range(s.lists[number], s.lists[number + 1]):
-        kind = s.terms[term, KIND]
-        size = load(s.profiles, s.terms[term, PROFILE] + place, WIDTH, 0.0)
-        size = size * factors[s.terms[term, FACTOR]]
+    # With unsigned indices, Numba does not test each for being negative.
+    links = s.links[np.uintp(row)]
+    for term in range(np.uintp(s.lists[np.uintp(number)]), np.uintp(s.lists[np.uintp(number + 1)])):
+        kind, profile, factor = s.terms[term, KIND], s.terms[term, PROFILE], s.terms[term, FACTOR]
+        size = load(s.profiles, profile + place, WIDTH, 0.0) * factors[np.uintp(factor)]
         if kind == COST:
             residual = residual + size
             continue
-        target = s.links[row, s.terms[term, LINK]] + s.terms[term, SHIFT] + place
+        target = links[np.uintp(s.terms[term, LINK])] + s.terms[term, SHIFT] + place
         residual = residual + size * (load(values, target, WIDTH, 0.0) - own)
         rate = rate + size
         if kind == BEHIND:
