@@ -27,6 +27,10 @@ def ragged(model, random, room=20):
     return Program(cells, axes, signs), Rows(axes, signs, full.firsts, lengths)
 
 
+def exact_shape(states):
+    return shape(states), np.zeros(len(states))
+
+
 def shape(states):
     return 0.1 * (states**2).sum(axis=1)
 
@@ -72,7 +76,7 @@ class Plain:
 def test_the_operator_against_numpy(family, discount, upper, limit):
     model, random = cases.generated(family, 2), np.random.default_rng([upper, discount > 0])
     operator = EventOperator(*ragged(model, random), discount)
-    operator.set_outside(outside := Outside(upper, limit, shape))
+    operator.set_outside(outside := Outside(upper, limit, exact_shape))
     plain, inside = Plain(model, operator, outside), operator.inside
     values, out = 10 * random.normal(size=operator.states), np.zeros(operator.states)
     residuals = plain.residuals(values[inside])
@@ -99,7 +103,7 @@ def test_a_sweep_is_gauss_seidel(discount, upper):
     model = EventModel(variables=dict.fromkeys("xy"), actions=[0], events=events, cost=cost)
     random = np.random.default_rng(int(upper))
     operator = EventOperator(*ragged(model, random), discount)
-    operator.set_outside(outside := Outside(upper, 0.0, shape))
+    operator.set_outside(outside := Outside(upper, 0.0, exact_shape))
     plain, values = Plain(model, operator, outside), random.normal(size=operator.states)
     expected = values[operator.inside]
     (costs, moves), offset, start = plain.actions[0], plain.offset(expected), expected[plain.start]

@@ -187,3 +187,10 @@ def test_replace_changes_a_parameter(cost):
 def test_a_model_with_unusable_names_is_refused(fields, message):
     with pytest.raises(InputError, match=message):
         model(0, **fields)
+
+
+def test_a_mapping_of_actions_is_its_keys_for_a_model_of_functions():
+    serves = {"left": ["x"], "neither": []}
+    leave = Event("out", lambda s, a: 2.0 * ("x" in serves[a]) * (s.x > 0), {"x": -1})
+    model = EventModel(variables={"x": 3}, actions=serves, events=[leave], cost=0)
+    assert model.actions == ("left", "neither")

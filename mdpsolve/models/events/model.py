@@ -184,7 +184,8 @@ class EventModel:
         events = tuple(self.events)
         formulas = [self.cost, self.allowed, *(getattr(event, "rate", 0) for event in events)]
         has_text = any(isinstance(formula, str | TextFormula) for formula in formulas)
-        actions = expanded(self.actions) if has_text else tuple(self.actions)
+        by_key = any(map(callable, formulas)) and not has_text
+        actions = tuple(self.actions) if by_key else expanded(self.actions)
         if not ranges or not actions or not events or len(set(map(str, actions))) < len(actions):
             raise InputError("a model needs variables, events and actions, with no action repeated")
         for event in events:
