@@ -71,8 +71,8 @@ def _hash(table: Table, state: Ints, coarse: bool) -> int:
 def _slot(table: Table, state: Ints) -> int:
     """Where the state is, or would go."""
     slot = _hash(table, state, False)
-    while (row := table.slots[slot]) != UNKNOWN:
-        differences = 0
+    while table.slots[slot] != UNKNOWN:
+        row, differences = table.slots[slot], 0
         for i, value in enumerate(state):
             differences += table.states[row, i] != value
         if not differences:
