@@ -136,7 +136,8 @@ def test_an_overloaded_policy_is_proven_unstable():
     assert found.advice.startswith("the policy is unstable: ")
 
 
-def test_last_buffer_first_diverges_on_rybko_stolyar():
+def test_last_buffer_first_diverges_on_rybko_stolyar(monkeypatch):
+    monkeypatch.setattr("mdpsolve.evaluation.events.evaluate.PILOT_STEPS", (50_000, 100_000))
     model = mdpsolve.gallery.rybko_stolyar()
     with pytest.raises(mdpsolve.ConvergenceError, match="kept growing") as caught:
         mdpsolve.evaluate(model, "exits_first")
@@ -171,6 +172,8 @@ def test_a_truncated_model_still_takes_chances_and_lists():
         (PAIRS, ("open", 1), r"in state \{'x': 3\} it takes \('open', 1\), which is not allowed"),
         (replace(ADMISSION, allowed="action == 'refuse' or x < 900"), "admit", "not allowed"),
         (ROUTING, lambda s: "z" if s.x == 4 else "x", r"'x': 4.*not one of the model's actions"),
+        (PAIRS, lambda s: ("shut", 1 + s.x), r"'x': 2\} it takes \('shut', 3\), which is not one"),
+        (replace(queue(), actions=[0, 1]), "min(x, 2)", "it takes 2.0, which is not one"),
         (ADMISSION, "treshold", "did you mean 'threshold'"),
         (ADMISSION, ["admit"], "needs truncate"),
         (queue(arrival=2), "guarded:0", "no policy is proven stable"),

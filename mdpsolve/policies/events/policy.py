@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,7 +15,7 @@ from mdpsolve.models.events.formulas import TextFormula
 from mdpsolve.models.events.model import EventModel, variable_ranges
 from mdpsolve.models.events.pieces import Pieces
 from mdpsolve.models.events.reader import Reader
-from mdpsolve.policies.events.rules import Formulas, Function, Rule, namespace, refusal
+from mdpsolve.policies.events.rules import Formulas, Function, Rule, gives, namespace, refusal
 
 #: So many states, within the second number of the start, tell a function's style; and find its faults.
 NEAR_PROBES, FAR_PROBES = (64, 10), (5000, 100_000)
@@ -33,7 +32,7 @@ class EventPolicy:
     def action(self, state: Any) -> Any:
         """The model's action in a state, which is a mapping by name or its values in order."""
         names, pieces = self.model.variables, uncut(self.model)
-        given = [state.get(name) for name in names] if isinstance(state, Mapping) else state
+        given: Any = [state.get(name) for name in names] if isinstance(state, Mapping) else state
         values = np.atleast_1d(given)
         if values.shape != (len(names),) or values.dtype.kind != "i" or not pieces.holds(values):
             raise InputError(f"action: {state!r} is not a state within the ranges {pieces.ranges}")
@@ -58,22 +57,12 @@ def numbers(policy: EventPolicy, states: Ints) -> Ints:
     """By line of ``states``, the number of its action. One that is not allowed is an error."""
     model, states = policy.model, np.asarray(states, np.int64)
     found = policy.rule.numbers(model, states)
-    for number in np.unique(found):
+    for number in np.flatnonzero(np.bincount(found)):
         own, action, allowed = states[found == number], model.actions[number], model.allowed
         flags = allowed(namespace(model, own), action) if callable(allowed) else allowed
         if not np.all(flags):
             raise refusal(model, own[np.argmin(flags)], action, "which is not allowed there")
     return found
-
-
-def _is(answer: Any, option: Any) -> Any:
-    """By state, whether an answer is this action, or part of one. It also takes the tracer's symbols."""
-    if isinstance(answer, tuple):
-        return functools.reduce(operator.and_, map(_is, answer, option))
-    is_text = isinstance(answer, str) or (
-        isinstance(answer, np.ndarray) and answer.dtype.kind == "U"
-    )
-    return answer == (str(option) if is_text else option)
 
 
 def narrowed(policy: EventPolicy) -> EventModel | None:
@@ -87,10 +76,7 @@ def narrowed(policy: EventPolicy) -> EventModel | None:
 
     def allowed(states: Any, action: Any) -> Any:
         own = model.allowed(states, action) if callable(model.allowed) else model.allowed
-        if isinstance(rule, Function):
-            return _is(rule.function(states), action) & (own != 0)
-        options = (action,) if "action" in rule.decisions else action
-        return _is(tuple(part(states) for part in rule.parts), options) & (own != 0)
+        return gives(rule.function(states), action) & (own != 0)
 
     return replace(model, allowed=allowed)
 
@@ -101,14 +87,16 @@ def _styled(model: EventModel, function: Callable[[Any], Any]) -> Function:
     many, single = Function(function, many=True), Function(function, many=False)
     try:
         together = many.numbers(model, states)
-    except InputError:
-        together = None  # its answers are at fault, which its first use reports
-    except Exception:
+    except Exception:  # if its answers are at fault, its first use says so
         return single
     with contextlib.suppress(Exception):
-        if not np.array_equal(single.numbers(model, states), together):  # type: ignore[arg-type]
+        if not np.array_equal(single.numbers(model, states), together):
             return single
-    return many if together is not None else single
+    return many
+
+
+def _always(action: Any, _: Any) -> Any:
+    return action
 
 
 def _rule(model: EventModel, given: Any, name: str) -> Rule:
@@ -127,7 +115,7 @@ def event_policy(model: EventModel, spec: Any) -> EventPolicy:
         return EventPolicy(spec, model, _rule(model, model.policies[spec], spec))
     name = getattr(spec, "__name__", "function") if callable(spec) else str(spec)
     if name in map(str, model.actions) and not callable(spec):
-        return EventPolicy(name, model, Function(lambda _: spec, many=True))
+        return EventPolicy(name, model, Function(functools.partial(_always, spec), many=True))
     if isinstance(spec, str) and spec.isidentifier() and spec not in model.variables:
         known = [*model.policies, "optimal"]
         raise InputError(

@@ -1,5 +1,7 @@
 """The kinds of rule behind an `EventPolicy`. Each gives, for lines of states, the numbers of actions."""
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -14,6 +16,8 @@ from mdpsolve.models.events.cells import Cells
 from mdpsolve.models.events.formulas import TextFormula
 from mdpsolve.models.events.model import EventModel
 from mdpsolve.models.events.region import Rows
+
+_UNKNOWN = "which is not one of the model's actions"
 
 
 class State(dict[str, int]):
@@ -42,16 +46,28 @@ def _numbered(model: EventModel, states: Ints, answers: list[Any]) -> Ints:
     found = np.array([known.get(x if x.__hash__ else None, -1) for x in answers], np.int64)
     if (found < 0).any():
         at = found.argmin()
-        raise refusal(model, states[at], answers[at], "which is not one of the model's actions")
+        raise refusal(model, states[at], answers[at], _UNKNOWN)
     return found
 
 
+def gives(answer: Any, action: Any) -> Any:
+    """By state, whether an answer for many is this action. A tuple has an array for each part."""
+    if isinstance(answer, tuple):
+        fits = isinstance(action, tuple) and len(action) == len(answer)
+        return fits and functools.reduce(operator.and_, map(gives, answer, action))
+    is_text = isinstance(answer, str | np.ndarray) and np.asarray(answer).dtype.kind == "U"
+    return answer == (str(action) if is_text else action)
+
+
 def _from_arrays(model: EventModel, states: Ints, answer: Any) -> Ints:
-    """From an array of actions, or a tuple with an array for each of their parts."""
-    if not isinstance(answer, tuple):
-        return _numbered(model, states, np.broadcast_to(answer, len(states)).tolist())
-    parts = (np.broadcast_to(part, len(states)).tolist() for part in answer)
-    return _numbered(model, states, list(zip(*parts, strict=True)))
+    found = np.full(len(states), -1)
+    for number, action in enumerate(model.actions):
+        found[np.broadcast_to(gives(answer, action), len(states))] = number
+    if (found < 0).any():
+        at, parts = found.argmin(), answer if isinstance(answer, tuple) else (answer,)
+        own = tuple(np.broadcast_to(part, len(states)).item(at) for part in parts)
+        raise refusal(model, states[at], own if len(own) > 1 else own[0], _UNKNOWN)
+    return found
 
 
 class Formulas(NamedTuple):
@@ -61,15 +77,14 @@ class Formulas(NamedTuple):
     #: By decision, what it may be.
     decisions: dict[str, list[Any]]
 
+    def function(self, states: Any) -> Any:
+        """The rule as a function of many states."""
+        answers = tuple(part(states) for part in self.parts)
+        return answers[0] if "action" in self.decisions else answers
+
     def numbers(self, model: EventModel, states: Ints) -> Ints:
         """The action in each state."""
-        answers, given = [], namespace(model, states)
-        for part, options in zip(self.parts, self.decisions.values(), strict=True):
-            named = {str(option): option for option in options}
-            answer = np.broadcast_to(part(given), len(states)).tolist()
-            answers.append([named.get(x, x) for x in answer])
-        plain = "action" in self.decisions
-        return _numbered(model, states, answers[0] if plain else list(zip(*answers, strict=True)))
+        return _from_arrays(model, states, self.function(namespace(model, states)))
 
 
 class Function(NamedTuple):
@@ -81,7 +96,7 @@ class Function(NamedTuple):
     def answer(self, state: State) -> Any:
         """What a function of one state says."""
         found = self.function(state)
-        if isinstance(found, tuple):
+        if isinstance(found, tuple) and any(isinstance(part, np.ndarray) for part in found):
             return tuple(np.asarray(part).item() for part in found)
         return found.item() if isinstance(found, np.ndarray | np.generic) else found
 
