@@ -198,7 +198,7 @@ def summary(
     """The estimates from a run's batches."""
     parts, durations = simulator.costs(found), found.times.sum(axis=1)
     costs, average = parts.sum(axis=1) / durations, float(parts.sum() / durations.sum())
-    own = {"queues": (), "shares": None, "costs": None} | simulator.performance(found)
+    own = simulator.performance(found)
     if growing:
         for name in own.keys() & {"variables", "events"}:
             own[name] = tuple(dataclasses.replace(each, half_width=None) for each in own[name])

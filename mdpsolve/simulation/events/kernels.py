@@ -25,14 +25,14 @@ class Table(NamedTuple):
     states: Ints  # by row and variable
     levels: Ints  # by row and queue, and last their total
     costs: Floats  # by row: the cost rate, with each lump cost at its event's rate
-    events: Ints  # by row and stream: the event that it drives
+    events: Ints  # by row and stream: its event, or one past the last, which does nothing
     rates: Floats  # by row and stream
     jumps: Ints  # by row and effect
     links: Ints  # by row and stream: the next row, once that has been looked up
     slots: Ints  # rows by hash, with linear probing
     alike: Ints  # by the hash of a state held within `near`: the latest row that has it
     near: Ints  # the least and the greatest, by variable
-    effect_starts: Ints  # by event
+    effect_starts: Ints  # by event, and for the one that does nothing
     effect_variables: Ints
 
 
@@ -47,7 +47,7 @@ class Run(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The fields of `Batches`, for compiled code."""
+    """The fields of `Batches`, with one more area for the total, and a count of nothing happening."""
 
     areas: Floats
     times: Floats

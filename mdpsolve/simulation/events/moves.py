@@ -14,6 +14,8 @@ from mdpsolve.policies.events.rules import State, namespace
 LARGEST = 2**52
 #: The sample has so many states, with each variable within so much of its start.
 SAMPLE_STATES, SAMPLE_REACH = 64, 6
+#: The most events for nothing in a step.
+MOST_IDLE = 4
 
 
 class Moves:
@@ -45,6 +47,8 @@ class Moves:
         #: By queue, half the variance of its change in a step: with unit jumps, about its arrivals.
         self.spreads = spreads[self.variables] * self.step_time / 2
         self.alternatives = _alternatives(rates)
+        #: By stream, the rate at which it runs for nothing while its event cannot happen.
+        self.idle_rates = _idle_rates(rates, self.alternatives, MOST_IDLE / self.step_time)
 
     def levels(self, states: Ints) -> Ints:
         """By state: each queue, and last the total of those with no limit."""
@@ -116,3 +120,17 @@ def _alternatives(rates: Floats) -> list[Ints]:
             groups.append(np.array(group))
             free = [event for event in free if event not in group]
     return groups
+
+
+def _idle_rates(rates: Floats, alternatives: list[Ints], most: float) -> Floats:
+    """A stream that waits for its event gives each job the same work under every policy.
+
+    That pairs best, unless policies send different jobs to it. Then it is better that the stream
+    keep time, if it has just one rate, so that two runs that meet go on together.
+    """
+    found = np.zeros(rates.shape[1])
+    if alternatives:
+        peaks = rates.max(axis=0)
+        found = np.where(((rates == 0) | (rates == peaks)).all(axis=0), peaks, 0)
+        found[np.concatenate(alternatives)] = 0
+    return found if found.sum() <= most else np.zeros_like(found)

@@ -34,7 +34,7 @@ class Rows:
             slots=np.zeros(2 << room.bit_length(), np.int64),
             alike=np.zeros(2 << room.bit_length(), np.int64),
             near=np.where(bounded, [moves.low, moves.high], [moves.start - 1, moves.start + 1]),
-            effect_starts=np.searchsorted(moves.owners, np.arange(events + 1)),
+            effect_starts=np.searchsorted(moves.owners, np.arange(events + 2)),
             effect_variables=moves.moved,
         )
         self._side = int(TILE_STATES ** (1 / variables))
@@ -69,6 +69,9 @@ class Rows:
             rates = table.rates[new, group]
             table.events[new, group] = group[np.argsort(-rates, axis=1, kind="stable")]
             table.rates[new, group] = -np.sort(-rates, axis=1)
+        idle = table.rates[new] == 0
+        table.events[new][idle] = len(moves.model.events)
+        table.rates[new] = np.where(idle, moves.idle_rates, table.rates[new])
         self._size = new.stop
 
     def _keep(self, size: int) -> None:

@@ -48,13 +48,13 @@ class Simulator:
 
     def _blank(self) -> Tally:
         levels = self._moves.levels(self.state[None])[0]
-        counts = np.zeros(len(self._sources), np.int64)
+        counts = np.zeros(len(self._sources) + 1, np.int64)
         return Tally(np.zeros(len(levels)), np.zeros(1), levels, levels.copy(), counts, np.zeros(1))
 
     def end_batch(self) -> Batches:
         """The statistics since the last call."""
         tally, self._tally = self._tally, self._blank()
-        return Batches(*tally._replace(areas=tally.areas[:-1]))
+        return Batches(*tally._replace(areas=tally.areas[:-1], counts=tally.counts[:-1]))
 
     def filled(self, found: Batches) -> Bools:
         """By queue: whether it has a limit."""
@@ -79,6 +79,9 @@ class Simulator:
             "variables": tuple(map(VariableMean, moves.names, *estimates(areas))),
             "events": tuple(map(EventRate, names, *estimates(found.counts))),
             "duration": duration,
+            "queues": (),
+            "shares": None,
+            "costs": None,
         }
 
     def advance(self, steps: int) -> None:
