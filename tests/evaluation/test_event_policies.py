@@ -172,7 +172,7 @@ def test_a_truncated_model_still_takes_chances_and_lists():
         (PAIRS, ("open", 1), r"in state \{'x': 3\} it takes \('open', 1\), which is not allowed"),
         (replace(ADMISSION, allowed="action == 'refuse' or x < 900"), "admit", "not allowed"),
         (ROUTING, lambda s: "z" if s.x == 4 else "x", r"'x': 4.*not one of the model's actions"),
-        (PAIRS, lambda s: ("shut", 1 + s.x), r"'x': 2\} it takes \('shut', 3\), which is not one"),
+        (PAIRS, lambda s: ("shut", 1 + s.x), r"'x': 2\} has no action \('shut', 3\)"),
         (replace(queue(), actions=[0, 1]), "min(x, 2)", "it takes 2.0, which is not one"),
         (ADMISSION, "treshold", "did you mean 'threshold'"),
         (ADMISSION, ["admit"], "needs truncate"),

@@ -57,7 +57,7 @@ def numbers(policy: EventPolicy, states: Ints) -> Ints:
     """By line of ``states``, the number of its action. One that is not allowed is an error."""
     model, states = policy.model, np.asarray(states, np.int64)
     found = policy.rule.numbers(model, states)
-    for number in np.flatnonzero(np.bincount(found)):
+    for number in np.flatnonzero(np.bincount(found)).tolist():
         own, action, allowed = states[found == number], model.actions[number], model.allowed
         flags = allowed(namespace(model, own), action) if callable(allowed) else allowed
         if not np.all(flags):

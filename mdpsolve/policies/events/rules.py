@@ -40,6 +40,10 @@ def refusal(model: EventModel, state: Ints, action: Any, why: str) -> InputError
     return InputError(f"policy: in state {State(model, state.tolist())} it takes {action!r}, {why}")
 
 
+def _plain(item: Any) -> Any:
+    return item.item() if isinstance(item, np.ndarray | np.generic) else item
+
+
 def _numbered(model: EventModel, states: Ints, answers: list[Any]) -> Ints:
     """An answer is an action, or its text, as in a solution's ``policy``."""
     known = {key: n for n, action in enumerate(model.actions) for key in (str(action), action)}
@@ -96,9 +100,9 @@ class Function(NamedTuple):
     def answer(self, state: State) -> Any:
         """What a function of one state says."""
         found = self.function(state)
-        if isinstance(found, tuple) and any(isinstance(part, np.ndarray) for part in found):
-            return tuple(np.asarray(part).item() for part in found)
-        return found.item() if isinstance(found, np.ndarray | np.generic) else found
+        if isinstance(found, tuple):
+            return tuple(map(_plain, found))
+        return _plain(found)
 
     def numbers(self, model: EventModel, states: Ints) -> Ints:
         """The action in each state."""
