@@ -34,7 +34,7 @@ class Stencil(NamedTuple):
     powers: Ints  # by factor and outer variable
     discount: float
     floor: float  # a sweep divides by no smaller rate
-    fixed: Floats  # by value: the only action that may be taken. It is empty if all may
+    fixed: Floats | None  # by value, the only action that may be taken
 
 
 @inline_kernel
@@ -69,10 +69,13 @@ def _add(s: Stencil, values: Floats, factors: Floats, at: Any, own: Any, sums: A
 
 
 @inline_kernel
-def _if_open(s: Stencil, number: int, origin: int, place: int, worth: Any) -> Any:
-    """A list's ``worth`` for a pack of states; but infinity where another action is fixed."""
+def _if_open(s: Stencil, fixed: Floats | None, at: Any, worth: Any) -> Any:
+    """A list's ``worth``, but infinity where another action is ``fixed``. With None it compiles away."""
+    if fixed is None:
+        return worth
+    row, place, number = at
     named = load(s.profiles, s.labels[number] + place, WIDTH, 0.0)
-    difference = named - load(s.fixed, origin + place, WIDTH, 0.0)
+    difference = named - load(fixed, s.rows[row, ORIGIN] + place, WIDTH, 0.0)
     return if_less(difference * difference, 0.5, worth, repeat(np.inf))
 
 
@@ -99,8 +102,7 @@ def bellman_rows(
             best, label = repeat(np.inf), zero
             for number in range(common + 1, s.blocks[block + 1]):
                 residual = _add(s, values, factors, (row, place, number), own, sums)[0]
-                if len(s.fixed):
-                    residual = _if_open(s, number, origin, place, residual)
+                residual = _if_open(s, s.fixed, (row, place, number), residual)
                 if len(actions):
                     named = load(s.profiles, s.labels[number] + place, WIDTH, 0.0)
                     label = if_less(residual, best, named, label)
@@ -149,9 +151,7 @@ def relax_rows(s: Stencil, values: Floats, gain: float, cuts: Ints) -> None:
                 at = row, place, number
                 residual, rate, behind = _add(s, values, factors, at, own, sums)
                 time = 1.0 / if_less(rate, s.floor, s.floor, rate)
-                trial = (residual + behind * guess) * time
-                if len(s.fixed):
-                    trial = _if_open(s, number, origin, place, trial)
+                trial = _if_open(s, s.fixed, at, (residual + behind * guess) * time)
                 change = if_less(trial, best, residual * time, change)
                 share = if_less(trial, best, behind * time, share)
                 best = if_less(trial, best, trial, best)

@@ -87,7 +87,7 @@ class EventOperator:
             program.powers,
             discount,
             self._floor,
-            np.empty(0),
+            None,
         )
         steps = np.zeros(self.states + 1, np.int8)
         steps[rows[:, kernels.ORIGIN] + rows[:, kernels.BEGIN]] += 1
