@@ -109,7 +109,7 @@ def test_whole_numbers_do_not_overflow():
         ("min(x)", "the functions are"),
         ("(x", "never closed"),
         (" ", "is empty"),
-        ("x" + " " * 2000, "longer than the limit"),
+        ("x" + " " * 20_000, "longer than the limit"),
         ("-" * 1900 + "x", "nested deeper"),
         ("(" * 900 + "x" + ")" * 900, "nested deeper"),
         ("(" * 40 + "x" + " or y)" * 40, "limit of 20,000 parts"),

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from mdpsolve._core.arrays import Floats, Ints, frozen
+from mdpsolve._core.arrays import Bools, Floats, Ints, frozen
 from mdpsolve._core.budget import Budget, format_count
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import whole
@@ -210,7 +210,7 @@ class EventModel:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        given = _fields(self)
+        given = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
         for name in ("variables", "parameters", "policies"):  # a read-only view does not pickle
             given[name] = dict(given[name])
         return functools.partial(type(self), **given), ()
@@ -358,27 +358,9 @@ class EventModel:
         Budget().require_memory(
             memory_needed(self, grid), f"a model of {format_count(size)} states"
         )
-        everything = _States(grid, np.arange(size), None, self)
-        masks = []
-        for action in self.actions:
-            everything.action = action
-            masks.append(everything.compute(self.allowed, "allowed") != 0)
-        allowed = np.column_stack(masks)
-        (owners, codes), rows = np.nonzero(allowed), np.cumsum(allowed).reshape(allowed.shape) - 1
-        rates = np.empty((len(owners), len(self.events)))
-        targets = np.empty((len(owners), len(self.events)), np.int64)
-        costs, cut = np.empty(len(owners)), np.zeros(size, bool)
-        for code, (action, mask) in enumerate(zip(self.actions, masks, strict=True)):
-            states, lines = _States(grid, np.flatnonzero(mask), action, self), rows[mask, code]
-            cost = states.compute(self.cost, "cost")
-            for column, event in enumerate(self.events):
-                rate, targets[lines, column] = self._moves(states, event)
-                rates[lines, column] = rate
-                cost = cost + rate * states.compute(event.cost, f"event {event.name!r}: its cost")
-            costs[lines] = cost
-            cut[mask] |= states.cut
-        starts = np.arange(len(owners) + 1) * len(self.events)
-        matrix = sparse.csr_array((rates.ravel(), targets.ravel(), starts), (len(owners), size))
+        allowed = allowed_actions(self, grid)
+        owners, codes = np.nonzero(allowed)
+        matrix, costs, cut = choice_rates(self, grid, allowed)
         return MDP(
             **from_rates(matrix, owners, action_labels(self)[codes]),
             costs=costs,
@@ -387,8 +369,38 @@ class EventModel:
         )
 
 
-def _fields(model: EventModel) -> dict[str, Any]:
-    return {item.name: getattr(model, item.name) for item in dataclasses.fields(model)}
+def allowed_actions(model: EventModel, grid: Grid) -> Bools:
+    """By state of a box and action, whether it may be taken."""
+    everything, masks = _States(grid, np.arange(len(grid)), None, model), []
+    for action in model.actions:
+        everything.action = action
+        masks.append(everything.compute(model.allowed, "allowed") != 0)
+    return np.column_stack(masks)
+
+
+def choice_rates(
+    model: EventModel, grid: Grid, chosen: Bools
+) -> tuple[sparse.csr_array, Floats, Bools]:
+    """By ``chosen`` state and action, the rates and the cost; by state, whether a move is stopped."""
+    count, rows = int(chosen.sum()), np.cumsum(chosen).reshape(chosen.shape) - 1
+    rates = np.empty((count, len(model.events)))
+    targets = np.empty((count, len(model.events)), np.int64)
+    costs, cut = np.empty(count), np.zeros(len(grid), bool)
+    for code, (action, mask) in enumerate(zip(model.actions, chosen.T, strict=True)):
+        states, lines = _States(grid, np.flatnonzero(mask), action, model), rows[mask, code]
+        cost = states.compute(model.cost, "cost")
+        for column, event in enumerate(model.events):
+            rate, targets[lines, column] = model._moves(states, event)  # noqa: SLF001
+            rates[lines, column] = rate
+            cost = cost + rate * states.compute(event.cost, f"event {event.name!r}: its cost")
+        costs[lines] = cost
+        cut[mask] |= states.cut
+    starts = np.arange(count + 1) * len(model.events)
+    return (
+        sparse.csr_array((rates.ravel(), targets.ravel(), starts), (count, len(grid))),
+        costs,
+        cut,
+    )
 
 
 def action_labels(model: EventModel) -> NDArray[Any]:
@@ -413,7 +425,7 @@ def description(model: EventModel) -> dict[str, Any] | None:
     decisions, ranges = decisions_of(model.actions), variable_ranges(model)
     actions = decisions.get("action", decisions)
     document = written(
-        _fields(model)
+        {item.name: getattr(model, item.name) for item in dataclasses.fields(EventModel)}
         | {
             "actions": actions,
             "variables": {name: {"least": x[0], "greatest": x[1]} for name, x in ranges.items()},

@@ -25,7 +25,7 @@ from mdpsolve.models.events.formulas import (
 
 #: Limits on a formula's characters, on its operations within each other, and on the parts of all
 #: of a model's trees.
-MAX_LENGTH, MAX_DEPTH, MAX_PARTS = 2000, 100, 20_000
+MAX_LENGTH, MAX_DEPTH, MAX_PARTS = 20_000, 100, 20_000
 _ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _ORDERS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 _LIST = (

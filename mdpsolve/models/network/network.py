@@ -28,6 +28,7 @@ from mdpsolve.models.network.networkx_graph import networkx_arguments
 
 if TYPE_CHECKING:
     from mdpsolve.mdp.model import MDP
+    from mdpsolve.models.events.model import EventModel
 
 MAX_DEMAND_POINTS = 250
 MAX_NODES = 1000
@@ -444,6 +445,53 @@ class Network:
         from mdpsolve.models.network.states.state_space import truncation
 
         return box_mdp(self._dynamics, truncation(self._dynamics, truncate), augmented)
+
+    def to_events(
+        self,
+        servers: int = 1,
+        abandonment_rates: float | Sequence[float] | Mapping[str, float] | None = None,
+        holding_cost: str | Callable[[Any, Any], Any] | None = None,
+    ) -> EventModel:
+        """Write the network as an event model, perhaps with more servers or impatient jobs.
+
+        Phases, capacities, loss costs and switching costs are kept. With one server, the network's
+        policies work on the result.
+
+        Parameters
+        ----------
+        servers : int, default 1
+            How many servers move about. A job has one at most, and the oldest jobs come first.
+        abandonment_rates : float, sequence or dict, optional
+            The rate at which each job that is not in service leaves, at no cost: one for all
+            demand points, one for each, or some by name.
+        holding_cost : str or callable, optional
+            A formula for the whole holding cost per unit of time, such as ``"a**2 + 3 * b"``. A
+            demand point's name stands for its jobs; or ``x1``, ``x2`` and so on by its position,
+            if the name is not a Python identifier.
+
+        Returns
+        -------
+        EventModel
+            An action is the node to aim at, or with several servers a tuple of those.
+
+        Raises
+        ------
+        InputError
+            If a rate or the formula is not valid, or there would be more than 10 servers, 30
+            nodes, 30 variables or 1,000 actions.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
+        >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
+        >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
+        >>> list(network.to_events(servers=2, holding_cost="a**2 + b").variables)
+        ['node_1', 'node_2', 'a', 'b']
+        """
+        from mdpsolve.models.network.as_events import to_events
+
+        return to_events(self, servers, abandonment_rates, holding_cost)
 
     def node_index(self, node: str | int) -> int:
         """Find a node's position in node order: the demand points, and then the stages.

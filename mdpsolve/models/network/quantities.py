@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mdpsolve._core.errors import InputError, suggestion
-from mdpsolve.models.network.network import Network
+from mdpsolve.models.network.network import Network, description, dynamics
 
 MOST_SEARCHED = 10_000
 NETWORK_FIELDS = ("load", "switching_rate", "switching_cost", "switching_speed")
@@ -92,3 +92,30 @@ def why_idle(network: Network, quantity: Quantity, varied: Sequence[Quantity]) -
     if quantity.field == "arrival_rate" and everywhere and Quantity("load") in varied:
         return "load scales the arrivals"
     return None
+
+
+def present_values(network: Network) -> dict[str, float]:
+    """By name, the value of each quantity that has one. Edges go by the ends as they are listed."""
+    values, graph = {"load": network.traffic_intensity}, dynamics(network).graph
+    if network.edges:
+        values["switching_speed"] = 1.0
+        for field, amounts in (("rate", graph.rates), ("cost", graph.costs)):
+            default = getattr(description(network), f"switching_{field}")
+            own = set(amounts[graph.rates > 0].tolist())
+            if default is not None or len(own) == 1:
+                values[f"switching_{field}"] = own.pop() if default is None else default
+    for field in POINT_FIELDS:
+        points = network.demand_points
+        if field in ("capacity", "loss_cost"):
+            points = tuple(point for point in points if point.capacity is not None)
+        if points == network.demand_points and len({getattr(p, field) for p in points}) == 1:
+            values[field] = getattr(points[0], field)
+        values |= {f"{point.name}.{field}": getattr(point, field) for point in points}
+    for edge in network.edges:
+        ends = network.node_index(edge.source), network.node_index(edge.target)
+        link = "->" if "-" in edge.source + edge.target else "-"
+        for field, amounts in (("rate", graph.rates), ("cost", graph.costs)):
+            values[f"{edge.source}{link}{edge.target}.{field}"] = float(amounts[ends])
+            if not edge.one_way:
+                values[f"{edge.source}{link}{edge.target}.reverse_{field}"] = float(amounts.T[ends])
+    return values
