@@ -7,13 +7,13 @@ stay as they are, so a difference quotient gives it for any parameter.
 
 import contextlib
 import dataclasses
-import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from mdpsolve._core.budget import Budget, Progress, Stop, checked, tolerance
+from mdpsolve._core.compiled.threads import limited_blas
 from mdpsolve._core.display import digits
 from mdpsolve._core.display.notebook import Shown
 from mdpsolve._core.errors import InputError
@@ -82,6 +82,7 @@ def _slope(model: kinds.Model, envelope: Envelope, name: str) -> float | None:
     return None
 
 
+@limited_blas()
 def sensitivity(
     model: kinds.Model,
     *,
@@ -119,7 +120,7 @@ def sensitivity(
     Raises
     ------
     InputError
-        If the model has no parameters, or no policy with a finite cost was found.
+        If the model has no parameters, or the solve stops with no policy to work from.
     ConvergenceError
         If the solve stops short of its tolerance, unless ``allow_partial``.
 
@@ -130,7 +131,7 @@ def sensitivity(
     >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
     >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
     >>> round(mdpsolve.sensitivity(network).derivatives["a.holding_cost"], 2)
-    0.28
+    0.29
     """
     budget = Budget(time_limit, max_memory, progress, cancel)
     rtol = tolerance(rtol, RTOL)
@@ -138,11 +139,12 @@ def sensitivity(
     derivatives = {name: _slope(model, envelope, name) for name in envelope.values}
     # The chance of a level n goes as a rate to the power n, so a slope errs n times as much as the cost.
     gap = max(abs(envelope.cost - end) for end in envelope.ends)
-    error = envelope.depth * gap + ROUNDING * abs(envelope.cost)
+    size = abs(envelope.cost) or 1.0
+    error = envelope.depth * gap + ROUNDING * size
     errors: dict[str, float | None] = dict.fromkeys(derivatives)
     for name, slope in derivatives.items():
         if slope is not None:
-            scale = abs(envelope.values[name]) or abs(envelope.cost / slope if slope else math.inf)
-            errors[name] = error / (scale or 1.0)
+            value = envelope.values[name]
+            errors[name] = error * abs(1 / value if value else slope / size)
     result = Sensitivity(derivatives, errors, envelope.values, envelope.cost, envelope.stop)
     return checked(result, result.stop, allow_partial, None)

@@ -16,8 +16,12 @@ from mdpsolve.optimum.events.result import action_numbers
 
 def event_envelope(model: EventModel, solution: Solution) -> Envelope:
     """From the policy's chain on that box."""
-    if solution.stop and (solution.stop == "diverging" or not math.isfinite(solution.estimate)):
-        raise InputError(f"there are no derivatives: {shortfall(solution.stop, solution.advice)}")
+    figures = solution.to_dict()
+    ends = figures["lower"], figures["upper"]
+    if None in ends:
+        if solution.stop:
+            raise InputError(f"no derivatives, since {shortfall(solution.stop, solution.advice)}")
+        ends = solution.estimate, solution.truncations[-2].estimate  # all the evidence there is
     grid: Any = solution.mdp.state_labels
     actions = action_numbers(action_labels(model), solution.policy)
     chosen, allowed = actions[:, None] == range(len(model.actions)), allowed_actions(model, grid)
@@ -38,9 +42,5 @@ def event_envelope(model: EventModel, solution: Solution) -> Envelope:
         drift = rates @ values - rates.sum(axis=1) * values
         return float(shares @ (other.costs - chain.costs + drift))
 
-    figures = solution.to_dict()
-    ends = figures["lower"], figures["upper"]
-    if None in ends:  # then the last two truncations are all the evidence
-        ends = solution.estimate, solution.truncations[-2:][0].estimate
     cost = float(shares @ chain.costs)
     return Envelope(dict(model.parameters), change, cost, max(grid.shape), ends, solution.stop)
