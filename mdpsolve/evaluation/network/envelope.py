@@ -3,7 +3,7 @@
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, offsets
-from mdpsolve._core.budget import Budget, shortfall
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.evaluation.envelope import Envelope
 from mdpsolve.evaluation.network.policy_chain import PolicyChain, policy_chain
@@ -25,8 +25,10 @@ def _chain(optimum: Optimum) -> tuple[PolicyChain, Region]:
     if region := table_of(optimum.policy).region:
         return policy_chain(network, optimum.policy, region, Budget()), region
     if optimum.stop or box_size(model, jobs) > MOST_VECTORS:
-        cause = shortfall(optimum.stop, optimum.advice) if optimum.stop else "give truncate"
-        raise InputError(f"derivatives need a table of the policy, and there is none: {cause}")
+        raise InputError(
+            "derivatives need a table of the optimal policy, and the solve made none: "
+            "allow it more time or memory, or give truncate"
+        )
     while True:
         region, jobs = box_region(model, jobs), 2 * jobs
         found = policy_chain(network, optimum.policy, region, Budget())
