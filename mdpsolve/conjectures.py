@@ -1,12 +1,31 @@
-"""Three example conjectures, for `mdpsolve.verify` and `mdpsolve.find_counterexamples`.
+"""Ready-made conjectures, for `mdpsolve.verify` and `mdpsolve.find_counterexamples`.
 
 A conjecture takes the optimal solution and a state. It returns whether it is true there, or None
-if it says nothing about that state.
+if it says nothing about that state. The three here are about networks. Those that are imported
+each make a conjecture about an event model.
 """
 
 from mdpsolve.validation.claims.conjecture import Optimality
+from mdpsolve.validation.claims.structure import (
+    convex_value,
+    monotone_policy,
+    monotone_value,
+    rule_is_optimal,
+    supermodular_value,
+    threshold_policy,
+)
 
-__all__ = ["convex_bias", "exhaustive_at_top_queue", "threshold_switching"]
+__all__ = [
+    "convex_bias",
+    "convex_value",
+    "exhaustive_at_top_queue",
+    "monotone_policy",
+    "monotone_value",
+    "rule_is_optimal",
+    "supermodular_value",
+    "threshold_policy",
+    "threshold_switching",
+]
 
 
 def _more(jobs: tuple[int, ...], queue: int, count: int = 1) -> tuple[int, ...]:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import itertools
+import re
 import shlex
 import textwrap
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -49,6 +53,63 @@ def _certificate(result: Any) -> list[Finding]:
     return findings
 
 
+def _conjecture(text: str) -> Any:
+    """What ``--claim`` names: a ready-made conjecture, the user's function, or a claim of the paper."""
+    from mdpsolve.cli.own_rule import load_rule, names_code
+
+    name, _, given = text.partition(":")
+    if name not in mdpsolve.conjectures.__all__:
+        return _called(load_rule(text).function, text) if names_code(text) else text
+    found = getattr(mdpsolve.conjectures, name)
+    signature = inspect.signature(found)
+    if "optimal" in signature.parameters:
+        return found
+    words = [given] if name == "rule_is_optimal" else given.split(",")
+    words = [word.strip() for word in words if word.strip()]
+    try:
+        signature.bind(*words)
+    except TypeError:
+        raise InputError(
+            f"--claim: write {name}:{','.join(signature.parameters).upper()}"
+        ) from None
+    return found(*words)
+
+
+def _called(function: Callable[..., Any], text: str) -> Callable[..., Any]:
+    """The user's conjecture, under the name that loads it, and with its faults as messages."""
+    from mdpsolve.models.window import NoSuchStateError, UnsettledError
+    from mdpsolve.policies.user_code.named import fault
+
+    @functools.wraps(function)
+    def conjecture(*arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except (InputError, NoSuchStateError, UnsettledError):
+            raise
+        except Exception as error:
+            raise InputError(f"{text} failed: {fault(error)}") from None
+
+    conjecture.__name__ = text
+    return conjecture
+
+
+def _ranges(texts: list[str]) -> dict[str, Any]:
+    """Read each ``--range``."""
+    ranges: dict[str, Any] = {}
+    for text in texts:
+        name, _, span = (part.strip() for part in text.rpartition("="))
+        if name in ranges:
+            raise InputError(f"--range: {name!r} is given twice")
+        try:
+            low, high = map(int, span.split("..")) if ".." in span else map(float, span.split(":"))
+        except ValueError:
+            raise InputError(
+                f"--range must be like rate=0.5:2 or servers=1..4, not {text!r}"
+            ) from None
+        ranges[name] = range(int(low), int(high) + 1) if ".." in span else (low, high)
+    return ranges
+
+
 def _with_replay(found: Finding, model: Path | None, extent: list[Any]) -> Finding:
     """Add the command that shows the failure again."""
     witness = found.witness
@@ -68,19 +129,26 @@ def _with_replay(found: Finding, model: Path | None, extent: list[Any]) -> Findi
 
 def _keep(result: SearchResult, folder: Path, extent: list[Any]) -> Finding:
     """Write a counterexample under a name that is not in use."""
+    import tomlkit
+
     from mdpsolve._core.files.disk import about, write_text
-    from mdpsolve.models.network.model_file import model_text, to_document
-    from mdpsolve.models.network.network import description
+    from mdpsolve.evaluation.kinds import system_of
+    from mdpsolve.models.network.model_file import model_text
 
     found = result.finding
     if result.counterexample is None:
         return found
-    names = (f"{found.name}{f'-{n}' if n > 1 else ''}.toml" for n in itertools.count(1))
+    stem = re.sub(r"[^\w-]+", "-", found.name)[:60].strip("-")
+    names = (f"{stem}{f'-{n}' if n > 1 else ''}.toml" for n in itertools.count(1))
     path = next(folder / name for name in names if not (folder / name).exists())
     with about(folder):
         folder.mkdir(parents=True, exist_ok=True)
     comment = textwrap.fill(f"A counterexample to {found.name}; {found.evidence['summary']}.", 96)
-    write_text(path, model_text(to_document(description(result.counterexample)), comment))
+    document = system_of(result.counterexample).description()
+    if isinstance(result.counterexample, mdpsolve.Network):
+        write_text(path, model_text(document, comment))
+    else:
+        write_text(path, f"{textwrap.indent(comment, '# ')}\n{tomlkit.dumps(document)}")
     return replace(_with_replay(found, path, extent), model=str(path))
 
 
@@ -92,7 +160,11 @@ def _print(findings: list[Finding]) -> None:
             lines = textwrap.wrap(output.plain(found.evidence["summary"]), 60)
             if found.witness and "replay" in found.witness:
                 lines.append(f"replay: {output.plain(found.witness['replay'])}")
-            print(f"{found.name:24}{found.verdict:16}" + ("\n" + " " * 40).join(lines))
+            name = output.plain(found.name)
+            if len(name) >= 24:
+                print(name)
+                name = ""
+            print(f"{name:24}{found.verdict:16}" + ("\n" + " " * 40).join(lines))
 
 
 def verify(
@@ -102,7 +174,13 @@ def verify(
         Argument(metavar="[MODEL]", help="A model file, or a result saved by solve --out."),
     ] = None,
     claims: Annotated[
-        list[str] | None, Option("--claim", metavar="NAME", help="Repeat it to choose the claims.")
+        list[str] | None,
+        Option(
+            "--claim",
+            metavar="NAME",
+            help="A claim of the paper, a conjecture such as convex_value:jobs, "
+            "or FILE.py:NAME. Repeat it for more.",
+        ),
     ] = None,
     max_stops: Annotated[
         int, Option(metavar="K", help="Check K-stop up to this K.")
@@ -113,6 +191,17 @@ def verify(
     search: Annotated[
         int | None, Option(metavar="N", help="Look for counterexamples among N sampled models.")
     ] = None,
+    ranges: Annotated[
+        list[str] | None,
+        Option(
+            "--range",
+            metavar="NAME=LOW:HIGH",
+            help="Draw this parameter of MODEL in a search; LOW..HIGH for whole numbers.",
+        ),
+    ] = None,
+    discount_rate: Annotated[
+        float | None, Option(metavar="R", help="For an event model: discount at this rate.")
+    ] = None,
     seed: options.Seed = 0,
     out: Annotated[
         Path, Option(metavar="DIR", help="Where --search writes counterexamples.")
@@ -120,7 +209,7 @@ def verify(
     strict: Annotated[bool, Option("--strict", help="Exit with 1 if a claim fails.")] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Check the paper's claims on a model, or re-check the proof in a saved result.
+    """Check claims or conjectures on a model, or re-check the proof in a saved result.
 
     Without a model, it runs a built-in suite. A rejected proof always exits with 1.
 
@@ -129,38 +218,48 @@ def verify(
       mdpsolve verify shop.toml
       mdpsolve verify shop.npz
       mdpsolve verify --search 300 --claim pathwise-consistency
+      mdpsolve verify routing.toml --claim threshold_policy:fast,slow
     """
     extent = ["--max-stops", max_stops, "--max-jobs", max_jobs]
+    if discount_rate is not None:
+        extent += ["--discount-rate", discount_rate]
     claimed: list[events.Row] = []
     if search is None:
-        options.refuse_unused(context, {"--seed", "--out"}, "without --search")
+        options.refuse_unused(context, {"--seed", "--out", "--range"}, "without --search")
     with output.monitor(cancellable=False) as monitor:
         from mdpsolve._core.files.archive import is_archive
         from mdpsolve.validation.claims.search import SEARCHED
-        from mdpsolve.validation.claims.verification import resolve
+        from mdpsolve.validation.claims.verification import given_model, resolve
 
         scope: dict[str, Any] = {"max_stops": max_stops, "max_jobs": max_jobs}
-        scope["progress"] = monitor.say
+        scope |= {"progress": monitor.say, "discount_rate": discount_rate}
+        chosen = [_conjecture(text) for text in claims or ()] or None
         if search is not None:
-            if model is not None:
-                raise InputError("--search samples its own models; leave out MODEL")
+            if model is not None and not ranges:
+                raise InputError(
+                    "--search samples its own models; leave out MODEL, or give a --range"
+                )
+            scope |= {
+                "model": given_model(model, chosen, discount_rate),
+                "ranges": _ranges(ranges or []),
+            }
+            resolve(chosen, SEARCHED)
             if out.exists() and not out.is_dir():
                 raise InputError(f"{out}: --out must be a folder")
             # A claim at a time, so that Ctrl-C loses no counterexample.
             findings = [
                 _keep(
-                    mdpsolve.find_counterexamples(search, name, seed=seed, **scope)[0], out, extent
+                    mdpsolve.find_counterexamples(search, claim, seed=seed, **scope)[0], out, extent
                 )
-                for name, _ in resolve(claims or None, SEARCHED)
+                for claim in chosen or SEARCHED
             ]
         elif model is not None and is_archive(model):
-            flags = {"--claim", "--max-stops", "--max-jobs"}
+            flags = {"--claim", "--max-stops", "--max-jobs", "--discount-rate"}
             options.refuse_unused(context, flags, "to a saved result; give its model file")
             result, claimed = _saved(model)
             findings, strict = _certificate(result), True
         else:
-            network = None if model is None else mdpsolve.Network.load(model)
-            found = mdpsolve.verify(network, claims or None, **scope)
+            found = mdpsolve.verify(model, chosen, **scope)
             findings = [_with_replay(item, model, extent) for item in found]
     if as_json:
         output.print_json({"claims": [item.to_dict() for item in findings]})

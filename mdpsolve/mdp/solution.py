@@ -7,6 +7,7 @@ import dataclasses
 import io
 import math
 import os
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -26,6 +27,7 @@ from mdpsolve.mdp.choices import durations, step_kind
 from mdpsolve.mdp.derived import mixed_chain
 from mdpsolve.mdp.edge import near_edge
 from mdpsolve.mdp.figures import Criterion, Scope, Truncation
+from mdpsolve.mdp.lookahead import choice_values
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.names import initial_chances, state_number
 
@@ -87,7 +89,12 @@ class Solution(Shown):
     unreliable : numpy.ndarray of bool
         By state of an `EventModel`, whether a truncation is so near that it may have changed the
         action. It is an estimate, and is worked out when first asked for.
-    discount, discount_rate, horizon, goal
+    settled : dict or None
+        After ``solve(..., settle=...)``: by variable, the least and greatest value between which
+        values and actions have settled. Relative values are then 0 at the start.
+    settling_error : float or None
+        An estimate, and no bound, of the error in the values there.
+    discount, discount_rate, horizon, goal, terminal_values
         The arguments that set the criterion, or None. ``goal`` holds state numbers.
     start : numpy.ndarray or None
         By state, the chance of starting there, if that was given. Single figures are then its
@@ -133,6 +140,9 @@ class Solution(Shown):
     goal: tuple[int, ...] | None = None
     start: Floats | None = None
     advice: str | None = None
+    terminal_values: Floats | None = None
+    settled: dict[str, tuple[int, int]] | None = None
+    settling_error: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -161,7 +171,7 @@ class Solution(Shown):
             return frozen(np.zeros(self.states, bool))
         discount = 1 if self.discount is None else self.discount
         decay = self.discount_rate or (1 - discount) / self.mdp.time_step
-        return frozen(near_edge(self.mdp, _chances(self), decay))
+        return frozen(near_edge(self.mdp, _chances(self), decay) & ~is_settled(self))
 
     def action(self, state: Any) -> Any:
         """Look up the policy's action in one state; with a horizon, at the first step.
@@ -195,6 +205,84 @@ class Solution(Shown):
         'repair'
         """
         return _first_actions(self)[state_number(self.mdp, state, "action", by_label=True)].item()
+
+    def action_values(self, state: Any) -> dict[Any, float]:
+        """Compute what each action in a state is worth, if the policy is followed afterwards.
+
+        The action is taken for one step: the first, with a horizon. In continuous time, unless
+        a ``discount`` or ``horizon`` counts steps, it is kept until the state changes. For the
+        average these are relative values, and infinite for an action that changes the gain.
+
+        Parameters
+        ----------
+        state : object
+            As for `action`.
+
+        Returns
+        -------
+        dict
+            By the label of each allowed action, a figure on the scale of ``values``. There is a
+            warning if a truncation's edge may have changed them, which ``settle`` prevents.
+
+        Raises
+        ------
+        InputError
+            If no state has that label, or the solve had constraints or was cut short.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> mdp = mdpsolve.MDP(
+        ...     [[0.9, 0.1], [0, 1], [1, 0]],
+        ...     states=[0, 1, 1],
+        ...     actions=["run", "run", "repair"],
+        ...     costs=[0, 2, 11],
+        ...     state_labels=["good", "worn"],
+        ... )
+        >>> worth = mdpsolve.solve(mdp).action_values("worn")
+        >>> round(worth["run"] - worth["repair"], 3)
+        1.0
+        """
+        labels, totals, _ = _looking_ahead(self, state, "action_values")
+        return dict(zip(labels.tolist(), totals.tolist(), strict=True))
+
+    def optimal_actions(self, state: Any) -> set[Any]:
+        """Find the actions with the best `action_values`, or too close to the best to tell.
+
+        With a ``goal`` or ``reach``, one that only puts off the end can tie, so not every choice
+        among them makes an optimal policy. After `evaluate`, they are those that improve it most.
+
+        Parameters
+        ----------
+        state : object
+            As for `action`.
+
+        Returns
+        -------
+        set
+            The actions' labels.
+
+        Raises
+        ------
+        InputError
+            As for `action_values`.
+
+        Examples
+        --------
+        >>> import mdpsolve
+        >>> mdp = mdpsolve.MDP(
+        ...     [[0.9, 0.1], [0, 1], [1, 0]],
+        ...     states=[0, 1, 1],
+        ...     actions=["run", "run", "repair"],
+        ...     costs=[0, 2, 11],
+        ...     state_labels=["good", "worn"],
+        ... )
+        >>> mdpsolve.solve(mdp).optimal_actions("worn")
+        {'repair'}
+        """
+        labels, totals, errors = _looking_ahead(self, state, "optimal_actions")
+        costs = -totals if self.mdp.maximize else totals
+        return set(labels[costs - errors <= (costs + errors).min()].tolist())
 
     def occupation(self, start: Any = FIRST_STATE) -> Floats:
         """Compute the long-run share of time that the policy spends on each choice.
@@ -261,6 +349,8 @@ class Solution(Shown):
             "upper": upper,
             "initial_value": _at_initial(self) if known else None,
             "scope": self.scope,
+            "settled": self.settled,
+            "settling_error": self.settling_error,
             "converged": self.converged,
             "states": self.states,
             **{
@@ -392,6 +482,35 @@ class Solution(Shown):
 def is_cut_short(solution: Solution) -> bool:
     """Whether a limit or the user ended the solve, so that its figures may be anything."""
     return solution.stop in ("time-limit", "memory-limit", "interrupted")
+
+
+def is_settled(solution: Solution) -> Bools:
+    """By state, whether it is among the ``settled`` ones."""
+    grid: Any = solution.mdp.state_labels
+    if solution.settled is None:
+        return np.zeros(solution.states, bool)
+    inside = np.zeros(grid.shape, bool)
+    pairs = zip(grid.ranges.values(), solution.settled.values(), strict=True)
+    inside[tuple(slice(low - least, top - least + 1) for (least, _), (low, top) in pairs)] = True
+    return inside.ravel()
+
+
+def _looking_ahead(solution: Solution, state: Any, field: str) -> tuple[Any, Floats, Floats]:
+    """A state's actions, their values, and about the errors in those."""
+    if is_cut_short(solution) or not solution.policy.size:
+        raise InputError(f"{field}: the solve ended before it had found the values")
+    if solution.action_chances is not None and solution.method == "linear-programming":
+        raise InputError(f"{field}: with constraints, an action has no value of its own")
+    mdp = solution.mdp
+    number = state_number(mdp, state, field, by_label=True)
+    choices = np.arange(*mdp.starts[number : number + 2])
+    totals, errors = choice_values(solution, choices)
+    if solution.settling_error is not None and is_settled(solution)[number]:
+        errors = np.full(len(choices), solution.settling_error / 2)
+    elif solution.scope == "untruncated" and solution.truncations:
+        doubt = "the edge may have changed the values in this state; solve with settle"
+        warnings.warn(f"{field}: {doubt}", stacklevel=3)
+    return mdp.actions[choices], totals, errors
 
 
 def _start_bounds(solution: Solution) -> tuple[float | None, float | None]:

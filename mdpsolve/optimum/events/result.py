@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from mdpsolve._core.arrays import Bools, Floats, Ints, frozen
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve.mdp.solution import Solution
+from mdpsolve.mdp.solution import Solution, is_settled
 from mdpsolve.mdp.variables import Grid
 from mdpsolve.models.events.deferred import DeferredMDP, by_state, cells_mdp, grid_states
 from mdpsolve.models.events.model import EventModel, action_labels, from_description
@@ -56,7 +56,7 @@ class ProvenSolution(Solution):
             doubts.append(
                 (regrets > DOUBTFUL * abs(certificate.upper)) | (lower.region.index(states) < 0)
             )
-        return frozen(np.concatenate(doubts))
+        return frozen(np.concatenate(doubts) & ~is_settled(self))
 
     def action(self, state: Any) -> Any:
         """See `Solution`. With an upper bound, the policy acts in every state."""

@@ -32,6 +32,8 @@ class _Figures(Schema):
     seconds: float
     history: tuple[Progress, ...]
     truncations: tuple[Truncation, ...]
+    settled: dict[str, tuple[int, int]] | None = None
+    settling_error: float | None = None
 
 
 class _Header(Schema):

@@ -12,6 +12,7 @@ from mdpsolve._core import defaults
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.display.notebook import Shown
 from mdpsolve._core.errors import InputError
+from mdpsolve.evaluation.kinds import Model
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.network.states.state_space import State, box_size
 from mdpsolve.policies.network.k_stop.fluid import require_drainable
@@ -93,13 +94,21 @@ def describe(state: State) -> dict[str, Any]:
 class Subject:
     """A model, and how far to check it."""
 
-    network: Network
+    model: Model
     #: The values of K.
     stops: tuple[int, ...] = tuple(range(1, defaults.CHECKED_STOPS + 1))
     max_jobs: int = defaults.CHECKED_JOBS
     #: Roughly the most states that one check works on.
     max_states: int = 20_000
     heuristic: Callable[[Network, int], Policy] = KStop
+    discount_rate: float | None = None
+
+    @property
+    def network(self) -> Network:
+        """The model, for a claim of the paper's."""
+        if not isinstance(self.model, Network):
+            raise UnmetError("not-applicable", "unmet hypothesis: the model is a network")
+        return self.model
 
     def truncation(self, copies: int = 1, most: int = 40) -> int:
         """The largest box, up to ``most``, of which that many ``copies`` are within the limit."""

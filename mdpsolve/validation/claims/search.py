@@ -3,9 +3,11 @@
 import contextlib
 import copy
 import itertools
+import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,16 +16,20 @@ from mdpsolve._core import defaults
 from mdpsolve._core.display.notebook import Several, Shown
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded, whole
+from mdpsolve._core.files.disk import PathLike
+from mdpsolve.evaluation.kinds import Model, system_of
 from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.layouts import complete_graph, two_clusters
 from mdpsolve.models.network.model_file import arguments, to_document
 from mdpsolve.models.network.network import Network, description
+from mdpsolve.models.system import Parameter
 from mdpsolve.validation.claims.finding import Finding, Subject, finding
 from mdpsolve.validation.claims.verification import (
     CLAIMS,
     OPEN_QUESTIONS,
     Check,
     Claim,
+    given_model,
     limits,
     resolve,
     run_check,
@@ -33,6 +39,9 @@ from mdpsolve.validation.claims.verification import (
 MAX_STATES = 3000
 SHRINK_TRIES = 300
 SEARCHED = tuple(CLAIMS | OPEN_QUESTIONS)
+#: A parameter is drawn to so many significant figures.
+DRAWN_FIGURES = 3
+Case = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -43,7 +52,7 @@ class SearchResult(Shown):
     ----------
     finding : Finding
         The verdict. Its ``evidence["verdicts"]`` counts the sampled models by verdict.
-    counterexample : Network or None
+    counterexample : Network, EventModel or None
         If the claim failed, a model on which it does, shrunk to be small and simple.
 
     Examples
@@ -55,7 +64,7 @@ class SearchResult(Shown):
     """
 
     finding: Finding
-    counterexample: Network | None
+    counterexample: Model | None
 
     def to_dict(self) -> dict[str, Any]:
         """The finding, as the command line's ``--json`` prints it."""
@@ -131,6 +140,16 @@ def _roundness(number: float) -> tuple[bool, bool, bool]:
     return len(digits) > 1, digits not in ("1", "2", "5"), number != 1
 
 
+def _rounder(value: float) -> list[float]:
+    """Numbers that are rounder than this one, the roundest first."""
+    if value <= 0:
+        return [-new for new in _rounder(-value)] if value else []
+    decade = 10.0 ** np.floor(np.log10(value))
+    near = sorted((decade * step for step in (1, 2, 5, 10)), key=lambda x: abs(np.log(x / value)))
+    numbers = dict.fromkeys(map(rounded, (1.0, *near[:2], rounded(value, 1))))
+    return [new for new in numbers if _roundness(new) < _roundness(value)]
+
+
 def _rounder_numbers(document: dict[str, Any]) -> Iterator[dict[str, Any]]:
     points = document["demand_points"]
     # A field changes at every point at once, which keeps them identical, and then at each.
@@ -140,17 +159,11 @@ def _rounder_numbers(document: dict[str, Any]) -> Iterator[dict[str, Any]]:
         old = {points[number][field] for number in group} or {document.get(field, 1.0)}
         if len(old) > 1:
             continue
-        value = old.pop()
-        decade = 10.0 ** np.floor(np.log10(value))
-        near = sorted(
-            (decade * step for step in (1, 2, 5, 10)), key=lambda x: abs(np.log(x / value))
-        )
-        for new in map(rounded, (1.0, *near[:2], rounded(value, 1))):
-            if _roundness(new) < _roundness(value):
-                changed = copy.deepcopy(document)
-                for place in [changed["demand_points"][number] for number in group] or [changed]:
-                    place[field] = new
-                yield changed
+        for new in _rounder(old.pop()):
+            changed = copy.deepcopy(document)
+            for place in [changed["demand_points"][number] for number in group] or [changed]:
+                place[field] = new
+            yield changed
 
 
 def _renumbered(network: Network) -> Network:
@@ -163,47 +176,110 @@ def _renumbered(network: Network) -> Network:
     )
 
 
-def shrink(network: Network, fails: Callable[[Network], bool]) -> Network:
-    """Drop points, stages and edges, and round the numbers, for as long as the claim still fails."""
+class _Networks:
+    """Random networks that suit a claim. A *case* is one's document."""
+
+    def draw(self, claim: str, rng: np.random.Generator) -> Case:
+        return _document(sample(claim, rng))
+
+    def model(self, case: Case) -> Network:
+        return Network(**arguments(case))
+
+    def size(self, case: Case) -> int:
+        return len(case["demand_points"]) + len(case["stages"])
+
+    def simpler(self, case: Case) -> Iterator[Case]:
+        case = _document(self.model(case))
+        return itertools.chain(_smaller_graphs(case), _rounder_numbers(case))
+
+    def tidied(self, case: Case) -> tuple[Model, str]:
+        return _renumbered(self.model(case)), "In the smallest"
+
+
+class _Variants:
+    """One model, with parameters drawn from ranges. A *case* is their values by name."""
+
+    def __init__(self, model: Model, ranges: Mapping[str, Any]) -> None:
+        self.system, self.ranges = system_of(model), ranges
+        self.parameters: dict[str, Parameter] = {}
+        for name, span in ranges.items():
+            self.parameters[name] = self.system.parameter(name, list(self.parameters.values()))
+            pair = isinstance(span, tuple | list) and len(span) == 2
+            pair = pair and all(isinstance(end, Real) and math.isfinite(end) for end in span)
+            if not (span[0] <= span[1] if pair else isinstance(span, range) and span):
+                raise InputError(
+                    f"the range of {name!r} must be its least and greatest value, not {span!r}"
+                )
+
+    def draw(self, claim: str, rng: np.random.Generator) -> Case:
+        return {
+            name: span[rng.integers(len(span))]
+            if isinstance(span, range)
+            else float(np.clip(rounded(rng.uniform(*span), DRAWN_FIGURES), *span))
+            for name, span in self.ranges.items()
+        }
+
+    def model(self, case: Case) -> Model:
+        return self.system.replace({self.parameters[name]: case[name] for name in case})
+
+    def size(self, case: Case) -> int:
+        return 0
+
+    def simpler(self, case: Case) -> Iterator[Case]:
+        for name, span in self.ranges.items():
+            for new in _rounder(case[name]):
+                if new in span if isinstance(span, range) else span[0] <= new <= span[1]:
+                    yield case | {name: new}
+
+    def tidied(self, case: Case) -> tuple[Model, str]:
+        return self.model(case), "With " + ", ".join(f"{name} = {case[name]:g}" for name in case)
+
+
+def shrink(
+    case: Case, simpler: Callable[[Case], Iterator[Case]], fails: Callable[[Case], bool]
+) -> Case:
+    """Move to a simpler case, for as long as the claim still fails."""
     tries = iter(range(SHRINK_TRIES))
     while True:
-        document = _document(network)
-        for candidate, _ in zip(
-            itertools.chain(_smaller_graphs(document), _rounder_numbers(document)),
-            tries,
-            strict=False,
-        ):
+        for candidate, _ in zip(simpler(case), tries, strict=False):
             with contextlib.suppress(InputError):  # such as a graph that has come apart
-                if fails(simpler := Network(**arguments(candidate))):
-                    network = simpler
+                if fails(candidate):
+                    case = candidate
                     break
         else:
-            return _renumbered(network)
+            return case
 
 
 def _search(
-    name: str, check: Check, samples: int, seed: int, subject: Callable[[Network], Subject]
+    name: str,
+    check: Check,
+    samples: int,
+    seed: int,
+    family: _Networks | _Variants,
+    subject: Callable[[Model], Subject],
 ) -> SearchResult:
-    def judge(network: Network) -> Finding:
-        return run_check(name, check, subject(network))
+    def judge(model: Model) -> Finding:
+        return run_check(name, check, subject(model))
 
     verdicts: Counter[str] = Counter()
-    smallest: Network | None = None
+    failures = []
     for number in range(samples):
-        network = sample(name, np.random.default_rng([seed, number]))
-        verdicts[verdict := judge(network).verdict] += 1
-        if verdict == "fails" and (smallest is None or len(network.nodes) < len(smallest.nodes)):
-            smallest = network
+        case = family.draw(name, np.random.default_rng([seed, number]))
+        verdicts[verdict := judge(family.model(case)).verdict] += 1
+        if verdict == "fails":
+            failures.append(case)
     tally = ", ".join(f"{verdict} on {count:,}" for verdict, count in verdicts.most_common())
     summary = f"of {samples:,} sampled models: {tally}"
-    if smallest is None:
+    if not failures:
         result = finding(
             "holds" if verdicts["holds"] else "inconclusive", summary, verdicts=dict(verdicts)
         )
         return SearchResult(replace(result, name=name), None)
-    smallest = shrink(smallest, lambda network: judge(network).verdict == "fails")
+    case = min(failures, key=family.size)
+    case = shrink(case, family.simpler, lambda case: judge(family.model(case)).verdict == "fails")
+    smallest, which = family.tidied(case)
     last = judge(smallest)
-    summary += f". In the smallest: {last.evidence['summary']}"
+    summary += f". {which}: {last.evidence['summary']}"
     return SearchResult(
         replace(last, evidence={"summary": summary, "verdicts": dict(verdicts)}), smallest
     )
@@ -213,6 +289,9 @@ def find_counterexamples(
     samples: int,
     claims: Sequence[Claim] | Claim | None = None,
     *,
+    model: Model | PathLike | None = None,
+    ranges: Mapping[str, tuple[float, float] | range] | None = None,
+    discount_rate: float | None = None,
     seed: int = 0,
     max_stops: int = defaults.CHECKED_STOPS,
     max_jobs: int = defaults.CHECKED_JOBS,
@@ -229,6 +308,13 @@ def find_counterexamples(
     claims : str, callable or a sequence of them, optional
         Names or conjectures, as for `verify`. By default, the paper's claims and the open
         question ``"k-stop-stability"``.
+    model : Network, EventModel, str or path-like, optional
+        A model, or its file, whose parameters are drawn. By default, whole networks are.
+    ranges : mapping of str to pair or range, optional
+        With a model: by parameter, the least and greatest value, between which it is drawn
+        uniformly. A ``range`` gives whole numbers. Shrinking stays within these.
+    discount_rate : float, optional
+        As for `verify`.
     seed : int, default 0
         The seed from which the models are drawn.
     max_stops : int, default 3
@@ -246,7 +332,7 @@ def find_counterexamples(
     Raises
     ------
     InputError
-        If a claim's name is unknown, or a count is invalid.
+        If a claim's name is unknown, or a count, a parameter or its range is invalid.
 
     Examples
     --------
@@ -257,11 +343,19 @@ def find_counterexamples(
     """
     counts = (whole(samples, "samples", 1), whole(seed, "seed"))
     extent = limits(max_stops, max_jobs)
+    if (model is None) != (not ranges):
+        raise InputError(
+            "a model and the ranges of its parameters go together: give both, or neither"
+        )
+    model = given_model(model, claims, discount_rate)
+    family = _Networks() if model is None else _Variants(model, ranges or {})
+
+    def subject(model: Model) -> Subject:
+        return Subject(model, *extent, MAX_STATES, discount_rate=discount_rate)
+
     results = []
     for name, check in resolve(claims, SEARCHED):
         if progress is not None:
             progress(name)
-        results.append(
-            _search(name, check, *counts, lambda network: Subject(network, *extent, MAX_STATES))
-        )
+        results.append(_search(name, check, *counts, family, subject))
     return Several(results)

@@ -7,12 +7,15 @@ from dataclasses import replace
 from mdpsolve._core import defaults
 from mdpsolve._core.display.notebook import Several
 from mdpsolve._core.errors import InputError, suggestion
-from mdpsolve._core.fields import instance, whole
+from mdpsolve._core.fields import whole
+from mdpsolve._core.files.disk import PathLike
+from mdpsolve.evaluation.kinds import Model, model_from
 from mdpsolve.models.examples import example_path
 from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.layouts import complete_graph, two_clusters
 from mdpsolve.models.network.network import MAX_DEMAND_POINTS, Network, dynamics
 from mdpsolve.models.spaces.region import RegionTooWideError
+from mdpsolve.models.window import UnsettledError, UnstableError
 from mdpsolve.validation.claims import cost_claims, index_claims, switch_time, value_claims
 from mdpsolve.validation.claims.conjecture import Conjecture, check_conjecture
 from mdpsolve.validation.claims.finding import Finding, Subject, UnmetError, finding, require
@@ -68,9 +71,9 @@ def resolve(
     return found
 
 
-def _require_papers_model(name: str, network: Network) -> None:
-    model = dynamics(network)
+def _require_papers_model(name: str, subject: Subject) -> None:
     if name in CLAIMS | OPEN_QUESTIONS:
+        model = dynamics(subject.network)
         require(not model.buffered.any(), "no queue has a capacity")
         require(not model.graph.one_way, "every edge works both ways")
         require(name in _ABOUT_MOVES or not model.graph.costs.any(), "switching costs nothing")
@@ -79,10 +82,14 @@ def _require_papers_model(name: str, network: Network) -> None:
 def run_check(name: str, check: Check, subject: Subject) -> Finding:
     """One named finding."""
     try:
-        _require_papers_model(name, subject.network)
+        _require_papers_model(name, subject)
         result = check(subject)
     except UnmetError as unmet:
         result = unmet.finding
+    except UnstableError as error:
+        result = finding("not-applicable", f"unmet hypothesis: {error}")
+    except UnsettledError as error:
+        result = finding("inconclusive", str(error))
     except RegionTooWideError:
         result = finding("inconclusive", "the model has too many queues to list its states")
     return replace(result, name=name)
@@ -92,6 +99,21 @@ def limits(max_stops: int, max_jobs: int) -> tuple[tuple[int, ...], int]:
     """The checked values of K, and the jobs a queue."""
     stops = min(whole(max_stops, "max_stops", 1), MAX_DEMAND_POINTS)
     return tuple(range(1, stops + 1)), min(whole(max_jobs, "max_jobs", 1), 10**9)
+
+
+def given_model(
+    given: Model | PathLike | None, claims: object, discount_rate: float | None
+) -> Model | None:
+    """The model, read if it is a file. The other arguments must suit its kind."""
+    model = None if given is None else model_from(given)
+    if model is None or isinstance(model, Network):
+        if discount_rate is not None:
+            raise InputError("discount_rate is for an event model; a network has its average cost")
+    elif claims is None:
+        raise InputError(
+            "the paper's claims are about networks, so name a conjecture to check, such as convex_value"
+        )
+    return model
 
 
 def _suite() -> Iterator[tuple[str, Network]]:
@@ -108,29 +130,33 @@ def _suite() -> Iterator[tuple[str, Network]]:
 
 
 def verify(
-    network: Network | None = None,
+    network: Model | PathLike | None = None,
     claims: Sequence[Claim] | Claim | None = None,
     *,
     max_stops: int = defaults.CHECKED_STOPS,
     max_jobs: int = defaults.CHECKED_JOBS,
+    discount_rate: float | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> tuple[Finding, ...]:
-    """Check the paper's claims, or conjectures of your own, on a network.
+    """Check the paper's claims on a network, or conjectures on any model.
 
     A finite check can refute a claim, but cannot prove one.
 
     Parameters
     ----------
-    network : Network, optional
-        The model. By default, each model of a built-in suite.
+    network : Network, EventModel, str or path-like, optional
+        The model, or its file. By default, each model of a built-in suite.
     claims : str, callable or a sequence of them, optional
         Each is a claim's name, such as ``"stability"``, or a conjecture: a function
-        ``(optimal, node, jobs)`` like those of `mdpsolve.conjectures`. By default, all of the
-        paper's claims.
+        ``(optimal, node, jobs)`` for a network, and ``(optimal, state)`` for an event model. See
+        `mdpsolve.conjectures`. By default, all of the paper's claims.
     max_stops : int, default 3
         Heuristics are checked for every number of stops (K) up to this.
     max_jobs : int, default 8
-        States are checked with up to this many jobs in each queue.
+        States are checked with up to this many jobs in each queue, or this far from 0 in each
+        unbounded variable.
+    discount_rate : float, optional
+        For an event model: conjectures are about the discounted cost, and not the average.
     progress : callable, optional
         Called with each claim's name as its check begins.
 
@@ -158,12 +184,12 @@ def verify(
     >>> finding.verdict
     'holds'
     """
-    if network is not None:
-        instance(network, Network, "network")
+    network = given_model(network, claims, discount_rate)
     checks, extent, findings = resolve(claims, list(CLAIMS)), limits(max_stops, max_jobs), []
-    for model, subject in _suite() if network is None else [(None, network)]:
+    for title, model in _suite() if network is None else [(None, network)]:
         for name, check in checks:
             if progress is not None:
                 progress(name)
-            findings.append(replace(run_check(name, check, Subject(subject, *extent)), model=model))
+            subject = Subject(model, *extent, discount_rate=discount_rate)
+            findings.append(replace(run_check(name, check, subject), model=title))
     return Several(findings)
