@@ -31,6 +31,9 @@ from mdpsolve.mdp.lookahead import choice_values
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.names import initial_chances, state_number
 
+#: A policy's own action is worth its state's value, to within this share of the greatest value.
+STRAY = 1e-3
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Shown):
@@ -505,6 +508,12 @@ def _looking_ahead(solution: Solution, state: Any, field: str) -> tuple[Any, Flo
     number = state_number(mdp, state, field, by_label=True)
     choices = np.arange(*mdp.starts[number : number + 2])
     totals, errors = choice_values(solution, choices)
+    if solution.scope is None and solution.criterion in ("average", "finite-horizon"):
+        # A share that was evaluated keeps the model's payoffs, and old files lack terminal values.
+        taken = _chances(solution)[choices]
+        stray = abs(taken[taken > 0] @ totals[taken > 0] - solution.values[number])
+        if stray > errors.max() + STRAY * np.abs(solution.values).max():
+            raise InputError(f"{field}: these values do not follow from the model's own payoffs")
     if solution.settling_error is not None and is_settled(solution)[number]:
         errors = np.full(len(choices), solution.settling_error / 2)
     elif solution.scope == "untruncated" and solution.truncations:

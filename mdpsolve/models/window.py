@@ -1,6 +1,6 @@
 """Optimal values and actions that no truncation has touched, as a conjecture gets them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 #: How far beyond the checked states a conjecture may look.
@@ -31,7 +31,7 @@ class Window(NamedTuple):
     #: A conjecture's first argument, which has ``value``, ``actions`` and ``tolerance``.
     optimal: Any
     #: For each state, the conjecture's other arguments. States near the start come first.
-    states: Iterable[tuple[Any, ...]]
+    states: Sequence[tuple[Any, ...]]
     #: From those arguments to the state in words, and as the fields of a witness.
     describe: Callable[..., tuple[str, dict[str, Any]]]
     #: Which states these are, and how much room they were solved with.

@@ -38,3 +38,17 @@ def test_a_search_writes_its_counterexample_and_overwrites_nothing(cli, tmp_path
     )
     assert Network.load(run.json["claims"][0]["model"]).stages
     assert (tmp_path / "pathwise-consistency.toml").read_text() == "mine"
+
+
+def test_an_event_models_counterexample_is_written_and_can_be_replayed(cli, tmp_path):
+    model = tmp_path / "routing.toml"
+    cli("init", model, "--example", "routing")
+    search = ["verify", model, "--search", 1, "--out", tmp_path, "--max-jobs", 3]
+    claim = ["--claim", "rule_is_optimal:shortest_queue"]
+    ranges = ["--range", "arrival_rate=0.6:1.4", "--range", "fast_rate=2..4"]
+    (found,) = cli(*search, *claim, *ranges, "--json").json["claims"]
+    assert found["witness"]["parameters"]["arrival_rate"] == 1
+    (again,) = cli(*shlex.split(found["witness"]["replay"])[1:], "--json").json["claims"]
+    assert again["witness"] == found["witness"]
+    assert "like rate=0.5:2" in cli(*search, *claim, "--range", "fast_rate=2").err
+    assert "VARIABLE,ACTION" in cli("verify", model, "--claim", "threshold_policy").err

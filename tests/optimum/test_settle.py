@@ -94,3 +94,9 @@ def test_an_action_that_raises_the_gain_is_infinitely_dear():
     )
     assert mdpsolve.solve(mdp).action_values(0)["b"] == np.inf
     assert mdpsolve.solve(mdp).optimal_actions(0) == {"a"}
+
+
+def test_values_for_other_payoffs_are_refused():
+    found = mdpsolve.evaluate(MODELS[0], ["a"] * 4, share=[1])
+    with pytest.raises(InputError, match="own payoffs"):
+        found.action_values(0)

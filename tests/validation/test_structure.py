@@ -138,3 +138,33 @@ def test_what_cannot_be_checked_is_never_said_to_hold():
 def test_bad_arguments_are_named(claim, ranges, message):
     with pytest.raises(InputError, match=message):
         mdpsolve.find_counterexamples(1, claim, model=STOCK, ranges=ranges)
+
+
+def test_a_finite_model_is_checked_in_every_state():
+    model = gallery.machine_repair()
+    (found,) = mdpsolve.verify(model, lambda optimal, state: bool(optimal.actions(state)))
+    assert found.evidence["checked"] == model.to_mdp().state_count
+
+
+def test_a_decision_stands_for_its_actions():
+    events = [Event("in", "door == 'open'", {"x": 1}), Event("out", "speed * (x > 0)", {"x": -1})]
+    actions = {"door": ["open", "shut"], "speed": [1, 2]}
+    cost = "x + speed + 4 * (door == 'shut')"
+    model = EventModel(variables={"x": None}, actions=actions, cost=cost, events=events)
+    claims = [conjectures.threshold_policy("x", x) for x in ("door=shut", "speed=2", "speed=1")]
+    assert [found.verdict for found in mdpsolve.verify(model, claims)] == [
+        "holds",
+        "holds",
+        "fails",
+    ]
+
+
+def test_a_network_takes_ranges_too():
+    point = {"arrival_rate": 0.1, "service_rate": 1, "holding_cost": 1}
+    points = [mdpsolve.DemandPoint(name, **point) for name in "ab"]
+    network = mdpsolve.Network(points, [("a", "b")], switching_rate=9)
+    ranges = {"switching_rate": (1.5, 3)}
+    (result,) = mdpsolve.find_counterexamples(
+        1, lambda *_: False, model=network, ranges=ranges, max_jobs=1
+    )
+    assert result.counterexample == mdpsolve.Network(points, [("a", "b")], switching_rate=2)

@@ -14,8 +14,7 @@ from mdpsolve.mdp.variables import Grid
 from mdpsolve.models import window
 from mdpsolve.models.events.model import EventModel, action_labels, variable_ranges
 from mdpsolve.optimum.events.settle import places, settled_truncation, window_of
-from mdpsolve.optimum.events.solve import solve_events
-from mdpsolve.solvers.question import Question
+from mdpsolve.optimum.events.solve import solve_model
 
 #: The optimal cost only has to show that a truncation is faithful.
 COST_RTOL = 1e-3
@@ -79,7 +78,9 @@ def settled_window(
     policy: Callable[[Any], Any],
 ) -> window.Window:
     """See `System.window`, and for ``policy``, `System.policy`."""
-    optimum = solve_events(model, Question(discount_rate=discount_rate), COST_RTOL, budget)
+    optimum = solve_model(
+        model, None, {"discount_rate": discount_rate, "start": None}, COST_RTOL, budget
+    )
     if optimum.stop == "diverging":
         raise window.UnstableError("some policy is stable")
     if optimum.stop is not None:
@@ -87,7 +88,8 @@ def settled_window(
     found: Any = settled_truncation(model, optimum, window_of(model, levels + window.REACH), budget)
     if not isinstance(found, Solution):
         raise window.UnsettledError(window.UNSETTLED)
-    checked, room = window_of(model, levels), found.mdp.state_labels.ranges
+    grid: Any = found.mdp.state_labels
+    checked, room = window_of(model, levels), grid.ranges
 
     def describe(state: dict[str, int]) -> tuple[str, dict[str, Any]]:
         words = ", ".join(f"{name} = {value}" for name, value in state.items())
@@ -96,5 +98,7 @@ def settled_window(
     states = [
         (state,) for state in sorted(checked, key=lambda state: sum(map(abs, state.values())))
     ]
-    scope = f"with {_box(checked.ranges)}, solved with room for {_box(room)}"
+    scope = f"with {_box(checked.ranges)}"
+    if model.unbounded:
+        scope += f", solved with room for {_box(room)}"
     return window.Window(EventOptimality(model, found, policy), states, describe, scope)

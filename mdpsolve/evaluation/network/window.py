@@ -141,6 +141,6 @@ def settled_window(network: Network, max_jobs: int, budget: Budget) -> window.Wi
         return f"{node!r} with jobs {jobs}", {"node": node, "jobs": jobs, "truncate": room}
 
     vectors = sorted(itertools.product(*(range(n + 1) for n in box_jobs(model, max_jobs))), key=sum)
-    states = ((node, jobs) for jobs in vectors for node in network.nodes)
+    states = [(node, jobs) for jobs in vectors for node in network.nodes]
     scope = f"with at most {max_jobs} jobs a queue, solved with room for {room}"
     return window.Window(Optimality(network, Region.box(tops), *best), states, describe, scope)

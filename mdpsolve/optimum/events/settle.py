@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -40,11 +41,11 @@ from mdpsolve.optimum.events.result import (
     box_fields,
     certificate_of,
 )
-from mdpsolve.optimum.events.solve import RTOL, _policy_on, solve_model
+from mdpsolve.optimum.events.solve import RTOL, policy_on, solve_model
 from mdpsolve.optimum.proof.events.bounds import UpperValues, residuals
 from mdpsolve.optimum.proof.events.certificate import Certificate
 from mdpsolve.optimum.proof.events.costs import CostRate
-from mdpsolve.optimum.search.events.estimate import FIRST_ROOM, GROWTH, _continued
+from mdpsolve.optimum.search.events.estimate import FIRST_ROOM, GROWTH, continued
 from mdpsolve.optimum.search.events.problems import Problems
 from mdpsolve.optimum.search.events.regions import BYTES_PER_STATE
 from mdpsolve.optimum.search.events.shape import sweep_signs
@@ -58,16 +59,16 @@ PROOF_REGIONS = 5
 
 
 def window_of(model: EventModel, levels: int | Mapping[str, Any]) -> Grid:
-    """The states up to some levels, given as for a truncation. A variable that is left out has 0."""
+    """The states up to some levels, given as for a truncation. One that is left out is the least given."""
     ranges = variable_ranges(model)
     given = levels if isinstance(levels, Mapping) else dict.fromkeys(model.unbounded, levels)
     if unknown := [name for name in given if name not in ranges]:
         raise InputError(
             f"settle: unknown variable {unknown[0]!r}{suggestion(str(unknown[0]), ranges)}"
         )
-    limits = {}
+    limits, usual = {}, min((x for x in given.values() if isinstance(x, Integral)), default=0)
     for name in model.unbounded:
-        (low, high), level = ranges[name], given.get(name, 0)
+        (low, high), level = ranges[name], given.get(name, usual)
         if low is not None or not isinstance(level, tuple | list):
             level = whole(level, f"settle for {name!r}", 0)
             level = max(level, low) if low is not None else (min(high or 0, 0) - level, level)
@@ -104,12 +105,13 @@ def settled_truncation(
 
     question, last = Question(discount_rate=optimum.discount_rate), None
     before: Floats | float = math.inf
+    moves = [math.inf]
     with Growth[int](budget) as growth:
         for room in growth.regions(FIRST_ROOM, memory):
             mdp = model.to_mdp(_around(model, inner, room))
             grid: Any = mdp.state_labels
             if last is not None:
-                warm = _continued(last.values, last.mdp.state_labels, grid)
+                warm = continued(last.values, last.mdp.state_labels, grid)
                 question = replace(question, initial_values=warm)
             start, inside = origin(model, grid), places(inner, grid)
             found: Any = solve_mdp(mdp, replace(question, start=start), window.RTOL, budget)
@@ -119,14 +121,16 @@ def settled_truncation(
                 found = replace(found, values=frozen(found.values - found.values[start or 0]))
             figures = choice_values(found, np.flatnonzero(np.isin(mdp.owners, inside)))[0]
             figures = np.nan_to_num(figures, posinf=0, neginf=0)
-            moved = np.abs(figures - before).max()
+            moves.append(moved := float(np.abs(figures - before).max()))
             scale = np.abs(found.values[inside]).max() or np.abs(figures).max()
             slack = FAITHFUL * abs(optimum.estimate) + _width(found) + _width(optimum)
             faithful = abs(found.estimate - optimum.estimate) <= slack
-            clear = not np.isin(mdp.state_sets[EDGE], inside).any()
+            clear = not np.isin(mdp.state_sets.get(EDGE, ()), inside).any()
             if moved <= window.SETTLED * scale and faithful and clear:
-                error = window.settling_error(float(moved), float(scale))
+                error = window.settling_error(moved, float(scale))
                 return replace(found, stop=None, settled=inner.ranges, settling_error=error)
+            if found.stop == "rounding" and faithful and moves[-2] <= moved < math.inf:
+                return "rounding"
             before, last, growth.proposed = figures, found, math.ceil(GROWTH * room)
     return growth.stop
 
@@ -155,13 +159,12 @@ def _proof_for(
     """A claim as close as the tolerance asks, about a policy that takes the settled actions."""
     states, old = _states(inner), claim.upper_proof
     assert old is not None
-    actions = action_numbers(
-        action_labels(model), found.policy[places(inner, found.mdp.state_labels)]
-    )
+    grid: Any = found.mdp.state_labels
+    actions = action_numbers(action_labels(model), found.policy[places(inner, grid)])
     ceiling = max(claim.upper, claim.lower + rtol * max(claim.lower, -claim.upper))
     axes = old.region.axes if isinstance(old, UpperValues) else np.arange(len(inner.shape))
     signs = sweep_signs(variable_ranges(model))[axes]
-    room = max(np.subtract(found.mdp.state_labels.shape, inner.shape))
+    room = max(np.subtract(grid.shape, inner.shape))
     for attempt in itertools.count():
         if (taken := _taking(claim, states, actions)) and taken.upper <= ceiling:
             return taken
@@ -189,9 +192,7 @@ def _proof_for(
 
 
 def _short(optimum: Solution, stop: Stop, what: str) -> Solution:
-    return replace(
-        optimum, stop=stop, advice=f"{what}: {STOP_ADVICE[stop]}, or settle fewer levels"
-    )
+    return replace(optimum, stop=stop, advice=f"{what}: {STOP_ADVICE[stop]}. Fewer levels may help")
 
 
 def solve_settled(
@@ -219,7 +220,7 @@ def solve_settled(
             if proven is None:
                 what = "the values settled, but no bound was proven for their policy"
                 return _short(optimum, budget.exhausted() or "stalled", what)
-            claim, fields["policy"] = proven, frozen(labels[_policy_on(grid, proven)])
+            claim, fields["policy"] = proven, frozen(labels[policy_on(grid, proven)])
         fields |= box_fields(claim, labels, grid) | {"mdp": found.mdp}
         name = "values" if claim.discount else "gain"
         fields[name] = frozen(np.clip(fields[name], fields["lower"], fields["upper"]))

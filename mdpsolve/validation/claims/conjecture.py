@@ -3,16 +3,13 @@
 import inspect
 from collections.abc import Callable
 
-from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve.evaluation.kinds import Network, system_of
+from mdpsolve.evaluation.kinds import Network
 from mdpsolve.evaluation.network.window import Optimality
 from mdpsolve.models.window import NoSuchStateError
-from mdpsolve.validation.claims.finding import SOLVE_SECONDS, Finding, Subject, finding, require
+from mdpsolve.validation.claims.finding import Finding, Subject, finding, require
 
 __all__ = ["Conjecture", "Optimality", "check_conjecture"]
-#: The memory for each of the subject's states.
-BYTES = 200_000
 #: From the optimum and a state, to whether the statement is true there, or None if it says nothing.
 Conjecture = Callable[..., bool | None]
 
@@ -30,8 +27,7 @@ def _require_arguments(conjecture: Conjecture, subject: Subject) -> None:
 def check_conjecture(subject: Subject, conjecture: Conjecture) -> Finding:
     """Put the conjecture to every state with at most ``max_jobs`` jobs a queue."""
     _require_arguments(conjecture, subject)
-    budget = Budget(4 * SOLVE_SECONDS, min(BYTES * subject.max_states, Budget().max_memory))
-    window = system_of(subject.model).window(subject.max_jobs, subject.discount_rate, budget)
+    window = subject.window
     optimal, checked = window.optimal, 0
     for state in window.states:
         try:

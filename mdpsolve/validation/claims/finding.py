@@ -4,23 +4,28 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from mdpsolve._core import defaults
 from mdpsolve._core.arrays import Ints
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.display.notebook import Shown
 from mdpsolve._core.errors import InputError
-from mdpsolve.evaluation.kinds import Model
+from mdpsolve.evaluation.kinds import Model, system_of
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.network.states.state_space import State, box_size
+from mdpsolve.models.window import Window
 from mdpsolve.policies.network.k_stop.fluid import require_drainable
 from mdpsolve.policies.network.k_stop.policy import KStop
 from mdpsolve.policies.network.policy import Policy, actions_at
 
 #: The time for one solve or evaluation within a check.
 SOLVE_SECONDS = 20
+#: The memory for settling a window, for each of a subject's states.
+WINDOW_BYTES = 200_000
 Verdict = Literal["holds", "fails", "not-applicable", "inconclusive"]
 
 
@@ -109,6 +114,12 @@ class Subject:
         if not isinstance(self.model, Network):
             raise UnmetError("not-applicable", "unmet hypothesis: the model is a network")
         return self.model
+
+    @cached_property
+    def window(self) -> Window:
+        """What conjectures are put to."""
+        budget = Budget(4 * SOLVE_SECONDS, min(WINDOW_BYTES * self.max_states, Budget().max_memory))
+        return system_of(self.model).window(self.max_jobs, self.discount_rate, budget)
 
     def truncation(self, copies: int = 1, most: int = 40) -> int:
         """The largest box, up to ``most``, of which that many ``copies`` are within the limit."""

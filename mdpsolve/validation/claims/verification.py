@@ -187,9 +187,9 @@ def verify(
     network = given_model(network, claims, discount_rate)
     checks, extent, findings = resolve(claims, list(CLAIMS)), limits(max_stops, max_jobs), []
     for title, model in _suite() if network is None else [(None, network)]:
+        subject = Subject(model, *extent, discount_rate=discount_rate)
         for name, check in checks:
             if progress is not None:
                 progress(name)
-            subject = Subject(model, *extent, discount_rate=discount_rate)
             findings.append(replace(run_check(name, check, subject), model=title))
     return Several(findings)
