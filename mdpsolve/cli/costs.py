@@ -79,11 +79,13 @@ def model_row(network: Network, model: Path) -> tuple[str, str]:
     return "Model", f"{model}: {size}, load {network.traffic_intensity:.3g}"
 
 
-def note_blind(network: Network, names: Iterable[str], as_json: bool) -> None:
+def note_blind(network: object, names: Iterable[str], as_json: bool) -> None:
     """Say which built-in heuristics take no account of a part of the model."""
     from mdpsolve.models.network.network import dynamics
     from mdpsolve.policies.network.registry import built_in
 
+    if not isinstance(network, mdpsolve.Network):
+        return
     blind, extras = [name for name in names if built_in(name)], dynamics(network).extras
     if blind and extras:
         who = f"{blind[0]} ignores" if len(blind) == 1 else "the heuristics ignore"

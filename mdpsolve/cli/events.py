@@ -1,4 +1,4 @@
-"""What the commands print about an event model, and how they read its ``--truncate``."""
+"""What the commands print about an event model, and how they read its states."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import mdpsolve
 from mdpsolve._core.display import digits
 from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError
@@ -17,12 +18,12 @@ if TYPE_CHECKING:
 Row = tuple[str, str]
 
 
-def truncation(model: EventModel, text: str | None) -> Any:
+def truncation(model: object, text: str | None) -> Any:
     """Read ``--truncate``: one limit, one for each unbounded variable, or each by name."""
-    limits, names = options.limits(text), model.unbounded
-    if limits is None:
-        return None
-    if not names:
+    limits = options.limits(text)
+    if limits is None or not isinstance(model, mdpsolve.EventModel):
+        return limits
+    if not (names := model.unbounded):
         raise InputError("--truncate does not apply, since every variable is bounded")
     if isinstance(limits, int):
         return limits
@@ -31,6 +32,14 @@ def truncation(model: EventModel, text: str | None) -> Any:
     if len(limits) != len(names):
         raise InputError(f"--truncate needs one limit, or one for each of {', '.join(names)}")
     return dict(zip(names, limits, strict=True))
+
+
+def state(text: str | None) -> Any:
+    """Read ``--jobs``: a value for each variable, or values by name."""
+    values = options.limits(text, "--jobs")
+    if isinstance(values, dict):
+        return {name.strip(): value for name, value in values.items()}
+    return [values] if isinstance(values, int) else values
 
 
 def _assigned(values: Any) -> str:
@@ -46,16 +55,18 @@ def model_rows(model: EventModel, file: Path) -> list[Row]:
     return rows
 
 
-def cost_rows(result: Solution) -> list[Row]:
-    """The optimal cost, and how much of that is proven."""
+def cost_rows(result: Solution, *, optimal: bool = True) -> list[Row]:
+    """The optimal cost or a policy's, and how much of that is proven."""
     from mdpsolve.mdp.solution import at_start, is_cut_short
 
     grid: Any = result.mdp.state_labels
     lower = -math.inf if result.lower is None else at_start(result, result.lower, -1)
     upper = math.inf if result.upper is None else at_start(result, result.upper, 1)
-    title = f"Optimal {result.criterion} cost"
+    title = f"Optimal {result.criterion} cost" if optimal else f"{result.criterion.title()} cost"
     if lower == math.inf:
-        return [(title, "infinite under every policy, which is proven")]
+        return [(title, f"infinite{' under every policy' if optimal else ''}, which is proven")]
+    if result.stop == "diverging" and not optimal:
+        return [(title, "none; the policy is diverging")]
     if not digits.is_wide(lower, upper) and math.isfinite(upper - lower):
         answer = digits.bounded(result.estimate, lower, upper, 9)
     elif result.converged:
@@ -83,14 +94,15 @@ def cost_rows(result: Solution) -> list[Row]:
     return rows
 
 
-def solution_rows(result: Solution) -> list[Row]:
+def solution_rows(result: Solution, *, optimal: bool = True) -> list[Row]:
     """The `cost_rows`, and the policy and the effort."""
     from mdpsolve.mdp.solution import at_start
     from mdpsolve.optimum.events.result import ProvenSolution
 
-    rows = cost_rows(result)
+    rows = cost_rows(result, optimal=optimal)
     if (
-        isinstance(result, ProvenSolution)
+        optimal
+        and isinstance(result, ProvenSolution)
         and result.upper is not None
         and result.stop != "diverging"
     ):

@@ -9,11 +9,29 @@ import mdpsolve
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import events, options, output
 
+#: Peak memory for each cell of a policy's table.
+CELL_BYTES = 100
 
-def _event_mdp(model: "mdpsolve.EventModel", truncate: str | None) -> "mdpsolve.MDP":
-    if model.unbounded and truncate is None:
-        raise InputError(f"give --truncate, to limit {', '.join(model.unbounded)}")
-    return model.to_mdp(events.truncation(model, truncate))
+
+def _write_actions(model: "mdpsolve.EventModel", rule: Any, limits: Any, out: Path) -> int:
+    """Write an event model's policy, with a line for each state, and count those."""
+    import numpy as np
+
+    from mdpsolve._core.budget import Budget, format_count
+    from mdpsolve._core.display.tables import as_csv
+    from mdpsolve._core.files.disk import write_text
+    from mdpsolve.models.events.deferred import grid_states
+    from mdpsolve.models.events.model import truncated_grid
+    from mdpsolve.policies.events.policy import numbers
+
+    size = len(grid := truncated_grid(model, limits))
+    cells = size * (len(model.variables) + 1)
+    Budget().require_memory(CELL_BYTES * cells, f"a table of {format_count(size)} states")
+    states = grid_states(grid, np.arange(size))
+    chosen = zip(states.tolist(), numbers(mdpsolve.make_policy(model, rule), states), strict=True)
+    lines = ([*state, model.actions[number]] for state, number in chosen)
+    write_text(out, as_csv([[*model.variables, "action"], *lines]))
+    return size
 
 
 def export(
@@ -56,25 +74,29 @@ def export(
     with about(model):
         if isinstance(problem, mdpsolve.Network):
             limits: Any = truncation(dynamics(problem), options.limits(truncate))
-        elif as_table or augmented:
-            raise InputError(
-                "--policy, --augmented and .csv take a network. An event model is exported as .npz "
-                "or .drn, and solve --out FILE.csv lists its optimal policy"
-            )
+        elif augmented:
+            raise InputError("--augmented is for a network")
+        elif problem.unbounded and truncate is None:
+            raise InputError(f"give --truncate, to limit {', '.join(problem.unbounded)}")
+        else:
+            limits = events.truncation(problem, truncate)
     check_writable(out, model, *options.policy_files(policy))
-    if as_table and isinstance(problem, mdpsolve.Network):
+    if as_table:
         if out.suffix.lower() != ".csv" or augmented:
             raise InputError(f"{out}: a policy is written as .csv, and without --augmented")
         with output.monitor(cancellable=False) as monitor:
             rule = options.policy_for(problem, policy or "optimal", monitor)
-            states = choices = mdpsolve.make_policy(problem, rule).to_csv(out, max_jobs=limits)
+            if isinstance(problem, mdpsolve.Network):
+                states = choices = mdpsolve.make_policy(problem, rule).to_csv(out, max_jobs=limits)
+            else:
+                states = choices = _write_actions(problem, rule, limits, out)
     else:
         check_suffix(out)
         with about(model):
             if isinstance(problem, mdpsolve.Network):
                 mdp = problem.to_mdp(limits, augmented=augmented)
             else:
-                mdp = _event_mdp(problem, truncate)
+                mdp = problem.to_mdp(limits)
         mdp.save(out)
         states, choices = mdp.state_count, mdp.choice_count
     if as_json:

@@ -14,7 +14,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve.cli import output
 
 if TYPE_CHECKING:
-    from mdpsolve import Network
+    from mdpsolve import EventModel, Network
     from mdpsolve.models.system import PolicySpec
 
 Model = Annotated[Path, Argument(metavar="MODEL", help="A model file (TOML).", show_default=False)]
@@ -46,7 +46,8 @@ _POLICY = Option(
     help="1-stop, 2-stop, ..., 2-from-4, 2-from-4-stratified, dvo, polling, "
     "polling-table, a sequence such as polling:a,b,a,c, longest-queue, "
     "c-mu, optimal, a file saved by solve or recommend, a table as .csv or .xlsx, or your own "
-    "function as FILE.py:NAME or MODULE:NAME. guarded:P makes any of these stable.",
+    "function as FILE.py:NAME or MODULE:NAME. guarded:P makes any of these stable. For an event "
+    "model: a name from its policies, a formula, optimal, a saved result or FILE.py:NAME.",
 )
 Policy = Annotated[str, _POLICY]
 OptionalPolicy = Annotated[str | None, _POLICY]
@@ -54,6 +55,13 @@ Steps = Annotated[int, Option(metavar="N", help="Steps of the uniformized chain 
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Local processes. [default: one a core]")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+
+
+def load(model: Path) -> Network | EventModel:
+    """Read the argument MODEL."""
+    from mdpsolve.cli.model_file import load_toml
+
+    return load_toml(model)
 
 
 def counts(text: str, flag: str) -> list[int]:
@@ -64,17 +72,15 @@ def counts(text: str, flag: str) -> list[int]:
         raise InputError(f"{flag} must be whole numbers, as in 1,0,4, not {text!r}") from None
 
 
-def limits(text: str | None) -> Any:
-    """Read ``--truncate``: one limit, one for each queue, or some by name."""
+def limits(text: str | None, flag: str = "--truncate") -> Any:
+    """Read one number, a list, or some numbers by name."""
     if text is not None and "=" in text:
         pairs = [part.rpartition("=") for part in text.split(",")]
-        numbers = counts(",".join(number for _, _, number in pairs), "--truncate")
+        numbers = counts(",".join(number for _, _, number in pairs), flag)
         if len({name for name, _, _ in pairs}) != len(numbers):
-            raise InputError(
-                f"--truncate needs one limit for each name, as in a=8,b=4, not {text!r}"
-            )
+            raise InputError(f"{flag} needs one number for each name, as in a=8,b=4, not {text!r}")
         return dict(zip((name for name, _, _ in pairs), numbers, strict=False))
-    found = None if text is None else counts(text, "--truncate")
+    found = None if text is None else counts(text, flag)
     return found[0] if found and len(found) == 1 else found
 
 
@@ -103,7 +109,9 @@ def policy_files(*texts: str | None) -> list[str]:
     return files
 
 
-def policy_for(network: Network, text: str, monitor: output.Monitor | None = None) -> PolicySpec:
+def policy_for(
+    network: Network | EventModel, text: str, monitor: output.Monitor | None = None
+) -> PolicySpec:
     """What ``--policy`` names. With a ``monitor`` to show progress, the optimal one is solved for."""
     from mdpsolve.cli.own_rule import load_rule, names_code
     from mdpsolve.models.system import is_optimal
@@ -113,6 +121,8 @@ def policy_for(network: Network, text: str, monitor: output.Monitor | None = Non
         return mdpsolve.guard(network, policy_for(network, parts[0], monitor), limit=parts[1])
     if names_code(text):
         return load_rule(text)
+    if isinstance(network, mdpsolve.EventModel):
+        return text
     if is_optimal(text):
         if monitor is None:
             return text

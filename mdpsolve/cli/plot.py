@@ -3,13 +3,14 @@
 import enum
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Context, Option
 
 import mdpsolve
 from mdpsolve._core import defaults
-from mdpsolve.cli import options, output
+from mdpsolve._core.errors import InputError
+from mdpsolve.cli import events, options, output
 
 
 class Kind(enum.StrEnum):
@@ -38,6 +39,18 @@ def _explained(warning: str) -> str:
     return warning
 
 
+def _load(file: Path) -> tuple[Any, Any]:
+    """A file's model, and the optimum if it holds one. A result may lack its model."""
+    from mdpsolve._core.files.archive import format_of, is_archive
+    from mdpsolve.optimum.events.result import load_proven, model_of
+
+    if not is_archive(file):
+        return options.load(file), None
+    if format_of(file) == "mdpsolve-event-result":
+        return model_of(solution := load_proven(file)), solution
+    return (optimum := mdpsolve.Optimum.load(file)).network, optimum
+
+
 def plot(
     context: Context,
     kind: Annotated[
@@ -50,10 +63,17 @@ def plot(
     policy: options.OptionalPolicy = None,
     at: Annotated[str | None, Option(metavar="NODE", help="regions: the server's node.")] = None,
     queues: Annotated[
-        list[str] | None, Option("--queue", metavar="NAME", help="Give it twice, for the two axes.")
+        list[str] | None,
+        Option(
+            "--queue", metavar="NAME", help="Give it twice, for the two axes: queues, or variables."
+        ),
     ] = None,
     jobs: Annotated[
-        str | None, Option(metavar="COUNTS", help="regions: jobs in the other queues, as in 0,0,4.")
+        str | None,
+        Option(
+            metavar="COUNTS",
+            help="regions: jobs in the other queues, as in 0,0,4; or other variables, as in c=4.",
+        ),
     ] = None,
     max_jobs: Annotated[
         int, Option(metavar="N", help="Where the axes end.")
@@ -65,7 +85,8 @@ def plot(
 ) -> None:
     """Draw the network, a policy, the bounds closing, or a simulated path.
 
-    The policy is the optimal one unless given; for departures, it is 2-stop.
+    The policy is the optimal one unless given; for departures, it is 2-stop. An event model has
+    regions, bounds and path.
 
     \b
     Examples:
@@ -86,19 +107,24 @@ def plot(
         style.check_format(out)
         check_writable(out, model, *options.policy_files(policy))
         saved, budget = None, Budget(time_limit)
-        if not is_archive(model):
-            network = mdpsolve.Network.load(model)
-        elif is_recommendation(model):
-            network, policy = mdpsolve.Recommendation.load(model).network, policy or str(model)
+        if is_archive(model) and is_recommendation(model):
+            network: Any = mdpsolve.Recommendation.load(model).network
+            policy = policy or str(model)
         else:
-            network = (saved := mdpsolve.Optimum.load(model)).network
-        for name in filter(None, [at, *(queues or [])]):  # before any solve
-            network.node_index(name)
-        rule = options.policy_for(
-            network, policy or ("2-stop" if kind == Kind.departures else "optimal")
-        )
+            network, saved = _load(model)
+        if has_events := not isinstance(network, mdpsolve.Network):
+            options.refuse_unused(context, {"--at"}, "to an event model; use --jobs")
+            if kind in (Kind.network, Kind.departures):
+                raise InputError(f"an event model has regions, bounds and path, and no {kind}")
+            if network is None and kind != Kind.bounds:
+                raise InputError(f"{model}: its model has Python functions; draw it in Python")
+        else:
+            for name in filter(None, [at, *(queues or [])]):  # before any solve
+                network.node_index(name)
+        rule: Any = policy or ("2-stop" if kind == Kind.departures else "optimal")
+        rule = options.policy_for(network, rule) if network else rule
 
-        def optimum() -> mdpsolve.Optimum:
+        def optimum() -> Any:
             nonlocal saved
             with about(model):
                 saved = saved or mdpsolve.solve(
@@ -117,11 +143,12 @@ def plot(
         elif kind == Kind.departures:
             ax = plots.departures(optimum(), rule, queues=queues or None, max_jobs=max_jobs)
         else:
-            rule = optimum() if is_optimal(rule) else rule
+            settles = has_events and kind == Kind.regions  # that picture does its own solve
+            rule = optimum() if is_optimal(rule) and not settles else rule
             if kind == Kind.path:
                 ax = plots.path(network, rule, steps=steps, seed=seed)
             else:
-                counts = None if jobs is None else options.counts(jobs, "--jobs")
+                counts = events.state(jobs)
                 left = defaults.PICTURED_SECONDS
                 if time_limit is not None:
                     left = max(time_limit - budget.seconds, time_limit / 100)

@@ -4,29 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Exit, Option
+from typer import Context, Exit, Option
 
 import mdpsolve
 from mdpsolve._core import defaults
-from mdpsolve._core.display import digits
 from mdpsolve._core.display.digits import rough
-from mdpsolve.cli import options, output
+from mdpsolve._core.display.words import growth
+from mdpsolve._core.errors import InputError
+from mdpsolve.cli import events, options, output
 from mdpsolve.cli.compile import helped
 from mdpsolve.cli.costs import cost_rows, note_blind, note_free_losses, parts_text, print_next_step
 
 if TYPE_CHECKING:
-    from mdpsolve import Comparison, Evaluation, Simulation
-
-#: More growing queues than this are counted, since their names would stretch a table.
-NAMED_QUEUES = 3
-
-
-def _growth(queues: tuple[str, ...]) -> str:
-    if len(queues) > NAMED_QUEUES:
-        return f"diverging: {len(queues)} queues keep growing, such as {queues[0]!r}"
-    return f"diverging: the queue at {' and '.join(map(repr, queues))} keeps growing"
+    from mdpsolve import Evaluation, Simulation
 
 
 def _print_performance(result: Evaluation | Simulation) -> None:
@@ -47,10 +40,17 @@ def _print_performance(result: Evaluation | Simulation) -> None:
 
 
 def decide(
+    context: Context,
     model: options.Model,
     policy: options.Policy,
-    at: Annotated[str, Option(metavar="NODE", help="The server's node.")],
-    jobs: Annotated[str, Option(metavar="COUNTS", help="Jobs at each demand point, as in 1,0,4.")],
+    jobs: Annotated[
+        str,
+        Option(
+            metavar="COUNTS",
+            help="Jobs at each demand point, as in 1,0,4. Or an event model's variables, as in a=1,b=0.",
+        ),
+    ],
+    at: Annotated[str | None, Option(metavar="NODE", help="A network's server's node.")] = None,
     phases: Annotated[
         str | None, Option(metavar="COUNTS", help="Finished phases of each queue's first job.")
     ] = None,
@@ -73,7 +73,20 @@ def decide(
     from mdpsolve.models.network.states.state_space import levels_of
     from mdpsolve.policies.memory import memory_from_text, memory_text
 
-    network = mdpsolve.Network.load(model)
+    network = options.load(model)
+    if isinstance(network, mdpsolve.EventModel):
+        options.refuse_unused(
+            context, {"--at", "--phases", "--target", "--memory"}, "to an event model"
+        )
+        made = mdpsolve.make_policy(network, options.policy_for(network, policy))
+        action = made.action(events.state(jobs))
+        return (
+            output.print_json({"action": action})
+            if as_json
+            else output.print_table([("Action", action)])
+        )
+    if at is None:
+        raise InputError("give --at, the server's node")
     counts = options.counts(jobs, "--jobs")
     done = options.counts(phases, "--phases") if phases else None
     # Making the policy may take a solve, so look at the state first.
@@ -121,12 +134,12 @@ def evaluate(
     with output.monitor() as monitor:
         from mdpsolve._core.files.disk import about
 
-        network = mdpsolve.Network.load(model)
+        network = options.load(model)
         with about(model):
-            result = mdpsolve.evaluate(
+            result: Any = mdpsolve.evaluate(
                 network,
                 options.policy_for(network, policy),
-                truncate=options.limits(truncate),
+                truncate=events.truncation(network, truncate),
                 rtol=rtol,
                 time_limit=time_limit,
                 max_memory=max_memory,
@@ -134,6 +147,12 @@ def evaluate(
                 cancel=monitor.cancel,
                 allow_partial=True,
             )
+    if isinstance(network, mdpsolve.EventModel):
+        if as_json:
+            output.print_json(result.to_dict() | {"diverging": result.stop == "diverging"})
+        else:
+            output.print_table([("Policy", policy), *events.solution_rows(result, optimal=False)])
+        return output.finish(result.stop, result.advice)
     note_blind(network, [result.policy], as_json)
     if as_json:
         output.print_json(result.to_dict())
@@ -142,11 +161,11 @@ def evaluate(
         _print_performance(result)
         print_next_step(result)
     if result.growing_queues:
-        output.warn(f"warning: {_growth(result.growing_queues)}")
+        output.warn(f"warning: {growth(result.growing_queues)}")
     elif result.average_cost is None:
         output.warn("warning: no estimate was reached; mdpsolve simulate works for any size")
     note_free_losses(result, network)
-    output.finish(result.stop, result.advice)
+    return output.finish(result.stop, result.advice)
 
 
 def simulate(
@@ -166,7 +185,7 @@ def simulate(
       mdpsolve simulate shop.toml --policy 2-stop --steps 10000000
     """
     with output.monitor(cancellable=False) as monitor:
-        network = mdpsolve.Network.load(model)
+        network = options.load(model)
         rule = options.policy_for(network, policy, monitor)
     with output.monitor() as monitor:
         monitor.say("simulating")
@@ -184,7 +203,7 @@ def simulate(
 
 
 def _print_simulation(result: Simulation, own: bool) -> None:
-    cost = f"none; {_growth(result.growing_queues)}"
+    cost = f"none; {growth(result.growing_queues)}"
     if not result.diverging:
         cost = f"{result.average_cost:.5g} ± {result.half_width:.2g} (95% confidence)"
     effort = f"{result.steps:,} steps, seed {result.seed}, {result.seconds:.2f} s"
@@ -207,6 +226,9 @@ def compare(
     max_memory: options.MaxMemory = None,
     steps: options.Steps = defaults.STEPS,
     seed: options.Seed = 0,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write the table, as .csv, .md or .tex.")
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Rank the policies, and give each one's gap to the optimum.
@@ -217,10 +239,19 @@ def compare(
     Example:
       mdpsolve compare shop.toml
     """
-    with output.monitor() as monitor, helped("survey", "2-stop", "c-mu", "polling", "dvo"):
-        from mdpsolve._core.files.disk import about
+    from mdpsolve._core.budget import STOP_ADVICE
+    from mdpsolve._core.files.disk import about, check_writable
+    from mdpsolve.evaluation import comparison_table
 
-        network = mdpsolve.Network.load(model)
+    network = options.load(model)
+    if out is not None:
+        comparison_table.check_format(out)
+        check_writable(out, model, *options.policy_files(*policies or ()))
+    kernels = ["survey", "2-stop", "c-mu", "polling", "dvo"]
+    with (
+        output.monitor() as monitor,
+        helped(*kernels if isinstance(network, mdpsolve.Network) else ()),
+    ):
         with about(model):
             result = mdpsolve.compare(
                 network,
@@ -234,42 +265,15 @@ def compare(
             )
     best = result.optimal
     note_blind(network, (entry.policy for entry in result.policies), as_json)
-    if not best.converged:
-        output.warn(f"warning: no gaps are given, since the optimum was not found: {best.advice}")
+    if best.stop is not None:
+        cause = best.advice or STOP_ADVICE[best.stop]
+        output.warn(f"warning: no gaps are given, since the optimum was not found: {cause}")
     if as_json:
         output.print_json(result.to_dict())
     else:
-        _print_comparison(result)
+        output.print_table(comparison_table.lines(result.to_dict()))
+    if out is not None:
+        result.write(out)
     if monitor.cancel.is_set():
         output.warn("warning: interrupted; any policy that had not been begun is left out")
         raise Exit(output.SHORT)
-
-
-def _print_comparison(result: Comparison) -> None:
-    best = result.optimal
-    wide = best.average_cost_kind == "midpoint"
-    cost = "unknown" if wide else digits.bounded(best.average_cost, best.lower, best.upper)
-    rows = [["optimum", cost, f"proven in {digits.interval(best.lower, best.upper)}", "", ""]]
-    for entry in result.policies:
-        if entry.diverging:
-            rows.append([entry.policy, "none", _growth(entry.growing_queues), "", ""])
-            continue
-        method = entry.method + (f", ± {entry.half_width:.2g}" if entry.half_width else "")
-        gap = "" if entry.gap is None else f"{entry.gap:z.1%}"
-        paired = (
-            "" if entry.excess is None else f"{entry.excess:+.3g} ± {entry.excess_half_width:.2g}"
-        )
-        places = 4 if entry.method == "chain" else 5  # a chain has settled to a relative 1e-3
-        rows.append([entry.policy, f"{entry.average_cost:.{places}g}", method, gap, paired])
-    above = f"Above {result.policies[0].policy} (paired runs)"
-    table = [["Policy", "Cost", "Method", "Gap", above], *rows]
-    if not any(entry.half_width for entry in result.policies):  # no runs were paired
-        table = [row[:-1] for row in table]
-    if best.costs is not None:
-        table[0] += ["Holding", "Switching", "Losses"]
-        for row, costs in zip(
-            table[1:], [best.costs, *(e.costs for e in result.policies)], strict=True
-        ):
-            known = costs is not None and row[1] != "unknown"
-            row += [f"{part:.3g}" for part in vars(costs).values()] if known else [""] * 3
-    output.print_table(table)

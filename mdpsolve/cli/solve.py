@@ -173,7 +173,7 @@ def solve(
         )
         general = not isinstance(problem, mdpsolve.Network)
         has_events = isinstance(problem, mdpsolve.EventModel)
-        limits = events.truncation(problem, truncate) if has_events else options.limits(truncate)
+        limits = events.truncation(problem, truncate)
         as_table = general and out is not None and out.suffix.lower() == ".csv"
         output.check_archive(out, model, as_table)
         later_kernels = [] if general or truncate is not None else ["survey"]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +11,6 @@ from typer import Exit, Option
 
 import mdpsolve
 from mdpsolve._core import defaults
-from mdpsolve._core.display import digits
 from mdpsolve._core.display.words import counted
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
@@ -42,27 +40,6 @@ def _quantities(texts: list[str]) -> dict[str, str]:
     return vary
 
 
-def _cell(row: Row) -> str:
-    if row["lower"] is not None:
-        return digits.interval(row["lower"], row["upper"])
-    if row["average_cost"] is None:
-        return row["status"]
-    return digits.estimate(row["average_cost"], row["half_width"])
-
-
-def _print_rows(rows: Sequence[Row], count: int) -> None:
-    from mdpsolve.validation.sweep.plot import value_text
-
-    names = list(rows[0])[:count]
-    _, *policies = dict.fromkeys(row["policy"] for row in rows)
-    lines = [
-        [*map(value_text, values), *map(_cell, group)]
-        for values, group in itertools.groupby(rows, lambda row: [row[name] for name in names])
-    ]
-    output.print_table([[*names, "optimum (proven)", *policies], *lines])
-    print("\nPolicies are simulated, with 95% intervals." if policies else "")
-
-
 def _warn(rows: Sequence[Row]) -> None:
     points = sum(row["policy"] == "optimal" for row in rows)
     for stop, count in Counter(row["note"] for row in rows if row["status"] == "wide").items():
@@ -70,6 +47,10 @@ def _warn(rows: Sequence[Row]) -> None:
         output.warn(
             f"warning: at {count:,} of {points:,} points the optimum's bounds are proven but wide: "
             f"the search {cause}"
+        )
+    for note, count in Counter(row["note"] for row in rows if row["status"] == "estimated").items():
+        output.warn(
+            f"warning: at {count:,} of {points:,} points the optimum is an estimate: {note}"
         )
     faults = Counter(row["note"] for row in rows if row["status"] in ("invalid", "failed"))
     for note, count in faults.most_common(MAX_WARNINGS):
@@ -85,7 +66,8 @@ def sweep(
         list[str],
         Option(
             metavar="NAME=VALUES",
-            help="Once or twice. NAME is load, switching_rate, switching_cost, switching_speed, "
+            help="Once or twice. NAME is an event model's parameter; or a network's "
+            "load, switching_rate, switching_cost, switching_speed, "
             "a demand point's field (P1.capacity, or capacity for all) or an edge's (P1-P2.rate). "
             "VALUES is FIRST:LAST:COUNT, perhaps with :log, or a list such as 1,2,5.",
         ),
@@ -96,11 +78,12 @@ def sweep(
         Option(
             "--policy",
             metavar="P",
-            help="Repeat it to choose the policies. [default: 1-stop, 2-stop, dvo, polling]",
+            help="Repeat it to choose the policies. "
+            "[default: 1-stop, 2-stop, dvo, polling; or an event model's own]",
         ),
     ] = None,
     rtol: Annotated[
-        float | None, Option(metavar="R", help="Each optimum's tolerance. [default: 1e-3]")
+        float | None, Option(metavar="R", help="Each optimum's tolerance. [default: as for solve]")
     ] = None,
     time_limit: Annotated[
         float, Option(metavar="S", help="Seconds for each optimum.")
@@ -128,16 +111,17 @@ def sweep(
         from mdpsolve.models.network.network import dynamics
         from mdpsolve.policies.network.registry import built_in
         from mdpsolve.validation.sweep.grid import make_grid
-        from mdpsolve.validation.sweep.run import PICTURE, TABLE
+        from mdpsolve.validation.sweep.report import TABLES, summary
+        from mdpsolve.validation.sweep.run import PICTURE
 
-        quantities, network = _quantities(vary), mdpsolve.Network.load(model)
+        quantities, network = _quantities(vary), options.load(model)
         if out.is_dir():
-            for name in (TABLE, PICTURE):
+            for name in (*TABLES, PICTURE):
                 check_writable(out / name, model, *options.policy_files(*policies or ()))
         # A heuristic stays a name, so that it is built afresh for each point's rates.
         named = dict(
             (text.strip().lower(), text)
-            if built_in(text)
+            if isinstance(network, mdpsolve.Network) and built_in(text)
             else (text, options.policy_for(network, text))
             for text in policies or ()
         )
@@ -160,12 +144,14 @@ def sweep(
     if as_json:
         output.print_json(result.to_dict())
     else:
-        _print_rows(result.rows, len(quantities))
-        print(output.plain(f"Wrote {out / TABLE} and {out / PICTURE}"))
-    fullest = max(
-        make_grid(network, quantities).corners(), key=lambda end: len(dynamics(end).extras)
-    )
-    note_blind(fullest, dict.fromkeys(row["policy"] for row in result.rows), as_json)
+        output.print_table(summary(result.rows, len(quantities)))
+        simulated = any(row["policy"] != "optimal" for row in result.rows)
+        print("\nPolicies are simulated, with 95% intervals." if simulated else "")
+        print(output.plain(f"Wrote {out / TABLES[0]} (also as .md and .tex) and {out / PICTURE}"))
+    ends = make_grid(network, quantities).corners()
+    if networks := [end for end in ends if isinstance(end, mdpsolve.Network)]:
+        fullest = max(networks, key=lambda end: len(dynamics(end).extras))
+        note_blind(fullest, dict.fromkeys(row["policy"] for row in result.rows), as_json)
     _warn(result.rows)
     if result.stop is not None:
         output.warn("warning: interrupted; the same command resumes")

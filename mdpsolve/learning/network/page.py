@@ -17,7 +17,7 @@ from mdpsolve._core.display.notebook import html_table
 from mdpsolve._core.files.disk import PathLike, write_text
 from mdpsolve.learning.network.figures import Figures, comparison_rows, policy_text
 from mdpsolve.plots import style
-from mdpsolve.plots.network.progress import MAX_STEPS
+from mdpsolve.plots.kinds import MAX_STEPS
 
 #: The pictured run is long enough to see so many times the usual jobs arrive, and so many more.
 PICTURED_TURNS, PICTURED_ARRIVALS = 10, 40

@@ -1,20 +1,18 @@
 """A policy over the plane of two queues."""
 
-import threading
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, LogNorm
-from matplotlib.patches import Patch, Rectangle
+from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from mdpsolve._core import defaults
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.fields import instance, whole
+from mdpsolve._core.fields import instance
 from mdpsolve.evaluation.network.departures import departure_shares
 from mdpsolve.evaluation.network.policy_spec import make_policy, solved
 from mdpsolve.models.network.network import Network, dynamics
@@ -26,11 +24,10 @@ from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.optimum.network.window import widening
 from mdpsolve.plots import style
 from mdpsolve.plots.network.labels import box_note, node_name
+from mdpsolve.plots.plane import UNSETTLED, check_extent, draw_plane
 from mdpsolve.policies.network.policy import actions_at, behaviour
 from mdpsolve.policies.network.tabular import TabularPolicy, table_of
 
-MAX_JOBS = 500
-UNSETTLED = -1
 #: Small regions can agree by chance, and cost next to nothing to outgrow. Large ones take too long.
 MIN_STATES, MAX_STATES = 300_000, 20_000_000
 #: As shares of the optimal cost: actions this close are equal, and this close count as unchanged.
@@ -63,8 +60,7 @@ def _plane(
     pair = [0, 1] if queues is None else [network.node_index(queue) for queue in queues]
     if len(set(pair)) != 2 or len(pair) != 2 or max(pair) >= len(network.demand_points):
         raise InputError("queues: this picture needs two different demand points")
-    if whole(max_jobs, "max_jobs", 1) > MAX_JOBS:
-        raise InputError(f"max_jobs must be at most {MAX_JOBS}")
+    check_extent(max_jobs)
     for axis, queue in zip((ax.xaxis, ax.yaxis), pair, strict=True):
         axis.set_label_text(f"Jobs at {node_name(network, queue)}")
         axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
@@ -91,98 +87,33 @@ def _actions(
     return np.where(table_of(rule).holds(levels), codes, UNSETTLED), title, "beyond the table"
 
 
-def switching_regions(
+def draw_regions(
     network: Network,
     policy: PolicySpec,
-    *,
-    node: str | int | None = None,
-    queues: Sequence[str | int] | None = None,
-    jobs: Sequence[int] | None = None,
-    max_jobs: int = defaults.PICTURED_JOBS,
-    ax: Axes | None = None,
-    time_limit: float = defaults.PICTURED_SECONDS,
-    cancel: threading.Event | None = None,
-) -> Axes:
-    """Draw a policy's action at one node, as the lengths of two queues vary.
-
-    For ``"optimal"`` or an untruncated `Optimum`, the pictured states are solved again with room
-    around them, since a certified policy may do anything in rare states. The picture is then
-    an estimate, and a cell is hatched where the action has not settled.
-
-    Parameters
-    ----------
-    network : Network
-        The model, with at least two demand points.
-    policy : str, Policy, Optimum, path or callable
-        A name such as ``"2-stop"``, or anything else that `make_policy` accepts.
-    node : str or int, optional
-        Where the server is. By default, at the first node.
-    queues : pair of str or int, optional
-        The demand points on the horizontal and vertical axes. By default, the first two.
-    jobs : sequence of int, optional
-        The jobs at every demand point, which the other queues keep. By default, none.
-    max_jobs : int, default 12
-        The most jobs on each axis, up to 500.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default, on a new figure that belongs to no window.
-    time_limit : float, default 60
-        The seconds allowed for solving the pictured states again.
-    cancel : threading.Event, optional
-        Set it, from another thread, to draw what has settled so far.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes drawn on. Save the picture with ``ax.figure.savefig(path)``.
-
-    Raises
-    ------
-    InputError
-        If ``queues`` is not two different demand points, or another argument is invalid.
-
-    Examples
-    --------
-    >>> import mdpsolve
-    >>> a = mdpsolve.DemandPoint("a", arrival_rate=0.2, service_rate=1, holding_cost=2)
-    >>> b = mdpsolve.DemandPoint("b", arrival_rate=0.1, service_rate=1, holding_cost=1)
-    >>> network = mdpsolve.Network([a, b], [("a", "b")], switching_rate=2)
-    >>> ax = mdpsolve.plots.switching_regions(network, "2-stop", node="b", max_jobs=6)
-    >>> ax.get_xlabel()
-    'Jobs at a'
-    """
-    instance(network, Network, "network")
-    ax, size = style.axes(ax), len(network.demand_points)
-    pair = _plane(network, queues, max_jobs, ax)
+    node: str | int | None,
+    queues: Sequence[str | int] | None,
+    jobs: Any,
+    max_jobs: int,
+    ax: Axes,
+    budget: Budget,
+) -> None:
+    """See `plots.switching_regions`."""
+    size, pair = len(network.demand_points), _plane(network, queues, max_jobs, ax)
     here = 0 if node is None else network.node_index(node)
     fixed = [0] * size if jobs is None else jobs
     shape = np.minimum(max_jobs, dynamics(network).capacities[pair]) + 1
     levels = np.tile(levels_of(dynamics(network), fixed), (shape.prod(), 1))
     levels[:, pair] = np.indices(shape.tolist()).reshape(2, -1).T * network.phase_counts[pair]
     choices = dynamics(network).graph.actions(here)
-    policy = solved(network, policy)
-    codes, title, unknown = _actions(
-        network, policy, choices, levels, Budget(time_limit, cancel=cancel)
-    )
-    codes = codes.reshape(shape)
-    colours = [style.PALE, *np.resize(style.COLOURS, len(choices) - 1).tolist()]
-    across, up = (np.arange(count + 1) - 0.5 for count in shape)
-    grid: dict[str, Any] = {"edgecolors": "white", "linewidth": 0.4 if max_jobs <= 40 else 0}
-    grid |= {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(choices) - 0.5}
-    ax.pcolormesh(across, up, np.ma.masked_equal(codes.T, UNSETTLED), **grid)
+    codes, title, unknown = _actions(network, solved(network, policy), choices, levels, budget)
     labels = ["stay", *(f"to {node_name(network, other)}" for other in choices[1:])]
-    shown = np.unique(codes[codes != UNSETTLED])
-    handles = [Patch(color=colours[code], label=labels[code]) for code in shown]
-    if (codes == UNSETTLED).any():
-        blank: dict[str, Any] = {"fill": False, "hatch": "///", "color": style.GREY, "linewidth": 0}
-        ax.add_patch(Rectangle((-0.5, -0.5), shape[0], shape[1], zorder=0, **blank))
-        handles.append(Patch(label=unknown, **blank))
-    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    colours = [style.PALE, *np.resize(style.COLOURS, len(choices) - 1).tolist()]
+    draw_plane(ax, (0, 0), codes.reshape(shape), labels, colours, unknown)
     others = [
         f"{fixed[q]} at {node_name(network, q)}" for q in range(size) if q not in pair and fixed[q]
     ]
     rest = "" if size == 2 else f"\nOther jobs: {', '.join(others) or 'none'}"
     ax.set_title(title + rest, fontsize="medium", loc="left")
-    return ax
 
 
 def departures(

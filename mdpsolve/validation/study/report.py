@@ -1,16 +1,12 @@
 """A study's tables as CSV, Markdown and LaTeX, and plots of its distributions."""
 
-import csv
 import dataclasses
-import io
 import itertools
-import math
-import re
-import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-from mdpsolve._core.files.disk import cell_text, write_text
+from mdpsolve._core.display import tables as formats
+from mdpsolve._core.files.disk import write_text
 from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.study.definition import Definition
 from mdpsolve.validation.study.tables import (
@@ -27,25 +23,6 @@ LEGEND = (
     "sampling error of it, and ≠ if not, or if our sample has over three times its spread. About "
     "one in twenty differs by chance."
 )
-_LATEX = {
-    **{mark: "\\" + mark for mark in "%&#$_{}"},
-    **{mark: f"${mark}$" for mark in "<>|"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "±": r"$\pm$",
-    "≠": r"$\neq$",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
-    "µ": r"$\mu$",
-    # Unicode spells lambda without its b, and LaTeX has no omicron or final sigma by those names.
-    **{
-        letter: f"$\\{unicodedata.name(letter).split()[-1].lower().replace('lamda', 'lambda')}$"
-        for letter in "αβγδεζηθικλμνξπρστυφχψω"
-    },
-}
-#: Characters of a table that fit across the text of a plain article.
-_LATEX_LINE = 78
 
 
 def _figure(value: float | None, width: float | None) -> str:
@@ -88,75 +65,22 @@ def grid(table: StudyTable) -> list[list[str]]:
     return lines
 
 
-def _markdown(table: StudyTable) -> str:
-    header, *rows = grid(table) or [[""]]
-    rows = [[re.sub(r"[\\`*_\[\]<>|&$~]", r"\\\g<0>", label), *rest] for label, *rest in rows]
-    return f"## {table.title}\n\n" + "".join(
-        f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows)
-    )
-
-
-def _side_by_side(lines: list[list[str]]) -> int:
-    """How many columns of figures fit beside the row labels, shared evenly among the parts."""
-    label, *widths = (max(map(len, column)) + 1 for column in zip(*lines, strict=True))
-    for parts in range(1, len(widths)):
-        count = math.ceil(len(widths) / parts)
-        starts = range(0, len(widths), count)
-        if label + max(sum(widths[start : start + count]) for start in starts) <= _LATEX_LINE:
-            return count
-    return 1
-
-
-def _escaped(text: str) -> str:
-    """Text as LaTeX. A line's end would take a bracket or star that follows it as its own."""
-    text = re.sub(r"(^| )-(?=\d)", r"\1$-$", text.translate(str.maketrans(_LATEX)))
-    return "{}" + text if text.startswith(("[", "*")) else text
-
-
-def _latex(table: StudyTable) -> Iterator[str]:
-    """The table in parts that fit a plain article's page, with no need of a package."""
-    lines = grid(table) or [["", ""]]
-    count = _side_by_side(lines)
-    for start in range(1, len(lines[0]), count):
-        header, *rows = (
-            " & ".join(map(_escaped, [line[0], *line[start : start + count]])) + r" \\"
-            for line in lines
-        )
-        caption = _escaped(table.title if start == 1 else f"{table.title}, continued")
-        yield "\n".join(
-            [
-                r"\begin{table}[htbp]",
-                r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
-                rf"\caption{{{caption}}}",
-                rf"\begin{{tabular}}{{l{'r' * header.count('&')}}}",
-                *(r"\hline", header, r"\hline", *rows, r"\hline"),
-                r"\end{tabular}",
-                "\\end{table}\n",
-            ]
-        )
-
-
 def as_latex(tables: Sequence[StudyTable]) -> str:
     """The legend and the tables."""
-    parts = itertools.chain.from_iterable(map(_latex, tables))
-    return "\n".join([_escaped(LEGEND) + "\n", *parts])
+    parts = (formats.as_latex(table.title, grid(table) or [["", ""]]) for table in tables)
+    return "\n".join([formats.latex_text(LEGEND) + "\n", *parts])
 
 
 def write_report(
     folder: Path, definition: Definition, records: Sequence[Record], tables: Sequence[StudyTable]
 ) -> None:
     """Write ``tables.csv``, ``tables.md``, ``tables.tex`` and ``distributions.png``."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["table", *(field.name for field in dataclasses.fields(Cell))])
-    writer.writerows(
-        [table.name, cell_text(cell.row), *dataclasses.astuple(cell)[1:]]
-        for table in tables
-        for cell in table.cells
-    )
-    write_text(folder / "tables.csv", text.getvalue())
+    header = ["table", *(field.name for field in dataclasses.fields(Cell))]
+    cells = ([table.name, *dataclasses.astuple(cell)] for table in tables for cell in table.cells)
+    write_text(folder / "tables.csv", formats.as_csv([header, *cells]))
+    parts = (formats.as_markdown(table.title, grid(table) or [[""]]) for table in tables)
     heading = f"# {definition.layout}: {len(records):,} instances of {definition.steps:,} steps\n"
-    write_text(folder / "tables.md", "\n".join([heading, LEGEND + "\n", *map(_markdown, tables)]))
+    write_text(folder / "tables.md", "\n".join([heading, LEGEND + "\n", *parts]))
     write_text(folder / "tables.tex", as_latex(tables))
     _plot(folder / "distributions.png", definition, records)
 

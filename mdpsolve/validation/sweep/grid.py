@@ -1,5 +1,6 @@
 """A sweep's quantities, and the model at each of its points."""
 
+import functools
 import math
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,7 @@ from mdpsolve.validation.sweep.values import MAX_POINTS, read_values
 
 #: Each value of a second quantity gets a panel, and more could not be read.
 MAX_PANELS = 25
+_FIGURES = "policy", "status", "average_cost", "half_width", "lower", "upper", "gap"
 
 
 class Axis(NamedTuple):
@@ -32,6 +34,11 @@ class Grid:
 
     def __len__(self) -> int:
         return math.prod(len(axis.values) for axis in self.axes)
+
+    @functools.cached_property
+    def columns(self) -> tuple[str, ...]:
+        """A row's columns, after those of the quantities."""
+        return (*_FIGURES, *system_of(self.model).part_names, "note")
 
     def values(self, point: int) -> dict[str, float]:
         """Each quantity's value at a point."""
@@ -86,12 +93,14 @@ def make_grid(model: Model, vary: Mapping[str, Any]) -> Grid:
         name = unicodedata.normalize("NFC", str(given)).strip()
         try:
             quantity = system.parameter(name, [axis.quantity for axis in axes])
-            axes.append(Axis(name, quantity, read_values(values, quantity.is_capacity)))
+            axes.append(Axis(name, quantity, read_values(values, quantity)))
         except InputError as error:
             raise InputError(f"vary: {name}: {error}") from None
     _check_effect(model, axes)
     if len(grid := Grid(model, tuple(axes))) > MAX_POINTS:
         raise InputError(f"vary: that is {len(grid):,} points, and the limit is {MAX_POINTS:,}")
+    if taken := [axis.name for axis in axes if axis.name in grid.columns]:
+        raise InputError(f"vary: {taken[0]} is also a column of the table; rename the parameter")
     if len(axes) > 1 and len(axes[1].values) > MAX_PANELS:
         raise InputError(
             f"vary: each value of the second quantity gets a panel, and the limit is {MAX_PANELS}; "

@@ -15,7 +15,7 @@ from matplotlib.transforms import ScaledTranslation
 from mdpsolve._core.arrays import Floats
 from mdpsolve.plots import style
 from mdpsolve.validation.sweep.grid import Axis
-from mdpsolve.validation.sweep.report import Row
+from mdpsolve.validation.sweep.report import Row, value_text
 from mdpsolve.validation.sweep.task import OPTIMAL
 
 #: Figures that span more than this factor get a logarithmic axis.
@@ -40,11 +40,6 @@ _MARKS = {
 _VOIDS = {"unstable": ("--", "no policy is stable"), "invalid": (":", "invalid model")}
 #: The legend's entries by label, each after its rank: the optimum, the policies, and then marks.
 Key = dict[tuple[float, str], Any]
-
-
-def value_text(value: float) -> str:
-    """A quantity's value, for a person to read."""
-    return "unlimited" if math.isinf(value) else f"{value:.6g}"
 
 
 def _column(rows: Sequence[Row], name: str) -> Floats:
@@ -84,6 +79,9 @@ def _band(ax: Axes, places: Floats, rows: Sequence[Row], key: Key) -> None:
     ax.vlines(places, lower, upper, color=style.GREY, linewidth=1)
     for bound in (lower, _column(rows, "upper")):
         ax.plot(places, bound, "_", color="black", markersize=8)
+    if (estimated := np.array([row["status"] == "estimated" for row in rows])).any():
+        costs = np.where(estimated, _column(rows, "average_cost"), np.nan)
+        (key[-1, "optimum (estimate)"],) = ax.plot(places, costs, ".:", color="black")
 
 
 def _panel(ax: Axes, axis: Axis, rows: Sequence[Row], key: Key) -> int:
@@ -127,8 +125,10 @@ def _panel(ax: Axes, axis: Axis, rows: Sequence[Row], key: Key) -> int:
 def _y_axis(ax: Axes, rows: Sequence[Row]) -> None:
     cost, width = _column(rows, "average_cost"), _column(rows, "half_width")
     ends = np.concatenate([_column(rows, "lower"), _column(rows, "upper"), cost, cost + width])
-    ends = ends[ends > 0]
-    if len(ends) and ends.max() > LOG_SPAN * ends.min():
+    least, ends = np.nanmin(ends, initial=0), ends[ends > 0]
+    if least < 0:
+        ax.set_ylim(1.05 * least, 1.05 * ends.max(initial=0))
+    elif len(ends) and ends.max() > LOG_SPAN * ends.min():
         ax.set_yscale("log")
         _label_log(ax.yaxis, ends.max() / ends.min())
         ax.set_ylim(ends.min() / 1.3, ends.max() * 1.3)

@@ -1,22 +1,19 @@
-"""A sweep's records as tidy rows, and as a CSV file."""
+"""A sweep's records as tidy rows, and as tables."""
 
-import csv
-import io
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mdpsolve._core.display import digits
-from mdpsolve._core.files.disk import cell_text, write_text
+from mdpsolve._core.display import digits, tables
+from mdpsolve._core.files.disk import write_text
 from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.sweep.task import Plan
 
 Row = dict[str, Any]
-#: A row's columns, after those of the quantities.
-COLUMNS = (
-    *("policy", "status", "average_cost", "half_width", "lower", "upper", "gap"),
-    *("holding", "switching", "losses", "lost_share", "note"),
-)
+TABLES = "sweep.csv", "sweep.md", "sweep.tex"
+_TITLE = "Long-run average cost. Policies are simulated, with 95% intervals"
 
 
 def _row(plan: Plan, index: int, record: Record | None) -> Row:
@@ -25,7 +22,7 @@ def _row(plan: Plan, index: int, record: Record | None) -> Row:
         record = {"status": "pending"}
     elif record["error"]:
         record = {"status": "failed", "note": record["error"]}
-    row = plan.grid.values(point) | {column: record.get(column) for column in COLUMNS}
+    row = plan.grid.values(point) | {column: record.get(column) for column in plan.grid.columns}
     return row | {"policy": policy, "note": record.get("note", "")}
 
 
@@ -38,6 +35,7 @@ def build_rows(plan: Plan, records: Mapping[int, Record]) -> tuple[Row, ...]:
         for row in others:
             if best["average_cost"] and row["average_cost"] is not None:
                 row["gap"] = row["average_cost"] / best["average_cost"] - 1
+                row["gap"] *= math.copysign(1, best["average_cost"])
         rows += [best, *others]
     return tuple(rows)
 
@@ -52,11 +50,39 @@ def readable(row: Row) -> Row:
     return row | {"average_cost": text, "lower": low, "upper": high}
 
 
-def write_csv(path: Path, rows: Sequence[Row]) -> None:
-    """A line for each row. A figure that is unknown leaves its cell empty."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        [cell_text(cell) if isinstance(cell, str) else cell for cell in line]
-        for line in (rows[0], *(row.values() for row in rows))
+def value_text(value: float) -> str:
+    """A quantity's value, for a person to read."""
+    return "unlimited" if math.isinf(value) else f"{value:.6g}"
+
+
+def _cell(row: Row) -> str:
+    if row["status"] == "estimated":
+        return f"about {digits.rough(row['average_cost'], 4)} (not proven)"
+    if row["lower"] is not None:
+        return digits.interval(row["lower"], row["upper"])
+    if row["average_cost"] is None:
+        return row["status"]
+    return digits.estimate(row["average_cost"], row["half_width"])
+
+
+def summary(rows: Sequence[Row], count: int) -> tables.Lines:
+    """A line for each point of ``count`` quantities, with the optimum and each policy's cost."""
+    names = list(rows[0])[:count]
+    _, *policies = dict.fromkeys(row["policy"] for row in rows)
+    lines = [
+        [*map(value_text, values), *map(_cell, group)]
+        for values, group in itertools.groupby(rows, lambda row: [row[name] for name in names])
+    ]
+    return [[*names, "optimum (proven)", *policies], *lines]
+
+
+def write_tables(folder: Path, rows: Sequence[Row], count: int) -> None:
+    """Write the `TABLES`: every row as CSV, and the `summary` as Markdown and LaTeX."""
+    lines = summary(rows, count)
+    texts = (
+        tables.as_csv([rows[0], *(row.values() for row in rows)]),
+        tables.as_markdown(_TITLE, lines),
+        tables.as_latex(_TITLE, lines, count),
     )
-    write_text(path, text.getvalue())
+    for name, text in zip(TABLES, texts, strict=True):
+        write_text(folder / name, text)

@@ -23,11 +23,11 @@ from mdpsolve.validation.batch.rules import check_name, try_out
 from mdpsolve.validation.batch.run import choose_workers, fill
 from mdpsolve.validation.batch.user_code import fingerprint
 from mdpsolve.validation.sweep.grid import Grid, make_grid
-from mdpsolve.validation.sweep.report import Row, build_rows, readable, write_csv
+from mdpsolve.validation.sweep.report import Row, build_rows, readable, write_tables
 from mdpsolve.validation.sweep.task import Plan
 
 Policies = Sequence[PolicySpec] | Mapping[str, PolicySpec]
-TABLE, PICTURE = "sweep.csv", "sweep.png"
+PICTURE = "sweep.png"
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,14 @@ class SweepResult(Shown):
         After each quantity's value, a row has:
 
         - ``policy``: its name, or ``"optimal"``.
-        - ``status``: ``"solved"``, ``"wide"``, ``"simulated"``, ``"diverging"``, ``"unstable"``,
-          ``"invalid"``, ``"failed"`` or ``"pending"``. A ``note`` gives any cause.
+        - ``status``: ``"solved"``, ``"wide"``, ``"estimated"``, ``"simulated"``, ``"diverging"``,
+          ``"unstable"``, ``"invalid"``, ``"failed"`` or ``"pending"``. A ``note`` gives any cause.
         - ``average_cost``, an estimate; and a simulation's 95% ``half_width``.
         - ``lower`` and ``upper``: proven bounds on the optimum.
         - ``gap``: ``average_cost / optimum - 1``, if the optimum met its tolerance.
-        - ``holding``, ``switching`` and ``losses``: estimates of the cost's parts.
-        - ``lost_share``: an estimate of the share of all jobs that are lost.
+        - For a network, estimates of the cost's parts (``holding``, ``switching`` and ``losses``)
+          and of the share of all jobs that are lost (``lost_share``).
+        - For an event model, a simulation's ``mean X`` for each variable X.
     stop : str or None
         Why the run ended early, or None if it did not.
     seconds : float
@@ -149,29 +150,30 @@ def sweep(
 ) -> SweepResult:
     """Bound the optimum and simulate some policies, as one or two quantities vary.
 
-    The folder gets ``sweep.csv`` and ``sweep.png``. Rows that it already holds are skipped, so a
-    second call resumes the first. A point that is unstable, invalid or out of reach does not end
-    the sweep: its rows have a ``status`` that says so.
+    The folder gets ``sweep.csv``, ``sweep.md``, ``sweep.tex`` and ``sweep.png``. Rows that it
+    already holds are skipped, so a second call resumes the first. A point that is unstable, invalid
+    or out of reach does not end the sweep: its rows have a ``status`` that says so.
 
     Parameters
     ----------
-    network : Network
-        The model, of which `Network.replace` makes a copy for each point.
+    network : Network or EventModel
+        The model, of which ``replace`` makes a copy for each point.
     vary : mapping
         One or two quantities, each with a list of values, or a range such as ``"0.1:0.9:9"``
         (first, last and count; add ``:log`` for equal ratios). A quantity is one of these:
 
-        - ``"load"``, ``"switching_rate"``, ``"switching_cost"`` or ``"switching_speed"``.
+        - An event model's parameter.
+        - A network's ``"load"``, ``"switching_rate"``, ``"switching_cost"`` or ``"switching_speed"``.
         - A field of every demand point, as in ``"capacity"``, or of one, as in ``"a.capacity"``.
         - A field of an edge, as in ``"a-b.rate"``.
     out : str or path-like
         The folder for the records, the table and the picture.
     policies : sequence or mapping, optional
         Policies in any form that `make_policy` accepts; a mapping gives them names. A heuristic's
-        name or a function is applied afresh at each point, and a solved or built policy is held
-        fixed. By default, 1-stop, 2-stop, DVO and polling.
-    rtol : float, default 1e-3
-        The relative width to which each optimum is sought.
+        name, a formula or a function is applied afresh at each point, and a solved or built policy
+        is held fixed. By default, 1-stop, 2-stop, DVO and polling, or an event model's ``policies``.
+    rtol : float, optional
+        The relative width to which each optimum is sought. By default, as for `solve`.
     time_limit : float, default 10
         The seconds for each optimum. A later call with more tries again those that ran out.
     max_memory : int or str, optional
@@ -241,6 +243,6 @@ def sweep(
         if any(folder.records.get(i, {}).get("stop") == "interrupted" for i in missing):
             stop = "interrupted"
         rows = build_rows(plan, folder.records)
-        write_csv(Path(out) / TABLE, rows)
+        write_tables(Path(out), rows, len(grid.axes))
         style.save(draw(grid.axes, rows), Path(out) / PICTURE)
     return checked(SweepResult(rows, stop, clock.seconds), stop, allow_partial)

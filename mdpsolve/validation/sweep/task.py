@@ -71,13 +71,20 @@ class Plan:
         budget = Budget(self.time_limit, memory, cancel=cancel)
         system = system_of(model)
         optimum = system.optimum(self.rtol, budget)
-        record: Record = {"lower": finite(optimum.lower), "upper": finite(optimum.upper)}
+        found = optimum.to_dict()
+        lower, upper = finite(found["lower"]), finite(found["upper"])
+        record: Record = {"lower": lower, "upper": upper}
+        if optimum.stop == "diverging" and lower is None:
+            return {"status": "unstable", "note": optimum.advice}
         if not optimum.converged:  # the middle of a wide band estimates nothing
             limits = {"time_limit": finite(self.time_limit), "max_memory": memory}
-            usual = optimum.advice in STOP_ADVICE.values()
+            usual = optimum.advice in (None, *STOP_ADVICE.values())
             note = optimum.stop if usual else f"{optimum.stop}: {optimum.advice}"
             return {"status": "wide", **record, "stop": optimum.stop, "note": note, **limits}
-        if optimum.average_cost_kind == "midpoint":  # a loose tolerance was met
+        if optimum.advice:  # it says why the bounds are missing or wide
+            record |= {"average_cost": optimum.average_cost, "note": optimum.advice}
+            return {"status": "estimated", **record}
+        if found.get("average_cost_kind") == "midpoint":  # a loose tolerance was met
             return {"status": "solved", **record}
         optimum = system.with_parts(optimum, budget)
         figures = {"average_cost": optimum.average_cost, **system.cost_parts(optimum)}

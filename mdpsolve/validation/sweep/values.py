@@ -10,6 +10,7 @@ import numpy as np
 
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded
+from mdpsolve.models.system import Parameter
 
 #: The most points of a sweep. At a second each, more would take hours and crowd any picture.
 MAX_POINTS = 10_000
@@ -54,8 +55,9 @@ def _range(text: str, counts: bool) -> list[float]:
     return [rounded(value, FIGURES) for value in spaced]
 
 
-def read_values(given: Any, counts: bool) -> tuple[float, ...]:
-    """Distinct numbers. With ``counts`` they are whole, or infinite for no limit."""
+def read_values(given: Any, quantity: Parameter) -> tuple[float, ...]:
+    """Distinct numbers. For a capacity they are whole, or infinite for no limit."""
+    counts = quantity.is_capacity
     if isinstance(given, str):
         given = _range(given, counts) if ":" in given else given.split(",")
     elif isinstance(given, dict | bytes) or not np.iterable(given):
@@ -67,7 +69,7 @@ def read_values(given: Any, counts: bool) -> tuple[float, ...]:
     for value in values:
         if value in seen:
             raise InputError(f"{value:g} is repeated; {_FORMS}")
-        if value < 0:
+        if value < 0 and not quantity.is_signed:
             raise InputError(f"{value:g} is negative")
         if math.isinf(value) and not counts:
             raise InputError("only a capacity can be unlimited")
