@@ -96,7 +96,7 @@ def policy_files(*texts: str | None) -> list[str]:
     """The files that some values of ``--policy`` may read."""
     from mdpsolve._core.spreadsheets.sheet import split_sheet_name
     from mdpsolve.cli.own_rule import names_code
-    from mdpsolve.policies.network.guard import split_guard
+    from mdpsolve.policies.guard_name import split_guard
 
     files = []
     for text in filter(None, texts):
@@ -115,7 +115,8 @@ def policy_for(
     """What ``--policy`` names. With a ``monitor`` to show progress, the optimal one is solved for."""
     from mdpsolve.cli.own_rule import load_rule, names_code
     from mdpsolve.models.system import is_optimal
-    from mdpsolve.policies.network.guard import Guarded, split_guard
+    from mdpsolve.policies.guard_name import split_guard
+    from mdpsolve.policies.network.guard import Guarded
 
     if not os.path.exists(text) and (parts := split_guard(text)):
         return mdpsolve.guard(network, policy_for(network, parts[0], monitor), limit=parts[1])

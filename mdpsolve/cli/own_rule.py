@@ -89,5 +89,5 @@ def load_rule(text: str) -> NamedRule:
     function = getattr(module, name)
     if not callable(function) or inspect.isclass(function):
         kind = "class" if inspect.isclass(function) else type(function).__name__
-        raise InputError(f"{text} must be a function of (node, jobs), and it is of type {kind}")
+        raise InputError(f"{text} must be a function of the state, and it is of type {kind}")
     return NamedRule(function, text)

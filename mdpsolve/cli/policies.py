@@ -11,7 +11,7 @@ from typer import Context, Exit, Option
 
 import mdpsolve
 from mdpsolve._core import defaults
-from mdpsolve._core.display.digits import rough
+from mdpsolve._core.display.digits import estimate, rough
 from mdpsolve._core.display.words import growth
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import events, options, output
@@ -196,7 +196,7 @@ def simulate(
     if as_json:
         output.print_json(result.to_dict())
     else:
-        _print_simulation(result, callable(rule))
+        _print_simulation(result, callable(rule) and not result.variables)
     if result.steps < steps:
         output.warn(f"warning: interrupted after {result.steps:,} of {steps:,} steps")
         raise Exit(output.SHORT)
@@ -213,6 +213,12 @@ def _print_simulation(result: Simulation, own: bool) -> None:
         rows.append(("Ran", how))
     output.print_table(rows)
     _print_performance(result)
+    if result.variables and not result.diverging:
+        means = [(x.name, estimate(x.mean, x.half_width or 0)) for x in result.variables]
+        rates = [(x.name, estimate(x.rate, x.half_width or 0)) for x in result.events]
+        output.print_table(
+            [("", ""), ("Variable", "Mean"), *means, ("", ""), ("Event", "Rate"), *rates]
+        )
 
 
 def compare(

@@ -14,6 +14,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import listed, whole
 from mdpsolve._core.files.disk import PathLike
 from mdpsolve.evaluation.kinds import Model, system_of
+from mdpsolve.mdp.solution import Solution
 from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve.optimum.cost import Cost
 from mdpsolve.simulation.runs import BATCHES
@@ -73,9 +74,11 @@ class SweepResult(Shown):
         return as_html(self.to_dict() | {"rows": list(map(readable, self.rows))})
 
 
-def _name(spec: PolicySpec, is_named: Callable[[str], bool]) -> str:
-    if isinstance(spec, str) and is_named(spec):
+def _name(spec: PolicySpec, is_built_in: Callable[[str], bool]) -> str:
+    if isinstance(spec, str) and is_built_in(spec):
         return spec.strip().lower()
+    if isinstance(spec, Solution):
+        return "optimal (fixed)"
     if isinstance(spec, str | os.PathLike):
         return os.fspath(spec)
     rule: Any = getattr(spec, "policy", None) if isinstance(spec, Cost) else spec
@@ -85,29 +88,29 @@ def _name(spec: PolicySpec, is_named: Callable[[str], bool]) -> str:
 
 
 def _named(grid: Grid, policies: Policies | None) -> dict[str, PolicySpec]:
-    """The policies by name, each as a heuristic's name, a function or a `Policy`."""
+    """The policies by name, each as text, a function or a `Policy`."""
     corners, system = grid.corners(), system_of(grid.model)
     if policies is None:
         policies = system.named_policies(few=True)
     if isinstance(policies, Mapping):
         pairs = list(policies.items())
     else:
-        pairs = [(_name(spec, system.is_named), spec) for spec in listed(policies, "policies")]
+        pairs = [(_name(spec, system.is_built_in), spec) for spec in listed(policies, "policies")]
     named: dict[str, PolicySpec] = {}
     for name, spec in pairs:
         if is_optimal(spec):
             continue  # the optimum is always sought
         if isinstance(spec, str) and system.is_named(spec):
-            spec = _name(spec, system.is_named)
+            spec = _name(spec, system.is_built_in)
         elif not callable(spec):
             spec = system.policy(spec)
         if name != spec:
-            check_name(name, system.is_named)
+            check_name(name, system.is_built_in)
         if named.setdefault(name, spec) != spec:
             raise InputError(
                 f'policies: two are called {name!r}; name them, as in {{"mine": rule, "dvo": "dvo"}}'
             )
-        if not isinstance(spec, str):
+        if not (isinstance(spec, str) and system.is_built_in(spec)):
             try_out(name, spec, corners)
     return named
 
