@@ -39,6 +39,7 @@ nav:
       - Tutorial: tutorial.md
       - Run a line: production-line.md
       - Test an idea: testing-ideas.md
+      - Your own queueing model: own-queue.md
       - Your own MDP: own-mdp.md
       - Glossary: glossary.md
   - Topics:

@@ -90,6 +90,14 @@ def _slice(model: EventModel, axes: Sequence[Any], held: Any, reach: int) -> Gri
     return Grid(ranges)
 
 
+def _settled(model: EventModel, grid: Grid, budget: Budget) -> Solution:
+    levels = {name: max(map(abs, grid.ranges[name])) for name in model.unbounded}
+    found = solve_model(model, None, {"settle": levels} if levels else {}, None, budget)
+    if found.stop == "diverging":
+        raise InputError(f"there is no optimal policy to draw: {found.advice}")
+    return found
+
+
 def _is_reliable(solution: Solution, state: Ints) -> bool:
     try:
         return not solution.unreliable[solution.mdp.state_labels.index(state)]
@@ -114,13 +122,12 @@ def draw_regions(
         axes = sorted(free, key=lambda name: name not in model.unbounded)[:2]
     grid = _slice(model, axes, held, reach)
     states = grid_states(grid, np.arange(len(grid)))
-    if is_optimal(policy):
-        policy = solve_model(model, None, {}, None, budget)
-    rule = make_policy(model, policy)
+    source = _settled(model, grid, budget) if is_optimal(policy) else policy
+    rule = make_policy(model, source)
     codes, title = numbers(rule, states), f"The policy {style.literal(rule.name, 44)}"
-    if isinstance(policy, Solution):
-        codes[[not _is_reliable(policy, state) for state in states]] = UNSETTLED
-        title = "An estimate of the optimal policy"
+    if isinstance(source, Solution):
+        codes[[not _is_reliable(source, state) for state in states]] = UNSETTLED
+        title = "The solution's policy" if source is policy else "An estimate of the optimal policy"
     codes = np.moveaxis(codes.reshape(grid.shape), [names.index(x) for x in axes], range(len(axes)))
     codes = codes.reshape(len(codes), -1)
     colours: Any = style.COLOURS
