@@ -132,10 +132,10 @@ def test_a_faulty_file_is_refused(queue, old, new, message):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("simulate --policy eager", "a network is needed here"),
+        ("recommend", "a network is needed here"),
         ("verify", "verify takes its saved result"),
         ("export --out box.npz", "give --truncate, to limit first"),
-        ("export --out box.csv --truncate 3", "take a network"),
+        ("export --out box.npz --truncate 3 --augmented", "is for a network"),
         ("solve --truncate 3,4", "one for each of first"),
         ("solve --truncate second=4", "not an unbounded variable"),
         ("solve --truncate 3 --goal 0", "is for an MDP"),

@@ -9,7 +9,7 @@ import pytest
 
 import mdpsolve
 from mdpsolve import Event, EventModel, InputError, plots
-from mdpsolve._core.display import tables
+from mdpsolve._core.display import digits, tables
 
 QUEUE = """
 actions = ["Slow", "Fast"]
@@ -62,7 +62,7 @@ def test_a_saved_result_is_a_policy(cli):
     assert again["average_cost"] == pytest.approx(best["average_cost"], rel=1e-3)
     assert cli("decide", "q.toml", "--policy", "best.npz", "--jobs", 50).out == "Action  Fast\n"
     assert cli("plot", "bounds", "best.npz", "--out", "bounds.svg").status == 0
-    assert "Proven bounds [0.9" in Path("bounds.svg").read_text()
+    assert digits.interval(best["lower"], best["upper"]) in Path("bounds.svg").read_text()
 
 
 def test_a_policy_is_exported(cli):

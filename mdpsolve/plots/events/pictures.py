@@ -37,6 +37,7 @@ def draw_solution(solution: Solution, ax: Axes) -> None:
     # Reports from a search for an estimate hold for their own truncations only.
     history = () if solution.advice else solution.history
     draw_bounds(ax, history, lower, upper, f"{solution.criterion.capitalize()} cost")
+    ax.legend(frameon=False, fontsize="small", loc="best")
     scope = "\nfor the truncated model only" if solution.scope == "truncated" else ""
     ax.set_title(f"Proven bounds {digits.interval(lower, upper)}{scope}", fontsize="medium")
 
