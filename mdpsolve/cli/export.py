@@ -20,6 +20,7 @@ def _write_actions(model: "mdpsolve.EventModel", rule: Any, limits: Any, out: Pa
     from mdpsolve._core.budget import Budget, format_count
     from mdpsolve._core.display.tables import as_csv
     from mdpsolve._core.files.disk import write_text
+    from mdpsolve.evaluation.events.policy_spec import make_policy
     from mdpsolve.models.events.deferred import grid_states
     from mdpsolve.models.events.model import truncated_grid
     from mdpsolve.policies.events.policy import numbers
@@ -28,7 +29,7 @@ def _write_actions(model: "mdpsolve.EventModel", rule: Any, limits: Any, out: Pa
     cells = size * (len(model.variables) + 1)
     Budget().require_memory(CELL_BYTES * cells, f"a table of {format_count(size)} states")
     states = grid_states(grid, np.arange(size))
-    chosen = zip(states.tolist(), numbers(mdpsolve.make_policy(model, rule), states), strict=True)
+    chosen = zip(states.tolist(), numbers(make_policy(model, rule), states), strict=True)
     lines = ([*state, model.actions[number]] for state, number in chosen)
     write_text(out, as_csv([[*model.variables, "action"], *lines]))
     return size

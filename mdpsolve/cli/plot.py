@@ -143,7 +143,8 @@ def plot(
         elif kind == Kind.departures:
             ax = plots.departures(optimum(), rule, queues=queues or None, max_jobs=max_jobs)
         else:
-            settles = has_events and kind == Kind.regions  # that picture does its own solve
+            # That picture does its own solve, which is for the average cost.
+            settles = has_events and kind == Kind.regions and not (saved and saved.discount_rate)
             rule = optimum() if is_optimal(rule) and not settles else rule
             if kind == Kind.path:
                 ax = plots.path(network, rule, steps=steps, seed=seed)

@@ -78,7 +78,7 @@ def decide(
         options.refuse_unused(
             context, {"--at", "--phases", "--target", "--memory"}, "to an event model"
         )
-        made = mdpsolve.make_policy(network, options.policy_for(network, policy))
+        made: Any = mdpsolve.make_policy(network, options.policy_for(network, policy))
         action = made.action(events.state(jobs))
         return (
             output.print_json({"action": action})
@@ -257,18 +257,18 @@ def compare(
     with (
         output.monitor() as monitor,
         helped(*kernels if isinstance(network, mdpsolve.Network) else ()),
+        about(model),
     ):
-        with about(model):
-            result = mdpsolve.compare(
-                network,
-                [options.policy_for(network, text) for text in policies] if policies else None,
-                time_limit=time_limit,
-                max_memory=max_memory,
-                steps=steps,
-                seed=seed,
-                progress=monitor.progress,
-                cancel=monitor.cancel,
-            )
+        result = mdpsolve.compare(
+            network,
+            [options.policy_for(network, text) for text in policies] if policies else None,
+            time_limit=time_limit,
+            max_memory=max_memory,
+            steps=steps,
+            seed=seed,
+            progress=monitor.progress,
+            cancel=monitor.cancel,
+        )
     best = result.optimal
     note_blind(network, (entry.policy for entry in result.policies), as_json)
     if best.stop is not None:

@@ -133,7 +133,7 @@ def test_a_faulty_file_is_refused(queue, old, new, message):
     ("arguments", "message"),
     [
         ("recommend", "a network is needed here"),
-        ("verify", "verify takes its saved result"),
+        ("verify", "name a conjecture"),
         ("export --out box.npz", "give --truncate, to limit first"),
         ("export --out box.npz --truncate 3 --augmented", "is for a network"),
         ("solve --truncate 3,4", "one for each of first"),

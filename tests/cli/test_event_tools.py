@@ -30,7 +30,9 @@ QUICK = {"steps": 50_000, "workers": 1}
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("q.toml").write_text(QUEUE)
-    Path("mine.py").write_text("def slow(s):\n    return 'Slow'\ndef broken(s):\n    return 1 / 0\n")
+    Path("mine.py").write_text(
+        "def slow(s):\n    return 'Slow'\ndef broken(s):\n    return 1 / 0\n"
+    )
 
 
 def with_functions(speed=1.0, **more):
@@ -85,13 +87,27 @@ def test_a_comparison_is_written_in_each_format(cli):
 
 def test_text_stays_text_in_every_cell():
     lines = [["a|b", "x\ny"], ["<i>", "*5%*"]]
-    assert tables.as_markdown("T", lines).endswith("| a\\|b | x y |\n| --- | --- |\n| \\<i\\> | \\*5%\\* |\n")
+    assert tables.as_markdown("T", lines).endswith(
+        "| a\\|b | x y |\n| --- | --- |\n| \\<i\\> | \\*5%\\* |\n"
+    )
     assert "$<$i$>$ & {}*5\\%* \\\\" in tables.as_latex("T", lines)
 
 
 def test_a_sweep_varies_signed_parameters_and_resumes(cli):
     vary = "--vary", "arrivals=0.5,1.5,3", "--vary", "income=-1,10"
-    command = "sweep", "q.toml", *vary, "--policy", "Lazy", *SHORT, "--workers", 1, "--out", "s", "--json"
+    command = (
+        "sweep",
+        "q.toml",
+        *vary,
+        "--policy",
+        "Lazy",
+        *SHORT,
+        "--workers",
+        1,
+        "--out",
+        "s",
+        "--json",
+    )
     rows = cli(*command).json["rows"]
     statuses = ["solved", "simulated", "solved", "diverging", "unstable", "unstable"]
     assert [row["status"] for row in rows] == 2 * statuses

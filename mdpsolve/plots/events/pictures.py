@@ -19,7 +19,7 @@ from mdpsolve.mdp.variables import Grid
 from mdpsolve.models.events.deferred import grid_states
 from mdpsolve.models.events.model import EventModel
 from mdpsolve.models.system import is_optimal
-from mdpsolve.optimum.events.solve import solve_model
+from mdpsolve.optimum.events.settle import solve_settled
 from mdpsolve.plots import style
 from mdpsolve.plots.closing import draw_bounds
 from mdpsolve.plots.plane import UNSETTLED, check_extent, draw_plane
@@ -35,7 +35,8 @@ def draw_solution(solution: Solution, ax: Axes) -> None:
     if math.isinf(lower) and math.isinf(upper):
         raise InputError(f"there are no bounds to draw: {solution.advice or 'none was proven'}")
     # Reports from a search for an estimate hold for their own truncations only.
-    history = () if solution.advice else solution.history
+    grew = len({step.states for step in solution.history}) > 1
+    history = solution.history if grew and not solution.advice else ()
     draw_bounds(ax, history, lower, upper, f"{solution.criterion.capitalize()} cost")
     ax.legend(frameon=False, fontsize="small", loc="best")
     scope = "\nfor the truncated model only" if solution.scope == "truncated" else ""
@@ -93,7 +94,7 @@ def _slice(model: EventModel, axes: Sequence[Any], held: Any, reach: int) -> Gri
 
 def _settled(model: EventModel, grid: Grid, budget: Budget) -> Solution:
     levels = {name: max(map(abs, grid.ranges[name])) for name in model.unbounded}
-    found = solve_model(model, None, {"settle": levels} if levels else {}, None, budget)
+    found = solve_settled(model, levels, {}, None, budget)
     if found.stop == "diverging":
         raise InputError(f"there is no optimal policy to draw: {found.advice}")
     return found

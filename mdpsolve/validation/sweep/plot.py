@@ -75,7 +75,8 @@ def _band(ax: Axes, places: Floats, rows: Sequence[Row], key: Key) -> None:
     lower, upper = _column(rows, "lower"), _column(rows, "upper")
     upper = np.where(np.isnan(upper) & ~np.isnan(lower), ax.get_ylim()[1], upper)
     band = ax.fill_between(places, lower, upper, facecolor=style.PALE, edgecolor=style.GREY)
-    key[-1, "optimum (proven bounds)"] = band
+    if not np.isnan(lower).all():
+        key[-1, "optimum (proven bounds)"] = band
     ax.vlines(places, lower, upper, color=style.GREY, linewidth=1)
     for bound in (lower, _column(rows, "upper")):
         ax.plot(places, bound, "_", color="black", markersize=8)
