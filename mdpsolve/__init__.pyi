@@ -12,6 +12,7 @@ from .evaluation.comparison import compare as compare
 from .evaluation.network.evaluate import Evaluation as Evaluation
 from .evaluation.policies import guard as guard
 from .evaluation.policies import make_policy as make_policy
+from .evaluation.sensitivity import sensitivity as sensitivity
 from .evaluation.simulate import simulate as simulate
 from .learning.network.recommend import recommend as recommend
 from .learning.network.result import Recommendation as Recommendation

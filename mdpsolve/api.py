@@ -71,6 +71,7 @@ def solve(
     constraints: Sequence[Constraint] | None = None,
     method: str | None = None,
     initial_values: ArrayLike | None = None,
+    settle: int | Mapping[str, Any] | None = None,
     rtol: float | None = None,
     time_limit: float | None = None,
     max_memory: int | str | None = None,
@@ -94,6 +95,7 @@ def solve(
     constraints: Sequence[Constraint] | None = None,
     method: str | None = None,
     initial_values: ArrayLike | None = None,
+    settle: int | Mapping[str, Any] | None = None,
     rtol: float | None = None,
     time_limit: float | None = None,
     max_memory: int | str | None = None,
@@ -150,6 +152,9 @@ def solve(
         ``"linear-programming"``.
     initial_values : array_like, optional
         Values by state to start from, such as those of an earlier solution.
+    settle : int or mapping of str to int, optional
+        For an `EventModel`: also settle the values and actions up to this level of every unbounded
+        variable, or of each by name, however rare those states are. They are an estimate.
     rtol : float, optional
         The relative tolerance. For a network it asks for ``upper - lower <= rtol * lower``,
         and is by default 1e-3, or 1e-6 with ``truncate``. For any other finite model the
@@ -221,6 +226,10 @@ def solve(
         "method": None if method == "auto" else method,
         "initial_values": initial_values,
     }
+    if settle is not None:
+        if truncate is not None or not isinstance(problem, kinds.EventModel):
+            raise InputError("settle is for an EventModel, with no truncate")
+        options["settle"] = settle
     if not isinstance(problem, kinds.Model):
         from mdpsolve._core.compiled.threads import limited_blas
         from mdpsolve.solvers.criteria import solve_mdp

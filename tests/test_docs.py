@@ -21,7 +21,7 @@ from tests.cases import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: These must work for a user who has no checkout.
-SELF_CONTAINED = {"README", "tutorial", "production-line", "testing-ideas", "own-mdp"}
+SELF_CONTAINED = {"README", "tutorial", "production-line", "testing-ideas", "own-mdp", "own-queue"}
 BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)^```", re.M | re.S)
 NUMBER = re.compile(r"(?<![\w.])\d[\d,]*(?:\.\d+)?(?:e-?\d+)?")
 #: Figures that go by the machine's speed.

@@ -13,6 +13,8 @@ from mdpsolve._core.budget import Budget, Progress, real
 from mdpsolve._core.display.notebook import Shown, as_html
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded, whole
+from mdpsolve._core.files.disk import PathLike
+from mdpsolve.evaluation import comparison_table
 from mdpsolve.evaluation.kinds import Model, system_of
 from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.mdp.solution import Solution
@@ -90,6 +92,22 @@ class Comparison(Shown):
         """The figures, as the command line's ``--json`` prints them."""
         entries = [dataclasses.asdict(entry) for entry in self.policies]
         return {"optimal": self.optimal.to_dict(), "policies": entries}
+
+    def write(self, path: PathLike) -> None:
+        """Write the table to a file, atomically.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A ``.csv`` file gets the figures in full. A ``.md`` (Markdown) or ``.tex`` (LaTeX) file
+            gets the table that the command line prints.
+
+        Raises
+        ------
+        InputError
+            If the name has another ending, or the file cannot be written.
+        """
+        comparison_table.write(self.to_dict(), path)
 
     def _repr_html_(self) -> str:
         if isinstance(self.optimal, Solution):

@@ -5,13 +5,19 @@ Each branch imports what it needs, which keeps start-up short.
 
 from __future__ import annotations
 
+import functools
+import os
 from typing import TYPE_CHECKING, Any, overload
 
 from mdpsolve._core.errors import InputError
-from mdpsolve.models.events.model import EventModel
+from mdpsolve.models.events.model import EventModel, from_description
+from mdpsolve.models.network.as_events import NetworkEvents
 from mdpsolve.models.network.network import Network
 
 if TYPE_CHECKING:
+    from mdpsolve._core.budget import Budget
+    from mdpsolve._core.files.disk import PathLike
+    from mdpsolve.evaluation.envelope import Envelope
     from mdpsolve.evaluation.network.evaluate import Evaluation
     from mdpsolve.models.system import System
     from mdpsolve.optimum.network.result import Optimum
@@ -29,6 +35,10 @@ def system_of(model: Network) -> System[Network, Policy, Optimum, Evaluation]: .
 def system_of(model: Model) -> System[Any, Any, Any, Any]: ...
 def system_of(model: Model) -> System[Any, Any, Any, Any]:
     """The model, as the tools see it."""
+    if isinstance(model, NetworkEvents):
+        from mdpsolve.evaluation.network.on_events import NetworkEventSystem
+
+        return NetworkEventSystem(model)
     if isinstance(model, EventModel):
         from mdpsolve.evaluation.events.system import EventSystem
 
@@ -38,6 +48,43 @@ def system_of(model: Model) -> System[Any, Any, Any, Any]:
     from mdpsolve.evaluation.network.system import NetworkSystem
 
     return NetworkSystem(model)
+
+
+def envelope_of(
+    model: Model, rtol: float, budget: Budget, truncate: Any, **options: Any
+) -> Envelope:
+    """See `sensitivity`."""
+    from mdpsolve.evaluation.events.envelope import event_envelope
+    from mdpsolve.evaluation.network.envelope import network_envelope
+
+    solve = functools.partial(system_of(model).optimum, rtol, budget, truncate, **options)
+    if isinstance(model, Network):
+        return network_envelope(solve(method="table"))
+    if not model.parameters:
+        raise InputError("the model has no parameters; name its numbers in parameters")
+    return event_envelope(model, solve())
+
+
+def model_from(given: Model | PathLike) -> Model:
+    """A model; or the one in a file, of the kind that its keys show."""
+    from mdpsolve._core.files.disk import about
+    from mdpsolve._core.files.toml_file import read_toml
+    from mdpsolve.models.events.model_file import is_event_model
+    from mdpsolve.models.network.model_file import arguments
+
+    if isinstance(given, Model):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(
+            f"network must be a Network, an EventModel or a file, not {type(given).__name__}"
+        )
+    with about(given):
+        document = read_toml(given)
+        return (
+            from_description(document)
+            if is_event_model(document)
+            else Network(**arguments(document))
+        )
 
 
 def conditions_of(result: object) -> list[Condition]:

@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
+from mdpsolve.models.window import Window
 
 
 class Named(Protocol):
@@ -94,6 +95,8 @@ class Parameter(NamedTuple):
     key: Any
     #: Whether its values are whole numbers or unlimited.
     is_capacity: bool = False
+    #: Whether they may be negative.
+    is_signed: bool = False
 
 
 class System(Protocol[Model, Rule, Best, Evaluated]):
@@ -103,6 +106,8 @@ class System(Protocol[Model, Rule, Best, Evaluated]):
     rtol: float
     #: About how many simulated steps pass between two arrivals.
     steps_per_arrival: float
+    #: The keys that `cost_parts` may have.
+    part_names: tuple[str, ...]
 
     @property
     def why_unstable(self) -> str | None:
@@ -113,6 +118,9 @@ class System(Protocol[Model, Rule, Best, Evaluated]):
 
     def named_policies(self, *, few: bool = False) -> list[str]:
         """The policies worth comparing; or so ``few`` that a picture can tell them apart."""
+
+    def is_built_in(self, name: str) -> bool:
+        """Whether this names one of the kind's own heuristics, in capitals or not."""
 
     def is_named(self, name: str) -> bool:
         """Whether this names a policy that is made afresh for each model, and not a file."""
@@ -149,6 +157,9 @@ class System(Protocol[Model, Rule, Best, Evaluated]):
         self, policy: Rule, budget: Budget, *, try_chain: bool
     ) -> tuple[Exactly, Evaluated] | None:
         """A policy's cost, if there is a quicker way to it than simulation."""
+
+    def window(self, levels: int, discount_rate: float | None, budget: Budget) -> Window:
+        """The states up to these levels, with settled values; or an error from `models.window`."""
 
     def parameter(self, name: str, earlier: Sequence[Parameter]) -> Parameter:
         """The parameter of this name, which is to vary together with the ``earlier`` ones."""

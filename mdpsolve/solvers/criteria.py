@@ -197,6 +197,7 @@ def solve_mdp(
         horizon=steps,
         goal=tuple(np.flatnonzero(goal).tolist()) if criterion in ("total", "reach") else None,
         start=start,
+        terminal_values=None if question.terminal_values is None else signed(terminal),
     )
 
 

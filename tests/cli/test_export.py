@@ -62,7 +62,7 @@ def test_a_policy_as_csv_keeps_names_as_text(cli, tmp_path):
     assert (len(rows), rows[1]) == (30, ["'=1+1", "0", "1", "0", 'é, "b"'])
 
 
-def table_of(policy, folder, max_jobs):
+def actions_of(policy, folder, max_jobs):
     count = policy.to_csv(folder / "p.csv", max_jobs=max_jobs)
     with open(folder / "p.csv", encoding="utf-8-sig", newline="") as file:
         rows = list(csv.DictReader(file))
@@ -73,7 +73,7 @@ def table_of(policy, folder, max_jobs):
 @pytest.mark.parametrize("name", ["polling", "dvo"])
 def test_the_table_of_a_policy_with_memory_holds_its_targets(tmp_path, name):
     policy = make_policy(load("detour"), name)
-    rows = table_of(policy, tmp_path, 2)
+    rows = actions_of(policy, tmp_path, 2)
     assert len(rows) == 6 * 9 * 3
     for row in rows:
         jobs = int(row["jobs at 1"]), int(row["jobs at 2"])
@@ -82,6 +82,6 @@ def test_the_table_of_a_policy_with_memory_holds_its_targets(tmp_path, name):
 
 
 def test_rows_beyond_a_solved_table_are_marked(tmp_path):
-    for row in table_of(solve(load("detour"), truncate=2).policy, tmp_path, 3):
+    for row in actions_of(solve(load("detour"), truncate=2).policy, tmp_path, 3):
         beyond = "3" in (row["jobs at 1"], row["jobs at 2"])
         assert row["source"] == ("fallback" if beyond else "table")

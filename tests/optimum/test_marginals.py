@@ -16,7 +16,7 @@ from mdpsolve.models.network.network import dynamics
 from mdpsolve.optimum.proof.network import marginals
 from mdpsolve.optimum.proof.network.certificate import LowerMarginals
 from mdpsolve.optimum.search.network.marginals.ladder import Ladder
-from mdpsolve.policies.network.tabular import TabularPolicy, table_of
+from mdpsolve.policies.network.tabular import TabularPolicy, actions_of
 from tests import oracles
 from tests.cases import EXPECTED, load, networks, plants, point
 
@@ -167,7 +167,7 @@ def test_a_higher_bound_or_an_easier_model_is_rejected(result):
     assert failures(replace(result, lower=result.lower * (1 + 1e-7))) == {"marginal-residuals"}
     easier = result.network.replace(switching_speed=1.02)
     assert "marginal-residuals" in failures(
-        replace(result, policy=TabularPolicy(easier, table_of(result.policy)))
+        replace(result, policy=TabularPolicy(easier, actions_of(result.policy)))
     )
 
 

@@ -11,7 +11,7 @@ from mdpsolve import DemandPoint, Edge, InputError, Network
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof.network.certificate import LowerValues
-from mdpsolve.policies.network.tabular import TabularPolicy, table_of
+from mdpsolve.policies.network.tabular import TabularPolicy, actions_of
 from tests import oracles
 from tests.cases import load, plants, point
 
@@ -170,7 +170,9 @@ def test_a_certificate_does_not_pass_for_a_dearer_model():
         for memory in (None, 1):
             result = mdpsolve.solve(base, method="table", max_memory=memory, allow_partial=True)
             dearer = base.replace(switching_cost=30, demand_points={"b": {"loss_cost": 300}})
-            assert failures(replace(result, policy=TabularPolicy(dearer, table_of(result.policy))))
+            assert failures(
+                replace(result, policy=TabularPolicy(dearer, actions_of(result.policy)))
+            )
 
 
 def test_a_result_is_saved_whole(tmp_path):

@@ -16,7 +16,7 @@ from mdpsolve.optimum.proof.network.certificate import (
 )
 from mdpsolve.policies.network.polling.drift import drift_bounds
 from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
-from mdpsolve.policies.network.tabular import TabularActions, TabularPolicy, table_of
+from mdpsolve.policies.network.tabular import TabularActions, TabularPolicy, actions_of
 from tests.cases import changed, load
 
 
@@ -35,7 +35,7 @@ def with_table(result, side, **changes):
 
 
 def with_policy(result, network=None, actions=None, **changes):
-    old = table_of(result.policy)
+    old = actions_of(result.policy)
     actions = old.actions if actions is None else actions
     table = TabularActions(old.region, actions, replace(old.fallback, **changes))
     return replace(result, policy=TabularPolicy(network or result.network, table))
@@ -68,13 +68,13 @@ def test_a_changed_price_or_offset(result):
 
 
 def test_a_changed_action(result):
-    actions = table_of(result.policy).actions.copy()
-    actions[0, table_of(result.policy).region.index(np.array([[3, 0, 0]]))] = 1
+    actions = actions_of(result.policy).actions.copy()
+    actions[0, actions_of(result.policy).region.index(np.array([[3, 0, 0]]))] = 1
     assert failures(with_policy(result, actions=actions)) == {"upper-residuals"}
 
 
 def test_a_changed_fallback(result):
-    fallback = table_of(result.policy).fallback
+    fallback = actions_of(result.policy).fallback
     assert "fallback-drift" in failures(with_policy(result, threshold=fallback.threshold * 0.9))
     assert "hand-back-set" in failures(with_policy(result, threshold=fallback.threshold * 3))
     assert "fallback-drift" in failures(with_policy(result, weights=fallback.weights * 0.99))
@@ -120,7 +120,7 @@ def test_the_greatest_cost_of_finite_queues():
     assert result.upper == pytest.approx(3 * 2 + 1 * 5 + 4 * 10, rel=1e-14)
     assert not failures(result)
     assert failures(replace(result, upper=51 * (1 - 1e-12))) == {"greatest-cost"}
-    idle = table_of(result.policy)
+    idle = actions_of(result.policy)
     restless = TabularPolicy(network, replace(idle, actions=idle.actions + 1))
     assert failures(replace(result, policy=restless)) == {"greatest-cost"}
 

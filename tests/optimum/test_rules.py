@@ -21,7 +21,7 @@ from mdpsolve.optimum.search.network.rules import better_rules
 from mdpsolve.policies.network.polling.controller import Controller
 from mdpsolve.policies.network.polling.drift import polling_bound, safe_lyapunov
 from mdpsolve.policies.network.polling.sequence import ModePolicy
-from mdpsolve.policies.network.tabular import Fallback, TabularPolicy, polling_rows, table_of
+from mdpsolve.policies.network.tabular import Fallback, TabularPolicy, actions_of, polling_rows
 from tests.cases import ROOT, changed, networks, plants, point
 from tests.optimum.test_recheck import failures
 
@@ -53,7 +53,7 @@ def result():
 
 
 def altered(result, network=STAR, values=None, **changes):
-    table = table_of(result.policy)
+    table = actions_of(result.policy)
     table = replace(table, controller=replace(table.controller, **changes))
     values = result._certificate.upper.values if values is None else values
     proof = result._certificate._replace(upper=ModeDrift(values))
@@ -172,7 +172,7 @@ def test_a_rule_must_begin_where_every_start_can_get():
 
 def test_a_tour_that_leaves_out_an_unlimited_queue(result):
     fallback = Fallback(np.array([0, 1]), 2 * dynamics(STAR).work_costs, np.zeros(3), 0.0)
-    table = replace(table_of(result.policy), fallback=fallback, controller=None)
+    table = replace(actions_of(result.policy), fallback=fallback, controller=None)
     proof = result._certificate._replace(upper=PollingDrift())
     claim = replace(result, upper=1e300, policy=TabularPolicy(STAR, table), _certificate=proof)
     assert failures(claim) == {"polling-drift"}
@@ -209,7 +209,7 @@ def test_a_stored_rule_decides_as_before(result, tmp_path):
     loaded, rng = Optimum.load(file), np.random.default_rng(0)
     assert not failures(loaded)
     assert not failures(Optimum.load(ROOT / "tests/stored/result-modes-2.npz"))
-    rule, mode, jobs, target = table_of(result.policy).controller, 0, [0, 0, 0], None
+    rule, mode, jobs, target = actions_of(result.policy).controller, 0, [0, 0, 0], None
     for _ in range(500):  # follow the definition of a controller, event by event
         node = rule.nodes[mode]
         busy = rule.serves[mode] and jobs[node]
@@ -235,7 +235,7 @@ def test_a_narrowed_bound_or_another_model(result):
 
 @pytest.mark.parametrize("change", [-0.05, 0.05, np.nan])
 def test_any_changed_coefficient(result, change):
-    rule, model = table_of(result.policy).controller, dynamics(STAR)
+    rule, model = actions_of(result.policy).controller, dynamics(STAR)
     for mode, (i, j) in itertools.product(range(3), zip(*np.triu_indices(4), strict=True)):
         values = result._certificate.upper.values.copy()
         values[mode, i, j] = values[mode, j, i] = values[mode, i, j] + change
@@ -246,7 +246,7 @@ def test_any_changed_coefficient(result, change):
 
 
 def test_changed_modes(result):
-    rule = table_of(result.policy).controller
+    rule = actions_of(result.policy).controller
     waits = rule.serves & (rule.actions == rule.nodes)
     assert "mode-form" in failures(altered(result, serves=rule.serves & ~waits))
     assert "mode-form" in failures(altered(result, serves=rule.serves & (rule.nodes != 2)))
@@ -266,7 +266,7 @@ def test_a_dear_switch_on_a_very_fast_edge():
     result = mdpsolve.solve(Network(points, [("a", "b")], switching_rate=1e6, switching_cost=2))
     assert result.lower <= 3.092619 * (1 + 1e-5) and result.upper >= 3.092619
     assert not failures(result)
-    table = table_of(result.policy)
+    table = actions_of(result.policy)
     plain = replace(table, fallback=replace(table.fallback, tolled=False))
     assert "fallback-drift" in failures(
         replace(result, policy=TabularPolicy(result.network, plain))

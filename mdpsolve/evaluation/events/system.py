@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import hashlib
 from collections.abc import Mapping, Sequence
+from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.models.events.model import EventModel, description
 from mdpsolve.models.system import Exactly, Parameter, PolicySpec, Simulator
+from mdpsolve.models.window import Window
 from mdpsolve.optimum.events.solve import RTOL, solve_model, why_unstable
 
 if TYPE_CHECKING:
@@ -37,6 +39,7 @@ class EventSystem:
 
     def __init__(self, model: EventModel) -> None:
         self.model = model
+        self.part_names = tuple(f"mean {name}" for name in model.variables)
 
     @functools.cached_property
     def why_unstable(self) -> str | None:
@@ -49,10 +52,15 @@ class EventSystem:
     def named_policies(self, *, few: bool = False) -> list[str]:
         return list(self.model.policies)[: FEW if few else None]
 
+    def is_built_in(self, name: str) -> bool:
+        return False
+
     def is_named(self, name: str) -> bool:
         from mdpsolve.evaluation.events.policy_spec import is_file
         from mdpsolve.policies.guard_name import split_guard
 
+        if isinstance(self.model.policies.get(name), FunctionType):
+            return False  # a sweep must see the code, to notice an edit
         return not is_file(self.model, (split_guard(name) or (name,))[0])
 
     def policy(self, spec: PolicySpec | Solution) -> EventPolicy:
@@ -76,13 +84,17 @@ class EventSystem:
     def optimum(
         self, rtol: float | None, budget: Budget, truncate: Any = None, **options: Any
     ) -> Solution:
+        if (levels := options.pop("settle", None)) is not None:
+            from mdpsolve.optimum.events.settle import solve_settled
+
+            return solve_settled(self.model, levels, options, rtol, budget)
         return solve_model(self.model, truncate, options, rtol, budget)
 
     def with_parts(self, optimum: Solution, budget: Budget) -> Solution:
         return optimum
 
     def cost_parts(self, result: Any) -> dict[str, float | None]:
-        return {}
+        return {f"mean {each.name}": each.mean for each in getattr(result, "variables", ())}
 
     def evaluate(
         self, spec: PolicySpec, rtol: float | None, budget: Budget, truncate: Any, **options: Any
@@ -103,9 +115,14 @@ class EventSystem:
                 return "chain", found
         return None
 
+    def window(self, levels: int, discount_rate: float | None, budget: Budget) -> Window:
+        from mdpsolve.evaluation.events.window import settled_window
+
+        return settled_window(self.model, levels, discount_rate, budget, self.policy)
+
     def parameter(self, name: str, earlier: Sequence[Parameter]) -> Parameter:
         self.model.replace(**{name: self.model.parameters.get(name, 0)})  # refuses an unknown name
-        return Parameter(name)
+        return Parameter(name, is_signed=True)
 
     def why_idle(self, parameter: Parameter, varied: Sequence[Parameter]) -> str | None:
         return None

@@ -10,7 +10,7 @@ from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.network.states.transitions import Transitions
 from mdpsolve.optimum.network.result import Optimum, certificate_of
 from mdpsolve.policies.network.policy import Policy
-from mdpsolve.policies.network.tabular import table_of
+from mdpsolve.policies.network.tabular import actions_of
 
 #: An action departs from the optimum if it adds more than this share to the cost rate.
 DEPARTURE = 1e-3
@@ -18,7 +18,7 @@ DEPARTURE = 1e-3
 
 def departure_shares(optimum: Optimum, policy: Policy) -> tuple[Ints, Floats]:
     """For each state that the policy reaches: its jobs, and its share of the time if it departs."""
-    network, region, budget = optimum.network, table_of(optimum.policy).region, Budget()
+    network, region, budget = optimum.network, actions_of(optimum.policy).region, Budget()
     values = certificate_of(optimum).region_values
     if region is None or not values:
         raise InputError("the optimum is out of reach, so there is nothing to compare with")

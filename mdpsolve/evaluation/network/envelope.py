@@ -12,7 +12,7 @@ from mdpsolve.models.network.quantities import present_values
 from mdpsolve.models.network.states.state_space import box_region, box_size
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.network.result import Optimum
-from mdpsolve.policies.network.tabular import table_of
+from mdpsolve.policies.network.tabular import actions_of
 
 #: A policy with no table gets a box, which doubles until the policy spends under the first share of
 #: its time at the edge, or it has the second number of vectors.
@@ -22,7 +22,7 @@ EDGE_SHARE, MOST_VECTORS = 1e-10, 200_000
 def _chain(optimum: Optimum) -> tuple[PolicyChain, Region]:
     """The policy's chain, and the region of it. A closed form, as for one queue, has no region."""
     network, model, jobs = optimum.network, dynamics(optimum.network), 8
-    if region := table_of(optimum.policy).region:
+    if region := actions_of(optimum.policy).region:
         return policy_chain(network, optimum.policy, region, Budget()), region
     if optimum.stop or box_size(model, jobs) > MOST_VECTORS:
         raise InputError(

@@ -38,8 +38,8 @@ from mdpsolve.optimum.search.network.least_effort import (
     require,
     require_first_bounds,
 )
+from mdpsolve.optimum.search.network.regions import MAX_REGION_QUEUES
 from mdpsolve.optimum.search.network.rules import mode_means
-from mdpsolve.optimum.search.network.table import MAX_TABLE_QUEUES
 from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.polling.drift import polling_cost
@@ -283,7 +283,7 @@ def _growing(
     endless = tuple(q for q in pilot.growing_queues if not model.buffered[network.node_index(q)])
     if endless and not stable:
         return replace(blank, stop="diverging", growing_queues=endless)
-    if len(model.queues) > MAX_TABLE_QUEUES:
+    if len(model.queues) > MAX_REGION_QUEUES:
         advice = f"the chain of {len(model.queues)} queues is too large for any memory"
         return replace(blank, stop="memory-limit", advice=advice)
     seen, best, previous = (most_jobs(pilot) + 2.0) * network.phase_counts, blank, math.inf

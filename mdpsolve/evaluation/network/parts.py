@@ -10,7 +10,7 @@ from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.evaluation.network.evaluate import WHOLE_STATES, Evaluation, measure
 from mdpsolve.evaluation.network.policy_chain import policy_chain
 from mdpsolve.optimum.network.result import Optimum
-from mdpsolve.policies.network.tabular import table_of
+from mdpsolve.policies.network.tabular import actions_of
 from mdpsolve.simulation import runs
 from mdpsolve.simulation.network.simulator import Simulator
 
@@ -25,7 +25,7 @@ def with_parts(optimum: Optimum, budget: Budget) -> Optimum:
 
     They come from the policy's chain on its region where that is small, and else from a simulation.
     """
-    network, policy, region = optimum.network, optimum.policy, table_of(optimum.policy).region
+    network, policy, region = optimum.network, optimum.policy, actions_of(optimum.policy).region
     found: Evaluation | runs.Simulation | None = None
     faithful = optimum.truncate is not None or not is_wide(optimum.lower, optimum.upper)
     if region and faithful and region.size * len(network.nodes) <= WHOLE_STATES:

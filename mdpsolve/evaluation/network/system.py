@@ -17,6 +17,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve.models.network import quantities
 from mdpsolve.models.network.network import Network, description, dynamics
 from mdpsolve.models.system import Exactly, Parameter, PolicySpec
+from mdpsolve.models.window import Window
 from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.optimum.network.solve import UNTRUNCATED_RTOL, solve_network
 from mdpsolve.optimum.search.network.least_effort import require_first_bounds
@@ -46,6 +47,7 @@ class NetworkSystem:
     def __init__(self, network: Network) -> None:
         self.network, self.model, self.rtol = network, dynamics(network), UNTRUNCATED_RTOL
         self.steps_per_arrival = network.uniformization_rate / float(network.arrival_rates.sum())
+        self.part_names: tuple[str, ...] = "holding", "switching", "losses", "lost_share"
         self.why_unstable = None if network.is_stable else OVERLOADED
 
     def require_stable(self) -> None:
@@ -61,6 +63,8 @@ class NetworkSystem:
         from mdpsolve.policies.network.registry import built_in
 
         return built_in(name) is not None
+
+    is_built_in = is_named
 
     def policy(self, spec: PolicySpec) -> Policy:
         from mdpsolve.evaluation.network.policy_spec import make_policy
@@ -132,6 +136,11 @@ class NetworkSystem:
                 if exact.converged or exact.diverging:
                     return "closed-form" if closed else "chain", exact
         return None
+
+    def window(self, levels: int, discount_rate: float | None, budget: Budget) -> Window:
+        from mdpsolve.evaluation.network.window import settled_window
+
+        return settled_window(self.network, levels, budget)
 
     def parameter(self, name: str, earlier: Sequence[Parameter]) -> Parameter:
         quantity = quantities.find(self.network, name)

@@ -204,6 +204,7 @@ class Search:
         stop, advice = self._shortfall(method, optimum, run)
         tabular = policy is optimum.policy and optimum.upper_proof == "table"
         assert self.sheet is not None
+        assert run.costs is not None and run.shares is not None  # a network's run has both
         return Recommendation(
             average_cost=optimum.average_cost if proven else run.run_average,
             half_width=None if proven else run.half_width,

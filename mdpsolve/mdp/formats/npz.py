@@ -46,7 +46,7 @@ FORMAT, VERSION = "mdpsolve-mdp", 2
 _WHAT = "an MDP exported by mdpsolve"
 #: Building a model takes up to 3.4 times the memory of its stored arrays.
 _MEMORY_RATIO = 4
-_OPTIONAL = ("gain", "lower", "upper", "action_chances", "start")
+_OPTIONAL = ("gain", "lower", "upper", "action_chances", "start", "terminal_values")
 
 
 class _Figures(Schema):
@@ -63,6 +63,8 @@ class _Figures(Schema):
     horizon: NonNegativeInt | None
     goal: tuple[NonNegativeInt, ...] | None
     advice: str | None = None
+    settled: dict[str, tuple[int, int]] | None = None
+    settling_error: float | None = None
 
 
 class _Header(Schema):

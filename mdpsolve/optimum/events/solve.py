@@ -95,7 +95,7 @@ def _greedy_on(grid: Grid, cells: Cells, values: Any) -> Ints:
     return operator.greedy(every)[operator.inside]
 
 
-def _policy_on(grid: Grid, certificate: Certificate) -> Ints:
+def policy_on(grid: Grid, certificate: Certificate) -> Ints:
     """The proven policy's actions; or with no such policy, those that the lower bound suggests."""
     proof, cells = certificate.upper_proof, certificate.cells
     if proof is None:
@@ -129,7 +129,7 @@ def _proven(
         **fields,
         gain=None if certificate.discount else middle,
         values=values,
-        policy=frozen(labels[_policy_on(grid, certificate)]),
+        policy=frozen(labels[policy_on(grid, certificate)]),
         method="value-iteration",
         seconds=budget.seconds,
         _description=description(model),
@@ -157,7 +157,7 @@ def _with_bounds(
     fields = {name: getattr(estimate, name) for name in Solution.__dataclass_fields__}
     close = upper - estimate.estimate <= NEARLY_OPTIMAL * abs(estimate.estimate)
     if close or _has_one_policy(certificate.cells):
-        fields["policy"] = frozen(labels[_policy_on(grid, certificate)])
+        fields["policy"] = frozen(labels[policy_on(grid, certificate)])
     elif certificate.upper_proof is not None:
         certificate = replace(certificate, upper=math.inf, upper_proof=None)
         other = f"another policy than this one is proven to cost at most {digits.ends(None, upper, 4)[1]}"

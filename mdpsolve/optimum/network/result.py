@@ -15,7 +15,7 @@ from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.optimum.cost import Cost
 from mdpsolve.optimum.proof.condition import Condition
 from mdpsolve.optimum.proof.network.certificate import Certificate, Claim, Proof
-from mdpsolve.policies.network.tabular import TabularPolicy, polling_fields, table_of
+from mdpsolve.policies.network.tabular import TabularPolicy, actions_of, polling_fields
 from mdpsolve.simulation.performance import CostParts, QueueMeans
 
 
@@ -195,7 +195,7 @@ def _figures(optimum: Optimum) -> Iterator[Condition]:
 
 def conditions(optimum: Optimum) -> list[Condition]:
     """Every condition behind an optimum's bounds and figures."""
-    claim = Claim(optimum.lower, optimum.upper, table_of(optimum.policy), optimum.truncate)
+    claim = Claim(optimum.lower, optimum.upper, actions_of(optimum.policy), optimum.truncate)
     with np.errstate(all="ignore"):
         proof = certificate_of(optimum).conditions(dynamics(optimum.network), claim)
     return [*_figures(optimum), *proof]

@@ -20,7 +20,7 @@ from mdpsolve.policies.network.stored import (
     read_tabular,
     tabular_parts,
 )
-from mdpsolve.policies.network.tabular import table_of
+from mdpsolve.policies.network.tabular import actions_of
 from mdpsolve.simulation.performance import CostParts, QueueMeans
 
 FORMAT, VERSION = "mdpsolve-result", 2
@@ -85,7 +85,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
         if header.figures.truncate is not None:
             truncation(model, header.figures.truncate)
         lower = read_region(archive, "lower", network) if "price" in fields else None
-        regions = {"policy": table_of(policy).region, "lower": lower}
+        regions = {"policy": actions_of(policy).region, "lower": lower}
         proof = Certificate.load(Saved(archive, fields, model, regions))
     means = np.array(header.queues, float).reshape(-1, 4).T.tolist()
     result = dict(header.figures, advice=header.advice, costs=header.costs, _rtol=header.rtol)

@@ -20,7 +20,7 @@ from mdpsolve.models.spaces import shapes
 from mdpsolve.models.spaces.growth import Growth
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.network.result import Optimum
-from mdpsolve.policies.network.tabular import table_of
+from mdpsolve.policies.network.tabular import actions_of
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
 
 #: The room around the window is the certified policy's region, scaled by each of these in turn.
@@ -61,7 +61,7 @@ def widening(
 ) -> Iterator[Window]:
     """The window up to ``tops`` in ever larger regions, while they fit. Stop once it has settled."""
     model = dynamics(optimum.network)
-    room = table_of(optimum.policy).region or shapes.fitted_simplex(
+    room = actions_of(optimum.policy).region or shapes.fitted_simplex(
         model.tops, PLAIN_ROOM * model.phase_counts, max_states / 100
     )
     vector_bytes = BYTES_PER_STATE * len(model.nodes)

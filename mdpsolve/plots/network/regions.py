@@ -26,7 +26,7 @@ from mdpsolve.plots import style
 from mdpsolve.plots.network.labels import box_note, node_name
 from mdpsolve.plots.plane import UNSETTLED, check_extent, draw_plane
 from mdpsolve.policies.network.policy import actions_at, behaviour
-from mdpsolve.policies.network.tabular import TabularPolicy, table_of
+from mdpsolve.policies.network.tabular import TabularPolicy, actions_of
 
 #: Small regions can agree by chance, and cost next to nothing to outgrow. Large ones take too long.
 MIN_STATES, MAX_STATES = 300_000, 20_000_000
@@ -37,7 +37,7 @@ EQUAL, UNCHANGED = 1e-6, 1e-4
 def _optimal_actions(optimum: Optimum, node: int, levels: Ints, budget: Budget) -> Ints:
     """For each vector, 0 to stay, a neighbour's position from 1, or `UNSETTLED` for want of room."""
     settled, tops = np.full(len(levels), UNSETTLED), levels.max(axis=0)
-    if table_of(optimum.policy).region is None:
+    if actions_of(optimum.policy).region is None:
         return settled
     for window in widening(optimum, tops, EQUAL / 10, MAX_STATES, budget):
         moves = Transitions(dynamics(optimum.network), box := Region.box(tops))
@@ -84,7 +84,7 @@ def _actions(
         afresh = "" if behaviour(rule).memory.settles else "\nwith its memory as at the start"
         return codes, f"The {style.literal(rule.name)} policy at {place}{afresh}", ""
     title = f"The solved table at {place}{box_note(truncate)}"
-    return np.where(table_of(rule).holds(levels), codes, UNSETTLED), title, "beyond the table"
+    return np.where(actions_of(rule).holds(levels), codes, UNSETTLED), title, "beyond the table"
 
 
 def draw_regions(

@@ -21,7 +21,7 @@ from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.polling.controller import Controller
 from mdpsolve.policies.network.polling.sequence import OPTIMISED, VisitSequence, check_tour
 from mdpsolve.policies.network.registry import built_in
-from mdpsolve.policies.network.tabular import Fallback, TabularActions, TabularPolicy, table_of
+from mdpsolve.policies.network.tabular import Fallback, TabularActions, TabularPolicy, actions_of
 from mdpsolve.policies.network.thresholds import Sheet, SheetPolicy
 
 FORMAT, VERSION = "mdpsolve-recommendation", 1
@@ -76,7 +76,7 @@ def _whole(archive: Archive, name: str, axes: int = 1) -> Ints:
 
 def tabular_parts(policy: TabularPolicy) -> tuple[dict[str, Any] | None, Arrays]:
     """A solved policy's fallback, and its arrays."""
-    table = table_of(policy)
+    table = actions_of(policy)
     arrays = {"policy_actions": table.actions} | region_arrays("policy", table.region)
     fields = {} if table.fallback is None else vars(table.fallback)
     fallback = {key: np.asarray(value).tolist() for key, value in fields.items()} or None

@@ -274,7 +274,7 @@ class TabularPolicy(Policy):
         return f"TabularPolicy(states={table.actions.size}, fallback={table.fallback is not None})"
 
 
-def table_of(policy: TabularPolicy) -> TabularActions:
+def actions_of(policy: TabularPolicy) -> TabularActions:
     """The internal interface of a solved policy."""
     return policy._table  # noqa: SLF001
 
@@ -289,7 +289,7 @@ def polling_fields(policy: TabularPolicy) -> dict[str, Any] | None:
 
     With modes, the sequence is the one that they grew from. Without, it is the whole policy.
     """
-    table = table_of(policy)
+    table = actions_of(policy)
     if table.region is not None or table.fallback is None:
         return None
     names = [policy.network.nodes[point] for point in table.fallback.tour]

@@ -37,10 +37,13 @@ class NamedRule:
         self.__wrapped__, self.__name__ = getattr(function, "py_func", function), name
         self.function = function
 
-    def __call__(self, node: str, jobs: tuple[int, ...], **more: Any) -> Any:
+    def __call__(self, *given: Any, **more: Any) -> Any:
         try:
-            return self.__wrapped__(node, jobs, **more)
+            return self.__wrapped__(*given, **more)
         except (Exception, SystemExit) as error:
-            state = {"node": node, "jobs": jobs} | more
+            state = dict(
+                zip(("node", "jobs") if len(given) > 1 else ("state",), given, strict=True)
+            )
+            state |= more
             asked = ", ".join(f"{k}={v!r}" for k, v in state.items() if k != "network")
             raise InputError(f"policy {self.__name__} failed at {asked}: {fault(error)}") from None

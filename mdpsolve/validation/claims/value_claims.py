@@ -16,7 +16,7 @@ from mdpsolve.models.network.states.transitions import Transitions
 from mdpsolve.optimum.network.solve import solve_network
 from mdpsolve.policies.network.polling.drift import drift_bounds, polling_cost
 from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
-from mdpsolve.policies.network.tabular import table_of
+from mdpsolve.policies.network.tabular import actions_of
 from mdpsolve.validation.claims.finding import (
     SOLVE_SECONDS,
     Finding,
@@ -152,7 +152,7 @@ def uniformization(subject: Subject) -> Finding:
     mdp, region = network.to_mdp(m), box_region(dynamics(network), m)
     counts = np.diff(mdp.starts).reshape(len(network.nodes), -1)
     policies: dict[str, Ints] = {
-        "optimal": table_of(solve_network(network, m, None, Budget(SOLVE_SECONDS)).policy).actions
+        "optimal": actions_of(solve_network(network, m, None, Budget(SOLVE_SECONDS)).policy).actions
     }
     for seed in range(2):
         policies[f"random (seed {seed})"] = np.random.default_rng(seed).integers(counts)

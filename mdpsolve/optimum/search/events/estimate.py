@@ -83,7 +83,7 @@ def _unstable(means: Floats, rooms: Floats) -> bool:
     return bool((grown & diverging(means, rooms[-1] / rooms[0] - 1, LEAST_RISE * rooms[-1])).any())
 
 
-def _continued(values: Floats, old: Grid, new: Grid) -> Floats:
+def continued(values: Floats, old: Grid, new: Grid) -> Floats:
     """Values on a larger grid, continued by point reflection, as a warm start."""
     pairs = zip(old.ranges.values(), new.ranges.values(), strict=True)
     widths = [(before[0] - after[0], after[1] - before[1]) for before, after in pairs]
@@ -123,7 +123,7 @@ def estimated(
     for rooms in growth.regions(first, lambda rooms: memory_needed(model, grid_of(rooms))):
         limits, old, grid = _limits(model, sides, rooms), grid, grid_of(rooms)
         if best is not None:
-            question = replace(question, initial_values=_continued(best.values, old, grid))
+            question = replace(question, initial_values=continued(best.values, old, grid))
         question = replace(question, start=origin(model, grid))
         own = model if policy is None else _with_only(model, by_state(grid, policy))
         found = solve_mdp(own.to_mdp(limits), question, solver_rtol, budget)

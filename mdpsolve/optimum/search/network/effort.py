@@ -12,7 +12,7 @@ from mdpsolve.optimum.search.network.interval import Interval
 from mdpsolve.optimum.search.network.marginals.ladder import Ladder
 from mdpsolve.optimum.search.network.marginals.planning import guess_means
 from mdpsolve.optimum.search.network.moves import CLOSE, Known, next_move
-from mdpsolve.optimum.search.network.table import MAX_TABLE_QUEUES, TableSearch
+from mdpsolve.optimum.search.network.regions import MAX_REGION_QUEUES, RegionSearch
 
 Method = Literal["auto", "table", "marginals"]
 #: No search gets through more states than this in a second, counting all its sweeps.
@@ -108,8 +108,8 @@ class _Effort:
     def grow_regions(self) -> Stop | None:
         """Solve on ever larger regions, if they have a chance. Return what stopped that."""
         with contextlib.suppress(MemoryError, RegionTooWideError):
-            if self.method != "marginals" and len(self.model.queues) <= MAX_TABLE_QUEUES:
-                search = TableSearch(self.interval)
+            if self.method != "marginals" and len(self.model.queues) <= MAX_REGION_QUEUES:
+                search = RegionSearch(self.interval)
                 timely = search.least_states < STATES_PER_SECOND * self.budget.time_limit
                 if self.method == "table" or (search.within_reach and timely):
                     return search.run(self._go_on)

@@ -39,7 +39,7 @@ WHOLE_FACTOR = 4
 #: A guess at the vectors in a row, and the share of the base simplex that a shaped region needs.
 TYPICAL_ROW, SHAPED_SHARE = 3, 0.5
 #: With more queues, no region that fits in memory improves on the closed forms.
-MAX_TABLE_QUEUES = 30
+MAX_REGION_QUEUES = 30
 #: Where no region that fits in memory gives an upper bound, stop at about this many states.
 TOKEN_STATES = 100_000
 #: The peak memory of a region's problems, by state and by row and queue, measured with some margin.
@@ -60,7 +60,7 @@ CHEAP_EDGE, SAFE_EDGE = 1.3, 1.6
 FIT_TRIES, FIT_LOW, FIT_HIGH = 10, 0.8, 1.3
 
 
-class TableSearch:
+class RegionSearch:
     """The present region, with the values and masses that warm-start the next."""
 
     def __init__(self, interval: Interval) -> None:
