@@ -9,6 +9,7 @@ import threading
 import numpy as np
 import pytest
 
+import mdpsolve
 from mdpsolve import (
     ConvergenceError,
     Event,
@@ -217,3 +218,33 @@ def test_a_tight_tolerance_still_returns(rtol):
     solution = solve(cases.queue(), rtol=rtol)
     assert solution.estimate == pytest.approx(1, rel=rtol)
     assert solution.lower[0] <= 1 <= solution.upper[0]
+
+
+@pytest.mark.parametrize("closes", [False, True])
+def test_a_server_that_slows_for_good_at_5000_jobs(closes):
+    """The queue escapes in the end, however long that takes, unless arrivals stop short of there."""
+    events = [
+        mdpsolve.Event("in", "0.5 * (x < 100)" if closes else 0.5, {"x": 1}),
+        mdpsolve.Event("late", "0.5 * (x >= 5000)" if closes else 0, {"x": 1}),
+        mdpsolve.Event("out", "(1 if x < 5000 else 0.4) * (x > 0)", {"x": -1}),
+    ]
+    model = mdpsolve.EventModel(variables={"x": None}, actions=[0], events=events, cost="x")
+    figures = mdpsolve.solve(model, allow_partial=True).to_dict()
+    assert figures["upper"] is None
+    assert figures["stop"] == (None if closes else "diverging")
+    assert figures["average_cost"] == (pytest.approx(1, rel=1e-4) if closes else None)
+
+
+def test_a_queue_that_only_another_can_drain_is_proven():
+    """Each side waits for the other, so V needs a negative term in their product."""
+    events = [
+        mdpsolve.Event("left", "first", {"x": 1}, cost=-3),
+        mdpsolve.Event("right", "second", {"y": 1}, cost=-3),
+        mdpsolve.Event("match", "5 * (x > 0) * (y > 0)", {"x": -1, "y": -1}),
+    ]
+    choices = {"first": [0, 1], "second": [0, 1]}
+    model = mdpsolve.EventModel(
+        variables={"x": None, "y": None}, actions=choices, events=events, cost="x + y"
+    )
+    solution, boxed = mdpsolve.solve(model), mdpsolve.solve(model.to_mdp(12))
+    assert solution.lower[0] <= boxed.upper[0] and boxed.lower[0] <= solution.upper[0] < 0

@@ -44,7 +44,11 @@ from mdpsolve.optimum.proof.events.bounds import (
 from mdpsolve.optimum.proof.events.certificate import Certificate
 from mdpsolve.optimum.proof.events.costs import CostRate, malformed_moves
 from mdpsolve.optimum.search.events.estimate import estimated
-from mdpsolve.optimum.search.events.lyapunov import find_lyapunov, find_overload
+from mdpsolve.optimum.search.events.lyapunov import (
+    find_lyapunov,
+    find_overload,
+    is_overloaded_far_out,
+)
 from mdpsolve.optimum.search.events.regions import FIRST_LEVELS, FIRST_STATES, RegionSearch
 from mdpsolve.solvers.criteria import solve_mdp
 from mdpsolve.solvers.question import Question
@@ -294,6 +298,8 @@ def solve_cells(
             return unstable
         if why is None:
             lyapunov = find_lyapunov(cells, discount, claim.lower, budget.shortened(LYAPUNOV_SHARE))
+        if not (discount or lyapunov) and is_overloaded_far_out(cells, budget):
+            return _proven(model, claim, budget, stop="diverging", advice=_ESCAPES)
     if why is not None:
         advice = f"no close bound is proven, since {why}"
         return _with_bounds(model, estimator(), claim, advice, budget)
@@ -311,6 +317,10 @@ def solve_cells(
     return searched(model, search, stop)
 
 
+_ESCAPES = (
+    "no policy looks stable: far out, work arrives faster than any action removes it, and no "
+    "action keeps the system from getting there"
+)
 _WHY_WIDE: dict[Stop | None, str] = {
     "memory-limit": "the estimate has settled, but closer bounds need more memory",
     "rounding": "the estimate has settled, but rounding rules out closer bounds",

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from mdpsolve._core.arrays import Floats
+from mdpsolve._core.arrays import Bools, Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.events.cells import Cells
 from mdpsolve.optimum.proof.events.costs import CostRate
@@ -28,8 +28,8 @@ FLOORS = 0.1, 0.003
 FLUID_LEVEL = 30
 #: The most alternations. They end sooner once one leaves the second share of what can be gained.
 ROUNDS, PROGRESS = 12, 0.97
-#: If no fluid start leads to a function, so many random ones are tried.
-RANDOM_STARTS = 20
+#: If no fluid start leads to a function, so many random ones are tried, by action and by choice.
+RANDOM_STARTS = 15
 
 
 def _least(costs: Floats, budget: Budget, **constraints: Any) -> Floats | None:
@@ -109,6 +109,7 @@ def _first_mixtures(cells: Cells, budget: Budget) -> Iterator[Floats]:
     random = np.random.default_rng(0)
     for _ in range(RANDOM_STARTS if len(cells.cells) > cells.pieces.size else 0):
         yield _normalised(cells, random.random(cells.actions.max() + 1)[cells.actions] ** 3)
+        yield _normalised(cells, random.random(len(cells.actions)) ** 6)
 
 
 class _Alternation:
@@ -247,16 +248,33 @@ def _greatest_floor(rows: DriftRows, costs: Floats, reach: Floats, budget: Budge
     return None if found is None else found[:-1]
 
 
+def _rising_work(cells: Cells, choices: Bools, budget: Budget) -> Piecewise | None:
+    """An affine function whose drift seems positive under each of these choices."""
+    rows = DriftRows(cells, 1)
+    reach, counted = np.full(rows.count, np.inf), choices[rows.choices]
+    reach[rows.unknowns[:, 1:]] = 1
+    found = _greatest_floor(rows, np.where(counted, 0, 1 / MARGIN), reach, budget)
+    if found is None or (rows.drift @ found)[counted & (rows.degrees[rows.lines] == 0)].min() <= 0:
+        return None
+    return rows.function(found * rows.rate_unit / rows.cost_unit)
+
+
 def find_overload(cells: Cells, budget: Budget) -> Piecewise | None:
     """An affine function whose drift is exactly known to be positive, under every action."""
-    rows = DriftRows(cells, 1)
-    reach = np.full(rows.count, np.inf)
-    reach[rows.unknowns[:, 1:]] = 1
-    found = _greatest_floor(rows, np.zeros(len(rows.lines)), reach, budget)
-    if found is None or (rows.drift @ found)[rows.degrees[rows.lines] == 0].min() <= 0:
-        return None
-    work = rows.function(found * rows.rate_unit / rows.cost_unit)
-    return work if least_drift(cells, work) > 0 else None
+    work = _rising_work(cells, np.ones(len(cells.cells), bool), budget)
+    return work if work and least_drift(cells, work) > 0 else None
+
+
+def is_overloaded_far_out(cells: Cells, budget: Budget) -> bool:
+    """Whether some work drifts upward in every tail, and no action can keep it from getting there."""
+    pieces, owners = cells.pieces, cells.cells[cells.choices]
+    work = _rising_work(cells, np.isinf(pieces.widths).any(axis=1)[cells.cells], budget)
+    if work is None:
+        return False
+    before = pieces.corners[owners]
+    rises = work.values(before + cells.jumps[cells.kinds])[0] - work.values(before)[0]
+    steady = (cells.rates[:, 0] > 0) & (cells.rates[:, 1:] >= 0).all(axis=1)
+    return bool(np.bincount(cells.choices, steady & (rises > MARGIN), len(cells.cells)).all())
 
 
 def find_minorant(cost: CostRate, budget: Budget) -> Minorant | None:
