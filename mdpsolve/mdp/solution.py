@@ -468,7 +468,7 @@ class Solution(Shown):
 
     def __repr__(self) -> str:
         lower, upper = _start_bounds(self)
-        if is_cut_short(self):
+        if is_cut_short(self) or self.stop == "diverging":
             shown = f"stop={self.stop!r}, bounds={interval(lower, upper)}"
         elif self.truncations or self.advice:
             shown = f"estimate={self.estimate:.6g}, bounds={interval(lower, upper)}"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints, frozen
-from mdpsolve._core.budget import Budget, Stop, real, tolerance
+from mdpsolve._core.budget import STOP_ADVICE, Budget, Stop, real, tolerance
 from mdpsolve._core.compiled.threads import limited_blas
 from mdpsolve._core.display import digits
 from mdpsolve._core.errors import InputError, OutOfTimeError
@@ -166,7 +166,8 @@ def _with_bounds(
         certificate = replace(certificate, upper=math.inf, upper_proof=None)
         other = f"another policy than this one is proven to cost at most {digits.ends(None, upper, 4)[1]}"
         advice = f"{advice}; {other}" if advice else other
-    fields |= box_fields(certificate, labels, grid) | {"mdp": estimate.mdp, "advice": advice}
+    fields |= box_fields(certificate, labels, grid)
+    fields |= {"mdp": estimate.mdp, "advice": _after_stop(estimate, advice)}
     name = "values" if certificate.discount else "gain"
     fields[name] = frozen(np.clip(fields[name], fields["lower"], fields["upper"]))
     fields["seconds"] = budget.seconds
@@ -201,12 +202,17 @@ def _why_not_growing(model: EventModel, cost: CostRate, discount: float) -> str 
     return None
 
 
+def _after_stop(estimate: Solution, advice: str | None) -> str | None:
+    """The advice on the proof, after the reason why the estimate fell short, if it did."""
+    reasons = [STOP_ADVICE[estimate.stop] if estimate.stop else None, advice]
+    return "; ".join(filter(None, reasons)) or None
+
+
 def unproven(estimate: Solution, advice: str) -> Solution:
     """An estimate with infinite bounds, and the reason for that."""
     none = np.broadcast_to(math.inf, estimate.states)
-    return replace(
-        estimate, lower=frozen(-none), upper=none, advice=f"no bound is proven, since {advice}"
-    )
+    why = _after_stop(estimate, f"no bound is proven, since {advice}")
+    return replace(estimate, lower=frozen(-none), upper=none, advice=why)
 
 
 def why_unstable(model: EventModel) -> str | None:
