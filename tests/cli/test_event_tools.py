@@ -30,7 +30,7 @@ QUICK = {"steps": 50_000, "workers": 1}
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("q.toml").write_text(QUEUE)
-    Path("mine.py").write_text(
+    Path("speeds.py").write_text(
         "def slow(s):\n    return 'Slow'\ndef broken(s):\n    return 1 / 0\n"
     )
 
@@ -50,7 +50,7 @@ def with_functions(speed=1.0, **more):
     )
 
 
-@pytest.mark.parametrize("policy", ["Lazy", "'Fast' if jobs < 0 else 'Slow'", "mine.py:slow"])
+@pytest.mark.parametrize("policy", ["Lazy", "'Fast' if jobs < 0 else 'Slow'", "speeds.py:slow"])
 def test_each_form_of_policy_has_the_closed_form_s_cost(cli, policy):
     exact = cli("evaluate", "q.toml", "--policy", policy, "--json").json
     assert exact["average_cost"] == pytest.approx(1, rel=1e-3)
@@ -177,7 +177,7 @@ def test_a_path_has_the_queue_s_mean():
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("simulate q.toml --policy mine.py:broken", "mine.py, line 4: ZeroDivisionError"),
+        ("simulate q.toml --policy speeds.py:broken", "speeds.py, line 4: ZeroDivisionError"),
         ("sweep q.toml --vary arivals=1,2 --out s", "'arrivals'"),
         ("sweep q.toml --vary price=1,2 --policy Lasy --out s", "unknown policy 'Lasy'"),
         ("compare q.toml --out c.txt", ".csv, .md or .tex"),
