@@ -2,6 +2,7 @@
 
 import json
 import math
+import random
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from mdpsolve.evaluation.kinds import system_of
 from tests.event_cases import queue, routing, two_classes
 
 ROUTING = routing(arrival=1.5)
+RANDOM = random.Random(0)
 SHORTEST = "'x' if x <= y else 'y'"
 ADMISSION = EventModel(
     variables={"x": None},
@@ -73,6 +75,7 @@ def test_a_regular_policy_has_both_bounds_and_a_certificate(spec):
         lambda s: "x" if s.x <= s.y else "y",
         lambda s: np.where(s.x <= s.y, "x", "y"),
         lambda s: np.array(["x", "y"])[np.argmin([s.x, s.y]) % 2],
+        lambda s: ["x" if x <= y else "y" for x, y in zip(s.x, s.y, strict=True)],
     ],
 )
 def test_every_style_gives_the_same_actions(spec):
@@ -136,8 +139,20 @@ def test_an_overloaded_policy_is_proven_unstable():
     assert found.advice.startswith("the policy is unstable: ")
 
 
-def test_last_buffer_first_diverges_on_rybko_stolyar(monkeypatch):
-    monkeypatch.setattr("mdpsolve.evaluation.events.evaluate.PILOT_STEPS", (50_000, 100_000))
+def test_a_function_of_one_state_is_not_given_many_though_it_takes_them():
+    def rule(s):
+        return "x" if np.max([s.x, s.y]) < 20 else "y"
+
+    listed = mdpsolve.evaluate(ROUTING, rule, truncate=20).policy
+    assert (listed[0], listed[-1]) == ("x", "y")
+
+
+def test_heavy_load_is_not_taken_for_growth():
+    found = mdpsolve.evaluate(queue(0.995), lambda s: 0 * s["x"], rtol=1e-3)
+    assert found.estimate == pytest.approx(199, rel=1e-3)
+
+
+def test_last_buffer_first_diverges_on_rybko_stolyar():
     model = mdpsolve.gallery.rybko_stolyar()
     with pytest.raises(mdpsolve.ConvergenceError, match="kept growing") as caught:
         mdpsolve.evaluate(model, "exits_first")
@@ -174,6 +189,8 @@ def test_a_truncated_model_still_takes_chances_and_lists():
         (ROUTING, lambda s: "z" if s.x == 4 else "x", r"'x': 4.*not one of the model's actions"),
         (PAIRS, lambda s: ("shut", 1 + s.x), r"'x': 2\} has no action \('shut', 3\)"),
         (replace(queue(), actions=[0, 1]), "min(x, 2)", "it takes 2.0, which is not one"),
+        (ROUTING, lambda s: RANDOM.choice("xy"), "always give the same"),
+        (ROUTING, lambda s: {"x": 0.5, "y": 0.5}, "finite or truncated"),
         (ADMISSION, "treshold", "did you mean 'threshold'"),
         (ADMISSION, ["admit"], "needs truncate"),
         (queue(arrival=2), "guarded:0", "no policy is proven stable"),

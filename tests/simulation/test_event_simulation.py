@@ -116,6 +116,20 @@ def test_an_unstable_policy_diverges(model, policy, growing):
     assert run.average_cost is run.half_width is run.variables[0].half_width is None
 
 
+def test_priorities_among_many_classes_seldom_stop_the_compiled_run(monkeypatch):
+    names, fills, fill = [f"x{i}" for i in range(11)], [], rows.Rows.fill
+    monkeypatch.setattr(rows.Rows, "fill", lambda *given: fills.append(fill(*given)))
+    events = [Event(f"in {x}", 0.07, {x: 1}) for x in names]
+    events += [Event(x, f"action == {i} and {x} > 0", {x: -1}) for i, x in enumerate(names)]
+    model = EventModel(
+        variables=dict.fromkeys(names), actions=range(11), events=events, cost="+".join(names)
+    )
+    rule = "".join(f"{i} if {x} > 0 else " for i, x in enumerate(names)) + "0"
+    run = mdpsolve.simulate(model, rule, steps=50_000)
+    assert abs(run.average_cost - 0.77 / 0.23) < 2 * run.half_width  # the total is M/M/1
+    assert len(fills) < 60
+
+
 def test_a_run_ends_though_its_rates_explode():
     assert mdpsolve.simulate(queue("1 + x * x", 0), "'go'", steps=2000, warm_up=0).diverging
 
@@ -135,9 +149,9 @@ def test_a_policy_need_only_make_sense_where_it_goes():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (queue(1, 2), "event 'out' leaves the state space in state {'x': 0}"),
-        (queue(9, "x * (6.5 - x)"), "event 'out' has a rate that is negative.*{'x': 7}"),
-        (queue(1, "2 * (x > 0)", "1 / x"), "cost that is not finite in state {'x': 0}"),
+        (queue(1, 2), "event 'out': it leaves the state space.* in state {'x': 0}"),
+        (queue(9, "x * (6.5 - x)"), "event 'out': its rate is -3.5 in state {'x': 7}"),
+        (queue(1, "2 * (x > 0)", "1 / x"), "cost is inf in state {'x': 0}"),
     ],
 )
 def test_a_fault_in_the_model_is_named(model, message):

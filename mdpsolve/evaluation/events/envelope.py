@@ -10,7 +10,8 @@ from mdpsolve._core.errors import InputError
 from mdpsolve.evaluation.envelope import Envelope
 from mdpsolve.mdp.chain import MarkovChain, discounted_system
 from mdpsolve.mdp.solution import Solution
-from mdpsolve.models.events.model import EventModel, action_labels, allowed_actions, choice_rates
+from mdpsolve.models.events.model import EventModel, action_labels
+from mdpsolve.models.events.outcomes import allowed_actions, choice_rates
 from mdpsolve.optimum.events.result import action_numbers
 
 

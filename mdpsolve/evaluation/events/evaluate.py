@@ -33,11 +33,15 @@ from mdpsolve.optimum.search.events.regions import FIRST_STATES, Given, RegionSe
 from mdpsolve.policies.events.policy import EventPolicy, narrowed, numbers, uncut
 from mdpsolve.policies.events.rules import Function, Guard, State, Table
 from mdpsolve.simulation import runs
+from mdpsolve.simulation.events.moves import Moves
 from mdpsolve.solvers.criteria import evaluate_mdp
 from mdpsolve.solvers.question import Question
 
 #: A policy is unstable if a queue grows through runs of all these lengths.
 PILOT_STEPS = (400_000, 8_000_000)
+#: Or if it grows through a run of so many steps and its sequel, and in the run alone comes to so many
+#: times the level that chance explains. Such growth is slow to simulate, since no state repeats.
+QUICK_STEPS, BEYOND_CHANCE = 20_000, 6
 _NOT_REGULAR = "no upper bound is proven, since the policy is not regular; with a guard it has one"
 _TOO_WIDE = (
     "no upper bound is proven, since the states within the guard's limit do not fit, or its "
@@ -90,12 +94,22 @@ class _Unstable(Exception):
     """The evidence that a policy is unstable, as advice."""
 
 
+def _pilot(start: runs.Start, policy: EventPolicy, budget: Budget) -> runs.Simulation | None:
+    """The run that says whether the policy is stable."""
+    quick = runs.run(start, policy, QUICK_STEPS, 0, budget, warm_up=0)
+    if quick is not None and quick.diverging:
+        chance = math.sqrt(Moves(policy.model).spreads.sum() * QUICK_STEPS)
+        if runs.most_jobs(quick).max() > BEYOND_CHANCE * chance:
+            return quick
+    return runs.run_until_stable(start, policy, PILOT_STEPS, budget)
+
+
 def _estimate(
     start: runs.Start | None, policy: EventPolicy, question: Question, rtol: float, budget: Budget
 ) -> Solution:
     """From growing truncations, once a pilot run has shown no growth. With no ``start`` there is none."""
     if start is not None and question.discount_rate is None:
-        pilot = runs.run_until_stable(start, policy, PILOT_STEPS, budget)
+        pilot = _pilot(start, policy, budget)
         if pilot is not None and pilot.diverging:
             raise _Unstable(f"{', '.join(pilot.growing_queues)} kept growing in simulations")
     found = estimated(policy.model, question, rtol, budget, functools.partial(numbers, policy))

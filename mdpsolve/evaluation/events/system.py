@@ -17,6 +17,7 @@ from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.models.events.model import EventModel, description
+from mdpsolve.models.events.outcomes import namespace
 from mdpsolve.models.system import Exactly, Parameter, PolicySpec, Simulator
 from mdpsolve.models.window import Window
 from mdpsolve.optimum.events.solve import RTOL, solve_model, why_unstable
@@ -144,7 +145,6 @@ class EventSystem:
 def _fingerprint(model: EventModel) -> str:
     """A digest of the functions' values in states near and far, to fewer digits than machines differ in."""
     from mdpsolve.policies.events.policy import sample_states
-    from mdpsolve.policies.events.rules import namespace
 
     states, digest = sample_states(model, PROBES, 10_000), hashlib.sha256()
 

@@ -7,14 +7,12 @@ import numbers
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from types import MappingProxyType, SimpleNamespace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
 
-from mdpsolve._core.arrays import Bools, Floats, Ints, frozen
 from mdpsolve._core.budget import Budget, format_count
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import whole
@@ -25,6 +23,7 @@ from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.variables import Grid
 from mdpsolve.models.events.decisions import decisions_of, expanded
 from mdpsolve.models.events.formulas import TextFormula
+from mdpsolve.models.events.outcomes import allowed_actions, choice_rates
 from mdpsolve.models.events.reader import Reader, parameter_values
 
 #: A number, text, or a function of the states and one action. The states come as arrays, one
@@ -65,39 +64,6 @@ class Event:
     rate: Formula
     effect: Mapping[str, Formula]
     cost: Formula = 0.0
-
-
-class _States:
-    """The states in which one action is allowed, and a model's formulas evaluated on them."""
-
-    def __init__(self, grid: Grid, numbers: Ints, action: Any, model: "EventModel") -> None:
-        self.grid, self.numbers, self.action = grid, numbers, action
-        self.parameters = model.parameters
-        #: Where a truncation has stopped some event short.
-        self.cut = np.zeros(len(numbers), bool)
-        offsets = zip(grid.ranges.items(), np.unravel_index(numbers, grid.shape), strict=True)
-        self.values = {name: frozen(offset + low) for (name, (low, _)), offset in offsets}
-
-    def refuse(self, faulty: NDArray[np.bool_], values: NDArray[Any], message: str) -> None:
-        if faulty.any():
-            at = faulty.argmax()
-            state = self.grid[self.numbers[at]]
-            raise InputError(
-                f"{message} {values[at]} in state {state} under action {self.action!r}"
-            )
-
-    def compute(self, formula: Any, what: str) -> Floats:
-        try:
-            states = SimpleNamespace(**self.parameters, **self.values)
-            result = formula(states, self.action) if callable(formula) else formula
-            values = np.broadcast_to(np.asarray(result, float), self.numbers.shape)
-        except (AttributeError, TypeError, ValueError) as error:
-            raise InputError(
-                f"{what} must give a number for each state ({error}). The variables are "
-                f"{', '.join(self.values)}, and each is an array: use numpy.where, & and |, not if, and, or"
-            ) from error
-        self.refuse(~np.isfinite(values), values, f"{what} is")
-        return values
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -302,27 +268,6 @@ class EventModel:
         """The variables that have no greatest value, or no least."""
         return tuple(name for name, ends in variable_ranges(self).items() if None in ends)
 
-    def _moves(self, states: _States, event: Event) -> tuple[Floats, Ints]:
-        """An event's rate in each state, and the state that it leads to. It marks ``states.cut``."""
-        where, grid = f"event {event.name!r}:", states.grid
-        rates, targets = states.compute(event.rate, f"{where} its rate"), states.numbers
-        states.refuse(rates < 0, rates, f"{where} its rate is")
-        for axis, (name, (low, high)) in enumerate(grid.ranges.items()):
-            if name in event.effect:
-                now = states.values[name]
-                effect = states.compute(event.effect[name], f"{where} its effect on {name!r}")
-                new = now + (rates > 0) * effect
-                least, most = variable_ranges(self)[name]
-                outside = (new < low) & (least is not None) | (new > high) & (most is not None)
-                outside |= new != np.round(new)
-                states.cut |= (new < low) | (new > high)
-                states.refuse(
-                    outside, new, f"{where} it leaves the state space, taking {name!r} to"
-                )
-                stride = math.prod(grid.shape[axis + 1 :])
-                targets = targets + (np.clip(new, low, high).astype(np.int64) - now) * stride
-        return rates, targets
-
     def to_mdp(self, truncate: int | Mapping[str, Any] | None = None) -> MDP:
         """Write the model out as a finite, uniformized MDP.
 
@@ -368,40 +313,6 @@ class EventModel:
             state_labels=grid,
             state_sets={EDGE: np.flatnonzero(cut)},
         )
-
-
-def allowed_actions(model: EventModel, grid: Grid) -> Bools:
-    """By state of a box and action, whether it may be taken."""
-    everything, masks = _States(grid, np.arange(len(grid)), None, model), []
-    for action in model.actions:
-        everything.action = action
-        masks.append(everything.compute(model.allowed, "allowed") != 0)
-    return np.column_stack(masks)
-
-
-def choice_rates(
-    model: EventModel, grid: Grid, chosen: Bools
-) -> tuple[sparse.csr_array, Floats, Bools]:
-    """By ``chosen`` state and action, the rates and the cost; by state, whether a move is stopped."""
-    count, rows = int(chosen.sum()), np.cumsum(chosen).reshape(chosen.shape) - 1
-    rates = np.empty((count, len(model.events)))
-    targets = np.empty((count, len(model.events)), np.int64)
-    costs, cut = np.empty(count), np.zeros(len(grid), bool)
-    for code, (action, mask) in enumerate(zip(model.actions, chosen.T, strict=True)):
-        states, lines = _States(grid, np.flatnonzero(mask), action, model), rows[mask, code]
-        cost = states.compute(model.cost, "cost")
-        for column, event in enumerate(model.events):
-            rate, targets[lines, column] = model._moves(states, event)  # noqa: SLF001
-            rates[lines, column] = rate
-            cost = cost + rate * states.compute(event.cost, f"event {event.name!r}: its cost")
-        costs[lines] = cost
-        cut[mask] |= states.cut
-    starts = np.arange(count + 1) * len(model.events)
-    return (
-        sparse.csr_array((rates.ravel(), targets.ravel(), starts), (count, len(grid))),
-        costs,
-        cut,
-    )
 
 
 def action_labels(model: EventModel) -> NDArray[Any]:

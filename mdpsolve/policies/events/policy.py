@@ -1,6 +1,5 @@
 """A policy for an event model. Solutions and guards need proofs: see `EventSystem.policy` for those."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -13,12 +12,13 @@ from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve.models.events.decisions import decisions_of
 from mdpsolve.models.events.formulas import TextFormula
 from mdpsolve.models.events.model import EventModel, variable_ranges
+from mdpsolve.models.events.outcomes import Outcomes
 from mdpsolve.models.events.pieces import Pieces
 from mdpsolve.models.events.reader import Reader
-from mdpsolve.policies.events.rules import Formulas, Function, Rule, gives, namespace, refusal
+from mdpsolve.policies.events.rules import Formulas, Function, Rule, gives, refusal
 
 #: So many states, within the second number of the start, tell a function's style; and find its faults.
-NEAR_PROBES, FAR_PROBES = (64, 10), (5000, 100_000)
+NEAR_PROBES, STYLE_PROBES, FAR_PROBES = (64, 10), (200, 100_000), (5000, 100_000)
 
 
 @dataclass(eq=False)
@@ -58,9 +58,8 @@ def numbers(policy: EventPolicy, states: Ints) -> Ints:
     model, states = policy.model, np.asarray(states, np.int64)
     found = policy.rule.numbers(model, states)
     for number in np.flatnonzero(np.bincount(found)).tolist():
-        own, action, allowed = states[found == number], model.actions[number], model.allowed
-        flags = allowed(namespace(model, own), action) if callable(allowed) else allowed
-        if not np.all(flags):
+        own, action = states[found == number], model.actions[number]
+        if not (flags := Outcomes(model, own, action).allowed()).all():
             raise refusal(model, own[np.argmin(flags)], action, "which is not allowed there")
     return found
 
@@ -70,9 +69,8 @@ def narrowed(policy: EventPolicy) -> EventModel | None:
     model, rule = policy.model, policy.rule
     if not (isinstance(rule, Formulas) or (isinstance(rule, Function) and rule.many)):
         return None
-    numbers(
-        policy, sample_states(model, *FAR_PROBES)
-    )  # unlike the tracer, this names a faulty state
+    # Unlike the tracer, this names a faulty state.
+    numbers(policy, sample_states(model, *FAR_PROBES))
 
     def allowed(states: Any, action: Any) -> Any:
         own = model.allowed(states, action) if callable(model.allowed) else model.allowed
@@ -81,18 +79,25 @@ def narrowed(policy: EventPolicy) -> EventModel | None:
     return replace(model, allowed=allowed)
 
 
+def _differ(model: EventModel, one: Function, other: Function, states: Ints) -> bool:
+    """Whether both answer, and not alike. If an answer is at fault, its first use says so."""
+    try:
+        return not np.array_equal(one.numbers(model, states), other.numbers(model, states))
+    except Exception:
+        return False
+
+
 def _styled(model: EventModel, function: Callable[[Any], Any]) -> Function:
     """It is for many states if it takes them, unless it then answers otherwise than one by one."""
-    states = sample_states(model, *NEAR_PROBES)
+    near, far = sample_states(model, *NEAR_PROBES), sample_states(model, *STYLE_PROBES)
     many, single = Function(function, many=True), Function(function, many=False)
+    if _differ(model, single, single, near):
+        raise InputError("policy: the function must always give the same action in the same state")
     try:
-        together = many.numbers(model, states)
-    except Exception:  # if its answers are at fault, its first use says so
+        many.numbers(model, near)
+    except Exception:
         return single
-    with contextlib.suppress(Exception):
-        if not np.array_equal(single.numbers(model, states), together):
-            return single
-    return many
+    return single if any(_differ(model, single, many, x) for x in (near, far)) else many
 
 
 def _always(action: Any, _: Any) -> Any:

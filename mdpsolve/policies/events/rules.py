@@ -4,7 +4,6 @@ import functools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +14,11 @@ from mdpsolve.mdp.solution import Solution
 from mdpsolve.models.events.cells import Cells
 from mdpsolve.models.events.formulas import TextFormula
 from mdpsolve.models.events.model import EventModel
+from mdpsolve.models.events.outcomes import namespace
 from mdpsolve.models.events.region import Rows
 
 _UNKNOWN = "which is not one of the model's actions"
+_CHANCES = "but only evaluate takes chances, and only on a finite or truncated model"
 
 
 class State(dict[str, int]):
@@ -27,12 +28,6 @@ class State(dict[str, int]):
         super().__init__(zip(model.variables, values, strict=True))
         vars(self).update(model.parameters)
         vars(self).update({x: np.int64(self[x]) for x in self if not hasattr(dict, x)})
-
-
-def namespace(model: EventModel, states: Ints) -> SimpleNamespace:
-    """States as the model's own functions get them."""
-    columns = zip(model.variables, states.T.copy(), strict=True)
-    return SimpleNamespace(**model.parameters, **dict(columns))
 
 
 def refusal(model: EventModel, state: Ints, action: Any, why: str) -> InputError:
@@ -50,7 +45,8 @@ def _numbered(model: EventModel, states: Ints, answers: list[Any]) -> Ints:
     found = np.array([known.get(x if x.__hash__ else None, -1) for x in answers], np.int64)
     if (found < 0).any():
         at = found.argmin()
-        raise refusal(model, states[at], answers[at], _UNKNOWN)
+        why = _CHANCES if isinstance(answers[at], dict) else _UNKNOWN
+        raise refusal(model, states[at], answers[at], why)
     return found
 
 
@@ -106,9 +102,12 @@ class Function(NamedTuple):
 
     def numbers(self, model: EventModel, states: Ints) -> Ints:
         """The action in each state."""
-        if self.many:
-            return _from_arrays(model, states, self.function(namespace(model, states)))
-        return _numbered(model, states, [self.answer(State(model, x)) for x in states.tolist()])
+        if not self.many:
+            return _numbered(model, states, [self.answer(State(model, x)) for x in states.tolist()])
+        answer = self.function(namespace(model, states))
+        if isinstance(answer, list) and len(answer) == len(states):
+            return _numbered(model, states, answer)
+        return _from_arrays(model, states, answer)
 
 
 @dataclass(frozen=True, eq=False)

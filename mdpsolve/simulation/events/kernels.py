@@ -30,7 +30,7 @@ class Table(NamedTuple):
     jumps: Ints  # by row and effect
     links: Ints  # by row and stream: the next row, once that has been looked up
     slots: Ints  # rows by hash, with linear probing
-    alike: Ints  # by the hash of a state held within `near`: the latest row that has it
+    alike: Ints  # by pattern, which is a state held within `near`: the latest row that has it
     near: Ints  # the least and the greatest, by variable
     effect_starts: Ints  # by event, and for the one that does nothing
     effect_variables: Ints
@@ -58,19 +58,23 @@ class Tally(NamedTuple):
 
 
 @inline_kernel
-def _hash(table: Table, state: Ints, coarse: bool) -> int:
-    mixed = np.uint64(0)
+def _pattern(table: Table, state: Ints) -> int:
+    """The place in `alike`. While there is room for all, no two patterns share one."""
+    place = 0
     for i, value in enumerate(state):
-        part = min(max(value, table.near[0, i]), table.near[1, i]) if coarse else value
-        mixed = (mixed + np.uint64(part)) * np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(32)
-    return int(np.int64(mixed & np.uint64(len(table.slots) - 1)))
+        least, most = table.near[0, i], table.near[1, i]
+        place = place * (most - least + 1) + min(max(value, least), most) - least
+    return place % (len(table.alike) - 1)
 
 
 @inline_kernel
 def _slot(table: Table, state: Ints) -> int:
     """Where the state is, or would go."""
-    slot = _hash(table, state, False)
+    mixed = np.uint64(0)
+    for value in state:
+        mixed = (mixed + np.uint64(value)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(32)
+    slot = int(np.int64(mixed & np.uint64(len(table.slots) - 1)))
     while table.slots[slot] != UNKNOWN:
         row, differences = table.slots[slot], 0
         for i, value in enumerate(state):
@@ -111,7 +115,7 @@ def enter(table: Table, states: Ints, size: int) -> int:
     for state in states:
         slot = _slot(table, state)
         if table.slots[slot] == UNKNOWN:
-            table.slots[slot] = table.alike[_hash(table, state, True)] = size
+            table.slots[slot] = table.alike[_pattern(table, state)] = size
             for i, value in enumerate(state):
                 table.states[size, i] = value
             size += 1
@@ -156,7 +160,7 @@ def scout(table: Table, run: Run, path: Ints) -> int:
         for i, value in enumerate(run.state):
             path[count, i] = value
         known = table.slots[_slot(table, run.state)]
-        row = known or table.alike[_hash(table, run.state, True)] or row
+        row = known or table.alike[_pattern(table, run.state)] or row
         stream, _ = _race(table, run, row)
         if stream == ENDED or run.used[stream] == run.streams.shape[1]:
             return count + 1

@@ -1,17 +1,13 @@
-"""What may happen in given states of an event model, and what the simulator learns from a sample."""
-
-from typing import Any
+"""What the simulator knows of an event model: its queues, and what a sample of states shows."""
 
 import numpy as np
 
-from mdpsolve._core.arrays import Bools, Floats, Ints
+from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.events.model import EventModel
+from mdpsolve.models.events.outcomes import LARGEST, Outcomes, effects
 from mdpsolve.policies.events.policy import sample_states, uncut
-from mdpsolve.policies.events.rules import State, namespace
 
-#: Beyond this, a float does not hold every whole number.
-LARGEST = 2**52
 #: The sample has so many states, with each variable within so much of its start.
 SAMPLE_STATES, SAMPLE_REACH = 64, 6
 #: The most events for nothing in a step.
@@ -19,7 +15,7 @@ MOST_IDLE = 4
 
 
 class Moves:
-    """A model's formulas, on arrays with a state on each line. All of it holds for every policy.
+    """The figures that hold for every policy.
 
     A run starts with each variable at its least, or if it has none, nearest 0. Its distance above
     that start is one *queue*, and its distance below another.
@@ -35,9 +31,7 @@ class Moves:
         self.variables = np.append(np.arange(size), below)
         self.signs = np.append(np.ones(size, int), -np.ones_like(below))
         self.limited = np.append(self.high < LARGEST, np.zeros(len(below), bool))
-        #: By effect: its event, and the variable that it changes.
-        self.owners = np.array([i for i, x in enumerate(model.events) for _ in x.effect], int)
-        self.moved = np.array([self.names.index(n) for x in model.events for n in x.effect], int)
+        self.owners, self.moved = effects(model)
 
         rates, jumps = self._sample()
         totals = rates.sum(axis=1)
@@ -55,49 +49,13 @@ class Moves:
         levels = np.maximum((states - self.start)[:, self.variables] * self.signs, 0)
         return np.column_stack([levels, levels @ ~self.limited])
 
-    def under(self, action: Any, states: Ints) -> tuple[Floats, Floats, Floats]:
-        """By state: the cost rate, each event's rate, and each effect."""
-
-        def refuse(faulty: Bools, events: Any, fault: str) -> None:
-            if faulty.any():
-                line, column = np.argwhere(faulty)[0]
-                state = State(self.model, states[line].tolist())
-                what = "the model" if events is None else f"event {names[events[column]]!r}"
-                raise InputError(f"{what} {fault} in state {state} under action {action!r}")
-
-        events, names = self.model.events, [event.name for event in self.model.events]
-        rates = self._values([event.rate for event in events], states, action)
-        wrong = ~np.isfinite(rates) | (rates < 0)
-        refuse(wrong, range(len(events)), "has a rate that is negative or not finite")
-        jumps = self._values([x for event in events for x in event.effect.values()], states, action)
-        jumps = np.where(rates[:, self.owners] > 0, jumps, 0)
-        new = states[:, self.moved] + jumps
-        wrong = (new < self.low[self.moved]) | (new > self.high[self.moved]) | (new != new.round())
-        refuse(wrong, self.owners, "leaves the state space")
-        costs = self._values([self.model.cost, *(event.cost for event in events)], states, action)
-        refuse(~np.isfinite(costs), None, "has a cost that is not finite")
-        return costs[:, 0] + (rates * costs[:, 1:]).sum(axis=1), rates, jumps
-
-    def _values(self, formulas: list[Any], states: Ints, action: Any) -> Floats:
-        """By state and formula."""
-        given, values = namespace(self.model, states), np.empty((len(formulas), len(states)))
-        try:
-            for line, formula in zip(values, formulas, strict=True):
-                line[:] = formula(given, action) if callable(formula) else formula
-        except (AttributeError, TypeError, ValueError) as error:
-            raise InputError(
-                f"the model's functions must give a number for each state ({error}). Each variable "
-                "is an array: use numpy.where, & and |, not if, and, or"
-            ) from error
-        return values.T
-
     def _sample(self) -> tuple[Floats, Floats]:
         """The rates and effects in some states near the start, under every allowed action."""
         states, found = sample_states(self.model, SAMPLE_STATES, SAMPLE_REACH), []
         for action in self.model.actions:
-            allowed = self._values([self.model.allowed], states, action)[:, 0] != 0
+            allowed = Outcomes(self.model, states, action).allowed()
             if allowed.any():
-                found.append(self.under(action, states[allowed]))
+                found.append(Outcomes(self.model, states[allowed], action).moves())
         if not found:
             raise InputError("no action is allowed near the start")
         _, rates, jumps = map(np.concatenate, zip(*found, strict=True))

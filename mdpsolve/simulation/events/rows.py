@@ -1,18 +1,23 @@
 """Filling the simulator's table from a model and a policy, for many states at a time."""
 
 import contextlib
+import math
 
 import numpy as np
 
 from mdpsolve._core.arrays import Ints
+from mdpsolve.models.events.outcomes import LARGEST, Outcomes
 from mdpsolve.policies.events.policy import EventPolicy, numbers
 from mdpsolve.simulation.events.kernels import UNKNOWN, Table, enter
-from mdpsolve.simulation.events.moves import LARGEST, Moves
+from mdpsolve.simulation.events.moves import Moves
 
 #: On reaching about this size, a table is emptied and begun again.
 TABLE_BYTES = 2**26
 #: A state is entered with the others of its tile, a cube of at most so many.
 TILE_STATES = 1024
+#: A table begins with every pattern of empty and busy queues, if there are at most so many.
+#: Otherwise a guess of the states to come goes astray at each pattern that is new.
+PATTERNS = 2**14
 
 
 class Rows:
@@ -23,6 +28,8 @@ class Rows:
         variables, queues, effects = len(moves.start), len(moves.signs), len(moves.moved)
         events, bounded = len(moves.model.events), moves.high - moves.low < LARGEST / 2
         room = TABLE_BYTES // (8 * (variables + queues + 3 * events + effects + 10))
+        near = np.clip([moves.start - 1, moves.start + 1], moves.low, moves.high)
+        least, most = near = np.where(bounded, [moves.low, moves.high], near)
         self.table = Table(
             states=np.zeros((room, variables), np.int64),
             levels=np.zeros((room, queues + 1), np.int64),
@@ -33,24 +40,29 @@ class Rows:
             links=np.zeros((room, events), np.int64),
             slots=np.zeros(2 << room.bit_length(), np.int64),
             alike=np.zeros(2 << room.bit_length(), np.int64),
-            near=np.where(bounded, [moves.low, moves.high], [moves.start - 1, moves.start + 1]),
+            near=near,
             effect_starts=np.searchsorted(moves.owners, np.arange(events + 2)),
             effect_variables=moves.moved,
         )
         self._side = int(TILE_STATES ** (1 / variables))
         self._tile = np.array(list(np.ndindex((self._side,) * variables)))
+        shape = (most - least + 1).tolist()
+        self._patterns = least[None]
+        if math.prod(shape) <= PATTERNS:
+            self._patterns = least + np.indices(shape).reshape(variables, -1).T
 
     def fill(self, path: Ints) -> None:
         """Enter the first state, and if they are sound, the others and its tile."""
         moves, room = self._moves, len(self.table.costs)
         corner = path[0] - (path[0] - moves.start) % self._side
         states = np.concatenate([path, corner + self._tile])
-        states = states[np.all((moves.low <= states) & (states <= moves.high), axis=1)][: room - 1]
-        if self._size + len(states) > room:
+        states = states[np.all((moves.low <= states) & (states <= moves.high), axis=1)]
+        if self._size == 1 or self._size + len(states) > room:
             self._keep(1)
+            states = np.concatenate([states, self._patterns])
         # A policy need only make sense in the states that it reaches.
         with contextlib.suppress(Exception):
-            return self._enter(states)
+            return self._enter(states[: room - 1])
         self._keep(self._size)
         return self._enter(path[:1])
 
@@ -61,7 +73,7 @@ class Rows:
         chosen = numbers(self._policy, states)
         for number in np.unique(chosen):
             rows = first + np.flatnonzero(chosen == number)
-            found = moves.under(moves.model.actions[number], table.states[rows])
+            found = Outcomes(moves.model, table.states[rows], moves.model.actions[number]).moves()
             table.costs[rows], table.rates[rows], table.jumps[rows] = found
         table.levels[new], table.links[new] = moves.levels(states), UNKNOWN
         table.events[new] = np.arange(len(moves.model.events))

@@ -25,7 +25,7 @@ STREAM = 8192
 #: each step, if it has also had the second figure.
 MOST_EVENTS, SPARE_EVENTS = 16, 4096
 #: The fewest and the most states that are guessed ahead.
-LEAST_AHEAD, MOST_AHEAD = 64, 8192
+LEAST_AHEAD, MOST_AHEAD = 16, 8192
 
 
 class Simulator:
