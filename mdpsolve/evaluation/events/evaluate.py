@@ -153,13 +153,12 @@ def _from_regions(
         search.run(most_states=max(2 * found.states, FIRST_STATES))
     lower, upper = map(frozen, by_state(found.mdp.state_labels, search.claim.at))  # type: ignore[arg-type]
     name = "values" if claim.discount else "gain"
-    clipped: Any = {name: frozen(np.clip(getattr(found, name), lower, upper))}
+    clipped = frozen(np.clip(getattr(found, name), lower, upper))
+    figures: Any = {"lower": lower, "upper": upper, name: clipped}
     advice = None
     if math.isinf(search.claim.upper):
         advice = _TOO_WIDE if isinstance(rule, Guard) else _NOT_REGULAR
-    return replace(
-        found, lower=lower, upper=upper, advice=advice, seconds=budget.seconds, **clipped
-    )
+    return replace(found, advice=advice, seconds=budget.seconds, **figures)
 
 
 def _untruncated(
@@ -170,9 +169,8 @@ def _untruncated(
     estimate = functools.partial(_estimate, pilot, policy, question, tight, budget)
     if (own := narrowed(policy)) is not None:
         with contextlib.suppress(IrregularError, OutOfTimeError):
-            return solve.solve_cells(
-                own, solve.cells_of(own, budget), question, tight, budget, estimate
-            )
+            cells = solve.cells_of(own, budget)
+            return solve.solve_cells(own, cells, question, tight, budget, estimate)
     try:
         claim = _first_claim(policy, solve.cells_of(policy.model, budget), discount)
     except IrregularError as error:

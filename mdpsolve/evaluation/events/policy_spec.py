@@ -1,7 +1,6 @@
 """From any form of policy to an `EventPolicy`, including those that rest on a proof."""
 
 import os
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,9 +34,8 @@ def _table(model: EventModel, solution: Solution) -> Table:
     grid, labels = solution.mdp.state_labels, action_labels(model)
     if solution.policy.shape != (solution.states,) or solution.action_chances is not None:
         raise InputError("policy: the solution must have one action for each state")
-    if not (isinstance(grid, Grid) and list(grid.ranges) == list(model.variables)):
-        raise InputError(_OTHER_MODEL)
-    if not set(solution.policy.tolist()) <= set(labels.tolist()):
+    known = set(solution.policy.tolist()) <= set(labels.tolist())
+    if not (known and isinstance(grid, Grid) and list(grid.ranges) == list(model.variables)):
         raise InputError(_OTHER_MODEL)
     beyond, axes = None, np.arange(len(grid.shape))
     if isinstance(solution, ProvenSolution) and (proof := certificate_of(solution).upper_proof):
@@ -91,8 +89,9 @@ def _moved(model: EventModel, rule: Rule) -> Rule:
 
 def make_policy(model: EventModel, spec: Any) -> EventPolicy:
     """A policy from any of the forms that `mdpsolve.make_policy` lists."""
-    if isinstance(spec, EventPolicy) and spec.model is not model:
-        return replace(spec, model=model, rule=_moved(model, spec.rule))
+    if isinstance(spec, EventPolicy):
+        rule = spec.rule if spec.model is model else _moved(model, spec.rule)
+        return EventPolicy(spec.name, model, rule)
     if isinstance(spec, Solution):
         return EventPolicy("optimal", model, _table(model, spec))
     if isinstance(spec, str) and spec in model.policies:

@@ -1,5 +1,6 @@
 """An event model's formulas in given states, checked. Arrays of states have one on each line."""
 
+import math
 from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -84,9 +85,7 @@ class Outcomes:
         ends = np.array(list(model.variables.values()), float)[moved]  # None becomes NaN
         new = self._states[:, moved] + jumps
         outside = (new < np.fmax(ends[:, 0], -LARGEST)) | (new > np.fmin(ends[:, 1], LARGEST))
-        faults = [
-            f"{where} it leaves the state space, taking {name!r} to" for where, name in places
-        ]
+        faults = [f"{x} it leaves the state space, taking {name!r} to" for x, name in places]
         self._refuse(outside | (new != new.round()), new, faults)
         return cost + (rates * lumps).sum(axis=1), rates, jumps
 
@@ -115,9 +114,7 @@ def choice_rates(
             new = states[:, axis] + jump.astype(np.int64)
             held = new.clip(*ranges[axis])
             cut[numbers] |= held != new
-            targets[lines, event] += (held - states[:, axis]) * np.prod(
-                grid.shape[axis + 1 :], dtype=int
-            )
+            targets[lines, event] += (held - states[:, axis]) * math.prod(grid.shape[axis + 1 :])
     starts = np.arange(count + 1) * len(model.events)
     matrix = sparse.csr_array((rates.ravel(), targets.ravel(), starts), (count, len(grid)))
     return matrix, costs, cut

@@ -114,8 +114,6 @@ def _rule(model: EventModel, given: Any, name: str) -> Rule:
 
 def event_policy(model: EventModel, spec: Any) -> EventPolicy:
     """From a name in ``policies``, an action, a formula or one for each decision, or a function."""
-    if isinstance(spec, EventPolicy) and spec.model is model:
-        return spec
     if isinstance(spec, str) and spec in model.policies:
         return EventPolicy(spec, model, _rule(model, model.policies[spec], spec))
     name = getattr(spec, "__name__", "function") if callable(spec) else str(spec)

@@ -36,6 +36,8 @@ def refusal(model: EventModel, state: Ints, action: Any, why: str) -> InputError
 
 
 def _plain(item: Any) -> Any:
+    if isinstance(item, tuple):
+        return tuple(map(_plain, item))
     return item.item() if isinstance(item, np.ndarray | np.generic) else item
 
 
@@ -95,10 +97,7 @@ class Function(NamedTuple):
 
     def answer(self, state: State) -> Any:
         """What a function of one state says."""
-        found = self.function(state)
-        if isinstance(found, tuple):
-            return tuple(map(_plain, found))
-        return _plain(found)
+        return _plain(self.function(state))
 
     def numbers(self, model: EventModel, states: Ints) -> Ints:
         """The action in each state."""
@@ -124,9 +123,8 @@ class Descent:
         values, found = self.lyapunov.function.values, np.empty(len(states), np.int64)
         for batch in self.cells.batches(len(states)):
             steps = self.cells.steps(states[batch])
-            changes = (
-                values(steps.targets)[0] - values(states[batch])[0][steps.states[steps.choices]]
-            )
+            here = values(states[batch])[0][steps.states]
+            changes = values(steps.targets)[0] - here[steps.choices]
             drifts = np.bincount(steps.choices, steps.rates * changes, len(steps.states))
             order = np.lexsort((steps.costs + self.stretch * drifts, steps.states))
             found[batch] = steps.actions[order[np.searchsorted(steps.states, range(len(batch)))]]

@@ -12,6 +12,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.compiled.jit import inline_kernel, lean_kernel
+from mdpsolve.models.system import Batches
 
 #: The row of a state that is not in the table.
 UNKNOWN = 0
@@ -44,17 +45,6 @@ class Run(NamedTuple):
     streams: Floats  # by stream: its next amounts of work
     used: Ints  # by stream: how many of those it has taken
     left: Floats  # the time, and the number of events, until the walk ends
-
-
-class Tally(NamedTuple):
-    """The fields of `Batches`, with one more area for the total, and a count of nothing happening."""
-
-    areas: Floats
-    times: Floats
-    least: Ints
-    most: Ints
-    counts: Ints
-    paid: Floats
 
 
 @inline_kernel
@@ -123,8 +113,11 @@ def enter(table: Table, states: Ints, size: int) -> int:
 
 
 @lean_kernel
-def walk(table: Table, run: Run, tally: Tally) -> int:
-    """Go on until the end, a state that is not in the table, or the end of a stream."""
+def walk(table: Table, run: Run, tally: Batches) -> int:
+    """Go on until the end, a state that is not in the table, or the end of a stream.
+
+    The ``tally`` has one more area, for the total, and one more count, of nothing happening.
+    """
     row = table.slots[_slot(table, run.state)]
     while row != UNKNOWN:
         stream, span = _race(table, run, row)

@@ -28,8 +28,8 @@ class Rows:
         variables, queues, effects = len(moves.start), len(moves.signs), len(moves.moved)
         events, bounded = len(moves.model.events), moves.high - moves.low < LARGEST / 2
         room = TABLE_BYTES // (8 * (variables + queues + 3 * events + effects + 10))
-        near = np.clip([moves.start - 1, moves.start + 1], moves.low, moves.high)
-        least, most = near = np.where(bounded, [moves.low, moves.high], near)
+        least = np.where(bounded, moves.low, np.maximum(moves.start - 1, moves.low))
+        most = np.where(bounded, moves.high, np.minimum(moves.start + 1, moves.high))
         self.table = Table(
             states=np.zeros((room, variables), np.int64),
             levels=np.zeros((room, queues + 1), np.int64),
@@ -40,7 +40,7 @@ class Rows:
             links=np.zeros((room, events), np.int64),
             slots=np.zeros(2 << room.bit_length(), np.int64),
             alike=np.zeros(2 << room.bit_length(), np.int64),
-            near=near,
+            near=np.array([least, most]),
             effect_starts=np.searchsorted(moves.owners, np.arange(events + 2)),
             effect_variables=moves.moved,
         )

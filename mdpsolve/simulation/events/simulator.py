@@ -13,7 +13,7 @@ from mdpsolve._core.budget import Budget
 from mdpsolve.models.events.model import EventModel
 from mdpsolve.models.system import Batches
 from mdpsolve.policies.events.policy import EventPolicy
-from mdpsolve.simulation.events.kernels import ENDED, MISSED, Run, Tally, scout, walk
+from mdpsolve.simulation.events.kernels import ENDED, MISSED, Run, scout, walk
 from mdpsolve.simulation.events.moves import Moves
 from mdpsolve.simulation.events.rows import Rows
 from mdpsolve.simulation.performance import EventRate, VariableMean
@@ -46,15 +46,15 @@ class Simulator:
         self._run = Run(self.state, streams[:, 0].copy(), streams, used, np.zeros(2))
         self._tally, self._ahead = self._blank(), LEAST_AHEAD
 
-    def _blank(self) -> Tally:
+    def _blank(self) -> Batches:
         levels = self._moves.levels(self.state[None])[0]
         counts = np.zeros(len(self._sources) + 1, np.int64)
-        return Tally(np.zeros(len(levels)), np.zeros(1), levels, levels.copy(), counts, np.zeros(1))
+        return Batches(0.0 * levels, np.zeros(1), levels, levels.copy(), counts, np.zeros(1))
 
     def end_batch(self) -> Batches:
         """The statistics since the last call."""
         tally, self._tally = self._tally, self._blank()
-        return Batches(*tally._replace(areas=tally.areas[:-1], counts=tally.counts[:-1]))
+        return tally._replace(areas=tally.areas[:-1], counts=tally.counts[:-1])
 
     def filled(self, found: Batches) -> Bools:
         """By queue: whether it has a limit."""
