@@ -42,7 +42,7 @@ from mdpsolve.mdp.formats.umb import read_umb
 from mdpsolve.mdp.inputs import vector
 from mdpsolve.mdp.variables import Grid
 
-FORMAT, VERSION = "mdpsolve-mdp", 2
+FORMAT, VERSION = "mdpsolve-mdp", 3
 _WHAT = "an MDP exported by mdpsolve"
 #: Building a model takes up to 3.4 times the memory of its stored arrays.
 _MEMORY_RATIO = 4
