@@ -10,6 +10,7 @@ import typer
 import mdpsolve
 from mdpsolve.cli.app import app
 from tests.cases import ROOT, load, path
+from tests.policies.test_csv_policy import ODD
 
 STORED = ROOT / "tests/stored"
 
@@ -203,3 +204,48 @@ def test_a_stored_event_result_opens_and_still_proves_its_bounds():
     assert solution.lower[0] <= cost <= solution.upper[0] <= 1.0001 * solution.lower[0]
     assert [solution.action({"jobs": n}) for n in (3, 4, 10**6)] == ["admit", "reject", "reject"]
     assert all(condition.holds for condition in mdpsolve.recheck(solution))
+
+
+def test_a_stored_semi_markov_solution_keeps_its_durations_ends_and_terminal_values():
+    """Drilling twice gives -2 + 20 / 4 + 3 / 4 * (-2 + 20 / 4)."""
+    solution = mdpsolve.Solution.load(STORED / "solution-3.npz")
+    again = mdpsolve.solve(solution.mdp, horizon=2, terminal_values=solution.terminal_values)
+    assert (solution.estimate, again.estimate) == pytest.approx((5.25, 5.25))
+    assert solution.mdp.state_labels.endings == {2: "site"}
+    assert solution.mdp.time_step == 4  # selling takes 4, and drilling ends at the rate 1 / 8
+
+
+def test_a_semi_markov_model_that_was_stored_uniformized_keeps_its_averages_and_totals():
+    """Going out is free and takes 10. Coming back costs 6 and takes 2, or costs 9 and takes 4."""
+    mdp = mdpsolve.MDP.load(STORED / "mdp-durations-2.npz")
+    assert mdpsolve.solve(mdp).estimate == pytest.approx(6 / 12)
+    assert mdpsolve.solve(mdp, goal=[0]).values[1] == pytest.approx(6)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 60])
+def test_the_gain_of_a_semi_markov_export_is_for_one_time_step(tmp_path, unit):
+    mdp = mdpsolve.MDP([[0, 1], [1, 0]], states=[0, 1], costs=[0, 6])
+    mdp.with_durations([10 * unit, 2 * unit]).save(tmp_path / "m.npz")
+    mdp = mdpsolve.MDP.load(tmp_path / "m.npz")
+    for export in (
+        mdpsolve.MDP.from_quantecon(*mdp.to_quantecon()),
+        mdpsolve.MDP.from_mdptoolbox(*mdp.to_mdptoolbox()),
+    ):
+        assert mdpsolve.solve(export).estimate / mdp.time_step == pytest.approx(-0.5 / unit)
+    assert mdpsolve.solve(mdp, goal=[0]).values[1] == pytest.approx(6)
+
+
+def test_a_stored_policy_that_states_its_kind_of_memory_opens():
+    stored, named = (
+        mdpsolve.evaluate(ODD, policy, truncate=1).average_cost
+        for policy in (STORED / "policy-dvo-2.csv", "dvo")
+    )
+    assert stored == pytest.approx(named, rel=1e-9)
+
+
+@pytest.mark.parametrize("cell", ["night", "2024-01-02"])
+def test_a_column_about_time_that_holds_no_duration_is_only_named(tmp_path, cell):
+    path = tmp_path / "m.csv"
+    path.write_text(f"state,action,next state,probability,cost,time of day\na,x,a,1,6,{cell}\n")
+    with pytest.warns(UserWarning, match="'time of day': not used"):
+        assert mdpsolve.solve(mdpsolve.MDP.load(path)).estimate == pytest.approx(6)

@@ -92,6 +92,11 @@ def durations(mdp: Choices) -> Floats | None:
     return vars(mdp).get("_durations")
 
 
+def period(mdp: Choices) -> float:
+    """What a payoff is multiplied by, to give that of one step. With durations it is so already."""
+    return mdp.time_step if durations(mdp) is None else 1.0
+
+
 def step_kind(mdp: Choices) -> Step:
     """What a horizon counts, and a discount discounts."""
     if durations(mdp) is not None:

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import Floats, Ints, frozen
 from mdpsolve.mdp.chain import MarkovChain
-from mdpsolve.mdp.choices import durations, payoff_argument, timed
+from mdpsolve.mdp.choices import durations, payoff_argument, period, timed
 from mdpsolve.mdp.model import MDP
 
 
@@ -18,7 +18,7 @@ def _mixing(mdp: MDP, chances: Floats) -> sparse.csr_array:
 def mixed_chain(mdp: MDP, chances: Floats, costs: Floats) -> MarkovChain:
     """The chain of a policy that takes each choice with the given chance."""
     mixing = _mixing(mdp, chances)
-    return MarkovChain(mixing @ mdp.transitions / mdp.time_step, mixing @ costs)
+    return MarkovChain(mixing @ mdp.transitions / period(mdp), mixing @ costs)
 
 
 def restricted(mdp: MDP, rows: Ints) -> MDP:
@@ -31,7 +31,7 @@ def restricted(mdp: MDP, rows: Ints) -> MDP:
         actions=mdp.actions[rows],
         state_labels=mdp.state_labels if whole else None,
         state_sets=mdp.state_sets if whole else None,
-        time_step=mdp.time_step,
+        time_step=period(mdp),
         **payoff_argument(mdp, mdp.payoffs[rows]),
     )
 
@@ -56,7 +56,7 @@ def mixed(mdp: MDP, chances: Floats) -> MDP:
         actions=mdp.actions[np.lexsort((-chances, mdp.owners))[mdp.starts[:-1]]],
         state_labels=mdp.state_labels,
         state_sets=mdp.state_sets,
-        time_step=mdp.time_step,
+        time_step=period(mdp),
         **payoff_argument(mdp, mixing @ mdp.payoffs),
     )
     return timed(other, None if times is None else mixing @ times)

@@ -5,6 +5,7 @@ import numpy as np
 from mdpsolve._core.arrays import Bools, Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve.mdp.chain import discounted_system
+from mdpsolve.mdp.choices import period
 from mdpsolve.mdp.derived import mixed_chain
 from mdpsolve.mdp.model import MDP
 
@@ -20,10 +21,8 @@ def near_edge(mdp: MDP, chances: Floats, decay: float) -> Bools:
     edge[mdp.state_sets.get(EDGE, [])] = 1
     chain = mixed_chain(mdp, chances, edge[mdp.owners])
     if decay:
-        steps = (
-            discounted_system(chain, 1.0, decay, Budget()).solve(edge, rtol=1e-9) / mdp.time_step
-        )
+        steps = discounted_system(chain, 1.0, decay, Budget()).solve(edge, rtol=1e-9) / period(mdp)
     else:
-        steps = np.abs(chain.bias) / mdp.time_step + chain.gain
+        steps = np.abs(chain.bias) / period(mdp) + chain.gain
     ahead = np.maximum.reduceat(mdp.transitions @ steps, mdp.starts[:-1])
     return np.maximum(ahead, edge) > DOUBTFUL_STEPS

@@ -24,6 +24,7 @@ from mdpsolve.mdp.choices import (
     describe,
     lacks_payoffs,
     payoff_argument,
+    period,
     policy_rows,
     require_positive_durations,
     summary,
@@ -42,6 +43,7 @@ from mdpsolve.mdp.inputs import (
     row_summary,
     vector,
     with_ends,
+    without_loops,
 )
 from mdpsolve.mdp.structure import Structure, groups
 
@@ -423,6 +425,7 @@ class MDP(Choices):
         -------
         MDP
             Its ``state_labels`` are the names, in order of their rows; or sorted, if whole numbers.
+            A frame's tuple becomes its text, as in a file, and the tuple still finds its state.
 
         Raises
         ------
@@ -548,7 +551,8 @@ class MDP(Choices):
         Returns
         -------
         MDP
-            The same choices, each with its payoff for the whole of its duration.
+            The same choices, each with its payoff for the whole of its duration. If all take
+            some time, its ``time_step`` is that of its uniformized exports, such as `to_quantecon`.
 
         Raises
         ------
@@ -568,8 +572,8 @@ class MDP(Choices):
             raise InputError(f"{choice}: its mean duration must not be negative")
         other = copy.copy(self)
         other.__dict__.update(
-            payoffs=frozen(self.payoffs * self.time_step),
-            time_step=1.0,
+            payoffs=frozen(self.payoffs * period(self)),
+            time_step=_even_step(self, times),
             _uniformized=False,
             _summary=summary(self)._replace(reordered=False),  # durations go by the stored order
         )
@@ -716,6 +720,15 @@ class MDP(Choices):
             f"MDP(states={self.state_count}, choices={self.choice_count}, "
             f"nonzeros={self.transitions.nnz}, maximize={self.maximize})"
         )
+
+
+def _even_step(mdp: MDP, times: Floats) -> float:
+    """The ``time_step`` of `in_even_steps` with these durations, or 1 if they allow none."""
+    if not times.all():
+        return 1.0
+    with np.errstate(over="ignore"):
+        fastest = float((without_loops(mdp.transitions, mdp.owners)[1] / times).max())
+    return 1 / fastest if np.finfo(float).tiny < fastest < np.inf else 1.0
 
 
 def in_even_steps(mdp: MDP, what: str) -> MDP:

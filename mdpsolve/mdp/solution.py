@@ -23,7 +23,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.archive import format_of
 from mdpsolve._core.files.disk import cell_text, write_text
 from mdpsolve._core.labels import FIRST_STATE
-from mdpsolve.mdp.choices import durations, step_kind
+from mdpsolve.mdp.choices import durations, period, step_kind
 from mdpsolve.mdp.derived import mixed_chain
 from mdpsolve.mdp.edge import near_edge
 from mdpsolve.mdp.figures import Criterion, Scope, Truncation
@@ -173,7 +173,7 @@ class Solution(Shown):
         if self.scope is None:
             return frozen(np.zeros(self.states, bool))
         discount = 1 if self.discount is None else self.discount
-        decay = self.discount_rate or (1 - discount) / self.mdp.time_step
+        decay = self.discount_rate or (1 - discount) / period(self.mdp)
         return frozen(near_edge(self.mdp, _chances(self), decay) & ~is_settled(self))
 
     def action(self, state: Any) -> Any:

@@ -11,6 +11,7 @@ from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.chain import reachable
+from mdpsolve.mdp.choices import period
 from mdpsolve.mdp.derived import mixed, restricted, with_costs
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
@@ -67,7 +68,7 @@ class _Totals(Flows):
         """The model of these choices, in which the goal is never left."""
         states, owners = np.unique(mdp.owners[rows], return_inverse=True)
         moves = _halted(mdp, self.goal[mdp.owners])[rows][:, states]
-        return MDP(moves, states=owners, costs=mdp.payoffs[rows], time_step=mdp.time_step)
+        return MDP(moves, states=owners, costs=mdp.payoffs[rows], time_step=period(mdp))
 
     def _solve(self, mdp: MDP, goal: Bools, rtol: float, method: str) -> Outcome:
         if self.restart:
@@ -75,7 +76,7 @@ class _Totals(Flows):
                 mdp, discount=self.discount
             )  # the restart loses a small one's digits
             return LongRun(rtol, method, self.budget).solve(mdp, self.restart, None, original)
-        found, step = total_cost(mdp, mdp.payoffs, goal, rtol, self.budget), mdp.time_step
+        found, step = total_cost(mdp, mdp.payoffs, goal, rtol, self.budget), period(mdp)
         return found._replace(
             values=step * found.values, lower=step * found.lower, upper=step * found.upper
         )
@@ -131,7 +132,7 @@ class _Totals(Flows):
         equations = sparse.vstack(
             [net_outflow(self.core, self.discount)[~ended], idle], format="csr"
         )
-        return equations, np.append(self.mdp.time_step * self.start[self.states][~ended], 0)
+        return equations, np.append(period(self.mdp) * self.start[self.states][~ended], 0)
 
     def exactly(self, chances: Floats, rows: Floats) -> Any:
         """By the same rounds as `_visits`."""
@@ -148,7 +149,7 @@ class _Totals(Flows):
         rounds[1:, 1:] = discount * (mixing @ fractions(moves[:, states].toarray()))
         if not reachable(sparse.csr_array(1.0 * (rounds.T > 0)), np.arange(len(rounds)) == 0).all():
             return None
-        amounts = Fraction(mdp.time_step) * exact_visits(rounds)[1:] @ mixing
+        amounts = Fraction(period(mdp)) * exact_visits(rounds)[1:] @ mixing
         return fractions(rows[:, choices]) @ amounts
 
     def evaluate(self, chain: MDP, rtol: float) -> Outcome:

@@ -11,7 +11,13 @@ from mdpsolve._core.arrays import EPSILON, Floats, Ints, frozen
 from mdpsolve._core.budget import Budget, Progress, real, tolerance
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
-from mdpsolve.mdp.choices import durations, has_instant_choices, least_payoff, require_payoffs
+from mdpsolve.mdp.choices import (
+    durations,
+    has_instant_choices,
+    least_payoff,
+    period,
+    require_payoffs,
+)
 from mdpsolve.mdp.derived import mixed, with_costs
 from mdpsolve.mdp.inputs import vector
 from mdpsolve.mdp.model import MDP, in_even_steps
@@ -145,7 +151,7 @@ def solve_mdp(
             mdp, question.constraints, discount, goal, begin, rtol, budget
         )
     elif criterion == "total":
-        found = _scaled(total_cost(mdp, sign * mdp.payoffs, goal, rtol, budget), mdp.time_step)
+        found = _scaled(total_cost(mdp, sign * mdp.payoffs, goal, rtol, budget), period(mdp))
     elif question.constraints:
         found, chances = constrained(mdp, question.constraints, rtol, budget)
     elif criterion == "average" and times is not None and not by_time:

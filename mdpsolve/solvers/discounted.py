@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mdpsolve._core.arrays import EPSILON, TINY, Floats
 from mdpsolve.mdp.chain import reachable
-from mdpsolve.mdp.choices import least_payoff, summary
+from mdpsolve.mdp.choices import least_payoff, period, summary
 from mdpsolve.mdp.inputs import without_loops
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
@@ -84,7 +84,7 @@ class _Tightening:
         """Interval iteration: a Bellman step keeps a bound true, and its rounding is each state's own."""
         mdp, firsts = self.mdp, self.mdp.starts[:-1]
         moves, leaving = without_loops(mdp.transitions, mdp.owners)
-        discount, paid = self.original.step_discount(mdp.time_step), self.costs * mdp.time_step
+        discount, paid = self.original.step_discount(period(mdp)), self.costs * period(mdp)
         outflow = self.restart + discount * leaving
         share = (2 * summary(mdp).longest + 16) * EPSILON
 
@@ -112,7 +112,7 @@ class _Tightening:
     def cancels(self, start: Floats, found: Outcome) -> bool:
         """Whether gains and costs may cancel exactly, which no relative tolerance can confirm."""
         bounds, least = mean_bounds(start, found), least_payoff(self.costs)
-        allowed = self.rtol * least * self.mdp.time_step
+        allowed = self.rtol * least * period(self.mdp)
         return bounds.lower < 0 < bounds.upper and bounds.width <= allowed
 
 

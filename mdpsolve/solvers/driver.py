@@ -10,7 +10,7 @@ from mdpsolve._core.arrays import EPSILON, HUGE, Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.chain import limited
-from mdpsolve.mdp.choices import least_payoff
+from mdpsolve.mdp.choices import least_payoff, period
 from mdpsolve.mdp.derived import restricted, with_costs
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
@@ -135,7 +135,7 @@ class LongRun:
         for _ in range(REFINEMENTS):
             if found.stop != "rounding" or not np.abs(change).max() < HUGE:
                 break
-            costs, errors = original.shaped(costs, errors, change, mdp.time_step)
+            costs, errors = original.shaped(costs, errors, change, period(mdp))
             left = with_costs(mdp, original.per_time(costs))
             rest = SparseOperator(left, operator.restart, original.per_time(errors))
             again = self._run("policy-iteration", rest, None, choices=choices)

@@ -4,6 +4,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.budget import Budget
+from mdpsolve.mdp.choices import period
 from mdpsolve.mdp.model import MDP
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.outcome import Outcome
@@ -37,13 +38,13 @@ def backward_induction(
             unknown, steps = np.full(len(values), np.inf), horizon - step - 1
             return Outcome(np.nan * unknown, choices[:0], -unknown, unknown, stop, METHOD, steps)
         if fixed is None:
-            bounds = operator.bellman(values, mdp.time_step, following)
+            bounds = operator.bellman(values, period(mdp), following)
         else:
             operator.impose(fixed[step])
-            bounds = operator.follow(values, mdp.time_step, following)
+            bounds = operator.follow(values, period(mdp), following)
         choices[step] = operator.rows.chosen
         following += discount * values[0]  # the operator's values are relative to the first
         size = max(abs(following).max(), abs(values).max())
-        error = discount * error + bounds.rounding * mdp.time_step + 8 * EPSILON * size
+        error = discount * error + bounds.rounding * period(mdp) + 8 * EPSILON * size
         values, following = following, values
     return Outcome(values, choices, values - error, values + error, None, METHOD, horizon)

@@ -11,7 +11,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.compiled.jit import kernel, lean_kernel
-from mdpsolve.mdp.choices import Choices
+from mdpsolve.mdp.choices import Choices, period
 from mdpsolve.mdp.derived import restricted
 from mdpsolve.mdp.model import MDP
 
@@ -114,7 +114,7 @@ class Original(NamedTuple):
         self, costs: Floats, errors: Floats, values: Floats, time_step: float
     ) -> tuple[Floats, Floats]:
         """`shaped`, for values that were found in even steps of ``time_step``."""
-        mdp, step = self.mdp, self.mdp.time_step
+        mdp, step = self.mdp, period(self.mdp)
         if self.discount_rate:
             values = values * self.step_discount(time_step)
             return shaped(mdp, costs, errors, values, 1 / step, self.discount_rate, self.times)

@@ -127,13 +127,17 @@ def test_numpy_integers_in_a_frames_tuples(tmp_path):
         for p, after, _ in actions["try"]
     ]
     frame = pd.DataFrame(rows, columns=["state", "action", "next state", "probability", "cost"])
-    assert MDP.from_table(frame).state_labels == MDP.from_dict(STEPS, maximize=True).state_labels
+    texts = list(map(str, MDP.from_dict(STEPS, maximize=True).state_labels))
+    assert MDP.from_table(frame).state_labels == texts
+    for goal in [[(1, 2)], "(1, 2)", lambda label: label == "(1, 2)"]:
+        assert chance(MDP.from_table(frame), goal) == pytest.approx(1 / 8)
     frame.to_csv(tmp_path / "m.csv", index=False)
     assert chance(MDP.load(tmp_path / "m.csv"), [(1, 2)]) == pytest.approx(1 / 8)
     lists = {"state": [[0, 0]], "action": ["go"], "next": [[0, 1]], "p": [1], "cost": [1]}
-    assert MDP.from_table(pl.DataFrame(lists)).state_labels == PATH[:2]
+    assert MDP.from_table(pl.DataFrame(lists)).state_labels == ["[0, 0]", "[0, 1]"]
+    assert chance(MDP.from_table(pl.DataFrame(lists)), [(0, 1)]) == 1
     frame.at[0, "next state"] = (0, 1.0)
-    assert MDP.from_table(frame).state_labels == MDP.from_dict(STEPS, maximize=True).state_labels
+    assert MDP.from_table(frame).state_labels == texts
 
 
 def test_an_event_models_values_are_its_labels():

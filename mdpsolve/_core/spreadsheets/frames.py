@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.labels import plain_label
+from mdpsolve._core.labels import plain_text
 from mdpsolve._core.spreadsheets.sheet import MAX_CELLS, Sheet
 from mdpsolve._core.spreadsheets.workbook import Value, cell_value
 
@@ -22,18 +22,16 @@ class _Frame(Sheet):
         return f"row {row - 1}"
 
 
-def _plain(item: Any) -> Any:
-    """An item with Python's numbers in place of NumPy's, which print otherwise, and tuples for lists."""
-    if isinstance(item, tuple | list | np.ndarray):
-        return getattr(item, "_make", tuple)(map(_plain, item))
-    return plain_label(item)
+def _key(item: Any) -> Any:
+    """An item with tuples for its lists and arrays."""
+    return tuple(map(_key, item)) if isinstance(item, tuple | list | np.ndarray) else item
 
 
 def _value(item: object, spellings: dict[Any, str]) -> Value:
     """A cell. Equal tuples, such as (1, 2) and (1.0, 2), get the first one's spelling."""
     if isinstance(item, tuple | list | np.ndarray):
         with contextlib.suppress(TypeError):  # it holds something that cannot be a label
-            return spellings.setdefault(plain := _plain(item), str(plain))
+            return spellings.setdefault(_key(item), plain_text(str(item)))
     if isinstance(item, decimal.Decimal):
         item = float(item)
     return "" if isinstance(item, float) and item != item else cell_value(item)
@@ -59,6 +57,4 @@ def frame_sheet(frame: Any, name: str) -> Sheet:
         rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
     headings = ["" if re.fullmatch(r"Unnamed: \d+", str(item)) else item for item in headings]
     spellings: dict[Any, str] = {}
-    sheet = _Frame(name, [[_value(item, spellings) for item in row] for row in (headings, *rows)])
-    sheet.tuples = {text: item for item, text in spellings.items()}
-    return sheet
+    return _Frame(name, [[_value(item, spellings) for item in row] for row in (headings, *rows)])

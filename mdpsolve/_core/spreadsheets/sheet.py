@@ -13,7 +13,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.display.caller import warn_caller
@@ -103,8 +103,6 @@ class Sheet:
     #: How many of the file's rows have been let go, where it is read a block at a time.
     offset: int = 0
     budget: Budget | None = None
-    #: For a data frame, the tuple that each text stands for.
-    tuples: dict[str, Any] = field(default_factory=dict)
     _figures: tuple[Sequence[int], Collection[int]] | None = None
     _marks: set[str] | None = None
 

@@ -33,6 +33,8 @@ HEADINGS = {
 }
 _MEANINGS = {word: meaning for meaning, words in HEADINGS.items() for word in words.split()}
 _NEEDED = ("state", "action", "next state", "probability")
+#: The start of a cell that may hold a duration: a figure, but not a date.
+_AMOUNT = re.compile(r"(?!\d{4}-\d\d-)\W*\d")
 
 
 def _parts(heading: str) -> tuple[str, list[str]]:
@@ -92,7 +94,8 @@ def _rows(sheet: Sheet, head: int, columns: dict[str, int]) -> list[int]:
     spare = layout.spare_columns(sheet, head, rows, columns.values())
     for column in spare if "duration" not in columns else ():
         title = str(sheet.value(head, column))
-        if _is_nearly_duration(title) and any(sheet.value(row, column) != "" for row in rows):
+        cells = (str(sheet.value(row, column)) for row in sheet.paced(rows))
+        if _is_nearly_duration(title) and any(map(_AMOUNT.match, cells)):
             cause = f"holds {title!r}: is that each outcome's duration? If so, head it 'duration'"
             raise sheet.error(head, column, f"{cause}; if not, rename or remove the column")
     layout.note_columns(sheet, head, spare)
@@ -183,7 +186,6 @@ def _read(sheet: Sheet, maximize: bool | None) -> tuple[Arguments, Floats | None
     choices = [found.add(*outcome) for outcome in sheet.paced(outcomes)]
     arguments = found.arguments(kind == "reward" if maximize is None else maximize)
     labels = arguments["state_labels"]
-    labels[:] = [sheet.tuples.get(label, label) for label in labels]
     ends = np.setdiff1d(np.arange(len(labels)), arguments["states"])
     if ending := [labels[end] for end in ends]:
         remark = "a next state with no row of its own, so the process ends there"

@@ -13,7 +13,7 @@ from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.compiled.simd import WIDTH
 from mdpsolve._core.compiled.threads import Pacer, thread_count
 from mdpsolve.mdp.chain import MarkovChain
-from mdpsolve.mdp.choices import LONGEST_STAY, summary
+from mdpsolve.mdp.choices import LONGEST_STAY, period, summary
 from mdpsolve.mdp.model import MDP
 from mdpsolve.solvers.bellman import sparse_kernels as kernels
 from mdpsolve.solvers.bellman.operator import Bounds
@@ -39,7 +39,7 @@ class SparseOperator:
             self._error = float(np.max(errors - 2 * EPSILON * np.abs(mdp.payoffs), initial=0))
         self.states = mdp.state_count
         matrix = mdp.transitions
-        speed, decay = (1 - restart) / mdp.time_step, restart / mdp.time_step
+        speed, decay = (1 - restart) / period(mdp), restart / period(mdp)
         self.rate = speed * summary(mdp).most_leaving + decay or speed
         starts = mdp.starts.astype(np.uint32)
         self.rows = Rows(
@@ -126,4 +126,4 @@ class SparseOperator:
         """The chain of these actions, by position in their states. Restarts are left out."""
         choices, mdp = self.mdp.starts[:-1] + actions, self.mdp
         costs = self.rows.sign * mdp.payoffs[choices]
-        return MarkovChain(mdp.transitions[choices] / mdp.time_step, costs)
+        return MarkovChain(mdp.transitions[choices] / period(mdp), costs)
