@@ -104,18 +104,6 @@ def step_kind(mdp: Choices) -> Step:
     return "uniformized" if mdp._uniformized else "period"  # noqa: SLF001
 
 
-def has_instant_choices(mdp: Choices) -> bool:
-    """Whether some choice takes no time."""
-    times = durations(mdp)
-    return times is not None and not times.all()
-
-
-def require_positive_durations(mdp: Choices, what: str) -> None:
-    """Refuse what has no meaning where some choices take no time."""
-    if has_instant_choices(mdp):
-        raise InputError(f"{what} needs a model in which every choice takes some time")
-
-
 def require_payoffs(mdp: Choices) -> None:
     """Refuse to optimise what was never given."""
     if lacks_payoffs(mdp):

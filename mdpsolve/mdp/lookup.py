@@ -44,10 +44,9 @@ def _forms(labels: Sequence[Any], item: Any) -> list[Any]:
     """How an item may stand among these labels. A table's labels and typed items are text."""
     if isinstance(item, bool) and not any(isinstance(label, bool) for label in labels[:_SAMPLE]):
         return []  # it is from a mask of the wrong length, and does not mean 0 or 1
-    if isinstance(labels, list) and isinstance(item, tuple):
-        return [item, str(item), _spelling(item), str(list(item))]
     if isinstance(labels, list):
-        return [item, str(item), _spelling(item)]
+        as_list = list(item) if isinstance(item, tuple) else item
+        return [item, str(item), _spelling(item), str(as_list)]
     if isinstance(labels, range) and isinstance(item, str) and re.fullmatch(r"\d{1,18}", item):
         return [int(item)]
     return [item]

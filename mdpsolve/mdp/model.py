@@ -26,7 +26,6 @@ from mdpsolve.mdp.choices import (
     payoff_argument,
     period,
     policy_rows,
-    require_positive_durations,
     summary,
     timed,
     without_payoffs,
@@ -43,7 +42,6 @@ from mdpsolve.mdp.inputs import (
     row_summary,
     vector,
     with_ends,
-    without_loops,
 )
 from mdpsolve.mdp.structure import Structure, groups
 
@@ -652,11 +650,13 @@ class MDP(Choices):
         InputError
             If the name has another ending, or the file cannot be written.
         """
+        from mdpsolve.mdp.formats.drn import write_drn
         from mdpsolve.mdp.formats.npz import check_suffix, write_mdp
 
-        write_mdp(
-            in_even_steps(self, "writing DRN") if check_suffix(path) == ".drn" else self, path
-        )
+        if check_suffix(path) == ".drn":
+            write_drn(in_even_steps(self, "writing DRN"), path)
+        else:
+            write_mdp(self, path, None, {})
 
     @classmethod
     def load(
@@ -727,7 +727,7 @@ def _even_step(mdp: MDP, times: Floats) -> float:
     if not times.all():
         return 1.0
     with np.errstate(over="ignore"):
-        fastest = float((without_loops(mdp.transitions, mdp.owners)[1] / times).max())
+        fastest = float((summary(mdp).leaving / times).max())
     return 1 / fastest if np.finfo(float).tiny < fastest < np.inf else 1.0
 
 
@@ -739,7 +739,8 @@ def in_even_steps(mdp: MDP, what: str) -> MDP:
     times = durations_of(mdp)
     if times is None:
         return mdp
-    require_positive_durations(mdp, what)
+    if not times.all():
+        raise InputError(f"{what} needs a model in which every choice takes some time")
     with np.errstate(over="ignore"):
         rates, payoffs = sparse.diags_array(1 / times) @ mdp.transitions, mdp.payoffs / times
     other = MDP(

@@ -171,7 +171,7 @@ class _Averages(Flows):
         if self.latest is None:
             return np.full(len(self.rows), -1)
         core, (surplus, found), owners = self.core, self.latest, self.core.owners
-        step = 1 if self.times is not None else core.time_step
+        step = core.time_step
         drift = (core.transitions @ found.values - found.values[owners]) / step
         size = np.abs(surplus) + np.abs(found.values).max() / step + np.abs(found.lower).max()
         component, tying = Structure(core).end_components(surplus + drift <= TIE_RTOL * size)

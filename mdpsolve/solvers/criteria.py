@@ -11,13 +11,7 @@ from mdpsolve._core.arrays import EPSILON, Floats, Ints, frozen
 from mdpsolve._core.budget import Budget, Progress, real, tolerance
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
-from mdpsolve.mdp.choices import (
-    durations,
-    has_instant_choices,
-    least_payoff,
-    period,
-    require_payoffs,
-)
+from mdpsolve.mdp.choices import durations, least_payoff, period, require_payoffs
 from mdpsolve.mdp.derived import mixed, with_costs
 from mdpsolve.mdp.inputs import vector
 from mdpsolve.mdp.model import MDP, in_even_steps
@@ -111,7 +105,7 @@ def solve_mdp(
     require_payoffs(mdp)
     # Only these two questions go by time. Every other counts decisions, whatever they take.
     by_time = question.discount_rate is not None or (
-        criterion == "average" and not question.constraints and not has_instant_choices(mdp)
+        criterion == "average" and not question.constraints and (times is None or times.all())
     )
     even = in_even_steps(mdp, "discount_rate") if by_time else mdp
     restart = question.restart(even)

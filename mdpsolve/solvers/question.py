@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from mdpsolve._core.budget import real
 from mdpsolve._core.errors import InputError, suggestion
-from mdpsolve.mdp.choices import period
 from mdpsolve.mdp.figures import Criterion
 from mdpsolve.mdp.model import MDP
 from mdpsolve.mdp.structure import Structure
@@ -100,7 +99,7 @@ class Question:
     def restart(self, mdp: MDP) -> float:
         """One minus the discount for a step. In this form a small discount rate keeps its digits."""
         if self.discount_rate is not None:
-            return 1 / (1 + 1 / (real(self.discount_rate, "discount_rate") * period(mdp)))
+            return 1 / (1 + 1 / (real(self.discount_rate, "discount_rate") * mdp.time_step))
         if self.discount is None:
             return 0.0
         valid = isinstance(self.discount, numbers.Real) and 0 <= self.discount <= 1

@@ -37,7 +37,7 @@ from mdpsolve.mdp.choices import (
     without_payoffs,
 )
 from mdpsolve.mdp.figures import Criterion, Scope, Truncation
-from mdpsolve.mdp.formats.drn import read_drn, write_drn
+from mdpsolve.mdp.formats.drn import read_drn
 from mdpsolve.mdp.formats.umb import read_umb
 from mdpsolve.mdp.inputs import vector
 from mdpsolve.mdp.variables import Grid
@@ -91,7 +91,8 @@ def _plain(label: Any) -> Any:
     return label if finite or isinstance(label, int | str | None) else str(label)
 
 
-def _write(mdp: Choices, path: PathLike, figures: Any, more: dict[str, Any]) -> None:
+def write_mdp(mdp: Choices, path: PathLike, figures: Any, more: dict[str, Any]) -> None:
+    """Write a model, with the ``figures`` and ``more`` arrays of its solution if it has one."""
     matrix, labels = mdp.transitions, mdp.state_labels
     # With these five arrays, scipy.sparse.load_npz reads the file as the transition matrix.
     arrays = {name: getattr(matrix, name) for name in ("data", "indices", "indptr", "shape")}
@@ -140,9 +141,8 @@ def _read(build: Callable[..., Model], archive: Archive) -> tuple[Model, _Figure
         **{"rewards" if header.maximize else "costs": archive.array("payoffs", "f", 1)},
     )
     if "durations" in archive.names:
-        timed(
-            mdp, np.abs(vector(archive.array("durations", "f", 1), mdp.choice_count, "durations"))
-        )
+        times = vector(archive.array("durations", "f", 1), mdp.choice_count, "durations")
+        timed(mdp, np.abs(times))
     return without_payoffs(mdp) if header.no_payoffs else mdp, header.solution
 
 
@@ -152,14 +152,6 @@ def check_suffix(path: PathLike) -> str:
     if suffix not in (".npz", ".drn"):
         raise InputError(f"{path}: the name must end in .npz or .drn")
     return suffix
-
-
-def write_mdp(mdp: Choices, path: PathLike) -> None:
-    """See `MDP.save`."""
-    if check_suffix(path) == ".drn":
-        write_drn(mdp, path)
-    else:
-        _write(mdp, path, None, {})
 
 
 def read_mdp(
@@ -193,7 +185,7 @@ def write_solution(fields: dict[str, Any], path: PathLike) -> None:
         figures[name] = [dataclasses.asdict(item) for item in figures[name]]
     arrays = {name: fields[name] for name in (*_OPTIONAL, "values") if fields[name] is not None}
     policy = np.reshape(fields["policy"], (-1, fields["mdp"].state_count))
-    _write(fields["mdp"], path, figures, arrays | {"policy": policy})
+    write_mdp(fields["mdp"], path, figures, arrays | {"policy": policy})
 
 
 def read_solution(build: Callable[..., Choices], path: PathLike) -> dict[str, Any]:
