@@ -2,8 +2,10 @@
 
 import dataclasses
 import inspect
+import json
 import shutil
 
+import numpy as np
 import pytest
 import typer
 
@@ -249,3 +251,13 @@ def test_a_column_about_time_that_holds_no_duration_is_only_named(tmp_path, cell
     path.write_text(f"state,action,next state,probability,cost,time of day\na,x,a,1,6,{cell}\n")
     with pytest.warns(UserWarning, match="'time of day': not used"):
         assert mdpsolve.solve(mdpsolve.MDP.load(path)).estimate == pytest.approx(6)
+
+
+def test_a_recommendation_of_version_1_has_no_keys_that_its_first_reader_refuses(tmp_path):
+    old, new = STORED / "recommendation-1.npz", tmp_path / "new.npz"
+    mdpsolve.Recommendation.load(old).save(new)
+    headers = []
+    for file in (old, new):
+        with np.load(file) as archive:
+            headers.append(json.loads(archive["header"].tobytes()))
+    assert headers[1] == headers[0]

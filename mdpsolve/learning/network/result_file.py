@@ -52,6 +52,8 @@ def write_recommendation(policy: Policy, figures: dict[str, Any], path: PathLike
     fields, arrays = policy_parts(policy)
     header = {"model": to_document(description(policy.network)), "policy": fields}
     header["figures"] = json.loads(json.dumps(figures), parse_constant=lambda _: None)
+    for entry in header["figures"]["policies"]:  # a network has neither, and version 1 lacks them
+        del entry["variables"], entry["events"]
     write_archive(path, FORMAT, VERSION, header, arrays)
 
 
