@@ -92,23 +92,16 @@ def durations(mdp: Choices) -> Floats | None:
     return vars(mdp).get("_durations")
 
 
+def period(mdp: Choices) -> float:
+    """What a payoff is multiplied by, to give that of one step. With durations it is so already."""
+    return mdp.time_step if durations(mdp) is None else 1.0
+
+
 def step_kind(mdp: Choices) -> Step:
     """What a horizon counts, and a discount discounts."""
     if durations(mdp) is not None:
         return "decision"
     return "uniformized" if mdp._uniformized else "period"  # noqa: SLF001
-
-
-def has_instant_choices(mdp: Choices) -> bool:
-    """Whether some choice takes no time."""
-    times = durations(mdp)
-    return times is not None and not times.all()
-
-
-def require_positive_durations(mdp: Choices, what: str) -> None:
-    """Refuse what has no meaning where some choices take no time."""
-    if has_instant_choices(mdp):
-        raise InputError(f"{what} needs a model in which every choice takes some time")
 
 
 def require_payoffs(mdp: Choices) -> None:

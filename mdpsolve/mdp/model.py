@@ -24,8 +24,8 @@ from mdpsolve.mdp.choices import (
     describe,
     lacks_payoffs,
     payoff_argument,
+    period,
     policy_rows,
-    require_positive_durations,
     summary,
     timed,
     without_payoffs,
@@ -423,6 +423,7 @@ class MDP(Choices):
         -------
         MDP
             Its ``state_labels`` are the names, in order of their rows; or sorted, if whole numbers.
+            A frame's tuple becomes its text, as in a file, and the tuple still finds its state.
 
         Raises
         ------
@@ -548,7 +549,8 @@ class MDP(Choices):
         Returns
         -------
         MDP
-            The same choices, each with its payoff for the whole of its duration.
+            The same choices, each with its payoff for the whole of its duration. If all take
+            some time, its ``time_step`` is that of its uniformized exports, such as `to_quantecon`.
 
         Raises
         ------
@@ -568,8 +570,8 @@ class MDP(Choices):
             raise InputError(f"{choice}: its mean duration must not be negative")
         other = copy.copy(self)
         other.__dict__.update(
-            payoffs=frozen(self.payoffs * self.time_step),
-            time_step=1.0,
+            payoffs=frozen(self.payoffs * period(self)),
+            time_step=_even_step(self, times),
             _uniformized=False,
             _summary=summary(self)._replace(reordered=False),  # durations go by the stored order
         )
@@ -648,11 +650,13 @@ class MDP(Choices):
         InputError
             If the name has another ending, or the file cannot be written.
         """
+        from mdpsolve.mdp.formats.drn import write_drn
         from mdpsolve.mdp.formats.npz import check_suffix, write_mdp
 
-        write_mdp(
-            in_even_steps(self, "writing DRN") if check_suffix(path) == ".drn" else self, path
-        )
+        if check_suffix(path) == ".drn":
+            write_drn(in_even_steps(self, "writing DRN"), path)
+        else:
+            write_mdp(self, path, None, {})
 
     @classmethod
     def load(
@@ -718,6 +722,15 @@ class MDP(Choices):
         )
 
 
+def _even_step(mdp: MDP, times: Floats) -> float:
+    """The ``time_step`` of `in_even_steps` with these durations, or 1 if they allow none."""
+    if not times.all():
+        return 1.0
+    with np.errstate(over="ignore"):
+        fastest = float((summary(mdp).leaving / times).max())
+    return 1 / fastest if np.finfo(float).tiny < fastest < np.inf else 1.0
+
+
 def in_even_steps(mdp: MDP, what: str) -> MDP:
     """A model with durations, uniformized for ``what``; any other, as it is.
 
@@ -726,7 +739,8 @@ def in_even_steps(mdp: MDP, what: str) -> MDP:
     times = durations_of(mdp)
     if times is None:
         return mdp
-    require_positive_durations(mdp, what)
+    if not times.all():
+        raise InputError(f"{what} needs a model in which every choice takes some time")
     with np.errstate(over="ignore"):
         rates, payoffs = sparse.diags_array(1 / times) @ mdp.transitions, mdp.payoffs / times
     other = MDP(

@@ -11,7 +11,7 @@ from mdpsolve._core.arrays import EPSILON, Floats, Ints, frozen
 from mdpsolve._core.budget import Budget, Progress, real, tolerance
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
-from mdpsolve.mdp.choices import durations, has_instant_choices, least_payoff, require_payoffs
+from mdpsolve.mdp.choices import durations, least_payoff, period, require_payoffs
 from mdpsolve.mdp.derived import mixed, with_costs
 from mdpsolve.mdp.inputs import vector
 from mdpsolve.mdp.model import MDP, in_even_steps
@@ -105,7 +105,7 @@ def solve_mdp(
     require_payoffs(mdp)
     # Only these two questions go by time. Every other counts decisions, whatever they take.
     by_time = question.discount_rate is not None or (
-        criterion == "average" and not question.constraints and not has_instant_choices(mdp)
+        criterion == "average" and not question.constraints and (times is None or times.all())
     )
     even = in_even_steps(mdp, "discount_rate") if by_time else mdp
     restart = question.restart(even)
@@ -145,7 +145,7 @@ def solve_mdp(
             mdp, question.constraints, discount, goal, begin, rtol, budget
         )
     elif criterion == "total":
-        found = _scaled(total_cost(mdp, sign * mdp.payoffs, goal, rtol, budget), mdp.time_step)
+        found = _scaled(total_cost(mdp, sign * mdp.payoffs, goal, rtol, budget), period(mdp))
     elif question.constraints:
         found, chances = constrained(mdp, question.constraints, rtol, budget)
     elif criterion == "average" and times is not None and not by_time:
