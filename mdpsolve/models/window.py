@@ -1,12 +1,12 @@
 """Optimal values and actions that no truncation has touched, as a conjecture gets them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 #: How far beyond the checked states a conjecture may look.
 REACH = 3
 TOO_FAR = f"the conjecture looks more than {REACH} jobs beyond max_jobs"
-UNSETTLED = "the values did not settle in any region that fits; lower max_jobs"
+UNSETTLED = "the values did not settle in any region that fits; lower max_jobs, or the load"
 #: Regions stop growing once the values move by less than this share of their range.
 SETTLED = 1e-7
 #: Their error is taken to be this many times the last move, plus what solving to `RTOL` leaves.
@@ -41,3 +41,8 @@ class Window(NamedTuple):
 def settling_error(moved: float, scale: float) -> float:
     """About the error in values with the range ``scale``, which last ``moved`` so far."""
     return SAFETY * moved + 10 * RTOL * scale
+
+
+def box_text(ranges: Mapping[str, tuple[int, int]]) -> str:
+    """A box of states, in words."""
+    return ", ".join(f"{low} <= {name} <= {top}" for name, (low, top) in ranges.items())

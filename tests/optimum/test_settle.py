@@ -100,3 +100,24 @@ def test_values_for_other_payoffs_are_refused():
     found = mdpsolve.evaluate(MODELS[0], ["a"] * 4, share=[1])
     with pytest.raises(InputError, match="own payoffs"):
         found.action_values(0)
+
+
+@pytest.mark.parametrize("rate", [None, 0.1])
+def test_four_queues_settle_in_less_memory_than_their_matrix_takes(rate):
+    names = "abcd"
+    events = [Event(f"in {x}", 1, {x: 1}) for x in names]
+    events += [Event(f"out {x}", f"20 * ({x} > 0)", {x: -1}) for x in names]
+    model = EventModel(
+        variables=dict.fromkeys(names), actions=["serve"], cost="a + b + c + d", events=events
+    )
+    found = mdpsolve.solve(model, settle=2, discount_rate=rate, max_memory="60MB")
+    one = mdpsolve.solve(queue("20 * (x > 0)"), truncate=40, discount_rate=rate).values
+    worth = found.action_values((2, 0, 1, 2))["serve"]
+    assert worth == pytest.approx(one[[2, 0, 1, 2]].sum(), rel=1e-6)
+
+
+def test_a_long_jump_from_the_window_is_not_cut_short():
+    events = [Event("in", 1, {"x": 13}), Event("out", "40 * (x > 0)", {"x": -1})]
+    model = EventModel(variables={"x": None}, actions=["serve"], cost="x", events=events)
+    worth = mdpsolve.solve(model, settle=3).action_values(3)["serve"]
+    assert worth == pytest.approx(3 * 4 / (2 * (40 - 13)))

@@ -9,11 +9,10 @@ import numpy as np
 from mdpsolve._core.budget import Budget, shortfall
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.lookahead import choice_values
-from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.variables import Grid
 from mdpsolve.models import window
 from mdpsolve.models.events.model import EventModel, action_labels, variable_ranges
-from mdpsolve.optimum.events.settle import places, settled_truncation, window_of
+from mdpsolve.optimum.events.settle import Settled, places, settled_truncation, window_of
 from mdpsolve.optimum.events.solve import solve_model
 
 #: The optimal cost only has to show that a truncation is faithful.
@@ -66,10 +65,6 @@ class EventOptimality:
         return made(policy).action(state) in self.actions(state)
 
 
-def _box(ranges: Mapping[str, tuple[int, int]]) -> str:
-    return ", ".join(f"{low} <= {name} <= {top}" for name, (low, top) in ranges.items())
-
-
 def settled_window(
     model: EventModel,
     levels: int,
@@ -83,12 +78,14 @@ def settled_window(
     )
     if optimum.stop == "diverging":
         raise window.UnstableError("some policy is stable")
+    if optimum.stop in ("time-limit", "memory-limit"):
+        raise window.UnsettledError("the optimal cost was not found in a check's time and memory")
     if optimum.stop is not None:
         raise window.UnsettledError(shortfall(optimum.stop, optimum.advice))
-    found: Any = settled_truncation(model, optimum, window_of(model, levels + window.REACH), budget)
-    if not isinstance(found, Solution):
+    found = settled_truncation(model, optimum, window_of(model, levels + window.REACH), budget)
+    if not isinstance(found, Settled):
         raise window.UnsettledError(window.UNSETTLED)
-    grid: Any = found.mdp.state_labels
+    grid: Any = found.whole.mdp.state_labels
     checked, room = window_of(model, levels), grid.ranges
 
     def describe(state: dict[str, int]) -> tuple[str, dict[str, Any]]:
@@ -98,7 +95,7 @@ def settled_window(
     states = [
         (state,) for state in sorted(checked, key=lambda state: sum(map(abs, state.values())))
     ]
-    scope = f"with {_box(checked.ranges)}"
+    scope = f"with {window.box_text(checked.ranges)}"
     if model.unbounded:
-        scope += f", solved with room for {_box(room)}"
-    return window.Window(EventOptimality(model, found, policy), states, describe, scope)
+        scope += f", solved with room for {window.box_text(room)}"
+    return window.Window(EventOptimality(model, found.near, policy), states, describe, scope)

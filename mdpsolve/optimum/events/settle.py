@@ -4,12 +4,13 @@ A proven policy need only be right where the system spends its time. Here the mo
 with more and more room around the window, until the answer there stops changing: an estimate.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,7 @@ from mdpsolve.optimum.events.result import (
     certificate_of,
 )
 from mdpsolve.optimum.events.solve import RTOL, policy_on, solve_model
+from mdpsolve.optimum.events.truncated import swept_box
 from mdpsolve.optimum.proof.events.bounds import UpperValues, residuals
 from mdpsolve.optimum.proof.events.certificate import Certificate
 from mdpsolve.optimum.proof.events.costs import CostRate
@@ -56,6 +58,10 @@ from mdpsolve.solvers.question import Question
 FAITHFUL = 3e-3
 #: The most regions on which to seek a proof for the settled policy.
 PROOF_REGIONS = 5
+#: From this many states on, sweeps with no matrix are the quicker way to solve a truncation.
+SWEPT_STATES = 3000
+#: For each state: the sweeps' own arrays, the last solution, and the warm start.
+SETTLING_BYTES = 2 * BYTES_PER_STATE
 
 
 def window_of(model: EventModel, levels: int | Mapping[str, Any]) -> Grid:
@@ -91,47 +97,88 @@ def _states(grid: Grid) -> Ints:
 
 def places(inner: Grid, grid: Any) -> Ints:
     """The numbers that the states of one grid have in a larger one."""
-    offsets = _states(inner) - [low for low, _ in grid.ranges.values()]
-    return np.ravel_multi_index(tuple(offsets.T), grid.shape)
+    pairs = zip(inner.ranges.values(), grid.ranges.values(), strict=True)
+    offsets = [np.arange(low, top + 1) - least for (low, top), (least, _) in pairs]
+    return np.ravel_multi_index(np.ix_(*offsets), grid.shape).ravel()
+
+
+def _solved(
+    model: EventModel, limits: Any, rate: float | None, last: Any, budget: Budget
+) -> Solution:
+    """The optimum of a truncation, starting from that of the ``last`` one."""
+    grid = truncated_grid(model, limits)
+    warm = None if last is None else continued(last.values, last.mdp.state_labels, grid)
+    fits, found = memory_needed(model, grid) <= budget.max_memory, None
+    if len(grid) >= SWEPT_STATES or not fits:
+        found = swept_box(model, limits, rate, window.RTOL, budget, warm)
+    if found is not None and not (found.stop == "stalled" and fits):
+        return found
+    if not fits:
+        raise MemoryError
+    question = Question(discount_rate=rate, start=origin(model, grid), initial_values=warm)
+    return solve_mdp(model.to_mdp(limits), question, window.RTOL, budget)
+
+
+def _cut_down(model: EventModel, found: Any, mdp: Any) -> Solution:
+    """A solution on the states of a smaller truncation. A bias is 0 at the start."""
+    kept, start = places(mdp.state_labels, found.mdp.state_labels), origin(model, mdp.state_labels)
+    names = ("values", "policy", "lower", "upper", "gain", "start")
+    fields = {name: x[kept] for name in names if (x := getattr(found, name)) is not None}
+    if found.gain is not None:
+        fields["values"] -= fields["values"][start or 0]
+    return replace(found, mdp=mdp, **{name: frozen(x) for name, x in fields.items()})
+
+
+class Settled(NamedTuple):
+    """The truncation that settled a window."""
+
+    whole: Solution
+    #: The same on the window and the states one move from it, which is all that action values need.
+    near: Solution
 
 
 def settled_truncation(
     model: EventModel, optimum: Solution, inner: Grid, budget: Budget
-) -> Solution | Stop:
+) -> Settled | Stop:
     """The first truncation that agrees with the last on ``inner``, or else why there is none."""
 
     def memory(room: int) -> int:
-        return memory_needed(model, truncated_grid(model, _around(model, inner, room)))
+        states = len(truncated_grid(model, _around(model, inner, room)))
+        return memory_needed(model, inner) + SETTLING_BYTES * states
 
-    question, last = Question(discount_rate=optimum.discount_rate), None
     before: Floats | float = math.inf
-    moves = [math.inf]
+    last, moves, reach = None, [math.inf], 1
+    near_mdp = functools.cache(lambda room: model.to_mdp(_around(model, inner, room)))
+
+    def is_clear(mdp: Any) -> bool:
+        return not np.isin(mdp.state_sets.get(EDGE, ()), places(inner, mdp.state_labels)).any()
+
     with Growth[int](budget) as growth:
         for room in growth.regions(FIRST_ROOM, memory):
-            mdp = model.to_mdp(_around(model, inner, room))
-            grid: Any = mdp.state_labels
-            if last is not None:
-                warm = continued(last.values, last.mdp.state_labels, grid)
-                question = replace(question, initial_values=warm)
-            start, inside = origin(model, grid), places(inner, grid)
-            found: Any = solve_mdp(mdp, replace(question, start=start), window.RTOL, budget)
+            growth.proposed = math.ceil(GROWTH * room)
+            while reach <= room and not is_clear(near_mdp(reach)):
+                reach *= 2
+            if reach > room:
+                continue
+            found = _solved(model, _around(model, inner, room), optimum.discount_rate, last, budget)
             if found.stop not in (None, "rounding"):
                 return found.stop
-            if found.gain is not None:  # state 0 may be at the edge
-                found = replace(found, values=frozen(found.values - found.values[start or 0]))
-            figures = choice_values(found, np.flatnonzero(np.isin(mdp.owners, inside)))[0]
+            near: Any = _cut_down(model, found, near_mdp(reach))
+            inside = places(inner, near.mdp.state_labels)
+            figures = choice_values(near, np.flatnonzero(np.isin(near.mdp.owners, inside)))[0]
             figures = np.nan_to_num(figures, posinf=0, neginf=0)
             moves.append(moved := float(np.abs(figures - before).max()))
-            scale = np.abs(found.values[inside]).max() or np.abs(figures).max()
+            scale = np.abs(near.values[inside]).max() or np.abs(figures).max()
             slack = FAITHFUL * abs(optimum.estimate) + _width(found) + _width(optimum)
             faithful = abs(found.estimate - optimum.estimate) <= slack
-            clear = not np.isin(mdp.state_sets.get(EDGE, ()), inside).any()
-            if moved <= window.SETTLED * scale and faithful and clear:
+            if moved <= window.SETTLED * scale and faithful:
                 error = window.settling_error(moved, float(scale))
-                return replace(found, stop=None, settled=inner.ranges, settling_error=error)
+                marks: Any = {"stop": None, "settled": inner.ranges, "settling_error": error}
+                whole_box = _cut_down(model, found, found.mdp)
+                return Settled(replace(whole_box, **marks), replace(near, **marks))
             if found.stop == "rounding" and faithful and moves[-2] <= moved < math.inf:
                 return "rounding"
-            before, last, growth.proposed = figures, found, math.ceil(GROWTH * room)
+            before, last = figures, found
     return growth.stop
 
 
@@ -203,9 +250,12 @@ def solve_settled(
     optimum = solve_model(model, None, options, rtol, budget)
     if not (optimum.converged and model.unbounded):
         return optimum
-    found = settled_truncation(model, optimum, inner, budget)
-    if not isinstance(found, Solution):
-        return _short(optimum, found, "the values did not settle")
+    settled = settled_truncation(model, optimum, inner, budget)
+    if not isinstance(settled, Settled):
+        return _short(optimum, settled, "the values did not settle")
+    # A proven policy acts in every state, and any other only in those of its box.
+    acts = isinstance(optimum, ProvenSolution) and certificate_of(optimum).upper_proof is not None
+    found = settled.near if acts else settled.whole
     grid: Any = found.mdp.state_labels
     names = "mdp", "start", "gain", "values", "policy", "settled", "settling_error"
     fields = {name: getattr(found, name) for name in names}
@@ -216,7 +266,7 @@ def solve_settled(
     if isinstance(optimum, ProvenSolution):
         claim, labels = certificate_of(optimum), action_labels(model)
         if claim.upper_proof is not None:
-            proven = _proof_for(model, claim, found, inner, tolerance(rtol, RTOL), budget)
+            proven = _proof_for(model, claim, settled.whole, inner, tolerance(rtol, RTOL), budget)
             if proven is None:
                 what = "the values settled, but no bound was proven for their policy"
                 return _short(optimum, budget.exhausted() or "stalled", what)

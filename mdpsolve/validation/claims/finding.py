@@ -17,7 +17,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve.evaluation.kinds import Model, system_of
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.network.states.state_space import State, box_size
-from mdpsolve.models.window import Window
+from mdpsolve.models.window import UnsettledError, Window
 from mdpsolve.policies.network.k_stop.fluid import require_drainable
 from mdpsolve.policies.network.k_stop.policy import KStop
 from mdpsolve.policies.network.policy import Policy, actions_at
@@ -116,10 +116,19 @@ class Subject:
         return self.model
 
     @cached_property
+    def _window(self) -> Window | UnsettledError:
+        budget = Budget(4 * SOLVE_SECONDS, min(WINDOW_BYTES * self.max_states, Budget().max_memory))
+        try:
+            return system_of(self.model).window(self.max_jobs, self.discount_rate, budget)
+        except UnsettledError as error:  # it took the whole budget, and would for each conjecture
+            return UnsettledError(str(error))
+
+    @property
     def window(self) -> Window:
         """What conjectures are put to."""
-        budget = Budget(4 * SOLVE_SECONDS, min(WINDOW_BYTES * self.max_states, Budget().max_memory))
-        return system_of(self.model).window(self.max_jobs, self.discount_rate, budget)
+        if isinstance(self._window, UnsettledError):
+            raise self._window
+        return self._window
 
     def truncation(self, copies: int = 1, most: int = 40) -> int:
         """The largest box, up to ``most``, of which that many ``copies`` are within the limit."""
