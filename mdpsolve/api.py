@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from mdpsolve._core.budget import Budget, Progress, checked
 from mdpsolve._core.display.notebook import Several
@@ -22,6 +23,17 @@ if TYPE_CHECKING:
     from mdpsolve.optimum.proof.condition import Condition
     from mdpsolve.solvers.constrained import Constraint
     from mdpsolve.solvers.question import Question
+
+
+class _Effort(TypedDict, total=False):
+    """The keywords that go with every kind of problem."""
+
+    rtol: float | None
+    time_limit: float | None
+    max_memory: int | str | None
+    progress: Callable[[Progress], None] | None
+    cancel: threading.Event | None
+    allow_partial: bool
 
 
 def _question(problem: object, truncate: Any, options: dict[str, Any]) -> Question:
@@ -47,12 +59,7 @@ def solve(
     *,
     truncate: int | Sequence[int] | Mapping[str, Any] | None = None,
     method: Literal["auto", "table", "marginals"] | None = None,
-    rtol: float | None = None,
-    time_limit: float | None = None,
-    max_memory: int | str | None = None,
-    progress: Callable[[Progress], None] | None = None,
-    cancel: threading.Event | None = None,
-    allow_partial: bool = False,
+    **effort: Unpack[_Effort],
 ) -> Optimum: ...
 @overload
 def solve(
@@ -72,15 +79,10 @@ def solve(
     method: str | None = None,
     initial_values: ArrayLike | None = None,
     settle: int | Mapping[str, Any] | None = None,
-    rtol: float | None = None,
-    time_limit: float | None = None,
-    max_memory: int | str | None = None,
-    progress: Callable[[Progress], None] | None = None,
-    cancel: threading.Event | None = None,
-    allow_partial: bool = False,
+    **effort: Unpack[_Effort],
 ) -> Solution: ...
 def solve(
-    problem: Network | MDP | EventModel,
+    problem: MDP | kinds.ModelOrFile,
     *,
     truncate: int | Sequence[int] | Mapping[str, Any] | None = None,
     discount: float | None = None,
@@ -114,8 +116,8 @@ def solve(
 
     Parameters
     ----------
-    problem : Network, MDP or EventModel
-        The model to solve.
+    problem : Network, MDP, EventModel or path
+        The model to solve, or a model file (TOML).
     truncate : int, sequence of int or mapping of str to int, optional
         The most jobs in each queue of a network, or the greatest value of each unbounded
         variable of an `EventModel`. A mapping gives each its own, and so does a sequence for a
@@ -212,6 +214,8 @@ def solve(
     ['admit', 'admit']
     """
     budget = Budget(time_limit, max_memory, progress, cancel)
+    if isinstance(problem, str | os.PathLike):
+        problem = kinds.model_from(problem)
     options: dict[str, Any] = {
         "discount": discount,
         "discount_rate": discount_rate,
@@ -250,12 +254,7 @@ def evaluate(
     policy: PolicySpec,
     *,
     truncate: int | Sequence[int] | Mapping[str, Any] | None = None,
-    rtol: float | None = None,
-    time_limit: float | None = None,
-    max_memory: int | str | None = None,
-    progress: Callable[[Progress], None] | None = None,
-    cancel: threading.Event | None = None,
-    allow_partial: bool = False,
+    **effort: Unpack[_Effort],
 ) -> Evaluation: ...
 @overload
 def evaluate(
@@ -271,15 +270,10 @@ def evaluate(
     reach: Any = None,
     share: Any = None,
     start: Any = None,
-    rtol: float | None = None,
-    time_limit: float | None = None,
-    max_memory: int | str | None = None,
-    progress: Callable[[Progress], None] | None = None,
-    cancel: threading.Event | None = None,
-    allow_partial: bool = False,
+    **effort: Unpack[_Effort],
 ) -> Solution: ...
 def evaluate(
-    problem: Network | MDP | EventModel,
+    problem: MDP | kinds.ModelOrFile,
     policy: Any,
     *,
     truncate: int | Sequence[int] | Mapping[str, Any] | None = None,
@@ -313,8 +307,8 @@ def evaluate(
 
     Parameters
     ----------
-    problem : Network, MDP or EventModel
-        The model.
+    problem : Network, MDP, EventModel or path
+        The model, or a model file (TOML).
     policy : str, Policy, Optimum, path, callable or array_like
         Anything that `make_policy` accepts. For a finite or truncated model, an action label for each
         state, or with a horizon by step and state. A mapping or a function may give a state's action,
@@ -388,6 +382,8 @@ def evaluate(
     0.871
     """
     budget = Budget(time_limit, max_memory, progress, cancel)
+    if isinstance(problem, str | os.PathLike):
+        problem = kinds.model_from(problem)
     options: dict[str, Any] = {
         "discount": discount,
         "discount_rate": discount_rate,

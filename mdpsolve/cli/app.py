@@ -67,7 +67,7 @@ def root(
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Optimal scheduling of one server on a network of queues, with proven bounds.
+    """Optimal control of queues, and of any Markov decision process, with proven bounds.
 
     Exit status: 0 done, 1 a check failed, 2 bad input, 3 stopped short of the tolerance.
 
@@ -100,7 +100,7 @@ def main(arguments: list[str] | None = None) -> None:
     except ConvergenceError:
         warn(
             "error: the optimal policy is out of reach. Save the best one that can be found with "
-            "recommend --out FILE, and use --policy FILE"
+            "solve --out FILE, or for a network recommend --out FILE, and use --policy FILE"
         )
         sys.exit(SHORT)
     except MemoryError:

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
+from mdpsolve._core.budget import clock
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options, output
 
@@ -29,7 +30,6 @@ def _room() -> int:
 @contextlib.contextmanager
 def helped(*jobs: str) -> Iterator[None]:
     """If the work within has to compile, let a spare core compile what it will need later."""
-    from mdpsolve._core.budget import clock
 
     with contextlib.ExitStack() as stack:
         waiting = list(jobs)

@@ -11,6 +11,7 @@ from mdpsolve._core.display import digits
 from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError
 from mdpsolve.cli import options
+from mdpsolve.models.window import box_text
 
 if TYPE_CHECKING:
     from mdpsolve import EventModel, Solution
@@ -18,27 +19,23 @@ if TYPE_CHECKING:
 Row = tuple[str, str]
 
 
-def truncation(model: object, text: str | None) -> Any:
-    """Read ``--truncate``: one limit, one for each unbounded variable, or each by name."""
-    limits = options.limits(text)
+def truncation(model: object, text: str | None, flag: str = "--truncate") -> Any:
+    """Read one limit, one for each unbounded variable, or each by name."""
+    limits = options.limits(text, flag)
     if limits is None or not isinstance(model, mdpsolve.EventModel):
         return limits
     if not (names := model.unbounded):
-        raise InputError("--truncate does not apply, since every variable is bounded")
-    if isinstance(limits, int):
+        raise InputError(f"{flag} does not apply, since every variable is bounded")
+    if isinstance(limits, int | dict):
         return limits
-    if isinstance(limits, dict):
-        return {name.strip(): limit for name, limit in limits.items()}
     if len(limits) != len(names):
-        raise InputError(f"--truncate needs one limit, or one for each of {', '.join(names)}")
+        raise InputError(f"{flag} needs one limit, or one for each of {', '.join(names)}")
     return dict(zip(names, limits, strict=True))
 
 
 def state(text: str | None) -> Any:
     """Read ``--jobs``: a value for each variable, or values by name."""
     values = options.limits(text, "--jobs")
-    if isinstance(values, dict):
-        return {name.strip(): value for name, value in values.items()}
     return [values] if isinstance(values, int) else values
 
 
@@ -81,8 +78,7 @@ def cost_rows(result: Solution, *, optimal: bool = True) -> list[Row]:
     if (lower, upper) == (-math.inf, math.inf):
         bounds = "none"
     elif result.scope == "truncated":
-        box = ", ".join(f"{low} <= {name} <= {top}" for name, (low, top) in grid.ranges.items())
-        bounds += f" for the truncation {box} only"
+        bounds += f" for the truncation {box_text(grid.ranges)} only"
     else:
         bounds += " with no truncation"
     rows = [(title, answer), ("Proven bounds", bounds)]
@@ -111,6 +107,8 @@ def solution_rows(result: Solution, *, optimal: bool = True) -> list[Row]:
             claim = "proven stable, and to cost at most the upper bound"
         proven = math.isfinite(at_start(result, result.upper, 1))
         rows.append(("Policy", claim if proven else "nothing is proven of it"))
+    if result.settled is not None:
+        rows.append(("Settled", f"values and actions for {box_text(result.settled)} (an estimate)"))
     states = max([result.states, *(step.states for step in result.history)])
     rows.append(("Effort", f"{states:,} states, {result.seconds:.2f} s"))
     if result.advice and result.stop is None:  # with a stop, it is the warning

@@ -6,7 +6,9 @@ from typing import Annotated, Any
 from typer import Option
 
 import mdpsolve
+from mdpsolve._core.budget import Budget, format_count
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import about, check_writable, write_text
 from mdpsolve.cli import events, options, output
 
 #: Peak memory for each cell of a policy's table.
@@ -17,9 +19,7 @@ def _write_actions(model: "mdpsolve.EventModel", rule: Any, limits: Any, out: Pa
     """Write an event model's policy, with a line for each state, and count those."""
     import numpy as np
 
-    from mdpsolve._core.budget import Budget, format_count
     from mdpsolve._core.display.tables import as_csv
-    from mdpsolve._core.files.disk import write_text
     from mdpsolve.evaluation.events.policy_spec import make_policy
     from mdpsolve.models.events.deferred import grid_states
     from mdpsolve.models.events.model import truncated_grid
@@ -41,14 +41,7 @@ def export(
         Path,
         Option(metavar="FILE", help="A matrix as .npz (SciPy) or .drn (Storm); a policy as .csv."),
     ],
-    truncate: Annotated[
-        str | None,
-        Option(
-            metavar="M",
-            help="Write the states with at most M jobs in each queue; or 8,4,6; or a=8,b=4. "
-            "A queue with a capacity, or a bounded variable, needs no limit.",
-        ),
-    ] = None,
+    truncate: options.Truncate = None,
     augmented: Annotated[
         bool, Option("--augmented", help="Add the variable w of the paper's appendix A.")
     ] = False,
@@ -56,6 +49,8 @@ def export(
     as_json: options.Json = False,
 ) -> None:
     """Write a model's transition matrix, or a policy's table of actions.
+
+    A queue with a capacity, or a bounded variable, needs no --truncate.
 
     In such a table, optimal means optimal for unlimited queues. For a box's own policy, save it with
     solve --truncate M --out FILE, and give --policy FILE.
@@ -65,13 +60,11 @@ def export(
       mdpsolve export shop.toml --truncate 10 --out shop.drn
       mdpsolve export shop.toml --truncate 5 --policy optimal --out rules.csv
     """
-    from mdpsolve._core.files.disk import about, check_writable
-    from mdpsolve.cli.model_file import load_toml
     from mdpsolve.mdp.formats.npz import check_suffix
     from mdpsolve.models.network.network import dynamics
     from mdpsolve.models.network.states.state_space import truncation
 
-    problem, as_table = load_toml(model), policy is not None or out.suffix.lower() == ".csv"
+    problem, as_table = options.load(model), policy is not None or out.suffix.lower() == ".csv"
     with about(model):
         if isinstance(problem, mdpsolve.Network):
             limits: Any = truncation(dynamics(problem), options.limits(truncate))

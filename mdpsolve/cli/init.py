@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import read_text, write_text
 from mdpsolve.cli import options, output
 
 
@@ -30,7 +31,6 @@ def init(
       mdpsolve init shop.toml
       mdpsolve init study.toml --example two_clusters
     """
-    from mdpsolve._core.files.disk import read_text, write_text
     from mdpsolve.models.examples import companions, example_path
 
     if file.exists():

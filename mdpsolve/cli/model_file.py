@@ -9,15 +9,14 @@ import mdpsolve
 from mdpsolve._core.budget import Budget, finite
 from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files.archive import is_archive
+from mdpsolve._core.files.archive import format_of, is_archive
 from mdpsolve._core.files.disk import about, is_spreadsheet, storm_format
-from mdpsolve._core.files.toml_file import read_toml
 from mdpsolve._core.spreadsheets.sheet import Sheet, split_sheet_name
+from mdpsolve.evaluation.kinds import model_from
 from mdpsolve.mdp.formats.explicit import ANY_REWARD, export_advice
 from mdpsolve.mdp.formats.long_table import from_sheet, has_next_states, table_sheet
 from mdpsolve.mdp.formats.npz import read_mdp
 from mdpsolve.mdp.model import MDP
-from mdpsolve.models.events.model_file import is_event_model
 
 #: With this little time, a solve returns its first bounds.
 _LEAST_SECONDS = 1e-3
@@ -31,18 +30,6 @@ class Loaded(NamedTuple):
     time_limit: float | None
 
 
-def load_toml(model: Path) -> mdpsolve.Network | mdpsolve.EventModel:
-    """Read a model file, of the kind that its keys show."""
-    from mdpsolve.models.events.model import from_description
-    from mdpsolve.models.network.model_file import arguments
-
-    with about(model):
-        document = read_toml(model)
-        if is_event_model(document):
-            return from_description(document)
-        return mdpsolve.Network(**arguments(document))
-
-
 def _outcome_sheet(model: Path, budget: Budget) -> Sheet | None:
     """The cells of a spreadsheet, if it is a table of outcomes."""
     try:
@@ -51,7 +38,7 @@ def _outcome_sheet(model: Path, budget: Budget) -> Sheet | None:
         return sheet if not is_blank_workbook and has_next_states(sheet) else None
     except InputError as error:
         with contextlib.suppress(InputError):  # a model file may have any name
-            load_toml(model)
+            model_from(model)
             return None
         if "which sheet" in str(error):
             raise InputError(f"{error}. For a line's tables, use mdpsolve import {model}") from None
@@ -82,4 +69,15 @@ def load_model(
         return Loaded(mdp, some(list(map(str, ends))), _time_left(budget))
     if reward or maximize or rescale:
         raise InputError(f"{model}: --reward, --maximize and --rescale are for DRN, UMB and tables")
-    return Loaded(load_toml(model), "", finite(budget.time_limit))
+    return Loaded(model_from(model), "", finite(budget.time_limit))
+
+
+def load_result(file: Path) -> tuple[Any, Any]:
+    """A saved optimum, after its model. That is None for an event model with Python functions."""
+    from mdpsolve.optimum.events.result import load_proven, model_of
+
+    if format_of(file) != "mdpsolve-event-result":
+        return (optimum := mdpsolve.Optimum.load(file)).network, optimum
+    solution = load_proven(file)
+    with about(file):
+        return model_of(solution), solution

@@ -33,6 +33,10 @@ Rtol = Annotated[
         help="Relative tolerance. [default: 1e-3; 1e-6 with --truncate; event model: 1e-4; MDP: 1e-8]",
     ),
 ]
+DiscountRate = Annotated[
+    float | None,
+    Option(metavar="R", help="Not for a network: discount at the rate R per unit of time."),
+]
 TimeLimit = Annotated[
     float | None, Option(metavar="S", help="Stop after S seconds, with the best result so far.")
 ]
@@ -59,9 +63,9 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Da
 
 def load(model: Path) -> Network | EventModel:
     """Read the argument MODEL."""
-    from mdpsolve.cli.model_file import load_toml
+    from mdpsolve.evaluation.kinds import model_from
 
-    return load_toml(model)
+    return model_from(model)
 
 
 def counts(text: str, flag: str) -> list[int]:
@@ -77,9 +81,9 @@ def limits(text: str | None, flag: str = "--truncate") -> Any:
     if text is not None and "=" in text:
         pairs = [part.rpartition("=") for part in text.split(",")]
         numbers = counts(",".join(number for _, _, number in pairs), flag)
-        if len({name for name, _, _ in pairs}) != len(numbers):
+        if len({name.strip() for name, _, _ in pairs}) != len(numbers):
             raise InputError(f"{flag} needs one number for each name, as in a=8,b=4, not {text!r}")
-        return dict(zip((name for name, _, _ in pairs), numbers, strict=False))
+        return dict(zip((name.strip() for name, _, _ in pairs), numbers, strict=False))
     found = None if text is None else counts(text, flag)
     return found[0] if found and len(found) == 1 else found
 

@@ -12,14 +12,13 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import typer
 
+from mdpsolve._core.budget import Progress, Stop, clock, shortfall
 from mdpsolve._core.display.digits import interval
-
-if TYPE_CHECKING:
-    from mdpsolve._core.budget import Progress, Stop
+from mdpsolve._core.files.disk import check_writable
 
 FAILED, BAD_INPUT, SHORT, INTERRUPTED = 1, 2, 3, 130
 #: The notes on the tables that this command has read.
@@ -83,13 +82,16 @@ def print_table(rows: Iterable[Sequence[object]]) -> None:
         print("  ".join(padded).rstrip())
 
 
+def fall_short(reason: str) -> NoReturn:
+    """End with a warning, and the exit status of a result that is short of what was asked."""
+    warn(f"warning: {reason}")
+    raise typer.Exit(SHORT)
+
+
 def finish(stop: Stop | None, advice: str | None = None) -> None:
     """Say why a result fell short, if it did, and set the exit status."""
-    from mdpsolve._core.budget import shortfall
-
     if stop is not None:
-        warn(f"warning: {shortfall(stop, advice)}")
-        raise typer.Exit(SHORT)
+        fall_short(shortfall(stop, advice))
 
 
 class Monitor(NamedTuple):
@@ -137,8 +139,6 @@ def monitor(*, cancellable: bool = True) -> Iterator[Monitor]:
         from rich.console import Console
         from rich.text import Text
 
-        from mdpsolve._core.budget import clock
-
         status = stack.enter_context(Console(stderr=True).status("starting"))
         counter = itertools.count(1)
 
@@ -161,7 +161,6 @@ def monitor(*, cancellable: bool = True) -> Iterator[Monitor]:
 
 def check_archive(out: Path | None, model: Path, as_table: bool = False) -> None:
     """Look at ``--out`` before any work."""
-    from mdpsolve._core.files.disk import check_writable
     from mdpsolve._core.spreadsheets.sheet import split_sheet_name
 
     if out is not None:

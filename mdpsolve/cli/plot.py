@@ -9,7 +9,9 @@ from typer import Argument, Context, Option
 
 import mdpsolve
 from mdpsolve._core import defaults
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import about, check_writable
 from mdpsolve.cli import events, options, output
 
 
@@ -37,18 +39,6 @@ def _explained(warning: str) -> str:
     if warning.startswith("Glyph"):
         return "the font lacks some letters of your names; set font.family in a matplotlibrc file"
     return warning
-
-
-def _load(file: Path) -> tuple[Any, Any]:
-    """A file's model, and the optimum if it holds one. A result may lack its model."""
-    from mdpsolve._core.files.archive import format_of, is_archive
-    from mdpsolve.optimum.events.result import load_proven, model_of
-
-    if not is_archive(file):
-        return options.load(file), None
-    if format_of(file) == "mdpsolve-event-result":
-        return model_of(solution := load_proven(file)), solution
-    return (optimum := mdpsolve.Optimum.load(file)).network, optimum
 
 
 def plot(
@@ -97,9 +87,8 @@ def plot(
     options.refuse_unused(context, unused, f"to the picture {kind}")
     with output.monitor() as monitor:
         from mdpsolve import plots
-        from mdpsolve._core.budget import Budget
         from mdpsolve._core.files.archive import is_archive
-        from mdpsolve._core.files.disk import about, check_writable
+        from mdpsolve.cli.model_file import load_result
         from mdpsolve.models.system import is_optimal
         from mdpsolve.plots import style
         from mdpsolve.policies.network.stored import is_recommendation
@@ -107,11 +96,13 @@ def plot(
         style.check_format(out)
         check_writable(out, model, *options.policy_files(policy))
         saved, budget = None, Budget(time_limit)
-        if is_archive(model) and is_recommendation(model):
-            network: Any = mdpsolve.Recommendation.load(model).network
+        if not is_archive(model):
+            network: Any = options.load(model)
+        elif is_recommendation(model):
+            network = mdpsolve.Recommendation.load(model).network
             policy = policy or str(model)
         else:
-            network, saved = _load(model)
+            network, saved = load_result(model)
         if has_events := not isinstance(network, mdpsolve.Network):
             options.refuse_unused(context, {"--at"}, "to an event model; use --jobs")
             if kind in (Kind.network, Kind.departures):
@@ -149,7 +140,6 @@ def plot(
             if kind == Kind.path:
                 ax = plots.path(network, rule, steps=steps, seed=seed)
             else:
-                counts = events.state(jobs)
                 left = defaults.PICTURED_SECONDS
                 if time_limit is not None:
                     left = max(time_limit - budget.seconds, time_limit / 100)
@@ -158,7 +148,7 @@ def plot(
                     rule,
                     node=at,
                     queues=queues or None,
-                    jobs=counts,
+                    jobs=events.state(jobs),
                     max_jobs=max_jobs,
                     time_limit=left,
                     cancel=monitor.cancel,

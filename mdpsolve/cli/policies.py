@@ -7,13 +7,15 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Context, Exit, Option
+from typer import Context, Option
 
 import mdpsolve
 from mdpsolve._core import defaults
+from mdpsolve._core.budget import STOP_ADVICE
 from mdpsolve._core.display.digits import estimate, rough
 from mdpsolve._core.display.words import growth
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import about, check_writable
 from mdpsolve.cli import events, options, output
 from mdpsolve.cli.compile import helped
 from mdpsolve.cli.costs import cost_rows, note_blind, note_free_losses, parts_text, print_next_step
@@ -118,6 +120,7 @@ def evaluate(
     model: options.Model,
     policy: options.Policy,
     truncate: options.Truncate = None,
+    discount_rate: options.DiscountRate = None,
     rtol: options.Rtol = None,
     time_limit: options.TimeLimit = None,
     max_memory: options.MaxMemory = None,
@@ -132,14 +135,13 @@ def evaluate(
       mdpsolve evaluate shop.toml --policy dvo
     """
     with output.monitor() as monitor:
-        from mdpsolve._core.files.disk import about
-
-        network = options.load(model)
+        network: Any = options.load(model)
         with about(model):
             result: Any = mdpsolve.evaluate(
                 network,
                 options.policy_for(network, policy),
                 truncate=events.truncation(network, truncate),
+                discount_rate=discount_rate,
                 rtol=rtol,
                 time_limit=time_limit,
                 max_memory=max_memory,
@@ -198,14 +200,13 @@ def simulate(
     else:
         _print_simulation(result, callable(rule) and not result.variables)
     if result.steps < steps:
-        output.warn(f"warning: interrupted after {result.steps:,} of {steps:,} steps")
-        raise Exit(output.SHORT)
+        output.fall_short(f"interrupted after {result.steps:,} of {steps:,} steps")
 
 
 def _print_simulation(result: Simulation, own: bool) -> None:
     cost = f"none; {growth(result.growing_queues)}"
-    if not result.diverging:
-        cost = f"{result.average_cost:.5g} ± {result.half_width:.2g} (95% confidence)"
+    if result.average_cost is not None and result.half_width is not None:
+        cost = f"{estimate(result.average_cost, result.half_width)} (95% confidence)"
     effort = f"{result.steps:,} steps, seed {result.seed}, {result.seconds:.2f} s"
     rows = [("Policy", result.policy), ("Cost", cost), ("Effort", effort)]
     if own:
@@ -245,8 +246,6 @@ def compare(
     Example:
       mdpsolve compare shop.toml
     """
-    from mdpsolve._core.budget import STOP_ADVICE
-    from mdpsolve._core.files.disk import about, check_writable
     from mdpsolve.evaluation import comparison_table
 
     network = options.load(model)
@@ -281,5 +280,4 @@ def compare(
     if out is not None:
         result.write(out)
     if monitor.cancel.is_set():
-        output.warn("warning: interrupted; any policy that had not been begun is left out")
-        raise Exit(output.SHORT)
+        output.fall_short("interrupted; any policy that had not been begun is left out")

@@ -6,10 +6,11 @@ import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Exit, Option
+from typer import Option
 
 import mdpsolve
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import about, check_writable
 from mdpsolve.cli import options, output
 from mdpsolve.cli.compile import helped
 from mdpsolve.cli.costs import model_row, parts_text
@@ -67,8 +68,6 @@ def recommend(
       mdpsolve recommend shop.toml --out best.npz --report shop.html
     """
     with output.monitor() as monitor:
-        from mdpsolve._core.files.disk import about, check_writable
-
         network = mdpsolve.Network.load(model)
         output.check_archive(out, model)
         if report is not None:
@@ -99,5 +98,4 @@ def recommend(
     if not as_json and (out or report):
         print(output.plain(f"Saved in {' and '.join(map(str, filter(None, (out, report))))}"))
     if result.stop is not None:
-        output.warn(f"warning: {result.advice}")
-        raise Exit(output.SHORT)
+        output.fall_short(f"{result.advice}")

@@ -10,9 +10,7 @@ from mdpsolve.cli import events, options, output
 def sensitivity(
     model: options.Model,
     truncate: options.Truncate = None,
-    discount_rate: Annotated[
-        float | None, Option(metavar="A", help="For an event model: discount at this rate.")
-    ] = None,
+    discount_rate: options.DiscountRate = None,
     rtol: Annotated[
         float | None, Option(metavar="R", help="Relative tolerance of the solve. [default: 1e-5]")
     ] = None,
@@ -26,18 +24,13 @@ def sensitivity(
     Example:
       mdpsolve sensitivity shop.toml
     """
-    from mdpsolve import EventModel
-    from mdpsolve.cli.model_file import load_toml
     from mdpsolve.evaluation import sensitivity as library
 
-    problem = load_toml(model)
-    limits = options.limits(truncate)
-    if isinstance(problem, EventModel):
-        limits = events.truncation(problem, truncate)
+    problem = options.load(model)
     with output.monitor() as monitor:
         result = library.sensitivity(
             problem,
-            truncate=limits,
+            truncate=events.truncation(problem, truncate),
             discount_rate=discount_rate,
             rtol=rtol,
             time_limit=time_limit,

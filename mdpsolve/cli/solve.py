@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import mdpsolve
+from mdpsolve._core.budget import Budget
 from mdpsolve._core.display import digits
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import about
 from mdpsolve.cli import events, options, output
 from mdpsolve.cli.compile import helped
 from mdpsolve.cli.costs import cost_rows, model_row, note_free_losses, parts_text, print_next_step
@@ -117,9 +119,13 @@ def solve(
     discount: Annotated[
         float | None, Option(metavar="B", help="MDP: discount each step by B.")
     ] = None,
-    discount_rate: Annotated[
-        float | None,
-        Option(metavar="R", help="Event model, MDP: discount at the rate R per unit of time."),
+    discount_rate: options.DiscountRate = None,
+    settle: Annotated[
+        str | None,
+        Option(
+            metavar="M",
+            help="Event model: also settle values and actions up to the level M; or 8,4; or a=8,b=4.",
+        ),
     ] = None,
     horizon: Annotated[int | None, Option(metavar="N", help="MDP: the total over N steps.")] = None,
     goal: Annotated[
@@ -158,12 +164,10 @@ def solve(
     \b
     Examples:
       mdpsolve solve shop.toml --rtol 1e-4 --out shop.npz
-      mdpsolve solve queues.toml --discount-rate 0.01
+      mdpsolve solve queues.toml --discount-rate 0.01 --settle 20
       mdpsolve solve inventory.drn --discount 0.95 --json
     """
     with output.monitor() as monitor:
-        from mdpsolve._core.budget import Budget
-        from mdpsolve._core.files.disk import about
         from mdpsolve.cli.model_file import load_model
 
         asked = reach is not None or share is not None
@@ -189,6 +193,7 @@ def solve(
                 share=_states(share, problem, "--share"),
                 maximize=maximize if asked else None,
                 start=_states(start, problem, "--start"),
+                settle=events.truncation(problem, settle, "--settle"),
                 method=method,
                 rtol=rtol,
                 time_limit=time_limit,

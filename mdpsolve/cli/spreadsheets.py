@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from mdpsolve._core.display.words import counted
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import check_writable, is_spreadsheet
 from mdpsolve.cli import options, output
 
 if TYPE_CHECKING:
@@ -114,7 +115,6 @@ def import_tables(
     """
     import warnings
 
-    from mdpsolve._core.files.disk import check_writable, is_spreadsheet
     from mdpsolve._core.spreadsheets.sheet import split_sheet_name
     from mdpsolve.models.network.network import MAX_DEMAND_POINTS, MAX_NODES, Network
     from mdpsolve.models.network.spreadsheets.choices import Choices

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Context, Exit, Option
 
 import mdpsolve
+from mdpsolve._core.files.disk import about, check_writable
 from mdpsolve.cli import options, output
 
 
@@ -32,7 +33,6 @@ def study(
       mdpsolve study study.toml --out results --instances 50
     """
     with output.monitor() as monitor:
-        from mdpsolve._core.files.disk import about, check_writable
         from mdpsolve.validation.batch.folder import check_folder, manifest
         from mdpsolve.validation.study.report import LEGEND, grid
         from mdpsolve.validation.study.study_file import contents
@@ -76,7 +76,7 @@ def study(
             f"warning: {len(result.failed):,} instances failed; records.jsonl has their errors"
         )
     if result.stop is not None:
-        output.warn("warning: interrupted; the same command resumes")
-    if result.stop is not None or not result.instances:
+        output.fall_short("interrupted; the same command resumes")
+    if not result.instances:
         raise Exit(output.SHORT)
     return None

@@ -13,6 +13,7 @@ import mdpsolve
 from mdpsolve._core import defaults
 from mdpsolve._core.display.words import counted
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import check_writable
 from mdpsolve.cli import options, output
 from mdpsolve.cli.costs import note_blind
 
@@ -107,7 +108,6 @@ def sweep(
       mdpsolve sweep shop.toml --vary load=0.1:0.9:9 --policy 2-stop --out loads
     """
     with output.monitor() as monitor:
-        from mdpsolve._core.files.disk import check_writable
         from mdpsolve.models.network.network import dynamics
         from mdpsolve.policies.network.registry import built_in
         from mdpsolve.validation.sweep.grid import make_grid
@@ -154,6 +154,6 @@ def sweep(
         note_blind(fullest, dict.fromkeys(row["policy"] for row in result.rows), as_json)
     _warn(result.rows)
     if result.stop is not None:
-        output.warn("warning: interrupted; the same command resumes")
-    if result.stop is not None or all(row["status"] == "failed" for row in result.rows):
+        output.fall_short("interrupted; the same command resumes")
+    if all(row["status"] == "failed" for row in result.rows):
         raise Exit(output.SHORT)

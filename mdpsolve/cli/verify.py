@@ -18,6 +18,7 @@ from typer import Argument, Context, Exit, Option
 import mdpsolve
 from mdpsolve._core import defaults
 from mdpsolve._core.errors import InputError
+from mdpsolve._core.files.disk import about, write_text
 from mdpsolve.cli import events, options, output
 
 if TYPE_CHECKING:
@@ -26,16 +27,11 @@ if TYPE_CHECKING:
 
 def _saved(path: Path) -> tuple[Any, list[events.Row]]:
     """A saved result; and for an event model, what it claims and of which model."""
-    from mdpsolve._core.files.archive import format_of
+    from mdpsolve.cli.model_file import load_result
 
-    if format_of(path) != "mdpsolve-event-result":
-        return mdpsolve.Optimum.load(path), []
-    from mdpsolve._core.files.disk import about
-    from mdpsolve.optimum.events.result import load_proven, model_of
-
-    result = load_proven(path)
-    with about(path):
-        model = model_of(result)
+    model, result = load_result(path)
+    if isinstance(model, mdpsolve.Network):
+        return result, []
     rows = [("Model", f"{path}: given by Python functions, of which it holds only the polynomials")]
     if model is not None:
         rows = events.model_rows(model, path)
@@ -131,7 +127,6 @@ def _keep(result: SearchResult, folder: Path, extent: list[Any]) -> Finding:
     """Write a counterexample under a name that is not in use."""
     import tomlkit
 
-    from mdpsolve._core.files.disk import about, write_text
     from mdpsolve.evaluation.kinds import system_of
     from mdpsolve.models.network.model_file import model_text
 
@@ -199,9 +194,7 @@ def verify(
             help="Draw this parameter of MODEL in a search; LOW..HIGH for whole numbers.",
         ),
     ] = None,
-    discount_rate: Annotated[
-        float | None, Option(metavar="R", help="For an event model: discount at this rate.")
-    ] = None,
+    discount_rate: options.DiscountRate = None,
     seed: options.Seed = 0,
     out: Annotated[
         Path, Option(metavar="DIR", help="Where --search writes counterexamples.")

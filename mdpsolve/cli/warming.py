@@ -78,7 +78,7 @@ def _general() -> None:
 
 
 def _events() -> None:
-    """A proof, and a box so large that it takes threads."""
+    """A proof, a box so large that it takes threads, and a simulation."""
     model = mdpsolve.EventModel(
         variables={"first": None, "second": None},
         actions=["serve"],
@@ -91,6 +91,8 @@ def _events() -> None:
     )
     mdpsolve.solve(model)
     mdpsolve.solve(model, truncate=250, discount_rate=1.0)
+    mdpsolve.evaluate(model, "serve")
+    mdpsolve.simulate(model, "serve", steps=10_000)
 
 
 _POLICIES = ("2-stop", "optimal", "dvo", "polling", "polling-table", "c-mu", "guarded:2-stop")

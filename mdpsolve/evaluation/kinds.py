@@ -16,17 +16,19 @@ from mdpsolve.models.network.network import Network
 
 if TYPE_CHECKING:
     from mdpsolve._core.budget import Budget
-    from mdpsolve._core.files.disk import PathLike
     from mdpsolve.evaluation.envelope import Envelope
     from mdpsolve.evaluation.network.evaluate import Evaluation
     from mdpsolve.models.system import System
     from mdpsolve.optimum.network.result import Optimum
     from mdpsolve.optimum.proof.condition import Condition
+    from mdpsolve.policies.events.policy import EventPolicy
     from mdpsolve.policies.network.policy import Policy
 
-__all__ = ["Evaluation", "EventModel", "Model", "Network", "Optimum", "Policy"]
+__all__ = ["Evaluation", "EventModel", "EventPolicy", "Model", "Network", "Optimum", "Policy"]
 #: The kinds that have a `System`.
 Model = Network | EventModel
+#: A model, or its file.
+ModelOrFile = Model | str | os.PathLike[str]
 
 
 @overload
@@ -65,7 +67,7 @@ def envelope_of(
     return event_envelope(model, solve())
 
 
-def model_from(given: Model | PathLike) -> Model:
+def model_from(given: ModelOrFile) -> Model:
     """A model; or the one in a file, of the kind that its keys show."""
     from mdpsolve._core.files.disk import about
     from mdpsolve._core.files.toml_file import read_toml
@@ -76,7 +78,7 @@ def model_from(given: Model | PathLike) -> Model:
         return given
     if not isinstance(given, str | os.PathLike):
         raise InputError(
-            f"network must be a Network, an EventModel or a file, not {type(given).__name__}"
+            f"network must be a Network or an EventModel, or its file, not {type(given).__name__}"
         )
     with about(given):
         document = read_toml(given)

@@ -9,7 +9,7 @@ from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance, whole
-from mdpsolve.evaluation.kinds import EventModel, Model, Network
+from mdpsolve.evaluation.kinds import EventModel, ModelOrFile, model_from
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.models.system import PolicySpec
 from mdpsolve.optimum.cost import cost_text
@@ -70,7 +70,7 @@ def bounds(optimum: Optimum | Solution, *, ax: Axes | None = None) -> Axes:
 
 
 def path(
-    network: Model,
+    network: ModelOrFile,
     policy: PolicySpec,
     *,
     steps: int = defaults.PICTURED_STEPS,
@@ -83,7 +83,7 @@ def path(
 
     Parameters
     ----------
-    network : Network or EventModel
+    network : Network, EventModel or path
         The model.
     policy : str, Policy, Optimum, path or callable
         A name such as ``"2-stop"``, or anything else that `make_policy` accepts.
@@ -115,6 +115,7 @@ def path(
     """
     if whole(steps, "steps", 1) > MAX_STEPS:
         raise InputError(f"steps must be at most {MAX_STEPS:,} for a picture")
+    network = model_from(network)
     ax, seed = style.tidy(style.axes(ax)), whole(seed, "seed")
     if isinstance(network, EventModel):
         name = events.draw_path(network, policy, steps, seed, ax)
@@ -125,7 +126,7 @@ def path(
 
 
 def switching_regions(
-    network: Model,
+    network: ModelOrFile,
     policy: PolicySpec,
     *,
     node: str | int | None = None,
@@ -147,7 +148,7 @@ def switching_regions(
 
     Parameters
     ----------
-    network : Network or EventModel
+    network : Network, EventModel or path
         The model. A network needs at least two demand points.
     policy : str, Policy, Optimum, path or callable
         A name such as ``"2-stop"``, or anything else that `make_policy` accepts.
@@ -188,9 +189,9 @@ def switching_regions(
     >>> ax.get_xlabel()
     'Jobs at a'
     """
+    network = model_from(network)
     ax, budget = style.axes(ax), Budget(time_limit, cancel=cancel)
     if not isinstance(network, EventModel):
-        instance(network, Network, "network")
         draw_regions(network, policy, node, queues, jobs, max_jobs, ax, budget)
     elif node is None:
         events.draw_regions(network, policy, queues, jobs, max_jobs, ax, budget)

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,7 @@ QUICK = {"steps": 50_000, "workers": 1}
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))  # loading a rule adds its folder
     Path("q.toml").write_text(QUEUE)
     Path("mine.py").write_text(
         "def slow(s):\n    return 'Slow'\ndef broken(s):\n    return 1 / 0\n"
@@ -190,3 +192,27 @@ def test_bad_input_is_named(cli, command, message):
     run = cli(*command.split())
     assert (run.status, message in run.err) == (2, True), run.err
     assert not Path("s").exists()
+
+
+def test_the_command_line_settles_and_discounts(cli):
+    Path("own.toml").write_text(QUEUE)
+    assert cli("solve", "own.toml", "--settle", "jobs=9", "--json").json["settled"] == {
+        "jobs": [0, 9]
+    }
+    # From empty, M/M/1 has the discounted mean r / (1 - r) / rate, where r² - 2r + 1/2 = 0 here.
+    root = 1 - 0.5**0.5
+    found = cli("evaluate", "own.toml", "--policy", "Lazy", "--discount-rate", 0.5, "--json").json
+    assert found["lower"] <= root / (1 - root) / 0.5 <= found["upper"]
+    cli("init", "shop.toml")
+    assert "to_events" in cli("solve", "shop.toml", "--discount-rate", 1).err
+
+
+def test_the_tools_take_a_file_in_place_of_its_model():
+    (file := Path("own.toml")).write_text(QUEUE)
+    assert mdpsolve.evaluate(file, "Lazy").average_cost == pytest.approx(1, rel=1e-3)
+    assert mdpsolve.solve("own.toml").average_cost <= 1.001
+    assert mdpsolve.simulate(file, "Lazy").average_cost == pytest.approx(1, rel=0.1)
+    assert mdpsolve.compare(file, ["Lazy"]).policies[0].average_cost == pytest.approx(1, rel=0.01)
+    assert mdpsolve.sensitivity(file).derivatives["income"] == pytest.approx(-1)
+    assert mdpsolve.sweep(file, {"price": [2]}, "out", **QUICK).rows[0]["status"] == "solved"
+    assert plots.path(file, "Lazy").lines and plots.switching_regions(file, "Lazy").get_xlabel()

@@ -15,6 +15,7 @@ from mdpsolve.models.network.demand_point import DemandPoint
 from mdpsolve.models.network.layouts import complete_graph, two_clusters
 from mdpsolve.models.network.network import MAX_DEMAND_POINTS, Network, dynamics
 from mdpsolve.models.spaces.region import RegionTooWideError
+from mdpsolve.models.system import NO_DISCOUNTING
 from mdpsolve.models.window import UnsettledError, UnstableError
 from mdpsolve.validation.claims import cost_claims, index_claims, switch_time, value_claims
 from mdpsolve.validation.claims.conjecture import Conjecture, check_conjecture
@@ -108,7 +109,7 @@ def given_model(
     model = None if given is None else model_from(given)
     if model is None or isinstance(model, Network):
         if discount_rate is not None:
-            raise InputError("discount_rate is for an event model; a network has its average cost")
+            raise InputError(NO_DISCOUNTING)
     elif claims is None:
         raise InputError(
             "the paper's claims are about networks, so name a conjecture to check, such as convex_value"

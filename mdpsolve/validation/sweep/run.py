@@ -13,7 +13,7 @@ from mdpsolve._core.display.notebook import Shown, as_html
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import listed, whole
 from mdpsolve._core.files.disk import PathLike
-from mdpsolve.evaluation.kinds import Model, system_of
+from mdpsolve.evaluation.kinds import ModelOrFile, model_from, system_of
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve.optimum.cost import Cost
@@ -135,7 +135,7 @@ def _job(plan: Plan) -> Job:
 
 
 def sweep(
-    network: Model,
+    network: ModelOrFile,
     vary: Mapping[str, Any],
     out: PathLike,
     *,
@@ -159,7 +159,7 @@ def sweep(
 
     Parameters
     ----------
-    network : Network or EventModel
+    network : Network, EventModel or path
         The model, of which ``replace`` makes a copy for each point.
     vary : mapping
         One or two quantities, each with a list of values, or a range such as ``"0.1:0.9:9"``
@@ -225,6 +225,7 @@ def sweep(
     from mdpsolve.plots import style
     from mdpsolve.validation.sweep.plot import draw
 
+    network = model_from(network)
     clock, grid, crew = Budget(), make_grid(network, vary), choose_workers(workers, scheduler)
     plan = Plan(
         grid,
