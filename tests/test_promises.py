@@ -92,7 +92,16 @@ def interface(cli, folder):
     model, dvo = path("detour"), ["--policy", "dvo"]
     lines = ROOT / "models/lines"
     times = ["--changeovers", lines / "changeover8.csv"]
+    queue, admit = folder / "queue.toml", ["--policy", "admit"]
+    cli("init", queue, "--example", "admission_control")
     for label, arguments in {
+        "sensitivity": [model, "--truncate", 2],
+        "solve events": [queue, "--settle", 2],
+        "evaluate events": [queue, *admit],
+        "simulate events": [queue, *admit, "--steps", 10_000],
+        "decide events": [queue, *admit, "--jobs", 1],
+        "compare events": [queue, *admit, "--steps", 10_000],
+        "verify events": [queue, "--claim", "convex_value"],
         "solve": [model],
         "solve mdp": [STORED / "mdp-1.npz"],
         "evaluate": [model, *dvo],

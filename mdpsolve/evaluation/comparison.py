@@ -15,7 +15,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded, whole
 from mdpsolve._core.files.disk import PathLike
 from mdpsolve.evaluation import comparison_table
-from mdpsolve.evaluation.kinds import Model, system_of
+from mdpsolve.evaluation.kinds import ModelOrFile, model_from, system_of
 from mdpsolve.evaluation.simulate import simulate
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.models.system import PolicySpec, is_optimal
@@ -116,7 +116,7 @@ class Comparison(Shown):
 
 
 def compare(
-    network: Model,
+    network: ModelOrFile,
     policies: Sequence[PolicySpec] | None = None,
     *,
     time_limit: float = defaults.COMPARE_SECONDS,
@@ -133,7 +133,7 @@ def compare(
 
     Parameters
     ----------
-    network : Network or EventModel
+    network : Network, EventModel or path
         The model.
     policies : sequence, optional
         The policies, each in a form that `make_policy` accepts. By default, the built-in
@@ -178,6 +178,7 @@ def compare(
     share = real(time_limit, "time_limit") / 2
     if isinstance(policies, str) or (policies is not None and not len(policies)):
         raise InputError("policies must be a list of one or more policies")
+    network = model_from(network)
     system = system_of(network)
     system.require_stable()
     system.require_first_bounds(Budget(time_limit, max_memory))

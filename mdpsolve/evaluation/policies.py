@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, overload
 
 from mdpsolve.evaluation.kinds import Model, system_of
 from mdpsolve.models.system import PolicySpec
 
 if TYPE_CHECKING:
-    from mdpsolve.evaluation.kinds import Policy
+    from mdpsolve.evaluation.kinds import EventModel, EventPolicy, Network, Policy
 
 
-def make_policy(network: Model, policy: PolicySpec) -> Policy:
+@overload
+def make_policy(network: Network, policy: PolicySpec) -> Policy: ...
+@overload
+def make_policy(network: EventModel, policy: PolicySpec) -> EventPolicy: ...
+def make_policy(network: Model, policy: PolicySpec) -> Policy | EventPolicy:
     """Build a policy from a name, a solved result, a table or a function.
 
     Parameters
@@ -81,7 +85,11 @@ def make_policy(network: Model, policy: PolicySpec) -> Policy:
     return system_of(network).policy(policy)
 
 
-def guard(network: Model, policy: PolicySpec, *, limit: int | None = None) -> Policy:
+@overload
+def guard(network: Network, policy: PolicySpec, *, limit: int | None = None) -> Policy: ...
+@overload
+def guard(network: EventModel, policy: PolicySpec, *, limit: int | None = None) -> EventPolicy: ...
+def guard(network: Model, policy: PolicySpec, *, limit: int | None = None) -> Policy | EventPolicy:
     """Make any policy stable, by handing over to polling when the queues grow too long.
 
     The server follows the policy until the queues without a capacity hold ``limit`` jobs in all. It

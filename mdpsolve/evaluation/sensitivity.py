@@ -84,7 +84,7 @@ def _slope(model: kinds.Model, envelope: Envelope, name: str) -> float | None:
 
 @limited_blas()
 def sensitivity(
-    model: kinds.Model,
+    model: kinds.ModelOrFile,
     *,
     truncate: Any = None,
     discount_rate: float | None = None,
@@ -102,7 +102,7 @@ def sensitivity(
 
     Parameters
     ----------
-    model : Network or EventModel
+    model : Network, EventModel or path
         The model. An event model needs ``parameters``.
     truncate, discount_rate, max_memory, progress, cancel, allow_partial
         As for `solve`.
@@ -134,6 +134,7 @@ def sensitivity(
     0.29
     """
     budget = Budget(time_limit, max_memory, progress, cancel)
+    model = kinds.model_from(model)
     rtol = tolerance(rtol, RTOL)
     envelope = kinds.envelope_of(model, rtol, budget, truncate, discount_rate=discount_rate)
     derivatives = {name: _slope(model, envelope, name) for name in envelope.values}

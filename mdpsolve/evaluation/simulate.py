@@ -6,13 +6,13 @@ from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
-from mdpsolve.evaluation.kinds import Model, system_of
+from mdpsolve.evaluation.kinds import ModelOrFile, model_from, system_of
 from mdpsolve.models.system import PolicySpec
 from mdpsolve.simulation.runs import BATCHES, Simulation, run
 
 
 def simulate(
-    network: Model,
+    network: ModelOrFile,
     policy: PolicySpec,
     *,
     steps: int = defaults.STEPS,
@@ -29,7 +29,7 @@ def simulate(
 
     Parameters
     ----------
-    network : Network or EventModel
+    network : Network, EventModel or path
         The model.
     policy : str, Policy, Optimum, Solution, path or callable
         A name such as ``"2-stop"``, or anything else that `make_policy` accepts.
@@ -65,6 +65,7 @@ def simulate(
     True
     """
     steps, seed = whole(steps, "steps", BATCHES), whole(seed, "seed")
+    network = model_from(network)
     warm_up, system = whole(warm_up, "warm_up"), system_of(network)
     rule, needed = system.policy(policy), BATCHES * system.steps_per_arrival
     if steps < needed:

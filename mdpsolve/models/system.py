@@ -12,6 +12,11 @@ from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.window import Window
 
+NO_DISCOUNTING = (
+    "discount_rate is for an event model or an MDP, and a network is solved for its average cost; "
+    "in Python, Network.to_events() makes an event model of it"
+)
+
 
 class Named(Protocol):
     """A policy, of which a tool knows only the name."""

@@ -16,7 +16,7 @@ from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network import quantities
 from mdpsolve.models.network.network import Network, description, dynamics
-from mdpsolve.models.system import Exactly, Parameter, PolicySpec
+from mdpsolve.models.system import NO_DISCOUNTING, Exactly, Parameter, PolicySpec
 from mdpsolve.models.window import Window
 from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.optimum.network.solve import UNTRUNCATED_RTOL, solve_network
@@ -34,6 +34,8 @@ OVERLOADED = "the unlimited queues have a load of 1 or more, so no policy is sta
 
 
 def _refuse(options: dict[str, Any]) -> None:
+    if options.get("discount_rate") is not None:
+        raise InputError(NO_DISCOUNTING)
     if given := [name for name, value in options.items() if value is not None]:
         raise InputError(
             f"{given[0]} is for an MDP, and a network is solved for its average cost; "

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mdpsolve._core.arrays import EPSILON, Floats, frozen
 from mdpsolve._core.budget import Budget, format_count, real, tolerance
@@ -33,7 +34,7 @@ from mdpsolve.solvers.question import Question
 LEAST_STATES = 30_000
 
 
-def on_grid(grid: Grid, region: Rows, figures: Floats) -> Floats:
+def on_grid(grid: Grid, region: Rows, figures: NDArray[Any]) -> NDArray[Any]:
     """Figures by state of a box's rows, in the order of its grid."""
     turned = figures.reshape([grid.shape[axis] for axis in region.axes])
     return (
@@ -50,7 +51,21 @@ def solve_box(
     grid = truncated_grid(model, truncate)
     if len(grid) < LEAST_STATES or set(question.given()) - {"discount_rate"}:
         return None
-    rate = question.discount_rate
+    found = swept_box(model, truncate, question.discount_rate, rtol, budget)
+    unmet = found is not None and found.stop in ("rounding", "stalled")
+    return None if unmet and memory_needed(model, grid) <= budget.max_memory else found
+
+
+def swept_box(
+    model: EventModel,
+    truncate: Any,
+    rate: float | None,
+    rtol: float | None,
+    budget: Budget,
+    warm: Floats | None = None,
+) -> Solution | None:
+    """The optimum by sweeps, from ``warm`` values by state if given. None for an irregular model."""
+    grid = truncated_grid(model, truncate)
     discount = 0.0 if rate is None else real(rate, "discount_rate")
     budget.require_memory(
         BYTES_PER_STATE * len(grid), f"a model of {format_count(len(grid))} states"
@@ -72,12 +87,12 @@ def solve_box(
         budget.report(len(grid), bounds.lower / scale, bounds.upper / scale)
         return bounds.within(tight)
 
-    found = settled(operator, done, budget, np.zeros(operator.states), 0.0)
-    bounds, size, first = found.bounds, len(grid), grid.index(start.astype(int))
+    values, size, first = np.zeros(operator.states), len(grid), grid.index(start.astype(int))
+    if warm is not None:
+        values[on_grid(grid, region, np.flatnonzero(operator.inside))] = warm - warm[first]
+    found = settled(operator, done, budget, values, 0.0)
+    bounds = found.bounds
     lenient = rtol is None and found.stop == "rounding" and bounds.within(LENIENT_RTOL)
-    unmet = found.stop in ("rounding", "stalled") and not lenient
-    if unmet and memory_needed(model, grid) <= budget.max_memory:
-        return None
     actions = on_grid(grid, region, operator.greedy(found.values)[operator.inside])
     values = on_grid(grid, region, found.values[operator.inside])
     gain, lower, upper = (np.broadcast_to(x, size) for x in (bounds.middle, *bounds[:2]))
