@@ -22,7 +22,7 @@ from mdpsolve.models.events.model import EventModel, action_labels, variable_ran
 from mdpsolve.models.events.pieces import truncation_limits
 from mdpsolve.models.events.tracing import IrregularError
 from mdpsolve.models.system import is_optimal
-from mdpsolve.optimum.events import solve
+from mdpsolve.optimum.events import listing, solve
 from mdpsolve.optimum.events.result import ProvenSolution, certificate_of
 from mdpsolve.optimum.proof.events.bounds import Greedy, LeastCost
 from mdpsolve.optimum.proof.events.certificate import Certificate
@@ -142,7 +142,7 @@ def _from_regions(
     given = Given(actions, rule.limit, rule.within) if isinstance(rule, Guard) else Given(actions)
     search = RegionSearch(claim, rtol, budget, given)
     if isinstance(rule, Guard) and claim.upper_proof:
-        found: Solution = solve.searched(policy.model, search, search.run())
+        found: Solution = listing.searched(policy.model, search, search.run())
         if found.converged or math.isfinite(search.claim.upper):
             fields = {name: getattr(found, name) for name in Solution.__dataclass_fields__}
             listed = _on_grid(policy, found.mdp.state_labels)
@@ -174,9 +174,9 @@ def _untruncated(
     try:
         claim = _first_claim(policy, solve.cells_of(policy.model, budget), discount)
     except IrregularError as error:
-        return solve.unproven(estimate(), str(error))
+        return listing.unproven(estimate(), str(error))
     except OutOfTimeError:
-        return solve.unproven(estimate(), "the evaluation was stopped")
+        return listing.unproven(estimate(), "the evaluation was stopped")
     if isinstance(rule, Table) and claim.upper_proof:
         if relative_gap(*claim.at_start) <= tight:
             return replace(rule.solution, stop=None)

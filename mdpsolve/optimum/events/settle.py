@@ -36,13 +36,14 @@ from mdpsolve.models.events.operator import EventOperator
 from mdpsolve.models.events.program import Program
 from mdpsolve.models.events.region import Rows
 from mdpsolve.models.spaces.growth import Growth
+from mdpsolve.optimum.events.listing import policy_on
 from mdpsolve.optimum.events.result import (
     ProvenSolution,
     action_numbers,
     box_fields,
     certificate_of,
 )
-from mdpsolve.optimum.events.solve import RTOL, policy_on, solve_model
+from mdpsolve.optimum.events.solve import RTOL, solve_model
 from mdpsolve.optimum.events.truncated import swept_box
 from mdpsolve.optimum.proof.events.bounds import UpperValues, residuals
 from mdpsolve.optimum.proof.events.certificate import Certificate

@@ -84,7 +84,7 @@ def _name(spec: PolicySpec, is_built_in: Callable[[str], bool]) -> str:
     rule: Any = getattr(spec, "policy", None) if isinstance(spec, Cost) else spec
     if hasattr(rule, "name") and not callable(rule):  # made for one model, and used at every point
         return f"{rule.name} (fixed)"
-    return getattr(spec, "__name__", "function")
+    return getattr(spec, "__name__", "function") if callable(spec) else str(spec)
 
 
 def _named(grid: Grid, policies: Policies | None) -> dict[str, PolicySpec]:
