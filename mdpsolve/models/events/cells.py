@@ -93,6 +93,11 @@ class Cells:
         """See `Steps`."""
         return len(self.powers) + int(self.powers.sum(axis=1).max()) + 1
 
+    @property
+    def has_one_policy(self) -> bool:
+        """Whether no state has a choice of actions."""
+        return len(self.cells) == self.pieces.size
+
     def choices_in(self, states: Ints) -> tuple[Ints, Ints, Ints]:
         """For each choice in these states: its state's number, its own, and the local coordinates."""
         cells, local = self.pieces.locate(states)

@@ -11,8 +11,8 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.archive import Archive
 from mdpsolve.models.spaces.region import RegionTooWideError
 
-#: The rows that are looked at together, which bounds the temporary arrays.
-BATCH_ROWS = 20_000
+#: About so many states are looked at together, which bounds the temporary arrays.
+BATCH_STATES = 40_000
 #: The arrays in a file, with their numbers of axes.
 _PARTS = {"axes": 1, "signs": 1, "firsts": 2, "lengths": 1}
 
@@ -96,8 +96,8 @@ class Rows:
 
     def leaving(self, jump: Ints) -> Iterator[Ints]:
         """In batches, the numbers of the states from which ``jump`` leads outside."""
-        for first in range(0, len(self.lengths), BATCH_ROWS):
-            own = slice(first, first + BATCH_ROWS)
+        cuts = np.searchsorted(self.starts, range(0, self.size, BATCH_STATES)).tolist()
+        for own in map(slice, cuts, [*cuts[1:], None]):
             after, lengths = self.firsts[own] + self.turned(jump), self.lengths[own]
             rows = self.find(after)
             begin = np.where(rows >= 0, self.firsts[rows, -1] - after[:, -1], lengths)

@@ -130,7 +130,7 @@ def with_bounds(
     assert isinstance(grid, Grid)
     fields = {name: getattr(estimate, name) for name in Solution.__dataclass_fields__}
     close = upper - estimate.estimate <= NEARLY_OPTIMAL * abs(estimate.estimate)
-    if close or _has_one_policy(certificate.cells):
+    if close or certificate.cells.has_one_policy:
         fields["policy"] = frozen(labels[policy_on(grid, certificate)])
     elif certificate.upper_proof is not None:
         certificate = replace(certificate, upper=math.inf, upper_proof=None)

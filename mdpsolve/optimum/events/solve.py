@@ -49,10 +49,6 @@ LYAPUNOV_SHARE = 0.5
 Estimator = Callable[[], Solution]
 
 
-def _has_one_policy(cells: Cells) -> bool:
-    return len(cells.cells) == cells.pieces.size
-
-
 def _overload(model: EventModel, cost: CostRate, budget: Budget) -> ProvenSolution | None:
     """The result for a model that is proven to have no stable policy."""
     cells = cost.cells
@@ -63,7 +59,7 @@ def _overload(model: EventModel, cost: CostRate, budget: Budget) -> ProvenSoluti
     names = [name for name, slope in zip(model.variables, slopes, strict=True) if slope]
     total = names[0] if len(names) == 1 else f"a weighted sum of {', '.join(names)}"
     verdict = "no policy is stable: whatever is done,"
-    if len(model.actions) > 1 and _has_one_policy(cells):
+    if len(model.actions) > 1 and cells.has_one_policy:
         verdict = "the policy is unstable:"
     advice = f"{verdict} {total} drifts without limit, which is proven"
     certificate = Certificate(cells, 0.0, lower, Overload(work))
@@ -210,7 +206,7 @@ def _without_lyapunov(model: EventModel, estimator: Estimator, search: RegionSea
         search.run(most_states=max(2 * estimate.states, FIRST_STATES))
     advice = "no upper bound is proven, since no Lyapunov function was found"
     if not search.claim.discount and not (
-        is_cut_short(estimate) or _has_one_policy(search.claim.cells)
+        is_cut_short(estimate) or search.claim.cells.has_one_policy
     ):
         advice += "; there is none if no policy is stable"
     return with_bounds(model, estimate, search.claim, advice, search.budget)

@@ -107,7 +107,7 @@ def _first_mixtures(cells: Cells, budget: Budget) -> Iterator[Floats]:
             yield _normalised(cells, _static(cells, shares))
     # Draining may first need something to be built up, as material for a backlog, which is no tail.
     random = np.random.default_rng(0)
-    for _ in range(RANDOM_STARTS if len(cells.cells) > cells.pieces.size else 0):
+    for _ in range(0 if cells.has_one_policy else RANDOM_STARTS):
         yield _normalised(cells, random.random(cells.actions.max() + 1)[cells.actions] ** 3)
         yield _normalised(cells, random.random(len(cells.actions)) ** 6)
 
@@ -268,7 +268,7 @@ def find_overload(cells: Cells, budget: Budget) -> Piecewise | None:
 def is_overloaded_far_out(cells: Cells, budget: Budget) -> bool:
     """Whether some work drifts upward in every tail, and no action can keep it from getting there."""
     pieces, owners = cells.pieces, cells.cells[cells.choices]
-    work = _rising_work(cells, np.isinf(pieces.widths).any(axis=1)[cells.cells], budget)
+    work = _rising_work(cells, np.isinf(pieces.widths.max(axis=1))[cells.cells], budget)
     if work is None:
         return False
     before = pieces.corners[owners]

@@ -31,11 +31,11 @@ COST_MARGIN, SIMPLEX_SHARE = 1.5, 0.7
 #: The walk that shapes the next region has so many jumps for each state, and at least the second number.
 WALK, LEAST_WALK = 8, 400_000
 #: The peak memory of a region's problems, by state and by row and variable.
-BYTES_PER_STATE, BYTES_PER_ROW = 44, 60
+BYTES_PER_STATE, BYTES_PER_ROW = 50, 90
 #: Bounds within this many allowances for rounding can come no closer.
 ROUNDING_FLOOR = 20
 #: A region is turned to a better order of sweeping only up to this size, since that takes a copy.
-TURNED_STATES = 500_000
+TURNED_STATES = 200_000
 #: The share of the time that the search for a minorant may take.
 MINORANT_SHARE = 0.2
 #: The upper problem is skipped if the lower bound has just risen this many times as far as it last fell.
