@@ -44,13 +44,12 @@ from mdpsolve.optimum.events.result import (
     certificate_of,
 )
 from mdpsolve.optimum.events.solve import RTOL, solve_model
-from mdpsolve.optimum.events.truncated import swept_box
+from mdpsolve.optimum.events.truncated import BYTES_PER_STATE, swept_box
 from mdpsolve.optimum.proof.events.bounds import UpperValues, residuals
 from mdpsolve.optimum.proof.events.certificate import Certificate
 from mdpsolve.optimum.proof.events.costs import CostRate
 from mdpsolve.optimum.search.events.estimate import FIRST_ROOM, GROWTH, continued
 from mdpsolve.optimum.search.events.problems import Problems
-from mdpsolve.optimum.search.events.regions import BYTES_PER_STATE
 from mdpsolve.optimum.search.events.shape import sweep_signs
 from mdpsolve.solvers.criteria import solve_mdp
 from mdpsolve.solvers.question import Question

@@ -23,7 +23,6 @@ from mdpsolve.models.events.operator import EventOperator
 from mdpsolve.models.events.program import Program
 from mdpsolve.models.events.region import Rows
 from mdpsolve.models.events.tracing import IrregularError, traced
-from mdpsolve.optimum.search.events.regions import BYTES_PER_STATE
 from mdpsolve.optimum.search.events.shape import sweep_order, sweep_signs
 from mdpsolve.optimum.search.events.sweeps import settled
 from mdpsolve.solvers.bellman.operator import Bounds
@@ -32,6 +31,8 @@ from mdpsolve.solvers.question import Question
 
 #: With fewer states, the matrix is quick to build, and its solvers do more.
 LEAST_STATES = 30_000
+#: The peak memory. A box has long rows and no halo, so it needs less than a region.
+BYTES_PER_STATE = 46
 
 
 def on_grid(grid: Grid, region: Rows, figures: NDArray[Any]) -> NDArray[Any]:
