@@ -4,7 +4,7 @@ SITE ?= site
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/uv pip install --quiet
 #: These also run on the lowest versions that pyproject.toml declares.
-LOWEST_TESTS = tests/core tests/cli/test_options.py tests/models/test_model_file.py \
+LOWEST_TESTS = tests/core tests/cli/test_options.py tests/models/test_model_file.py tests/test_gallery.py \
 	-k "not (forked or switched_off)"
 
 # The tests start Python hundreds of times, which is slow without cached bytecode.
@@ -29,7 +29,7 @@ bounds-checked: $(VENV)/.installed-test
 lowest: $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
 	$(INSTALL) --python $(VENV)/lowest --resolution lowest-direct -e .
-	$(INSTALL) --python $(VENV)/lowest pytest hypothesis
+	$(INSTALL) --python $(VENV)/lowest pytest hypothesis pandas
 	NUMBA_CACHE_DIR=$(VENV)/lowest/kernels $(VENV)/lowest/bin/pytest -q $(LOWEST_TESTS)
 
 lint: $(VENV)/.installed-test
