@@ -1,6 +1,6 @@
 """Proven optima of event models: how close, how soon, and in how much memory (Linux).
 
-    python benchmarks/events.py cases|random|boxes [--only NAME ...] [--seconds 60] [--beside DIR]
+    python benchmarks/events.py cases|random|fresh|boxes [--only NAME ...] [--seconds 60] [--beside DIR]
 
 Each model is solved in a fresh process, after a small one that loads the compiled code. Memory is
 the peak above what the process held by then. `--beside` times the boxes in another checkout too.
@@ -46,6 +46,8 @@ CASES |= {
 }
 HEAVY = ("n_model", "reentrant", "criss_cross:0.9")
 RANDOM = {str(seed): functools.partial(models.random_model, seed) for seed in range(60)}
+#: The solver was not tuned on these.
+FRESH = {str(seed): functools.partial(models.random_model, seed) for seed in range(60, 120)}
 #: Each with the truncation that gives about a million states.
 BOXES = {
     "criss_cross_light": (lambda: models.criss_cross(0.3, 1.5), 99),
@@ -53,13 +55,13 @@ BOXES = {
     "rybko_stolyar": (models.rybko_stolyar, 31),
     "impatient": (models.CASES["impatient"], 999),
 }
-SETS = {"cases": CASES, "random": RANDOM, "boxes": BOXES}
+SETS = {"cases": CASES, "random": RANDOM, "fresh": FRESH, "boxes": BOXES}
 
 
 def tolerance(group, name):
     if group == "boxes":
         return 1e-6
-    return 1e-3 if group == "random" or any(heavy in name for heavy in HEAVY) else 1e-4
+    return 1e-3 if group in ("random", "fresh") or any(heavy in name for heavy in HEAVY) else 1e-4
 
 
 def solve_here(group, name, seconds):
@@ -119,7 +121,7 @@ def proofs(group, names, seconds):
     proven = 0
     for name in names:
         found, asked, title = solve_apart(group, name, seconds), tolerance(group, name), name
-        if group == "random":
+        if group in ("random", "fresh"):
             title = "{}: {}, {} variables, load {:.2f}".format(
                 name, *models.random_traits(int(name))
             )
