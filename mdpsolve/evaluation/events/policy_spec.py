@@ -10,6 +10,7 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.variables import Grid
+from mdpsolve.models.events.deferred import grid_ends
 from mdpsolve.models.events.model import EventModel, action_labels, variable_ranges
 from mdpsolve.models.events.region import Rows
 from mdpsolve.models.events.tracing import IrregularError
@@ -46,7 +47,7 @@ def _table(model: EventModel, solution: Solution) -> Table:
         beyond = Descent(cells, proof.lyapunov, proof.stretch)
         if isinstance(proof, UpperValues):
             return Table(solution, proof.region, proof.actions, beyond)
-    box = Rows.box(axes, np.ones_like(axes), *np.transpose(list(grid.ranges.values())))
+    box = Rows.box(axes, np.ones_like(axes), *grid_ends(grid))
     return Table(solution, box, action_numbers(labels, solution.policy), beyond)
 
 

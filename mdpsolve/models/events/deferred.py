@@ -40,10 +40,16 @@ class DeferredMDP(MDP):
         return self._built()
 
 
-def grid_states(grid: Grid, numbers: Ints) -> Ints:
-    """The states with these numbers, one on each line."""
-    least = [low for low, _ in grid.ranges.values()]
-    return np.column_stack(np.unravel_index(numbers, grid.shape)) + least
+def grid_ends(grid: Grid) -> Ints:
+    """The least value of each variable, and on a second line the greatest."""
+    return np.transpose(list(grid.ranges.values()))
+
+
+def grid_states(grid: Grid, numbers: Ints | None = None) -> Ints:
+    """The states with these numbers, or all of them, one on each line."""
+    if numbers is None:
+        numbers = np.arange(len(grid))
+    return np.column_stack(np.unravel_index(numbers, grid.shape)) + grid_ends(grid)[0]
 
 
 def by_state(grid: Grid, figure: Callable[[Ints], Any]) -> NDArray[Any]:
@@ -54,8 +60,8 @@ def by_state(grid: Grid, figure: Callable[[Ints], Any]) -> NDArray[Any]:
 
 def cells_mdp(cells: Cells, labels: NDArray[Any], grid: Grid) -> MDP:
     """As `EventModel.to_mdp`, from the cells."""
-    steps = cells.steps(grid_states(grid, np.arange(len(grid))))
-    least, most = np.transpose(list(grid.ranges.values()))
+    steps = cells.steps(grid_states(grid))
+    least, most = grid_ends(grid)
     stopped, edge = steps.targets.clip(least, most), np.zeros(len(grid), bool)
     edge[steps.states[steps.choices[(stopped != steps.targets).any(axis=1)]]] = True
     targets = np.ravel_multi_index(tuple((stopped - least).T), grid.shape)

@@ -92,7 +92,7 @@ class Outcomes:
 
 def allowed_actions(model: EventModel, grid: Grid) -> Bools:
     """By state of a box and action, whether it may be taken."""
-    states = grid_states(grid, np.arange(len(grid)))
+    states = grid_states(grid)
     return np.column_stack([Outcomes(model, states, action).allowed() for action in model.actions])
 
 

@@ -13,7 +13,7 @@ from mdpsolve.mdp.figures import Truncation
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.variables import Grid
 from mdpsolve.models.events.cells import Cells
-from mdpsolve.models.events.deferred import by_state
+from mdpsolve.models.events.deferred import by_state, grid_ends
 from mdpsolve.models.events.model import (
     EventModel,
     action_labels,
@@ -61,7 +61,7 @@ def _box(certificate: Certificate, budget: Budget) -> Grid:
 def _greedy_on(grid: Grid, cells: Cells, values: Any) -> Ints:
     """By state of a box, the action of least f + Q W, where ``values`` gives W in any states."""
     axes = np.arange(len(grid.shape))
-    region = Rows.box(axes, np.ones_like(axes), *np.transpose(list(grid.ranges.values())))
+    region = Rows.box(axes, np.ones_like(axes), *grid_ends(grid))
     operator = EventOperator(Program(cells, axes, region.signs), region)
     operator.set_outside(Outside(upper=True, limit=-math.inf, shape=values))
     every = np.zeros(operator.states)
@@ -95,9 +95,7 @@ def proven(
         values = by_state(grid, proof.values)[0]
         values = frozen(values - values[0])
     if math.isfinite(estimate := middle[grid.index(certificate.cells.pieces.start)]):
-        limits = truncation_limits(
-            variable_ranges(model), *np.transpose(list(grid.ranges.values()))
-        )
+        limits = truncation_limits(variable_ranges(model), *grid_ends(grid))
         fields["truncations"] += (Truncation(limits, len(grid), float(estimate)),)
     return ProvenSolution(
         **fields,

@@ -162,7 +162,7 @@ def _figures(solution: ProvenSolution) -> Iterator[Condition]:
     """Whether the solution claims no more than its certificate does."""
     certificate, grid = certificate_of(solution), solution.mdp.state_labels
     assert isinstance(grid, Grid)
-    states = grid_states(grid, np.arange(len(grid)))
+    states = grid_states(grid)
     lower, upper = certificate.at(states)
     closer = _beyond(solution.lower, lower, -1) + _beyond(solution.upper, upper, 1)
     yield Condition("bounds", "states whose bounds are closer than the proven ones <= 0", closer, 0)

@@ -23,7 +23,7 @@ from mdpsolve.mdp.lookahead import choice_values
 from mdpsolve.mdp.solution import Solution, at_start
 from mdpsolve.mdp.variables import Grid
 from mdpsolve.models import window
-from mdpsolve.models.events.deferred import grid_states
+from mdpsolve.models.events.deferred import grid_ends, grid_states
 from mdpsolve.models.events.model import (
     EventModel,
     action_labels,
@@ -89,10 +89,6 @@ def _around(model: EventModel, inner: Grid, room: int) -> dict[str, Any]:
         (low, top), least = inner.ranges[name], variable_ranges(model)[name][0]
         limits[name] = (min(low, 0) - room, max(top, 0) + room) if least is None else top + room
     return limits
-
-
-def _states(grid: Grid) -> Ints:
-    return grid_states(grid, np.arange(len(grid)))
 
 
 def places(inner: Grid, grid: Any) -> Ints:
@@ -204,7 +200,7 @@ def _proof_for(
     model: EventModel, claim: Certificate, found: Solution, inner: Grid, rtol: float, budget: Budget
 ) -> Certificate | None:
     """A claim as close as the tolerance asks, about a policy that takes the settled actions."""
-    states, old = _states(inner), claim.upper_proof
+    states, old = grid_states(inner), claim.upper_proof
     assert old is not None
     grid: Any = found.mdp.state_labels
     actions = action_numbers(action_labels(model), found.policy[places(inner, grid)])
@@ -222,7 +218,7 @@ def _proof_for(
             or BYTES_PER_STATE * len(box) > budget.max_memory
         ):
             break
-        region = Rows.box(axes, signs, *np.transpose(list(box.ranges.values())))
+        region = Rows.box(axes, signs, *grid_ends(box))
         if isinstance(old, UpperValues):
             firsts = np.vstack([region.firsts, old.region.firsts])
             region = Rows.covering(

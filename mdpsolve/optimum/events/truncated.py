@@ -11,7 +11,7 @@ from mdpsolve._core.budget import Budget, format_count, real, tolerance
 from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.mdp.variables import Grid
-from mdpsolve.models.events.deferred import DeferredMDP
+from mdpsolve.models.events.deferred import DeferredMDP, grid_ends
 from mdpsolve.models.events.model import (
     EventModel,
     action_labels,
@@ -77,7 +77,7 @@ def swept_box(
         return None
     signs, tight = sweep_signs(variable_ranges(model)), tolerance(rtol, RTOL)
     axes = sweep_order(cells, np.array(grid.shape), signs)
-    region = Rows.box(axes, signs[axes], *np.transpose(list(grid.ranges.values())))
+    region = Rows.box(axes, signs[axes], *grid_ends(grid))
     start = np.where(
         signs < 0, np.clip(0, cells.pieces.lows, cells.pieces.highs), cells.pieces.lows
     )

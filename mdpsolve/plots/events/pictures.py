@@ -123,7 +123,7 @@ def draw_regions(
         free = [name for name in names if not (isinstance(held, Mapping) and name in held)]
         axes = sorted(free, key=lambda name: name not in model.unbounded)[:2]
     grid = _slice(model, axes, held, reach)
-    states = grid_states(grid, np.arange(len(grid)))
+    states = grid_states(grid)
     source = _settled(model, grid, budget) if is_optimal(policy) else policy
     rule = make_policy(model, source)
     codes, title = numbers(rule, states), f"The policy {style.literal(rule.name, 44)}"

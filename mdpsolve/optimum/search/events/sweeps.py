@@ -40,7 +40,8 @@ def _policy_values(operator: EventOperator, values: Floats) -> Floats:
     )
     entry = operator.anchor(values)
     anchor = start if entry is None else np.count_nonzero(inside[:entry])
-    places = np.where(region.index(targets) >= 0, region.index(targets), anchor)
+    places = region.index(targets)
+    places = np.where(places >= 0, places, anchor)
     lumps = values[operator.items(targets)] - values[inside][places]
     costs = steps.costs[taken] + np.bincount(owners, rates * lumps, region.size)
     leaving = sparse.diags_array(np.bincount(owners, rates, region.size) + operator.discount)
