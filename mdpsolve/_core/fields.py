@@ -6,6 +6,8 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from mdpsolve._core.errors import InputError
 
 #: Squares and quotients of numbers in this range stay far inside floating point.
@@ -45,6 +47,15 @@ def whole(value: object, field: str, minimum: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{field} must be a whole number, at least {minimum}, not {value!r}")
     return int(value)
+
+
+def flag(value: object, field: str) -> bool:
+    """Read true or false, also in quotes."""
+    if isinstance(value, str) and value.strip().lower() in ("true", "false"):
+        return value.strip().lower() == "true"
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{field} must be true or false, not {value!r}")
+    return bool(value)
 
 
 def label(value: object, field: str) -> str:

@@ -24,6 +24,10 @@ class Description(NamedTuple):
     switching_rate: float | None
     switching_cost: float | None
     stages: tuple[str, ...] | None
+    interrupt_switches: bool
+    interrupt_jobs: bool
+    time_unit: str | None
+    currency: str | None
 
     def unused(self) -> Iterator[tuple[str, str]]:
         """Each setting that has no effect, and a message that says so."""

@@ -54,6 +54,10 @@ class _Edge(Schema):
 class _Model(Schema):
     switching_rate: Any = None
     switching_cost: Any = None
+    interrupt_switches: Any = True
+    interrupt_jobs: Any = True
+    time_unit: Any = None
+    currency: Any = None
     stages: list[Any] | None = None
     edges: list[_Edge] = Field(default_factory=list)
     demand_points: list[_Point]
@@ -102,6 +106,10 @@ def to_document(network: Description) -> dict[str, Any]:
     document = {
         "switching_rate": shared or network.switching_rate,
         "switching_cost": network.switching_cost,
+        "interrupt_switches": None if network.interrupt_switches else False,
+        "interrupt_jobs": None if network.interrupt_jobs else False,
+        "time_unit": network.time_unit,
+        "currency": network.currency,
         "stages": None if network.stages is None else list(network.stages),
         "edges": [_edge_entry(edge, shared) for edge in network.edges],
         "demand_points": list(map(_point_entry, network.demand_points)),

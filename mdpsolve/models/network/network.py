@@ -16,7 +16,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.fields import label, listed, positive
+from mdpsolve._core.fields import flag, label, listed, positive
 from mdpsolve._core.files.disk import about, write_text
 from mdpsolve._core.files.toml_file import read_toml
 from mdpsolve.models.network.demand_point import DemandPoint
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 MAX_DEMAND_POINTS = 250
 MAX_NODES = 1000
+MAX_UNIT = 30
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -54,6 +55,13 @@ class Network:
         What is paid on crossing an edge that has no cost of its own. By default, nothing.
     stages : iterable of str or int, optional
         The names of the stages. By default, every other name in ``edges`` is a stage.
+    interrupt_switches : bool, default True
+        If false, a changeover is chosen whole as it begins, and runs to its end. It is the
+        quickest path from one demand point to another that passes only stages.
+    interrupt_jobs : bool, default True
+        If false, a job that has begun is finished.
+    time_unit, currency : str, optional
+        Labels for the outputs, such as ``"hour"`` and ``"EUR"``. They convert nothing.
 
     Attributes
     ----------
@@ -94,6 +102,10 @@ class Network:
     demand_points: tuple[DemandPoint, ...]
     stages: tuple[str, ...]
     edges: tuple[Edge, ...]
+    interrupt_switches: bool
+    interrupt_jobs: bool
+    time_unit: str | None = field(compare=False)
+    currency: str | None = field(compare=False)
     nodes: tuple[str, ...] = field(compare=False)
     arrival_rates: Floats = field(compare=False)
     service_rates: Floats = field(compare=False)
@@ -114,6 +126,10 @@ class Network:
         switching_rate: float | None = None,
         switching_cost: float | None = None,
         stages: Iterable[str | int] | None = None,
+        interrupt_switches: bool = True,
+        interrupt_jobs: bool = True,
+        time_unit: str | None = None,
+        currency: str | None = None,
     ) -> None:
         points = tuple(listed(demand_points, "demand_points"))
         if not 1 <= len(points) <= MAX_DEMAND_POINTS:
@@ -147,15 +163,21 @@ class Network:
             )
             for p in points
         ]
-        model = Dynamics(nodes, queues, connect(links, nodes, len(points)))
+        switches = flag(interrupt_switches, "interrupt_switches")
+        jobs = flag(interrupt_jobs, "interrupt_jobs")
+        time_unit, currency = _unit(time_unit, "time_unit"), _unit(currency, "currency")
+        model = Dynamics(nodes, queues, connect(links, nodes, len(points)), switches, jobs)
         kept = None if stages is None and not others else others
-        described = Description(points, given, switching_rate, switching_cost, kept)
+        described = Description(
+            points, given, switching_rate, switching_cost, kept, switches, jobs, time_unit, currency
+        )
         for _, message in described.unused():
             warnings.warn(message, stacklevel=2)
         shown = {
             name: value for name, value in vars(model).items() if name in Network.__annotations__
         }
         self.__dict__.update(shown, demand_points=points, stages=others, edges=links)
+        self.__dict__.update(time_unit=time_unit, currency=currency)
         self.__dict__.update(_dynamics=model, _description=described.tidied())
 
     @classmethod
@@ -354,6 +376,8 @@ class Network:
         load: float | None = None,
         demand_points: Mapping[Any, Mapping[str, Any]] | None = None,
         edges: Mapping[tuple[Any, Any], Mapping[str, Any]] | None = None,
+        interrupt_switches: bool | None = None,
+        interrupt_jobs: bool | None = None,
     ) -> Network:
         """Make a changed copy. The changes apply in the order in which they are listed here.
 
@@ -371,6 +395,8 @@ class Network:
             From a name to new fields of that `DemandPoint`. A ``service_rate`` scales its phases.
         load : float, optional
             The load (ρ), which is reached by scaling all the arrival rates.
+        interrupt_switches, interrupt_jobs : bool, optional
+            Whether the server may abandon a changeover, or a job, that has begun.
 
         Returns
         -------
@@ -406,6 +432,10 @@ class Network:
         new = new.with_points({} if demand_points is None else demand_points)
         if load is not None:
             new = new.with_load(positive(load, "load"))
+        if interrupt_switches is not None:
+            new = new._replace(interrupt_switches=interrupt_switches)
+        if interrupt_jobs is not None:
+            new = new._replace(interrupt_jobs=interrupt_jobs)
         return Network(**new._asdict())
 
     def to_mdp(
@@ -527,6 +557,14 @@ class Network:
             f"Network(demand_points={len(self.demand_points)}, stages={len(self.stages)}, "
             f"edges={len(self.edges)}, traffic_intensity={self.traffic_intensity:.4g})"
         )
+
+
+def _unit(text: object, name: str) -> str | None:
+    if text is None:
+        return None
+    if not isinstance(text, str) or not text.isprintable() or len(text) > MAX_UNIT:
+        raise InputError(f"{name} must be a line of at most {MAX_UNIT} characters, in quotes")
+    return label(text, name)
 
 
 def dynamics(network: Network) -> Dynamics:

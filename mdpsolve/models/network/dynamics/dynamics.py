@@ -7,6 +7,7 @@ vector* has a level for each queue, and several are given one per line.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from mdpsolve._core.arrays import Floats, Ints, frozen
 from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import label
-from mdpsolve.models.network.dynamics.graph import Graph
+from mdpsolve.models.network.dynamics.graph import TIE, Graph
 from mdpsolve.models.network.dynamics.queue import UNLIMITED, Queue
 
 #: Loads that sum to exactly 1 in decimals can fall this far short of it in floating point.
@@ -24,7 +25,16 @@ LOAD_ROUNDING = 1e-14
 class Dynamics:
     """The server stays, which serves the queue at its node, or tries to cross an edge."""
 
-    def __init__(self, nodes: tuple[str, ...], queues: Sequence[Queue], graph: Graph) -> None:
+    def __init__(
+        self,
+        nodes: tuple[str, ...],
+        queues: Sequence[Queue],
+        graph: Graph,
+        interrupt_switches: bool,
+        interrupt_jobs: bool,
+    ) -> None:
+        self.interrupt_switches, self.interrupt_jobs = interrupt_switches, interrupt_jobs
+        self.interruptible = interrupt_switches and interrupt_jobs
         self.nodes, self.queues, self.graph = nodes, tuple(queues), graph
         self._numbers = {name: number for number, name in enumerate(nodes)}
         self.arrival_rates = self.each(lambda queue: queue.arrival_rate)
@@ -56,6 +66,32 @@ class Dynamics:
         self.mean_progress = self.arrival_rates * shares
         #: The mean cost of counting a job in service as whole, and not by its remaining work.
         self.mean_excess = float(self.holding_costs @ self.mean_progress)
+
+    @cached_property
+    def changeovers(self) -> Ints:
+        """By node and demand point, the next node on the quickest path that passes only stages.
+
+        It is -1 where there is no such path, and from a demand point to itself.
+        """
+        size, rates = len(self.queues), self.graph.rates.copy()
+        rates[:size] = 0
+        inner = Graph(rates, self.graph.costs)  # nothing leaves a demand point
+        times = inner.travel_times[:, :size]
+        hops = np.where(np.isfinite(times), inner.next_hops[:, :size], -1)
+        for point in range(size):
+            if len(near := self.graph.neighbours(point)):
+                via = 1 / self.graph.rates[point, near, None] + times[near]
+                least = via.min(axis=0)
+                first = near[(via <= least * (1 + TIE)).argmax(axis=0)]
+                hops[point] = np.where(np.isfinite(least), first, -1)
+            hops[point, point] = -1
+        return frozen(hops)
+
+    def with_queues(self, queues: Sequence[Queue]) -> "Dynamics":
+        """The same graph and restrictions, with other queues."""
+        return Dynamics(
+            self.nodes, queues, self.graph, self.interrupt_switches, self.interrupt_jobs
+        )
 
     def each(self, figure: Callable[[Queue], object]) -> Floats:
         """An array with a line for each queue."""

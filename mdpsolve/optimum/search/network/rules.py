@@ -62,7 +62,7 @@ def _charged(polling: PollingLyapunov) -> Dynamics:
     queues = list(model.queues)
     for i in np.flatnonzero(model.buffered):
         queues[i] = replace(queues[i], holding_cost=charges(polling)[i] / queues[i].service_rate)
-    return Dynamics(model.nodes, queues, model.graph)
+    return model.with_queues(queues)
 
 
 def prove(

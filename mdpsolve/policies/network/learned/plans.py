@@ -31,7 +31,7 @@ def planning_model(model: Dynamics) -> Dynamics:
         return model
     rates = model.arrival_rates * np.where(model.buffered, room / finite, 1)
     queues = [replace(q, arrival_rate=rate) for q, rate in zip(model.queues, rates, strict=True)]
-    return Dynamics(model.nodes, queues, model.graph)
+    return model.with_queues(queues)
 
 
 @dataclass(frozen=True, eq=False)
