@@ -72,7 +72,10 @@ def best_cycle(network):
     def cost(thresholds):
         return _cost(line, order, thresholds, SEARCH_EVENTS, 0)
 
-    best = min((np.ceil(lots * scale) for scale in np.linspace(0.7, 1.3, 13)), key=cost)
+    # The line waits before whichever product is last to reach its threshold.
+    shapes = [np.ones(len(lots)), *np.where(np.eye(len(lots)), 1, 0.6)]
+    starts = (np.ceil(lots * shape * scale) for shape in shapes for scale in (0.8, 0.9, 1, 1.1))
+    best = min(starts, key=cost)
     least = cost(best)
     for step in (0.2, 0.1, 0.05):
         for product, sign in itertools.product(range(len(best)), (-1, 1)):
