@@ -32,7 +32,7 @@ def _survey() -> None:
     actions, masses = np.zeros(operator.states, np.uint16), np.zeros(operator.shape, np.float32)
     extrapolator = extrapolation.Extrapolator(np.zeros(2), 1.0)
     for step in range(extrapolation.DEPTH):
-        extrapolator.advance(np.full(2, 0.5**step), 0.0)
+        extrapolator.advance(np.full(2, 0.5**step))
     shapes.likely_core(operator.region, occupancy(operator, actions, masses, 2, Budget()))
 
 

@@ -13,7 +13,7 @@ from mdpsolve.models.events import kernels
 from mdpsolve.models.events.cells import monomials
 from mdpsolve.models.events.program import Program
 from mdpsolve.models.events.region import Rows
-from mdpsolve.solvers.bellman.operator import Bounds
+from mdpsolve.solvers.bellman.operator import Bounds, CopySweeper, Sweeper
 
 #: Below this many states, waking threads costs more than they save.
 THREADED_STATES = 30_000
@@ -247,6 +247,10 @@ class EventOperator:
         actions = np.zeros(self.states, np.uint16)
         self._bellman(values, 0.0, np.empty(0), actions)
         return actions
+
+    def sweeper(self) -> Sweeper:
+        """See `Operator`."""
+        return CopySweeper(self)
 
     def relax(self, values: Floats, gain: float, lookahead: float) -> None:
         """See `Operator`. Every other slab goes first, which only puts some of them a sweep ahead."""

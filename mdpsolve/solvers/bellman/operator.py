@@ -9,7 +9,7 @@ greatest residual (Puterman, *Markov Decision Processes*, theorem 8.5.5).
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from mdpsolve._core.arrays import Floats, Ints
 
@@ -57,9 +57,60 @@ class Operator(Protocol):
     def greedy(self, values: Floats) -> Ints:
         """For each state, the position among its actions of one that attains the residual."""
 
-    def relax(self, values: Floats, gain: float, lookahead: float) -> None:
-        """Move ``values``, in place, toward a residual of ``gain``: one Gauss-Seidel sweep.
+    def sweeper(self) -> Sweeper:
+        """What Gauss-Seidel sweeps need. It holds much memory, so drop it when they are over."""
+
+
+class Sweeper(Protocol):
+    """Gauss-Seidel sweeps on a *correction* to the values, which single precision can hold.
+
+    The values stay in double precision. Each exact pass leaves their residuals here, so the
+    correction needs only a few digits, and each round of sweeps adds as many to the values.
+    """
+
+    #: The value that a correction of 1 stands for.
+    unit: float
+
+    def begin(self, values: Floats, gain: float) -> Bounds:
+        """Make an exact pass, and set the correction to 0. The sweeps' gains will be near ``gain``."""
+
+    def restart(self) -> None:
+        """Set the correction to 0 again."""
+
+    def relax(self, gain: float, lookahead: float) -> float:
+        """Sweep once toward a residual of ``gain``. Return how much the first value has changed.
 
         A sweep may guess how states that it has yet to reach will change. ``lookahead``, from 0
         to 1, is the weight of that guess.
         """
+
+    def read(self, out: Floats) -> None:
+        """Write the correction by state, less that of the first."""
+
+
+class CopySweeper:
+    """A `Sweeper` in double precision, for an operator that can ``relax`` a copy of the values."""
+
+    def __init__(self, operator: Any) -> None:
+        self._operator, self.unit = operator, 1.0
+
+    def begin(self, values: Floats, gain: float) -> Bounds:
+        """See `Sweeper`."""
+        bounds: Bounds = self._operator.bellman(values)
+        self._values, self.unit = values, bounds.width / self._operator.rate or 1.0
+        self.restart()
+        return bounds
+
+    def restart(self) -> None:
+        """See `Sweeper`."""
+        self._moved = self._values.copy()
+
+    def relax(self, gain: float, lookahead: float) -> float:
+        """See `Sweeper`."""
+        before = float(self._moved[0])
+        self._operator.relax(self._moved, gain, lookahead)
+        return float(self._moved[0]) - before
+
+    def read(self, out: Floats) -> None:
+        """See `Sweeper`."""
+        out[:] = (self._moved - self._values - (self._moved[0] - self._values[0])) / self.unit

@@ -16,7 +16,7 @@ from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.mdp.choices import LONGEST_STAY, period, summary
 from mdpsolve.mdp.model import MDP
 from mdpsolve.solvers.bellman import sparse_kernels as kernels
-from mdpsolve.solvers.bellman.operator import Bounds
+from mdpsolve.solvers.bellman.operator import Bounds, CopySweeper, Sweeper
 from mdpsolve.solvers.bellman.sparse_kernels import FOLLOW, IMPROVE, REPACK, Packed, Rows
 
 #: Below this many nonzeros, waking threads costs more than they save.
@@ -111,6 +111,10 @@ class SparseOperator:
     def impose(self, choices: Ints) -> None:
         """Make these the chosen policy."""
         self.rows.chosen[:], self._is_packed = choices, False
+
+    def sweeper(self) -> Sweeper:
+        """See `Operator`."""
+        return CopySweeper(self)
 
     def relax(self, values: Floats, gain: float, lookahead: float) -> None:
         """See `Operator`. The sweep goes down the states and back up, and guesses nothing."""

@@ -12,64 +12,69 @@ from mdpsolve._core.compiled.jit import kernel, lean_kernel
 
 #: The differences that are combined. Each costs memory, and cancels one more slow mode.
 DEPTH = 4
-#: States taken at a time, so that all their differences stay in the processor's cache.
-CHUNK = 2048
 #: This share is added to the Gram matrix's diagonal, since the differences are nearly parallel.
 RIDGE = 1e-6
+_UPPER = np.triu_indices(DEPTH)
 #: Memory for each item of the sequence, besides the item itself.
 BYTES_PER_STATE = 8 + 4 * DEPTH
 
 
-@lean_kernel
-def _record(values: Floats, shift: float, previous: Floats, scale: float, step: Floats) -> None:
-    for state in range(len(values)):
-        value = values[state] - shift
-        step[state] = (value - previous[state]) * scale
-        values[state] = previous[state] = value
-
-
 @kernel(fastmath=True, _nrt=False)
-def _gram(steps: Floats, gram: Floats) -> None:
-    for begin in range(0, steps.shape[1], CHUNK):
-        for i in range(DEPTH):
-            for j in range(i + 1):
-                left, right, total = steps[i, begin : begin + CHUNK], steps[j, begin:], 0.0
-                for state in range(len(left)):
-                    total += np.float64(left[state]) * right[state]
-                gram[i, j] = gram[j, i] = gram[i, j] + total
+def _gram(items: Floats, gram: Floats) -> None:
+    """The upper triangle of the Gram matrix of the differences of 0 and the four items."""
+    aa = ab = ac = ad = bb = bc = bd = cc = cd = dd = 0.0
+    for state in range(items.shape[1]):
+        first, second, third, fourth = items[0, state], items[1, state], items[2, state], items[3, state]
+        a, b = np.float64(first), np.float64(second - first)
+        c, d = np.float64(third - second), np.float64(fourth - third)
+        aa, ab, ac, ad, bb = aa + a * a, ab + a * b, ac + a * c, ad + a * d, bb + b * b
+        bc, bd, cc, cd, dd = bc + b * c, bd + b * d, cc + c * c, cd + c * d, dd + d * d
+    for place, total in enumerate((aa, ab, ac, ad, bb, bc, bd, cc, cd, dd)):
+        gram[place] = total
 
 
 @lean_kernel
-def _jump(values: Floats, previous: Floats, steps: Floats, weights: Floats) -> None:
+def _add(values: Floats, items: Floats, weights: Floats) -> None:
     for state in range(len(values)):
-        value = values[state]
-        for i in range(1, DEPTH):
-            value -= weights[i] * steps[i, state]
-        values[state] = previous[state] = value
+        change = 0.0
+        for item in range(DEPTH):
+            change += weights[item] * items[item, state]
+        values[state] += change
+
+
+def extrapolate(values: Floats, items: Floats, unit: float) -> Floats:
+    """Move ``values`` to the limit of a sequence that begins with them. Return the items' weights.
+
+    Its next terms are ``values + unit * items[k]``. If they have no limit in sight, take the last.
+    """
+    gram, triangle, weights = np.empty((DEPTH, DEPTH)), np.empty(len(_UPPER[0])), np.eye(DEPTH)[-1]
+    _gram(items, triangle)
+    gram[_UPPER] = gram.T[_UPPER] = triangle
+    # Steps that still grow are a wave passing through the states, not a decaying mode.
+    if np.isfinite(gram).all() and 0 < gram[-1, -1] < gram[-2, -2] and gram.diagonal().all():
+        weights = np.linalg.solve(gram + RIDGE * np.diag(gram.diagonal()), np.ones(DEPTH))
+        weights /= weights.sum()
+    _add(values, items, unit * weights)
+    return weights
+
+
+@lean_kernel
+def _record(values: Floats, origin: Floats, scale: float, item: Floats) -> None:
+    for state in range(len(values)):
+        item[state] = (values[state] - origin[state]) * scale
 
 
 class Extrapolator:
-    """Follows a sequence of values, each with one number (its gain) carried along."""
+    """Follows a sequence of values in double precision. ``unit`` is about the size of its steps."""
 
-    def __init__(self, values: Floats, scale: float) -> None:
-        self._previous, self._scale = values.copy(), 1 / scale
-        self._steps = np.empty((DEPTH, len(values)), np.float32)
-        self._gains: list[float] = []
+    def __init__(self, values: Floats, unit: float) -> None:
+        self._origin, self._unit, self._count = values.copy(), unit, 0
+        self._items = np.empty((DEPTH, len(values)), np.float32)
 
-    def advance(self, values: Floats, gain: float, shift: float = 0.0) -> float:
-        """Take the next item, less ``shift``. Every few items, change it in place to the limit."""
-        _record(values, shift, self._previous, self._scale, self._steps[len(self._gains)])
-        self._gains.append(gain)
-        if len(self._gains) < DEPTH:
-            return gain
-        gains, self._gains, gram = self._gains, [], np.zeros((DEPTH, DEPTH))
-        _gram(self._steps, gram)
-        # Steps that still grow are a wave passing through the states, not a decaying mode.
-        if not (
-            np.isfinite(gram).all() and 0 < gram[-1, -1] < gram[-2, -2] and gram.diagonal().all()
-        ):
-            return gain
-        weights = np.linalg.solve(gram + RIDGE * np.diag(gram.diagonal()), np.ones(DEPTH))
-        weights /= weights.sum()
-        _jump(values, self._previous, self._steps, (np.cumsum(weights) - weights) / self._scale)
-        return float(weights @ gains)
+    def advance(self, values: Floats) -> None:
+        """Take the next term. Every few terms, change it in place to the limit."""
+        _record(values, self._origin, 1 / self._unit, self._items[self._count])
+        self._count = (self._count + 1) % DEPTH
+        if not self._count:
+            extrapolate(self._origin, self._items, self._unit)
+            values[:] = self._origin

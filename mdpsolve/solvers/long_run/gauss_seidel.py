@@ -11,7 +11,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
-from mdpsolve.solvers.bellman.operator import Operator
+from mdpsolve.solvers.bellman.operator import Operator, Sweeper
 from mdpsolve.solvers.long_run import extrapolation
 from mdpsolve.solvers.long_run.value_iteration import (
     Done,
@@ -67,6 +67,16 @@ class _TrialGain:
         self.set(self.gain + drift / self.inertia)
 
 
+def _horizon(sweeper: Sweeper, gain: float, nudge: float) -> float:
+    """The time that a sweep looks ahead: the response of the first value to the trial gain."""
+    drifts = []
+    for second in (gain + nudge, gain):
+        sweeper.restart()
+        sweeper.relax(gain, LOOKAHEADS[0])  # the first sweep may also change the policy
+        drifts.append(sweeper.relax(second, LOOKAHEADS[0]))
+    return (drifts[1] - drifts[0]) / nudge
+
+
 def gauss_seidel(
     operator: Operator,
     done: Done,
@@ -83,35 +93,30 @@ def gauss_seidel(
     the first sweeps smooth out the start. Neither affects the validity of the bounds.
     """
     values = np.zeros(operator.states) if values is None else values
-    bounds = operator.bellman(values)
+    sweeper = operator.sweeper()
+    bounds = sweeper.begin(values, gain)
     if (finished := done(bounds)) or budget.exhausted():
         return Iterate(values, bounds, 0, None if finished else budget.exhausted())
-    trial = _TrialGain(gain, bracket)
+    trial, widest = _TrialGain(gain, bracket), bounds.width
     trial.narrow(bounds.lower, bounds.upper)
     lookahead, *safer = LOOKAHEADS
-
-    # The time that a sweep looks ahead is the response of the first value to the trial gain.
-    operator.relax(values, trial.gain, lookahead)  # the first sweep may also change the policy
-    probe, nudge = values.copy(), PROBE_SHARE * bounds.width or 1.0
-    operator.relax(probe, trial.gain + nudge, lookahead)
-    operator.relax(values, trial.gain, lookahead)
-    horizon = max(float(values[0] - probe[0]) / nudge, 1 / operator.rate)
-    del probe
+    horizon = max(_horizon(sweeper, trial.gain, PROBE_SHARE * widest or 1.0), 1 / operator.rate)
     trial.inertia, trial.least_inertia = FIRST_INERTIA * horizon, LEAST_INERTIA * horizon
-    values -= values[0]
-    extrapolator = extrapolation.Extrapolator(values, nudge * horizon)
+    steps = np.empty((extrapolation.DEPTH, len(values)), np.float32)
 
     stall, level_stall = StallDetector(PATIENCE), StallDetector(LEVEL_SWEEPS, LEVEL_SHARE)
-    sweeps = 3  # those above
+    sweeps = 4  # those for the horizon
     while True:
         count = min(max(sweeps // SLOW_PASSES, SWEEPS_PER_PASS), most_sweeps_per_pass)
-        for _ in range(count):
-            before = float(values[0])
-            operator.relax(values, trial.gain, lookahead)
-            trial.follow(float(values[0]) - before)
-        sweeps += count
-        trial.set(extrapolator.advance(values, trial.gain, values[0]))
-        bounds = operator.bellman(values)
+        gains = []
+        for step in steps:
+            for _ in range(count):
+                trial.follow(sweeper.relax(trial.gain, lookahead))
+            sweeper.read(step)
+            gains.append(trial.gain)
+        sweeps += len(steps) * count
+        trial.set(extrapolation.extrapolate(values, steps, sweeper.unit) @ gains)
+        bounds = sweeper.begin(values, trial.gain)
         if done(bounds):
             return Iterate(values, bounds, sweeps, None)
         if stop := budget.exhausted() or stall.stop_reason(bounds, sweeps):
@@ -123,9 +128,9 @@ def gauss_seidel(
         trial.narrow(bounds.lower, bounds.upper)
     if stop != "stalled":
         return Iterate(values, bounds, sweeps, stop)
-    del extrapolator
+    del steps, sweeper
     # Values whose bounds are wider than at the start are worse than none.
-    if not math.isfinite(bounds.width) or bounds.width > nudge / PROBE_SHARE:
+    if not math.isfinite(bounds.width) or bounds.width > widest:
         values[:] = 0
     plain = relative_value_iteration(operator, done, budget, values)
     return plain._replace(sweeps=sweeps + plain.sweeps)

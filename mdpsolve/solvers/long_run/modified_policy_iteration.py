@@ -53,5 +53,5 @@ def modified_policy_iteration(
                 if extrapolator is None:
                     extrapolator = Extrapolator(following, step * bounds.width)
                 else:
-                    extrapolator.advance(following, 0.0)
+                    extrapolator.advance(following)
         values, following = following, values

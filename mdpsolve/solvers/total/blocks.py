@@ -73,7 +73,7 @@ class Blocks:
             if extrapolator is None:
                 extrapolator = Extrapolator(values, first)
             elif count % STRIDE == 1:
-                extrapolator.advance(values, 0.0)
+                extrapolator.advance(values)
         return count
 
     def _sweeps(self, at: Solving, begin: int, end: int, most: float) -> bool:

@@ -1,19 +1,18 @@
 """The matrix-free Bellman operator of a network on a region."""
 
-from functools import cached_property
-
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints, expand, offsets
-from mdpsolve._core.compiled.simd import WIDTH
+from mdpsolve._core.compiled.simd import WIDE, WIDTH
 from mdpsolve._core.compiled.threads import Pacer, thread_count
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.dynamics.queue import Queue
 from mdpsolve.models.network.states import stencil
 from mdpsolve.models.network.states.boundary import Block, Boundary, Exit, Projection, rows_above
-from mdpsolve.models.network.states.sweep_plan import node_passes, plan_sweep
+from mdpsolve.models.network.states.sweep_plan import node_passes
+from mdpsolve.models.network.states.sweeper import NetworkSweeper
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.solvers.bellman.operator import Bounds
+from mdpsolve.solvers.bellman.operator import Bounds, Sweeper
 
 #: Below this many states, waking threads costs more than they save.
 THREADED_STATES = 100_000
@@ -21,6 +20,7 @@ THREADED_STATES = 100_000
 EXIT_BATCH = 20_000
 #: A row costs about as much to set up as this many of its vectors do to evaluate.
 ROW_SETUP = 12
+UNKEPT = stencil.Residuals(np.empty((0, 0), np.uint16), np.empty(0, np.uint32), 0.0, 0.0)
 
 
 class NetworkOperator:
@@ -36,11 +36,12 @@ class NetworkOperator:
         self.rate = model.uniformization_rate
         threaded = self.states >= THREADED_STATES and len(region.axes) > 1
         self.lanes = thread_count() if threaded else 1
-        self._bellman_pacer, self._relax_pacer = Pacer(self.lanes > 1), Pacer(self.lanes > 1)
+        self._pacer = Pacer(self.lanes > 1)
         work = offsets(region.lengths + ROW_SETUP)
         self._cuts = np.searchsorted(work, np.linspace(0, work[-1], self.lanes + 1))
-        self.stencil = _build_stencil(model, region, self.boundary)
-        self._boosts = self.stencil.boosts.copy()
+        #: By row and outer axis, the row after an arrival, and after a phase of service; or -1.
+        self.above, self.below = _neighbours(model, region, self.boundary)
+        self.stencil = _build_stencil(model, region, self.boundary, self.above, self.below)
         self.passes = np.array(node_passes(model, int(region.axes[0])), np.uint32)
         #: A constant added to every lump of an `Exit` boundary.
         self.exit_offset = 0.0
@@ -50,21 +51,15 @@ class NetworkOperator:
         self.max_cost = float(s.row_costs.max() + s.inner_costs[-1] + s.exit_costs.max(initial=0))
         self.max_cost += float(s.edge_costs.max(initial=0))
 
-    @cached_property
-    def sweep(self) -> stencil.Sweep:
-        """The order of `relax`."""
-        depth = self.model.phase_counts[self.region.axes[0]]
-        return plan_sweep(self.passes.tolist(), self.region, self.lanes, depth)
-
     def _shaped(self, values: Floats) -> Floats:
         # The kernels read the restart's value from a copy, which no thread writes during a pass.
         self.stencil.restart[0] = values.flat[0] + self.exit_offset
         return values.reshape(self.shape)
 
-    def _bellman(self, values: Floats, step: float, out: Floats, actions: Ints) -> Bounds:
-        job = self.stencil, self._shaped(values), step, out, actions
+    def _bellman(self, values: Floats, step: float, out: Floats, actions: Ints, kept: stencil.Residuals = UNKEPT) -> Bounds:
+        job = self.stencil, self._shaped(values), step, out, actions, kept
         extremes = np.tile([np.inf, -np.inf, 0.0], (self.lanes, 1))
-        self._bellman_pacer.run(
+        self._pacer.run(
             lambda: stencil.bellman_rows(*job, 0, len(self.region.lengths), extremes[0]),
             lambda: stencil.bellman_threaded(*job, self._cuts, extremes),
         )
@@ -79,47 +74,48 @@ class NetworkOperator:
         target = np.empty((0, 0)) if out is None else out.reshape(self.shape)
         return self._bellman(values, step, target, np.empty((0, 0), np.uint16))
 
+    def keep_residuals(self, values: Floats, kept: stencil.Residuals) -> Bounds:
+        """`bellman`, which also writes down the residual of every action."""
+        return self._bellman(values, 0.0, np.empty((0, 0)), np.empty((0, 0), np.uint16), kept)
+
     def greedy(self, values: Floats) -> Ints:
         """See `Operator`. Ties go to staying, then to node order."""
         actions = np.zeros(self.shape, np.uint16)
         self._bellman(values, 0.0, np.empty((0, 0)), actions)
         return actions.ravel()
 
-    def relax(self, values: Floats, gain: float, lookahead: float) -> None:
+    def sweeper(self) -> Sweeper:
         """See `Operator`."""
-        self.stencil.boosts[:] = lookahead * self._boosts
-        job = self.stencil, self.sweep, self._shaped(values), float(gain)
-        self._relax_pacer.run(
-            lambda: stencil.relax_tasks(*job, 0, len(self.sweep.nodes)),
-            lambda: stencil.relax_threaded(*job),
-        )
+        return NetworkSweeper(self)
 
 
-def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stencil.Stencil:
+def _neighbours(model: Dynamics, region: Region, boundary: Boundary) -> tuple[Ints, Ints]:
+    above, below = np.empty((2, *region.rows.shape), np.int32)
+    for axis, queue in enumerate(model.queues[queue] for queue in region.axes[:-1]):
+        above[:, axis] = rows_above(region, axis, queue.step, boundary)
+        full = np.flatnonzero(queue.is_full(region.rows[:, axis]))
+        above[full, axis] = full
+        below[:, axis] = region.shifted(axis, -1)
+    return above, below
+
+
+def _build_stencil(model: Dynamics, region: Region, boundary: Boundary, above: Ints, below: Ints) -> stencil.Stencil:
     *outer, inner = (model.queues[queue] for queue in region.axes)
     count, step = len(region.lengths), inner.step
-    above = np.empty((count, len(outer)), np.int32)
-    below, row_rates, row_costs = np.empty_like(above), np.empty(above.shape), np.zeros(count)
+    row_rates, row_costs = np.empty(above.shape), np.zeros(count)
     prices = np.zeros(len(region.axes))
     if isinstance(boundary, Projection):
         prices = boundary.by_queue(region)[region.axes]
     for axis, point in enumerate(outer):
-        above[:, axis] = rows_above(region, axis, point.step, boundary)
-        full = np.flatnonzero(point.is_full(region.rows[:, axis]))
-        above[full, axis] = full
-        below[:, axis] = region.shifted(axis, -1)
         row_rates[:, axis] = point.phase_rate(region.rows[:, axis])
         row_costs += point.cost(region.rows[:, axis])
         if prices[axis]:
             work = point.work(region.rows[:, axis] + point.step)
             hidden = work - point.work(region.tops[region.axes[[axis]]])
             row_costs += point.arrival_rate * prices[axis] * np.maximum(hidden, 0)
-    levels = np.arange(region.lengths[0] + step + WIDTH)
+    levels = np.arange(region.lengths[0] + step + WIDE)
     node_axes = np.full(len(model.nodes), len(region.axes), np.uint32)
     node_axes[region.axes] = np.arange(len(region.axes))
-    # Extrapolating a queue's own arrivals converges only if service outpaces them.
-    slowest = model.each(lambda queue: queue.phase_rates.min())
-    boosts = np.where(model.arrival_rates * model.phase_counts < slowest, model.arrival_rates, 0.0)
     graph = model.graph
     exit_starts, exit_costs = np.zeros(0, np.int64), np.zeros((0, 0))
     if isinstance(boundary, Exit):
@@ -138,8 +134,6 @@ def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stenc
         inner_step=step,
         inner_full=inner.full_level,
         arrival_rates=model.arrival_rates[region.axes],
-        boosts=boosts[region.axes],
-        floor=float(model.arrival_rates.min()),
         node_axes=node_axes,
         edge_starts=graph.starts.astype(np.uint32),
         edge_targets=graph.targets.astype(np.uint32),

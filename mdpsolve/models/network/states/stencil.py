@@ -23,6 +23,7 @@ from mdpsolve._core.compiled.simd import (
     repeat,
     shift,
     store,
+    store_rough,
 )
 
 # What becomes of an arrival that would leave the region; see `boundary`.
@@ -48,8 +49,6 @@ class Stencil(NamedTuple):
     inner_step: int  # the levels that an inner arrival adds
     inner_full: int  # the least inner level at which an arrival is lost
     arrival_rates: Floats  # by axis
-    boosts: Floats  # by axis: the part of its arrival rate that `relax_tasks` extrapolates
-    floor: float  # the least divisor in `relax_tasks`, for states that nothing leaves
     node_axes: Ints  # by node: the axis served there; at a stage, the number of axes
     edge_starts: Ints
     edge_targets: Ints
@@ -64,18 +63,13 @@ class Stencil(NamedTuple):
     exit_costs: Floats  # EXIT, by node and such vector: the rate of lump costs
 
 
-class Sweep(NamedTuple):
-    """A Gauss-Seidel sweep as tasks: one node on one slab of rows with equal outermost level.
+class Residuals(NamedTuple):
+    """Where an exact pass leaves ``(residual - gain) * scale`` of every action, for the sweeps."""
 
-    The tasks ``lanes[step, lane]`` to ``lanes[step, lane + 1]`` run in order, and the lanes of
-    one step are independent of each other.
-    """
-
-    nodes: Ints  # by task
-    begins: Ints  # by task: its first position in the node's order of rows
-    ends: Ints
-    lanes: Ints
-    orders: Ints  # by axis served, with the inner axis standing for stages too: row numbers
+    values: Ints  # rough, by action and lane: for each node, its staying and then its edges
+    starts: Ints  # by row: its first lane
+    gain: float
+    scale: float
 
 
 @inline_kernel
@@ -84,46 +78,41 @@ def _length(s: Stencil, row: int) -> int:
 
 
 @inline_kernel
-def _arrivals(
-    s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack, ahead: Pack
-) -> tuple[Pack, Pack]:
-    """The cost plus the drift from arrivals, and the rate of arrivals that change the state.
-
-    ``ahead`` holds the values after an inner arrival, in the lanes where it stays in the row.
-    """
+def _arrivals(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> Pack:
+    """The cost plus the drift from arrivals."""
     origin, n = node * h.shape[1], _length(s, row)
     outer, step = s.above.shape[1], s.inner_step
-    base = load(s.inner_costs, t, WIDTH, 0.0) + s.row_costs[row]
-    rate, inside = s.arrival_rates[outer], n - step - t
+    base, inside = load(s.inner_costs, t, WIDTH, 0.0) + s.row_costs[row], n - step - t
+    beyond = own
     if s.boundary == EXIT:
-        ahead, outflow = first(inside, ahead, s.restart[0]), repeat(rate)
+        beyond = repeat(s.restart[0])
         plain = n - t - (s.exit_starts[row + 1] - s.exit_starts[row])
         if plain < WIDTH:
             at = node * s.exit_costs.shape[1] + s.exit_starts[row] - plain
             base = base + first(plain, 0.0, load(s.exit_costs, at, n - t, 0.0))
-    elif s.boundary == PROJECTION:
-        if inside < WIDTH:
-            last = h[node, s.starts[row + 1] - 1] - s.inner_charges[n - 1]
-            ahead = first(inside, ahead, load(s.inner_charges, t + step, WIDTH, 0.0) + last)
-        outflow = first(n - 1 - t, rate, 0.0)
-    else:
-        ahead, outflow = first(inside, ahead, own), first(inside, rate, 0.0)
+    elif s.boundary == PROJECTION and inside < WIDTH:
+        last = h[node, s.starts[row + 1] - 1] - s.inner_charges[n - 1]
+        beyond = load(s.inner_charges, t + step, WIDTH, 0.0) + last
+    ahead = load(h, origin + s.starts[row] + t + step, inside, beyond)
     if s.inner_full - t < WIDTH:
-        ahead, outflow = first(s.inner_full - t, ahead, own), first(s.inner_full - t, outflow, 0.0)
-    base = base + (ahead - own) * rate
+        ahead = first(s.inner_full - t, ahead, own)
+    base = base + (ahead - own) * s.arrival_rates[outer]
     for axis in range(outer):
-        rate, begin, length = s.arrival_rates[axis], s.above[row, axis, 0], s.above[row, axis, 1]
-        if length >= n:
-            beyond, outflow = own, outflow + rate * (begin != s.starts[row])
-        elif s.boundary == EXIT:
-            beyond, outflow = repeat(s.restart[0]), outflow + rate
-        elif s.boundary == PROJECTION and length:
+        begin, length, beyond = s.above[row, axis, 0], s.above[row, axis, 1], own
+        if s.boundary == EXIT:
+            beyond = repeat(s.restart[0])
+        elif s.boundary == PROJECTION and 0 < length < n:
             last = h[node, begin + length - 1] - s.inner_charges[length - 1]
-            beyond, outflow = load(s.inner_charges, t, WIDTH, 0.0) + last, outflow + rate
-        else:
-            beyond, outflow = own, outflow + first(length - t, rate, 0.0)
-        base = base + (load(h, origin + begin + t, length - t, beyond) - own) * rate
-    return base, outflow
+            beyond = load(s.inner_charges, t, WIDTH, 0.0) + last
+        base = base + (load(h, origin + begin + t, length - t, beyond) - own) * s.arrival_rates[axis]
+    return base
+
+
+@inline_kernel
+def _keep(kept: Residuals, action: int, row: int, t: int, residual: Pack) -> None:
+    if kept.values.size:
+        at = action * kept.values.shape[1] + kept.starts[row] + t
+        store_rough(kept.values, at, (residual - kept.gain) * kept.scale)
 
 
 @inline_kernel
@@ -153,17 +142,6 @@ def _stay(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> Pack
     return first(n - 1 - t, stay, if_less(best, stay, best, stay)) if hidden else stay
 
 
-@inline_kernel
-def _move(s: Stencil, h: Floats, node: int, at: int, count: int, own: Pack) -> tuple[Pack, Pack]:
-    """The least drift from switching, and the rate of that edge."""
-    best, best_rate = repeat(np.inf), repeat(0.0)
-    for edge in range(s.edge_starts[node], s.edge_starts[node + 1]):
-        rate, there = s.edge_rates[edge], at + s.edge_shifts[edge]
-        drift = (load(h, there, count, 0.0) - own) * rate + s.edge_costs[edge]
-        best, best_rate = if_less(drift, best, drift, best), if_less(drift, best, rate, best_rate)
-    return best, best_rate
-
-
 @lean_kernel
 def bellman_rows(
     s: Stencil,
@@ -171,6 +149,7 @@ def bellman_rows(
     step: float,
     out: Floats,
     actions: Ints,
+    kept: Residuals,
     begin: int,
     end: int,
     extremes: Floats,
@@ -186,20 +165,21 @@ def bellman_rows(
     total = repeat(0.0)
     for place in range(h.shape[0]):
         for position in range(begin, end):
-            node: Any = np.uint32(place)  # as in a sweep, so that the steps are compiled only once
+            node: Any = np.uint32(place)
             row: Any = np.uint32(position)
             n = _length(s, row)
             for t in range(0, n, WIDTH):
                 at, count = node * h.shape[1] + s.starts[row] + t, n - t
                 own = load(h, at, count, 0.0)
-                ahead = load(h, at + s.inner_step, count - s.inner_step, 0.0)
-                base, _ = _arrivals(s, h, node, row, t, own, ahead)
+                base = _arrivals(s, h, node, row, t, own)
                 best, choice = _stay(s, h, node, row, t, own), repeat(0.0)
+                _keep(kept, s.edge_starts[node] + node, row, t, base + best)
                 for edge in range(s.edge_starts[node], s.edge_starts[node + 1]):
                     there = at + s.edge_shifts[edge]
                     drift = (load(h, there, count, 0.0) - own) * s.edge_rates[edge] + s.edge_costs[
                         edge
                     ]
+                    _keep(kept, edge + node + 1, row, t, base + drift)
                     choice = if_less(drift, best, np.int64(edge) - s.edge_starts[node] + 1, choice)
                     best = if_less(drift, best, drift, best)
                 residual = base + best
@@ -223,98 +203,8 @@ def bellman_rows(
 
 @kernel(parallel=True)
 def bellman_threaded(
-    s: Stencil, h: Floats, step: float, out: Floats, actions: Ints, cuts: Ints, extremes: Floats
+    s: Stencil, h: Floats, step: float, out: Floats, actions: Ints, kept: Residuals, cuts: Ints, extremes: Floats
 ) -> None:
     """`bellman_rows` on each run of rows between ``cuts``, a thread each."""
     for part in prange(len(cuts) - 1):
-        bellman_rows(s, h, step, out, actions, cuts[part], cuts[part + 1], extremes[part])
-
-
-@inline_kernel
-def _relax_down(s: Stencil, h: Floats, gain: float, node: int, row: int) -> None:
-    """Update a row from its end, at a node that does not serve the inner queue."""
-    n, axis, step = _length(s, row), s.node_axes[node], s.inner_step
-    service = 0.0
-    boost = 0.0
-    boosted = 0
-    rate = s.arrival_rates[s.above.shape[1]]
-    if axis < s.above.shape[1] and s.below[row, axis, 1]:
-        service, boost, boosted = s.row_rates[row, axis], s.boosts[axis], s.above[row, axis, 1]
-        boost *= s.above[row, axis, 0] != s.starts[row]
-    following, carry, t = repeat(0.0), 0.0, (n - 1) // WIDTH * WIDTH
-    while t >= 0:
-        at, count = node * h.shape[1] + s.starts[row] + t, n - t
-        own = load(h, at, count, 0.0)
-        ahead = shift(own, following, 1) if step == 1 else load(h, at + step, count - step, 0.0)
-        base, outflow = _arrivals(s, h, node, row, t, own, ahead)
-        stay = base - gain + _stay(s, h, node, row, t, own)
-        move, move_rate = _move(s, h, node, at, count, own)
-        move, move_out = base - gain + move, outflow + move_rate
-        stay_out = outflow + service - first(boosted - t, boost, 0.0)
-        stay_out = if_less(stay_out, s.floor, s.floor, stay_out)
-        left, right = stay * move_out, move * stay_out
-        scale = 1.0 / if_less(right, left, move_out, stay_out)
-        # A lane changes by `change + factor * (the change one arrival further on)`. Three
-        # doubling steps solve that recurrence within the pack.
-        change = first(count, if_less(right, left, move, stay) * scale, 0.0)
-        factor = first(count - step, scale * rate, 0.0)
-        if step == 1:
-            change, factor = change + factor * shift(change, 0.0, 1), factor * shift(factor, 1.0, 1)
-        if step <= 2:
-            change, factor = change + factor * shift(change, 0.0, 2), factor * shift(factor, 1.0, 2)
-        if step in (1, 2, 4):
-            change, factor = change + factor * shift(change, 0.0, 4), factor * shift(factor, 1.0, 4)
-        if step == 1:
-            change = change + factor * carry
-        store(h, at, count, own + change)
-        following, carry, t = own, lane(change, 0), t - WIDTH
-
-
-@inline_kernel
-def _relax_up(s: Stencil, h: Floats, gain: float, node: int, row: int) -> None:
-    """Update a row from its start, at the node that serves the inner queue."""
-    n, step, boost = _length(s, row), s.inner_step, s.boosts[s.above.shape[1]]
-    for t in range(0, n, WIDTH):
-        at, count = node * h.shape[1] + s.starts[row] + t, n - t
-        own = load(h, at, count, 0.0)
-        base, outflow = _arrivals(s, h, node, row, t, own, load(h, at + step, count - step, 0.0))
-        move, move_rate = _move(s, h, node, at, count, own)
-        move = (base - gain + move) / (outflow + move_rate)
-        service = load(s.inner_rates, t, WIDTH, 0.0)
-        stay_out = outflow + service - first(1 - t, 0.0, first(count - step, boost, 0.0))
-        scale = 1.0 / if_less(stay_out, s.floor, s.floor, stay_out)
-        stay, factor = (base - gain + _stay(s, h, node, row, t, own)) * scale, service * scale
-        change, changes = 0.0, own
-        for index in range(WIDTH):
-            change = lane(stay, index) + lane(factor, index) * change
-            change = change if change < lane(move, index) else lane(move, index)
-            changes = shift(changes, change, 1)
-        store(h, at, count, own + changes)
-
-
-@lean_kernel
-def relax_tasks(s: Stencil, sweep: Sweep, h: Floats, gain: float, begin: int, end: int) -> None:
-    """Run some of a sweep's tasks: set each state's residual to ``gain``, one after another.
-
-    States come in the order that values flow, except that an arrival at the queue in service
-    leads to a state that is updated later. That state is assumed to change as much as this one,
-    so the arrival drops out of the divisor, and a whole busy period takes one pass.
-    """
-    for task in range(begin, end):
-        node = sweep.nodes[task]
-        order = sweep.orders[min(s.node_axes[node], s.above.shape[1])]
-        if s.node_axes[node] == s.above.shape[1]:
-            for position in range(sweep.begins[task], sweep.ends[task]):
-                _relax_up(s, h, gain, node, order[position])
-        else:
-            for position in range(sweep.begins[task], sweep.ends[task]):
-                _relax_down(s, h, gain, node, order[position])
-
-
-@kernel(parallel=True)
-def relax_threaded(s: Stencil, sweep: Sweep, h: Floats, gain: float) -> None:
-    """Run a whole sweep, with the same result as `relax_tasks`."""
-    for step in range(len(sweep.lanes)):
-        cuts = sweep.lanes[step]
-        for part in prange(len(cuts) - 1):
-            relax_tasks(s, sweep, h, gain, cuts[part], cuts[part + 1])
+        bellman_rows(s, h, step, out, actions, kept, cuts[part], cuts[part + 1], extremes[part])

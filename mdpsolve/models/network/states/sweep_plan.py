@@ -5,15 +5,19 @@ along a tour of the network. At each node it goes down every queue except the on
 which it goes up. One sweep thus carries values through a whole round of the server.
 """
 
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
 import numpy as np
 
-from mdpsolve._core.arrays import offsets
+from mdpsolve._core.arrays import Ints, expand, offsets
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.models.network.states.stencil import Sweep
 from mdpsolve.models.spaces.region import Region
 
-#: Threads wait for each other after every slab, so thin slabs are joined into so many vectors.
-SLAB_VECTORS, LEAST_SLABS = 12_000, 4
+#: Threads wait for each other after every slab, so thin slabs are joined into so many packs.
+SLAB_PACKS, LEAST_SLABS = 1000, 4
+#: A node, and where its slab begins and ends in its order of packs.
+Task = tuple[int, int, int]
 
 
 def node_passes(model: Dynamics, last: int) -> list[int]:
@@ -28,50 +32,80 @@ def node_passes(model: Dynamics, last: int) -> list[int]:
     return aside + passes
 
 
-def plan_sweep(passes: list[int], region: Region, lanes: int, depth: int) -> Sweep:
-    """Cut a sweep into tasks whose result does not depend on the number of ``lanes``.
+def pack_orders(region: Region, sizes: Ints) -> Ints:
+    """By axis served, and then for stages, the packs in the order of updating."""
+    ends, outer = offsets(sizes)[1:], region.rows.shape[1]
+    orders = np.empty((outer + 2, ends[-1]), np.uint32)
+    for axis in range(outer + 2):
+        keys = -region.rows
+        if axis < outer:
+            keys[:, axis] *= -1
+        rows = np.lexsort(keys.T[::-1]) if outer else np.zeros(1, int)
+        which, places = expand(sizes[rows])
+        if axis == outer:
+            orders[axis] = (ends - sizes)[rows][which] + places
+        else:
+            orders[axis] = ends[rows][which] - 1 - places
+    return orders
 
-    Consecutive passes form a pipeline, each one slab behind the one before. A slab spans at least
-    ``depth`` outermost levels, the most that an arrival adds, so a pass reads no slab but its own and the
-    last. A pass at the node that serves the outermost axis runs against the others, and so alone.
+
+class SweepPlan:
+    """Cuts the ``passes`` into tasks, each a node on a *slab* of rows. Every plan has the same result.
+
+    A slab spans at least ``depth`` outermost levels, the most that an arrival adds, so a pass reads no
+    slab but its own and the last. The last pass serves the outermost axis. It runs against the others,
+    and so alone.
     """
-    rows, count = region.rows, len(region.lengths)
-    orders = np.empty((len(region.axes), count), np.uint32)
-    orders[-1] = np.arange(count)[::-1]
-    for axis in range(rows.shape[1]):
-        keys = -rows
-        keys[:, axis] = rows[:, axis]
-        orders[axis] = np.lexsort(keys.T[::-1])
-    outermost = int(region.axes[0])
-    if lanes == 1:
-        whole = np.zeros(len(passes), np.uint32)
-        return Sweep(
-            np.array(passes, np.uint32), whole, whole + count, np.array([[0, len(passes)]]), orders
-        )
 
-    cuts = offsets(np.bincount(rows[:, 0] // depth)[::-1])
-    slabs_wanted = max(region.size // SLAB_VECTORS, LEAST_SLABS)
-    ends = np.linspace(0, region.size, slabs_wanted + 1)
-    cuts = np.unique(cuts[np.searchsorted(region.size - region.starts[count - cuts], ends)])
-    sizes = np.diff(-region.starts[count - cuts]).tolist()
-    steps: list[list[list[tuple[int, int, int]]]] = []
-    pipeline: list[int] = []
-    for node in passes:
-        if node != outermost:
-            pipeline.append(node)
-            continue
-        for step in range(len(pipeline) + len(sizes) - 1):
-            slabs = range(max(step - len(pipeline) + 1, 0), min(step + 1, len(sizes)))
-            steps.append([[] for _ in range(lanes)])
+    def __init__(self, passes: list[int], region: Region, sizes: Ints, depth: int) -> None:
+        packs, outermost = int(sizes.sum()), int(region.axes[0])
+        cuts = np.array([0, packs])
+        if region.rows.shape[1]:
+            cuts = offsets(np.bincount(region.rows[:, 0] // depth, sizes).astype(int)[::-1])
+            ends = np.linspace(0, packs, max(packs // SLAB_PACKS, LEAST_SLABS) + 1)
+            cuts = np.unique(cuts[np.searchsorted(cuts, ends)])
+        self._slabs = list(itertools.pairwise(cuts.tolist()))
+        self._alone = outermost, 0, packs
+        #: The passes between one at the outermost queue and the next.
+        self._runs: list[list[int]] = [[]]
+        for node in passes[:-1]:
+            if node == outermost:
+                self._runs.append([])
+            else:
+                self._runs[-1].append(node)
+
+    def _steps(self, lags_of: Callable[[list[int]], Sequence[int]]) -> Iterator[list[Task]]:
+        """The tasks of each step, if each pass is so many slabs behind the first of its run."""
+        for run in self._runs:
+            lags = lags_of(run)
+            for step in range(max(lags, default=0) + len(self._slabs)):
+                places = ((node, step - lag) for node, lag in zip(run, lags, strict=True))
+                yield [(n, *self._slabs[slab]) for n, slab in places if 0 <= slab < len(self._slabs)]
+            yield [self._alone]
+
+    def serial(self) -> Ints:
+        """Tasks that keep to one slab for as long as they can, so that it stays in the cache."""
+
+        def lags(run: list[int]) -> list[int]:
+            latest, found = dict[int, int](), [0]
+            for node in run:  # a node's next pass must leave the slab that this one has yet to read
+                found.append(max(found[-1], latest.get(node, -1) + 1))
+                latest[node] = found[-1]
+            return found[1:]
+
+        return np.array([task for step in self._steps(lags) for task in step], np.uint32)
+
+    def threaded(self, lanes: int) -> tuple[Ints, Ints]:
+        """Tasks, and their cuts by step. Each pass is a slab behind the last, so a step's are independent."""
+        tasks: list[Task] = []
+        cuts = []
+        for step in self._steps(lambda run: range(len(run))):
+            shares: list[list[Task]] = [[] for _ in range(lanes)]
             work = [0] * lanes
-            for slab in sorted(slabs, key=lambda slab: -sizes[slab]):
+            for task in sorted(step, key=lambda task: task[1] - task[2]):
                 lane = work.index(min(work))
-                work[lane] += sizes[slab]
-                steps[-1][lane].append((pipeline[step - slab], cuts[slab], cuts[slab + 1]))
-        steps.append([[(node, 0, count)]] + [[] for _ in range(lanes - 1)])
-        pipeline = []
-    tasks = np.array([task for step in steps for lane in step for task in lane], np.uint32)
-    ends = offsets(np.array([len(lane) for step in steps for lane in step]))
-    lane_starts = ends[np.arange(len(steps))[:, None] * lanes + np.arange(lanes + 1)]
-    nodes, first, last = np.ascontiguousarray(tasks.T)
-    return Sweep(nodes, first, last, lane_starts, orders)
+                work[lane] += task[2] - task[1]
+                shares[lane].append(task)
+            cuts.append(list(itertools.accumulate(map(len, shares), initial=len(tasks))))
+            tasks += itertools.chain(*shares)
+        return np.array(tasks, np.uint32), np.array(cuts)

@@ -37,7 +37,7 @@ def _push_line(
 ) -> None:
     """Empty ``pending`` on a line of ``count`` (row, inner level) pairs along ``axis``."""
     outer, serving = s.above.shape[1], s.node_axes[node] == axis
-    own = s.arrival_rates[axis]
+    own, floor = s.arrival_rates[axis], scratch[3, 0]
     # By level: the chance of reaching the level below, the time spent before that, and the mass
     # whose lowest level so far is this one, which then becomes the time spent there in all.
     descent, stay, mass = scratch[0], scratch[1], scratch[2]
@@ -49,7 +49,7 @@ def _push_line(
         total = s.arrival_rates[outer] * (t < s.inner_full)
         for other in range(outer):
             total += s.arrival_rates[other] * _admits(s, row, other)
-        total = max(total, s.floor)
+        total = max(total, floor)
         if actions[node, at]:
             leaving = s.edge_rates[s.edge_starts[node] + actions[node, at] - 1]
         elif serving:
@@ -121,7 +121,7 @@ def occupancy(
     steps, times = operator.model.phase_counts[region.axes], np.zeros(region.size)
     policy, longest = actions.reshape(operator.shape).view(), int(region.tops.max()) + 1
     policy.flags.writeable = False  # one compiled variant, whoever owns the actions
-    room = np.empty((longest, 2), np.uint32), np.empty((3, longest))
+    room = np.empty((longest, 2), np.uint32), np.full((4, longest), operator.model.arrival_rates.min())
     for sweep in range(sweeps):
         if sweep == sweeps // 2:
             times[:] = 0
