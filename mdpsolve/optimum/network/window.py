@@ -12,6 +12,7 @@ import numpy as np
 from mdpsolve._core.arrays import Floats, Ints, expand
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.network.states.boundary import Projection
 from mdpsolve.models.network.states.growing import extended, first_values
@@ -34,7 +35,7 @@ BYTES_PER_STATE = 100
 
 
 class Window(NamedTuple):
-    """Values on ``Region.box(tops)``, by node and vector, from the last two regions."""
+    """Values on ``Region.box(tops)``, by place and vector, from the last two regions."""
 
     before: Floats
     values: Floats
@@ -64,8 +65,8 @@ def widening(
     room = actions_of(optimum.policy).region or shapes.fitted_simplex(
         model.tops, PLAIN_ROOM * model.phase_counts, max_states / 100
     )
-    vector_bytes = BYTES_PER_STATE * len(model.nodes)
-    most = min(max_states / len(model.nodes), budget.max_memory / vector_bytes)
+    vector_bytes = BYTES_PER_STATE * len(places_of(model))
+    most = min(max_states / len(places_of(model)), budget.max_memory / vector_bytes)
     wider = (_around(model, shapes.dilated(model.tops, room, s), tops, most) for s in SCALES)
     growth = Growth[Region](budget)
     previous: tuple[Floats, Region] | None = None

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import Floats, Ints, expand
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
+from mdpsolve.models.network.dynamics.queue import Queue
 from mdpsolve.models.spaces.region import Region
 
 
@@ -44,10 +46,31 @@ class Projection:
 class Exit:
     """The system pays a lump and restarts empty, at the first node.
 
-    ``lumps`` maps vectors outside the region to an array of lumps, by node and vector.
+    ``lumps`` maps vectors outside the region to an array of lumps, by place and vector.
     """
 
     lumps: Callable[[Ints], Floats]
+
+
+class Reentry(Exit):
+    """The system goes at once, and for nothing, to the best state by which it could come back.
+
+    The optimum, or ``least_cost`` if that is less, is a lower bound. This serves where a `Projection`
+    does not: see `loses_safely`.
+    """
+
+    def __init__(self, model: Dynamics, region: Region) -> None:
+        super().__init__(lambda levels: np.zeros((len(places_of(model)), len(levels))))
+        entries, costs = [], []
+        for queue in range(len(model.queues)):
+            vectors = edge_vectors(model, region, queue, 1)
+            entries.append(queue * region.size + vectors)
+            outside = region.vectors(vectors)
+            outside[:, queue] += 1
+            costs.append(model.at(Queue.cost, outside).sum(axis=1))
+        #: Those states, and a proven least cost of any other vector than the region's.
+        self.entries = np.concatenate(entries)
+        self.least_cost = float(np.concatenate(costs).min(initial=np.inf)) * (1 - 1e-12)
 
 
 Boundary = Block | Projection | Exit
@@ -66,6 +89,24 @@ def rows_above(region: Region, axis: int, step: int, boundary: Boundary) -> Ints
         lost = (nearest == missing) | (longer & (boundary.price != 0))
         above[missing] = np.where(lost, -1, nearest)
     return above
+
+
+def edge_vectors(model: Dynamics, region: Region, queue: int, step: int) -> Ints:
+    """The vectors from which ``step`` more levels of a queue, within its capacity, leave the region."""
+    axis, lengths = region.axes.tolist().index(queue), region.lengths
+    if axis == region.rows.shape[1]:
+        inside = np.maximum(lengths - step, 0)
+    else:
+        above = region.shifted(axis, step)
+        inside = np.where(above >= 0, lengths[above], 0)
+    row, offset = expand(lengths - inside)
+    fits = region.join(row, inside[row] + offset)[:, queue] + step <= model.tops[queue]
+    return (region.starts[row] + inside[row] + offset)[fits]
+
+
+def loses_safely(model: Dynamics) -> bool:
+    """Whether less work is never worse. It can be if a job in phases, once begun, binds the server."""
+    return model.interrupt_jobs or bool(model.phase_counts.max() == 1)
 
 
 def disordered(model: Dynamics, region: Region) -> list[int]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints, expand
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.states.boundary import disordered
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.spaces.shapes import filled
@@ -36,9 +37,10 @@ def _quadratic(model: Dynamics, region: Region, row: Ints, inner: Ints) -> Float
 
 
 def first_values(model: Dynamics, region: Region) -> Floats:
-    """A guess at the values, by node and vector, from the fluid model."""
+    """A guess at the values, by place and vector, from the fluid model."""
     guess = _quadratic(model, region, *expand(region.lengths))
-    return np.tile(guess / 4 / max(1 - model.traffic_intensity, LEAST_SPARE), (len(model.nodes), 1))
+    guess /= 4 * max(1 - model.traffic_intensity, LEAST_SPARE)
+    return np.tile(guess, (len(places_of(model)), 1))
 
 
 def extended(model: Dynamics, values: Floats, old: Region, new: Region) -> Floats:

@@ -4,13 +4,21 @@ from functools import cached_property
 
 import numpy as np
 
-from mdpsolve._core.arrays import EPSILON, Floats, Ints, expand, offsets
+from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints, expand, offsets
 from mdpsolve._core.compiled.simd import WIDTH
 from mdpsolve._core.compiled.threads import Pacer, thread_count
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.dynamics.queue import Queue
 from mdpsolve.models.network.states import stencil
-from mdpsolve.models.network.states.boundary import Block, Boundary, Exit, Projection, rows_above
+from mdpsolve.models.network.states.boundary import (
+    Block,
+    Boundary,
+    Exit,
+    Projection,
+    Reentry,
+    rows_above,
+)
 from mdpsolve.models.network.states.sweep_plan import node_passes, plan_sweep
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.solvers.bellman.operator import Bounds
@@ -21,18 +29,23 @@ THREADED_STATES = 100_000
 EXIT_BATCH = 20_000
 #: A row costs about as much to set up as this many of its vectors do to evaluate.
 ROW_SETUP = 12
+#: In a sweep, what takes no time is so many times faster than all else together.
+INSTANT = 1e18
+#: What a state takes in addition, if something cannot be interrupted.
+COMMITMENT_BYTES = 12
 
 
 class NetworkOperator:
-    """A `Operator` whose state ``node * region.size + vector`` is never stored.
+    """A `Operator` whose state ``place * region.size + vector`` is never stored.
 
-    An action is 0 to stay, or else the position of a neighbour at the node, counted from 1.
+    `Places` numbers the places and their actions.
     """
 
     def __init__(self, model: Dynamics, region: Region, boundary: Boundary | None = None) -> None:
         self.model, self.region, self.boundary = model, region, boundary or Block()
-        self.shape = (len(model.nodes), region.size)
-        self.states = len(model.nodes) * region.size
+        self.places = places_of(model)
+        self.shape = (len(self.places), region.size)
+        self.states = len(self.places) * region.size
         self.rate = model.uniformization_rate
         threaded = self.states >= THREADED_STATES and len(region.axes) > 1
         self.lanes = thread_count() if threaded else 1
@@ -59,10 +72,60 @@ class NetworkOperator:
     def _shaped(self, values: Floats) -> Floats:
         # The kernels read the restart's value from a copy, which no thread writes during a pass.
         self.stencil.restart[0] = values.flat[0] + self.exit_offset
+        if isinstance(self.boundary, Reentry):
+            self.stencil.restart[0] = values.flat[self.boundary.entries].min()
         return values.reshape(self.shape)
 
+    @cached_property
+    def _jobs(self) -> list[tuple[int, int, Bools, Bools]]:
+        """Each demand point that has a busy place, that place, and its empty and mid-job vectors."""
+        if self.model.interrupt_jobs:
+            return []
+        levels = self.region.vectors()
+        empty, begun = (levels == 0).T.copy(), (levels % self.model.phase_counts > 0).T.copy()
+        return [(i, busy, empty[i], begun[i]) for i, busy in enumerate(self.places.busy)]
+
     def _bellman(self, values: Floats, step: float, out: Floats, actions: Ints) -> Bounds:
-        job = self.stencil, self._shaped(values), step, out, actions
+        h = self._shaped(values)
+        if self.model.interruptible:
+            return self._pass(self.stencil, h, step, out, actions)
+        # One step of value iteration, in which to begin something is to take its own step at once.
+        for point, busy, empty, _ in self._jobs:
+            np.copyto(h[busy], h[point], where=empty)
+        s, after = self.stencil, np.empty(self.shape)
+        timed = s._replace(edge_costs=np.where(s.edge_rates == s.instant, np.inf, s.edge_costs))
+        rounding = 2 * self._pass(timed, h, 1 / self.rate, after, actions).rounding
+        self._begin_best(after, actions)
+        after -= h
+        after += h[0, 0]
+        after *= self.rate
+        bounds = Bounds.widened(after.min(), after.max(), rounding)
+        if out.size:
+            after *= step
+            after -= h[0, 0]
+            np.add(h, after, out=out)
+        return bounds
+
+    def _begin_best(self, after: Floats, actions: Ints) -> None:
+        """Let each demand point take the value of the best changeover or job that it can begin."""
+
+        def begin(point: int, place: int, action: int, where: Bools) -> None:
+            np.copyto(after[point], after[place], where=where)
+            if actions.size:
+                actions[point, where] = action
+
+        for point in range(len(self.model.queues)):
+            for action, move in enumerate(self.places.moves[point], 1):
+                if move.is_instant:
+                    begin(point, move.target, action, after[move.target] < after[point])
+        for point, busy, empty, begun in self._jobs:
+            begin(point, busy, 0, begun | (~empty & (after[busy] <= after[point])))
+            np.copyto(after[busy], after[point], where=empty)
+
+    def _pass(
+        self, s: stencil.Stencil, h: Floats, step: float, out: Floats, actions: Ints
+    ) -> Bounds:
+        job = s, h, step, out, actions
         extremes = np.tile([np.inf, -np.inf, 0.0], (self.lanes, 1))
         self._bellman_pacer.run(
             lambda: stencil.bellman_rows(*job, 0, len(self.region.lengths), extremes[0]),
@@ -115,19 +178,27 @@ def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stenc
             hidden = work - point.work(region.tops[region.axes[[axis]]])
             row_costs += point.arrival_rate * prices[axis] * np.maximum(hidden, 0)
     levels = np.arange(region.lengths[0] + step + WIDTH)
-    node_axes = np.full(len(model.nodes), len(region.axes), np.uint32)
-    node_axes[region.axes] = np.arange(len(region.axes))
+    places, points = places_of(model), np.arange(len(region.axes))
+    node_axes = np.full(len(places), len(region.axes), np.uint32)
+    node_axes[region.axes] = node_axes[np.array(places.busy)[region.axes]] = points
+    busy, free = np.tile(np.arange(len(places), dtype=np.uint32), (2, 1))
+    busy[points], free[places.busy] = places.busy, points
+    begun = (
+        region.rows[: 0 if model.interrupt_jobs else None] % model.phase_counts[region.axes[:-1]]
+    )
     # Extrapolating a queue's own arrivals converges only if service outpaces them.
     slowest = model.each(lambda queue: queue.phase_rates.min())
     boosts = np.where(model.arrival_rates * model.phase_counts < slowest, model.arrival_rates, 0.0)
-    graph = model.graph
+    moves = np.array([move for moves in places.moves for move in moves]).reshape(-1, 4)
+    targets, instant = moves[:, 0].astype(np.int64), INSTANT * model.uniformization_rate
+    rates = np.minimum(moves[:, 1], instant)
     exit_starts, exit_costs = np.zeros(0, np.int64), np.zeros((0, 0))
     if isinstance(boundary, Exit):
         exit_starts, exit_costs = _exit_costs(model, region, boundary, above)
     return stencil.Stencil(
-        boundary={Block: stencil.BLOCK, Projection: stencil.PROJECTION, Exit: stencil.EXIT}[
-            type(boundary)
-        ],
+        boundary={Block: stencil.BLOCK, Projection: stencil.PROJECTION}.get(
+            type(boundary), stencil.EXIT
+        ),
         starts=region.starts.astype(np.uint32),
         above=_spans(region, above),
         below=_spans(region, below),
@@ -141,11 +212,17 @@ def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stenc
         boosts=boosts[region.axes],
         floor=float(model.arrival_rates.min()),
         node_axes=node_axes,
-        edge_starts=graph.starts.astype(np.uint32),
-        edge_targets=graph.targets.astype(np.uint32),
-        edge_shifts=(graph.targets - expand(np.diff(graph.starts))[0]) * region.size,
-        edge_rates=graph.edge_rates,
-        edge_costs=graph.cost_rates[graph.rates > 0],
+        stay_costs=np.where(np.isin(np.arange(len(places)), list(places.ends)), np.inf, 0.0),
+        busy=busy,
+        free=free,
+        row_begun=np.where(begun > 0, np.inf, 0.0),
+        inner_begun=np.where(levels % step > 0, np.inf, 0.0),
+        instant=instant,
+        edge_starts=places.starts.astype(np.uint32),
+        edge_targets=targets.astype(np.uint32),
+        edge_shifts=(targets - expand(np.diff(places.starts))[0]) * region.size,
+        edge_rates=rates,
+        edge_costs=rates * moves[:, 2],
         price=float(prices[-1]),
         inner_charges=prices[-1] * inner.work(levels),
         outer_prices=prices[:-1],
@@ -172,7 +249,7 @@ def _exit_costs(
     )
     safe = inside.min(axis=1)
     starts = WIDTH + offsets(lengths - safe)  # a pack may begin before the first
-    costs = np.zeros((len(model.nodes), starts[-1]))
+    costs = np.zeros((len(places_of(model)), starts[-1]))
     for axis, queue in enumerate(region.axes):
         rows, positions = expand(lengths - inside[:, axis])
         for first in range(0, len(rows), EXIT_BATCH):

@@ -12,6 +12,7 @@ from mdpsolve._core.budget import format_count
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import listed, whole
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.dynamics.queue import UNLIMITED
 from mdpsolve.models.spaces.region import Region
 
@@ -132,7 +133,7 @@ def box_region(model: Dynamics, truncate: Limits) -> Region:
 
 def describe_box(model: Dynamics, truncate: Limits, copies: int = 1) -> str:
     """The size of a box, to begin a message about a limit."""
-    states = copies * len(model.nodes) * box_size(model, truncate)
+    states = copies * len(places_of(model)) * box_size(model, truncate)
     return f"truncate: {truncate} gives {format_count(states)} states"
 
 

@@ -1,6 +1,6 @@
 """Compiled kernels of the matrix-free network operator.
 
-Values are ``h[node, vector]``. The kernels work along a row, on a pack of eight vectors at a
+Values are ``h[node, vector]``, where a node is any of `Places`. The kernels work along a row, on a pack of eight vectors at a
 time: the pack at inner level t of a row of n vectors, whose first lies at the flat position
 ``at`` of h. Lanes beyond the row hold finite numbers without meaning, and are never stored.
 No kernel uses fast math, since their output is a bound.
@@ -51,6 +51,14 @@ class Stencil(NamedTuple):
     boosts: Floats  # by axis: the part of its arrival rate that `relax_tasks` extrapolates
     floor: float  # the least divisor in `relax_tasks`, for states that nothing leaves
     node_axes: Ints  # by node: the axis served there; at a stage, the number of axes
+    stay_costs: Floats  # by node: infinite in a changeover that cannot be abandoned, and else 0
+    # If jobs cannot be interrupted, a demand point has a *free* node and a *busy* one. The first has
+    # the edges. The second serves, and each phase leads to the first. At level 0 the two are one.
+    busy: Ints  # by node: a free one's busy node; any other's is itself
+    free: Ints  # the reverse
+    row_begun: Floats  # by row and outer axis: infinite in the middle of a job, and else 0
+    inner_begun: Floats  # the same by inner level
+    instant: float  # the rate of an edge that takes no time: all other rates vanish beside it
     edge_starts: Ints
     edge_targets: Ints
     edge_shifts: Ints  # by edge: how far its target's values lie from its source's in h
@@ -128,29 +136,35 @@ def _arrivals(
 
 @inline_kernel
 def _stay(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> Pack:
-    """The drift from remaining at the node."""
-    origin, n = node * h.shape[1], _length(s, row)
-    axis = s.node_axes[node]
+    """The drift from remaining at the node. It is infinite where that is not allowed."""
+    after, n = s.free[node], _length(s, row)
+    axis, origin = s.node_axes[node], after * h.shape[1]
+    at, idle = origin + s.starts[row] + t, WIDTH
     # With a price, a row's last vector also stands for all those beyond it, where service may
     # earn a refund.
     hidden, best = s.price != 0 and n - t <= WIDTH, np.inf
     if axis == s.above.shape[1]:
-        at = origin + s.starts[row] + t
-        behind = shift(own, own, LAST) if t == 0 else load(h, at - 1, n - t, 0.0)
-        stay, best = (behind - own) * load(s.inner_rates, t, WIDTH, 0.0), -s.price
+        behind = shift(own, load(h, at, n, 0.0), LAST) if t == 0 else load(h, at - 1, n - t, 0.0)
+        stay, idle = (behind - own) * load(s.inner_rates, t, WIDTH, 0.0), 1 - t
+        if hidden:
+            end = s.starts[row + 1] - 1
+            best = s.inner_rates[n] * (h[after, end] - h[node, end]) - s.price
     elif axis < s.above.shape[1] and s.below[row, axis, 1]:
         begin, rate = s.below[row, axis, 0], s.row_rates[row, axis]
-        stay = (load(h, origin + begin + t, n - t, 0.0) - own) * rate
+        stay, idle = (load(h, origin + begin + t, n - t, 0.0) - own) * rate, 0
         if hidden:
             last = h[node, s.starts[row + 1] - 1] - s.inner_charges[n - 1]
             for level in range(n, s.below[row, axis, 1]):
-                value = h[node, begin + level] - s.inner_charges[level]
+                value = h[after, begin + level] - s.inner_charges[level]
                 best = min(best, rate * (value - last))
     else:
-        stay = repeat(0.0)
+        stay = repeat(s.stay_costs[node])
     if axis < s.above.shape[1] and s.outer_prices[axis] != 0 and not s.above[row, axis, 1]:
-        stay = if_less(-s.outer_prices[axis], stay, -s.outer_prices[axis], stay)
-    return first(n - 1 - t, stay, if_less(best, stay, best, stay)) if hidden else stay
+        refund = (load(h, at, n - t, 0.0) - own) * s.row_rates[row, axis] - s.outer_prices[axis]
+        stay = if_less(refund, stay, refund, stay)
+    if hidden:
+        stay = first(n - 1 - t, stay, if_less(best, stay, best, stay))
+    return stay if s.busy[node] == node else first(idle, stay, np.inf)
 
 
 @inline_kernel
@@ -252,6 +266,10 @@ def _relax_down(s: Stencil, h: Floats, gain: float, node: int, row: int) -> None
         move, move_out = base - gain + move, outflow + move_rate
         stay_out = outflow + service - first(boosted - t, boost, 0.0)
         stay_out = if_less(stay_out, s.floor, s.floor, stay_out)
+        if service and s.busy[node] != node:  # to stay is to begin a job
+            begun = load(h, s.busy[node] * h.shape[1] + s.starts[row] + t, count, 0.0)
+            stay, stay_out = (begun - own) * s.instant, repeat(s.instant)
+            move = move + s.row_begun[row, axis]
         left, right = stay * move_out, move * stay_out
         scale = 1.0 / if_less(right, left, move_out, stay_out)
         # A lane changes by `change + factor * (the change one arrival further on)`. Three
@@ -292,6 +310,49 @@ def _relax_up(s: Stencil, h: Floats, gain: float, node: int, row: int) -> None:
         store(h, at, count, own + changes)
 
 
+@inline_kernel
+def _relax_up_both(s: Stencil, h: Floats, gain: float, node: int, row: int) -> None:
+    """`_relax_up` for a free node and its busy one, each of which waits for the other's last level."""
+    n, step, boost, busy = _length(s, row), s.inner_step, s.boosts[s.above.shape[1]], s.busy[node]
+    for t in range(0, n, WIDTH):
+        at, count, empty = node * h.shape[1] + s.starts[row] + t, n - t, 1 - t
+        there = busy * h.shape[1] + s.starts[row] + t
+        own, begun = load(h, at, count, 0.0), load(h, there, count, 0.0)
+        base, outflow = _arrivals(s, h, node, row, t, own, load(h, at + step, count - step, 0.0))
+        move, move_rate = _move(s, h, node, at, count, own)
+        move = (base - gain + move) / (outflow + move_rate) + load(s.inner_begun, t, WIDTH, 0.0)
+        ahead = load(h, there + step, count - step, 0.0)
+        base = first(empty, base, _arrivals(s, h, busy, row, t, begun, ahead)[0])
+        service = load(s.inner_rates, t, WIDTH, 0.0)
+        stay_out = outflow + service - first(empty, 0.0, first(count - step, boost, 0.0))
+        scale = 1.0 / if_less(stay_out, s.floor, s.floor, stay_out)
+        stay = (base - gain + _stay(s, h, busy, row, t, begun)) * scale + first(
+            empty, 0.0, begun - own
+        )
+        change, changes, stays, factor = 0.0, own, own, service * scale
+        for index in range(WIDTH):
+            change = lane(stay, index) + lane(factor, index) * change
+            stays = shift(stays, change, 1)
+            change = change if change < lane(move, index) else lane(move, index)
+            changes = shift(changes, change, 1)
+        store(h, at, count, own + changes)
+        store(h, there, count, own + first(empty, changes, stays))
+
+
+@lean_kernel
+def _relax_both(s: Stencil, h: Floats, gain: float, node: int, row: int) -> None:
+    """Update a row at a free node and at its busy one."""
+    axis, busy = s.node_axes[node], s.busy[node]
+    if axis == s.above.shape[1]:
+        _relax_up_both(s, h, gain, node, row)
+        return
+    for each in (busy, node):
+        _relax_down(s, h, gain, each, row)
+    if not s.below[row, axis, 1]:
+        for at in range(s.starts[row], s.starts[row + 1]):
+            h[busy, at] = h[node, at]
+
+
 @lean_kernel
 def relax_tasks(s: Stencil, sweep: Sweep, h: Floats, gain: float, begin: int, end: int) -> None:
     """Run some of a sweep's tasks: set each state's residual to ``gain``, one after another.
@@ -303,7 +364,10 @@ def relax_tasks(s: Stencil, sweep: Sweep, h: Floats, gain: float, begin: int, en
     for task in range(begin, end):
         node = sweep.nodes[task]
         order = sweep.orders[min(s.node_axes[node], s.above.shape[1])]
-        if s.node_axes[node] == s.above.shape[1]:
+        if s.busy[node] != node:
+            for position in range(sweep.begins[task], sweep.ends[task]):
+                _relax_both(s, h, gain, node, order[position])
+        elif s.node_axes[node] == s.above.shape[1]:
             for position in range(sweep.begins[task], sweep.ends[task]):
                 _relax_up(s, h, gain, node, order[position])
         else:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import offsets
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.states.stencil import Sweep
 from mdpsolve.models.spaces.region import Region
 
@@ -17,8 +18,16 @@ SLAB_VECTORS, LEAST_SLABS = 12_000, 4
 
 
 def node_passes(model: Dynamics, last: int) -> list[int]:
-    """A walk that covers every node, in the order of updating, and ends at node ``last``."""
+    """A walk that covers every node, in the order of updating, and ends at node ``last``.
+
+    Changeovers that cannot be abandoned follow their ends. A busy place goes with its demand point.
+    """
     graph, size = model.graph, len(model.queues)
+    if not model.interrupt_switches:
+        ends, passes = places_of(model).ends, []
+        for point in ((last - offset) % size for offset in range(size)):
+            passes += [point, *(place for place, end in ends.items() if end == point)]
+        return [*passes[1:], last]
     walk = [last]
     for offset in range(1, size + 1):
         walk += graph.path(walk[-1], (last + offset) % size)[1:]

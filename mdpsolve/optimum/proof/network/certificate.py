@@ -9,10 +9,11 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
-from mdpsolve._core.arrays import Floats
+from mdpsolve._core.arrays import EPSILON, Floats
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.archive import Archive
 from mdpsolve.models.network.dynamics.dynamics import LOAD_ROUNDING, Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.states import boundary
 from mdpsolve.models.network.states.state_space import Limits, box_jobs, box_size
 from mdpsolve.models.spaces.region import Region
@@ -56,9 +57,9 @@ class Saved(NamedTuple):
         return self.archive.array(name, "f", axes).astype(float, copy=False)
 
     def values_on(self, owner: str, name: str) -> tuple[Region, Floats]:
-        """The region of this ``owner``, and the array ``name``, by node and vector."""
+        """The region of this ``owner``, and the array ``name``, by place and vector."""
         region, values = self.regions[owner], self.floats(name, 2)
-        if region is None or values.shape != (len(self.model.nodes), region.size):
+        if region is None or values.shape != (len(places_of(self.model)), region.size):
             raise InputError(f"{name} does not fit its region")
         return region, values
 
@@ -97,7 +98,10 @@ class ClosedForm(Kind):
 
 @dataclass(frozen=True, eq=False)
 class LowerValues(Kind):
-    """Values on a region, whose least residual is a lower bound. `Projection` explains the prices."""
+    """Values on a region, whose least residual is a lower bound. `Projection` explains the prices.
+
+    Where losing work proves nothing, the boundary is a `Reentry`, and prices play no part.
+    """
 
     name, marks = "table", {"price"}
 
@@ -107,6 +111,8 @@ class LowerValues(Kind):
     outer_prices: tuple[float, ...] = ()
 
     def conditions(self, model: Dynamics, claim: Claim) -> list[Condition]:
+        if not (boundary.loses_safely(model) or boundary.is_whole(model, self.region)):
+            return self._reentering(model, claim)
         prices, found = boundary.Projection(self.price, self.outer_prices), []
         if model.buffered.any() or any(self.outer_prices):
             faults = boundary.disordered(model, self.region)
@@ -115,6 +121,16 @@ class LowerValues(Kind):
             found.append(Condition("lower-order", statement, len(faults), 0))
         low, _ = residual_range(model, self.region, prices, self.values)
         return [*found, Condition("lower-residuals", "lower <= every residual", claim.lower, low)]
+
+    def _reentering(self, model: Dynamics, claim: Claim) -> list[Condition]:
+        edge, flat = boundary.Reentry(model, self.region), self.values.ravel()
+        offset = flat[edge.entries].min() - flat[0] - 2 * EPSILON * np.abs(flat).max()
+        exits = boundary.Exit(lambda levels: edge.lumps(levels) + offset)
+        low, _ = residual_range(model, self.region, exits, self.values)
+        return [
+            Condition("lower-outside", "lower <= every cost outside", claim.lower, edge.least_cost),
+            Condition("lower-residuals", "lower <= every residual", claim.lower, low),
+        ]
 
     def save(self) -> dict[str, Any]:
         prices = {"price": self.price, "outer_prices": self.outer_prices}
@@ -271,7 +287,8 @@ class HandBack(UpperValues):
         limit = fallback.threshold * (1 + 2 * hand_back.SLACK)
         edge = hand_back.least_workload_outside(model, region, fallback.slopes)
         needed = hand_back.ReturnStates(region, lyapunov, fallback).least_offset(self.values)
-        exits = boundary.Exit(lambda levels: lyapunov.least(levels) + offset)
+        beyond = hand_back.ExitValues(lyapunov, fallback)
+        exits = boundary.Exit(lambda levels: beyond(levels) + offset)
         _, high = residual_range(model, region, exits, self.values, claim.policy.actions)
         inside = "the hand-back threshold <= every workload outside"
         lowers = "values - Lyapunov function <= offset on handing back"
@@ -329,7 +346,7 @@ class Certificate(NamedTuple):
 
     @property
     def region_values(self) -> list[Floats]:
-        """Values by node and vector, where the proofs have such. The upper bound's come last."""
+        """Values by place and vector, where the proofs have such. The upper bound's come last."""
         return [part.values for part in self.parts if isinstance(part, LowerValues | UpperValues)]
 
     def conditions(self, model: Dynamics, claim: Claim) -> list[Condition]:

@@ -11,20 +11,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mdpsolve._core.arrays import EPSILON, Floats, Ints, expand
+from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints, expand
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import Move, places_of
 from mdpsolve.models.network.dynamics.queue import Queue
 from mdpsolve.models.network.states.boundary import Boundary, Exit, Projection
 from mdpsolve.models.spaces.region import Region
 
 #: Vectors whose matrices are built at once, which bounds the memory.
 BATCH = 50_000
+#: In place of an action's number: an extra way to stay, which a price brings; and one that the
+#: server is committed to, whatever a table of actions says.
+EXTRA, FORCED = -1, -2
 
 
 class Choices(NamedTuple):
-    """One action at one node, in several states: a line each, with a column per event."""
+    """One action at one place, in several states: a line each, with a column per event."""
 
-    node: int
+    place: int
     action: int
     vectors: Ints
     costs: Floats
@@ -37,14 +41,18 @@ class Choices(NamedTuple):
         parts = self.rates.ravel(), self.targets.ravel(), starts
         return sparse.csr_array(parts, shape=(len(self.vectors), states))
 
+    def only(self, lines: Ints | Bools) -> "Choices":
+        """The same, in some of those states."""
+        return Choices(self.place, self.action, *(part[lines] for part in self[2:]))
+
 
 def _arrivals(
     model: Dynamics, region: Region, boundary: Boundary, numbers: Ints, levels: Ints
 ) -> tuple[Ints, Floats]:
-    """The vector after each kind of arrival (-1: a restart), and the cost rate by node."""
+    """The vector after each kind of arrival (-1: a restart), and the cost rate by place."""
     points, inner = model.queues, region.axes[-1]
     targets = np.empty(levels.shape, np.int64)
-    costs = np.zeros((len(model.nodes), len(levels)))
+    costs = np.zeros((len(places_of(model)), len(levels)))
     for queue, point in enumerate(points):
         jobs = np.ceil(levels[:, queue] / point.step)
         full = jobs >= point.capacity
@@ -74,65 +82,119 @@ def _arrivals(
     return targets, costs
 
 
-def choices(
-    model: Dynamics, region: Region, boundary: Boundary, numbers: Ints
-) -> Iterator[Choices]:
-    """Every action at every node, in the states with the given vector numbers.
+class Batch:
+    """The choices in the states that have some vector numbers."""
 
-    State ``node * region.size + vector`` has the action 0, to stay, and then one for each
-    neighbour. With a price, the extra ways to stay come as further items with the action -1.
-    """
-    levels, size, graph = region.vectors(numbers), region.size, model.graph
-    arrivals, costs = _arrivals(model, region, boundary, numbers, levels)
-    for node in range(len(model.nodes)):
-        targets = np.empty((len(numbers), arrivals.shape[1] + 1), np.int64)
-        targets[:, :-1] = np.where(arrivals < 0, 0, node * size + arrivals)
-        rates = np.tile(np.append(model.arrival_rates, 0.0), (len(numbers), 1))
-        targets[:, -1] = node * size + numbers
-        if node < len(model.queues):
-            served = levels.copy()
-            served[:, node] = np.maximum(levels[:, node] - 1, 0)
-            targets[:, -1] = node * size + region.index(served)
-            last_first = model.queues[node].phase_rates[::-1]
-            rates[:, -1] = last_first[served[:, node] % len(last_first)] * (levels[:, node] > 0)
-        stay = Choices(node, 0, numbers, costs[node], targets, rates)
+    def __init__(self, model: Dynamics, region: Region, boundary: Boundary, numbers: Ints) -> None:
+        self.model, self.region, self.boundary, self.numbers = model, region, boundary, numbers
+        self.levels, self.places = region.vectors(numbers), places_of(model)
+        self.arrivals, self.costs = _arrivals(model, region, boundary, numbers, self.levels)
+
+    def _acting(self, place: int, action: int, after: Ints, rate: Floats | float) -> Choices:
+        """The arrivals at a place, and last the server's own event, with the states ``after`` it."""
+        origin, count = place * self.region.size, len(self.numbers)
+        targets = np.column_stack([np.where(self.arrivals < 0, 0, origin + self.arrivals), after])
+        rates = np.tile(np.append(self.model.arrival_rates, 0.0), (count, 1))
+        rates[:, -1] = rate
+        return Choices(place, action, self.numbers, self.costs[place], targets, rates)
+
+    def _crossing(self, place: int, action: int, move: Move) -> Choices:
+        item = self._acting(place, action, move.target * self.region.size + self.numbers, move.rate)
+        return item._replace(costs=item.costs + move.rate * move.cost)
+
+    def _stays(self, place: int, point: int, action: int) -> Iterator[Choices]:
+        """Staying at a demand point's own place or its busy one. Service leads to the first."""
+        region, boundary, served = self.region, self.boundary, self.levels.copy()
+        served[:, point] = np.maximum(served[:, point] - 1, 0)
+        last_first = self.model.queues[point].phase_rates[::-1]
+        rates = last_first[served[:, point] % len(last_first)] * (self.levels[:, point] > 0)
+        stay = self._acting(place, action, point * region.size + region.index(served), rates)
         yield stay
-        if isinstance(boundary, Projection) and boundary.price != 0 and node < len(model.queues):
-            yield _hidden_service(model, region, boundary.price, stay)
-        if isinstance(boundary, Projection) and node in region.axes[:-1]:
-            price = boundary.by_queue(region)[node]
-            if price != 0:
-                yield _refunded(stay, levels[:, node] == region.tops[node], price)
-        for action, neighbour in enumerate(graph.neighbours(node), 1):
-            targets, rates = targets.copy(), rates.copy()
-            targets[:, -1], rates[:, -1] = neighbour * size + numbers, graph.rates[node, neighbour]
-            paid = graph.rates[node, neighbour] * graph.costs[node, neighbour]
-            yield Choices(node, action, numbers, costs[node] + paid, targets, rates)
+        if isinstance(boundary, Projection):
+            if boundary.price != 0:
+                yield _hidden_service(self.model, region, boundary.price, stay, point)
+            if point != region.axes[-1] and (price := boundary.by_queue(region)[point]) != 0:
+                top = self.levels[:, point] == region.tops[point]
+                yield _refunded(stay.only(top), point * region.size, price)
+
+    def _begun(self, point: int, action: int, item: Choices) -> Choices:
+        """Beginning, at a demand point, what a committed place does. Any tick of the clock leads there."""
+        rest = np.maximum(self.model.uniformization_rate - item.rates.sum(axis=1), 0)
+        targets = np.column_stack([item.targets, item.place * self.region.size + item.vectors])
+        rates = np.column_stack([item.rates, rest])
+        return Choices(point, action, item.vectors, item.costs, targets, rates)
+
+    def _free(self, place: int) -> Iterator[Choices]:
+        """The choices at a node, as if any job there could be interrupted."""
+        if place < len(self.model.queues):
+            yield from self._stays(place, place, 0)
+        else:
+            yield self._acting(place, 0, place * self.region.size + self.numbers, 0.0)
+        for action, move in enumerate(self.places.moves[place], 1):
+            if move.is_instant:
+                first = self._crossing(move.target, FORCED, *self.places.moves[move.target])
+                yield self._begun(place, action, first)
+            else:
+                yield self._crossing(place, action, move)
+
+    def _whole_jobs(self, point: int) -> Iterator[Choices]:
+        """The choices at a demand point and its busy place, if no job can be interrupted."""
+        levels = self.levels[:, point]
+        between = levels % self.model.phase_counts[point] == 0
+        for item in self._free(point):
+            open_ = between if item.action > 0 else levels == 0
+            yield item.only(open_[item.vectors - self.numbers[0]])
+        for item in self._stays(self.places.busy[point], point, FORCED):
+            job = item.only(levels[item.vectors - self.numbers[0]] > 0)
+            fresh = between[job.vectors - self.numbers[0]]
+            yield job
+            yield self._begun(point, 0 if item.action == FORCED else EXTRA, job.only(fresh))
+            yield self._begun(point, item.action, job.only(~fresh))
+
+    def choices(self) -> Iterator[Choices]:
+        """Every action at every place. The vector numbers must be consecutive."""
+        for place in self.places.ends:
+            yield self._crossing(place, FORCED, *self.places.moves[place])
+        for node in range(len(self.model.nodes)):
+            if node < len(self.model.queues) and not self.model.interrupt_jobs:
+                yield from self._whole_jobs(node)
+            elif node not in self.places.ends:
+                yield from self._free(node)
 
 
-def _refunded(stay: Choices, lines: Ints, price: float) -> Choices:
-    """Serving hidden work, which earns its price and leaves the vector as it is."""
-    rates = stay.rates[lines]
-    rates[:, -1] = 0
-    costs = stay.costs[lines] - price
-    return Choices(stay.node, -1, stay.vectors[lines], costs, stay.targets[lines], rates)
+def _refunded(stay: Choices, origin: int, price: float) -> Choices:
+    """Serving hidden work, which earns its price and leaves the vector as it is.
+
+    It leads to the demand point's own place, whose first state is ``origin``.
+    """
+    stay.targets[:, -1] = origin + stay.vectors
+    return stay._replace(action=EXTRA, costs=stay.costs - price)
 
 
-def _hidden_service(model: Dynamics, region: Region, price: float, stay: Choices) -> Choices:
+def _hidden_service(
+    model: Dynamics, region: Region, price: float, stay: Choices, point: int
+) -> Choices:
     """The other outcomes of staying in a row's last vector, by how much inner work is hidden."""
     row = np.searchsorted(region.starts, stay.vectors, side="right") - 1
     last = np.flatnonzero(stay.vectors == region.starts[row + 1] - 1)
-    if stay.node == region.axes[-1]:
-        return _refunded(stay, last, price)
-    after = stay.targets[last, -1] - stay.node * region.size
+    if point == region.axes[-1]:
+        return _refunded(stay.only(last), point * region.size, price)
+    after = stay.targets[last, -1] - point * region.size
     room = region.starts[np.searchsorted(region.starts, after, side="right")] - after - 1
     which, extra = expand(room)
-    line, inner = last[which], model.queues[region.axes[-1]]
-    level, targets = region.lengths[row[line]] - 1, stay.targets[line]
-    targets[:, -1] += extra + 1
+    item, inner = stay.only(last[which]), model.queues[region.axes[-1]]
+    level = region.lengths[row[last[which]]] - 1
+    item.targets[:, -1] += extra + 1
     refund = price * (inner.work(level + extra + 1) - inner.work(level))
-    costs = stay.costs[line] - stay.rates[line, -1] * refund
-    return Choices(stay.node, -1, stay.vectors[line], costs, targets, stay.rates[line])
+    return item._replace(action=EXTRA, costs=item.costs - item.rates[:, -1] * refund)
+
+
+def _empty_is_free(model: Dynamics, region: Region, values: Floats) -> bool:
+    """Whether each busy place has its demand point's values where that has no job."""
+    if model.interrupt_jobs:
+        return True
+    same = values[places_of(model).busy] == values[: len(model.queues)]
+    return bool(same[region.vectors().T == 0].all())
 
 
 def residual_range(
@@ -144,7 +206,7 @@ def residual_range(
 ) -> tuple[float, float]:
     """Bounds on ``f + Q h`` over all choices, or over those in ``actions``, with rounding."""
     h, low, high = values.ravel(), math.inf, -math.inf
-    if not np.isfinite(h).all():
+    if not np.isfinite(h).all() or not _empty_is_free(model, region, values):
         return -math.inf, math.inf
     slack = (len(region.axes) + model.phase_counts.max() + 6) * EPSILON
     magnitudes = np.abs(h)
@@ -154,12 +216,11 @@ def residual_range(
         charges = 2 * np.abs(boundary.by_queue(region)) @ most * model.uniformization_rate
     for begin in range(0, region.size, BATCH):
         numbers = np.arange(begin, min(begin + BATCH, region.size))
-        for item in choices(model, region, boundary, numbers):
-            node, vectors = item.node, item.vectors
-            taken = slice(None) if actions is None else actions[node, vectors] == item.action
-            rates = item.matrix(len(h))[taken]
-            states = node * region.size + vectors[taken]
-            outflow, costs = item.rates[taken].sum(axis=1), item.costs[taken]
+        for item in Batch(model, region, boundary, numbers).choices():
+            if actions is not None and item.action != FORCED:
+                item = item.only(actions[item.place, item.vectors] == item.action)
+            rates, states = item.matrix(len(h)), item.place * region.size + item.vectors
+            outflow, costs = item.rates.sum(axis=1), item.costs
             residuals = costs + rates @ h - outflow * h[states]
             sizes = abs(costs) + charges + rates @ magnitudes + outflow * magnitudes[states]
             low = np.minimum(low, (residuals - slack * sizes).min(initial=math.inf))

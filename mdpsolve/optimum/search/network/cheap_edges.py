@@ -8,6 +8,7 @@ import numpy as np
 from mdpsolve._core.arrays import TINY, Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.dynamics.queue import Queue
+from mdpsolve.models.network.states.boundary import Reentry, loses_safely
 from mdpsolve.models.spaces.region import Region
 
 #: Covering a cost may stretch an axis by at most this factor at once.
@@ -25,7 +26,7 @@ def cheap_queues(model: Dynamics, region: Region, lower: float, upper: float) ->
     cheap = MOST_STRETCH * costs < lower
     cheap &= model.holding_costs < OUTER_SHARE * model.holding_costs.max()
     cheap[region.axes[-1]] = costs[region.axes[-1]] < upper
-    return np.flatnonzero(cheap & ~model.buffered)
+    return np.flatnonzero(cheap & ~model.buffered & loses_safely(model))
 
 
 def marginal_price(
@@ -41,6 +42,8 @@ def marginal_price(
 
 def cheapest_edge(model: Dynamics, region: Region, prices: Floats) -> float:
     """The least holding cost at which an outer queue with no price overflows."""
+    if not loses_safely(model):
+        return Reentry(model, region).least_cost
     outer = region.axes[:-1]
     costs = region.rows @ (model.holding_costs / model.phase_counts)[outer]
     overflows = (region.rows_ahead < 0) & (

@@ -10,7 +10,7 @@ from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve._core.budget import STEPS_PER_PAUSE, Budget, Stop
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.models.network.states.boundary import Exit, Projection, mispriced
+from mdpsolve.models.network.states.boundary import Exit, Projection, Reentry, mispriced
 from mdpsolve.models.network.states.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof.network import certificate, closed_forms, hand_back
@@ -111,15 +111,16 @@ class Interval:
         return lambda found: found.within(tolerance) or enough(found) or next(passes, None) is None
 
     def improve_lower(self, operator: NetworkOperator, values: Floats, brief: bool) -> Iterate:
-        """Solve a problem with a `Projection` boundary, starting from ``values``.
+        """Solve a problem with a `Projection` or a `Reentry`, starting from ``values``.
 
         Be ``brief`` with a region that has a cheap edge: it crawls, and will prove little.
         """
         passes, boundary, region = itertools.count(), operator.boundary, operator.region
-        assert isinstance(boundary, Projection)
+        ceiling = boundary.least_cost if isinstance(boundary, Reentry) else math.inf
+        prices = boundary if isinstance(boundary, Projection) else Projection()
 
         def proven(bounds: Bounds) -> float:
-            return bounds.lower - MARGIN * bounds.rounding
+            return min(bounds.lower - MARGIN * bounds.rounding, ceiling)
 
         def enough(bounds: Bounds) -> bool:
             closed = self.upper <= (1 + self.rtol) * proven(bounds)
@@ -128,10 +129,12 @@ class Interval:
         likely = self.lower if isinstance(self._lower_proof, certificate.LowerValues) else 0.0
         done = self._or_sooner(enough, region)
         found = self._iterate(operator, values, (likely, self.upper), done)
-        if proven(found.bounds) > self.lower and not mispriced(self.model, region, boundary):
+        if proven(found.bounds) > self.lower and not mispriced(self.model, region, prices):
             values = found.values.reshape(operator.shape)
-            self.lower, prices = proven(found.bounds), (boundary.price, boundary.outer_prices)
-            self._lower_proof = certificate.LowerValues(region, values, *prices)
+            self.lower = proven(found.bounds)
+            self._lower_proof = certificate.LowerValues(
+                region, values, prices.price, prices.outer_prices
+            )
         if math.isfinite(found.bounds.width):
             self._gain = min(max(found.bounds.middle, self.lower), self.upper)
         return found
@@ -144,7 +147,7 @@ class Interval:
         fallback, lyapunov = designed
         floor = hand_back.fallback_bound(lyapunov, fallback) + hand_back.SLACK * fallback.threshold
         returns = hand_back.ReturnStates(region, lyapunov, fallback)
-        operator = NetworkOperator(model, region, Exit(lyapunov.least))
+        operator = NetworkOperator(model, region, Exit(hand_back.ExitValues(lyapunov, fallback)))
 
         def proven(bounds: Bounds) -> float:
             return max(bounds.upper + MARGIN * bounds.rounding + 2 * error, floor)
@@ -165,7 +168,7 @@ class Interval:
             if needed + hand_back.SLACK * returns.scale <= offset:
                 actions = operator.greedy(values).reshape(operator.shape)
                 if proven(found.bounds) < self.upper:
-                    self._policy = TabularActions(region, actions, fallback)
+                    self._policy = TabularActions(region, actions[: len(model.nodes)], fallback)
                     self.upper = proven(found.bounds)
                     self._upper_proof = certificate.HandBack(values, offset)
                 return values, actions
@@ -189,7 +192,7 @@ class Interval:
             self.lower = bounds.lower
             self._lower_proof = certificate.LowerValues(operator.region, values)
         if bounds.upper < self.upper:
-            actions = operator.greedy(values).reshape(operator.shape)
+            actions = operator.greedy(values).reshape(operator.shape)[: len(self.model.nodes)]
             self._policy = TabularActions(operator.region, actions, None)
             self.upper, self._upper_proof = bounds.upper, certificate.UpperValues(values)
         self.record(operator.states)

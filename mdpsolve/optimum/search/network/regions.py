@@ -11,9 +11,16 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Stop
-from mdpsolve.models.network.states.boundary import Projection, disordered, is_whole
+from mdpsolve.models.network.dynamics.places import places_of
+from mdpsolve.models.network.states.boundary import (
+    Projection,
+    Reentry,
+    disordered,
+    is_whole,
+    loses_safely,
+)
 from mdpsolve.models.network.states.growing import extended, first_values, ordered
-from mdpsolve.models.network.states.operator import NetworkOperator
+from mdpsolve.models.network.states.operator import COMMITMENT_BYTES, NetworkOperator
 from mdpsolve.models.spaces import shapes
 from mdpsolve.models.spaces.growth import Attempt, Growth, next_size
 from mdpsolve.models.spaces.region import Region
@@ -66,13 +73,14 @@ class RegionSearch:
     def __init__(self, interval: Interval) -> None:
         model = self.model = interval.model
         self.interval, self.budget = interval, interval.budget
-        nodes, queues = len(model.nodes), len(model.queues)
+        nodes, queues = len(places_of(model)), len(model.queues)
+        self._state_bytes = BYTES_PER_STATE + (0 if model.interruptible else COMMITMENT_BYTES)
         means = (interval.polling.mean_work if interval.polling else 0) * model.service_rates
         means *= model.phase_counts
         #: A simplex that is large enough for the fallback to hand back in.
         self.base = np.where(means > 0, BASE_REACH * queues * means, UNPOLLED * model.tops)
         capacity = self.budget.max_memory / (
-            BYTES_PER_STATE * nodes + BYTES_PER_LINK * queues / TYPICAL_ROW
+            self._state_bytes * nodes + BYTES_PER_LINK * queues / TYPICAL_ROW
         )
         simplices = self.base, np.where(means > 0, BASE_REACH * means.sum(), self.base)
         #: About the fewest states on which a region can prove an upper bound.
@@ -99,8 +107,8 @@ class RegionSearch:
         self.attempts = self._growth.attempts
 
     def _memory(self, region: Region) -> int:
-        states = len(self.model.nodes) * region.size
-        return BYTES_PER_STATE * states + BYTES_PER_LINK * len(region.axes) * len(region.lengths)
+        states = len(self.values) * region.size
+        return self._state_bytes * states + BYTES_PER_LINK * len(region.axes) * len(region.lengths)
 
     def _room(self, region: Region) -> float:
         """How many times over the problems on ``region`` would fit in memory."""
@@ -120,9 +128,14 @@ class RegionSearch:
         interval, budget, growth = self.interval, self.budget, self._growth
         for region in growth.regions(None if budget.exhausted() else self.region, self._memory):
             *outer, inner = self.prices[region.axes].tolist()
-            operator = NetworkOperator(self.model, region, Projection(inner, tuple(outer)))
             if is_whole(self.model, region):
-                return interval.settle(operator, self.values)
+                return interval.settle(
+                    NetworkOperator(self.model, region, Projection()), self.values
+                )
+            if loses_safely(self.model):
+                operator = NetworkOperator(self.model, region, Projection(inner, tuple(outer)))
+            else:
+                operator = NetworkOperator(self.model, region, Reentry(self.model, region))
             found = interval.improve_lower(operator, self.values, brief=self._has_cheap_edge())
             self.values, upper = found.values.reshape(operator.shape), None
             if interval.gap > interval.rtol and not budget.exhausted():

@@ -5,10 +5,11 @@ import numpy as np
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.states import state_space
 from mdpsolve.models.network.states.boundary import is_whole
 from mdpsolve.models.network.states.growing import first_values
-from mdpsolve.models.network.states.operator import NetworkOperator
+from mdpsolve.models.network.states.operator import COMMITMENT_BYTES, NetworkOperator
 from mdpsolve.optimum.proof.network.certificate import BoxValues, Certificate, Claim
 from mdpsolve.optimum.proof.network.closed_forms import greatest_cost
 from mdpsolve.optimum.search.network.fallback import cyclic_polling
@@ -26,10 +27,12 @@ PLAIN_BYTES_PER_STATE, BYTES_PER_LINK, BYTES_PER_VECTOR = 18, 70, 32
 def solve_box(model: Dynamics, truncate: state_space.Limits, rtol: float, budget: Budget) -> Found:
     """Solve with at most ``truncate`` jobs in each queue. Short of memory, use plain iteration."""
     vectors, queues = state_space.box_size(model, truncate), len(model.queues)
-    states = vectors * len(model.nodes)
+    states = vectors * len(places_of(model))
     jobs = state_space.box_jobs(model, truncate)
     rows = vectors // (jobs[-1] * model.queues[-1].step + 1)
     overhead = BYTES_PER_LINK * rows * queues + BYTES_PER_VECTOR * vectors
+    if not model.interruptible:
+        overhead += COMMITMENT_BYTES * states
     what = state_space.describe_box(model, truncate)
     budget.require_memory(PLAIN_BYTES_PER_STATE * states + overhead, f"{what}, and solving them")
     if vectors >= 2**31:
@@ -56,7 +59,7 @@ def solve_box(model: Dynamics, truncate: state_space.Limits, rtol: float, budget
     fallback, bounds = None, proven(found.bounds)
     if model.is_stable and not is_whole(model, region) and (polling := cyclic_polling(model)):
         fallback = Fallback(polling.tour, model.work_costs, np.zeros(queues), 1.0)
-    actions = operator.greedy(found.values).reshape(operator.shape)
+    actions = operator.greedy(found.values).reshape(operator.shape)[: len(model.nodes)]
     proof = BoxValues(region, found.values.reshape(operator.shape))
     history = [budget.report(states, bounds.lower, bounds.upper)]
     claim = Claim(bounds.lower, bounds.upper, TabularActions(region, actions, fallback), truncate)
