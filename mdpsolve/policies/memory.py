@@ -34,6 +34,10 @@ class Memory:
     #: Whether it is mostly as at the start, so that caching decisions by state pays.
     mostly_blank = False
 
+    def span(self, queues: int) -> int:
+        """With so many queues: how many numbers it takes from `NO_TARGET` on, if it `settles`."""
+        return queues + 1
+
     def after_loss(self, numbers: Ints) -> Ints | None:
         """By number and queue, the memory once a truncation has turned an arrival away.
 
@@ -46,6 +50,9 @@ class NoMemory(Memory):
     """The state alone decides."""
 
     settles = mostly_blank = True
+
+    def span(self, queues: int) -> int:
+        return 1
 
 
 @dataclass
@@ -66,6 +73,10 @@ class Place(Memory):
     """One of ``count`` places in a rule, such as the visits of a sequence, numbered from 0."""
 
     count: int
+    settles: bool = False
+
+    def span(self, queues: int) -> int:
+        return self.count + 1
 
 
 class GuardMemory(Memory):

@@ -15,6 +15,14 @@ from mdpsolve.optimum.proof.network import guard
 from mdpsolve.optimum.search.network.cheap_edges import MOST_STRETCH
 from mdpsolve.policies.memory import guard_number, guard_place
 from mdpsolve.policies.network.guard import Guarded
+from mdpsolve.policies.network.held import (
+    FREE,
+    HeldMemory,
+    first_stops,
+    joined,
+    memory_and_commitment,
+)
+from mdpsolve.policies.network.policy import behaviour
 from mdpsolve.solvers.bellman.operator import Bounds
 
 #: With more states within the limit, or in any region, the chain takes minutes.
@@ -30,10 +38,17 @@ WHOLE = 1e30
 def _bounds(policy: Guarded, region: Region, budget: Budget) -> tuple[PolicyChain, Bounds]:
     model, tour = dynamics(policy.network), policy.tour
     visits, vectors = guard.entries(model, tour, region)
-    starts = guard_number(visits), tour[visits], vectors
-    found = policy_chain(policy.network, policy, region, budget, starts)
-    blocked = found.blocked[found.vectors]
-    states = guard.States(guard_place(found.memories), found.nodes, found.vectors, blocked)
+    size, is_held = len(model.queues), isinstance(behaviour(policy).memory, HeldMemory)
+    memories = joined(guard_number(visits), FREE, size) if is_held else guard_number(visits)
+    found = policy_chain(policy.network, policy, region, budget, (memories, tour[visits], vectors))
+    memories, commitments = found.memories, np.full(len(found.nodes), FREE)
+    if is_held:
+        memories, commitments = memory_and_commitment(found.memories, size)
+    places, blocked = guard_place(memories), found.blocked[found.vectors]
+    # A job is a commitment to the server's own node.
+    ends = np.where(commitments >= size, found.nodes, commitments)
+    astray = (commitments != FREE) & (ends != first_stops(model)[found.nodes, tour[places]])
+    states = guard.States(places, found.nodes, found.vectors, blocked, astray)
     cut = guard.Cut(found.chain, found.start, blocked @ model.arrival_rates, found.entries)
     return found, guard.cost_bounds(model, tour, region, cut, states, (visits, vectors))
 

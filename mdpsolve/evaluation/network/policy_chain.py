@@ -16,6 +16,7 @@ from mdpsolve.models.spaces.region import Region
 from mdpsolve.policies.behaviour import Behaviour
 from mdpsolve.policies.dispatch import NO_TARGET
 from mdpsolve.policies.memory import NoMemory, lapsed
+from mdpsolve.policies.network.held import HeldMemory
 from mdpsolve.policies.network.policy import Policy, behaviour
 
 #: Measured: for a state that might be reached, for one that is, and for each of its arrivals.
@@ -52,9 +53,13 @@ class PolicyChain(NamedTuple):
 def memory_needed(network: Network, policy: Policy, vectors: int) -> int:
     """Bytes to build and solve a chain, if every node is used, or two targets at each."""
     queues, nodes = len(network.demand_points), len(network.nodes)
-    codes = states = nodes
-    if not isinstance(behaviour(policy).memory, NoMemory):
-        codes, states = nodes * (1 + queues), 2 * nodes
+    memory = behaviour(policy).memory
+    codes, states = (
+        nodes * memory.span(queues),
+        nodes if isinstance(memory, NoMemory) else 2 * nodes,
+    )
+    if isinstance(memory, HeldMemory):  # a state for each changeover that a node lies on
+        states += int((dynamics(network).changeovers >= 0).sum())
     each = BYTES_PER_STATE + BYTES_PER_EVENT * queues
     return vectors * (BYTES_PER_CODE * codes + states * each)
 
@@ -79,10 +84,10 @@ class _Explorer:
     def __init__(self, model: Dynamics, policy: Behaviour, region: Region) -> None:
         self.moves, self.policy = Transitions(model, region), policy
         self.stride = len(model.nodes) * region.size
-        codes = self.stride * (1 if isinstance(policy.memory, NoMemory) else len(model.queues) + 1)
+        codes = self.stride * policy.memory.span(len(model.queues))
         stores: list[Any] = [
             np.full(codes, -1, kind) if policy.memory.settles else _Sparse()
-            for kind in (np.int16, np.int16, np.int32)
+            for kind in (np.int16, np.int32, np.int32)
         ]
         self.actions, self.memories, self.numbers = stores
 

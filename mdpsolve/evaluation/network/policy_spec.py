@@ -23,7 +23,7 @@ from mdpsolve.policies.network.csv_policy import CsvPolicy
 from mdpsolve.policies.network.csv_reader import read_lines
 from mdpsolve.policies.network.function import FunctionPolicy
 from mdpsolve.policies.network.guard import Guarded
-from mdpsolve.policies.network.policy import Policy
+from mdpsolve.policies.network.policy import Policy, held_to
 from mdpsolve.policies.network.registry import REGISTRY, built_in
 from mdpsolve.policies.network.stored import is_recommendation, read_recommended
 
@@ -99,7 +99,7 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
         if isinstance(policy, Guarded) and other != network:  # the proof is for the true rates
             name, policy = policy.name, Guarded(network, policy.inner, policy.limit)
             policy.name = name
-        return policy
+        return held_to(network, policy)
     if callable(policy):
         return FunctionPolicy(network, policy)
     raise InputError(f"policy must be a name, a file, a Policy or a function, not {policy!r}")

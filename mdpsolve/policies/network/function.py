@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import overload
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from mdpsolve._core.arrays import Ints
+from mdpsolve._core.arrays import Ints, offsets
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.network import Network
 from mdpsolve.policies.behaviour import Behaviour
@@ -46,7 +46,8 @@ def _wrap(interview: NetworkInterview, function: Any) -> Any:
     """What `compile_rule` compiles. Where it cannot answer, it leaves the decision to Python."""
     model, phased, remembers = interview.model, interview.form.phases, interview.form.memory
     names, size = model.nodes, len(model.queues)
-    starts, targets = model.graph.starts, model.graph.targets
+    starts = offsets(interview.nameable.sum(axis=1))
+    targets = np.ascontiguousarray(np.nonzero(interview.nameable)[1])
     numbers = np.array(
         [
             int(name) if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) else _UNNUMBERED

@@ -19,7 +19,7 @@ from mdpsolve.policies.dispatch import ASK, NO_TARGET, by_type, choose_each, cho
 from mdpsolve.policies.guard_name import LEAST_LIMIT
 from mdpsolve.policies.memory import GuardMemory, NoMemory, guard_number, guard_place, inner_number
 from mdpsolve.policies.network.csv_writer import write_table
-from mdpsolve.policies.network.policy import Decision, Policy, behaviour
+from mdpsolve.policies.network.policy import Decision, Policy, own_behaviour, restriction
 from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.policies.network.polling.policy import TourRule, choose_visit, tour_rule
 from mdpsolve.policies.network.polling.tour_search import short_tour
@@ -94,12 +94,13 @@ class Guarded(Policy):
 
     def __init__(self, network: Network, inner: Policy, limit: int | None = None) -> None:
         prefix = "guarded:" if limit is None else f"guarded-{limit}:"
-        most = MOST_LIMIT
+        most, held_to = MOST_LIMIT, restriction(network, inner)
         if isinstance(inner, Guarded):
             most, inner = inner.limit, inner.inner
         super().__init__(network, prefix + inner.name)
         (model := dynamics(network)).require_stable()
         self.inner: Policy = inner
+        self._held_to = held_to
         self.limit: int = usual_limit(model) if limit is None else limit
         if not LEAST_LIMIT <= self.limit <= MOST_LIMIT:
             raise InputError(
@@ -111,7 +112,7 @@ class Guarded(Policy):
         self._watch = Watch(tour_rule(model, self.tour), steps, self.limit)
 
     def _behaviour(self) -> Behaviour:
-        inner = behaviour(self.inner)
+        inner = own_behaviour(self.inner)
 
         def choose_all(nodes: Ints, levels: Ints, memories: Ints) -> tuple[Ints, Ints]:
             actions, after = choose_each(self._watch, nodes, levels, memories)
@@ -154,7 +155,7 @@ class Guarded(Policy):
 
     def _write(self, path: PathLike, max_jobs: Any) -> int:
         own, counted = self._behaviour()._replace(memory=NoMemory()), ~self._model.buffered
-        if isinstance(behaviour(self.inner).memory, NoMemory):
+        if isinstance(own_behaviour(self.inner).memory, NoMemory):
 
             def free(levels: Ints) -> Bools:
                 return self._model.jobs_and_phases(levels)[0] @ counted < self.limit

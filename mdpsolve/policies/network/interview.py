@@ -60,7 +60,11 @@ class NetworkInterview(Interview):
         self, network: Network, function: Callable[..., Any], name: str, form: Form
     ) -> None:
         self.model, self.form = dynamics(network), form
-        edges = self.model.nodes, (self.model.graph.rates > 0).tobytes()
+        #: By node, the other nodes that an answer may name.
+        self.nameable = self.model.graph.rates > 0
+        if not self.model.interrupt_switches:
+            self.nameable[:, : len(self.model.queues)] = True
+        edges = self.model.nodes, self.nameable.tobytes()
         super().__init__(Memories(form.first_memory), self.model.phase_counts, edges)
         if form.network:
             self.obstacle = "it takes the network, which Numba cannot read"
@@ -94,7 +98,7 @@ class NetworkInterview(Interview):
             reply, memory = reply[0], self.memories.number(reply[1])
         action = self._numbers.get(reply) if isinstance(reply, str) else None
         action = self.model.node_index(reply) if action is None else action
-        if action != node and not self.model.graph.rates[node, action]:
+        if action != node and not self.nameable[node, action]:
             against = self.model.graph.rates[action, node] > 0
             one_way = "the edge to that node is one-way, in the other direction"
             raise InputError(one_way if against else "that node is not adjacent")

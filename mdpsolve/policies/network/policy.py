@@ -1,9 +1,11 @@
 """The interface of every decision rule."""
 
+import copy
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,12 +15,26 @@ from mdpsolve._core.arrays import Ints
 from mdpsolve._core.display.notebook import Shown
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import PathLike
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.network.states.state_space import levels_of
 from mdpsolve.policies.behaviour import Behaviour
 from mdpsolve.policies.dispatch import NO_TARGET, choose_each
 from mdpsolve.policies.memory import Memory, NoMemory
 from mdpsolve.policies.network.csv_writer import write_table
+from mdpsolve.policies.network.held import (
+    FREE,
+    Asked,
+    HeldRule,
+    allowed,
+    destination,
+    held,
+    hold_of,
+    under_way,
+)
+
+#: During a changeover that cannot be abandoned, a target names its end, and then the policy's own.
+_CHANGEOVER = re.compile(r"(.+?)#changeover(?::(.+))?", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -51,6 +67,9 @@ class Decision(Shown):
         why it lost.
     memory : object
         What a rule of your own remembers, if it has a ``memory``. Pass it to the next call.
+    destination : str or None
+        The demand point that the server changes over to: the first that it will reach, if no job
+        arrives meanwhile. None if it stays, or only goes to wait at a stage.
 
     Examples
     --------
@@ -70,6 +89,7 @@ class Decision(Shown):
     reason: str = ""
     rivals: tuple[Rival, ...] = ()
     memory: Any = None
+    destination: str | None = None
 
 
 class Policy(ABC):
@@ -102,6 +122,8 @@ class Policy(ABC):
 
     def __init__(self, network: Network, name: str = "") -> None:
         self.network, self.name, self._model = network, name or self._name, dynamics(network)
+        #: The dynamics whose ``interrupt_switches`` and ``interrupt_jobs`` it keeps to.
+        self._held_to = self._model
 
     @abstractmethod
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
@@ -121,6 +143,54 @@ class Policy(ABC):
         cure = "" if isinstance(self._memory, NoMemory) else "; give its target instead"
         raise InputError(f"memory: policy {self.name} takes none{cure}")
 
+    def _answer(self, node: int, levels: Ints, target: str | int | None, memory: Any) -> Decision:
+        """`decide`, as if everything could be interrupted."""
+        if target is not None and memory is not None:
+            raise InputError("give a target or a memory, but not both")
+        if target is not None:
+            return self._resume(node, levels, target)
+        if memory is not None:
+            return self._recall(node, levels, memory)
+        return self._decide(node, levels, NO_TARGET)
+
+    def _follow_on(self, node: int, levels: Ints, last: Decision) -> tuple[int, Decision]:
+        """The policy as an `Asked` rule, whose memory is its last decision."""
+        decision = self._answer(node, levels, last.target, last.memory)
+        return self._model.node_index(decision.action), decision
+
+    def _held_answer(
+        self, node: int, levels: Ints, target: str | int | None, memory: Any
+    ) -> Decision:
+        """`decide`. At a demand point, a job counts as begun only if it has finished a phase."""
+        names, commitment = self.network.nodes, FREE
+        rule = HeldRule(hold_of(self._held_to), Asked(self._follow_on))
+        if target not in names and (match := _CHANGEOVER.fullmatch(str(target))):
+            commitment, target = self._point(match[1]), match[2]
+            stranded = commitment != node and rule.hold.changeovers[node, commitment] < 0
+            if rule.hold.interrupt_switches or stranded:
+                raise InputError(f"target: no changeover to {match[1]!r} can be under way here")
+        before = under_way(rule.hold, node, levels, commitment)
+        own = self._answer(node, levels, target, memory)
+        wish = self._model.node_index(own.action)
+        action, commitment = allowed(rule, node, levels, wish, own, before)
+        end = commitment if FREE < commitment < len(levels) else node
+        if rule.hold.interrupt_switches and action != node:
+            end = destination(rule, node, levels, action, own)
+        if before != FREE and action != wish:
+            reason = "a job that has begun is finished"
+            if end != node:
+                reason = "a changeover that has begun runs to its end"
+            own = Decision(own.action, target=own.target, reason=reason, memory=own.memory)
+        elif action == node != wish:
+            reason = "the policy would stop or turn back at a stage, so no changeover begins"
+            own = Decision(own.action, target=own.target, reason=reason, memory=own.memory)
+        if end == node:
+            return replace(own, action=names[action])
+        if not rule.hold.interrupt_switches:
+            parts = f"{names[end]}#changeover", own.target
+            own = replace(own, target=":".join(filter(None, parts)))
+        return replace(own, action=names[action], destination=names[end])
+
     def _behaviour(self) -> Behaviour:
         return Behaviour(self._rule, partial(choose_each, self._rule), self._memory)
 
@@ -134,6 +204,9 @@ class Policy(ABC):
         memory: Any = None,
     ) -> Decision:
         """Give the policy's decision in one state, with its reasons.
+
+        If jobs cannot be interrupted, ask between jobs: one counts as begun only if ``phases``
+        says so. If switches cannot, the ``target`` holds the server to its changeover.
 
         Parameters
         ----------
@@ -175,11 +248,7 @@ class Policy(ABC):
         'b'
         """
         state = self._model.node_index(node), levels_of(self._model, jobs, phases)
-        if target is not None and memory is not None:
-            raise InputError("give a target or a memory, but not both")
-        if target is not None:
-            return self._resume(*state, target)
-        return self._decide(*state, NO_TARGET) if memory is None else self._recall(*state, memory)
+        return self._held_answer(*state, target, memory)
 
     def action(
         self,
@@ -225,7 +294,9 @@ class Policy(ABC):
         >>> mdpsolve.make_policy(network, "2-stop").action("a", (1, 3))
         'a'
         """
-        return self.decide(node, jobs, phases=phases, target=target, memory=memory).action
+        state = self._model.node_index(node), levels_of(self._model, jobs, phases)
+        answer = self._answer if self._held_to.interruptible else self._held_answer
+        return answer(*state, target, memory).action
 
     def to_csv(
         self, path: str | os.PathLike[str], *, max_jobs: int | Sequence[int] | Mapping[str, int]
@@ -280,8 +351,33 @@ class Policy(ABC):
 
 
 def behaviour(policy: Policy) -> Behaviour:
-    """The internal interface of a policy, for one job: a run, a chain or a table."""
+    """The internal interface of a policy for one run or chain, held to what its network allows."""
+    return held(policy._held_to, own_behaviour(policy))  # noqa: SLF001
+
+
+def own_behaviour(policy: Policy) -> Behaviour:
+    """The same as if everything could be interrupted: for a table, or a policy within another."""
     return policy._behaviour()  # noqa: SLF001
+
+
+def restriction(network: Network, policy: Policy) -> Dynamics:
+    """The network's dynamics, which also forbid what those of the policy do."""
+    model, own = dynamics(network), policy._held_to  # noqa: SLF001
+    switches = model.interrupt_switches and own.interrupt_switches
+    jobs = model.interrupt_jobs and own.interrupt_jobs
+    if (switches, jobs) == (model.interrupt_switches, model.interrupt_jobs):
+        return model
+    return Dynamics(model.nodes, model.queues, model.graph, switches, jobs)
+
+
+def held_to(network: Network, policy: Policy) -> Policy:
+    """A policy that was made for another network, held to what this one allows too."""
+    model = restriction(network, policy)
+    if model.interruptible or model is policy._held_to:  # noqa: SLF001
+        return policy
+    policy = copy.copy(policy)
+    policy._held_to = model  # noqa: SLF001
+    return policy
 
 
 def actions_at(policy: Policy, node: int, levels: Ints) -> Ints:

@@ -11,6 +11,7 @@ from mdpsolve.policies.network.policy import Policy, by_name
 from mdpsolve.policies.network.polling.policy import Polling
 from mdpsolve.policies.network.polling.sequence import parse_sequence
 from mdpsolve.policies.network.priority import CMu, LongestQueue
+from mdpsolve.policies.network.wheel import parse_wheel
 
 #: Each parser takes a name, and returns None or else a function from a network to the policy.
 #: Beside it stand the names that a message offers.
@@ -19,6 +20,7 @@ REGISTRY: dict[Callable[[str], Callable[[Network], Policy] | None], list[str]] =
     by_name(DVO): ["dvo"],
     by_name(Polling): ["polling"],
     parse_sequence: ["polling-table"],
+    parse_wheel: ["wheel"],
     by_name(LongestQueue): ["longest-queue"],
     by_name(CMu): ["c-mu"],
 }

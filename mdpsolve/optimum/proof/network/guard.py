@@ -7,12 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpsolve._core.arrays import EPSILON, Floats, Ints
+from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve.mdp.chain import MarkovChain, drift_range, with_costs
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.proof.network.hand_back import least_workload_outside
-from mdpsolve.policies.network.polling.drift import cost_top, safe_lyapunov, value_rounding
+from mdpsolve.policies.network.polling.drift import (
+    cost_top,
+    roundings,
+    safe_lyapunov,
+    value_rounding,
+)
 from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.solvers.bellman.operator import Bounds
 
@@ -27,6 +32,7 @@ class States(NamedTuple):
     nodes: Ints
     vectors: Ints
     leaves: Floats  # by queue too: 1 where an arrival would leave the region
+    astray: Bools  # whether it must first finish a job or a changeover that polling would not
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +98,19 @@ def _at(lyapunov: PollingLyapunov, visits: Ints, nodes: Ints, levels: Ints) -> F
     return values
 
 
+def _until_free(lyapunov: PollingLyapunov, tops: Ints) -> float:
+    """A bound on the mean cost until a job or a changeover ends, plus L then, from up to ``tops``."""
+    model, graph = lyapunov.model, lyapunov.model.graph
+    # A changeover leaves no node twice.
+    slowest = np.where(graph.rates > 0, graph.rates, np.inf).min(axis=1)
+    time = max((1 / slowest).sum(), (1 / model.service_rates).max())
+    jobs = model.jobs_and_phases(tops)[0]
+    rate = model.holding_costs @ jobs + model.arrival_rates @ model.loss_costs
+    size = value_rounding(lyapunov, tops) / (roundings(model) * EPSILON)  # at least |L|
+    arrivals = 1 + time * model.arrival_rates.sum()
+    return float(3 * arrivals * (arrivals * size + time * (rate + graph.cost_rates.max())))
+
+
 def cost_bounds(
     model: Dynamics, tour: Ints, region: Region, cut: Cut, states: States, ways: tuple[Ints, Ints]
 ) -> Bounds:
@@ -112,11 +131,12 @@ def cost_bounds(
     slope = MARGIN * surplus / room
     lyapunov = safe_lyapunov(model, model.work_costs + slope * shape, tour)
     top = cost_top(lyapunov, slope * shape)
-    error, lumps = value_rounding(lyapunov, region.tops + model.phase_counts), 0 * cut.exits
+    tops, lumps = region.tops + model.phase_counts, 0 * cut.exits
+    error, detour = value_rounding(lyapunov, tops), _until_free(lyapunov, tops)
     for queue, rate in enumerate(model.arrival_rates):
         these = np.flatnonzero(states.leaves[:, queue])
         beyond = model.after_arrival(levels[states.vectors[these]], queue)
         exits = _at(lyapunov, states.visits[these], states.nodes[these], beyond)
-        lumps[these] += rate * (exits + error)
+        lumps[these] += rate * np.where(states.astray[these], detour, exits + error)
     upper = bound(cut, lumps, _at(lyapunov, visits, tour[visits], levels[vectors]) - error, 1)
     return Bounds(lower, max(upper, top + abs(top) * 1e-12 - slope * edge))

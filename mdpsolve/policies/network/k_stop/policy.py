@@ -18,7 +18,7 @@ from mdpsolve.models.network.network import Network
 from mdpsolve.policies.network.k_stop import fast
 from mdpsolve.policies.network.k_stop.fast import HIGH, INELIGIBLE, Queues, RouteRule
 from mdpsolve.policies.network.k_stop.fluid import FluidModel, require_drainable
-from mdpsolve.policies.network.policy import Decision, Policy, Rival, behaviour
+from mdpsolve.policies.network.policy import Decision, Policy, Rival, own_behaviour
 
 #: More would take seconds for each decision.
 MAX_ROUTES = 2_000_000
@@ -201,5 +201,5 @@ def parse_k_stop(name: str) -> Callable[[Network], Policy] | None:
 
 def settings(policy: KStop) -> tuple[int, int, int]:
     """The same for two heuristics on one network that always decide alike."""
-    rule = behaviour(policy).rule
+    rule = own_behaviour(policy).rule
     return rule.stops, rule.shortlist, rule.quota if rule.shortlist < len(rule.clusters) else 0
