@@ -113,7 +113,7 @@ def test_c_mu_has_cobhams_waits():
     assert [q.mean_waiting_time for q in result.queues] == pytest.approx(waits, rel=1e-4)
 
 
-@pytest.mark.parametrize("name", ["dvo", "polling", "polling:a,b,a,c", "wheel"])
+@pytest.mark.parametrize("name", ["dvo", "polling", "polling:a,b,a,c"])
 def test_a_policy_that_never_interrupts_is_left_as_it_is(name):
     networks = HUB, restricted(HUB)
     free, held = (mdpsolve.evaluate(network, name, truncate=3) for network in networks)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.compiled.jit import inline_kernel
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.policies.dispatch import NO_TARGET, choose_each, chooser
+from mdpsolve.policies.dispatch import NO_TARGET, chooser
 from mdpsolve.policies.memory import Place
 from mdpsolve.policies.network.listed import listed_tour, spelled
 from mdpsolve.policies.network.policy import Policy
@@ -20,20 +20,32 @@ class WheelRule(NamedTuple):
     """`Wheel`, for compiled code."""
 
     tour: TourRule
+    interrupt_switches: bool
+
+
+@inline_kernel
+def _next_with_jobs(tour: TourRule, levels: Ints, visit: int) -> int:
+    """The first such visit from this one on, or `NO_TARGET`."""
+    for _ in range(len(tour.points)):
+        if levels[tour.points[visit]]:
+            return visit
+        visit = tour.successors[visit]
+    return NO_TARGET
 
 
 @chooser(WheelRule)
 @inline_kernel
 def choose_by_wheel(rule: WheelRule, node: int, levels: Ints, visit: int) -> tuple[int, int]:
-    """The action, and the visit. That stays as it is while the server waits."""
+    """The action, and the visit that the server is at, or is bound for once it has left."""
     tour = rule.tour
     if visit == NO_TARGET:
         visit = tour.firsts[node]
-    for _ in range(len(tour.points)):
-        if levels[tour.points[visit]]:
-            return tour.hops[node, visit], visit
-        visit = tour.successors[visit]
-    return node, visit
+    aim = _next_with_jobs(tour, levels, visit)
+    if aim == NO_TARGET:
+        return node, visit
+    action = tour.hops[node, aim]
+    may_think_again = rule.interrupt_switches and tour.points[visit] == node != action
+    return action, visit if may_think_again else aim
 
 
 class Wheel(Placed):
@@ -41,16 +53,20 @@ class Wheel(Placed):
 
     def __init__(self, network: Network, tour: Ints | None = None, name: str = NAME) -> None:
         super().__init__(network, name)
-        self._rule = WheelRule(tour_rule(self._model, tour))
-        self._memory = Place(len(self._rule.tour.points), settles=True)
+        self._tour = tour_rule(self._model, tour)
+        self._memory = Place(len(self._tour.points), settles=True)
+
+    @property
+    def _rule(self) -> WheelRule:
+        return WheelRule(self._tour, self._held_to.interrupt_switches)
 
     def _step(self, node: int, levels: Ints, place: int) -> tuple[int, int, int, str]:
-        (action,), (visit,) = choose_each(self._rule, [node], [levels], [place])
-        if not levels[point := self._rule.tour.points[visit]]:
+        action, visit = choose_by_wheel(self._rule, node, levels, place)
+        if (aim := _next_with_jobs(self._tour, levels, visit)) == NO_TARGET:
             return action, visit, NO_TARGET, "every queue of the wheel is empty, so it waits"
-        if point == node:
-            return action, visit, point, "it empties this queue before it moves on"
-        return action, visit, point, "that is the next queue of the wheel that has jobs"
+        if action == node:
+            return action, visit, node, "it empties this queue before it moves on"
+        return action, visit, self._tour.points[aim], "that is the wheel's next queue with jobs"
 
 
 def parse_wheel(name: str) -> Callable[[Network], Policy] | None:
