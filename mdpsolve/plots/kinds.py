@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget
+from mdpsolve._core.display.units import units_of
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance, whole
 from mdpsolve.evaluation.kinds import EventModel, ModelOrFile, model_from
@@ -61,7 +62,8 @@ def bounds(optimum: Optimum | Solution, *, ax: Axes | None = None) -> Axes:
         return ax
     instance(optimum, Optimum, "optimum")
     assert isinstance(optimum, Optimum)
-    draw_bounds(ax, optimum.history, optimum.lower, optimum.upper, "Long-run average cost")
+    label = style.literal(units_of(optimum.network).cost_heading("Long-run average cost"), 60)
+    draw_bounds(ax, optimum.history, optimum.lower, optimum.upper, label)
     title = f"The optimum is {cost_text(optimum)}"
     if optimum.average_cost_kind != "midpoint" and optimum.relative_width:
         title += f", to a relative {optimum.relative_width:.1g}"

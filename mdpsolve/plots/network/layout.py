@@ -124,6 +124,10 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
         title += "; edges show switching rates"
     if uniform and network.edges:
         title += f"; switching rate {figures(network, *np.argwhere(rates)[0])}"
+    if network.time_unit:
+        title += f"\nRates are per {style.literal(network.time_unit)}"
+    if network.currency:
+        title += f"\nCosts are in {style.literal(network.currency)}"
     ax.set_title(title, fontsize="medium", pad=18)
     # Room for the labels, which fitting the aspect to the data would take back.
     low, high = places.min(axis=0), places.max(axis=0)

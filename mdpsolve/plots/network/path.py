@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from mdpsolve._core.display.units import units_of
 from mdpsolve.evaluation.network.policy_spec import make_policy
 from mdpsolve.models.network.network import Network
 from mdpsolve.models.system import PolicySpec
@@ -37,7 +38,8 @@ def draw_path(network: Network, policy: PolicySpec, steps: int, seed: int, ax: A
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
     ax.text(0, -0.08 * top, "server ", ha="right", va="center", fontsize="small")
-    ax.set(xlabel="Time", ylabel="Jobs, stacked", xlim=(0, times[-1]))
+    label = style.literal(units_of(network).time_heading("Time"), 60)
+    ax.set(xlabel=label, ylabel="Jobs, stacked", xlim=(0, times[-1]))
     if size <= 3 * len(style.COLOURS):
         font = "medium" if size <= 12 else "xx-small"
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=font)
