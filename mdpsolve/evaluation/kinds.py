@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mdpsolve.optimum.proof.condition import Condition
     from mdpsolve.policies.events.policy import EventPolicy
     from mdpsolve.policies.network.policy import Policy
+    from mdpsolve.simulation.runs import Start
 
 __all__ = ["Evaluation", "EventModel", "EventPolicy", "Model", "Network", "Optimum", "Policy"]
 #: The kinds that have a `System`.
@@ -50,6 +51,13 @@ def system_of(model: Model) -> System[Any, Any, Any, Any]:
     from mdpsolve.evaluation.network.system import NetworkSystem
 
     return NetworkSystem(model)
+
+
+def detailed_simulator(network: Network, *, fixed: bool) -> Start:
+    """What begins a run that follows each job, which only a network has."""
+    from mdpsolve.simulation.network.simulator import Simulator
+
+    return functools.partial(Simulator, network, detailed=True, fixed=fixed)
 
 
 def envelope_of(

@@ -6,9 +6,15 @@ from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import whole
-from mdpsolve.evaluation.kinds import ModelOrFile, model_from, system_of
+from mdpsolve.evaluation.kinds import (
+    ModelOrFile,
+    Network,
+    detailed_simulator,
+    model_from,
+    system_of,
+)
 from mdpsolve.models.system import PolicySpec
-from mdpsolve.simulation.runs import BATCHES, Simulation, run
+from mdpsolve.simulation.runs import BATCHES, Simulation, Start, Times, run
 
 
 def simulate(
@@ -18,6 +24,7 @@ def simulate(
     steps: int = defaults.STEPS,
     seed: int = 0,
     warm_up: int = defaults.WARM_UP,
+    times: Times = "random",
     cancel: threading.Event | None = None,
 ) -> Simulation:
     """Estimate a policy's long-run average cost by simulation, with no limit on the queues.
@@ -39,6 +46,10 @@ def simulate(
         The seed of the random numbers.
     warm_up : int, default 10_000
         The number of steps to run and discard first.
+    times : {"random", "fixed"}, default "random"
+        With ``"fixed"``, a network's jobs and changeovers take exactly their mean times, and only
+        the arrivals are random. An interrupted job keeps the work done on it. An interrupted
+        changeover keeps the stages that it has reached, and loses the time on its present edge.
     cancel : threading.Event, optional
         Set it, from another thread, to end the run early. The result is for the steps so far.
 
@@ -51,7 +62,7 @@ def simulate(
     ------
     InputError
         If the policy does not fit the model, or ``steps`` is too few to expect an arrival in
-        each of the run's 20 batches.
+        each of the run's 20 batches, or an event model is given fixed times.
 
     Examples
     --------
@@ -67,6 +78,16 @@ def simulate(
     steps, seed = whole(steps, "steps", BATCHES), whole(seed, "seed")
     network = model_from(network)
     warm_up, system = whole(warm_up, "warm_up"), system_of(network)
+    if times not in ("random", "fixed"):
+        raise InputError(f"times must be 'random' or 'fixed', not {times!r}")
+    start: Start = system.simulator
+    if isinstance(network, Network):
+        start = detailed_simulator(network, fixed=times == "fixed")
+    elif times == "fixed":
+        raise InputError(
+            "times: only a network can have fixed times. An event model gives rates, and does not "
+            "say when a job or a changeover begins; to steady a time, split it into phases"
+        )
     rule, needed = system.policy(policy), BATCHES * system.steps_per_arrival
     if steps < needed:
         raise InputError(
@@ -74,6 +95,6 @@ def simulate(
             f"at least {needed:.2g}, and far more for a useful interval"
         )
     budget = Budget(cancel=cancel)
-    result = run(system.simulator, rule, steps, seed, budget, warm_up, salvage=cancel is not None)
+    result = run(start, rule, steps, seed, budget, warm_up, salvage=cancel is not None)
     assert result is not None
     return result

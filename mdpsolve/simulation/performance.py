@@ -19,6 +19,24 @@ class QueueMeans:
 
 
 @dataclass(frozen=True)
+class SimulatedQueue(QueueMeans):
+    """The means at one demand point, and what only a simulation tells."""
+
+    #: By ``"0.5"``, ``"0.9"``, ``"0.95"`` and ``"0.99"``: the time within which that share of the
+    #: admitted jobs leave, first come first served. None if the run saw too few jobs to tell.
+    sojourn_quantiles: dict[str, float | None]
+
+
+@dataclass(frozen=True)
+class ChangeoverRate:
+    """How often, per unit of time, the server reaches ``target`` having last been at ``source``."""
+
+    source: str
+    target: str
+    rate: float
+
+
+@dataclass(frozen=True)
 class VariableMean:
     """A variable's mean over time, and half the width of its 95% interval."""
 

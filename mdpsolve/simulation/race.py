@@ -9,7 +9,7 @@ import numpy as np
 from mdpsolve._core.budget import clock
 from mdpsolve.models.system import Rule, Simulator
 from mdpsolve.simulation.batches import Series, growing_queues, stacked
-from mdpsolve.simulation.runs import CHUNK, Simulation, Start, half_width, summary
+from mdpsolve.simulation.runs import CHUNK, Simulation, Start, half_width, summary, with_growth
 
 #: On reaching so many batches, neighbours are joined. The first few are the warm-up.
 MOST_BATCHES, WARM_BATCHES = 32, 2
@@ -81,7 +81,8 @@ class Race(Generic[Rule]):
         found, length = stacked(runner.series.batches[WARM_BATCHES:]), runner.series.length
         simulator, steps = runner.simulator, len(found.times) * length
         growing = () if stable else growing_queues(simulator, found, steps, WARM_BATCHES * length)
-        return summary(simulator, runner.policy, found, growing, steps, self.seed, runner.seconds)
+        result = summary(simulator, runner.policy, found, steps, self.seed, runner.seconds)
+        return with_growth(result, growing)
 
 
 def excess(run: Simulation, other: Simulation) -> tuple[float, float]:

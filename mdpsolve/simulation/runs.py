@@ -2,8 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 from scipy.special import stdtrit
@@ -16,15 +16,19 @@ from mdpsolve.models.system import Batches, Named, Simulator
 from mdpsolve.policies.user_code.supervisor import MiscompiledError
 from mdpsolve.simulation.batches import Series, far_from_empty, growing_queues, joined, stacked
 from mdpsolve.simulation.performance import (
+    ChangeoverRate,
     CostParts,
     EventRate,
     QueueMeans,
+    SimulatedQueue,
     TimeShares,
     VariableMean,
 )
 
 #: What begins a run, from a policy, a seed and the planned steps: a `System.simulator`.
 Start = Callable[[Any, int, int], Simulator]
+#: Whether jobs and changeovers take their exponential phases, or exactly their means.
+Times = Literal["random", "fixed"]
 #: Steps between two turns for Python, to look at the clock and at Ctrl-C.
 CHUNK = 32_768
 #: Few and long, so that their means are nearly independent even under heavy load.
@@ -56,6 +60,16 @@ class Simulation(Shown):
     queues : tuple
         For each demand point: its ``name``, ``mean_jobs``, ``mean_sojourn_time`` and
         ``mean_waiting_time`` over the run, whether or not it diverges. Empty for an event model.
+        Its ``sojourn_quantiles`` has the keys ``"0.5"``, ``"0.9"``, ``"0.95"`` and ``"0.99"``: the
+        time within which that share of its admitted jobs leave, first come first served. A
+        value is None if fewer than ten jobs lay beyond it, or the queue kept growing.
+    changeover_rate : float or None
+        Changeovers completed per unit of time, each from one demand point to another, through
+        any stages. None for an event model.
+    changeovers : tuple
+        The same for each pair that occurred, the commonest first: ``source``, ``target``, ``rate``.
+    times : str
+        ``"random"`` or ``"fixed"``, as `simulate` was asked.
     shares : TimeShares or None
         The server's shares of the run spent ``serving``, ``switching`` and ``idling``. None
         for an event model, as is ``costs``.
@@ -109,6 +123,9 @@ class Simulation(Shown):
     variables: tuple[VariableMean, ...] = field(default=(), repr=False)
     events: tuple[EventRate, ...] = field(default=(), repr=False)
     duration: float | None = field(default=None, repr=False)
+    changeover_rate: float | None = field(default=None, repr=False)
+    changeovers: tuple[ChangeoverRate, ...] = field(default=(), repr=False)
+    times: Times = field(default="random", repr=False)
 
     @property
     def diverging(self) -> bool:
@@ -168,7 +185,8 @@ def run(
         simulator.advance_within(warm_up, budget)
         if (made := _batches(simulator, steps, budget, salvage)) is None:
             return None
-        (found, taken), seconds = made, budget.seconds - began
+        found, taken = made
+        result = summary(simulator, policy, found, taken, seed, budget.seconds - began)
         growing = growing_queues(simulator, found, taken, warm_up)
         if taken < DECISIVE_STEPS and (growing or far_from_empty(simulator, found, 2)[:-1].any()):
             # A queue that has stopped emptying may be growing slowly, or only of late. A longer
@@ -178,7 +196,7 @@ def run(
                 growing = growing_queues(simulator, sequel[0], length, warm_up + taken)
             elif not salvage:
                 return None
-        return summary(simulator, policy, found, growing, taken, seed, seconds)
+        return with_growth(result, growing)
 
     try:
         return attempt()
@@ -187,26 +205,16 @@ def run(
 
 
 def summary(
-    simulator: Simulator,
-    policy: Named,
-    found: Batches,
-    growing: tuple[str, ...],
-    steps: int,
-    seed: int,
-    seconds: float,
+    simulator: Simulator, policy: Named, found: Batches, steps: int, seed: int, seconds: float
 ) -> Simulation:
-    """The estimates from a run's batches."""
+    """The estimates from a run's batches, if no queue grows."""
     parts, durations = simulator.costs(found), found.times.sum(axis=1)
     costs, average = parts.sum(axis=1) / durations, float(parts.sum() / durations.sum())
-    own = simulator.performance(found)
-    if growing:
-        for name in own.keys() & {"variables", "events"}:
-            own[name] = tuple(dataclasses.replace(each, half_width=None) for each in own[name])
     return Simulation(
         policy=policy.name,
-        average_cost=None if growing else average,
-        half_width=None if growing else half_width(costs),
-        growing_queues=growing,
+        average_cost=average,
+        half_width=half_width(costs),
+        growing_queues=(),
         run_average=average,
         steps=steps,
         seed=seed,
@@ -215,7 +223,26 @@ def summary(
         _most_jobs=found.most.max(axis=0)[:-1],
         compiled=simulator.why_not_compiled is None,
         why_not_compiled=simulator.why_not_compiled,
-        **own,
+        **simulator.performance(found),
+    )
+
+
+def with_growth(result: Simulation, growing: tuple[str, ...]) -> Simulation:
+    """The result without what it cannot estimate, if some queues are ``growing``."""
+    if not growing:
+        return result
+    queues = list(result.queues)
+    for place, queue in enumerate(queues):
+        if isinstance(queue, SimulatedQueue) and queue.name in growing:
+            queues[place] = replace(queue, sojourn_quantiles=dict.fromkeys(queue.sojourn_quantiles))
+    return replace(
+        result,
+        average_cost=None,
+        half_width=None,
+        growing_queues=growing,
+        queues=tuple(queues),
+        variables=tuple(replace(each, half_width=None) for each in result.variables),
+        events=tuple(replace(each, half_width=None) for each in result.events),
     )
 
 
