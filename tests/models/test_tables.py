@@ -162,7 +162,10 @@ def test_service_phases_keep_the_mean():
     assert phases == [(12, 12, 12), (4, 4), (1, 3)]
 
 
-@pytest.mark.parametrize(("times", "stages"), [(TIMES, 12), ("to,time\nA,1\nB,2\nC,4", 6)])
+@pytest.mark.parametrize(
+    ("times", "stages"),
+    [(TIMES, 12), ("to,time\nA,1\nB,2\nC,4", 6), (TIMES.replace("0.25", "1"), 10)],
+)
 def test_erlang_changeovers_keep_their_mean_and_cost(times, stages):
     network = read(times=times, costs=TIMES, changeover_phases=3)
     steps, found = moves(network), {}

@@ -44,6 +44,15 @@ def direct_edges(
     return edges
 
 
+def _route(names: list[str], rates: dict[Pair, float], source: str, target: str) -> str:
+    """A name for all the changeovers to ``target`` that take as long as that from ``source``."""
+    sources = [name for name in names if (name, target) in rates]
+    alike = [name for name in sources if rates[name, target] == rates[source, target]]
+    if alike == sources:
+        return f"to {target}"
+    return f"{source} to {target}" if len(alike) == 1 else f"{alike[0]} etc. to {target}"
+
+
 def staged_edges(
     names: list[str],
     rates: dict[Pair, float],
@@ -53,13 +62,11 @@ def staged_edges(
 ) -> tuple[list[Edge], list[str]]:
     """Each changeover as a one-way path of equal phases, and its stages: at ``most`` so many nodes.
 
-    Changeovers to a product share their stages if they all take the same time. So the cost is on the
+    Changeovers to a product share their stages if they take the same time. So the cost is on the
     first edge, after which the server cannot turn back.
     """
     phases = choices.changeover_phases
-    shared = {b for b in names if len({rates[a, b] for a in names if (a, b) in rates}) == 1}
-    pairs = [(a, b) for a in names for b in names if (a, b) in rates]
-    routes = {(a, b): f"to {b}" if b in shared else f"{a} to {b}" for a, b in pairs}
+    routes = {(a, b): _route(names, rates, a, b) for a in names for b in names if (a, b) in rates}
     count = len(set(routes.values()))
     if (nodes := len(names) + count * (phases - 1)) > most:
         raise InputError(
