@@ -22,23 +22,38 @@ WIDTH = 88
 
 
 def _print(result: Recommendation, model: Path) -> None:
-    from mdpsolve.learning.network.figures import comparison_rows, policy_text
+    from mdpsolve.learning.network.figures import comparison_rows, paragraphs, policy_text
 
     effort = f"{result.seconds:.1f} s, seed {result.seed}; fresh runs of {result.steps:,} steps"
     rows = [model_row(result.network, model), ("Policy", policy_text(result.policy))]
     if result.costs.switching or result.costs.losses:
         rows.append(("It pays", f"about {parts_text(result.costs, 3)}"))
     output.print_table([*rows, ("Effort", effort)])
-    print(f"\n{textwrap.fill(result.summary, WIDTH)}\n")
+    print()
+    for text in paragraphs(result):
+        print(textwrap.fill(output.plain(text), WIDTH), end="\n\n")
     figures, headings = comparison_rows(result)
     output.print_table([headings, *figures])
     print("\nThe rule sheet:")
-    for number, line in enumerate(result.sheet.lines, 1):
+    for number, line in enumerate(result.sheet.instructions, 1):
         print(textwrap.fill(f"{number}. {output.plain(line)}", WIDTH, subsequent_indent="   "))
+    cells, headings = result.sheet.table
+    if cells:
+        print()
+        output.print_table([headings, *cells])
 
 
 def recommend(
     model: options.Model,
+    policies: Annotated[
+        list[str] | None,
+        Option(
+            "--policy",
+            metavar="P",
+            help="Today's practice, such as wheel, to measure the saving over it. It may be "
+            "repeated, and takes what simulate takes.",
+        ),
+    ] = None,
     method: Annotated[
         str, Option(metavar="NAME", help="table learns nothing, and learned lists no states.")
     ] = "auto",
@@ -55,7 +70,8 @@ def recommend(
         Path | None, Option(metavar="FILE", help="Save the policy, for use as --policy FILE.")
     ] = None,
     report: Annotated[
-        Path | None, Option(metavar="FILE.html", help="Write a page for a planner.")
+        Path | None,
+        Option(metavar="FILE.html", help="Write a page for a manager and a supervisor."),
     ] = None,
     as_json: options.Json = False,
 ) -> None:
@@ -65,18 +81,20 @@ def recommend(
 
     \b
     Example:
-      mdpsolve recommend shop.toml --out best.npz --report shop.html
+      mdpsolve recommend shop.toml --policy wheel --out best.npz --report shop.html
     """
     with output.monitor() as monitor:
         network = mdpsolve.Network.load(model)
         output.check_archive(out, model)
-        if report is not None:
-            check_writable(report, model)
-            if out is not None and out.resolve() == report.resolve():
-                raise InputError(f"{out}: --out and --report need different files")
+        for file in filter(None, (out, report)):
+            check_writable(file, model, *options.policy_files(*policies or ()))
+        if out is not None and report is not None and out.resolve() == report.resolve():
+            raise InputError(f"{out}: --out and --report need different files")
+        practices = [options.policy_for(network, text) for text in dict.fromkeys(policies or ())]
         with about(model), helped("2-stop", "dvo", "learning"):
             result = mdpsolve.recommend(
                 network,
+                policies=practices,
                 method=method,  # type: ignore[arg-type]
                 time_limit=time_limit,
                 steps=steps,

@@ -9,8 +9,12 @@ from mdpsolve._core.arrays import TINY
 from mdpsolve._core.budget import Stop
 from mdpsolve._core.display import digits
 from mdpsolve._core.display.notebook import Shown, html_table
+from mdpsolve._core.display.units import units_of
 from mdpsolve.evaluation.comparison import Entry
 from mdpsolve.learning.network.sheet import RuleSheet
+from mdpsolve.learning.network.shortening import Shortening
+from mdpsolve.learning.network.trial import Practice, Trial
+from mdpsolve.learning.network.wording import saving_summary, service_warnings
 from mdpsolve.models.network.network import Network
 from mdpsolve.optimum.proof.network.certificate import Proof
 from mdpsolve.policies.network.guard import Guarded
@@ -40,6 +44,9 @@ class Figures(Shown):
     seed: int
     steps: int
     seconds: float
+    measured: Trial | None = None
+    fixed_times: Trial | None = None
+    worth_shortening: tuple[Shortening, ...] = ()
 
     @property
     def network(self) -> Network:
@@ -54,23 +61,7 @@ class Figures(Shown):
     @property
     def summary(self) -> str:
         """The cost and the gap, in words."""
-        start, width = f"This policy costs {cost_text(self)} per unit of time", self.half_width
-        most = min(math.inf if width is None else self.average_cost + width, self.upper or math.inf)
-        saving = 1 - self.lower / most if most > self.lower else 0.0
-        shown = math.ceil(saving * 100) if saving > 0.095 else max(math.ceil(saving * 1000), 1) / 10
-        if width is None:
-            return f"{start}, and it is proven that no policy is more than {shown}% cheaper."
-        floor = digits.ends(
-            self.lower, None, digits.LEAST_BOUND_DIGITS + (1 if self.gap < 0.03 else 0)
-        )[0]
-        if self.average_cost + 2 * width <= self.lower:
-            return (
-                f"The run was too short to measure this policy. No policy costs less than {floor}."
-            )
-        return (
-            f"{start} (95% confidence). It is proven that no policy costs less than {floor}, so "
-            f"the best possible one would save at most {shown}%."
-        )
+        return cost_summary(self, "This policy")
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, as the command line's ``--json`` prints them."""
@@ -86,7 +77,7 @@ class Figures(Shown):
         return f"Recommendation(average_cost={cost_text(self)}, gap={self.gap:.2g}, method={self.method!r})"
 
     def _repr_html_(self) -> str:
-        return html_table([[self.summary]]) + html_table(*comparison_rows(self))
+        return html_table([text] for text in paragraphs(self)) + html_table(*comparison_rows(self))
 
 
 def figures(result: Figures) -> dict[str, Any]:
@@ -103,6 +94,42 @@ def cost_text(result: Figures) -> str:
     return digits.estimate(result.average_cost, result.half_width)
 
 
+def cost_summary(result: Figures, subject: str) -> str:
+    """The cost of the policy that is called ``subject``, and how far that may be from optimal."""
+    start = f"{subject} costs {cost_text(result)} {units_of(result.network).cost}"
+    width, lower = result.half_width, result.lower
+    most = min(math.inf if width is None else result.average_cost + width, result.upper or math.inf)
+    saving = 1 - lower / most if most > lower else 0.0
+    shown = math.ceil(saving * 100) if saving > 0.095 else max(math.ceil(saving * 1000), 1) / 10
+    if width is None:
+        return f"{start}, and it is proven that no policy is more than {shown}% cheaper."
+    floor = digits.ends(lower, None, digits.LEAST_BOUND_DIGITS + (1 if result.gap < 0.03 else 0))[0]
+    if result.average_cost + 2 * width <= lower:
+        return f"The run was too short to measure this policy. No policy costs less than {floor}."
+    return (
+        f"{start} (95% confidence). It is proven that no policy costs less than {floor}, so "
+        f"the best possible one would save at most {shown}%."
+    )
+
+
+def paragraphs(result: Figures) -> list[str]:
+    """The summary, what is saved over each practice, and which products pay for it."""
+    texts, units = [result.summary], units_of(result.network)
+    for practice in practices(result):
+        texts.append(saving_summary(practice, f"Today's practice, {practice.policy},", units))
+    if result.fixed_times:
+        for practice in result.fixed_times.practices:
+            texts.append(saving_summary(practice, f"With fixed times, {practice.policy}", units))
+    if result.measured:
+        texts += service_warnings(result.measured, units)
+    return texts
+
+
+def practices(result: Figures) -> tuple[Practice, ...]:
+    """Today's, as they did with the model's own times."""
+    return result.measured.practices if result.measured else ()
+
+
 def policy_text(policy: Policy) -> str:
     """What kind of policy it is."""
     if isinstance(policy, Guarded):
@@ -114,18 +141,22 @@ def policy_text(policy: Policy) -> str:
     return policy.name
 
 
+def excess_text(result: Figures, run: Entry | RuleSheet) -> str:
+    """How much dearer it is than the recommended policy, on the same arrivals."""
+    more, width = (
+        100 * (x or 0) / max(result.average_cost, TINY) for x in (run.excess, run.excess_half_width)
+    )
+    return f"{more:+z,.1f}% ± {width:,.1f}%"
+
+
 def comparison_rows(result: Figures) -> tuple[list[list[str]], list[str]]:
-    """The recommended policy, the sheet and the heuristics, as text; and the headings."""
+    """The recommended policy, the sheet and the others, as text; and the headings."""
     rows = [["recommended", cost_text(result), ""]]
     others: list[tuple[str, Entry | RuleSheet]] = [("rule sheet", result.sheet)]
     for name, run in others + [(entry.policy, entry) for entry in result.policies]:
         if run.average_cost is None:
             rows.append([name, "none: its queues kept growing", ""])
-            continue
-        more, width = (
-            100 * (x or 0) / max(result.average_cost, TINY)
-            for x in (run.excess, run.excess_half_width)
-        )
-        cost = digits.estimate(run.average_cost, run.half_width or 0)
-        rows.append([name, cost, f"{more:+z.1f}% ± {width:.1f}%"])
-    return rows, ["Policy", "Cost", "Above the recommended"]
+        else:
+            cost = digits.estimate(run.average_cost, run.half_width or 0)
+            rows.append([name, cost, excess_text(result, run)])
+    return rows, ["Policy", units_of(result.network).cost_heading("Cost"), "Above the recommended"]

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, get_args
 
 from mdpsolve._core import defaults
@@ -10,16 +10,34 @@ from mdpsolve._core.budget import Budget
 from mdpsolve._core.compiled.threads import limited_blas
 from mdpsolve._core.errors import InputError, suggestion
 from mdpsolve._core.fields import instance, whole
+from mdpsolve.evaluation.network.policy_spec import make_policy
 from mdpsolve.learning.network.result import Recommendation
 from mdpsolve.learning.network.schedule import Method
 from mdpsolve.learning.network.search import Search
 from mdpsolve.models.network.network import Network, dynamics
+from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve.optimum.search.network.least_effort import set_aside_for_learning
+from mdpsolve.policies.guard_name import split_guard
+from mdpsolve.policies.network.policy import Policy
+from mdpsolve.simulation.network.simulator import Simulator
+
+#: A practice first takes so many steps, so that a faulty rule fails before the search and not after.
+TRIED_STEPS = 256
+
+
+def _practice(network: Network, spec: PolicySpec) -> Policy:
+    guarded = split_guard(spec) if isinstance(spec, str) else None
+    if is_optimal(guarded[0] if guarded else spec):  # its solve would keep to no limit
+        raise InputError("optimal is what recommend looks for; give the policy that is used today")
+    policy = make_policy(network, spec)
+    Simulator(network, policy, 0).advance(TRIED_STEPS)
+    return policy
 
 
 def recommend(
     network: Network,
     *,
+    policies: Sequence[PolicySpec] | None = None,
     method: Literal["auto", "table", "learned"] = "auto",
     time_limit: float | None = None,
     steps: int | None = None,
@@ -37,6 +55,9 @@ def recommend(
     ----------
     network : Network
         The model.
+    policies : sequence, optional
+        Today's practice: one or more policies, each in a form that `make_policy` accepts. They are
+        measured beside the recommendation, on the same arrivals, which gives the saving.
     method : {"auto", "table", "learned"}, default "auto"
         ``"table"`` learns nothing, and ``"learned"`` enumerates no states.
     time_limit : float, optional
@@ -57,7 +78,7 @@ def recommend(
     Returns
     -------
     Recommendation
-        The policy, its cost, a proven lower bound, and the paper's heuristics beside it. There is
+        The policy, its cost, a proven lower bound, and the saving over each practice. There is
         no tolerance to miss, so a result is always returned: its ``stop`` says if it falls short.
 
     Raises
@@ -75,12 +96,17 @@ def recommend(
     >>> best = mdpsolve.recommend(network, steps=200_000)
     >>> best.policy.action("b", (3, 0)), best.gap < 0.001
     ('a', True)
+    >>> (today,) = mdpsolve.recommend(network, policies=["polling"], steps=200_000).measured.practices
+    >>> today.saving > today.saving_half_width
+    True
     """
     instance(network, Network, "network")
     if method not in (methods := get_args(Method)):
         raise InputError(
             f"method: {method!r}{suggestion(str(method), methods)} is not one of {', '.join(methods)}"
         )
+    if policies is not None and (isinstance(policies, str) or not isinstance(policies, Sequence)):
+        raise InputError(f"policies must be a list of policies, not {policies!r}")
     if steps is None and time_limit is None:
         time_limit = defaults.RECOMMEND_SECONDS
     if steps is not None:
@@ -90,5 +116,6 @@ def recommend(
         raise InputError("time_limit must be finite, since learning uses all the time that it has")
     dynamics(network).require_stable()
     set_aside_for_learning(dynamics(network), budget)
+    practices = [_practice(network, spec) for spec in policies or ()]
     with limited_blas():
-        return Search(network, whole(seed, "seed"), budget, progress or str).run(method)
+        return Search(network, whole(seed, "seed"), budget, progress or str, practices).run(method)

@@ -36,19 +36,32 @@ class Recommendation(Figures):
     method : {"table", "learned"}
         Whether the policy is tabular, or the best of the candidates that enumerate no states.
     policies : tuple
-        The paper's heuristics on the same arrivals, from best to worst, with the attributes of a
-        `Comparison`'s entries. Each one's ``excess`` is over the recommended policy.
+        Today's practices and the paper's heuristics, from best to worst, with the attributes of a
+        `Comparison`'s entries. Each one's ``excess`` is over the recommended policy, on the same
+        arrivals.
     sheet : object
         A short rule for a planner: its ``lines`` of text, and its own ``average_cost``,
         ``half_width`` and ``excess``.
     costs, queues, shares
         As for `Simulation`, from the fresh run.
+    measured : object or None
+        How the ``recommended`` policy, the ``sheet`` and each of today's ``practices`` did on the
+        same arrivals. Each has the ``policy``, ``average_cost``, ``half_width``, ``growing_queues``,
+        ``costs``, ``queues`` and ``changeover_rate`` of a `Simulation`. A practice also has the
+        ``saving`` that the recommended policy makes over it, with its ``saving_half_width``, and
+        likewise a ``sheet_saving``; these are None if its queues kept growing. None if the result
+        was stored without it.
+    fixed_times : object or None
+        The same where jobs and changeovers take exactly their mean times. None if no time was left.
+    worth_shortening : tuple
+        Up to five changeovers, each with its ``source``, ``target``, ``rate``, ``time`` and
+        ``cost``, and rough estimates of what halving would save: ``time_saving``, ``cost_saving``.
     network : Network
         The model.
     stop, advice : str or None
         Why the result falls short, as after an interruption, and what would help. Usually None.
     seed, steps : int
-        The seed, and the length of the fresh runs.
+        The seed, and the length of the recommended policy's fresh run.
     seconds : float
         The time taken.
 
@@ -114,7 +127,9 @@ class Recommendation(Figures):
         return Recommendation(**read_recommendation(path))
 
     def report(self, path: str | os.PathLike[str], *, title: str = "this network") -> None:
-        """Write one self-contained HTML page for a planner, atomically.
+        """Write one self-contained HTML page, atomically.
+
+        It has the saving and the lead times for a manager, and the rule sheet for a supervisor.
 
         Parameters
         ----------

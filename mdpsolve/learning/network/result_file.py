@@ -5,17 +5,20 @@ import math
 from typing import Any, Literal
 
 from mdpsolve._core.budget import Stop
+from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.archive import write_archive
 from mdpsolve._core.files.disk import PathLike, about
 from mdpsolve._core.files.schema import Schema, parse
 from mdpsolve.evaluation.comparison import Entry
 from mdpsolve.learning.network.sheet import RuleSheet
+from mdpsolve.learning.network.shortening import Shortening
+from mdpsolve.learning.network.trial import Trial
 from mdpsolve.models.network.model_file import to_document
 from mdpsolve.models.network.network import description
 from mdpsolve.optimum.proof.network.certificate import Proof
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.stored import FORMAT, VERSION, policy_parts, read_recommended
-from mdpsolve.simulation.performance import CostParts, QueueMeans, TimeShares
+from mdpsolve.simulation.performance import CostParts, QueueMeans, SimulatedQueue, TimeShares
 
 
 class _Queue(Schema):
@@ -26,6 +29,7 @@ class _Queue(Schema):
     mean_sojourn_time: float | None
     mean_waiting_time: float | None
     lost_share: float
+    sojourn_quantiles: dict[str, float | None] | None = None
 
 
 class _Figures(Schema):
@@ -38,13 +42,16 @@ class _Figures(Schema):
     policies: tuple[Entry, ...]
     sheet: RuleSheet
     costs: CostParts
-    queues: tuple[_Queue, ...]
+    queues: tuple[QueueMeans, ...]
     shares: TimeShares
     stop: Stop | None
     advice: str | None
     seed: int
     steps: int
     seconds: float
+    measured: Trial | None = None
+    fixed_times: Trial | None = None
+    worth_shortening: tuple[Shortening, ...] = ()
 
 
 def write_recommendation(policy: Policy, figures: dict[str, Any], path: PathLike) -> None:
@@ -52,17 +59,31 @@ def write_recommendation(policy: Policy, figures: dict[str, Any], path: PathLike
     fields, arrays = policy_parts(policy)
     header = {"model": to_document(description(policy.network)), "policy": fields}
     header["figures"] = json.loads(json.dumps(figures), parse_constant=lambda _: None)
-    for entry in header["figures"]["policies"]:  # a network has neither, and version 1 lacks them
+    for entry in header["figures"]["policies"]:  # a network has neither
         del entry["variables"], entry["events"]
     write_archive(path, FORMAT, VERSION, header, arrays)
+
+
+def _with_queues(fields: dict[str, Any]) -> Any:
+    """A queue's figures become its own type, in which a missing time is NaN."""
+    if not {"mean_sojourn_time", "lost_share"} <= fields.keys():
+        return fields
+    queue = dict(parse(_Queue, fields))
+    quantiles = queue.pop("sojourn_quantiles")
+    means: Any = {key: math.nan if x is None else x for key, x in queue.items()}
+    if quantiles is None:
+        return QueueMeans(**means)
+    return SimulatedQueue(**means, sojourn_quantiles=quantiles)
 
 
 def read_recommendation(path: PathLike) -> dict[str, Any]:
     """Read the fields of a `Recommendation`."""
     policy, header = read_recommended(path)
     with about(path):
-        figures = parse(_Figures, header.get("figures"))
-    queues: Any = (
-        {key: math.nan if x is None else x for key, x in queue} for queue in figures.queues
-    )
-    return dict(figures, policy=policy, queues=tuple(QueueMeans(**queue) for queue in queues))
+        fields = json.loads(json.dumps(header.get("figures")), object_hook=_with_queues)
+        figures = parse(_Figures, fields)
+        for trial in filter(None, [figures.measured, figures.fixed_times]):
+            for outcome in trial.recommended, trial.sheet, *trial.practices:
+                if len(outcome.queues) != len(policy.network.demand_points):
+                    raise InputError(f"the figures of {outcome.policy!r} do not fit their network")
+    return dict(figures, policy=policy)

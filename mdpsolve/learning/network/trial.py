@@ -1,0 +1,141 @@
+"""Fresh runs of the chosen policy, its sheet and today's practice, all on the same arrivals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+from mdpsolve._core.budget import Allowance
+from mdpsolve._core.compiled.threads import thread_count
+from mdpsolve.evaluation.comparison import Entry
+from mdpsolve.learning.network.contest import STEP_COST
+from mdpsolve.learning.network.shortening import SPEED, Shortening, worth_shortening
+from mdpsolve.models.network.network import Network
+from mdpsolve.policies.network.guard import Guarded
+from mdpsolve.policies.network.policy import Policy
+from mdpsolve.simulation.network.simulator import Simulator
+from mdpsolve.simulation.performance import CostParts, SimulatedQueue
+from mdpsolve.simulation.race import Race, excess
+from mdpsolve.simulation.runs import Simulation
+
+#: Each has this share of what is then left. The heuristics can be slow, so the others go on without
+#: them. The rest is for a run with quicker changeovers.
+WITH_HEURISTICS, WITHOUT_HEURISTICS, FIXED_TIMES = 0.4, 0.5, 0.7
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a policy did, as in a `Simulation`. It has no cost if its queues kept growing."""
+
+    policy: str
+    average_cost: float | None
+    half_width: float | None
+    growing_queues: tuple[str, ...]
+    costs: CostParts
+    queues: tuple[SimulatedQueue, ...]
+    changeover_rate: float
+
+
+@dataclass(frozen=True)
+class Practice(Outcome):
+    """A way in which the line is run today."""
+
+    #: Its cost less the full policy's, and half the 95% interval of that from paired batches.
+    saving: float | None
+    saving_half_width: float | None
+    #: The same for the rule sheet.
+    sheet_saving: float | None
+    sheet_saving_half_width: float | None
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Runs of equal length, on the same arrivals."""
+
+    recommended: Outcome
+    sheet: Outcome
+    practices: tuple[Practice, ...]
+
+
+class Findings(NamedTuple):
+    """What the fresh runs tell. After an interruption, the last two are left out."""
+
+    run: Simulation  # of the chosen policy
+    sheet: Entry
+    others: list[Entry]
+    measured: Trial
+    fixed_times: Trial | None = None
+    worth_shortening: tuple[Shortening, ...] = ()
+
+
+class FreshRace(Race[Policy]):
+    """The ``stable`` policies come first. The ``others`` may diverge, unless they have a guard."""
+
+    def __init__(
+        self,
+        network: Network,
+        stable: Sequence[Policy],
+        others: Sequence[Policy],
+        seed: int,
+        *,
+        fixed: bool = False,
+    ) -> None:
+        start = partial(Simulator, network, detailed=True, fixed=fixed)
+        super().__init__(start, [*stable, *others], seed)
+        self._stable = [*stable, *(policy for policy in others if isinstance(policy, Guarded))]
+
+    def runs(self, allowance: Allowance) -> list[Simulation]:
+        """Go on until the allowance is used, and sum up each run from its start."""
+        while not self.ready or allowance.used < 1:
+            allowance.count(STEP_COST * self.advance(thread_count()))
+        return [self.result(each, stable=each.policy in self._stable) for each in self.runners]
+
+
+def _entry(run: Simulation, chosen: Simulation) -> Entry:
+    entry = Entry(run.policy, "simulated", run.average_cost, run.half_width)
+    if run.diverging:
+        return replace(entry, diverging=True, growing_queues=run.growing_queues)
+    more, width = excess(run, chosen)
+    return replace(entry, excess=more, excess_half_width=width, costs=run.costs)
+
+
+def _trial(chosen: Simulation, sheet: Simulation, *practices: Simulation) -> Trial:
+    def fields(run: Simulation) -> list:  # type: ignore[type-arg]
+        return [getattr(run, name) for name in Outcome.__annotations__]
+
+    def saving(practice: Simulation, run: Simulation) -> tuple[float | None, float | None]:
+        return (None, None) if practice.diverging else excess(practice, run)
+
+    today = (Practice(*fields(run), *saving(run, chosen), *saving(run, sheet)) for run in practices)
+    return Trial(Outcome(*fields(chosen)), Outcome(*fields(sheet)), tuple(today))
+
+
+def measure(
+    policy: Policy,
+    sheet: Policy,
+    practices: Sequence[Policy],
+    heuristics: Sequence[Policy],
+    seed: int,
+    allowance: Allowance,
+    least: float,
+) -> Findings:
+    """The first runs get the ``least`` seconds even after an interruption."""
+    network, kept = policy.network, 2 + len(practices)
+    names = {practice.name for practice in practices}
+    others = [*practices, *(other for other in heuristics if other.name not in names)]
+    race = FreshRace(network, [policy, sheet], others, seed)
+    early = race.runs(allowance.part(WITH_HEURISTICS, least))
+    race.runners = race.runners[:kept]
+    runs = race.runs(allowance.part(WITHOUT_HEURISTICS))
+    sheet_entry, *entries = (_entry(run, runs[0]) for run in runs[1:])
+    entries += [_entry(run, early[0]) for run in early[kept:]]
+    findings = Findings(runs[0], sheet_entry, entries, _trial(*runs))
+    if allowance.budget.exhausted():
+        return findings
+    race = FreshRace(network, [policy, sheet], practices, seed, fixed=True)
+    findings = findings._replace(fixed_times=_trial(*race.runs(allowance.part(FIXED_TIMES))))
+    if allowance.budget.exhausted() or not runs[0].changeovers:
+        return findings
+    race = FreshRace(network.replace(switching_speed=SPEED), [policy], [], seed)
+    (quicker,) = race.runs(allowance.part(1))
+    return findings._replace(worth_shortening=worth_shortening(network, runs[0], quicker))
