@@ -12,7 +12,7 @@ from mdpsolve.models.network.network import dynamics
 from mdpsolve.policies.network.learned.plans import Plans, best_plan, plan_rule
 from mdpsolve.policies.network.learned.values import Values, fill_features, value_rule
 from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
-from mdpsolve.policies.network.thresholds import Sheet, SheetPolicy
+from mdpsolve.policies.network.learned.sheet import Sheet, SheetPolicy
 from mdpsolve.simulation.network.step import rates_of
 from tests.cases import load, networks
 
@@ -80,7 +80,7 @@ def test_a_sheet_skips_waits_breaks_off_and_resumes():
         for name, cost in zip("abc", (1, 2, 3), strict=True)
     ]
     network = mdpsolve.complete_graph(points, switching_rate=1)
-    policy = SheetPolicy(network, Sheet(*np.array([[0, 1, 2], [1, 3, 9], [0, 0, 2]])))
+    policy = SheetPolicy(network, Sheet(tuple("abc"), {"b": 3, "c": 9}, {"c": 2}, tuple("cba")))
     actions, target = [], None
     for node, jobs in [
         ("a", (0, 2, 1)),

@@ -2,19 +2,21 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from mdpsolve._core.arrays import Ints
 from mdpsolve._core.budget import STEPS_PER_SECOND, Allowance, Budget, Stop
 from mdpsolve._core.compiled.threads import limited_threads, thread_count
 from mdpsolve.evaluation.comparison import Entry
 from mdpsolve.evaluation.network.policy_spec import default_policies, make_policy
 from mdpsolve.learning.network import contest, schedule
 from mdpsolve.learning.network.fitting import can_fit, fit_values
+from mdpsolve.learning.network.lots import Lots
 from mdpsolve.learning.network.planning import best_tour, grow_plans
 from mdpsolve.learning.network.result import Recommendation
 from mdpsolve.learning.network.schedule import Method, Solving
@@ -28,6 +30,7 @@ from mdpsolve.optimum.network.solve import solve_network
 from mdpsolve.policies.network.guard import MOST_LIMIT, Guarded, usual_limit
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.polling.sequence import OPTIMISED, VisitSequence
+from mdpsolve.policies.network.registry import built_in
 from mdpsolve.policies.network.tabular import TabularPolicy
 from mdpsolve.simulation.race import excess
 from mdpsolve.simulation.runs import Simulation
@@ -55,10 +58,18 @@ def repeatable_solve(network: Network, method: str, steps: float, budget: Budget
 
 
 class Search:
-    """If the budget counts steps, the clock has no say unless its time limit is reached."""
+    """If the budget counts steps, the clock has no say unless its time limit is reached.
+
+    The ``rivals`` are measured beside the heuristics. Those that a file can name compete too.
+    """
 
     def __init__(
-        self, network: Network, seed: int, budget: Budget, say: Callable[[str], object] = str
+        self,
+        network: Network,
+        seed: int,
+        budget: Budget,
+        say: Callable[[str], object] = str,
+        rivals: Sequence[Policy] = (),
     ) -> None:
         self.network, self.budget, self.say = network, budget, say
         self.seed, self.rng = seed, np.random.default_rng(seed)
@@ -66,10 +77,13 @@ class Search:
         #: About the seconds that it takes.
         self._size = budget.open_seconds if budget.counted else budget.time_limit
         self._least = min(LEAST_SECONDS, self._size / 10)
-        self._usual_limit = usual_limit(dynamics(network))
+        self.rivals, self.lots = list(rivals), Lots(dynamics(network), self.rng)
+        self._usual_limit = max(usual_limit(dynamics(network)), math.ceil(self.lots.common.sum()))
         self.limit = min(ROOMY * self._usual_limit, MOST_LIMIT)
         self.heuristics = [make_policy(network, name) for name in default_policies(network)]
         self.sheet: Guarded | None = None
+        #: The fresh runs, once `run` is done: the choice, the sheet, the rivals and the heuristics.
+        self.runs: list[Simulation] = []
 
     def _solve(self, plan: Solving, stop: threading.Event) -> Optimum:
         if self.budget.counted:
@@ -81,6 +95,9 @@ class Search:
             budget = Budget(seconds, self.budget.max_memory, cancel=stop)
             return solve_network(self.network, None, None, budget, plan.method)
 
+    def _tune_sheet(self, tour: Ints, allowance: Allowance) -> Guarded:
+        return tune_sheet(self.network, tour, self.lots, self.limit, self.rng, allowance)
+
     def _learn(self, allowance: Allowance) -> list[Policy]:
         """The candidates, apart from the heuristics and the solve's policy."""
         network, model = self.network, dynamics(self.network)
@@ -91,9 +108,11 @@ class Search:
         self.say("growing plans")
         learned = grow_plans(network, tour, walks, allowance.part(shares.plans))
         self.say("tuning a rule sheet")
-        self.sheet = tune_sheet(network, tour, self.limit, self.rng, allowance.part(shares.sheet))
+        self.sheet = self._tune_sheet(tour, allowance.part(shares.sheet))
         self.say("tuning an index rule")
-        index = tune_index(network, self.limit, self.rng, allowance.part(shares.index_rule))
+        index = tune_index(
+            network, self.lots, self.limit, self.rng, allowance.part(shares.index_rule)
+        )
         if shares.values:
             self.say("fitting values")
             learned += fit_values(learned[-1], walks, allowance.part(shares.values))
@@ -158,21 +177,23 @@ class Search:
                 allowance = self.budget.allow(min(PROVEN_SECONDS, seconds))
                 self.rng = np.random.default_rng(self.seed)
             elif candidates:
-                rivals = [*candidates, policy, *self.heuristics]
+                named = [rival for rival in self.rivals if built_in(rival.name)]
+                rivals = [*candidates, policy, *self.heuristics, *named]
                 policy = self._choose(rivals, schedule.CONTEST_SHARE, thread_count())
             if self.sheet is None or optimum.converged:
                 tour = best_tour(dynamics(network), allowance.part(2 * schedule.WITH_VALUES.tour))
-                self.sheet = tune_sheet(network, tour, self.limit, self.rng, allowance.part(0.4))
+                self.sheet = self._tune_sheet(tour, allowance.part(0.4))
             self.say("measuring on fresh runs")
             papers = [p for p in self.heuristics if any(part in p.name for part in PAPERS)]
-            runs = contest.measure(
+            given = {rival.name for rival in self.rivals}
+            self.runs = contest.measure(
                 network,
                 [policy, self.sheet],
-                papers or self.heuristics,
+                [*self.rivals, *(p for p in papers or self.heuristics if p.name not in given)],
                 int(np.random.SeedSequence([self.seed, 1]).generate_state(1)[0]),
                 allowance.part(1, self._least),
             )
-        return self._result(method, optimum, policy, runs)
+        return self._result(method, optimum, policy, self.runs)
 
     def _shortfall(
         self, method: Method, optimum: Optimum, run: Simulation
