@@ -14,7 +14,7 @@ from mdpsolve.models.network.states.boundary import Block, Exit, Projection, row
 from mdpsolve.models.network.states.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.spaces.shapes import filled
-from mdpsolve.optimum.proof.network.residuals import choices
+from mdpsolve.optimum.proof.network.residuals import Batch
 from mdpsolve.optimum.search.network.occupancy import occupancy
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
 from tests.cases import load, networks, plants, regions
@@ -48,8 +48,8 @@ def noise(operator):
 
 def sparse_residuals(problem, h):
     size, best = problem[1].size, np.full(len(h), np.inf)
-    for item in choices(*problem, np.arange(size)):
-        states = item.node * size + item.vectors
+    for item in Batch(*problem, np.arange(size)).choices():
+        states = item.place * size + item.vectors
         drift = item.matrix(len(h)) @ h - item.rates.sum(axis=1) * h[states]
         np.minimum.at(best, states, item.costs + drift)
     return best
@@ -58,11 +58,11 @@ def sparse_residuals(problem, h):
 def chain_of(operator, actions):
     size, rows, costs = operator.region.size, [], []
     order = []
-    for item in choices(operator.model, operator.region, operator.boundary, np.arange(size)):
-        taken = actions.reshape(operator.shape)[item.node] == item.action
+    for item in Batch(operator.model, operator.region, operator.boundary, np.arange(size)).choices():
+        taken = actions.reshape(operator.shape)[item.place] == item.action
         rows.append(item.matrix(operator.states)[taken])
         costs += item.costs[taken].tolist()
-        order += (item.node * size + item.vectors[taken]).tolist()
+        order += (item.place * size + item.vectors[taken]).tolist()
     order = np.argsort(order)
     return MarkovChain(sparse.vstack(rows, format="csr")[order], np.array(costs)[order])
 

@@ -15,7 +15,7 @@ from mdpsolve.models.network.states.boundary import Projection, disordered, misp
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.spaces.shapes import filled
 from mdpsolve.optimum.proof.network import closed_forms
-from mdpsolve.optimum.proof.network.residuals import choices
+from mdpsolve.optimum.proof.network.residuals import Batch
 from mdpsolve.policies.network.polling.drift import polling_bound, safe_lyapunov
 from mdpsolve.policies.network.tabular import Fallback, TabularActions, TabularPolicy
 from tests.cases import plants
@@ -26,8 +26,8 @@ def best_lower(model, region, price, outer_prices=()):
     states, rows, costs = len(model.nodes) * region.size, [], []
     boundary = Projection(price, outer_prices)
     assert not mispriced(model, region, boundary)
-    for item in choices(model, region, boundary, np.arange(region.size)):
-        own = np.arange(len(item.vectors)), item.node * region.size + item.vectors
+    for item in Batch(model, region, boundary, np.arange(region.size)).choices():
+        own = np.arange(len(item.vectors)), item.place * region.size + item.vectors
         outflow = sparse.csr_array((item.rates.sum(axis=1), own), shape=(len(own[0]), states))
         rows.append(sparse.hstack([np.ones((len(own[0]), 1)), outflow - item.matrix(states)]))
         costs.append(item.costs)

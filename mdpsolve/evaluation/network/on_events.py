@@ -17,13 +17,15 @@ from mdpsolve.evaluation.network.system import NetworkSystem
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.models.events.model import Event, EventModel
 from mdpsolve.models.network.as_events import Layout, NetworkEvents
+from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.system import Simulator
 from mdpsolve.policies.dispatch import NO_TARGET
 from mdpsolve.policies.events.policy import EventPolicy
 from mdpsolve.policies.events.rules import Guard
 from mdpsolve.policies.guard_name import split_guard
 from mdpsolve.policies.memory import NoMemory, Place, Target
-from mdpsolve.policies.network.policy import Policy, behaviour
+from mdpsolve.policies.network.held import FREE, JOB_MARKS, joined, memory_and_commitment
+from mdpsolve.policies.network.policy import Policy, behaviour, own_behaviour
 from mdpsolve.policies.network.registry import built_in
 
 
@@ -42,10 +44,28 @@ class NetworkRule:
             done = sum(columns[phase] for phase in line.phases)
             levels.append(np.maximum(count * columns[line.jobs] - done, 0))
         before = states[:, -1] if self.memories > 1 else np.zeros(len(states), np.int64)
-        actions, after = behaviour(self.policy).choose_all(
-            columns[self.layout.nodes[0]], np.column_stack(levels), before + NO_TARGET
-        )
+        state = columns[self.layout.nodes[0]], np.column_stack(levels), before + NO_TARGET
+        if self.layout.commitments:
+            actions, after = self._held(*state, columns[self.layout.commitments[0]] - 1)
+        else:
+            actions, after = behaviour(self.policy).choose_all(*state)
         return actions if self.memories == 1 else actions * self.memories + after - NO_TARGET
+
+    def _held(self, nodes: Ints, levels: Ints, memories: Ints, points: Ints) -> tuple[Ints, Ints]:
+        """The actions and memories of a server that is committed to these ``points``, or to -1."""
+        model, size = dynamics(self.layout.network), levels.shape[1]
+        jobs = model.jobs_and_phases(levels)[0][np.arange(len(nodes)), points]
+        commitments = np.full(len(nodes), FREE)
+        if not model.interrupt_switches:
+            moving = (points >= 0) & (model.changeovers[nodes, points] >= 0)
+            commitments[moving] = points[moving]
+        if not model.interrupt_jobs:
+            busy = (points == nodes) & (jobs > 0)
+            commitments[busy] = size + jobs[busy] % JOB_MARKS
+        numbers = joined(memories, commitments, size)
+        actions, numbers = behaviour(self.policy).choose_all(nodes, levels, numbers)
+        after, ends = memory_and_commitment(numbers, size)
+        return np.where((ends > FREE) & (ends < size), ends, actions), after
 
 
 @dataclass(frozen=True)
@@ -115,7 +135,7 @@ class NetworkEventSystem(EventSystem):
         if len(self.model.layout.nodes) > 1:
             raise InputError("a network's policies are for one server; give a formula for each")
         policy = NetworkSystem(self.model.network()).policy(spec)
-        match memory := behaviour(policy).memory:
+        match memory := own_behaviour(policy).memory:
             case NoMemory():
                 count = 1
             case Target():

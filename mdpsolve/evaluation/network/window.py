@@ -9,9 +9,10 @@ import numpy as np
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
 from mdpsolve.models import window
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.network.states.state_space import box_jobs, levels_of
-from mdpsolve.models.network.states.transitions import Transitions
+from mdpsolve.models.network.states.transitions import Transitions, with_room
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.network.solve import solve_network
 from mdpsolve.optimum.network.window import widening
@@ -54,7 +55,8 @@ class Optimality:
     def __init__(self, network: Network, box: Region, values: Floats, tolerance: float) -> None:
         self.network, self.tolerance, self._values, self._box = network, tolerance, values, box
         moves = Transitions(dynamics(network), box)
-        regrets = (moves.regrets(values, node, np.arange(box.size)) for node in range(len(values)))
+        nodes = range(len(network.nodes))
+        regrets = (moves.regrets(values, node, np.arange(box.size)) for node in nodes)
         self._optimal = [part <= dynamics(network).fastest_rate * tolerance for part in regrets]
 
     def _vector(self, jobs: Sequence[int]) -> int:
@@ -62,7 +64,7 @@ class Optimality:
         if len(jobs) == len(model.queues) and np.any(np.array(jobs) > model.capacities):
             raise window.NoSuchStateError
         levels = levels_of(dynamics(self.network), jobs)
-        if (levels > self._box.tops).any():
+        if (with_room(model, levels) > self._box.tops).any():
             raise window.UnsettledError(window.TOO_FAR)
         return int(np.ravel_multi_index(tuple(levels), tuple(self._box.tops + 1)))
 
@@ -104,7 +106,8 @@ class Optimality:
         Returns
         -------
         set of str
-            The nodes to switch to, with ``node`` itself if it is optimal to stay.
+            The nodes to switch to, with ``node`` itself if it is optimal to stay. If switches
+            cannot be interrupted, they are the demand points at which changeovers end.
 
         Raises
         ------
@@ -112,7 +115,7 @@ class Optimality:
             If a node is unknown, or the state does not fit the network.
         """
         here = self.network.node_index(node)
-        actions = dynamics(self.network).graph.actions(here)
+        actions = places_of(dynamics(self.network)).actions(here).values()
         best = itertools.compress(actions, self._optimal[here][:, self._vector(jobs)])
         return {self.network.nodes[action] for action in best}
 
@@ -124,7 +127,7 @@ def settled_window(network: Network, max_jobs: int, budget: Budget) -> window.Wi
     model, best = dynamics(network), None
     first = Budget(TIME_SHARE * budget.time_limit, int(MEMORY_SHARE * budget.max_memory))
     optimum = solve_network(network, None, None, first, "table")
-    tops = np.minimum((max_jobs + window.REACH) * network.phase_counts, model.tops)
+    tops = with_room(model, np.minimum((max_jobs + window.REACH) * model.phase_counts, model.tops))
     for before, values, region in widening(
         optimum, tops, window.RTOL, budget.max_memory // BYTES, budget
     ):
@@ -141,6 +144,7 @@ def settled_window(network: Network, max_jobs: int, budget: Budget) -> window.Wi
         return f"{node!r} with jobs {jobs}", {"node": node, "jobs": jobs, "truncate": room}
 
     vectors = sorted(itertools.product(*(range(n + 1) for n in box_jobs(model, max_jobs))), key=sum)
-    states = [(node, jobs) for jobs in vectors for node in network.nodes]
+    deciding = network.nodes if model.interrupt_switches else network.nodes[: len(model.queues)]
+    states = [(node, jobs) for jobs in vectors for node in deciding]
     scope = f"with at most {max_jobs} jobs a queue, solved with room for {room}"
     return window.Window(Optimality(network, Region.box(tops), *best), states, describe, scope)

@@ -2,12 +2,15 @@
 
 The servers at a demand point work on the jobs at the head of its line, one each. So no more jobs
 can have been begun there than there are servers, and each of those places has a phase.
+
+If something cannot be interrupted, each server also has a *commitment*: 0, or the position, from 1, of
+the demand point that it is changing over to or working at. Every event records what has been begun.
 """
 
 import keyword
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +40,8 @@ class Layout(NamedTuple):
     network: Network
     #: By server, the variable that holds the number of its node.
     nodes: list[str]
+    #: By server, the variable that holds its commitment, if there are such.
+    commitments: list[str]
     lines: list[Line]
     #: By parameter, what it is in the network.
     quantities: dict[str, Quantity]
@@ -74,7 +79,8 @@ class _Writer:
     """Collects the parts of the model, under names that do not clash."""
 
     def __init__(self, network: Network, servers: int) -> None:
-        self.network, self.graph = network, dynamics(network).graph
+        self.network, self.model = network, dynamics(network)
+        self.graph = self.model.graph
         self.taken = {"action", *keyword.kwlist}
         self.variables: dict[str, int | None] = {}
         self.parameters: dict[str, float] = {}
@@ -86,6 +92,8 @@ class _Writer:
             ["action"] if servers == 1 else list(map(self.name, _numbered("server", servers)))
         )
         self.nodes = self.modes(_numbered("node", servers), len(network.nodes))
+        bound = [] if self.model.interruptible else _numbered("commitment", servers)
+        self.commitments = self.modes(bound, len(points) + 1)
         self.variables |= {name: p.capacity for name, p in zip(jobs, points, strict=True)}
         self.lines = []
         for name, point in zip(jobs, points, strict=True):
@@ -118,29 +126,82 @@ class _Writer:
         return self.parameter(f"{line.jobs}_{field}", getattr(point, field), quantity)
 
     def allowed(self) -> str:
-        """Each server stays, or aims at a neighbour."""
+        """Each server stays, aims at a neighbour or begins a changeover; and keeps to its commitment."""
         near = (self.graph.rates > 0) | np.eye(len(self.network.nodes), dtype=bool)
+        if not self.model.interrupt_switches:
+            size = len(self.lines)
+            near = np.zeros_like(near)
+            near[:, :size] = (self.model.changeovers >= 0) | np.eye(len(near), size, dtype=bool)
         faults = []
+        for decision, node, commitment in zip(
+            self.decisions, self.nodes, self.commitments, strict=False
+        ):
+            terms = [
+                f"({commitment} == {point + 1}) * ({decision} != {label}) * {binds}"
+                for point, label, binds in self._binding(node)
+            ]
+            faults.append(f"({' + '.join(terms)})")
         for decision, node in zip(self.decisions, self.nodes, strict=True):
             terms = []
             for target in np.flatnonzero(~near.all(axis=0)):
                 away = " * ".join(f"({node} != {v})" for v in np.flatnonzero(near[:, target]))
-                terms.append(f"({decision} == {_quoted(self.network.nodes[target])}) * {away}")
+                terms.append(f"({decision} == {_quoted(self.network.nodes[target])}) * {away or 1}")
             faults.append(f"({' + '.join(terms) or 0})")
         return f"{' + '.join(faults)} == 0"
+
+    def _binding(self, node: str) -> Iterator[tuple[int, str, str]]:
+        """Each demand point, its label, and whether aiming at it from ``node`` is a commitment."""
+        for point, line in enumerate(self.lines):
+            terms = []
+            if not self.model.interrupt_switches:
+                terms.append(_by_value(node, 1 * (self.model.changeovers[:, point] >= 0)))
+            if not self.model.interrupt_jobs:
+                terms.append(f"({node} == {point}) * ({line.jobs} > 0)")
+            yield point, _quoted(self.network.nodes[point]), f"({' + '.join(terms)})"
+
+    def committing(self, event: Event) -> Event:
+        """The same event, which also records each commitment that it does not end."""
+        effect = {}
+        for decision, node, commitment in zip(
+            self.decisions, self.nodes, self.commitments, strict=False
+        ):
+            terms = (
+                f"{point + 1} * ({decision} == {label}) * {binds}"
+                for point, label, binds in self._binding(node)
+            )
+            effect[commitment] = f"{' + '.join(terms)} - {commitment}"
+        return (
+            replace(event, effect=effect | dict(event.effect)) if effect and event.effect else event
+        )
+
+    def _ending(self, server: int) -> dict[str, str]:
+        """The effect of the end of a server's changeover or job."""
+        return {name: f"-{name}" for name in self.commitments[server : server + 1]}
+
+    def _crossing(self, decision: str, node: str, target: int) -> str:
+        """The rate of crossing to a node."""
+        names, rates = self.network.nodes, self.graph.rates[:, target]
+        if self.model.interrupt_switches:
+            return f"{_by_value(node, rates)} if {decision} == {_quoted(names[target])} else 0"
+        ways = self.model.changeovers == target
+        terms = (
+            f"({decision} == {_quoted(names[end])}) * {_by_value(node, rates * ways[:, end])}"
+            for end in np.flatnonzero(ways.any(axis=0))
+        )
+        return f"({' + '.join(terms) or 0})"
 
     def switches(self) -> Iterator[Event]:
         if not self.network.edges:
             return
         speed = self.parameter("switching_speed", 1.0, Quantity("switching_speed"))
         titles = _numbered("switch", len(self.nodes))
-        for title, decision, node in zip(titles, self.decisions, self.nodes, strict=True):
+        for server, (decision, node) in enumerate(zip(self.decisions, self.nodes, strict=True)):
             for target, name in enumerate(self.network.nodes):
-                rate = _by_value(node, self.graph.rates[:, target])
+                ending = self._ending(server) if target < len(self.lines) else {}
                 yield Event(
-                    f"{title} to {name}",
-                    f"{speed} * {rate} if {decision} == {_quoted(name)} else 0",
-                    {node: f"{target} - {node}"},
+                    f"{titles[server]} to {name}",
+                    f"{speed} * {self._crossing(decision, node, target)}",
+                    {node: f"{target} - {node}"} | ending,
                     _by_value(node, self.graph.costs[:, target]),
                 )
 
@@ -160,8 +221,9 @@ class _Writer:
             for decision, node in zip(self.decisions, self.nodes, strict=True)
         )
         served, speed = f"min({jobs}, {present})", self.figure(point, line, "service_rate")
+        ending = {} if self.model.interrupt_jobs else self._ending(0)
         if not line.phases:
-            yield Event(f"service at {name}", f"{speed} * {served}", {jobs: -1})
+            yield Event(f"service at {name}", f"{speed} * {served}", {jobs: -1, **ending})
         if impatience:
             leaving = self.parameter(f"{jobs}_abandonment_rate", impatience)
             waiting = f"max({jobs} - {len(line.phases) or served}, 0)"
@@ -174,7 +236,7 @@ class _Writer:
             job, last = f"job {place + 1} at {name}", f"({phase} == {len(factors) - 1})"
             rate = f"{speed} * {_by_value(phase, factors)} * ({served} > {place})"
             yield Event(f"phase of {job}", f"{rate} * (not {last})", {phase: 1})
-            yield Event(f"service of {job}", f"{rate} * {last}", gone)
+            yield Event(f"service of {job}", f"{rate} * {last}", gone | ending)
             if impatience:
                 waits = f"({present} <= {place}) * ({jobs} > {place})"
                 yield Event(f"abandonment of {job}", f"{leaving} * {waits}", gone)
@@ -201,6 +263,8 @@ def _impatience(network: Network, given: Any) -> list[float]:
 def _check_size(network: Network, servers: int) -> None:
     phased = int((network.phase_counts > 1).sum())
     variables = len(network.demand_points) + servers * (1 + phased)
+    if not dynamics(network).interruptible:
+        variables += servers
     for what, count, most in (
         ("servers", servers, MAX_SERVERS),
         ("nodes", len(network.nodes), MAX_NODES),
@@ -216,6 +280,11 @@ def to_events(
 ) -> EventModel:
     """See `Network.to_events`."""
     _check_size(network, servers := whole(servers, "servers", 1))
+    if servers > 1 and not network.interrupt_jobs:
+        raise InputError(
+            "servers: several servers share out the jobs afresh at each event, so they need "
+            "interrupt_jobs = true"
+        )
     if not (holding_cost is None or isinstance(holding_cost, str) or callable(holding_cost)):
         raise InputError(f"holding_cost must be a formula in the jobs, not {holding_cost!r}")
     rates = _impatience(network, 0.0 if abandonment_rates is None else abandonment_rates)
@@ -229,9 +298,9 @@ def to_events(
     return NetworkEvents(
         variables=writer.variables,
         actions=names if servers == 1 else dict.fromkeys(writer.decisions, names),  # type: ignore[arg-type]
-        events=events,
+        events=list(map(writer.committing, events)),
         cost=" + ".join(costs) if holding_cost is None else holding_cost,
         allowed=writer.allowed(),
         parameters=writer.parameters,
-        layout=Layout(network, writer.nodes, writer.lines, writer.quantities),
+        layout=Layout(network, writer.nodes, writer.commitments, writer.lines, writer.quantities),
     )

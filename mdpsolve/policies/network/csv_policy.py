@@ -17,7 +17,7 @@ from mdpsolve.policies.memory import LapsingTarget, NoMemory, Target, memory_tex
 from mdpsolve.policies.network.csv_reader import Lines
 from mdpsolve.policies.network.csv_writer import write_table
 from mdpsolve.policies.network.dvo import DVO
-from mdpsolve.policies.network.policy import Decision, Policy, behaviour
+from mdpsolve.policies.network.policy import Decision, Policy, own_behaviour
 from mdpsolve.policies.network.polling.policy import Polling, TourRule, choose_visit, tour_rule
 
 #: The box around a table's states is indexed directly, at 4 bytes a cell.
@@ -66,8 +66,10 @@ class CsvPolicy(Policy):
     def __init__(self, network: Network, lines: Lines, name: str) -> None:
         super().__init__(network, name)
         self._heading, self._memories = lines.heading, lines.memories
-        moves = lines.nodes != lines.actions
-        if (wrong := moves & (self._model.graph.rates[lines.nodes, lines.actions] == 0)).any():
+        model, moves = self._model, lines.nodes != lines.actions
+        if not model.interrupt_switches:  # a changeover goes by the demand point at its end
+            moves &= lines.actions >= len(model.queues)
+        if (wrong := moves & (model.graph.rates[lines.nodes, lines.actions] == 0)).any():
             line = wrong.argmax()
             start, end = (network.nodes[node[line]] for node in (lines.nodes, lines.actions))
             raise InputError(f"row {lines.rows[line]}: no edge leads from {start!r} to {end!r}")
@@ -140,7 +142,9 @@ class CsvPolicy(Policy):
         some, agreements = order[:: len(order) // COMPARED_LINES + 1], []
         for rival in rivals:
             state = lines.nodes[some], lines.levels[some], lines.before[some]
-            agreements.append(np.sum(behaviour(rival).choose_all(*state)[1] == lines.after[some]))
+            agreements.append(
+                np.sum(own_behaviour(rival).choose_all(*state)[1] == lines.after[some])
+            )
         return bool(agreements[0] > agreements[1])
 
     def _holds(self, levels: Ints) -> Bools:

@@ -11,13 +11,15 @@ from mdpsolve._core.compiled.jit import lean_kernel
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import PathLike
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.network import Network
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.policies.behaviour import Behaviour
 from mdpsolve.policies.dispatch import NO_TARGET, chooser
 from mdpsolve.policies.memory import NoMemory, Target
 from mdpsolve.policies.network.csv_writer import write_table
-from mdpsolve.policies.network.policy import Decision, Policy, behaviour
+from mdpsolve.policies.network.held import first_stops
+from mdpsolve.policies.network.policy import Decision, Policy, own_behaviour
 from mdpsolve.policies.network.polling.controller import Controller
 from mdpsolve.policies.network.polling.lyapunov import (
     Coefficients,
@@ -68,8 +70,8 @@ class TabularRule(NamedTuple):
     rows: Ints
     starts: Ints
     actions: Ints
-    edge_starts: Ints
-    edge_targets: Ints
+    move_starts: Ints
+    aims: Ints
     phase_counts: Ints
     tour: Ints  # empty without a fallback
     polling: TourRule  # its visits are the demand points
@@ -143,18 +145,24 @@ def choose_tabular(rule: TabularRule, node: int, levels: Ints, target: int) -> t
         vector = _find(rule, levels, not len(rule.tour))
         if vector >= 0:
             action = rule.actions[node, vector]
-            hop = rule.edge_targets[rule.edge_starts[node] + action - 1] if action else node
-            return hop, NO_TARGET
+            return rule.aims[rule.move_starts[node] + action - 1] if action else node, NO_TARGET
     if target == NO_TARGET:
         target = _first_target(rule, node, levels)
     return choose_visit(rule.polling, node, levels, target)
+
+
+def _moves(model: Dynamics, region: Region | None) -> tuple[Ints, Ints]:
+    """Where each node's moves start, and their aims. With no table, the places may be too many to list."""
+    if region is None or model.interrupt_switches:
+        return model.graph.starts, model.graph.targets
+    return places_of(model).starts, places_of(model).aims
 
 
 @dataclass(frozen=True, eq=False)
 class TabularActions:
     """Actions on a region, and exhaustive polling beyond it.
 
-    ``actions[node, vector]`` is 0 to stay, or a neighbour's position counted from 1. Without a
+    ``actions[node, vector]`` is 0 to stay, or a move as `Places` numbers them. Without a
     ``region`` the policy only polls. Without a ``fallback``, as when ρ ≥ 1, a state beyond the
     region takes the action of the nearest state in it. A ``controller`` takes the place of both,
     and the fallback then only records the visit sequence that it grew from.
@@ -173,7 +181,7 @@ class TabularActions:
     def check(self, model: Dynamics) -> None:
         """Refuse actions that do not fit the network."""
         region, actions, fallback = self.region, self.actions, self.fallback
-        size, degrees = len(model.queues), np.diff(model.graph.starts)
+        size, degrees = len(model.queues), np.diff(_moves(model, region)[0])[: len(model.nodes)]
         shape = (len(model.nodes), 0 if region is None else region.size)
         if actions.shape != shape or (region is not None and len(region.axes) != size):
             raise InputError("the table of actions does not fit its network and region")
@@ -206,7 +214,7 @@ class TabularActions:
 class TabularPolicy(Policy):
     """The policy that `solve` returns."""
 
-    _name, _memory = "optimal", Target()
+    _name = "optimal"
 
     def __init__(self, network: Network, table: TabularActions) -> None:
         super().__init__(network)
@@ -219,9 +227,11 @@ class TabularPolicy(Policy):
             self._deputy = ModePolicy(network, table.controller)
         elif len(set(tour)) < len(tour):
             self._deputy = VisitSequence(network, np.array(tour), self.name)
+        # A table's proof has it choose polling's target, and hand back, only where the server is free.
+        self._memory = Target(listens=self._deputy is not None)
 
     def _behaviour(self) -> Behaviour:
-        return behaviour(self._deputy) if self._deputy else super()._behaviour()
+        return own_behaviour(self._deputy) if self._deputy else super()._behaviour()
 
     def _resume(self, node: int, levels: Ints, target: str | int) -> Decision:
         if self._deputy:
@@ -235,16 +245,18 @@ class TabularPolicy(Policy):
         tour = none if fallback is None else np.array(fallback.tour, np.int64)
         successors = np.full(len(model.queues), tour[0] if fallback else 0)
         successors[tour] = np.roll(tour, -1)
+        polling = tour_rule(model)._replace(successors=successors)
+        if not model.interrupt_switches:
+            polling = polling._replace(hops=first_stops(model))
         return TabularRule(
             none if region is None else region.axes,
             none.reshape(0, 0) if region is None else region.rows,
             none if region is None else region.starts,
             self._table.actions,
-            model.graph.starts,
-            model.graph.targets,
+            *_moves(model, region),
             model.phase_counts,
             tour,
-            tour_rule(model)._replace(successors=successors),
+            polling,
             model.each(lambda queue: queue.work(levels)),
             model.each(lambda queue: queue.work_variance(levels)),
             fallback.lyapunov(model).coefficients() if fallback else Coefficients.none(),

@@ -75,6 +75,7 @@ def resolve(
 def _require_papers_model(name: str, subject: Subject) -> None:
     if name in CLAIMS | OPEN_QUESTIONS:
         model = dynamics(subject.network)
+        require(model.interruptible, "switches and jobs can be interrupted")
         require(not model.buffered.any(), "no queue has a capacity")
         require(not model.graph.one_way, "every edge works both ways")
         require(name in _ABOUT_MOVES or not model.graph.costs.any(), "switching costs nothing")

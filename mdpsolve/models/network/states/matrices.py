@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from mdpsolve._core.arrays import Ints
+from mdpsolve._core.arrays import Ints, offsets
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.model import MDP
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.states.state_space import (
     Limits,
     StateSpace,
@@ -23,30 +24,26 @@ BYTES_PER_ENTRY = 40
 
 def box_mdp(model: Dynamics, truncate: Limits, augmented: bool) -> MDP:
     """See `Network.to_mdp`."""
-    queues, graph, step = len(model.queues), model.graph, 1 / model.uniformization_rate
+    queues, places, step = len(model.queues), places_of(model), 1 / model.uniformization_rate
+    counts = np.array([len(places.actions(place)) for place in range(len(places))])
     copies, width = queues if augmented else 1, queues + 2
     vectors = box_size(model, truncate)
-    rows = (len(model.nodes) + len(graph.targets)) * vectors
+    rows = int(counts.sum()) * vectors
     what = describe_box(model, truncate, copies)
     Budget().require_memory(BYTES_PER_ENTRY * copies * rows * width, f"{what}, and the matrix")
     if copies * rows * width >= 2**31:
         raise InputError(f"{what}, beyond the limit of 2**31 nonzeros")
 
-    region, counts = box_region(model, truncate), np.diff(graph.starts) + 1
+    region, firsts = box_region(model, truncate), offsets(counts) * vectors
     columns, chances = np.empty((rows, width), np.int32), np.empty((rows, width))
     costs, labels = np.empty(rows), np.empty(rows, np.array(model.nodes).dtype)
     transitions = Transitions(model, region)
-    for node, count in enumerate(counts):
-        first, states = (graph.starts[node] + node) * vectors, node * vectors + np.arange(vectors)
-        for position, action in enumerate(graph.actions(node)):
-            lines = slice(first + position, first + count * vectors, count)
-            columns[lines, :-1], rates = transitions.events(states, np.full(vectors, action))
-            columns[lines, -1], chances[lines, :-1] = states, rates * step
-            chances[lines, -1] = (model.fastest_rate - rates[:, -1]) * step
-            costs[lines], labels[lines] = (
-                transitions.costs + graph.cost_rates[node, action],
-                model.nodes[action],
-            )
+    for place, count in enumerate(counts):
+        for position, (action, aim) in enumerate(places.actions(place).items()):
+            lines = slice(firsts[place] + position, firsts[place + 1], count)
+            columns[lines], rates, paid = transitions.step(place, action, np.arange(vectors))
+            chances[lines] = rates * step
+            costs[lines], labels[lines] = transitions.costs + paid, model.nodes[aim]
     counts = np.repeat(counts, vectors)
     if augmented:
         columns = _with_last_emptied(model, region, columns, counts)
@@ -66,7 +63,7 @@ def box_mdp(model: Dynamics, truncate: Limits, augmented: bool) -> MDP:
 def _with_last_emptied(model: Dynamics, region: Region, columns: Ints, counts: Ints) -> Ints:
     """The columns once for each w: the last demand point where the server saw no jobs."""
     queues, states = len(model.queues), len(counts)
-    empty = np.full((len(model.nodes), region.size), -1, np.int32)
+    empty = np.full((len(places_of(model)), region.size), -1, np.int32)
     empty[:queues] = np.where(region.vectors() == 0, np.arange(queues), -1).T
     now, then = np.repeat(empty.ravel(), counts)[:, None], empty.ravel()[columns]
     seen = np.where(then >= 0, then, now)

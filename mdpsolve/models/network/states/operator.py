@@ -88,18 +88,18 @@ class NetworkOperator:
     def _bellman(self, values: Floats, step: float, out: Floats, actions: Ints) -> Bounds:
         h = self._shaped(values)
         if self.model.interruptible:
-            return self._pass(self.stencil, h, step, out, actions)
+            return Bounds.widened(*self._pass(self.stencil, h, step, out, actions))
         # One step of value iteration, in which to begin something is to take its own step at once.
         for point, busy, empty, _ in self._jobs:
             np.copyto(h[busy], h[point], where=empty)
         s, after = self.stencil, np.empty(self.shape)
         timed = s._replace(edge_costs=np.where(s.edge_rates == s.instant, np.inf, s.edge_costs))
-        rounding = 2 * self._pass(timed, h, 1 / self.rate, after, actions).rounding
+        *_, rounding = self._pass(timed, h, 1 / self.rate, after, actions)
         self._begin_best(after, actions)
         after -= h
         after += h[0, 0]
         after *= self.rate
-        bounds = Bounds.widened(after.min(), after.max(), rounding)
+        bounds = Bounds.widened(after.min(), after.max(), 2 * rounding)
         if out.size:
             after *= step
             after -= h[0, 0]
@@ -124,7 +124,8 @@ class NetworkOperator:
 
     def _pass(
         self, s: stencil.Stencil, h: Floats, step: float, out: Floats, actions: Ints
-    ) -> Bounds:
+    ) -> tuple[float, float, float]:
+        """The least and the greatest residual, and the allowance for their rounding."""
         job = s, h, step, out, actions
         extremes = np.tile([np.inf, -np.inf, 0.0], (self.lanes, 1))
         self._bellman_pacer.run(
@@ -135,7 +136,7 @@ class NetworkOperator:
         size += abs(self.exit_offset) + self._outer_charges
         terms = len(self.region.axes) + self.model.phase_counts.max() + 6
         rounding = terms * EPSILON * (self.max_cost + self.rate * size)
-        return Bounds.widened(extremes[:, 0].min(), extremes[:, 1].max(), rounding)
+        return extremes[:, 0].min(), extremes[:, 1].max(), rounding
 
     def bellman(self, values: Floats, step: float = 0.0, out: Floats | None = None) -> Bounds:
         """See `Operator`."""

@@ -23,7 +23,8 @@ class State(NamedTuple):
     Attributes
     ----------
     node : str
-        The name of the server's node (v).
+        The name of the server's node (v). In `Network.to_mdp`, a changeover or a job that cannot
+        be interrupted has a name of its own, such as ``"a -> b"`` or ``"a (busy)"``.
     jobs : tuple of int
         The number of jobs at each demand point (x), in node order.
     phases : tuple of int, optional
@@ -142,18 +143,20 @@ class StateSpace(Sequence[State]):
 
     def __init__(self, model: Dynamics, region: Region, augmented: bool = False) -> None:
         self._network, self._region, self._augmented = model, region, augmented
+        self._places = places_of(model).names
 
     def __len__(self) -> int:
         copies = len(self._network.queues) if self._augmented else 1
-        return copies * len(self._network.nodes) * self._region.size
+        return copies * len(self._places) * self._region.size
 
     def __getitem__(self, index: Any) -> Any:
         chosen = range(len(self))[index if isinstance(index, slice) else operator.index(index)]
         if isinstance(chosen, range):
             return [self[item] for item in chosen]
         rest, vector = divmod(chosen, self._region.size)
-        emptied, node = divmod(rest, len(self._network.nodes))
-        state = state_at(self._network, node, self._region.vectors(np.array([vector]))[0])
+        emptied, place = divmod(rest, len(self._places))
+        state = state_at(self._network, 0, self._region.vectors(np.array([vector]))[0])
+        state = state._replace(node=self._places[place])
         return (
             state._replace(last_emptied=self._network.nodes[emptied]) if self._augmented else state
         )
@@ -165,7 +168,9 @@ class StateSpace(Sequence[State]):
         emptied = 0 if state.last_emptied is None else model.node_index(state.last_emptied)
         if (state.last_emptied is not None) != self._augmented:
             raise InputError("last_emptied must be given in the augmented model, and only there")
-        found = (emptied * len(model.nodes) + model.node_index(state.node)) * self._region.size
+        places = self._places
+        place = places.index(state.node) if state.node in places else model.node_index(state.node)
+        found = (emptied * len(places) + place) * self._region.size
         if vector < 0 or found + vector not in range(len(self))[start:stop]:
             raise InputError(f"{state} is not in the state space")
         return found + vector

@@ -1,8 +1,8 @@
 """Compiled kernels of the matrix-free network operator.
 
-Values are ``h[node, vector]``, where a node is any of `Places`. The kernels work along a row, on a pack of eight vectors at a
-time: the pack at inner level t of a row of n vectors, whose first lies at the flat position
-``at`` of h. Lanes beyond the row hold finite numbers without meaning, and are never stored.
+Values are ``h[node, vector]``, where a node is any of `Places`. The kernels work along a row, on a
+pack of eight vectors at a time: the pack at inner level t of a row of n vectors, whose first lies at
+the flat position ``at`` of h. Lanes beyond the row hold numbers without meaning, and are never stored.
 No kernel uses fast math, since their output is a bound.
 """
 

@@ -6,6 +6,7 @@ from scipy import sparse
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve.mdp.chain import MarkovChain
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.dynamics.queue import Queue
 from mdpsolve.models.spaces.region import Region
 
@@ -49,14 +50,50 @@ class Transitions:
             event_matrix(*self.events(*choices), actions.size), self.action_costs(*choices)
         )
 
+    def step(self, place: int, action: int, vectors: Ints) -> tuple[Ints, Floats, float]:
+        """`events` among `Places`, with a last one that uniformizes; and the cost rate of switching.
+
+        If the action begins a changeover or a job, then any event finds the server committed to it.
+        """
+        model, places, size = self.model, places_of(self.model), self.size
+        acting, point = np.full(len(vectors), place), places.served.get(place, place)
+        after, rates, paid = place * size + vectors, np.zeros(len(vectors)), 0.0
+        if action:
+            move = places.moves[place][action - 1]
+            if move.is_instant:
+                acting[:], (move,) = move.target, places.moves[move.target]
+            after, rates[:], paid = move.target * size + vectors, move.rate, move.rate * move.cost
+        elif point < len(model.queues):
+            below = self.below[vectors, point]
+            acting = np.where(self.levels[vectors, point] > 0, places.busy[point], point)
+            goes_on = self.levels[below, point] % model.phase_counts[point] > 0
+            after = np.where(goes_on, acting, point) * size + below
+            rates = self._phase_rates[vectors, point]
+        above = np.where(self.above[vectors] >= 0, self.above[vectors], vectors[:, None])
+        following = np.column_stack(
+            [acting[:, None] * size + above, after, acting * size + vectors]
+        )
+        arrivals = np.broadcast_to(model.arrival_rates, above.shape)
+        return following, np.column_stack([arrivals, rates, model.fastest_rate - rates]), paid
+
     def regrets(self, values: Floats, node: int, vectors: Ints) -> Floats:
-        """By action at ``node`` and vector, what it adds to the cost rate, judged by ``values``."""
-        states, flat, drifts = node * self.size + vectors, values.ravel(), []
-        for action in self.model.graph.actions(node):
-            following, rates = self.events(states, np.full(len(states), action))
-            drift = rates[:, -1] * (flat[following[:, -1]] - flat[states])
-            drifts.append(drift + self.model.graph.cost_rates[node, action])
+        """By action at ``node`` and vector, what it adds to the cost rate, judged by ``values``.
+
+        The region must hold the vectors `with_room`.
+        """
+        flat, own, drifts = values.ravel(), values[node, vectors, None], []
+        for action in places_of(self.model).actions(node):
+            following, rates, paid = self.step(node, action, vectors)
+            drifts.append((rates * (flat[following] - own)).sum(axis=1) + paid)
         return np.array(drifts) - np.min(drifts, axis=0)
+
+
+def with_room(model: Dynamics, levels: Ints) -> Ints:
+    """The levels up to which values are needed to compare the actions at ``levels``.
+
+    An arrival tells the actions apart only if it may find the server committed.
+    """
+    return levels if model.interruptible else np.minimum(levels + model.phase_counts, model.tops)
 
 
 def event_matrix(following: Ints, rates: Floats, states: int) -> sparse.csr_array:
