@@ -57,6 +57,8 @@ class NetworkOperator:
         self.passes = np.array(node_passes(model, int(region.axes[0])), np.uint32)
         #: A constant added to every lump of an `Exit` boundary.
         self.exit_offset = 0.0
+        #: The state to which an exit leads, for the last values that were given.
+        self.restart = 0
         s = self.stencil
         most = model.at(Queue.work, (region.tops + 1 + model.phase_counts)[None])[0]
         self._outer_charges = 2 * float(np.abs(s.outer_prices) @ most[region.axes[:-1]])
@@ -70,10 +72,10 @@ class NetworkOperator:
         return plan_sweep(self.passes.tolist(), self.region, self.lanes, depth)
 
     def _shaped(self, values: Floats) -> Floats:
+        if isinstance(edge := self.boundary, Reentry):
+            self.restart = int(edge.entries[values.flat[edge.entries].argmin()])
         # The kernels read the restart's value from a copy, which no thread writes during a pass.
-        self.stencil.restart[0] = values.flat[0] + self.exit_offset
-        if isinstance(self.boundary, Reentry):
-            self.stencil.restart[0] = values.flat[self.boundary.entries].min()
+        self.stencil.restart[0] = values.flat[self.restart] + self.exit_offset
         return values.reshape(self.shape)
 
     @cached_property

@@ -2,7 +2,7 @@
 
 It only steers the growth of the region, so no bound depends on it. Mass is pushed through the
 nodes in the opposite order to a sweep of values. At each node, a whole line of states along the
-queue in service is solved at once. Mass that leaves the region restarts in the first state.
+queue in service is solved at once. Mass that leaves the region restarts where an exit does.
 """
 
 from typing import Any
@@ -125,7 +125,7 @@ def occupancy(
     for sweep in range(sweeps):
         if sweep == sweeps // 2:
             times[:] = 0
-        pending[0, 0] += max(1 - pending.sum(dtype=float), 0)
+        pending.flat[operator.restart] += max(1 - pending.sum(dtype=float), 0)
         _push(operator.stencil, passes, steps, region.rows_ahead, policy, pending, times, *room)
         if budget.exhausted():
             break

@@ -63,6 +63,8 @@ SURVEY_SHARE, LEAST_SURVEY, MOST_SURVEY, PRICED_SURVEY = 1 / 8, 5, 100, 3
 REFUND_SHARE = 0.8
 #: An edge that costs less than the first multiple of the lower bound is moved out to the second.
 CHEAP_EDGE, SAFE_EDGE = 1.3, 1.6
+#: A cheap edge holds a `Reentry`'s bound far down, so there the optimum may be this many times more.
+HELD_DOWN = 4
 #: The likely states are scaled in steps, until the growth is within these shares of the aim.
 FIT_TRIES, FIT_LOW, FIT_HIGH = 10, 0.8, 1.3
 
@@ -119,9 +121,15 @@ class RegionSearch:
         """The margin that the edges need, if priced outer queues are to have their full prices."""
         return float(self.prices[self.region.axes[:-1]].max(initial=0)) / REFUND_SHARE
 
+    @property
+    def _optimum(self) -> float:
+        """The cost that an edge must exceed."""
+        lower, upper = self.interval.lower, self.interval.upper
+        return lower if loses_safely(self.model) else min(HELD_DOWN * lower, upper)
+
     def _has_cheap_edge(self) -> bool:
         edge = cheap_edges.cheapest_edge(self.model, self.region, self.prices)
-        return edge < CHEAP_EDGE * self.interval.lower + self._refund
+        return edge < CHEAP_EDGE * self._optimum + self._refund
 
     def run(self, go_on: Callable[[list[Attempt]], bool]) -> Stop | None:
         """Grow the region until the bounds meet, something runs out, or ``go_on`` says no."""
@@ -200,7 +208,7 @@ class RegionSearch:
             yield self.base
         if self._has_cheap_edge():
             # A full queue must cost more than the optimum, or the lower problem just fills it.
-            cost = SAFE_EDGE * self.interval.lower + self._refund
+            cost = SAFE_EDGE * self._optimum + self._refund
             yield cheap_edges.cost_intercepts(model, region, cost, self.prices)
 
     def _next_region(self, shares: Floats) -> Region | None:
