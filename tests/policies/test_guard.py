@@ -155,3 +155,18 @@ def test_a_rule_with_modes_does_not_see_a_loss_at_a_capacity():
     policy = mdpsolve.guard(full, rule, limit=8)
     exact, run = mdpsolve.evaluate(full, policy), mdpsolve.simulate(full, policy, steps=4_000_000)
     assert run.average_cost == pytest.approx(exact.average_cost, abs=2 * run.half_width)
+
+
+def test_the_usual_limit_leaves_room_for_economic_batches():
+    points = [point("a", 1.0, 10.0, 0.01), point("b", 2.0, 14.0, 0.01)]
+    network = Network(points, [Edge("a", "b", 8.0, cost=60.0)])
+
+    def batching(node, jobs):
+        here = "ab".index(node)
+        return "ba"[here] if not jobs[here] and jobs[1 - here] >= (70, 140)[1 - here] else node
+
+    bare, guarded = (
+        mdpsolve.simulate(network, policy, steps=300_000).average_cost
+        for policy in (batching, mdpsolve.guard(network, batching))
+    )
+    assert guarded == bare < mdpsolve.evaluate(network, "polling").average_cost / 10

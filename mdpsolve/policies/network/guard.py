@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpsolve._core.arrays import Bools, Ints
+from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.compiled.jit import inline_kernel
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import PathLike
@@ -24,7 +24,8 @@ from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.policies.network.polling.policy import TourRule, choose_visit, tour_rule
 from mdpsolve.policies.network.polling.tour_search import short_tour
 
-#: By default the guard takes over at so many times polling's mean jobs, and so many more.
+#: By default the guard takes over at so many times the mean jobs, and so many more. That mean is
+#: polling's, plus half of each batch.
 LIMIT_FACTOR, LIMIT_JOBS = 4, 10
 MOST_LIMIT = 10**15
 _TARGET = re.compile(r".*#guard(\d{1,9})", re.DOTALL)
@@ -36,13 +37,26 @@ def guard_tour(model: Dynamics) -> Ints:
     return short_tour(model, np.flatnonzero(~model.buffered | everyone))
 
 
+def _batches(model: Dynamics, tour: Ints) -> Floats:
+    """By queue, about the batch that repays its changeover, as in lot sizing; 0 if that is free.
+
+    It is the larger of the queue's own economic batch, and its batch in the best common cycle.
+    """
+    size = len(model.queues)
+    costs = model.graph.journeys(size)[2, :size].sum(axis=0) / max(size - 1, 1)
+    growth = model.arrival_rates * np.maximum(1 - model.loads, 0)
+    common = costs[tour].sum() / (model.holding_costs * growth)[tour].sum()
+    return np.sqrt(2 * growth * np.maximum(costs / model.holding_costs, common * growth))
+
+
 def usual_limit(model: Dynamics) -> int:
-    """A number of jobs that a good policy seldom reaches."""
+    """A number of jobs that a good policy seldom reaches, even one that waits for large batches."""
     if model.buffered.all():
         return LIMIT_JOBS  # nothing is counted
-    work = PollingLyapunov(model, model.work_costs, guard_tour(model)).mean_work
-    jobs = (work * model.service_rates)[~model.buffered].sum()
-    return min(math.ceil(LIMIT_FACTOR * jobs) + LIMIT_JOBS, MOST_LIMIT)
+    tour = guard_tour(model)
+    polling = PollingLyapunov(model, model.work_costs, tour).mean_work * model.service_rates
+    jobs = (polling + _batches(model, tour) / 2)[~model.buffered].sum()
+    return math.ceil(min(LIMIT_FACTOR * jobs + LIMIT_JOBS, MOST_LIMIT))
 
 
 class Watch(NamedTuple):
