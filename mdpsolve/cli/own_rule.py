@@ -24,6 +24,8 @@ def names_code(text: str) -> bool:
     source, _, name = text.rpartition(":")
     if os.path.exists(split_sheet_name(text)[0]) or not source:
         return False
+    if source in ("sheet", "wheel") and not os.path.exists(f"{source}.py"):
+        return False  # these begin a policy's name, unless the user has such a module
     # In C:best.npz, the letter is a drive.
     words = [*source.split("."), name]
     return source.lower().endswith(".py") or all(map(str.isidentifier, words))

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
-import math
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,33 +11,54 @@ from typer import Context, Option
 import mdpsolve
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import STOP_ADVICE
-from mdpsolve._core.display.digits import estimate, rough
+from mdpsolve._core.display.units import units_of
 from mdpsolve._core.display.words import growth
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import about, check_writable
 from mdpsolve.cli import events, options, output
 from mdpsolve.cli.compile import helped
-from mdpsolve.cli.costs import cost_rows, note_blind, note_free_losses, parts_text, print_next_step
+from mdpsolve.cli.costs import cost_rows, note_blind, note_free_losses, print_next_step
+from mdpsolve.cli.performance import print_performance, print_simulation
 
 if TYPE_CHECKING:
-    from mdpsolve import Evaluation, Simulation
+    from mdpsolve import Decision
 
 
-def _print_performance(result: Evaluation | Simulation) -> None:
-    if result.shares is None or result.costs is None or result.growing_queues:
-        return
-    shares, digits = dataclasses.asdict(result.shares), 3 if hasattr(result, "seed") else 4
-    print("\nServer: " + ", ".join(f"{share:.1%} {name}" for name, share in shares.items()))
-    if result.costs.switching or result.costs.losses:
-        print(f"Cost: {parts_text(result.costs, digits)}")
-    rows = [
-        [name, *(rough(x, digits) if math.isfinite(x) else "none" for x in rest), f"{lost:.2%}"]
-        for name, *rest, lost in map(dataclasses.astuple, result.queues)
+def _with_units(figures: dict[str, Any], model: object) -> dict[str, Any]:
+    units = units_of(model)
+    return figures | {"time_unit": units.time, "currency": units.currency}
+
+
+def _counts(text: str, flag: str) -> list[int] | dict[str, int]:
+    """Read ``1,0,4``, or ``a=1,c=4``. A name may have commas."""
+    if "=" not in text:
+        return options.counts(text, flag)
+    pairs = re.findall(r"([^=]+)=\s*(-?\d{1,18})\s*(?:,|$)", text)
+    if not re.fullmatch(r"(?:[^=]+=\s*-?\d{1,18}\s*(?:,\s*|$))+", text):
+        raise InputError(f"{flag} needs a whole number for each name, as in a=1,c=4, not {text!r}")
+    counts = {name.strip().strip('"'): int(count) for name, count in pairs}
+    if len(counts) < len(pairs):
+        raise InputError(f"{flag} has a name twice in {text!r}")
+    return counts
+
+
+def _print_decision(decision: Decision, stays: bool) -> None:
+    from mdpsolve.policies.memory import memory_text
+
+    action = f"{'stay at' if stays else 'switch to'} {decision.destination or decision.action}"
+    rows = [("Action", action)]
+    if decision.index is not None or decision.route not in [(), (decision.destination,)]:
+        index = "" if decision.index is None else f" (index {decision.index:.6g})"
+        rows.append(("Route", " > ".join(decision.route) + index))
+    if decision.target is not None:
+        rows.append(("Target", decision.target))
+    if decision.memory is not None:
+        rows.append(("Memory", memory_text(decision.memory)))
+    rows.append(("Why", decision.reason))
+    rows += [
+        ("Not", f"{' > '.join(r.route)} (index {r.index:.6g}): {r.reason}") for r in decision.rivals
     ]
-    columns = 5 if any(row[-1] != f"{0:.2%}" for row in rows) else 4
-    header = ["Queue", "Mean jobs", "Time in system", "Waiting time", "Lost"]
-    print()
-    output.print_table(row[:columns] for row in (header, *rows))
+    output.print_table(rows)
 
 
 def decide(
@@ -49,7 +69,8 @@ def decide(
         str,
         Option(
             metavar="COUNTS",
-            help="Jobs at each demand point, as in 1,0,4. Or an event model's variables, as in a=1,b=0.",
+            help="Jobs at each demand point, as in 1,0,4; or by name, as in a=1,c=4, with none at "
+            "the others. For an event model, its variables.",
         ),
     ],
     at: Annotated[str | None, Option(metavar="NODE", help="A network's server's node.")] = None,
@@ -69,11 +90,11 @@ def decide(
 
     \b
     Example:
-      mdpsolve decide shop.toml --policy 2-stop --at hinge --jobs 1,0,4
+      mdpsolve decide shop.toml --policy 2-stop --at hinge --jobs bracket=4,hinge=1
     """
     from mdpsolve.models.network.network import dynamics
-    from mdpsolve.models.network.states.state_space import levels_of
-    from mdpsolve.policies.memory import memory_from_text, memory_text
+    from mdpsolve.policies.memory import memory_from_text
+    from mdpsolve.policies.network.policy import state_of
 
     network = options.load(model)
     if isinstance(network, mdpsolve.EventModel):
@@ -89,10 +110,10 @@ def decide(
         )
     if at is None:
         raise InputError("give --at, the server's node")
-    counts = options.counts(jobs, "--jobs")
-    done = options.counts(phases, "--phases") if phases else None
+    counts = _counts(jobs, "--jobs")
+    done = _counts(phases, "--phases") if phases else None
     # Making the policy may take a solve, so look at the state first.
-    here, _ = network.node_index(at), levels_of(dynamics(network), counts, done)
+    here, _ = state_of(dynamics(network), at, counts, done)
     with output.monitor(cancellable=False) as monitor:
         rule = mdpsolve.make_policy(network, options.policy_for(network, policy, monitor))
         recalled = None if memory is None else memory_from_text(memory)
@@ -100,20 +121,7 @@ def decide(
     note_blind(network, [rule.name], as_json)
     if as_json:
         return output.print_json(decision.to_dict())
-    stays = network.node_index(decision.action) == here
-    rows = [("Action", f"{'stay at' if stays else 'switch to'} {decision.action}")]
-    if decision.route:
-        index = "" if decision.index is None else f" (index {decision.index:.6g})"
-        rows.append(("Route", " > ".join(decision.route) + index))
-    if decision.target is not None:
-        rows.append(("Target", decision.target))
-    if decision.memory is not None:
-        rows.append(("Memory", memory_text(decision.memory)))
-    rows.append(("Why", decision.reason))
-    rows += [
-        ("Not", f"{' > '.join(r.route)} (index {r.index:.6g}): {r.reason}") for r in decision.rivals
-    ]
-    return output.print_table(rows)
+    return _print_decision(decision, network.node_index(decision.action) == here)
 
 
 def evaluate(
@@ -157,10 +165,10 @@ def evaluate(
         return output.finish(result.stop, result.advice)
     note_blind(network, [result.policy], as_json)
     if as_json:
-        output.print_json(result.to_dict())
+        output.print_json(_with_units(result.to_dict(), network))
     else:
         output.print_table([("Policy", result.policy), *cost_rows(result, "Cost", network, rtol)])
-        _print_performance(result)
+        print_performance(result, units_of(network))
         print_next_step(result)
     if result.growing_queues:
         output.warn(f"warning: {growth(result.growing_queues)}")
@@ -176,9 +184,16 @@ def simulate(
     steps: options.Steps = defaults.STEPS,
     seed: options.Seed = 0,
     warm_up: Annotated[int, Option(metavar="N", help="Steps to discard first.")] = defaults.WARM_UP,
+    times: Annotated[
+        str,
+        Option(
+            metavar="KIND",
+            help="random; or fixed, for jobs and changeovers that take exactly their mean times.",
+        ),
+    ] = "random",
     as_json: options.Json = False,
 ) -> None:
-    """Estimate a policy's long-run cost by simulation, with unlimited queues.
+    """Estimate a policy's long-run cost and lead times by simulation, with unlimited queues.
 
     Ctrl-C stops with the estimate so far.
 
@@ -192,34 +207,21 @@ def simulate(
     with output.monitor() as monitor:
         monitor.say("simulating")
         result = mdpsolve.simulate(
-            network, rule, steps=steps, seed=seed, warm_up=warm_up, cancel=monitor.cancel
+            network,
+            rule,
+            steps=steps,
+            seed=seed,
+            warm_up=warm_up,
+            times=times,  # type: ignore[arg-type]
+            cancel=monitor.cancel,
         )
     note_blind(network, [result.policy], as_json)
     if as_json:
-        output.print_json(result.to_dict())
+        output.print_json(_with_units(result.to_dict(), network))
     else:
-        _print_simulation(result, callable(rule) and not result.variables)
+        print_simulation(result, units_of(network), callable(rule) and not result.variables)
     if result.steps < steps:
         output.fall_short(f"interrupted after {result.steps:,} of {steps:,} steps")
-
-
-def _print_simulation(result: Simulation, own: bool) -> None:
-    cost = f"none; {growth(result.growing_queues)}"
-    if result.average_cost is not None and result.half_width is not None:
-        cost = f"{estimate(result.average_cost, result.half_width)} (95% confidence)"
-    effort = f"{result.steps:,} steps, seed {result.seed}, {result.seconds:.2f} s"
-    rows = [("Policy", result.policy), ("Cost", cost), ("Effort", effort)]
-    if own:
-        how = "compiled by Numba" if result.compiled else f"in Python: {result.why_not_compiled}"
-        rows.append(("Ran", how))
-    output.print_table(rows)
-    _print_performance(result)
-    if result.variables and not result.diverging:
-        means = [(x.name, estimate(x.mean, x.half_width or 0)) for x in result.variables]
-        rates = [(x.name, estimate(x.rate, x.half_width or 0)) for x in result.events]
-        output.print_table(
-            [("", ""), ("Variable", "Mean"), *means, ("", ""), ("Event", "Rate"), *rates]
-        )
 
 
 def compare(

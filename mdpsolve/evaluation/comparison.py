@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget, Progress, real
 from mdpsolve._core.display.notebook import Shown, as_html
+from mdpsolve._core.display.units import units_of
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import rounded, whole
 from mdpsolve._core.files.disk import PathLike
@@ -91,7 +92,9 @@ class Comparison(Shown):
     def to_dict(self) -> dict[str, Any]:
         """The figures, as the command line's ``--json`` prints them."""
         entries = [dataclasses.asdict(entry) for entry in self.policies]
-        return {"optimal": self.optimal.to_dict(), "policies": entries}
+        units = units_of(getattr(self.optimal, "network", None))
+        labels = {"time_unit": units.time, "currency": units.currency}
+        return {"optimal": self.optimal.to_dict(), "policies": entries, **labels}
 
     def write(self, path: PathLike) -> None:
         """Write the table to a file, atomically.

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from mdpsolve._core.display import digits, tables
+from mdpsolve._core.display.units import Units
 from mdpsolve._core.display.words import growth
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import PathLike, write_text
@@ -42,7 +43,8 @@ def _entry(entry: dict[str, Any]) -> list[str]:
 def lines(figures: dict[str, Any]) -> tables.Lines:
     """The table for people to read."""
     best, entries = figures["optimal"], figures["policies"]
-    header = ["Policy", "Cost", "Method", "Gap", f"Above {entries[0]['policy']} (paired runs)"]
+    cost = Units(figures["time_unit"], figures["currency"]).cost_heading("Cost")
+    header = ["Policy", cost, "Method", "Gap", f"Above {entries[0]['policy']} (paired runs)"]
     table = [header, ["optimum", *_optimum(best), "", ""], *map(_entry, entries)]
     if not any(entry["half_width"] for entry in entries):  # no runs were paired
         table = [row[:-1] for row in table]

@@ -28,9 +28,12 @@ def make_policy(network: Model, policy: PolicySpec) -> Policy | EventPolicy:
         - A name: ``"1-stop"``, ``"2-stop"`` and so on (K-stop); ``"2-from-4"`` or
           ``"2-from-4-stratified"`` (for any K and L); ``"dvo"``, ``"polling"``,
           ``"longest-queue"`` or ``"c-mu"``; ``"polling-table"``, the best polling sequence found,
-          or one such as ``"polling:a,b,a,c"``; or ``"optimal"``, which solves the network.
+          or one such as ``"polling:a,b,a,c"``; ``"wheel"`` or ``"wheel:a,b,c"``, which skips empty
+          queues; or ``"optimal"``, which solves the network.
         - A `Policy`, an `Optimum` or a `Recommendation`, or the saved file of either result. It
           may come from a network with other rates and costs, if the layout is the same.
+        - A recommendation's ``sheet``, or ``"sheet:FILE"`` for that of a saved one. The network
+          needs only the same demand points.
         - ``"guarded:P"``, or ``"guarded-50:P"`` with a limit, for a name or file P: see `guard`.
         - A CSV or .xlsx file with the columns that `Policy.to_csv` writes. Beyond its rows, the
           server polls until the state is in the table again.
@@ -40,6 +43,9 @@ def make_policy(network: Model, policy: PolicySpec) -> Policy | EventPolicy:
           once after each change of state. Memory starts as that parameter's default, and may
           be None, a number, text, or a tuple of those. The same arguments must always give
           the same answer: a function with hidden state or randomness is refused when used.
+
+        Each is held to the network's ``interrupt_switches`` and ``interrupt_jobs``. If switches
+        cannot be interrupted, a function may name any demand point to change over to.
 
         For an `EventModel`: a name from its ``policies``, a formula as text (or a mapping with one
         for each decision), a function of one state or of many, a `Solution` or its saved file,
@@ -106,7 +112,8 @@ def guard(network: Model, policy: PolicySpec, *, limit: int | None = None) -> Po
     policy : str, Policy, Optimum, path or callable
         Anything that `make_policy` accepts, a rule of your own included.
     limit : int, optional
-        The jobs at which the guard takes over. By default, 10 more than four times polling's mean.
+        The jobs at which the guard takes over. By default, 10 more than four times polling's mean,
+        plus twice the economic batches if switching has a cost.
 
     Returns
     -------

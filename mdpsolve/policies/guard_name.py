@@ -1,5 +1,6 @@
-"""How a guarded policy is named, for any kind of model."""
+"""The prefixes of a policy's name: a guard, for any kind of model, and a file's rule sheet."""
 
+import os
 import re
 
 LEAST_LIMIT = 2
@@ -14,3 +15,11 @@ def split_guard(name: str) -> tuple[str, int | None] | None:
         limits += [int(match[1])] if match[1] else []
         start = match.end()
     return (name[start:], min(limits, default=None)) if start else None
+
+
+def sheet_file(name: str) -> str | None:
+    """The file in ``sheet:FILE``, unless a file has the whole name."""
+    kind, colon, file = name.partition(":")
+    if colon and kind.strip().lower() == "sheet" and not os.path.exists(name):
+        return os.path.expanduser(file.strip())
+    return None

@@ -1,8 +1,10 @@
+import shutil
+
 import pytest
 
 import mdpsolve
 from mdpsolve import Network
-from tests.cases import changed, load, path, point
+from tests.cases import ROOT, changed, load, path, point
 
 MODEL = path("three_points")
 
@@ -11,7 +13,55 @@ def test_decide(cli):
     arguments = "decide", path("detour"), "--policy", "2-stop", "--at", 6, "--jobs", "1,4"
     answer = cli(*arguments, "--json").json
     assert (answer["action"], answer["route"][0]) == ("3", "2")
-    assert "switch to 3" in cli(*arguments).out
+    assert answer["destination"] == "1"  # on the way, it changes its mind
+    assert "switch to 1" in cli(*arguments).out
+
+
+@pytest.fixture
+def line(tmp_path):
+    points = [point("Red, dark", 0.1, 1.0), point("Sky blue", 0.2, 1.0), point("c", 0.1, 2.0)]
+    network = mdpsolve.two_clusters(points[:1], points[1:], stages=2, switching_rate=4)
+    keys = {"interrupt_switches": False, "interrupt_jobs": False}
+    network.replace(**keys).save(file := tmp_path / "line.toml")
+    file.write_text('time_unit = "hour"\ncurrency = "EUR"\n' + file.read_text())
+    return file
+
+
+def test_decide_takes_jobs_by_name_and_answers_with_the_product(cli, line):
+    arguments = "decide", line, "--policy", "longest-queue", "--at", "c", "--jobs"
+    named, ordered = (
+        cli(*arguments, x, "--json").json for x in ("Sky blue=2, Red, dark=3", "3,2,0")
+    )
+    assert named == ordered
+    assert (named["action"], named["destination"]) == ("5", "Red, dark")
+    assert "switch to Red, dark" in cli(*arguments, "Red, dark=1").out
+
+
+def test_simulate_shows_lead_times_and_changeovers_in_the_models_units(cli, line):
+    arguments = "simulate", line, "--policy", "wheel", "--steps", 300_000, "--times", "fixed"
+    text, figures = cli(*arguments).out, cli(*arguments, "--json").json
+    assert (figures["times"], figures["time_unit"], figures["currency"]) == ("fixed", "hour", "EUR")
+    assert f"Changeovers: {figures['changeover_rate']:.3g} per hour" in text
+    assert "EUR per hour (95% confidence)" in text
+    (row,) = (row for row in text.splitlines() if row.startswith("Sky blue"))
+    quantiles = figures["queues"][1]["sojourn_quantiles"].values()
+    assert list(map(float, row.split()[-4:])) == pytest.approx(list(quantiles), rel=0.05)
+
+
+def test_the_rule_sheet_of_a_stored_recommendation_is_a_policy(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "tests/stored/recommendation-1.npz", "best")
+    best = mdpsolve.Recommendation.load("best")
+    best.network.save("model.toml")
+    arguments = "simulate", "model.toml", "--steps", 2_000_000, "--policy"
+    run = cli(*arguments, "sheet:best", "--json").json
+    error = run["half_width"] + best.sheet.half_width
+    assert run["average_cost"] == pytest.approx(best.sheet.average_cost, abs=error)
+    same = mdpsolve.simulate(best.network, best.sheet, steps=2_000_000)
+    assert (run["policy"], run["average_cost"]) == ("sheet:best", same.average_cost)
+    assert "demand points differ" in cli("simulate", MODEL, "--policy", "sheet:best").err
+    for text, cause in ("", "name a file"), ("none", "none: "), ("model.toml", "recommend"):
+        assert cause in cli(*arguments, f"sheet:{text}").err
 
 
 def test_decide_from_a_saved_policy_beyond_its_table(cli, tmp_path):
@@ -28,6 +78,10 @@ def test_decide_from_a_saved_policy_beyond_its_table(cli, tmp_path):
         ("dvo", 1, "0,0", "jobs needs 3 counts"),
         ("dvo", 1, "0,-1,0", "jobs at '2' must be a whole number"),
         ("dvo", 1, "0,x,0", "--jobs must be whole numbers"),
+        ("dvo", 1, "1=2,2", "a whole number for each name"),
+        ("dvo", 1, "1=2, 1=3", "a name twice"),
+        ("dvo", 1, "4=1", "is a stage"),
+        ("wheel:a", 1, "0,0,0", "unknown node 'a'"),
         (MODEL, 1, "0,0,0", "not a network's result saved by mdpsolve solve"),
     ],
 )

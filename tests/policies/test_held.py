@@ -20,8 +20,11 @@ HUB = Network(
     switching_rate=5.0,
 )
 PATHS = {"ab": "hb", "ac": "hc", "ba": "ha", "bc": "c", "ca": "ha", "cb": "b"}
-TOWARD = {"a": dict(a="a", b="h", c="b", h="a"), "b": dict(a="h", b="b", c="b", h="b")}
-TOWARD["c"] = dict(a="h", b="c", c="c", h="c")
+TOWARD = {
+    "a": {"a": "a", "b": "h", "c": "b", "h": "a"},
+    "b": {"a": "h", "b": "b", "c": "b", "h": "b"},
+}
+TOWARD["c"] = {"a": "h", "b": "c", "c": "c", "h": "c"}
 
 
 def restricted(network, switches=False, jobs=False):
@@ -167,7 +170,9 @@ def test_a_decision_names_the_product_and_keeps_to_it():
 def test_a_rule_that_circles_among_stages_stays():
     edges = [*itertools.pairwise("astb")]
     network = Network([point("a", 0.1, 1.0), point("b", 0.1, 1.0)], edges, switching_rate=1)
-    policy = mdpsolve.make_policy(restricted(network), lambda v, x: dict(s="t", b="t").get(v, "s"))
+    policy = mdpsolve.make_policy(
+        restricted(network), lambda v, x: {"s": "t", "b": "t"}.get(v, "s")
+    )
     assert policy.action("a", (0, 1)) == "a"
 
 
@@ -178,12 +183,12 @@ def guarded_by_definition(network, limit, box):
         if sum(jobs) < (limit if visit is None else limit // 2):
             visit = None
         elif visit is None:
-            visit = dict(a="a", b="b", s="a")[node]
+            visit = {"a": "a", "b": "b", "s": "a"}[node]
         if visit == node and not jobs["ab".index(node)]:
-            visit = dict(a="b", b="a")[node]
+            visit = {"a": "b", "b": "a"}[node]
         if not (way or busy):
             busy = visit == node
-            way = "" if busy else dict(a="sb", b="sa")[node]
+            way = "" if busy else {"a": "sb", "b": "sa"}[node]
         return node, way, busy, visit, jobs
 
     def moves(state):

@@ -18,14 +18,20 @@ from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve.optimum.cost import full_advice
 from mdpsolve.optimum.network.result import Optimum
 from mdpsolve.optimum.network.solve import solve_network
-from mdpsolve.policies.guard_name import LEAST_LIMIT, split_guard
+from mdpsolve.policies.guard_name import LEAST_LIMIT, sheet_file, split_guard
 from mdpsolve.policies.network.csv_policy import CsvPolicy
 from mdpsolve.policies.network.csv_reader import read_lines
 from mdpsolve.policies.network.function import FunctionPolicy
 from mdpsolve.policies.network.guard import Guarded
+from mdpsolve.policies.network.learned.sheet import Sheet
 from mdpsolve.policies.network.policy import Policy, held_to
 from mdpsolve.policies.network.registry import REGISTRY, built_in
-from mdpsolve.policies.network.stored import is_recommendation, read_recommended
+from mdpsolve.policies.network.stored import (
+    is_recommendation,
+    read_recommended,
+    read_sheet,
+    sheet_policy,
+)
 
 #: By default, a K-stop is left out if it weighs more routes than this at each step.
 MAX_DEFAULT_ROUTES = 5000
@@ -75,6 +81,14 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
     instance(network, Network, "network")
     if isinstance(policy, str) and not os.path.exists(policy) and (parts := split_guard(policy)):
         return guarded(network, make_policy(network, parts[0]), parts[1])
+    if isinstance(policy, str) and (file := sheet_file(policy)) is not None:
+        if not file:
+            raise InputError("after sheet: name a file saved by recommend --out")
+        made = read_sheet(network, file)
+        made.name = policy
+        return made
+    if isinstance(policy, Sheet):
+        return sheet_policy(network, vars(policy))
     if isinstance(inner := getattr(policy := solved(network, policy), "policy", None), Policy):
         policy = inner
     if isinstance(policy, str) and (make := built_in(policy)):
@@ -84,7 +98,7 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
         raise InputError(
             f"unknown policy {policy!r}{suggestion(policy, _EXAMPLES)}, and no file has that name. "
             f"The policies are {', '.join(_EXAMPLES)}, a file saved by solve --out or recommend --out, "
-            f"or a table written by export{code}"
+            f"sheet:FILE for a saved recommendation's rule sheet, or a table written by export{code}"
         )
     if isinstance(policy, str | os.PathLike):
         policy = _from_file(network, os.fspath(policy))

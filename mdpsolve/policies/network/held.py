@@ -22,6 +22,10 @@ FREE = NO_TARGET
 #: The commitment to a job is the number of queues, plus the jobs in its queue modulo this. A policy
 #: is asked after each change of state, so that is enough to tell a departure from an arrival.
 JOB_MARKS = 3
+#: Python's answers are kept in so many lines, a prime. The simulator's own cache knows no memory.
+LINES = 16381
+#: A line begins with the node plus 1, the memory, the action and the next memory. The levels follow.
+HEAD = 4
 
 
 class Hold(NamedTuple):
@@ -42,6 +46,7 @@ class HeldRule(NamedTuple):
     hold: Hold
     inner: Any
     listens: bool = True  # whether the policy is asked while the server is committed, too
+    answers: Ints = np.zeros((0, 0), np.int64)  # if the policy may `ASK`
 
 
 class Asked(NamedTuple):
@@ -176,6 +181,25 @@ def allowed(
     return action, FREE
 
 
+@inline_kernel
+def _line(node: int, levels: Ints, number: int) -> int:
+    """Where the answer for a state is kept."""
+    place = node + 521 * number
+    for level in levels:
+        place = (101 * place + level) % LINES
+    return place
+
+
+@inline_kernel
+def _recalled(answers: Ints, node: int, levels: Ints, number: int) -> tuple[int, int]:
+    """What Python last answered in this state; or `ASK`, and the number as it was."""
+    line = answers[_line(node, levels, number)]
+    same = line[0] == node + 1 and line[1] == number
+    for queue in range(len(levels)):
+        same = same and line[HEAD + queue] == levels[queue]
+    return (line[2], line[3]) if same else (ASK, number)
+
+
 @chooser(HeldRule)
 @inline_kernel
 def choose_held(rule: HeldRule, node: int, levels: Ints, number: int) -> tuple[int, int]:
@@ -186,7 +210,9 @@ def choose_held(rule: HeldRule, node: int, levels: Ints, number: int) -> tuple[i
         action, memory = by_type(rule.inner, node, levels, memory)
     if action != ASK:
         action, commitment = allowed(rule, node, levels, action, memory, commitment)
-    return action, number if action == ASK else joined(memory, commitment, len(levels))
+    if action == ASK:
+        return _recalled(rule.answers, node, levels, number)
+    return action, joined(memory, commitment, len(levels))
 
 
 def held(model: Dynamics, free: Behaviour) -> Behaviour:
@@ -198,14 +224,22 @@ def held(model: Dynamics, free: Behaviour) -> Behaviour:
     if free.supervisor is None:
         return Behaviour(rule, partial(choose_each, rule), memory)
 
+    rule = rule._replace(answers=np.zeros((LINES, HEAD + len(model.queues)), np.int64))
+
     def answer(node: int, levels: Ints, before: int) -> tuple[int, int]:
         actions, after = free.choose_all(np.array([node]), levels[None], np.array([before]))
         return actions[0], after[0]
 
+    asked = rule._replace(inner=Asked(answer))
+
+    def ask(node: int, levels: Ints, number: int) -> tuple[int, int]:
+        found = choose_held(asked, node, levels, number)
+        rule.answers[_line(node, levels, number)] = node + 1, number, *found, *levels
+        return found
+
     def ask_all(nodes: Ints, levels: Ints, numbers: Ints) -> tuple[Ints, Ints]:
-        asked = rule._replace(inner=Asked(answer))
         states = zip(nodes.tolist(), levels, numbers.tolist(), strict=True)
-        answers = np.array([choose_held(asked, *state) for state in states], np.int64)
+        answers = np.array([ask(*state) for state in states], np.int64)
         actions, after = answers.reshape(-1, 2).T
         return actions, after
 

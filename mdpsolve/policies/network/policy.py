@@ -33,6 +33,8 @@ from mdpsolve.policies.network.held import (
     under_way,
 )
 
+#: A number for each demand point, in order or by name.
+Counts = Sequence[int] | Mapping[str, int]
 #: During a changeover that cannot be abandoned, a target names its end, and then the policy's own.
 _CHANGEOVER = re.compile(r"(.+?)#changeover(?::(.+))?", re.DOTALL)
 
@@ -197,9 +199,9 @@ class Policy(ABC):
     def decide(
         self,
         node: str | int,
-        jobs: Sequence[int],
+        jobs: Counts,
         *,
-        phases: Sequence[int] | None = None,
+        phases: Counts | None = None,
         target: str | int | None = None,
         memory: Any = None,
     ) -> Decision:
@@ -212,9 +214,10 @@ class Policy(ABC):
         ----------
         node : str or int
             The name of the node where the server is (v).
-        jobs : sequence of int
-            The number of jobs at each demand point (x), in node order.
-        phases : sequence of int, optional
+        jobs : sequence of int or dict
+            The number of jobs at each demand point (x), in node order; or by name, with none at
+            the others.
+        phases : sequence of int or dict, optional
             For each queue, how many service phases its first job has finished. By default, none.
         target : str or int, optional
             A built-in policy's memory: the ``target`` of its previous `Decision`.
@@ -247,15 +250,15 @@ class Policy(ABC):
         >>> policy.decide("a", (1, 2), target=first.target).action
         'b'
         """
-        state = self._model.node_index(node), levels_of(self._model, jobs, phases)
+        state = state_of(self._model, node, jobs, phases)
         return self._held_answer(*state, target, memory)
 
     def action(
         self,
         node: str | int,
-        jobs: Sequence[int],
+        jobs: Counts,
         *,
-        phases: Sequence[int] | None = None,
+        phases: Counts | None = None,
         target: str | int | None = None,
         memory: Any = None,
     ) -> str:
@@ -265,9 +268,10 @@ class Policy(ABC):
         ----------
         node : str or int
             The name of the node where the server is (v).
-        jobs : sequence of int
-            The number of jobs at each demand point (x), in node order.
-        phases : sequence of int, optional
+        jobs : sequence of int or dict
+            The number of jobs at each demand point (x), in node order; or by name, with none at
+            the others.
+        phases : sequence of int or dict, optional
             For each queue, how many service phases its first job has finished. By default, none.
         target : str or int, optional
             A built-in policy's memory: the ``target`` of its previous `Decision`.
@@ -294,7 +298,7 @@ class Policy(ABC):
         >>> mdpsolve.make_policy(network, "2-stop").action("a", (1, 3))
         'a'
         """
-        state = self._model.node_index(node), levels_of(self._model, jobs, phases)
+        state = state_of(self._model, node, jobs, phases)
         answer = self._answer if self._held_to.interruptible else self._held_answer
         return answer(*state, target, memory).action
 
@@ -348,6 +352,25 @@ class Policy(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r}, {self.network!r})"
+
+
+def state_of(
+    model: Dynamics, node: str | int, jobs: Counts, phases: Counts | None
+) -> tuple[int, Ints]:
+    """The node's number and the levels, from a user's description."""
+
+    def in_order(counts: Any, field: str) -> Any:
+        if not isinstance(counts, Mapping):
+            return counts
+        ordered = [0] * len(model.queues)
+        for name, count in counts.items():
+            if (queue := model.node_index(name)) >= len(ordered):
+                raise InputError(f"{field}: {name!r} is a stage, and has no queue")
+            ordered[queue] = count
+        return ordered
+
+    here = model.node_index(node)
+    return here, levels_of(model, in_order(jobs, "jobs"), in_order(phases, "phases"))
 
 
 def behaviour(policy: Policy) -> Behaviour:

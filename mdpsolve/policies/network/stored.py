@@ -1,5 +1,6 @@
 """Policies as they are kept in an archive: some fields of its header, and some arrays."""
 
+import dataclasses
 from typing import Any, Literal
 
 import numpy as np
@@ -16,13 +17,13 @@ from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.learned.index import Indexed
 from mdpsolve.policies.network.learned.plans import Plans
 from mdpsolve.policies.network.learned.policy import Learned
+from mdpsolve.policies.network.learned.sheet import Sheet, SheetPolicy, numbered_sheet
 from mdpsolve.policies.network.learned.values import Values
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.polling.controller import Controller
 from mdpsolve.policies.network.polling.sequence import OPTIMISED, VisitSequence, check_tour
 from mdpsolve.policies.network.registry import built_in
 from mdpsolve.policies.network.tabular import Fallback, TabularActions, TabularPolicy, actions_of
-from mdpsolve.policies.network.thresholds import Sheet, SheetPolicy
 
 FORMAT, VERSION = "mdpsolve-recommendation", 1
 WHAT = "a policy saved by mdpsolve recommend"
@@ -46,6 +47,7 @@ class _Stored(Schema):
     fallback: StoredFallback | None = None
     most_cost: float | None = None
     gain: float = 0.0
+    sheet: Sheet | None = None
 
 
 def region_arrays(name: str, region: Region | None) -> Arrays:
@@ -119,7 +121,7 @@ def policy_parts(policy: Policy) -> tuple[dict[str, Any], Arrays]:
     if isinstance(policy, Indexed):
         return {"kind": "index"}, {"constants": policy.constants}
     if isinstance(policy, SheetPolicy):
-        return {"kind": "sheet"}, _prefixed("sheet", policy.sheet)
+        return {"kind": "sheet", "sheet": vars(policy.sheet)}, {}
     if isinstance(policy, VisitSequence):
         return {"kind": "sequence"}, {"sequence": policy.tour}
     return {"kind": "heuristic", "name": policy.name}, {}
@@ -149,7 +151,7 @@ def _unguarded(archive: Archive, network: Network, stored: _Stored) -> Policy:
         return Indexed(network, archive.array("constants", "f", 1).astype(float))
     if stored.kind == "sheet":
         parts = (_whole(archive, f"sheet_{name}") for name in ("order", "least", "urgent"))
-        return SheetPolicy(network, Sheet(*parts))
+        return SheetPolicy(network, stored.sheet or numbered_sheet(dynamics(network), *parts))
     if stored.kind == "sequence":
         tour = _whole(archive, "sequence")
         if set(tour.tolist()) != set(range(len(network.arrival_rates))):
@@ -169,6 +171,32 @@ def read_recommended(path: PathLike) -> tuple[Policy, dict[str, Any]]:
         stored = parse(_Stored, header.pop("policy"))
         policy = _unguarded(archive, network, stored)
         return policy if stored.guard is None else Guarded(network, policy, stored.guard), header
+
+
+def sheet_policy(network: Network, fields: dict[str, Any]) -> Policy:
+    """The policy of a recommendation's ``sheet``, on any network with its demand points."""
+    own = {key.name: fields[key.name] for key in dataclasses.fields(Sheet) if key.name in fields}
+    stored = parse(_Stored, {"kind": "sheet", "sheet": own, "guard": fields.get("limit")})
+    sheet, points = stored.sheet, network.nodes[: len(network.demand_points)]
+    if sheet is None or set(sheet.ranking) != set(points):
+        raise InputError("the rule sheet is for another model: its demand points differ")
+    places = network.nodes if network.interrupt_switches else points
+    sheet = dataclasses.replace(
+        sheet,
+        go_first={place: row for place, row in sheet.go_first.items() if place in places},
+        break_off={place: row for place, row in sheet.break_off.items() if place in places},
+        wait_at=tuple(place for place in sheet.wait_at if place in places),
+    )
+    return Guarded(network, SheetPolicy(network, sheet), stored.guard)
+
+
+def read_sheet(network: Network, path: PathLike) -> Policy:
+    """`sheet_policy` for a saved recommendation."""
+    with open_archive(path, WHAT) as archive:
+        figures = check_format(archive.header(), FORMAT, VERSION, WHAT).get("figures")
+        if not (isinstance(figures, dict) and isinstance(figures.get("sheet"), dict)):
+            raise InputError("it holds no rule sheet")
+        return sheet_policy(network, figures["sheet"])
 
 
 def is_recommendation(path: PathLike) -> bool:

@@ -9,7 +9,7 @@ from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.dispatch import NO_TARGET, chooser
 from mdpsolve.policies.memory import Place
 from mdpsolve.policies.network.listed import listed_tour, spelled
-from mdpsolve.policies.network.policy import Policy
+from mdpsolve.policies.network.policy import Decision, Policy
 from mdpsolve.policies.network.polling.policy import TourRule, tour_rule
 from mdpsolve.policies.network.polling.sequence import Placed
 
@@ -59,6 +59,17 @@ class Wheel(Placed):
     @property
     def _rule(self) -> WheelRule:
         return WheelRule(self._tour, self._held_to.interrupt_switches)
+
+    def _resume(self, node: int, levels: Ints, target: str | int) -> Decision:
+        """One who asks only at demand points has left for the target's, whatever has arrived since."""
+        name, _, place = str(target).rpartition("#")
+        names = [self.network.nodes[point] for point in self._tour.points]
+        if name in names and place in map(str, range(len(names))):
+            visit = int(place)
+            while node != self._tour.points[int(place)] and names[visit] != name:
+                visit = self._tour.successors[visit]
+            target = f"{name}#{visit}"
+        return super()._resume(node, levels, target)
 
     def _step(self, node: int, levels: Ints, place: int) -> tuple[int, int, int, str]:
         action, visit = choose_by_wheel(self._rule, node, levels, place)
