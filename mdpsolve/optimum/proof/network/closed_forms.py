@@ -4,23 +4,35 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csgraph, csr_array
 
-from mdpsolve._core.arrays import EPSILON, Ints
+from mdpsolve._core.arrays import EPSILON, Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 
 
 def lower_bound(model: Dynamics) -> float:
+    """The least cost of the unlimited queues, plus that of the others. See docs/certificates.md."""
+    unlimited = np.flatnonzero(~model.buffered)
+    if not len(unlimited):
+        return _finite_queues(model)
+    excess = math.fsum((model.holding_costs * model.mean_progress)[unlimited])
+    total = max(_priorities(model, unlimited), _lot_sizing(model, unlimited)) + excess
+    share = max(1 - _rounding(model) / (1 - model.unlimited_load), 0)
+    return _finite_queues(model) + total * share
+
+
+def _rounding(model: Dynamics) -> float:
+    """The relative error of any sum of positive terms below, apart from that in 1 - ρ."""
+    roundings = len(model.nodes) + np.sum(~model.buffered) + model.phase_counts.max() + 10
+    return float(4 * roundings * EPSILON)
+
+
+def _priorities(model: Dynamics, queues: Ints) -> float:
     """The cμ rule's cost with free switching, plus the least that travelling to the jobs adds.
 
-    docs/certificates.md has the proof. It is exact for one queue, and in light traffic. Switching
-    costs are left out, and a queue with a capacity counts for what it would cost at least alone.
+    It is exact for one queue, and in light traffic.
     """
-    order = np.argsort(-model.work_costs, kind="stable")
-    order = order[~model.buffered[order]]
-    alone = model.holding_costs * model.loads / (1 + model.loads)
-    finite = math.fsum(alone[model.buffered]) * (1 - 8 * EPSILON)
-    if not len(order):
-        return finite
+    order = queues[np.argsort(-model.work_costs[queues], kind="stable")]
     loads = model.loads[order]
     weights = model.work_costs[order]
     spare = 1 - np.cumsum(loads)
@@ -28,11 +40,39 @@ def lower_bound(model: Dynamics) -> float:
     prices = np.cumsum(((weights - np.append(weights[1:], 0)) / spare)[::-1])[::-1]
     delays = model.graph.travel_times[:, order] @ (prices * loads)
     travel = loads @ delays[order] + spare[-1] * delays.min()
-    total = prices @ model.work_noise[order] / 2 + travel
-    excess = model.holding_costs[order] @ model.mean_progress[order]
-    total += excess if finite else model.mean_excess
-    roundings = len(model.nodes) + len(order) + model.phase_counts.max() + 10
-    return finite + float(total * max(1 - 4 * roundings * EPSILON / spare[-1], 0))
+    return float(prices @ model.work_noise[order] / 2 + travel)
+
+
+def entry_costs(model: Dynamics) -> Floats:
+    """By demand point, the least that it costs to get there from another; 0 if there is no other."""
+    size, edges = len(model.queues), np.nonzero(model.graph.rates)
+    if size == 1 or not model.graph.costs.any():
+        return np.zeros(size)
+    prices = csr_array((model.graph.costs[edges], edges), shape=model.graph.rates.shape)
+    costs = csgraph.dijkstra(prices, indices=np.arange(size))[:, :size]
+    return np.asarray(costs.min(axis=0, where=~np.eye(size, dtype=bool), initial=np.inf))
+
+
+def _lot_sizing(model: Dynamics, queues: Ints) -> float:
+    """What each queue costs alone, plus the price of the time for which the server is elsewhere."""
+    loads, rates = model.loads[queues], model.arrival_rates[queues]
+    slopes = model.holding_costs[queues] / (1 - loads)
+    roots = np.sqrt(2 * entry_costs(model)[queues] * slopes * rates)
+    prices = np.maximum(roots * (1 - _rounding(model) / (1 - loads)) - slopes / 2, 0)
+    # At best, the server spends all its spare time at the queue whose price is highest.
+    away = np.delete(prices * (1 - loads) + prices.max() * loads, prices.argmax())
+    alone = model.work_costs[queues] * model.work_noise[queues] / (2 * (1 - loads))
+    return float(alone.sum() + away.sum())
+
+
+def _finite_queues(model: Dynamics) -> float:
+    """What they cost with a server each or, if more, by being full for want of the server's time."""
+    finite, rounding = model.buffered, _rounding(model)
+    loads, costs = model.loads[finite], model.holding_costs[finite]
+    full = costs * model.capacities[finite] + (model.arrival_rates * model.loss_costs)[finite]
+    prices, spare = full / loads, 1 - model.unlimited_load + rounding
+    totals = np.minimum(full, np.outer(prices, loads)).sum(axis=1) * (1 - rounding) - prices * spare
+    return float(totals.max(initial=math.fsum(costs * loads / (1 + loads)) * (1 - 8 * EPSILON)))
 
 
 def greatest_cost(model: Dynamics, jobs: Sequence[int] | Ints, switches: bool = True) -> float:

@@ -14,7 +14,6 @@ of marks. A group's marginal goes by a *grade*, which each mark raises with some
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -23,6 +22,7 @@ from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.dynamics.queue import UNLIMITED, Queue
+from mdpsolve.optimum.proof.network.choices import Counted
 
 #: Along one axis of a marginal. The check builds square matrices of this size.
 MAX_ENTRIES = 2000
@@ -30,7 +30,7 @@ MAX_ENTRIES = 2000
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
-    """The function h, and the transfers. Choices are numbered as `choices` lists them."""
+    """The function h, and the transfers. Choices are numbered as `Counted` lists them."""
 
     #: By queue, the chance that a token is marked.
     marking: Floats
@@ -38,11 +38,11 @@ class Marginals:
     raising: Floats
     #: By group, its queues in rising order.
     groups: Ints
-    #: By queue, node and number of marks. The last entry is the slope beyond the one before.
+    #: By queue, place and number of marks. The last entry is the slope beyond the one before.
     singles: Floats
     #: A symmetric matrix P, for the term x' P x / 2 in the numbers of tokens.
     quadratic: Floats
-    #: By group and node, its marginal, with an axis for each of its queues.
+    #: By group and place, its marginal, with an axis for each of its queues.
     tables: Floats
     #: By group, member, choice and grade: what the member's own piece hands to the group's.
     transfers: Floats
@@ -51,18 +51,18 @@ class Marginals:
 
     def check(self, model: Dynamics) -> None:
         """Refuse arrays that do not fit the network, or whose chances are none."""
-        size, nodes, (count, order) = len(model.queues), len(model.nodes), self.groups.shape
+        size, counted, (count, order) = len(model.queues), Counted(model), self.groups.shape
         grades, finite = self.raising.shape[-1], model.buffered
         if not (
             self.marking.shape == self.raising.shape[:-1] == (size,)
             and grades >= 1
-            and self.singles.shape[:-1] == (size, nodes)
+            and self.singles.shape[:-1] == (size, counted.places)
             and 3 <= self.singles.shape[-1] <= MAX_ENTRIES
             and grades <= MAX_ENTRIES
             and order in (2, 3)
             and self.quadratic.shape == (size, size)
-            and self.tables.shape == (count, nodes, *[grades] * order)
-            and self.transfers.shape == (count, order, len(choices(model).nodes), grades)
+            and self.tables.shape == (count, counted.places, *[grades] * order)
+            and self.transfers.shape == (count, order, len(counted.sources), grades)
             and self.pair_transfers.shape
             == (count, 3 if order == 3 else 0, self.transfers.shape[2], grades**2)
             # The allowances for rounding are those of double precision.
@@ -80,26 +80,6 @@ class Marginals:
             and not self.singles[finite, :, -1].any()
         ):
             raise InputError("the marginals do not fit their network")
-
-
-class Choices(NamedTuple):
-    """What the server may do: stay at each node, serve each queue, and cross each edge."""
-
-    nodes: Ints
-    targets: Ints
-    rates: Floats
-    #: The queue that is served, or -1. The server that merely stays serves none.
-    served: Ints
-
-
-def choices(model: Dynamics) -> Choices:
-    """The choices, in that order."""
-    nodes, queues = np.arange(len(model.nodes)), np.arange(len(model.queues))
-    sources, targets = np.nonzero(model.graph.rates)
-    sources, targets = np.r_[nodes, queues, sources], np.r_[nodes, queues, targets]
-    served = np.full(len(sources), -1)
-    served[len(nodes) + queues] = queues
-    return Choices(sources, targets, model.graph.rates[sources, targets], served)
 
 
 def token_rate(queue: Queue) -> float:
@@ -144,10 +124,9 @@ def service(queue: Queue, step: Floats) -> Floats:
     return -queue.phase_rate(np.arange(len(step)) + 1)[:, None] * step
 
 
-def possible(model: Dynamics, queue: int, size: int) -> Bools:
+def possible(model: Counted, queue: int, size: int) -> Bools:
     """By choice and count: whether it can occur. Under service, the count is of the tokens behind."""
-    listed = choices(model)
-    result = np.arange(size) + (listed.served == queue)[:, None] <= model.tops[queue]
+    result = np.arange(size) + model.serving[queue, :, None] <= model.tops[queue]
     result[queue, 1:] = False  # staying at a queue with jobs serves it
     return result
 
@@ -178,47 +157,48 @@ def _least(piece: Floats, mask: Bools) -> Floats:
     return np.asarray(least) if np.isfinite(piece).all() else np.full(len(piece), np.nan)
 
 
-def _drift(model: Dynamics, marginal: Floats, members: list[int], steps: list[Floats]) -> Floats:
-    """Q h for one marginal, by choice and entry."""
-    listed = choices(model)
+def _drift(model: Counted, marginal: Floats, members: list[int], steps: list[Floats]) -> Floats:
+    """Q h for one marginal, by choice and entry. For a jump, a multiple of the change in h."""
 
     def along(matrix: Floats, array: Floats, axis: int) -> Floats:
         return np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)
 
     queues = [model.queues[member] for member in members]
     arrivals = sum(along(arrival(q, steps[a]), marginal, a + 1) for a, q in enumerate(queues))
-    rates = listed.rates.reshape(-1, *[1] * len(members))
-    result = np.asarray(arrivals)[listed.nodes]
-    result += rates * (marginal[listed.targets] - marginal[listed.nodes])
-    for axis, member in enumerate(members):
-        own = result[len(model.nodes) + member]
+    result = np.asarray(arrivals)[model.sources]
+    result[~model.timed] = 0
+    for axis, choice in enumerate(model.services[members]):
+        own = result[choice]
         own += along(steps[axis], own, axis)
-        own += along(service(queues[axis], steps[axis]), marginal[member], axis)
+        own += along(service(queues[axis], steps[axis]), marginal[model.sources[choice]], axis)
+    rates = model.rates.reshape(-1, *[1] * len(members))
+    result += rates * (marginal[model.targets] - marginal[model.sources])
     return result
 
 
-def _single(model: Dynamics, proof: Marginals, i: int) -> tuple[Floats, float]:
+def _single(model: Counted, proof: Marginals, i: int) -> tuple[Floats, float]:
     """A queue's piece before transfers, by choice and entry; and the size of its terms."""
     queue, marking, size = model.queues[i], proof.marking[i], proof.singles.shape[-1]
-    serving = choices(model).served[:, None] == np.arange(len(model.queues))
+    timed, serving = model.timed, model.serving.T[model.timed]
     piece = _drift(model, proof.singles[i], [i], [marks_rise(queue, marking, size)])
     if model.buffered[i]:
         costs = queue.cost(np.arange(size) + serving[:, i, None])
-        return piece + costs, float(costs.max())
+        piece[timed] += costs
+        return piece, float(costs.max())
     rates, (means, variances) = model.each(token_rate), model.each(job_tokens).T
     inflows, row = model.arrival_rates * means, proof.quadratic[i]
     slopes = queue.holding_cost / means[i] + (inflows - serving * rates) @ row
     # Besides those slopes, x' P x / 2 has these constant terms in its drift.
     noise = queue.arrival_rate * (means[i] ** 2 + variances[i]) + serving[:, i] * rates[i]
     excess = queue.holding_cost * model.mean_progress[i]
-    piece[:, :-1] += slopes[:, None] * (np.arange(size - 1) / marking + serving[:, i, None])
-    piece[:, :-1] += (row[i] * noise / 2 + excess)[:, None]
-    piece[:, -1] += slopes / marking
+    piece[timed, :-1] += slopes[:, None] * (np.arange(size - 1) / marking + serving[:, i, None])
+    piece[timed, :-1] += (row[i] * noise / 2 + excess)[:, None]
+    piece[timed, -1] += slopes / marking
     steepest = queue.holding_cost + (inflows + rates) @ abs(row)
     return piece, float(steepest * size / marking + abs(row[i]) * noise.max())
 
 
-def _allowances(model: Dynamics, proof: Marginals) -> tuple[float, float]:
+def _allowances(model: Counted, proof: Marginals) -> tuple[float, float]:
     """The relative rounding error of any entry, and the most by which a drift exceeds its marginal.
 
     The error is relative to the size of the terms, and not to the entry. Each phase of an arrival
@@ -226,16 +206,18 @@ def _allowances(model: Dynamics, proof: Marginals) -> tuple[float, float]:
     earlier errors. Together they add less than 8 ε for each entry along the axis.
     """
     steps = 8 * (model.phase_counts.max() + 2) * (proof.singles.shape[-1] + proof.raising.shape[1])
-    speed = model.uniformization_rate + model.arrival_rates @ model.each(job_tokens)[:, 0]
+    speed = model.original.uniformization_rate + model.arrival_rates @ model.each(job_tokens)[:, 0]
     return float((steps + len(model.queues) + proof.groups.size) * EPSILON), float(4 * speed)
 
 
-def _singles(model: Dynamics, proof: Marginals) -> Iterator[tuple[Floats, Bools]]:
+def _singles(model: Counted, proof: Marginals) -> Iterator[tuple[Floats, Bools]]:
     """For each queue: a proven least value of each entry of its piece, and which can occur."""
     slack, speed = _allowances(model, proof)
     for i in range(len(model.queues)):
         piece, magnitude = _single(model, proof, i)
-        piece -= slack * (magnitude + speed * abs(proof.singles[i]).max())
+        allowance = slack * (magnitude + speed * abs(proof.singles[i]).max())
+        piece[:, :-1] -= allowance
+        piece[model.timed, -1] -= allowance  # a jump's slope is one difference, with an exact sign
         mask = possible(model, i, piece.shape[1])
         mask[:, -1] &= ~model.buffered[i]
         yield piece, mask
@@ -243,15 +225,16 @@ def _singles(model: Dynamics, proof: Marginals) -> Iterator[tuple[Floats, Bools]
 
 def least_slopes(model: Dynamics, proof: Marginals) -> Floats:
     """By queue, a proven least slope of its piece beyond its marginal. None may be negative."""
-    pieces = _singles(model, proof)
+    pieces = _singles(Counted(model), proof)
     return np.array([_least(piece[:, -1:], mask[:, -1:]).min() for piece, mask in pieces])
 
 
 def least_residual(model: Dynamics, proof: Marginals) -> float:
     """The lower bound that a certificate proves, if no slope is negative."""
-    listed, (slack, speed) = choices(model), _allowances(model, proof)
+    model = Counted(model)
+    slack, speed = _allowances(model, proof)
     grades, order = proof.raising.shape[1], proof.groups.shape[1]
-    total = model.graph.cost_rates[listed.nodes, listed.targets] * (1 - slack)
+    total = model.cost_rates * (1 - slack)
     total -= slack * speed * abs(proof.tables).max(initial=0) * len(proof.groups)
     for handed in (proof.transfers, proof.pair_transfers):
         total -= 2 * slack * abs(handed).max(axis=-1).sum(axis=(0, 1))
@@ -278,4 +261,8 @@ def least_residual(model: Dynamics, proof: Marginals) -> float:
         # Beyond the marginal, further marks may raise the grade by any amount.
         piece[:, -2] -= np.maximum.accumulate(handed[:, ::-1], axis=1)[:, ::-1] @ chances[-1]
         total += _least(piece[:, :-1], mask[:, :-1])
-    return float(total.min()) if np.isfinite(total).all() else -math.inf
+    # No jump may lower h. Raising h where one lands mends that, at the expense of the choice there.
+    falls, jumps = np.zeros(model.places), ~model.timed
+    np.minimum.at(falls, model.targets[jumps], total[jumps] / model.rates[jumps])
+    total += falls[model.sources] * model.rates * (1 + slack)
+    return float(total[model.timed].min()) if np.isfinite(total).all() else -math.inf

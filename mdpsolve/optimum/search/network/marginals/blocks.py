@@ -12,10 +12,9 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from mdpsolve._core.arrays import Bools, Floats, Ints
-from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.optimum.proof.network.choices import Counted
 from mdpsolve.optimum.proof.network.marginals import (
     arrival,
-    choices,
     pair_numbers,
     possible,
     service,
@@ -43,7 +42,7 @@ class Axis(NamedTuple):
     arrival_size: float  # the most that the drift from arrivals is, in squares, for such a change
 
 
-def make_axis(model: Dynamics, queue: int, step: Floats, weights: Floats) -> Axis:
+def make_axis(model: Counted, queue: int, step: Floats, weights: Floats) -> Axis:
     """Work out the modes of a queue whose entries have these weights."""
     root, drift = np.sqrt(weights), arrival(model.queues[queue], step)
     scaled = root[:, None] * step / root
@@ -62,9 +61,10 @@ def make_axis(model: Dynamics, queue: int, step: Floats, weights: Floats) -> Axi
     )
 
 
-def make_moves(model: Dynamics, weights: Floats) -> Moves:
+def make_moves(model: Counted, weights: Floats) -> Moves:
     """The choices, and an elimination of the nodes that takes those with fewest neighbours first."""
-    listed, linked = choices(model), model.graph.rates + model.graph.rates.T > 0
+    linked = np.zeros((model.places, model.places), bool)
+    linked[model.sources, model.targets] = linked[model.targets, model.sources] = model.rates > 0
     degrees, order = linked.sum(axis=1).astype(float), []
     for _ in range(len(linked)):
         near = np.flatnonzero(linked[node := int(degrees.argmin())])
@@ -72,10 +72,9 @@ def make_moves(model: Dynamics, weights: Floats) -> Moves:
         linked[:, node], degrees[node] = False, np.inf
         degrees[near] = linked[near].sum(axis=1)
         order += [(other, node) for other in near.tolist()]
-    rates, weights = listed.rates.astype(np.float32), weights.astype(np.float32)
-    return Moves(
-        listed.nodes, listed.targets, rates, weights, np.array(order, np.int64).reshape(-1, 2)
-    )
+    reals = (part.astype(np.float32) for part in (model.rates, weights, model.timed))
+    eliminated = np.array(order, np.int64).reshape(-1, 2)
+    return Moves(model.sources, model.targets, *reals, model.services, eliminated)
 
 
 def _factors(moves: Moves, diagonal: Floats) -> Floats:
@@ -109,9 +108,9 @@ def _factors(moves: Moves, diagonal: Floats) -> Floats:
     return result
 
 
-def make_block(model: Dynamics, moves: Moves, members: Ints, axes: list[Axis]) -> Block:
+def make_block(model: Counted, moves: Moves, members: Ints, axes: list[Axis]) -> Block:
     """Marginals of zeros. ``axes`` is by queue, and ``members`` by marginal and axis."""
-    (count, order), size, nodes = members.shape, len(axes[0].weights), len(model.nodes)
+    (count, order), size, nodes = members.shape, len(axes[0].weights), model.places
     strides = size ** np.arange(order - 1, -1, -1)
     places = np.arange(size**order) // strides[:, None] % size  # by axis and entry
 
@@ -133,11 +132,13 @@ def make_block(model: Dynamics, moves: Moves, members: Ints, axes: list[Axis]) -
     services = np.stack([spread([band(a.service, k) for a in axes]) for k in range(2)], axis=2)
     rates, stiffness = model.each(token_rate), spread([a.stiffness for a in axes])
     arriving = spread([a.stiffness * a.arrival_size for a in axes]).sum(axis=1)
-    diagonal = DAMPING * order * np.bincount(moves.nodes, moves.weights)[:, None, None] * arriving
+    times = np.bincount(moves.sources, moves.weights * moves.timed)
+    diagonal = DAMPING * order * times[:, None, None] * arriving
     for axis, queues in enumerate(members.T):
-        serving = DAMPING * moves.weights[nodes + queues] * rates[queues] ** 2
-        diagonal[queues, np.arange(count)] += serving[:, None] * stiffness[:, axis]
-    slack = np.zeros((count, len(moves.nodes), size**order), np.float32)
+        own = model.services[queues]
+        serving = DAMPING * moves.weights[own] * rates[queues] ** 2
+        diagonal[model.sources[own], np.arange(count)] += serving[:, None] * stiffness[:, axis]
+    slack = np.zeros((count, len(moves.sources), size**order), np.float32)
     for marginal, group in zip(slack, members, strict=True):
         masks = (axes[queue].possible[:, place] for queue, place in zip(group, places, strict=True))
         marginal[~functools.reduce(np.logical_and, masks)] = IMPOSSIBLE

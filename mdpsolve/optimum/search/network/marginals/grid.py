@@ -16,6 +16,8 @@ REACH, SPAN = 5, 2
 DECAY = 3
 #: This share of the weight is spread evenly over the grades' range, so that no corner is ignored.
 EVEN = 0.6
+#: The weights fall from a full queue within about so many levels, and levels beyond it get this.
+FULL_WIDTH, BEYOND = 2, 1e-4
 #: The slope weighs as much as this share of the mass would, one mean beyond the marginal.
 SLOPE_WEIGHT = 0.1
 
@@ -46,19 +48,27 @@ class Grid:
         #: Whether h has terms that grow with the queue.
         self.growing = free & (shares > NEGLIGIBLE)
         # The grades' steps widen from one mark, so that the last grade is about SPAN means.
-        spans = np.where(free, SPAN * plan.means * tokens * self.marking + 1, 0)
+        spans = SPAN * plan.means * tokens * self.marking + 1
         widening = np.linspace(0, 1, plan.grades - 1) ** 2
-        growth = np.maximum(spans - len(widening), 0) / max(widening.sum(), 1)
+        growth = free * np.maximum(spans - len(widening), 0) / max(widening.sum(), 1)
         self.raising = np.pad(1 / (1 + np.outer(growth, widening)), ((0, 0), (0, 1)))
         #: The constant 1, the number of tokens x, and x² / 2, as far as a marginal can hold them.
         self.ones, marks = np.r_[np.ones(top + 1), 0], np.r_[np.arange(top + 1.0), 1]
         self.tokens = marks / self.marking[:, None]
         self.squares = (self.tokens * (marks - 1) / self.marking[:, None] + self.tokens) / 2
         self.squares[:, -1] = top / self.marking**2 + 0.5 / self.marking
-        self.weights = self.ones / (1 + marks / typical[:, None]) ** DECAY
-        self.weights /= self.weights.sum(axis=1, keepdims=True)
-        even = self.ones * (marks < np.maximum(spans, plan.grades)[:, None])
-        self.weights += EVEN * (even / even.sum(axis=1, keepdims=True) - self.weights)
+        ends = np.minimum(model.tops, top)[:, None]
+
+        def spread(weights: Floats) -> Floats:
+            weights = self.ones * np.where(marks <= ends, weights, BEYOND)
+            return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+        # A finite queue that is mostly long is often full.
+        fullness = (np.minimum(plan.means * tokens / ends[:, 0], 1) ** 2 * model.buffered)[:, None]
+        peaks = (1 - fullness) * spread((1 + marks / typical[:, None]) ** -DECAY)
+        peaks += fullness * spread((1 + abs(ends - marks) / FULL_WIDTH) ** -DECAY)
+        even = spread(marks < np.maximum(spans, plan.grades)[:, None])
+        self.weights = peaks + EVEN * (even - peaks)
         self.weights[:, -1] = SLOPE_WEIGHT * typical**2 / np.clip(shares, NEGLIGIBLE**0.5, 1)
         #: By queue, entry and grade. With the weights that these give the grades, a transfer
         #: whose mean is 0 in a group's marginal has the mean 0 in the queue's own.

@@ -17,12 +17,14 @@ fast_kernel = kernel(_nrt=False, fastmath=True, **_INNER)
 
 
 class Moves(NamedTuple):
-    """The server's choices, and the pattern of the triangular factors of a system on its nodes."""
+    """The server's choices, and the pattern of the triangular factors of a system on its places."""
 
-    nodes: Ints
+    sources: Ints
     targets: Ints
     rates: Floats
     weights: Floats  # by choice
+    timed: Floats  # by choice: 0 for a jump, and else 1
+    services: Ints  # by queue: the choice that serves it
     order: Ints  # by nonzero below the diagonal, in the order of elimination: its row and column
 
 
@@ -111,20 +113,21 @@ def _gradient(m: Moves, b: Block, g: int, w: Scratch) -> None:
     for node in range(nodes):
         _clear(w.change[node])
         _clear(w.drift[node])
-    for c in range(len(m.nodes)):
+    for c in range(len(m.sources)):
         own, held, lacking, weight = b.slack[g, c], b.mass[g, c], w.short[c], m.weights[c]
         for t in range(entries):
             own[t] += lacking[t]
             held[t] = max(held[t] - own[t], ZERO)
             lacking[t] = max(held[t] - own[t], ZERO) * weights[t] * weight
-        _add(w.drift[m.nodes[c]], ONE, lacking)
+        _add(w.drift[m.sources[c]], m.timed[c], lacking)
         if m.rates[c]:
             _add(w.change[m.targets[c]], m.rates[c], lacking)
-            _add(w.change[m.nodes[c]], -m.rates[c], lacking)
+            _add(w.change[m.sources[c]], -m.rates[c], lacking)
     for axis in range(len(b.strides)):
-        node = b.members[g, axis]
+        c = m.services[b.members[g, axis]]
+        node = m.sources[c]
         for k in range(2):
-            lacking, offset = w.short[nodes + node], k * b.strides[axis]
+            lacking, offset = w.short[c], k * b.strides[axis]
             _add_band(w.drift[node], b.steps[g, axis, k], lacking, offset, True)
             _add_band(w.change[node], b.services[g, axis, k], lacking, offset, True)
     for node in range(nodes):
@@ -156,16 +159,18 @@ def _apply(m: Moves, b: Block, g: int, w: Scratch) -> None:
         for k in range(len(b.offsets)):
             _add_band(w.drift[node], b.arrivals[g, k], w.change[node], b.offsets[k], False)
     for axis in range(len(b.strides)):
-        node = b.members[g, axis]
+        c = m.services[b.members[g, axis]]
+        node = m.sources[c]
         for k in range(2):
-            own, offset = b.slack[g, nodes + node], k * b.strides[axis]
+            own, offset = b.slack[g, c], k * b.strides[axis]
             _add_band(own, b.steps[g, axis, k], w.drift[node], offset, False)
             _add_band(own, b.services[g, axis, k], w.change[node], offset, False)
-    for c in range(len(m.nodes)):
+    for c in range(len(m.sources)):
         own, held, lacking, rate = b.slack[g, c], b.mass[g, c], w.short[c], m.rates[c]
-        here, there, arriving = w.change[m.nodes[c]], w.change[m.targets[c]], w.drift[m.nodes[c]]
+        here, there, arriving = w.change[m.sources[c]], w.change[m.targets[c]], w.drift[m.sources[c]]
+        timed = m.timed[c]
         for t in range(entries):
-            own[t] += arriving[t] + rate * (there[t] - here[t])
+            own[t] += timed * arriving[t] + rate * (there[t] - here[t])
         for t in range(entries):
             lacking[t] = max(held[t] - own[t], ZERO) * weights[t]
 

@@ -11,12 +11,9 @@ from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Allowance, Budget
 from mdpsolve._core.compiled.threads import thread_count
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.optimum.proof.network.marginals import (
-    Marginals,
-    choices,
-    least_residual,
-    least_slopes,
-)
+from mdpsolve.optimum.proof.network.choices import Counted
+from mdpsolve.optimum.proof.network.closed_forms import lower_bound
+from mdpsolve.optimum.proof.network.marginals import Marginals, least_residual, least_slopes
 from mdpsolve.optimum.search.network.least_effort import lyapunov_bytes
 from mdpsolve.optimum.search.network.marginals.blocks import make_moves
 from mdpsolve.optimum.search.network.marginals.grid import Plan
@@ -62,14 +59,14 @@ class Ladder:
         self, model: Dynamics, means: Floats, budget: Budget, report: Callable[[], object]
     ) -> None:
         self._report = report
-        self.model, self._means, self._budget = model, means, budget
-        self.bound, self._scale = -math.inf, float(model.holding_costs @ means)
+        self.model, self._means, self._budget = Counted(model), means, budget
+        self.bound, self._scale = -math.inf, max(model.holding_costs @ means, lower_bound(model))
         self.proof: Marginals | None = None
         #: Whether more time, or more memory, would have allowed a better program than the last.
         self.wants_time = self.wants_memory = False
-        moves = make_moves(model, np.ones(len(choices(model).nodes)))
+        moves = make_moves(self.model, np.ones(len(self.model.sources)))
         #: The cost of one entry of a marginal, in entries and choices.
-        self._width = len(moves.nodes) + len(moves.order) / 2
+        self._width = len(moves.sources) + len(moves.order) / 2
         self._operations = float((np.bincount(moves.order[:, 1]) ** 2).sum() / 2)
         self._largest, self._steps = 0.0, 0
         self._rate = thread_count() ** THREAD_POWER / SECONDS_PER_ENTRY
@@ -117,9 +114,9 @@ class Ladder:
                 return
             proof = program.certificate()
             # A check with another order of operations must confirm the bound.
-            bound = least_residual(self.model, proof)
+            bound = least_residual(self.model.original, proof)
             bound -= 1e-9 * abs(bound)
-            if bound > self.bound and least_slopes(self.model, proof).min() >= 0:
+            if bound > self.bound and least_slopes(self.model.original, proof).min() >= 0:
                 self.bound, self.proof = bound, proof
                 if len(plan.groups) and bound > 0:
                     means = program.mean_jobs() * UNDERSHOOT

@@ -7,6 +7,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.optimum.proof.network.closed_forms import entry_costs
 from mdpsolve.optimum.proof.network.marginals import job_tokens
 from mdpsolve.optimum.search.network.marginals.grid import REACH, SPAN, Plan
 
@@ -43,13 +44,21 @@ def _choose_groups(model: Dynamics, means: Floats, order: int, count: int) -> In
     return groups[free < 0]
 
 
+def economic_batches(model: Dynamics) -> Floats:
+    """By queue, the jobs that are worth a changeover of the usual cost, in a fluid model."""
+    rates = model.arrival_rates * np.maximum(1 - model.loads, 0)
+    batches = np.sqrt(2 * entry_costs(model).mean() * rates / model.holding_costs)
+    return np.minimum(batches, model.capacities)
+
+
 def guess_means(model: Dynamics, polling_work: Floats) -> Floats:
-    """Each queue's mean jobs under polling, or under the cμ rule with free switching if more."""
+    """Each queue's mean jobs: the most of polling's, the cμ rule's and half an economic batch."""
     order = np.argsort(-model.work_costs)
     loads = (model.loads * ~model.buffered)[order]
     spare, waits = 1 - np.cumsum(loads), np.empty(len(order))
     waits[order] = np.cumsum(model.work_noise[order]) / 2 / (spare * (spare + loads))
     means = np.maximum(polling_work * model.service_rates, model.arrival_rates * waits)
+    means = np.maximum(means, economic_batches(model) / 2)
     return np.where(polling_work > 0, np.minimum(means, model.capacities), model.capacities)
 
 

@@ -12,8 +12,9 @@ from concurrent.futures import Executor
 import numpy as np
 
 from mdpsolve._core.arrays import Floats
-from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.proof.network import marginals as proof
+from mdpsolve.optimum.proof.network.choices import Counted
+from mdpsolve.optimum.proof.network.closed_forms import entry_costs
 from mdpsolve.optimum.search.network.marginals.blocks import (
     make_axis,
     make_block,
@@ -27,21 +28,32 @@ from mdpsolve.optimum.search.network.marginals.quadratic import Quadratic
 
 #: Service gets this share of the weight, by load, and all choices share the rest evenly.
 SERVING_WEIGHT = 0.4
+#: A costly switch is rare, and mostly far from paying. Its weight falls with this power of its cost.
+DEAR_POWER = 1.5
 #: Slopes aim at this share of the holding cost and not at 0, so that small errors leave them valid.
 SLOPE_MARGIN = 0.02
+
+
+def _choice_weights(model: Counted, scale: float) -> Floats:
+    """The search is quickest if a choice weighs about its share of the time, over its usual slack."""
+    working = model.jobs == np.arange(len(model.queues))[:, None]
+    weights = SERVING_WEIGHT * model.loads / working.sum(axis=1) @ working / model.loads.sum()
+    weights += (1 - SERVING_WEIGHT) / len(weights)
+    usual = entry_costs(model).mean()
+    dearness = np.maximum(model.cost_rates, usual * model.rates) * (model.jobs < 0) / scale
+    weights /= 1 + dearness**DEAR_POWER
+    return np.asarray(weights / (weights @ model.timed))
 
 
 class Program:
     """Costs are in units of ``scale``, a guess at the optimum. The work comes in ``lanes`` shares."""
 
-    def __init__(self, model: Dynamics, plan: Plan, scale: float, lanes: int = 1) -> None:
+    def __init__(self, model: Counted, plan: Plan, scale: float, lanes: int = 1) -> None:
         self.model, self.plan, self.scale = model, plan, scale
         self.grid = grid = Grid(model, plan)
         self.gain, self._penalty = 0.0, 1.0
-        listed, size, count = proof.choices(model), len(model.queues), len(plan.groups)
-        serving = listed.served == np.arange(size)[:, None]
-        shares = SERVING_WEIGHT * model.loads @ serving / model.loads.sum()
-        shares += (1 - SERVING_WEIGHT) / len(shares)
+        size, count, serving = len(model.queues), len(plan.groups), model.serving
+        shares = _choice_weights(model, scale)
         self._moves = moves = make_moves(model, shares)
         axes = []
         for i, queue in enumerate(model.queues):
@@ -53,7 +65,7 @@ class Program:
         self._quadratic = Quadratic(model, grid, axes, shares, size + count)
         #: By queue, what one more mark costs.
         self._mark_costs = model.holding_costs / model.each(proof.job_tokens)[:, 0] / grid.marking
-        switching = np.outer(model.graph.cost_rates[listed.nodes, listed.targets] / size, grid.ones)
+        switching = np.outer(model.cost_rates / size, grid.ones)
         for i, queue in enumerate(model.queues):
             tokens = grid.tokens[i] + np.outer(serving[i], grid.ones)
             cost = self._mark_costs[i] * grid.marking[i] * tokens
@@ -61,7 +73,7 @@ class Program:
             cost[:, -1] *= 1 - SLOPE_MARGIN
             if model.buffered[i]:
                 cost = queue.cost(np.arange(plan.marks) + serving[i, :, None])
-            self._singles.slack[i] += (cost + switching) / scale
+            self._singles.slack[i] += (cost + switching) * model.timed[:, None] / scale
         # A queue's marginal is sent a multiple of each grade's chance, of x, and of its last two entries.
         ends = np.broadcast_to(np.eye(plan.marks)[-2:], (size, 2, plan.marks))
         shapes = np.concatenate([grid.chances.swapaxes(1, 2), grid.tokens[:, None], ends], axis=1)
@@ -117,8 +129,9 @@ class Program:
         exchange.pair_means[:] = pairs_asked * self._pair_shares
         # Under each choice, all pieces share their mean shortfall evenly. The gain adds to it.
         total = means.sum(axis=0) + exchange.means.sum(axis=0)
-        rise = pieces / self._penalty - self._moves.weights @ total
-        self.gain, surplus = self.gain + rise, (total + rise) / pieces
+        timed = self._moves.timed
+        rise = pieces / self._penalty - self._moves.weights * timed @ total
+        self.gain, surplus = self.gain + rise, (total + rise * timed) / pieces
         centres = quadratic.centres[:, None]
         slopes, ends = quadratic.step(
             short[:, :, grades] - means * centres + surplus * quadratic.levels, short[:, :, -2:]
@@ -129,8 +142,8 @@ class Program:
 
     def mean_jobs(self) -> Floats:
         """The means that the masses give."""
-        grid = self.grid
-        masses = np.einsum("icz,c,iz->iz", self._singles.mass, self._moves.weights, grid.weights)
+        grid, times = self.grid, self._moves.weights * self._moves.timed
+        masses = np.einsum("icz,c,iz->iz", self._singles.mass, times, grid.weights)
         tokens = (masses * grid.tokens).sum(axis=1) / np.maximum(masses @ grid.ones, 1e-30)
         return tokens / self.model.each(proof.job_tokens)[:, 0] + np.minimum(self.model.loads, 1)
 
@@ -139,6 +152,8 @@ class Program:
         plan, grid, quadratic = self.plan, self.grid, self._quadratic
         singles = self._singles.values - (quadratic.diagonal[:, None] * grid.squares)[:, None]
         singles[~grid.growing, :, -1] = 0
+        jumps, ends = ~self.model.timed, singles[:, :, -1].T
+        np.maximum.at(ends, self.model.targets[jumps], ends[self.model.sources[jumps]])
         marginals = self._groups.values.reshape(
             *self._groups.values.shape[:2], *[plan.grades] * plan.groups.shape[1]
         )
@@ -152,6 +167,6 @@ class Program:
                 grid.marking, grid.raising, plan.groups, *(factor * part for part in parts)
             )
 
-        slopes = proof.least_slopes(self.model, whole := scaled(self.scale))
+        slopes = proof.least_slopes(self.model.original, whole := scaled(self.scale))
         lacking = float((-slopes / self._mark_costs).max())
         return scaled(self.scale / (1 + 1.01 * lacking + 1e-9)) if lacking > 0 else whole

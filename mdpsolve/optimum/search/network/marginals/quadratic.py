@@ -3,8 +3,8 @@
 import numpy as np
 
 from mdpsolve._core.arrays import Floats
-from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.optimum.proof.network.marginals import choices, job_tokens, token_rate
+from mdpsolve.optimum.proof.network.choices import Counted
+from mdpsolve.optimum.proof.network.marginals import job_tokens, token_rate
 from mdpsolve.optimum.search.network.marginals.blocks import Axis
 from mdpsolve.optimum.search.network.marginals.grid import Grid
 
@@ -16,14 +16,14 @@ class Quadratic:
     """P, and how its entries change the queues' own pieces."""
 
     def __init__(
-        self, model: Dynamics, grid: Grid, axes: list[Axis], shares: Floats, pieces: int
+        self, model: Counted, grid: Grid, axes: list[Axis], shares: Floats, pieces: int
     ) -> None:
         size, free, self._shares = len(axes), grid.growing, shares
         rates, (tokens, variances) = model.each(token_rate), model.each(job_tokens).T
-        serving = choices(model).served == np.arange(size)[:, None]
+        serving, timed = model.serving, model.timed
         self.cross, self.diagonal = np.zeros((size, size)), np.zeros(size)
         #: By queue and choice: the drift of its tokens, and their mean under the weights.
-        self._flows = (model.arrival_rates * tokens)[:, None] - serving * rates[:, None]
+        self._flows = np.outer(model.arrival_rates * tokens, timed) - serving * rates[:, None]
         self.centres = (grid.tokens * grid.weights) @ grid.ones
         self.levels = self.centres[:, None] + serving
         gram = self._flows * shares @ self._flows.T
@@ -44,7 +44,7 @@ class Quadratic:
                 + served * (axes[i].step @ (arriving - rates[i] * grid.squares[i]))[-2:]
             )
             whole = self._flows[i, :, None] * (grid.tokens[i, -2:] + served * grid.ones[-2:])
-            self._responses[i] = whole + np.outer(noise[i] / 2, grid.ones[-2:]) - held
+            self._responses[i, timed] = (whole + np.outer(noise[i] / 2, grid.ones[-2:]) - held)[timed]
         norms = np.einsum("c,icz,iz->i", shares, self._responses**2, grid.weights[:, -2:])
         self._diagonal_steps = STEP / np.where(free, norms, np.inf)
 
