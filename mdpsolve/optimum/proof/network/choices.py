@@ -45,7 +45,9 @@ class Counted(Dynamics):
         self.places = len(model.nodes if model.interrupt_switches else queues)
         listed = [Choice(node, node) for node in range(self.places)]
         listed += self._services() + self._switches()
-        sources, targets, rates, costs, jobs, serves, timed = map(np.array, zip(*listed, strict=True))
+        sources, targets, rates, costs, jobs, serves, timed = map(
+            np.array, zip(*listed, strict=True)
+        )
         #: The fields of `Choice`, by choice.
         self.sources: Ints = sources
         self.targets: Ints = targets

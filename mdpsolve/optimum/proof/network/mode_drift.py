@@ -27,7 +27,7 @@ class ModeProof(NamedTuple):
 
 
 def _faults(model: Dynamics, rule: Controller, values: Floats) -> int:
-    """Count what would make the drifts below untrue, or the Lyapunov function unbounded below."""
+    """Count what would make the rule illegal, the drifts untrue, or L unbounded below."""
     queues, polled = np.arange(len(model.queues)), rule.polled(model)
     emptied = rule.serves[:, None] & (rule.nodes[:, None] == queues)
     switches = rule.following[:, :-1] != np.arange(len(values))[:, None]
@@ -41,7 +41,7 @@ def _faults(model: Dynamics, rule: Controller, values: Floats) -> int:
         values[:, queues, queues][:, polled] <= 0,
         values[:, queues[~polled]] != 0,
     )
-    return sum(int(np.count_nonzero(check)) for check in checks)
+    return rule.interruptions(model) + sum(int(np.count_nonzero(check)) for check in checks)
 
 
 def _between_services(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpsolve._core.arrays import Floats
+from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.proof.network.certificate import Kind, ModeDrift, PollingDrift
@@ -19,7 +19,7 @@ from mdpsolve.optimum.search.network.modes.growth import first_guess, grow, rate
 from mdpsolve.policies.network.polling.controller import Controller, from_tour
 from mdpsolve.policies.network.polling.drift import drift_bounds, polling_bound, safe_lyapunov
 from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
-from mdpsolve.policies.network.polling.tour_search import search_tours
+from mdpsolve.policies.network.polling.tour_search import best_pause, search_tours
 from mdpsolve.policies.network.tabular import Fallback, TabularActions
 
 #: A rule has at most so many modes, and its Lyapunov functions so many coefficients.
@@ -109,7 +109,17 @@ def mode_means(
 def better_rules(model: Dynamics, polling: PollingLyapunov, memory: int) -> Iterator[Rule | None]:
     """Rules with proven bounds, and None at each pause. The steps do not depend on the clock."""
     best, tour, charged = _tour_rule(polling, math.inf), polling.tour, _charged(polling)
-    for found in search_tours(charged, tour):
+    coefficients = (len(model.queues) + 1) ** 2
+    most = min(MOST_MODES, min(MOST_COEFFICIENTS, memory // BYTES_PER_COEFFICIENT) // coefficients)
+
+    def start(tour: Ints) -> Controller:
+        """Up to half of the modes count the arrivals while the server idles."""
+        return from_tour(model, tour, best_pause(charged, tour), most // (2 * len(tour)))
+
+    idle = best_pause(charged, tour) if most >= 2 * len(tour) else 0.0
+    if idle:  # polling may then be far too dear, even as a first bound
+        yield from _with_modes(model, charged, start(tour), best, 0)
+    for found in search_tours(charged, tour, pause=idle):
         if found is not None:
             # With hundreds of points each step here is slow, so a pause divides them.
             tour = found
@@ -119,12 +129,14 @@ def better_rules(model: Dynamics, polling: PollingLyapunov, memory: int) -> Iter
             if math.isinf(best.bound):
                 best = polling_rule(safe_lyapunov(model, charged.work_costs, tour))
         yield best
-    if len(tour) == 1:
-        return
-    start, coefficients = from_tour(model, tour), (len(model.queues) + 1) ** 2
-    most = min(MOST_MODES, min(MOST_COEFFICIENTS, memory // BYTES_PER_COEFFICIENT) // coefficients)
-    if len(start.nodes) > most:
-        return
+    if len(tour) > 1 and len((first := start(tour)).nodes) <= most:
+        yield from _with_modes(model, charged, first, best, most)
+
+
+def _with_modes(
+    model: Dynamics, charged: Dynamics, start: Controller, best: Rule, most: int
+) -> Iterator[Rule | None]:
+    """Grow a rule to up to ``most`` modes, and prove its bound now and then."""
     proven, last, pauses = math.inf, None, 0
     for latest in grow(charged, start, most):
         last, pauses = latest or last, pauses + 1

@@ -13,6 +13,9 @@ from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.policies.dispatch import NO_TARGET, chooser
 from mdpsolve.policies.memory import Place
 
+#: A pause that lasts for so many arrivals is steady enough.
+TIMER_ARRIVALS = 12
+
 
 @dataclass(frozen=True, eq=False)
 class Controller:
@@ -34,6 +37,21 @@ class Controller:
         """By queue, whether some mode serves it."""
         return np.isin(np.arange(len(model.queues)), self.nodes[self.serves])
 
+    def interruptions(self, model: Dynamics) -> int:
+        """The modes that may abandon what the network does not let them, or leave a changeover."""
+        nodes, actions, size = self.nodes, self.actions, len(model.queues)
+        waits, faults = actions == nodes, np.zeros(len(nodes), bool)
+        if not model.interrupt_jobs:  # waiting begins any job there, and an arrival ends the wait
+            faults |= waits & ~self.serves & (nodes < size)
+        if not model.interrupt_switches:
+            goals, after = destinations(nodes, self.following, size), self.following[:, :-1]
+            hops = model.changeovers[nodes, np.minimum(goals, size - 1)]
+            turns = (goals[after] != goals[:, None]) | waits[after]
+            turns |= self.serves[after] & (np.arange(size) == nodes[:, None])
+            faults |= np.where(waits, nodes >= size, (actions != hops) | turns.any(axis=1))
+            faults |= goals >= size
+        return int(faults.sum())
+
     def check(self, model: Dynamics) -> None:
         """Refuse a rule that the network's server cannot follow."""
         nodes, serves, actions, following = self.nodes, self.serves, self.actions, self.following
@@ -53,19 +71,48 @@ class Controller:
             raise InputError("the rule's modes do not fit its network")
 
 
-def from_tour(model: Dynamics, tour: Ints) -> Controller:
-    """The rule that follows a visit sequence of two points or more."""
-    modes = []
+def destinations(nodes: Ints, following: Ints, size: int) -> Ints:
+    """By mode, the first of ``size`` demand points that its crossings lead to; or else some stage."""
+    ahead = following[:, -1]
+    for _ in range(len(nodes).bit_length()):  # each step doubles the crossings
+        ahead = np.where(nodes[ahead] < size, ahead, ahead[ahead])
+    return nodes[ahead]
+
+
+def _timer(model: Dynamics, point: int, pause: float, most: int) -> tuple[Ints, int]:
+    """The queues whose arrivals measure a pause at a point, and how many arrivals it lasts."""
+    seen = np.union1d(np.flatnonzero(~model.buffered), [point])
+    seen = seen[np.argsort(model.arrival_rates[seen], kind="stable")]
+    counts = np.cumsum(model.arrival_rates[seen]) * pause
+    last = min(int(np.searchsorted(counts, min(TIMER_ARRIVALS, most / 2))), len(seen) - 1)
+    return seen[: last + 1], min(round(counts[last]), most)
+
+
+def from_tour(model: Dynamics, tour: Ints, pause: float = 0.0, waits: int = 0) -> Controller:
+    """The rule that follows a visit sequence of two points or more.
+
+    At each visit it stays until it has been idle for about ``pause``, by its count of the arrivals.
+    That takes a mode for each, and at most ``waits`` of them.
+    """
+    modes: list[tuple[int, bool, int]] = []
+    following: list[Ints] = []
+
+    def add(node: int, serves: bool, action: int, ends: Ints | list[int], skip: int = 1) -> None:
+        """A mode, which gives way to the next upon an arrival at ``ends``."""
+        following.append(np.full(len(model.queues) + 1, len(modes)))
+        following[-1][ends] += 1
+        following[-1][-1] += skip
+        modes.append((node, serves, action))
+
     for point, target in zip(tour.tolist(), np.roll(tour, -1).tolist(), strict=True):
-        path = model.graph.path(point, target)
-        modes += [(point, True, path[1])]
-        modes += [(node, False, hop) for node, hop in itertools.pairwise(path)]
+        path, (counted, count) = model.graph.path(point, target), _timer(model, point, pause, waits)
+        for _ in range(count):
+            add(point, True, point, counted, skip=0)
+        add(point, True, path[1], [point], skip=2)  # a job that arrives as it leaves has to wait
+        for node, hop in itertools.pairwise(path):
+            add(node, False, hop, [])
     nodes, serves, actions = map(np.array, zip(*modes, strict=True))
-    numbers = np.arange(len(modes))
-    following = np.repeat(numbers[:, None], len(model.queues) + 1, axis=1)
-    following[:, -1] = (numbers + 1 + serves) % len(modes)
-    following[serves, nodes[serves]] += 1  # a job that arrives as the server leaves has to wait
-    return Controller(nodes, serves, actions, following)
+    return Controller(nodes, serves, actions, np.array(following) % len(modes))
 
 
 class ControllerRule(NamedTuple):

@@ -13,6 +13,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.policies.network.polling.controller import from_tour
 from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.solvers.bellman.operator import Bounds
 
@@ -167,6 +168,9 @@ def drift_top(lyapunov: PollingLyapunov, slopes: Floats) -> float:
     """
     drift, model = drift_bounds(lyapunov), lyapunov.model
     if not np.all(lyapunov.polled | model.buffered):
+        return math.inf
+    committed = not model.interrupt_switches and len(lyapunov.tour) > 1
+    if committed and from_tour(model, lyapunov.tour).interruptions(model):
         return math.inf
     needed = (model.work_costs * lyapunov.polled + slopes) * (1 + 8 * EPSILON)
     if not np.all((spare := drift.weights - needed) >= 0):

@@ -22,6 +22,8 @@ FIRST_STEPS, RUNS = 50, 7
 SLICE = 100_000
 #: An exact price costs about as much as one rough price for so many points.
 POINTS_PER_PRICE = 4
+#: Pauses are tried in steps of this factor, from the time between two arrivals.
+PAUSE_STEP = 1.1
 
 
 class Prices(NamedTuple):
@@ -53,14 +55,26 @@ def _short_tour(model: Dynamics, chosen: tuple[int, ...]) -> Ints:
     return points[tours[np.argmax(lengths <= lengths.min() * (1 + 1e-9))]]
 
 
-def prices_of(model: Dynamics, tour: Ints) -> Prices:
-    """For sequences of the same points as ``tour``."""
+def prices_of(model: Dynamics, tour: Ints, pause: float = 0.0) -> Prices:
+    """For sequences of the same points as ``tour``, with each journey longer by ``pause``."""
     size = len(model.queues)
     polled = np.isin(np.arange(size), tour)
-    journeys = (np.ascontiguousarray(part[:size]) for part in model.graph.journeys(size)[:3])
+    times, squares, costs = np.ascontiguousarray(model.graph.journeys(size)[:3, :size])
+    journeys = times + pause, squares + times * pause + pause**2 / 2, costs
     return Prices(
         model.loads * polled, model.work_noise * polled, model.work_costs * polled, *journeys
     )
+
+
+def best_pause(model: Dynamics, tour: Ints) -> float:
+    """The idle time at each visit that gives the least fluid cost, by making switches rarer."""
+    if len(tour) == 1 or not model.graph.costs.any():
+        return 0.0
+    prices, best, pause = prices_of(model, tour), 0.0, 1 / model.arrival_rates.sum()
+    least = price(prices, tour, False)
+    while (cost := price(prices._replace(times=prices.times + pause), tour, False)) < least:
+        best, least, pause = pause, cost, pause * PAUSE_STEP
+    return float(best)
 
 
 @kernel(fastmath=True)
@@ -182,12 +196,14 @@ def _anneal(prices: Prices, tour: Ints, draws: Floats, heat: float, exact: bool,
     return tour
 
 
-def search_tours(model: Dynamics, start: Ints, runs: int = RUNS) -> Iterator[Ints | None]:
-    """Sequences of the points of ``start``: each that beats the last, and None at each pause.
+def search_tours(
+    model: Dynamics, start: Ints, runs: int = RUNS, pause: float = 0.0
+) -> Iterator[Ints | None]:
+    """Sequences of the points of ``start``: each that beats the last, and None now and then.
 
     A run cools on the fluid cost, which is quick, and then on the exact one.
     """
-    size, rng, prices = len(start), np.random.default_rng(0), prices_of(model, start)
+    size, rng, prices = len(start), np.random.default_rng(0), prices_of(model, start, pause)
     most = max(min(VISITS_PER_POINT * size, MOST_COEFFICIENTS // len(model.queues) ** 2), size)
     best = np.array(start, np.int64)
     least = price(prices, best, True) if size > 2 else 0.0

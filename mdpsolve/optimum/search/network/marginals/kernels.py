@@ -167,7 +167,11 @@ def _apply(m: Moves, b: Block, g: int, w: Scratch) -> None:
             _add_band(own, b.services[g, axis, k], w.change[node], offset, False)
     for c in range(len(m.sources)):
         own, held, lacking, rate = b.slack[g, c], b.mass[g, c], w.short[c], m.rates[c]
-        here, there, arriving = w.change[m.sources[c]], w.change[m.targets[c]], w.drift[m.sources[c]]
+        here, there, arriving = (
+            w.change[m.sources[c]],
+            w.change[m.targets[c]],
+            w.drift[m.sources[c]],
+        )
         timed = m.timed[c]
         for t in range(entries):
             own[t] += timed * arriving[t] + rate * (there[t] - here[t])

@@ -44,7 +44,9 @@ class Quadratic:
                 + served * (axes[i].step @ (arriving - rates[i] * grid.squares[i]))[-2:]
             )
             whole = self._flows[i, :, None] * (grid.tokens[i, -2:] + served * grid.ones[-2:])
-            self._responses[i, timed] = (whole + np.outer(noise[i] / 2, grid.ones[-2:]) - held)[timed]
+            self._responses[i, timed] = (whole + np.outer(noise[i] / 2, grid.ones[-2:]) - held)[
+                timed
+            ]
         norms = np.einsum("c,icz,iz->i", shares, self._responses**2, grid.weights[:, -2:])
         self._diagonal_steps = STEP / np.where(free, norms, np.inf)
 

@@ -9,8 +9,15 @@ from scipy.sparse import csgraph, csr_array
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.search.network.modes.evaluation import Valued, find_moments, find_values
-from mdpsolve.optimum.search.network.modes.kernels import Modes, Rates, best_modes, step, sweep_back
-from mdpsolve.policies.network.polling.controller import Controller
+from mdpsolve.optimum.search.network.modes.kernels import (
+    FREE,
+    Modes,
+    Rates,
+    best_modes,
+    step,
+    sweep_back,
+)
+from mdpsolve.policies.network.polling.controller import Controller, destinations
 
 #: The accuracy of the moments and of the values, while searching.
 ROUGH_MOMENTS, ROUGH_VALUES = 1e-4, 1e-5
@@ -49,9 +56,8 @@ def rates_of(model: Dynamics, controller: Controller) -> Rates:
     """The network, as the kernels take it."""
     polled, graph = controller.polled(model), model.graph
     loads, noise, weights = np.array([model.loads, model.work_noise, model.work_costs]) * polled
-    return Rates(
-        model.arrival_rates, loads, noise, weights, model.buffered, graph.rates, graph.cost_rates
-    )
+    edges = graph.rates, graph.cost_rates, model.changeovers, not model.interrupt_switches
+    return Rates(model.arrival_rates, loads, noise, weights, model.buffered, *edges)
 
 
 def _event_rates(rates: Rates, modes: Modes) -> Floats:
@@ -113,14 +119,51 @@ def _best(
     old = now.modes
     new = Modes(old.nodes[like], served, old.actions[like], old.following[like])
     savings = np.einsum("ij,ij->i", beliefs, now.values[like])
+    goals = np.full(len(old.nodes), FREE)
+    if rates.committed:
+        goals = np.where(
+            old.served < 0, destinations(old.nodes, old.following, len(rates.loads)), FREE
+        )
     batch = 1 + SLICE // now.values.size
     for part in (slice(begin, begin + batch) for begin in range(0, len(like), batch)):
         piece = Modes(*(array[part] for array in new))
         savings[part] -= best_modes(
-            rates, old, now.values, now.gain, beliefs[part], piece, like[part]
+            rates, old, goals, now.values, now.gain, beliefs[part], piece, like[part]
         )
         yield
     return new, savings
+
+
+def _joined(rates: Rates, now: Valued, new: Modes, guesses: Floats) -> Valued:
+    """With some modes more, and their values."""
+    modes = _closed(Modes(*map(np.concatenate, zip(now.modes, new, strict=True))))
+    values = np.vstack([now.values, guesses])
+    sweep_back(rates, modes, values, now.gain, 1.0, len(now.values))
+    return now._replace(modes=modes, values=values)
+
+
+def _with_changeovers(rates: Rates, now: Valued, places: Ints, rng: np.random.Generator) -> Valued:
+    """Add the modes for a random changeover from some modes, since none of them pays alone."""
+    size, nodes = len(rates.loads), now.modes.nodes
+    hops = rates.changeovers[nodes[places]]
+    lacking = rates.committed | ~np.isin(hops, nodes)
+    lacking &= (hops >= 0) & (nodes[places] < size)[:, None] & (rates.loads > 0)
+    chains = []
+    for place, goals in zip(places, lacking, strict=True):
+        if goals.any():
+            node, goal = nodes[place], rng.choice(np.flatnonzero(goals))
+            doors = np.flatnonzero(nodes == goal)
+            door = doors[np.argmin(now.values[doors] @ now.moments[place])]
+            while node != goal:
+                hop = rates.changeovers[node, goal]
+                chains.append((node, hop, door if hop == goal else len(nodes) + len(chains) + 1))
+                node = hop
+    if not chains:
+        return now
+    sources, actions, ends = np.array(chains).T
+    following = np.column_stack([np.full((len(ends), size), -1), ends])
+    new = Modes(sources, np.full(len(ends), -1), actions, following)
+    return _joined(rates, now, new, np.zeros((len(ends), now.values.shape[1])))
 
 
 def _enlarged(
@@ -131,6 +174,8 @@ def _enlarged(
     flows = shares * _event_rates(rates, now.modes).sum(axis=1)
     places = rng.choice(count, LEAST_PATHS + int(PATHS_PER_MODE * count), p=flows / flows.sum())
     beliefs, path = now.moments[places] / shares[places, None], []
+    if count < most:
+        now = _with_changeovers(rates, now, places, rng)
     for _ in range(effort.depth):
         step(rates, now.modes, beliefs, places, rng.random(len(places)))
         path.append((beliefs.copy(), places.copy()))
@@ -146,11 +191,8 @@ def _enlarged(
         order = order[: np.count_nonzero(savings > effort.worth * now.gain / flows.sum())]
         order = order[np.unique(items[order], return_index=True)[1]]
         order = order[np.unique(np.column_stack(new)[order], axis=0, return_index=True)[1]][:room]
-        pairs = zip(now.modes, new, strict=True)
-        modes = _closed(Modes(*(np.concatenate([old, part[order]]) for old, part in pairs)))
-        values = np.vstack([now.values, now.values[places[items[order]]]])
-        sweep_back(rates, modes, values, now.gain, 1.0, len(now.values))
-        now = now._replace(modes=modes, values=values)
+        kept = Modes(*(part[order] for part in new))
+        now = _joined(rates, now, kept, now.values[places[items[order]]])
     return now._replace(moments=np.pad(now.moments, [(0, len(now.values) - count), (0, 0)]))
 
 
@@ -205,7 +247,9 @@ def grow(model: Dynamics, start: Controller, most: int) -> Iterator[Valued | Non
     if (first := (yield from _evaluate(rates, first_guess(start)))) is None:
         return
     best = first
-    for effort in EFFORTS:
+    if np.any(start.actions == start.nodes):  # it waits, and so is no visit sequence
+        yield first
+    for effort in EFFORTS if most else ():
         for found in _climb(rates, first if effort.afresh else best, effort, rng, most):
             if found is not None and found.gain < best.gain:
                 yield (best := found)

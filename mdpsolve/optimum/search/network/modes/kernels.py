@@ -16,6 +16,8 @@ from mdpsolve._core.compiled.jit import kernel
 #: Sums may be reordered, so that they are vectorised. Infinities keep their meaning.
 FAST = {"reassoc", "contract", "arcp", "nsz"}
 fast_kernel = kernel(fastmath=FAST, _nrt=False)
+#: The goal of a mode that is committed to no changeover.
+FREE = -1
 
 
 class Rates(NamedTuple):
@@ -28,6 +30,8 @@ class Rates(NamedTuple):
     unseen: Bools  # by queue: whether an arrival may be lost, and so must not change the mode
     switches: Floats  # by node and node
     cost_rates: Floats
+    changeovers: Ints
+    committed: bool  # whether switches cannot be interrupted
 
 
 class Modes(NamedTuple):
@@ -199,48 +203,94 @@ def step(rates: Rates, modes: Modes, beliefs: Floats, places: Ints, draws: Float
         places[item] = modes.following[mode, event]
 
 
+@fast_kernel
+def _hop(rates: Rates, node: int, goal: int) -> int:
+    """The next node toward a changeover's end or, if switches can be interrupted, a neighbour."""
+    if rates.committed:
+        return int(rates.changeovers[node, goal])
+    return goal if rates.switches[node, goal] > 0 else -1
+
+
+@fast_kernel
+def _copy(following: Ints, successors: Ints, door: int) -> None:
+    for event in range(len(successors)):  # a slice would take seconds to compile
+        following[event] = successors[event]
+    following[-1] = door
+
+
+@fast_kernel
+def _after_arrival(
+    rates: Rates, moments: Floats, matrix: Floats, value: float, queue: int
+) -> float:
+    """The rate of a queue's arrivals, times the mean ``value`` of ``matrix`` after one."""
+    width = len(rates.loads) + 1
+    total = rates.arrivals[queue] * value
+    total += 2 * rates.loads[queue] * _dot(moments[-width:], matrix[queue * width :])
+    return float(total + rates.noise[queue] * matrix[queue * (width + 1)] * moments[-1])
+
+
 @kernel(fastmath=FAST)
 def best_modes(
-    rates: Rates, old: Modes, values: Floats, gain: float, beliefs: Floats, new: Modes, like: Ints
+    rates: Rates,
+    old: Modes,
+    goals: Ints,
+    values: Floats,
+    gain: float,
+    beliefs: Floats,
+    new: Modes,
+    like: Ints,
 ) -> Floats:
     """For each of some moments, fill in the best action and successors. Return the mean values.
 
     ``new`` comes with its nodes and served queues. Where a mode must follow itself, it gets -1, and
-    is valued as the old mode that it is ``like``.
+    is valued as the old mode that it is ``like``. An old mode that is committed has one of ``goals``.
     """
-    size, count = len(rates.loads), len(rates.switches)
-    width, edge, results = size + 1, size * (size + 1), np.empty(len(beliefs))
-    least, ahead, doors = np.empty(size), np.empty(count), np.empty(count, np.int64)
+    size, count, results = len(rates.loads), len(rates.switches), np.empty(len(beliefs))
+    # The best mode after each arrival, by its goal or last among all; and after each crossing.
+    least, successors = np.empty((size + 1, size)), np.empty((size + 1, size), np.int64)
+    ahead, doors = np.empty(count), np.empty(count, np.int64)
     for item in range(len(beliefs)):
         moments, node, queue = beliefs[item].copy(), new.nodes[item], new.served[item]
         areas = np.zeros(size)
         if queue >= 0:
             _empty(rates, moments, queue, areas)
-        means, mass, following = moments[edge:], moments[-1], new.following[item]
         least[:], ahead[:] = np.inf, np.inf
         for mode in range(len(values)):
             there, matrix = old.nodes[mode], values[mode]
-            if there != node and rates.switches[node, there] == 0:
-                continue
-            value = _dot(matrix, moments)
-            if value < ahead[there]:
-                ahead[there], doors[there] = value, mode
-            for event in range(size if there == node else 0):
-                fixed = rates.unseen[event] and event != queue
-                total = rates.arrivals[event] * value
-                total += 2 * rates.loads[event] * _dot(means, matrix[event * width :])
-                total += rates.noise[event] * matrix[event * (width + 1)] * mass
-                if mode == like[item] if fixed else total < least[event]:
-                    least[event], following[event] = total, -1 if fixed else mode
-        base, best = least.sum() + _dot(rates.weights, means) - gain * mass, np.inf
-        for there in range(count):
-            rate = rates.switches[node, there]
-            waits = there == node and (queue >= 0 or node >= size) and following[:size].max() >= 0
-            if waits or (rate > 0 and ahead[there] < np.inf):
-                value = base + rate * ahead[there] + rates.cost_rates[node, there] * mass
+            goal = goals[mode] if rates.committed and there >= size else there
+            if there == node:
+                value = _dot(matrix, moments)
+                for event in range(size):
+                    total = _after_arrival(rates, moments, matrix, value, event)
+                    for row in (goals[mode], np.int64(FREE)):
+                        if total < least[row, event]:
+                            least[row, event], successors[row, event] = total, mode
+            elif _hop(rates, node, goal) == there:
+                value = _dot(matrix, moments)
+                if value < ahead[goal]:
+                    ahead[goal], doors[goal] = value, mode
+        matrix = values[like[item]]
+        value = _dot(matrix, moments)
+        for event in range(size):
+            total = _after_arrival(rates, moments, matrix, value, event)
+            for row in range(size + 1):
+                unseen = rates.unseen[event] and event != queue
+                if unseen or (queue < 0 and least[row, event] == np.inf):
+                    least[row, event], successors[row, event] = total, -1
+        mass, best, following = moments[-1], np.inf, new.following[item]
+        base = _dot(rates.weights, moments[-size - 1 :]) - gain * mass
+        if (queue >= 0 or (node >= size and not rates.committed)) and successors[FREE].max() >= 0:
+            best, new.actions[item] = (base + least[FREE].sum()) / rates.arrivals.sum(), node
+            _copy(following, successors[FREE], -1)
+        promised = goals[like[item]] if queue < 0 else FREE
+        for goal in range(count):
+            if ahead[goal] < np.inf and (promised < 0 or promised == goal):
+                there, row = _hop(rates, node, goal), goal if rates.committed else FREE
+                rate, paid = rates.switches[node, there], rates.cost_rates[node, there] * mass
+                value = base + least[row].sum() + rate * ahead[goal] + paid
                 value /= rates.arrivals.sum() + rate
                 if value < best:
                     best, new.actions[item] = value, there
-                    following[size] = -1 if waits else doors[there]
+                    _copy(following, successors[row], doors[goal])
         results[item] = _dot(rates.weights, areas) + best
     return results
