@@ -13,6 +13,8 @@ from mdpsolve.optimum.search.network.marginals.grid import REACH, SPAN, Plan
 
 #: By the size of a group, the fewest grades that are worth having, and the most that gain anything.
 GRADES = {2: (10, 80), 3: (9, 24)}
+#: Short queues need only the grades that reach this many times their mean.
+SHORT_REACH = 3
 #: The same for the entries of a queue's own marginal, and the share of a program that they may take.
 LEAST_MARKS, MOST_MARKS, SINGLES_SHARE = 8, 160, 0.3
 #: Groups of three pay only if there are this many for each pair of queues.
@@ -74,11 +76,11 @@ def best_plan(
     if marks < LEAST_MARKS:
         return None
     own = min(marks, max(int(SINGLES_SHARE * room / size), marks // 2))
-    spare = room - size * own
+    spare, usual = room - size * own, math.ceil(SHORT_REACH * tops.mean() / REACH)
     for members in range(min(order, size), 1, -1):
         (least, most), count = GRADES[members], math.comb(size, members)
         enough = min(TRIPLES_PER_PAIR * math.comb(size, 2), count) if members == 3 else size / 2
-        grades = max(int((spare / count) ** (1 / members)), least)
+        grades = max(int((spare / count) ** (1 / members)), min(least, usual))
         grades = min(grades, most, most_grades, own - 2, ample)
         count = min(count, int(spare / grades**members))
         coarse = members == 3 and SPAN * np.median(means) > COARSEST * grades

@@ -30,6 +30,8 @@ from mdpsolve.optimum.search.network.marginals.quadratic import Quadratic
 SERVING_WEIGHT = 0.4
 #: A costly switch is rare, and mostly far from paying. Its weight falls with this power of its cost.
 DEAR_POWER = 1.5
+#: Of the many changeovers that can begin at a demand point, few ever do.
+JUMP_WEIGHT = 0.1
 #: Slopes aim at this share of the holding cost and not at 0, so that small errors leave them valid.
 SLOPE_MARGIN = 0.02
 
@@ -42,6 +44,7 @@ def _choice_weights(model: Counted, scale: float) -> Floats:
     usual = entry_costs(model).mean()
     dearness = np.maximum(model.cost_rates, usual * model.rates) * (model.jobs < 0) / scale
     weights /= 1 + dearness**DEAR_POWER
+    weights[~model.timed & (model.jobs < 0)] *= JUMP_WEIGHT
     return np.asarray(weights / (weights @ model.timed))
 
 
