@@ -1,10 +1,9 @@
 """The server's choices, as the marginals see them.
 
-The server is at a *place*: a node at which it is free to decide, or a *committed* one, from which a
-single choice leads on. It enters a commitment by a *jump*, a choice that takes no time.
+They are the actions at its `Places`. It enters a commitment by a *jump*, a choice that takes no time,
+and from a committed place a single choice leads on.
 """
 
-import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import Places, places_of
 
 
 class Choice(NamedTuple):
@@ -30,7 +30,7 @@ class Choice(NamedTuple):
 class Counted(Dynamics):
     """A network whose choices are listed: to idle at each free node, and then all the others.
 
-    If jobs cannot be interrupted, their phases are places, and a queue counts only whole jobs.
+    If jobs cannot be interrupted, each phase is a place, and a queue counts only whole jobs.
     """
 
     def __init__(self, model: Dynamics) -> None:
@@ -41,10 +41,12 @@ class Counted(Dynamics):
             model.nodes, queues, model.graph, model.interrupt_switches, model.interrupt_jobs
         )
         self.original = model
+        places = places_of(model)
         #: The number of places.
-        self.places = len(model.nodes if model.interrupt_switches else queues)
-        listed = [Choice(node, node) for node in range(self.places)]
-        listed += self._services() + self._switches()
+        self.places = len(places)
+        free = model.nodes if model.interrupt_switches else queues
+        listed = [Choice(node, node) for node in range(len(free))]
+        listed += self._services(places) + _switches(places)
         sources, targets, rates, costs, jobs, serves, timed = map(
             np.array, zip(*listed, strict=True)
         )
@@ -59,36 +61,25 @@ class Counted(Dynamics):
         self.serving: Bools = serves & (jobs == np.arange(len(queues))[:, None])
         self.services: Ints = self.serving.argmax(axis=1)
 
-    def _new_place(self) -> int:
-        self.places += 1
-        return self.places - 1
-
-    def _services(self) -> list[Choice]:
+    def _services(self, places: Places) -> list[Choice]:
         if self.interrupt_jobs:
             return [Choice(i, i, job=i, serves=True) for i in range(len(self.queues))]
         listed = []
         for i, queue in enumerate(self.original.queues):
-            after = i
-            for rate in queue.phase_rates[::-1]:
-                listed.append(Choice(self._new_place(), after, rate, job=i, serves=after == i))
-                after = listed[-1].place
-            listed.append(Choice(i, after, listed[-1].rate, job=i, timed=False))
+            rates = queue.phase_rates.tolist()
+            way = [places.busy[i], *range(self.places, self.places + len(rates) - 1), i]
+            self.places += len(rates) - 1
+            listed.append(Choice(i, way[0], rates[0], job=i, timed=False))
+            for place, after, rate in zip(way[:-1], way[1:], rates, strict=True):
+                listed.append(Choice(place, after, rate, job=i, serves=after == i))
         return listed
 
-    def _switches(self) -> list[Choice]:
-        rates, costs = self.graph.rates, self.graph.cost_rates
-        if self.interrupt_switches:
-            return [Choice(a, b, rates[a, b], costs[a, b]) for a, b in np.argwhere(rates)]
-        # Changeovers share their places from where all that is left of them is alike.
-        places: dict[tuple[int, float, float], int] = {}
-        jumps = []
-        for point, goal in np.argwhere(self.changeovers[: len(self.queues)] >= 0):
-            path, after = [point], goal
-            while path[-1] != goal:
-                path.append(self.changeovers[path[-1], goal])
-            for edge in reversed(list(itertools.pairwise(path))):
-                if (rest := (after, rates[edge], costs[edge])) not in places:
-                    places[rest] = self._new_place()
-                after = places[rest]
-            jumps.append(Choice(point, after, rates[point, path[1]], timed=False))
-        return [Choice(place, *rest) for rest, place in places.items()] + jumps
+
+def _switches(places: Places) -> list[Choice]:
+    return [
+        Choice(place, move.target, places.moves[move.target][0].rate, timed=False)
+        if move.is_instant
+        else Choice(place, move.target, move.rate, move.rate * move.cost)
+        for place, moves in enumerate(places.moves)
+        for move in moves
+    ]

@@ -1,6 +1,7 @@
 """Narrowing the interval by regions, marginals and polling rules. `moves` says when to change."""
 
 import contextlib
+import math
 from typing import Literal
 
 from mdpsolve._core.budget import Budget, Stop
@@ -10,9 +11,9 @@ from mdpsolve.models.spaces.region import RegionTooWideError
 from mdpsolve.optimum.search.network.found import Found
 from mdpsolve.optimum.search.network.interval import Interval
 from mdpsolve.optimum.search.network.marginals.ladder import Ladder
-from mdpsolve.optimum.search.network.marginals.planning import guess_means
+from mdpsolve.optimum.search.network.marginals.planning import economic_batches, guess_means
 from mdpsolve.optimum.search.network.moves import CLOSE, Known, next_move
-from mdpsolve.optimum.search.network.regions import MAX_REGION_QUEUES, RegionSearch
+from mdpsolve.optimum.search.network.regions import BYTES_PER_STATE, MAX_REGION_QUEUES, RegionSearch
 
 Method = Literal["auto", "table", "marginals"]
 #: No search gets through more states than this in a second, counting all its sweeps.
@@ -107,13 +108,18 @@ class _Effort:
 
     def grow_regions(self) -> Stop | None:
         """Solve on ever larger regions, if they have a chance. Return what stopped that."""
+        model, budget = self.model, self.budget
         with contextlib.suppress(MemoryError, RegionTooWideError):
-            if self.method != "marginals" and len(self.model.queues) <= MAX_REGION_QUEUES:
+            if self.method != "marginals" and len(model.queues) <= MAX_REGION_QUEUES:
                 search = RegionSearch(self.interval)
-                timely = search.least_states < STATES_PER_SECOND * self.budget.time_limit
-                if self.method == "table" or (search.within_reach and timely):
+                # A region must also hold the batches that costly switches call for.
+                levels = 1 + economic_batches(model) * model.phase_counts
+                batched = len(model.nodes) * math.prod(levels.tolist())
+                fits = search.within_reach and batched * BYTES_PER_STATE < budget.max_memory
+                timely = max(search.least_states, batched) < STATES_PER_SECOND * budget.time_limit
+                if self.method == "table" or (fits and timely):
                     return search.run(self._go_on)
-                return "time-limit" if search.within_reach else "memory-limit"
+                return "time-limit" if fits else "memory-limit"
         return "memory-limit"
 
     def advice(self, stop: Stop) -> str | None:

@@ -13,10 +13,12 @@ from mdpsolve.optimum.search.network.marginals.grid import REACH, SPAN, Plan
 
 #: By the size of a group, the fewest grades that are worth having, and the most that gain anything.
 GRADES = {2: (10, 80), 3: (9, 24)}
-#: Short queues need only the grades that reach this many times their mean.
-SHORT_REACH = 3
 #: The same for the entries of a queue's own marginal, and the share of a program that they may take.
 LEAST_MARKS, MOST_MARKS, SINGLES_SHARE = 8, 160, 0.3
+#: Short queues need only the grades that reach this many times their mean.
+SHORT_REACH = 3
+#: A guess at the cost leaves out losses and switches, and is raised by this factor for them.
+ABANDONING = 3
 #: Groups of three pay only if there are this many for each pair of queues.
 TRIPLES_PER_PAIR = 0.33
 #: Nor do they pay if a grade must stand for more than this many jobs: finer pairs do better.
@@ -68,15 +70,20 @@ def best_plan(
     model: Dynamics, means: Floats, room: float, order: int, most_grades: int
 ) -> Plan | None:
     """Marginals with ``room`` entries in all, for groups of up to ``order`` queues, if any fit."""
-    size, tops = len(means), REACH * (means + 0.5) * model.each(job_tokens)[:, 0]
-    needed = int(np.minimum(tops, np.where(model.buffered, model.tops, np.inf)).max()) + 3
+    size, tokens = len(means), model.each(job_tokens)[:, 0]
+    reaches = REACH * (means + 0.5) * tokens
+    # A finite queue could be abandoned at its marginal's end, unless that costs more than all do.
+    dear = ABANDONING * model.holding_costs @ means / model.holding_costs * tokens
+    ends = np.where(model.buffered, np.minimum(np.maximum(reaches, dear), model.tops), reaches)
+    needed = int(ends.max()) + 3
     # More grades than this would only reach counts that hardly ever occur.
     ample = max(int(needed * 2 * SPAN / REACH), needed - 2 if model.buffered.any() else 0, 3)
     marks = min(max(needed, LEAST_MARKS), MOST_MARKS, int(room / size))
     if marks < LEAST_MARKS:
         return None
-    own = min(marks, max(int(SINGLES_SHARE * room / size), marks // 2))
-    spare, usual = room - size * own, math.ceil(SHORT_REACH * tops.mean() / REACH)
+    own = max(int(SINGLES_SHARE * room / size), marks // 2)
+    own = marks if model.buffered.any() else min(own, marks)
+    spare, usual = room - size * own, math.ceil(SHORT_REACH * reaches.mean() / REACH)
     for members in range(min(order, size), 1, -1):
         (least, most), count = GRADES[members], math.comb(size, members)
         enough = min(TRIPLES_PER_PAIR * math.comb(size, 2), count) if members == 3 else size / 2
