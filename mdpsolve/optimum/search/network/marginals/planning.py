@@ -7,6 +7,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.optimum.proof.network.closed_forms import entry_costs
 from mdpsolve.optimum.proof.network.marginals import job_tokens
 from mdpsolve.optimum.search.network.marginals.grid import REACH, SPAN, Plan
 
@@ -14,6 +15,10 @@ from mdpsolve.optimum.search.network.marginals.grid import REACH, SPAN, Plan
 GRADES = {2: (10, 80), 3: (9, 24)}
 #: The same for the entries of a queue's own marginal, and the share of a program that they may take.
 LEAST_MARKS, MOST_MARKS, SINGLES_SHARE = 8, 160, 0.3
+#: Short queues need only the grades that reach this many times their mean.
+SHORT_REACH = 3
+#: A guess at the cost leaves out losses and switches, and is raised by this factor for them.
+ABANDONING = 3
 #: Groups of three pay only if there are this many for each pair of queues.
 TRIPLES_PER_PAIR = 0.33
 #: Nor do they pay if a grade must stand for more than this many jobs: finer pairs do better.
@@ -43,13 +48,21 @@ def _choose_groups(model: Dynamics, means: Floats, order: int, count: int) -> In
     return groups[free < 0]
 
 
+def economic_batches(model: Dynamics) -> Floats:
+    """By queue, the jobs that are worth a changeover of the usual cost, in a fluid model."""
+    rates = model.arrival_rates * np.maximum(1 - model.loads, 0)
+    batches = np.sqrt(2 * entry_costs(model).mean() * rates / model.holding_costs)
+    return np.minimum(batches, model.capacities)
+
+
 def guess_means(model: Dynamics, polling_work: Floats) -> Floats:
-    """Each queue's mean jobs under polling, or under the cμ rule with free switching if more."""
+    """Each queue's mean jobs: the most of polling's, the cμ rule's and half an economic batch."""
     order = np.argsort(-model.work_costs)
     loads = (model.loads * ~model.buffered)[order]
     spare, waits = 1 - np.cumsum(loads), np.empty(len(order))
     waits[order] = np.cumsum(model.work_noise[order]) / 2 / (spare * (spare + loads))
     means = np.maximum(polling_work * model.service_rates, model.arrival_rates * waits)
+    means = np.maximum(means, economic_batches(model) / 2)
     return np.where(polling_work > 0, np.minimum(means, model.capacities), model.capacities)
 
 
@@ -57,19 +70,24 @@ def best_plan(
     model: Dynamics, means: Floats, room: float, order: int, most_grades: int
 ) -> Plan | None:
     """Marginals with ``room`` entries in all, for groups of up to ``order`` queues, if any fit."""
-    size, tops = len(means), REACH * (means + 0.5) * model.each(job_tokens)[:, 0]
-    needed = int(np.minimum(tops, np.where(model.buffered, model.tops, np.inf)).max()) + 3
+    size, tokens = len(means), model.each(job_tokens)[:, 0]
+    reaches = REACH * (means + 0.5) * tokens
+    # A finite queue could be abandoned at its marginal's end, unless that costs more than all do.
+    dear = ABANDONING * model.holding_costs @ means / model.holding_costs * tokens
+    ends = np.where(model.buffered, np.minimum(np.maximum(reaches, dear), model.tops), reaches)
+    needed = int(ends.max()) + 3
     # More grades than this would only reach counts that hardly ever occur.
     ample = max(int(needed * 2 * SPAN / REACH), needed - 2 if model.buffered.any() else 0, 3)
     marks = min(max(needed, LEAST_MARKS), MOST_MARKS, int(room / size))
     if marks < LEAST_MARKS:
         return None
-    own = min(marks, max(int(SINGLES_SHARE * room / size), marks // 2))
-    spare = room - size * own
+    own = max(int(SINGLES_SHARE * room / size), marks // 2)
+    own = marks if model.buffered.any() else min(own, marks)
+    spare, usual = room - size * own, math.ceil(SHORT_REACH * reaches.mean() / REACH)
     for members in range(min(order, size), 1, -1):
         (least, most), count = GRADES[members], math.comb(size, members)
         enough = min(TRIPLES_PER_PAIR * math.comb(size, 2), count) if members == 3 else size / 2
-        grades = max(int((spare / count) ** (1 / members)), least)
+        grades = max(int((spare / count) ** (1 / members)), min(least, usual))
         grades = min(grades, most, most_grades, own - 2, ample)
         count = min(count, int(spare / grades**members))
         coarse = members == 3 and SPAN * np.median(means) > COARSEST * grades
