@@ -22,7 +22,12 @@ WIDTH = 88
 
 
 def _print(result: Recommendation, model: Path) -> None:
-    from mdpsolve.learning.network.figures import comparison_rows, paragraphs, policy_text
+    from mdpsolve.learning.network.figures import (
+        comparison_rows,
+        paragraphs,
+        policy_text,
+        practices,
+    )
 
     effort = f"{result.seconds:.1f} s, seed {result.seed}; fresh runs of {result.steps:,} steps"
     rows = [model_row(result.network, model), ("Policy", policy_text(result.policy))]
@@ -34,6 +39,8 @@ def _print(result: Recommendation, model: Path) -> None:
         print(textwrap.fill(output.plain(text), WIDTH), end="\n\n")
     figures, headings = comparison_rows(result)
     output.print_table([headings, *figures])
+    if practices(result):
+        print("The heuristics took only the first part of the run, so go by the last column.")
     print("\nThe rule sheet:")
     for number, line in enumerate(result.sheet.instructions, 1):
         print(textwrap.fill(f"{number}. {output.plain(line)}", WIDTH, subsequent_indent="   "))
@@ -90,11 +97,11 @@ def recommend(
             check_writable(file, model, *options.policy_files(*policies or ()))
         if out is not None and report is not None and out.resolve() == report.resolve():
             raise InputError(f"{out}: --out and --report need different files")
-        practices = [options.policy_for(network, text) for text in dict.fromkeys(policies or ())]
+        todays = [options.policy_for(network, text) for text in dict.fromkeys(policies or ())]
         with about(model), helped("2-stop", "dvo", "learning"):
             result = mdpsolve.recommend(
                 network,
-                policies=practices,
+                policies=todays,
                 method=method,  # type: ignore[arg-type]
                 time_limit=time_limit,
                 steps=steps,

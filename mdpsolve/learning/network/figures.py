@@ -146,7 +146,8 @@ def excess_text(result: Figures, run: Entry | RuleSheet) -> str:
     more, width = (
         100 * (x or 0) / max(result.average_cost, TINY) for x in (run.excess, run.excess_half_width)
     )
-    return f"{more:+z,.1f}% ± {width:,.1f}%"
+    places = 1 if width < 10 else 0
+    return f"{more:+z,.{places}f}% ± {width:,.{places}f}%"
 
 
 def comparison_rows(result: Figures) -> tuple[list[list[str]], list[str]]:

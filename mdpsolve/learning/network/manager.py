@@ -1,6 +1,5 @@
 """The manager's part of the page: what is saved, who pays for it, and what was assumed."""
 
-import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -10,11 +9,13 @@ from mdpsolve._core.display.words import counted
 from mdpsolve.learning.network import wording
 from mdpsolve.learning.network.figures import Figures, cost_summary, excess_text, practices
 from mdpsolve.learning.network.markup import Marked, items, table, tag
+from mdpsolve.learning.network.shortening import Shortening
 from mdpsolve.learning.network.trial import Outcome, Trial
+from mdpsolve.learning.network.wording import rough
 from mdpsolve.models.network.network import Network, dynamics
-from mdpsolve.simulation.performance import QueueMeans
 
 RECOMMENDED, SHEET = "Recommended", "Rule sheet"
+RANDOM, FIXED = "Random times", "Fixed times"
 #: By a pattern of its name, what a built-in rule does.
 _RULES = {
     r"wheel(:.*)?": "make the products in a fixed order, skip any with no jobs, and wait if none has any",
@@ -24,11 +25,6 @@ _RULES = {
     r"dvo|\d+-stop|\d+-from-\d+.*": "a published rule that weighs waiting jobs against changeover times",
     r"sheet:.*": "the rule sheet of an earlier recommendation",
 }
-
-
-def time_text(time: float | None) -> str:
-    """A simulated time, or a dash where too few jobs were done to tell it."""
-    return "–" if time is None or not math.isfinite(time) else digits.rough(time, 2)
 
 
 def _todays(trial: Trial) -> list[str]:
@@ -41,25 +37,46 @@ def _outcomes(trial: Trial) -> dict[str, Outcome]:
     return {**todays, RECOMMENDED: trial.recommended, SHEET: trial.sheet}
 
 
+def _steady(trial: Trial) -> dict[str, Outcome]:
+    return {label: each for label, each in _outcomes(trial).items() if not each.growing_queues}
+
+
+def _verdicts(trial: Trial, fixed: Trial | None, units: Units) -> Iterator[str]:
+    """A saving that needs random times gets a warning."""
+    for place, (label, practice) in enumerate(zip(_todays(trial), trial.practices, strict=True)):
+        name = label.replace("Today", "Today's practice")
+        yield tag("p", wording.saving_summary(practice, name, units), "lead")
+        if fixed:
+            steady = fixed.practices[place]
+            text = wording.saving_summary(steady, f"With fixed times, {name.lower()}", units)
+            pairs = zip(wording.saves(practice), wording.saves(steady), strict=True)
+            if steady.growing_queues or all(still for saved, still in pairs if saved):
+                yield tag("p", text)
+            else:
+                start = "A saving may not hold if your jobs and changeovers take steady times."
+                yield tag("p", f"{start} {text}", "warning")
+    for warning in wording.service_warnings(trial, units):
+        yield tag("p", warning, "warning")
+
+
 def _headline(result: Figures, units: Units) -> Iterator[str]:
     trial, meanings = result.measured, []
     if result.advice:
         yield tag("p", f"Take care: {result.advice}.", "warning")
-    if trial is None or not trial.practices:
+    if not practices(result):
         yield tag("p", cost_summary(result, "The recommended policy"), "lead")
         yield tag("p", "Today's practice was not given, so no saving over it is claimed.")
     if trial is not None:
+        yield from _verdicts(trial, result.fixed_times, units)
         for label, practice in zip(_todays(trial), trial.practices, strict=True):
-            name = label.replace("Today", "Today's practice")
-            yield tag("p", wording.saving_summary(practice, name, units), "lead")
             rules = (words for name, words in _RULES.items() if re.fullmatch(name, practice.policy))
             meaning = next(rules, "a rule that the planner supplied")
             meanings.append(f"{label}: {meaning} (given as “{practice.policy}”).")
-        for warning in wording.service_warnings(trial, units):
-            yield tag("p", warning, "warning")
+    how = "A computer looks at the waiting jobs, and says what to make next."
+    if trial and wording.is_sheet(trial):
+        how = "Here it does just as the rule sheet does."
     meanings += [
-        f"{RECOMMENDED}: the cheapest policy found. A computer looks at the waiting jobs, and says "
-        "what to make next.",
+        f"{RECOMMENDED}: the cheapest policy found. {how}",
         f"{SHEET}: a rule that needs no computer. It is at the end, and prints on a page of its own.",
     ]
     yield items("ul", meanings)
@@ -102,116 +119,95 @@ def _costs(result: Figures, trials: Mapping[str, Trial], units: Units) -> Iterat
         for times, trial in trials.items()
     }
     yield _side_by_side(f"Cost, {units.cost}", costs)
-    trial = next(iter(trials.values()))
-    if trial.practices:
+    if practices(result):
         savings = {times: _savings(each) for times, each in trials.items()}
         yield _side_by_side(f"Saving, {units.cost}", savings)
     if result.fixed_times:
         yield tag(
             "p",
-            "With fixed times, every job and changeover takes exactly its average, and the policies "
-            "stay as they are. Most lines lie between the two columns. Within a column all policies "
-            "met the same arrivals, which usually makes their differences surer than their costs.",
+            "Random times vary widely from one job or changeover to the next. Fixed times are always "
+            "exactly the average; the policies stay as they are. In each column all policies met "
+            "the same arrivals, which usually makes their differences surer than the costs themselves.",
             "note",
         )
-    if trial.practices:
+    if practices(result):
         yield tag("p", cost_summary(result, "With random times, the recommended policy"))
-    yield tag("h3", "Changeovers, and what the cost is made of")
-    steady = {label: each for label, each in _outcomes(trial).items() if not each.growing_queues}
-    columns = {
-        f"Changeovers {units.per_time}": [each.changeover_rate for each in steady.values()],
-        "Cost of waiting jobs": [each.costs.holding for each in steady.values()],
-        "Cost of changeovers": [each.costs.switching for each in steady.values()],
-        "Cost of jobs turned away": [each.costs.losses for each in steady.values()],
+
+
+def _parts(trial: Trial, units: Units) -> Iterator[str]:
+    """Holding is listed only beside other costs."""
+    rows = _steady(trial)
+    columns = {f"Changeovers {units.per_time}": [each.changeover_rate for each in rows.values()]}
+    parts = {
+        "Cost of changeovers": [each.costs.switching for each in rows.values()],
+        "Cost of jobs turned away": [each.costs.losses for each in rows.values()],
     }
-    cells = {
-        heading: {label: digits.rough(x, 2) for label, x in zip(steady, figures, strict=True)}
-        for heading, figures in columns.items()
-        if any(figures)
-    }
-    yield _side_by_side("", cells)
+    if paid := {heading: figures for heading, figures in parts.items() if any(figures)}:
+        columns |= paid | {"Cost of waiting jobs": [each.costs.holding for each in rows.values()]}
+    yield tag("h3", f"Changeovers, and the cost in parts ({units.cost})" if paid else "Changeovers")
+    cells = zip(rows, *(map(rough, figures) for figures in columns.values()), strict=True)
+    yield table(cells, [RANDOM, *columns])
 
 
-def _lead_times(columns: Mapping[str, Sequence[QueueMeans]], today: Outcome | None) -> str:
-    """Against ``today``, the new policies' much longer times are marked."""
-    rows = [[queue.name] for queue in columns[RECOMMENDED]]
-    for label, queues in columns.items():
-        for place, (row, queue) in enumerate(zip(rows, queues, strict=True)):
-            most = time_text(wording.percentile(queue))
-            is_new = today is not None and label in (RECOMMENDED, SHEET)
-            if (
-                today
-                and is_new
-                and wording.lengthening(today.queues[place], queue) > wording.MUCH_LONGER
-            ):
-                most = Marked(most)
-            row += [time_text(queue.mean_sojourn_time), most]
-    return table(rows, ["Product", *["Average", "95%"] * len(columns)], list(columns))
+def _lead_times(trial: Trial) -> str:
+    today, columns = wording.baseline(trial), _steady(trial)
+    rows = [[queue.name] for queue in trial.recommended.queues]
+    for label, outcome in columns.items():
+        before = today if today and label in (RECOMMENDED, SHEET) else outcome
+        for row, old, new in zip(rows, before.queues, outcome.queues, strict=True):
+            most = rough(wording.percentile(new))
+            is_worse = wording.lengthening(old, new) > wording.MUCH_LONGER
+            row += [
+                wording.mean_text(new, new.mean_sojourn_time),
+                Marked(most) if is_worse else most,
+            ]
+    return table(rows, ["Product", *["Mean", "95%"] * len(columns)], list(columns))
 
 
-def _service(result: Figures, trials: Mapping[str, Trial], units: Units) -> Iterator[str]:
-    yield tag("h3", f"Lead times, in {units.times}")
+def _service(network: Network, trials: Mapping[str, Trial], units: Units) -> Iterator[str]:
     words = (
-        "A lead time runs from a job's arrival until it is done. The columns “95%” have the time "
-        "within which 95 jobs in 100 are done. A dash means that too few were done to tell."
+        "A lead time runs from a job's arrival until it is done. Under “95%” is the time within "
+        "which 95 jobs in 100 are done. A dash means that too few were done to tell."
     )
-    if result.measured is None:
-        yield tag("p", "These are the recommended policy's averages, from arrival until done.")
-        rows = ([queue.name, time_text(queue.mean_sojourn_time)] for queue in result.queues)
-        yield table(rows, ["Product", "Average"])
-        return
-    if today := wording.baseline(result.measured):
-        label = _todays(result.measured)[result.measured.practices.index(today)]
-        words += f" ▲ marks one that is over {wording.MUCH_LONGER - 1:.0%} longer than “{label}”."
+    if wording.baseline(trials[RANDOM]):
+        today = next(iter(_steady(trials[RANDOM]))).lower()
+        words += f" ▲ marks one that is over {wording.MUCH_LONGER - 1:.0%} longer than {today}."
+    yield tag("h3", f"Lead times, in {units.times}")
     yield tag("p", words)
-    steady = {
-        times: {
-            label: each.queues
-            for label, each in _outcomes(trial).items()
-            if not each.growing_queues
-        }
-        for times, trial in trials.items()
-    }
     for times, trial in trials.items():
         yield tag("h4", times)
-        yield _lead_times(steady[times], wording.baseline(trial))
-    if any(point.capacity for point in result.network.demand_points):
+        yield _lead_times(trial)
+    if any(point.capacity for point in network.demand_points):
         yield tag("h3", "Jobs turned away because their queue is full")
         shares = {
-            label: {queue.name: f"{queue.lost_share:.1%}" for queue in queues}
-            for label, queues in next(iter(steady.values())).items()
+            label: {queue.name: f"{queue.lost_share:.1%}" for queue in outcome.queues}
+            for label, outcome in _steady(trials[RANDOM]).items()
         }
         yield _side_by_side("Product", shares)
 
 
-def _shortening(result: Figures, units: Units) -> Iterator[str]:
-    if not (result.fixed_times and result.measured and result.measured.recommended.changeover_rate):
-        return
+def _shortening(found: Sequence[Shortening], units: Units) -> Iterator[str]:
     yield tag("h3", "The changeovers most worth shortening")
-    found = result.worth_shortening
-    if not any(each.time_saving for each in found):
-        yield tag("p", "Halving the time of every changeover saved nothing beyond the noise.")
-    if not found:
-        return
     columns = {
-        f"How often {units.per_time}": [each.rate for each in found],
-        units.time_heading("Time"): [each.time for each in found],
-        "Estimated saving at half the time": [each.time_saving or 0 for each in found],
-        "Estimated saving at half the cost": [each.cost_saving for each in found],
+        "Changeover": [f"{each.source} → {each.target}" for each in found],
+        f"How many {units.per_time}": [rough(each.rate) for each in found],
+        units.time_heading("Time"): [rough(each.time) for each in found],
     }
-    shown = {heading: figures for heading, figures in columns.items() if any(figures)}
-    rows = (
-        [f"{each.source} → {each.target}", *(digits.rough(x, 2) for x in figures)]
-        for each, *figures in zip(found, *shown.values(), strict=True)
-    )
-    yield table(rows, ["Changeover", *shown])
-    yield tag(
-        "p",
-        f"These savings ({units.cost}) are rough estimates, for the recommended policy as it stands. "
-        "Those from time may be out by a factor of two: one simulation halved all the changeovers, "
-        "and its saving was shared out by how much waiting each one causes.",
-        "note",
-    )
+    note = f"These savings ({units.cost}) are estimates, with the recommended policy as it stands."
+    if any(each.time_saving for each in found):
+        savings = [f"about {digits.rough(each.time_saving or 0, 1)}" for each in found]
+        columns["Saving at half the time"] = savings
+        note += (
+            " Those from time may be out by a factor of two or more: one simulation halved all the "
+            "changeovers, and its saving was shared out by how much waiting each one causes."
+        )
+    else:
+        yield tag("p", "Halving the time of every changeover saved nothing beyond the noise.")
+    if any(each.cost_saving for each in found):
+        columns["Saving at half the cost"] = [rough(each.cost_saving) for each in found]
+    if found:
+        yield table(zip(*columns.values(), strict=True), list(columns))
+        yield tag("p", note, "note")
 
 
 def _assumptions(network: Network, units: Units) -> Iterator[str]:
@@ -251,11 +247,11 @@ def _assumptions(network: Network, units: Units) -> Iterator[str]:
 def _origin(result: Figures) -> str:
     todays = {each.policy for each in practices(result)}
     published = [each for each in result.policies if each.policy not in todays]
-    words = "The simulations played no part in choosing the policies. "
+    words = "These simulations played no part in choosing the policies. "
     if published and not published[0].diverging:
         words += (
-            f"Of {counted(len(published), 'standard rule')} that were also tried, the best differs "
-            f"from the recommended policy's cost by {excess_text(result, published[0])}. "
+            f"Of {counted(len(published), 'standard rule')} that were also tried, the best one's "
+            f"cost differs from the recommended policy's by {excess_text(result, published[0])}. "
         )
     return words + "Written by mdpsolve."
 
@@ -263,14 +259,20 @@ def _origin(result: Figures) -> str:
 def sections(result: Figures) -> Iterator[str]:
     """The HTML, piece by piece. A result from an early file has no trials."""
     units = units_of(result.network)
-    both = {"Random times": result.measured, "Fixed times": result.fixed_times}
+    both = {RANDOM: result.measured, FIXED: result.fixed_times}
     trials = {times: trial for times, trial in both.items() if trial}
     yield tag("h2", "For the manager")
     yield from _headline(result, units)
-    if trials:
+    if result.measured:
         yield from _costs(result, trials, units)
-    yield from _service(result, trials, units)
-    yield from _shortening(result, units)
+        yield from _parts(result.measured, units)
+        yield from _service(result.network, trials, units)
+        if result.fixed_times and result.measured.recommended.changeover_rate:
+            yield from _shortening(result.worth_shortening, units)
+    else:
+        yield tag("h3", f"The recommended policy's lead times, in {units.times}")
+        rows = ([queue.name, rough(queue.mean_sojourn_time)] for queue in result.queues)
+        yield table(rows, ["Product", "Mean, from arrival until done"])
     yield tag("h3", "What was assumed")
     yield items("ul", _assumptions(result.network, units))
     yield tag("p", _origin(result), "note")

@@ -8,11 +8,12 @@ from collections.abc import Iterator, Sequence
 
 from mdpsolve._core.display import digits
 from mdpsolve._core.display.units import units_of
+from mdpsolve._core.display.words import some
 from mdpsolve._core.files.disk import PathLike, write_text
 from mdpsolve.learning.network import manager
 from mdpsolve.learning.network.figures import Figures
 from mdpsolve.learning.network.markup import STYLE, items, table, tag
-from mdpsolve.learning.network.wording import percentile
+from mdpsolve.learning.network.wording import mean_text, percentile, rough
 
 #: In points: the room on both A4 and Letter paper, and the sizes of type that are tried.
 WIDTH, HEIGHT, SIZES = 525, 715, (12, 11, 10, 9, 8, 7, 6)
@@ -44,12 +45,13 @@ def _sheet_table(result: Figures) -> tuple[list[list[str]], list[str]]:
         return rows, headings
     waits = {
         queue.name: [
-            manager.time_text(queue.mean_waiting_time),
-            manager.time_text(percentile(queue)),
+            mean_text(queue, queue.mean_waiting_time),
+            rough(percentile(queue)),
         ]
         for queue in result.measured.sheet.queues
     }
-    rows = rows or [[name] for name in dict.fromkeys(result.sheet.order)]
+    if not rows:
+        rows, headings = [[name] for name in dict.fromkeys(result.sheet.order)], ["Product"]
     units = units_of(result.network)
     return (
         [[*row, *waits.get(row[0], ["", ""])] for row in rows],
@@ -68,8 +70,11 @@ def _supervisor(result: Figures, title: str) -> Iterator[str]:
             "The last two columns say what to expect of a product's jobs under this sheet: how long "
             "they wait, and the time from arrival within which 95 in 100 are done."
         )
-    if not result.sheet.table[0]:
-        headings[0] = "Product"
+    places = {*sheet.wait_at, *(row[0] for row in rows)}
+    if stages := [name for name in result.network.stages if name in places]:
+        note += (
+            f" These places are not products, but points on the way between them: {some(stages)}."
+        )
     size = _printed_size([*sheet.instructions, note], rows or [[title]])
     yield f'<section class=sheet style="--printed: {size}pt">'
     yield tag("h2", f"For the supervisor: the rule sheet for {title}")

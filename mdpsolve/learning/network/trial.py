@@ -1,9 +1,10 @@
 """Fresh runs of the chosen policy, its sheet and today's practice, all on the same arrivals."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mdpsolve._core.budget import Allowance
 from mdpsolve._core.compiled.threads import thread_count
@@ -18,9 +19,10 @@ from mdpsolve.simulation.performance import CostParts, SimulatedQueue
 from mdpsolve.simulation.race import Race, excess
 from mdpsolve.simulation.runs import Simulation
 
-#: Each has this share of what is then left. The heuristics can be slow, so the others go on without
-#: them. The rest is for a run with quicker changeovers.
-WITH_HEURISTICS, WITHOUT_HEURISTICS, FIXED_TIMES = 0.4, 0.5, 0.7
+#: Each has this share of what is then left. The rest is for a run with quicker changeovers.
+RANDOM_TIMES, FIXED_TIMES = 0.7, 0.7
+#: A saving needs a long run, and the heuristics can be slow. So they leave it after this share.
+WITH_HEURISTICS = 0.4
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Findings(NamedTuple):
 
     run: Simulation  # of the chosen policy
     sheet: Entry
-    others: list[Entry]
+    others: tuple[Entry, ...]  # from best to worst
     measured: Trial
     fixed_times: Trial | None = None
     worth_shortening: tuple[Shortening, ...] = ()
@@ -99,15 +101,24 @@ def _entry(run: Simulation, chosen: Simulation) -> Entry:
     return replace(entry, excess=more, excess_half_width=width, costs=run.costs)
 
 
-def _trial(chosen: Simulation, sheet: Simulation, *practices: Simulation) -> Trial:
-    def fields(run: Simulation) -> list:  # type: ignore[type-arg]
-        return [getattr(run, name) for name in Outcome.__annotations__]
+def _outcome(run: Simulation) -> dict[str, Any]:
+    return {field.name: getattr(run, field.name) for field in fields(Outcome)}
 
-    def saving(practice: Simulation, run: Simulation) -> tuple[float | None, float | None]:
-        return (None, None) if practice.diverging else excess(practice, run)
 
-    today = (Practice(*fields(run), *saving(run, chosen), *saving(run, sheet)) for run in practices)
-    return Trial(Outcome(*fields(chosen)), Outcome(*fields(sheet)), tuple(today))
+def _practice(run: Simulation, chosen: Simulation, sheet: Simulation) -> Practice:
+    full, short = _entry(run, chosen), _entry(run, sheet)
+    return Practice(
+        **_outcome(run),
+        saving=full.excess,
+        saving_half_width=full.excess_half_width,
+        sheet_saving=short.excess,
+        sheet_saving_half_width=short.excess_half_width,
+    )
+
+
+def _trial(chosen: Simulation, sheet: Simulation, *todays: Simulation) -> Trial:
+    practices = tuple(_practice(run, chosen, sheet) for run in todays)
+    return Trial(Outcome(**_outcome(chosen)), Outcome(**_outcome(sheet)), practices)
 
 
 def measure(
@@ -124,12 +135,14 @@ def measure(
     names = {practice.name for practice in practices}
     others = [*practices, *(other for other in heuristics if other.name not in names)]
     race = FreshRace(network, [policy, sheet], others, seed)
-    early = race.runs(allowance.part(WITH_HEURISTICS, least))
+    random_times = allowance.part(RANDOM_TIMES)
+    early = race.runs(random_times.part(WITH_HEURISTICS if practices else 1, least))
     race.runners = race.runners[:kept]
-    runs = race.runs(allowance.part(WITHOUT_HEURISTICS))
+    runs = race.runs(random_times)
     sheet_entry, *entries = (_entry(run, runs[0]) for run in runs[1:])
     entries += [_entry(run, early[0]) for run in early[kept:]]
-    findings = Findings(runs[0], sheet_entry, entries, _trial(*runs))
+    entries.sort(key=lambda entry: math.inf if entry.excess is None else entry.excess)
+    findings = Findings(runs[0], sheet_entry, tuple(entries), _trial(*runs))
     if allowance.budget.exhausted():
         return findings
     race = FreshRace(network, [policy, sheet], practices, seed, fixed=True)

@@ -1,17 +1,25 @@
 """What a trial means, in a planner's words. The terminal and the page share them."""
 
+import math
 from collections.abc import Iterator
 
 from mdpsolve._core.display import digits
 from mdpsolve._core.display.units import Units
 from mdpsolve._core.display.words import some
 from mdpsolve.learning.network.trial import Outcome, Practice, Trial
-from mdpsolve.simulation.performance import QueueMeans, SimulatedQueue
+from mdpsolve.simulation.performance import SimulatedQueue
 
 #: A product's lead time is much longer if its 95th percentile grows by this factor.
 MUCH_LONGER = 1.25
 #: Many more of its jobs are turned away if their share grows by this much.
 MUCH_MORE_LOST = 0.1
+
+
+def rough(figure: float | None) -> str:
+    """A simulated figure in two digits, or a dash where the run saw too little to tell it."""
+    if figure is None or not math.isfinite(figure):
+        return "–"
+    return f"{figure:#.2g}" if 0 < figure < 9.95 else digits.rough(figure, 2)
 
 
 def outcome_text(outcome: Outcome) -> str:
@@ -53,18 +61,36 @@ def saving_summary(practice: Practice, name: str, units: Units) -> str:
             (practice.sheet_saving, practice.sheet_saving_half_width),
         )
     )
+    start = f"{name} costs {outcome_text(practice)} {units.cost}. The recommended policy {full}."
+    if practice.saving == practice.sheet_saving:
+        return f"{start} The same goes for the rule sheet."
+    return f"{start} The rule sheet {sheet}."
+
+
+def saves(practice: Practice) -> tuple[bool, bool]:
+    """Whether the recommended policy, and the sheet, are clearly cheaper."""
     return (
-        f"{name} costs {outcome_text(practice)} {units.cost}. The recommended policy {full}. "
-        f"The rule sheet {sheet}."
+        (practice.saving or 0) > (practice.saving_half_width or 0),
+        (practice.sheet_saving or 0) > (practice.sheet_saving_half_width or 0),
     )
 
 
-def percentile(queue: QueueMeans) -> float | None:
+def is_sheet(trial: Trial) -> bool:
+    """Whether the recommended policy did just as the sheet did."""
+    return trial.recommended.average_cost == trial.sheet.average_cost
+
+
+def mean_text(queue: SimulatedQueue, time: float) -> str:
+    """One of a queue's mean times, unless too few of its jobs were done to give even a median."""
+    return rough(time if queue.sojourn_quantiles.get("0.5") else None)
+
+
+def percentile(queue: SimulatedQueue) -> float | None:
     """The time within which 95% of the jobs are done, if it is known."""
-    return queue.sojourn_quantiles.get("0.95") if isinstance(queue, SimulatedQueue) else None
+    return queue.sojourn_quantiles.get("0.95")
 
 
-def lengthening(before: QueueMeans, after: QueueMeans) -> float:
+def lengthening(before: SimulatedQueue, after: SimulatedQueue) -> float:
     """The factor by which the `percentile` grows, or 1 if that is not known."""
     old, new = percentile(before), percentile(after)
     return new / old if old and new else 1.0
@@ -79,7 +105,7 @@ def _longer(today: Outcome, outcome: Outcome) -> Iterator[str]:
     pairs = zip(today.queues, outcome.queues, strict=True)
     for before, after in sorted(pairs, key=lambda pair: -lengthening(*pair)):
         if lengthening(before, after) > MUCH_LONGER:
-            old, new = (digits.rough(percentile(queue) or 0, 2) for queue in (before, after))
+            old, new = (rough(percentile(queue)) for queue in (before, after))
             yield f"{after.name} (from {old} to {new})"
 
 
@@ -94,11 +120,14 @@ def _lost(today: Outcome | None, outcome: Outcome) -> Iterator[str]:
 def service_warnings(trial: Trial, units: Units) -> Iterator[str]:
     """The products that pay for the low cost, the worst first."""
     today = baseline(trial)
-    for name, outcome in ("recommended policy", trial.recommended), ("rule sheet", trial.sheet):
+    outcomes = {"recommended policy": trial.recommended}
+    if not is_sheet(trial):
+        outcomes["rule sheet"] = trial.sheet
+    for name, outcome in outcomes.items():
         if today and (longer := list(_longer(today, outcome))):
             yield (
-                f"Under the {name}, some lead times get much longer. The {units.times} within "
-                f"which 95% of jobs are done rise for {some(longer)}."
+                f"Under the {name}, lead times get much longer for {some(longer)}. These are the "
+                f"{units.times} within which 95% of jobs are done."
             )
         if lost := list(_lost(today, outcome)):
             yield f"The {name} turns away many {'more ' if today else ''}jobs of {some(lost)}."
