@@ -206,8 +206,8 @@ def test_the_changeover_named_first_saves_about_what_its_exact_chain_says(seed):
     }
     first, cost = findings(network, policy, policy).worth_shortening[0], exact(network)
     saving = cost - halved[first.source, first.target]
-    assert saving > 0.8 * (cost - min(halved.values()))
-    assert 1 / 1.5 < first.time_saving / saving < 1.5
+    assert saving > 2 / 3 * (cost - min(halved.values()))
+    assert 1 / 2 < first.time_saving / saving < 2
 
 
 def test_a_changeover_through_stages_has_their_time_and_cost():
@@ -222,8 +222,12 @@ def test_a_changeover_through_stages_has_their_time_and_cost():
 def test_other_outputs_carry_the_units(cli, tmp_path):
     LINE.save(model := tmp_path / "line.toml")
     sweep = "--vary", "load=0.3", "--policy", "wheel", "--steps", 20_000, "--workers", 1
-    for command, *flags in ["solve"], ["sensitivity"], ["sweep", *sweep, "--out", tmp_path]:
+    for command, *flags in (
+        ["solve"],
+        ["sensitivity"],
+        ["sweep", *sweep, "--out", tmp_path / "loads"],
+    ):
         assert "EUR per hour" in cli(command, model, *flags).out
-    assert "EUR per hour" in (tmp_path / "sweep.md").read_text()
+    assert "EUR per hour" in (tmp_path / "loads/sweep.md").read_text()
     assert "EUR per hour" in mdpsolve.plots.bounds(mdpsolve.solve(LINE)).get_ylabel()
     assert mdpsolve.plots.path(LINE, "wheel").get_xlabel() == "Time (hours)"

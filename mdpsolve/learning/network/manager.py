@@ -199,7 +199,7 @@ def _shortening(found: Sequence[Shortening], units: Units) -> Iterator[str]:
         columns["Saving at half the time"] = savings
         note += (
             " Those from time may be out by a factor of two or more: one simulation halved all the "
-            "changeovers, and its saving was shared out by how much waiting each one causes."
+            "changeovers, and its saving was shared out by the time spent on each."
         )
     else:
         yield tag("p", "Halving the time of every changeover saved nothing beyond the noise.")
