@@ -14,7 +14,7 @@ from mdpsolve.cli import options, output
 
 if TYPE_CHECKING:
     from mdpsolve import Network
-    from mdpsolve.models.network.spreadsheets.choices import Account
+    from mdpsolve.models.network.spreadsheets.account import Account
 
 
 def _pairs(texts: list[str] | None, flag: str, example: str) -> dict[str, str]:
@@ -38,6 +38,8 @@ def _print(account: Account, network: Network, out: Path, replaced: bool) -> Non
     counts = {"product": len(network.demand_points), "stage": len(network.stages)}
     size = ", ".join(counted(n, noun) for noun, n in counts.items() if n)
     unit = f"; rates and costs are per {account.time_unit}" if account.time_unit else ""
+    if network.currency:
+        unit += f"; money is in {network.currency}"
     written = f"{out}, replacing the file that was there" if replaced else out
     print(output.plain(f"Wrote {written}: {size}, load {network.traffic_intensity:.3g}{unit}"))
 
@@ -55,8 +57,8 @@ def import_tables(
         Path | None,
         Option(
             metavar="TIMES",
-            help="Mean times: a matrix from row to column, or a from/to/time list. A blank forbids "
-            "the changeover. [default: a setup time column in PRODUCTS]",
+            help="Mean times: a matrix from row to column, or a from/to/time list, by product or by "
+            "family. A blank forbids the changeover. [default: a setup time column in PRODUCTS]",
         ),
     ] = None,
     changeover_costs: Annotated[
@@ -100,13 +102,16 @@ def import_tables(
     service_phases: Annotated[
         int, Option(metavar="K", help="Erlang processing: the same mean, 1/K of the variance.")
     ] = 1,
+    no_interruptions: Annotated[
+        bool, Option("--no-interruptions", help="A job or changeover that has begun is finished.")
+    ] = False,
     as_json: options.Json = False,
 ) -> None:
     """Write a model from spreadsheets, and say how each column was read.
 
     PRODUCTS needs columns for the name, demand, processing time and holding cost. It may add a
-    setup time, setup cost, capacity, loss cost and order size. Units go in brackets, as in
-    "demand (orders/day)".
+    setup time, setup cost, capacity, loss cost, order size and family. Units go in brackets, as in
+    "demand (orders/day)". A row with no demand is a depot.
 
     \b
     Examples:
@@ -134,6 +139,7 @@ def import_tables(
         zero_time=zero_time,
         changeover_phases=changeover_phases,
         service_phases=service_phases,
+        interruptions=not no_interruptions,
         shell=True,
     )
     with warnings.catch_warnings(record=True) as caught:
@@ -155,6 +161,7 @@ def import_tables(
                 "products": len(network.demand_points),
                 "load": network.traffic_intensity,
                 "time_unit": account.time_unit,
+                "currency": network.currency,
                 "columns": [item._asdict() for item in account.readings],
                 "notes": account.warnings(),
                 "replaced": replaced,

@@ -40,9 +40,8 @@ def _value(item: object, spellings: dict[Any, str]) -> Value:
 def frame_sheet(frame: Any, name: str) -> Sheet:
     """The frame's headings and then its rows, after its index if that holds names."""
     if not (hasattr(frame, "itertuples") or hasattr(frame, "iter_rows")):
-        raise InputError(
-            f"{name} must be a path, or a pandas or Polars DataFrame, not {type(frame).__name__}"
-        )
+        kind = type(frame).__name__
+        raise InputError(f"{name} must be a path, or a pandas or Polars DataFrame, not {kind}")
     if frame.shape[0] * frame.shape[1] > MAX_CELLS:
         raise InputError(f"{name} has more than the limit of {MAX_CELLS:,} cells")
     headings = list(frame.columns)

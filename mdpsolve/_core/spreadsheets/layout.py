@@ -128,9 +128,8 @@ def _check_lengths(sheet: Sheet, header: int, rows: list[int]) -> None:
             raise InputError(f"{sheet.row_name(row)} has more cells than the header; {_SPLIT}")
         if len(cells) != length and (is_ragged or _may_hold_thousands(sheet, row)):
             more = "more" if len(cells) > length else "fewer"
-            sheet.note(
-                f"has {more} cells than the header, so check its columns", sheet.row_name(row)
-            )
+            remark = f"has {more} cells than the header, so check its columns"
+            sheet.note(remark, sheet.row_name(row))
 
 
 def spare_columns(sheet: Sheet, header: int, rows: list[int], used: Collection[int]) -> list[int]:

@@ -13,27 +13,18 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.display.caller import warn_caller
 from mdpsolve._core.display.words import some
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.files.disk import (
-    MAX_TEXT_BYTES,
-    PathLike,
-    about,
-    keep_reading,
-    unicode_encoding,
-)
-from mdpsolve._core.spreadsheets.workbook import Unreadable, Value, read_workbook
+from mdpsolve._core.files.disk import MAX_TEXT_BYTES, PathLike, about, unicode_encoding
+from mdpsolve._core.spreadsheets.workbook import Item, Unreadable, Value, paced, read_workbook
 
 #: Twice the rows of an Excel sheet, whose formatting often runs to the last of them.
 MAX_CELLS = 2_100_000
 #: The most memory that a cell of text takes, from the file to the model made of it.
 _CELL_BYTES = 150
-#: Work on so many rows lies between two looks at the clock.
-_STRIDE = 2000
 #: In order of preference: a comma may also be a decimal mark.
 _SEPARATORS = "\t;|,"
 #: Enough text to hold a title, a header and some rows of the widest table.
@@ -44,7 +35,8 @@ _OLD_EXCEL, _ZIP = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
 #: A number that no decimal mark or grouping can make into another.
 _PLAIN = re.compile(r"-?(?:[0-9]+|0\.[0-9]+|[0-9]+\.(?:[0-9]{1,2}|[0-9]{4,}))")
-_Item = TypeVar("_Item")
+#: A row and a column.
+Cell = tuple[int, int]
 _CURRENCY = "$€£¥₹"
 _NUMBERS = {
     mark: re.compile(
@@ -122,13 +114,9 @@ class Sheet:
         for note in self.told():
             warn_caller(note, TableNote)
 
-    def paced(self, items: Iterable[_Item]) -> Iterator[_Item]:
-        """The same items, for as long as the budget lasts. A short table is never cut off."""
-        rest = iter(items)
-        while block := list(itertools.islice(rest, _STRIDE)):
-            if self.budget is not None and len(block) == _STRIDE:
-                keep_reading(self.budget, "the table")
-            yield from block
+    def paced(self, items: Iterable[Item]) -> Iterator[Item]:
+        """The same items, for as long as the sheet's budget lasts."""
+        return paced(items, self.budget)
 
     def filled_rows(self, most: int | None = None) -> list[int]:
         """The rows that hold something, or at ``most`` so many of the first."""
@@ -193,9 +181,8 @@ class Sheet:
             return readings.popitem()[1]
         if len(marks := self._evident_marks()) != 1:
             low, high = sorted(readings.values())
-            raise AmbiguousNumber(
-                f"{self.where(row, column)} holds {whole!r}: is that {low:g} or {high:g}?"
-            )
+            question = f"is that {low:g} or {high:g}?"
+            raise AmbiguousNumber(f"{self.where(row, column)} holds {whole!r}: {question}")
         return readings[next(iter(marks))]
 
     def take_figures_from(self, rows: Sequence[int], columns: Collection[int]) -> None:
@@ -286,7 +273,7 @@ def open_sheet(
     sheet = Sheet(file, [], budget=budget)
     data = _content(file, max_bytes, budget)
     if data.startswith(_ZIP) or wanted is not None:
-        title, rows, merged = read_workbook(data, wanted, likely, max_cells, budget, sheet.paced)
+        title, rows, merged = read_workbook(data, wanted, likely, max_cells, budget)
         sheet.name = f"{file}:{title}"
         for span in merged:
             sheet.note("merged, so each of its cells was given the same value", span)

@@ -3,17 +3,21 @@
 import contextlib
 import datetime
 import io
+import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 from xml.etree import ElementTree
 
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import InputError, suggestion
+from mdpsolve._core.files.disk import keep_reading
 
+#: Work on so many rows lies between two looks at the clock.
+_STRIDE = 2000
 #: A list of all the changeovers among 250 products unpacks to about 12 MB.
 MAX_UNPACKED_BYTES = 32_000_000
 #: A sheet of few bytes may span any number of empty cells, each of which takes memory.
@@ -37,6 +41,17 @@ class TwoPartTime(datetime.timedelta):
 
 #: A blank cell is the empty string.
 Value = str | float | datetime.timedelta | Unreadable
+_Rows = list[list[Value]]
+Item = TypeVar("Item")
+
+
+def paced(items: Iterable[Item], budget: Budget | None) -> Iterator[Item]:
+    """The same items, for as long as the budget lasts. A short table is never cut off."""
+    rest = iter(items)
+    while block := list(itertools.islice(rest, _STRIDE)):
+        if budget is not None and len(block) == _STRIDE:
+            keep_reading(budget, "the table")
+        yield from block
 
 
 def cell_value(item: object) -> Value:
@@ -96,20 +111,13 @@ def _choose(book: Any, wanted: str | None, likely: str) -> str:
             if title.strip().casefold() == wanted.strip().casefold():
                 return title
         raise InputError(f"it has no sheet {wanted!r}{suggestion(wanted, titles)}; {listing}")
-    filled = [
-        sheet.title
-        for sheet in book.worksheets
-        if sheet.sheet_state == "visible" and next(sheet.iter_rows(), None) is not None
-    ] or titles[:1]
-    if len(filled) > 1:
-        named = [title for title in filled if likely and re.search(likely, title, re.IGNORECASE)]
-        if len(named) != 1:
-            raise InputError(
-                f"which sheet is meant? Add its name to the file's, as in FILE.xlsx:{filled[0]}; "
-                + listing
-            )
-        return named[0]
-    return filled[0]
+    shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    filled = [s.title for s in shown if next(s.iter_rows(), None) is not None] or titles[:1]
+    named = [title for title in filled if likely and re.search(likely, title, re.IGNORECASE)]
+    if len(filled) > 1 and len(named) != 1:
+        cure = f"Add its name to the file's, as in FILE.xlsx:{filled[0]}"
+        raise InputError(f"which sheet is meant? {cure}; {listing}")
+    return (named or filled)[0]
 
 
 def _value(cell: Any) -> Value:
@@ -129,100 +137,79 @@ def _value(cell: Any) -> Value:
     return value
 
 
-class _Markup(NamedTuple):
-    """What openpyxl's quick reader leaves out, as ranges such as ``B2:C3``."""
+def _ranges(events: Iterable[tuple[str, ElementTree.Element]]) -> Iterator[tuple[str, str]]:
+    """What openpyxl's quick reader leaves out: ranges such as ``B2:C3``, and what each holds.
 
-    formulas: list[str]
-    unsaved: list[str]
-    merged: list[str]
-
-
-def _markup(events: Iterable[tuple[str, ElementTree.Element]]) -> _Markup:
+    That is a formula whose result is "saved" or "unsaved", or after all those, "merged" cells.
+    """
     from openpyxl.utils import coordinate_to_tuple, get_column_letter
 
-    found, row = _Markup([], [], []), 0
+    row = 0
     for _, element in events:
         if element.tag.endswith("}mergeCell"):
-            found.merged.append(element.attrib["ref"])
+            yield element.attrib["ref"], "merged"
         elif element.tag.endswith("}row"):
             row, column = int(element.get("r", row + 1)), 0
             for cell in element if element.find("*/{*}f") is not None else ():
                 column = coordinate_to_tuple(cell.attrib["r"])[1] if cell.get("r") else column + 1
-                if (formula := cell.find("{*}f")) is None:
-                    continue
-                own = f"{get_column_letter(column)}{row}"
-                span = own if formula.get("t") == "shared" else formula.get("ref", own)
-                result = cell.findtext("{*}v", cell.findtext("{*}is"))
-                is_saved = result or (result == "" and cell.get("t") in ("str", "inlineStr"))
-                (found.formulas if is_saved else found.unsaved).append(span)
+                if (formula := cell.find("{*}f")) is not None:
+                    own = f"{get_column_letter(column)}{row}"
+                    span = own if formula.get("t") == "shared" else formula.get("ref", own)
+                    result = cell.findtext("{*}v", cell.findtext("{*}is"))
+                    is_saved = result or (result == "" and cell.get("t") in ("str", "inlineStr"))
+                    yield span, "saved" if is_saved else "unsaved"
             element.clear()
-    return found
 
 
-def _apply(markup: _Markup, rows: list[list[Value]], stale: bool, max_cells: int) -> list[str]:
+def _apply(ranges: Iterable[tuple[str, str]], rows: _Rows, stale: bool, most: int) -> list[str]:
     """Mark the formulas with no result, and fill merged cells. Return the ranges so filled."""
     from openpyxl.utils import range_boundaries
 
-    def places(span: str) -> list[tuple[int, int]]:
-        nonlocal max_cells
+    filled = []
+    for span, kind in (each for each in ranges if stale or each[1] != "saved"):
         left, top, right, bottom = range_boundaries(span)
-        if (max_cells := max_cells - (right - left + 1) * (bottom - top + 1)) < 0:
+        if (most := most - (right - left + 1) * (bottom - top + 1)) < 0:
             raise InputError(f"the range {span} takes the sheet past the limit on cells")
         rows.extend([] for _ in range(bottom - len(rows)))
         for cells in rows[top - 1 : bottom]:
             cells.extend([""] * (right - len(cells)))
-        return [(r, c) for r in range(top - 1, bottom) for c in range(left - 1, right)]
-
-    # A program that cannot calculate saves nothing, or 0. Either would pass for an answer.
-    for span in markup.unsaved:
-        for row, column in places(span):
-            rows[row][column] = Unreadable(_UNCALCULATED)
-    for span in markup.formulas if stale else ():
-        cells = places(span)
-        if {rows[row][column] for row, column in cells} - {""} in _ZEROS:
-            for row, column in cells:
-                rows[row][column] = Unreadable(_UNCALCULATED)
-    filled = []
-    for span in markup.merged:
-        (top, left), *others = places(span)
-        value = rows[top][left]
-        if isinstance(value, str) and not re.fullmatch(r"[\d\W]+", value):
-            others = [(r, c) for r, c in others if c == left]  # words across columns are a title
-        if value != "" and others:
+        places = [(r, c) for r in range(top - 1, bottom) for c in range(left - 1, right)]
+        value: Value = Unreadable(_UNCALCULATED)
+        if kind == "merged":
+            value = rows[top - 1][left - 1]
+            if isinstance(value, str) and not re.fullmatch(r"[\d\W]+", value):
+                places = places[:: right - left + 1]  # words across columns are a title
+            if value == "" or len(places) == 1:
+                continue
             filled.append(span)
-            for row, column in others:
-                rows[row][column] = value
+        elif kind == "saved" and {rows[r][c] for r, c in places} - {""} not in _ZEROS:
+            continue  # a program that cannot calculate saves 0, which would pass for an answer
+        for row, column in places:
+            rows[row][column] = value
     return filled
 
 
 def read_workbook(
-    data: bytes,
-    wanted: str | None,
-    likely: str,
-    max_cells: int,
-    budget: Budget | None,
-    paced: Callable[[Iterable[Any]], Iterable[Any]],
-) -> tuple[str, list[list[Value]], list[str]]:
+    data: bytes, wanted: str | None, likely: str, max_cells: int, budget: Budget | None
+) -> tuple[str, _Rows, list[str]]:
     """The title, rows and merged ranges of the ``wanted``, the only, or the only ``likely`` sheet."""
-    import openpyxl
+    from openpyxl import load_workbook
 
     max_cells = min(max_cells, _MAX_CELLS)
     if budget is not None:
         max_cells = min(max_cells, budget.max_memory // _EMPTY_BYTES)
     with _damage_reported():
         stale = _awaits_calculation(data, budget)
-        book = openpyxl.load_workbook(
-            io.BytesIO(data), read_only=True, data_only=True, keep_links=False
-        )
+        book = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs state the wrong ones
         title = _choose(book, wanted, likely)
         rows, count = [], 0
-        for cells in paced(book[title].iter_rows()):
+        for cells in paced(book[title].iter_rows(), budget):
             count += max(len(cells), 1)
             if count > max_cells:
                 raise InputError(f"the sheet {title!r} spans more than {max_cells:,} cells")
             rows.append([_value(cell) for cell in cells])
         with book[title]._get_source() as source:  # noqa: SLF001
-            markup = _markup(paced(ElementTree.iterparse(source)))
-        return title, rows, _apply(markup, rows, stale, max_cells)
+            ranges = _ranges(paced(ElementTree.iterparse(source), budget))
+            return title, rows, _apply(ranges, rows, stale, max_cells)

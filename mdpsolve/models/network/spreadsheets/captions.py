@@ -1,54 +1,67 @@
 """What the words around a matrix say of its unit, and of its direction."""
 
 import re
-from typing import NamedTuple
+from collections.abc import Collection
 
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.spreadsheets.layout import texts
-from mdpsolve._core.spreadsheets.sheet import Sheet
+from mdpsolve._core.spreadsheets.layout import note_titles, texts
+from mdpsolve._core.spreadsheets.sheet import Cell, Sheet
 from mdpsolve._core.spreadsheets.times import UNITS
 from mdpsolve.models.network.spreadsheets import headings
+from mdpsolve.models.network.spreadsheets.choices import Choices
 
-Cell = tuple[int, int]
+#: What a corner may say that its matrix holds.
+_KINDS = {"time", "times", "cost", "costs", "rate", "rates"}
+_LENGTHS = {"km", "miles", "distance", "distances"}
 #: After "in", or at the end, these name a period more often than a unit: "in week 12".
 _PERIODS = ("shift", "day", "week", "month", "year")
-_ENDS = {
-    **dict.fromkeys(("from", "previous", "before", "source", "origin", "von", "de"), "from"),
-    **dict.fromkeys(("to", "next", "after", "target", "destination", "nach", "vers"), "to"),
-}
+_ENDS = dict.fromkeys(("from", "previous", "before", "source", "origin", "von", "de"), "from")
+_ENDS |= dict.fromkeys(("to", "next", "after", "target", "destination", "nach", "vers"), "to")
+_STATED = re.compile(r"(?:[(\[](?:in )?|\bunits?: ?)([a-z:]+)\.?(?:[)\],;]|$| per )")
 _ROWS, _COLUMNS = r"(rows?|down|left|↓)", r"(col(umn)?s?|across|top|→)"
-_LINK = r"( (the|each|are|is|product))* "
+_LINK = r"( (the|each|are|is|product|family|site))* "
 
 
-class Captions(NamedTuple):
+class Captions:
     """The cells above a matrix's ``header`` row, in its corner, and left of its ``side`` column."""
 
-    sheet: Sheet
-    header: int
-    side: int
-    cells: dict[Cell, str]
+    def __init__(self, sheet: Sheet, header: int, side: int, figures: Collection[int]) -> None:
+        self.sheet, self.header, self.side = sheet, header, side
+        self.cells: dict[Cell, str] = {}
+        for row in sheet.filled_rows():
+            for column, text in texts(sheet, row).items():
+                is_beside = column < side and column not in figures
+                if row < header or (row, column) == (header, side) or is_beside:
+                    self.cells[row, column] = text
+        self.corner = self.cells.get((header, side), "")
 
-    @classmethod
-    def around(cls, sheet: Sheet, header: int, side: int, places: list[int]) -> "Captions":
-        """The captions of the matrix whose figures are in the columns ``places``."""
-        cells = {
-            (row, column): text
-            for row in sheet.filled_rows()
-            for column, text in texts(sheet, row).items()
-            if row < header
-            or (row, column) == (header, side)
-            or (column < side and column not in places)
-        }
-        return cls(sheet, header, side, cells)
+    def read(self, choices: Choices, *, costs: bool) -> tuple[str | None, bool]:
+        """The matrix's unit, and whether it goes from column to row. Other captions are named."""
+        sheet, corner = self.sheet, (self.header, self.side)
+        stated, directions = {} if costs else self._units(), self._directions()
+        units = sorted(set().union(*stated.values()))
+        said = set(headings.words(self.corner)) & (_KINDS if costs or units else _KINDS | _LENGTHS)
+        if said and not any(word.startswith("cost" if costs else "time") for word in said):
+            wanted = "costs" if costs else "mean times"
+            raise sheet.error(*corner, f"says {self.corner!r}, but this matrix must hold {wanted}")
+        if len(units) > 1 and choices.changeover_unit is None:
+            answers = " or ".join(choices.spell("changeover_unit", unit) for unit in units)
+            raise InputError(f"its captions name several units of time. Answer with {answers}")
+        used = {*stated, *directions, corner}
+        note_titles(sheet, self.header, used)
+        for cell in self.cells:
+            if cell[0] >= self.header and cell not in used:
+                sheet.note("not used, beside the matrix", sheet.where(*cell))
+        if from_columns := any(directions.values()):
+            sheet.note("as its labels say, it was read FROM the column TO the row")
+        return units[0] if units else None, from_columns
 
-    def units(self) -> dict[Cell, set[str]]:
+    def _units(self) -> dict[Cell, set[str]]:
         """The units of time that the corner and the titles state."""
         found = {}
         for cell, text in self.cells.items():
             text = text[:200].casefold()
-            words = re.findall(
-                r"(?:[(\[](?:in )?|\bunits?: ?)([a-z:]+)\.?(?:[)\],;]|$| per )", text
-            )
+            words = _STATED.findall(text)
             loose = re.findall(r"\bin ([a-z:]+)(?![\w/])", text)
             if cell == (self.header, self.side):
                 words, loose = [*words, text], [*loose, *headings.words(text)[-1:]]
@@ -79,12 +92,11 @@ class Captions(NamedTuple):
             return ends == ["to", "from"]  # rows \ columns
         return None
 
-    def directions(self) -> dict[Cell, bool]:
+    def _directions(self) -> dict[Cell, bool]:
         """For each caption that gives a direction, whether that is from the column to the row."""
         said = {cell: self._says_from_columns(cell, text) for cell, text in self.cells.items()}
         found = {cell: answer for cell, answer in said.items() if answer is not None}
-        corner = self.cells.get((self.header, self.side), "")
-        ends = [_ENDS[word] for word in headings.words(corner) if word in _ENDS]
+        ends = [_ENDS[word] for word in headings.words(self.corner) if word in _ENDS]
         if len(set(found.values())) > 1 or (not found and ends == ["to", "from"]):
             cells = " and ".join(self.sheet.where(*c) for c in found or [(self.header, self.side)])
             raise InputError(
@@ -92,7 +104,6 @@ class Captions(NamedTuple):
                 "Let the corner alone say it, with 'from row to column' or 'from column to row'"
             )
         if not found and ends == ["to"]:
-            self.sheet.note(
-                f"its corner says {corner!r}, and it was read FROM the row TO the column"
-            )
+            remark = f"its corner says {self.corner!r}, and it was read FROM the row TO the column"
+            self.sheet.note(remark)
         return found

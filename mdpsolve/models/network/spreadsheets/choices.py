@@ -1,17 +1,17 @@
-"""What the user has said about the tables, and what they are told in return."""
+"""What the user has said about the tables."""
 
 import shlex
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
 
-#: The description of a column that its user has said to ignore.
-ASKED = "IGNORED: as asked"
+from mdpsolve._core.errors import InputError
+from mdpsolve._core.fields import flag, instance, whole
+from mdpsolve.models.network.demand_point import MAX_PHASES
 
 
 @dataclass(frozen=True)
 class Choices:
-    """The keywords of `Network.from_tables`, unchecked."""
+    """The keywords of `Network.from_tables`."""
 
     columns: Mapping[str, str] | None = None
     time_unit: str | None = None
@@ -22,8 +22,20 @@ class Choices:
     zero_time: float | None = None
     changeover_phases: int = 1
     service_phases: int = 1
+    interruptions: bool = True
     #: Whether messages speak of flags, and not of keywords.
     shell: bool = False
+
+    def __post_init__(self) -> None:
+        flag(self.interruptions, "interruptions")
+        for keyword in ("columns", "hours_per"):
+            if (value := getattr(self, keyword)) is not None:
+                instance(value, Mapping, keyword)
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"{self.name('decimal')} must be '.' or ',', not {self.decimal!r}")
+        for keyword in ("changeover_phases", "service_phases"):
+            if whole(getattr(self, keyword), self.name(keyword), 1) > MAX_PHASES:
+                raise InputError(f"{self.name(keyword)} must be at most {MAX_PHASES}")
 
     def name(self, keyword: str) -> str:
         """A keyword, as its user knows it."""
@@ -37,27 +49,3 @@ class Choices:
         if isinstance(value, dict):
             value = "=".join(map(str, *value.items()))
         return self.name(keyword) + ("" if value is True else f" {shlex.quote(str(value))}")
-
-
-class Reading(NamedTuple):
-    """How a column, or a whole matrix, was read. Its ``meaning`` is None if it was ignored."""
-
-    table: str
-    column: str
-    meaning: str | None
-    unit: str | None
-    description: str
-
-
-@dataclass
-class Account:
-    """How the tables were read, and what was assumed."""
-
-    readings: list[Reading] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    time_unit: str | None = None
-
-    def warnings(self) -> list[str]:
-        """The notes, after the columns that were ignored unasked."""
-        ignored = (r for r in self.readings if r.meaning is None and r.description != ASKED)
-        return [*(f"{r.table}: {r.column}: {r.description}" for r in ignored), *self.notes]

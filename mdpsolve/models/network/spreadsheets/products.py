@@ -4,11 +4,12 @@ import re
 from typing import NamedTuple
 
 from mdpsolve._core.errors import InputError
-from mdpsolve._core.spreadsheets.times import plain_unit
 from mdpsolve.models.network.demand_point import MAX_PHASES, DemandPoint
-from mdpsolve.models.network.spreadsheets.table import Column, Table, is_blank, read_cost
+from mdpsolve.models.network.spreadsheets.cells import Amount, Column
+from mdpsolve.models.network.spreadsheets.names import DEPOT
+from mdpsolve.models.network.spreadsheets.table import Table
 from mdpsolve.models.network.spreadsheets.totals import without_totals
-from mdpsolve.models.network.spreadsheets.units import Amount, Clock, check_size
+from mdpsolve.models.network.spreadsheets.units import Clock
 
 #: Beyond this, floating point no longer holds every whole number.
 _LARGEST_COUNT = 2**53
@@ -44,29 +45,19 @@ class Product(NamedTuple):
         )
 
 
-def _count(table: Table, row: int, column: Column, most: int, advice: str) -> int:
-    number = table.sheet.number(row, column.place)
-    if not (number.is_integer() and 1 <= number <= most):
-        raise table.sheet.error(row, column.place, f"must be {advice}, not {number:g}")
-    return int(number)
-
-
 def _service(table: Table, row: int) -> tuple[list[Amount], int | None]:
-    sheet, phases = table.sheet, table.columns.get("phases")
-    if phases is None or is_blank(sheet, row, phases.place):
-        return [table.amount(row, table.columns.get("processing") or table.columns["phases"])], None
-    mean = table.columns.get("processing")
-    if mean is not None and not is_blank(sheet, row, mean.place):
+    sheet, mean, phases = table.sheet, table.columns.get("processing"), table.columns.get("phases")
+    if phases is None or phases.is_blank(row):
+        return [(mean or table.columns["phases"]).amount(row)], None
+    if mean is not None and not mean.is_blank(row):
         advice = f"a count of phases from 1 to {MAX_PHASES}, since {mean.label} is given"
-        return [table.amount(row, mean)], _count(table, row, phases, MAX_PHASES, advice)
+        return [mean.amount(row)], phases.whole(row, MAX_PHASES, advice)
     text = sheet.text(row, phases.place)
     commas_part = "." in text or text[0] in "[(" or sheet.separator == ","
     parts = re.split(r"[\s;,]+" if commas_part else r",?[\s;]+", text.strip("[]() "))
     if len(parts) > MAX_PHASES:
         raise sheet.error(row, phases.place, f"lists more than {MAX_PHASES} phases")
-    numbers = (sheet.number(row, phases.place, part) for part in parts)
-    rates = (check_size(sheet, row, phases.place, number, zero=False) for number in numbers)
-    return [Amount(rate, plain_unit(phases.unit), False, phases.label) for rate in rates], 1
+    return [phases.amount(row, part) for part in parts], 1
 
 
 def _by_unit(table: Table) -> set[str]:
@@ -88,72 +79,56 @@ def _by_unit(table: Table) -> set[str]:
                 "order? Add a column headed 'units per order', or read one as order_size"
             )
         return set()
+    if "capacity" in by_unit:
+        label = columns["capacity"].label
+        raise InputError(f"{label} counts units, but a job is an order; give it in orders")
     for role, column in columns.items():
-        if role == "capacity" and role in by_unit:
-            raise InputError(
-                f"{column.label} counts units, but a job is an order; give it in orders"
-            )
         if column.counted is None and role != "capacity":
             form = "{unit}/{each}" if column.meaning.endswith("_time") else "{each}/{unit}"
             units = (form.format(unit=column.unit or "", each=each) for each in ("order", "unit"))
-            answers = table.answer(
-                column.place, [f"{column.meaning} ({u.strip('/')})" for u in units]
-            )
-            raise InputError(
-                f"{first} goes by the unit; does {column.label} go by the order or by the unit? "
-                f"Answer with {answers}"
-            )
+            cure = table.answer(column.place, [f"{column.meaning} ({u.strip('/')})" for u in units])
+            question = f"does {column.label} go by the order or by the unit?"
+            raise InputError(f"{first} goes by the unit; {question} Answer with {cure}")
     return by_unit
 
 
-def _for_orders(product: Product, size: float, by_unit: set[str]) -> Product:
-    """A product whose job is an order of ``size`` units."""
+def _product(table: Table, row: int, name: str, by_unit: set[str]) -> Product:
+    """A row, with a whole order for a job where its figures go ``by_unit``."""
+    columns, capacity, loss = table.columns, None, 0.0
+    sizes = {role: columns["size"].amount(row).number for role in by_unit}
 
-    def slowed(amount: Amount) -> Amount:
+    def slowed(amount: Amount, size: float) -> Amount:
         number = amount.number * size if amount.is_time else amount.number / size
         return amount._replace(number=number)
 
-    if "demand" in by_unit:
-        product = product._replace(demand=slowed(product.demand))
-    if by_unit & {"processing", "phases"}:
-        product = product._replace(service=list(map(slowed, product.service)))
-    if "holding" in by_unit:
-        holding = product.holding._replace(number=product.holding.number * size)
-        product = product._replace(holding=holding)
-    return product._replace(loss_cost=product.loss_cost * size) if "loss" in by_unit else product
-
-
-def _product(table: Table, row: int, name: str) -> Product:
-    sheet, capacity, cluster = table.sheet, None, None
-    column = table.columns.get("capacity")
-    if column is not None and not is_blank(sheet, row, column.place, endless=True):
+    if "capacity" in columns and not columns["capacity"].is_blank(row, endless=True):
         advice = "a whole number of jobs, at least 1, or blank for no limit"
-        capacity = _count(table, row, column, _LARGEST_COUNT, advice)
-    if (column := table.columns.get("cluster")) is not None:
-        cluster = sheet.text(row, column.place) or None
-    loss = table.columns.get("loss")
-    return Product(
-        name,
-        table.amount(row, table.columns["demand"]),
-        *_service(table, row),
-        table.amount(row, table.columns["holding"]),
-        capacity,
-        0.0 if loss is None else read_cost(sheet, row, loss.place),
-        cluster,
-    )
+        capacity = columns["capacity"].whole(row, _LARGEST_COUNT, advice)
+    demand = slowed(columns["demand"].amount(row), sizes.get("demand", 1))
+    service, phases = _service(table, row)
+    service = [slowed(each, sizes.get("processing", sizes.get("phases", 1))) for each in service]
+    holding = columns["holding"].amount(row)
+    holding = holding._replace(number=holding.number * sizes.get("holding", 1))
+    if "loss" in columns and not columns["loss"].is_blank(row):
+        loss = columns["loss"].amount(row).number * sizes.get("loss", 1)
+    cluster = table.sheet.text(row, columns["cluster"].place) if "cluster" in columns else None
+    return Product(name, demand, service, phases, holding, capacity, loss, cluster or None)
 
 
-def read_products(table: Table, most: int) -> list[Product]:
-    """The products, of which there may be at ``most`` so many."""
-    sheet = table.sheet
-    place = table.require("name").place
+def _is_none(column: Column, row: int) -> bool:
+    text = column.sheet.text(row, column.place)
+    return column.is_blank(row) or bool(re.fullmatch(r"0+([.,:]0+)*", text))
+
+
+def read_products(table: Table, most: int) -> tuple[list[Product], list[str]]:
+    """The products, of which there may be at ``most`` so many, and the depots."""
+    sheet, place = table.sheet, table.require("name").place
     by_phases = "phases" in table.columns and "processing" not in table.columns
-    work = "phases" if by_phases else "processing"
-    figures = [table.require(role).place for role in ("demand", work, "holding")]
+    roles = "demand", "phases" if by_phases else "processing", "holding"
+    demand, work, holding = map(table.require, roles)
     if len(table.rows) <= 2 * most:
+        figures = [demand.place, work.place, holding.place]
         table.rows = without_totals(sheet, table.rows, place, figures)
-    if not table.rows:
-        raise InputError("it has only totals, and no product")
     if len(table.rows) > most:
         raise InputError(f"it has {len(table.rows):,} products, and the limit is {most}")
     rows: dict[str, int] = {}
@@ -162,10 +137,10 @@ def read_products(table: Table, most: int) -> list[Product]:
             raise sheet.error(row, place, "is blank, and needs a product's name")
         if rows.setdefault(name, row) != row:
             raise sheet.error(row, place, f"repeats {name!r}, of {sheet.where(rows[name], place)}")
+    # With work to do and no depot's name, a lack of demand may be a slip.
+    idle = [name for name, row in rows.items() if _is_none(demand, row)]
+    depots = [name for name in idle if _is_none(work, rows[name]) or DEPOT.fullmatch(name)]
+    if len(depots) == len(rows):
+        raise InputError("it has only totals or depots, and no product")
     by_unit = _by_unit(table)
-    products = [_product(table, row, name) for name, row in rows.items()]
-    if not by_unit:
-        return products
-    column = table.columns["size"].place
-    sizes = [check_size(sheet, r, column, sheet.number(r, column), zero=False) for r in table.rows]
-    return [_for_orders(*pair, by_unit) for pair in zip(products, sizes, strict=True)]
+    return [_product(table, rows[n], n, by_unit) for n in rows if n not in depots], depots
