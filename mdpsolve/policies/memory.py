@@ -33,6 +33,8 @@ class Memory:
     lapses = False
     #: Whether it is mostly as at the start, so that caching decisions by state pays.
     mostly_blank = False
+    #: Whether the policy is asked during a changeover or a job that it cannot interrupt, too.
+    listens = True
 
     def span(self, queues: int) -> int:
         """With so many queues: how many numbers it takes from `NO_TARGET` on, if it `settles`."""
@@ -50,6 +52,7 @@ class NoMemory(Memory):
     """The state alone decides."""
 
     settles = mostly_blank = True
+    listens = False
 
     def span(self, queues: int) -> int:
         return 1
@@ -60,6 +63,7 @@ class Target(Memory):
     """The number of the demand point that the server is committed to."""
 
     settles: bool = True
+    listens: bool = True
 
 
 class LapsingTarget(Target):

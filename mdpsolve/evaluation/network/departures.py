@@ -20,6 +20,11 @@ def departure_shares(optimum: Optimum, policy: Policy) -> tuple[Ints, Floats]:
     """For each state that the policy reaches: its jobs, and its share of the time if it departs."""
     network, region, budget = optimum.network, actions_of(optimum.policy).region, Budget()
     values = certificate_of(optimum).region_values
+    if not dynamics(network).interruptible:
+        raise InputError(
+            "departures are shares of time, so they need a server that can change its mind at any "
+            "moment. Without interruptions, compare two policies' switching regions"
+        )
     if region is None or not values:
         raise InputError("the optimum is out of reach, so there is nothing to compare with")
     budget.require_memory(memory_needed(network, policy, region.size), "the policy's chain")

@@ -16,7 +16,7 @@ from mdpsolve._core.compiled.jit import inline_kernel
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.policies.behaviour import Behaviour
 from mdpsolve.policies.dispatch import ASK, NO_TARGET, by_type, choose_each, chooser
-from mdpsolve.policies.memory import Memory, NoMemory
+from mdpsolve.policies.memory import Memory
 
 FREE = NO_TARGET
 #: The commitment to a job is the number of queues, plus the jobs in its queue modulo this. A policy
@@ -219,7 +219,7 @@ def held(model: Dynamics, free: Behaviour) -> Behaviour:
     """The behaviour within what a network allows."""
     if model.interruptible:
         return free
-    rule = HeldRule(hold_of(model), free.rule, not isinstance(free.memory, NoMemory))
+    rule = HeldRule(hold_of(model), free.rule, free.memory.listens)
     memory = HeldMemory(free.memory, len(model.queues))
     if free.supervisor is None:
         return Behaviour(rule, partial(choose_each, rule), memory)

@@ -30,6 +30,7 @@ from mdpsolve.policies.network.held import (
     destination,
     held,
     hold_of,
+    memory_and_commitment,
     under_way,
 )
 
@@ -173,6 +174,8 @@ class Policy(ABC):
                 raise InputError(f"target: no changeover to {match[1]!r} can be under way here")
         before = under_way(rule.hold, node, levels, commitment)
         own = self._answer(node, levels, target, memory)
+        if before != FREE and not self._memory.listens:
+            own = replace(own, target=None if target is None else str(target))
         wish = self._model.node_index(own.action)
         action, commitment = allowed(rule, node, levels, wish, own, before)
         end = commitment if FREE < commitment < len(levels) else node
@@ -404,9 +407,12 @@ def held_to(network: Network, policy: Policy) -> Policy:
 
 
 def actions_at(policy: Policy, node: int, levels: Ints) -> Ints:
-    """The action at one node for each level vector, with no target."""
+    """The action at one node for each level vector, with no target; or the changeover's end."""
     nodes = np.full(len(levels), node)
-    return behaviour(policy).choose_all(nodes, levels, np.full_like(nodes, NO_TARGET))[0]
+    actions, after = behaviour(policy).choose_all(nodes, levels, np.full_like(nodes, NO_TARGET))
+    if policy._held_to.interrupt_switches:  # noqa: SLF001
+        return actions
+    return np.where(actions == node, node, memory_and_commitment(after, levels.shape[1])[1])
 
 
 def by_name(kind: type[Policy]) -> Callable[[str], type[Policy] | None]:
