@@ -43,21 +43,22 @@ def _priorities(model: Dynamics, queues: Ints) -> float:
     return float(prices @ model.work_noise[order] / 2 + travel)
 
 
-def entry_costs(model: Dynamics) -> Floats:
-    """By demand point, the least that it costs to get there from another; 0 if there is no other."""
+def changeover_costs(model: Dynamics) -> Floats:
+    """The least cost of getting from each demand point to each; infinite to itself."""
     size, edges = len(model.queues), np.nonzero(model.graph.rates)
-    if size == 1 or not model.graph.costs.any():
-        return np.zeros(size)
     prices = csr_array((model.graph.costs[edges], edges), shape=model.graph.rates.shape)
-    costs = csgraph.dijkstra(prices, indices=np.arange(size))[:, :size]
-    return np.asarray(costs.min(axis=0, where=~np.eye(size, dtype=bool), initial=np.inf))
+    costs: Floats = csgraph.dijkstra(prices, indices=np.arange(size))[:, :size]
+    np.fill_diagonal(costs, np.inf)
+    return costs
 
 
 def _lot_sizing(model: Dynamics, queues: Ints) -> float:
     """What each queue costs alone, plus the price of the time for which the server is elsewhere."""
+    if len(queues) == 1 or not model.graph.costs.any():
+        return 0.0
     loads, rates = model.loads[queues], model.arrival_rates[queues]
     slopes = model.holding_costs[queues] / (1 - loads)
-    roots = np.sqrt(2 * entry_costs(model)[queues] * slopes * rates)
+    roots = np.sqrt(2 * changeover_costs(model).min(axis=0)[queues] * slopes * rates)
     prices = np.maximum(roots * (1 - _rounding(model) / (1 - loads)) - slopes / 2, 0)
     # At best, the server spends all its spare time at the queue whose price is highest.
     away = np.delete(prices * (1 - loads) + prices.max() * loads, prices.argmax())

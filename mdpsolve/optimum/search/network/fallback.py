@@ -19,7 +19,7 @@ from mdpsolve.policies.network.polling.drift import (
     safe_with_losses,
 )
 from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
-from mdpsolve.policies.network.polling.tour_search import short_tour
+from mdpsolve.policies.network.polling.tour_search import best_pause, short_tour
 from mdpsolve.policies.network.tabular import Fallback
 
 #: The region must hold a simplex this many times as large as one through polling's mean work.
@@ -37,8 +37,22 @@ def charges(polling: PollingLyapunov) -> Floats:
     return np.maximum(polling.model.work_costs, polling.weights * polling.model.buffered)
 
 
+def charged_model(polling: PollingLyapunov) -> Dynamics:
+    """The model that a search for rules sees: its holding costs stand for the losses too."""
+    model = polling.model
+    queues = list(model.queues)
+    for i in np.flatnonzero(model.buffered):
+        queues[i] = replace(queues[i], holding_cost=charges(polling)[i] / queues[i].service_rate)
+    return model.with_queues(queues)
+
+
+def _promise(polling: PollingLyapunov) -> float:
+    """A tour's proven cost, less about what idling on it would save."""
+    return polling_bound(polling) - best_pause(charged_model(polling), polling.tour)[1]
+
+
 def cyclic_polling(model: Dynamics, seconds: float = math.inf) -> PollingLyapunov | None:
-    """The tour of least proven cost, if any has a load below 1. It may let finite queues fill up.
+    """The most promising tour, if any has a load below 1. It may let finite queues fill up.
 
     No more tours are tried than take about these ``seconds``.
     """
@@ -49,7 +63,8 @@ def cyclic_polling(model: Dynamics, seconds: float = math.inf) -> PollingLyapuno
     rests = [rest for rest in rests if 0 < math.fsum(model.loads[rest]) < 1 - LOAD_ROUNDING]
     count = int(np.clip(max(seconds, GRACE_SECONDS) / tour_seconds(model), 1, TOURS))
     tours = (short_tour(model, rest) for rest in rests[:: len(rests) // count + 1])
-    return min((safe_with_losses(model, tour) for tour in tours), key=polling_bound, default=None)
+    key = _promise if len(rests) > 1 else polling_bound
+    return min((safe_with_losses(model, tour) for tour in tours), key=key, default=None)
 
 
 def reach(model: Dynamics, region: Region, mean_work: Floats) -> tuple[float, Floats]:

@@ -12,7 +12,7 @@ from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.proof.network.certificate import Kind, ModeDrift, PollingDrift
 from mdpsolve.optimum.proof.network.mode_drift import check_modes
-from mdpsolve.optimum.search.network.fallback import charges
+from mdpsolve.optimum.search.network.fallback import charged_model
 from mdpsolve.optimum.search.network.found import MARGIN
 from mdpsolve.optimum.search.network.modes.evaluation import Valued, find_moments, find_values
 from mdpsolve.optimum.search.network.modes.growth import first_guess, grow, rates_of, recurrent
@@ -54,15 +54,6 @@ def polling_rule(lyapunov: PollingLyapunov) -> Rule:
     """Polling along a Lyapunov function's tour."""
     margin = MARGIN * abs(drift_bounds(lyapunov).top - lyapunov.gain)
     return _tour_rule(lyapunov, polling_bound(lyapunov) + margin)
-
-
-def _charged(polling: PollingLyapunov) -> Dynamics:
-    """The model that the search sees: its holding costs stand for the losses too."""
-    model = polling.model
-    queues = list(model.queues)
-    for i in np.flatnonzero(model.buffered):
-        queues[i] = replace(queues[i], holding_cost=charges(polling)[i] / queues[i].service_rate)
-    return model.with_queues(queues)
 
 
 def prove(
@@ -108,15 +99,15 @@ def mode_means(
 
 def better_rules(model: Dynamics, polling: PollingLyapunov, memory: int) -> Iterator[Rule | None]:
     """Rules with proven bounds, and None at each pause. The steps do not depend on the clock."""
-    best, tour, charged = _tour_rule(polling, math.inf), polling.tour, _charged(polling)
+    best, tour, charged = _tour_rule(polling, math.inf), polling.tour, charged_model(polling)
     coefficients = (len(model.queues) + 1) ** 2
     most = min(MOST_MODES, min(MOST_COEFFICIENTS, memory // BYTES_PER_COEFFICIENT) // coefficients)
 
     def start(tour: Ints) -> Controller:
         """Up to half of the modes count the arrivals while the server idles."""
-        return from_tour(model, tour, best_pause(charged, tour), most // (2 * len(tour)))
+        return from_tour(model, tour, best_pause(charged, tour)[0], most // (2 * len(tour)))
 
-    idle = best_pause(charged, tour) if most >= 2 * len(tour) else 0.0
+    idle = best_pause(charged, tour)[0] if most >= 2 * len(tour) else 0.0
     if idle:  # polling may then be far too dear, even as a first bound
         yield from _with_modes(model, charged, start(tour), best, 0)
     for found in search_tours(charged, tour, pause=idle):

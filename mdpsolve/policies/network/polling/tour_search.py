@@ -66,15 +66,15 @@ def prices_of(model: Dynamics, tour: Ints, pause: float = 0.0) -> Prices:
     )
 
 
-def best_pause(model: Dynamics, tour: Ints) -> float:
-    """The idle time at each visit that gives the least fluid cost, by making switches rarer."""
+def best_pause(model: Dynamics, tour: Ints) -> tuple[float, float]:
+    """The idle time at each visit that gives the least fluid cost, and what it saves."""
     if len(tour) == 1 or not model.graph.costs.any():
-        return 0.0
-    prices, best, pause = prices_of(model, tour), 0.0, 1 / model.arrival_rates.sum()
-    least = price(prices, tour, False)
+        return 0.0, 0.0
+    prices, best, pause = prices_of(model, tour), 0.0, 1 / float(model.arrival_rates.sum())
+    least = first = price(prices, tour, False)
     while (cost := price(prices._replace(times=prices.times + pause), tour, False)) < least:
         best, least, pause = pause, cost, pause * PAUSE_STEP
-    return float(best)
+    return best, first - least
 
 
 @kernel(fastmath=True)

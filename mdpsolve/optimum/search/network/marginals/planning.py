@@ -7,7 +7,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.optimum.proof.network.closed_forms import entry_costs
+from mdpsolve.optimum.proof.network.closed_forms import changeover_costs
 from mdpsolve.optimum.proof.network.marginals import job_tokens
 from mdpsolve.optimum.search.network.marginals.grid import REACH, SPAN, Plan
 
@@ -48,10 +48,18 @@ def _choose_groups(model: Dynamics, means: Floats, order: int, count: int) -> In
     return groups[free < 0]
 
 
+def usual_cost(model: Dynamics) -> float:
+    """About what a changeover costs on a cheap tour, which enters each point and joins any two."""
+    if len(model.queues) == 1 or not model.graph.costs.any():
+        return 0.0
+    costs = changeover_costs(model)
+    return float(max(costs.min(axis=0).sum(), np.triu(costs + costs.T, 1).max()) / len(costs))
+
+
 def economic_batches(model: Dynamics) -> Floats:
     """By queue, the jobs that are worth a changeover of the usual cost, in a fluid model."""
     rates = model.arrival_rates * np.maximum(1 - model.loads, 0)
-    batches = np.sqrt(2 * entry_costs(model).mean() * rates / model.holding_costs)
+    batches = np.sqrt(2 * usual_cost(model) * rates / model.holding_costs)
     return np.minimum(batches, model.capacities)
 
 

@@ -14,7 +14,6 @@ import numpy as np
 from mdpsolve._core.arrays import Floats
 from mdpsolve.optimum.proof.network import marginals as proof
 from mdpsolve.optimum.proof.network.choices import Counted
-from mdpsolve.optimum.proof.network.closed_forms import entry_costs
 from mdpsolve.optimum.search.network.marginals.blocks import (
     make_axis,
     make_block,
@@ -24,6 +23,7 @@ from mdpsolve.optimum.search.network.marginals.blocks import (
 )
 from mdpsolve.optimum.search.network.marginals.grid import Grid, Plan
 from mdpsolve.optimum.search.network.marginals.kernels import step_marginals
+from mdpsolve.optimum.search.network.marginals.planning import usual_cost
 from mdpsolve.optimum.search.network.marginals.quadratic import Quadratic
 
 #: Service gets this share of the weight, by load, and all choices share the rest evenly.
@@ -41,8 +41,7 @@ def _choice_weights(model: Counted, scale: float) -> Floats:
     working = model.jobs == np.arange(len(model.queues))[:, None]
     weights = SERVING_WEIGHT * model.loads / working.sum(axis=1) @ working / model.loads.sum()
     weights += (1 - SERVING_WEIGHT) / len(weights)
-    usual = entry_costs(model).mean()
-    dearness = np.maximum(model.cost_rates, usual * model.rates) * (model.jobs < 0) / scale
+    dearness = np.maximum(model.cost_rates, usual_cost(model) * model.rates) * (model.jobs < 0) / scale
     weights /= 1 + dearness**DEAR_POWER
     weights[~model.timed & (model.jobs < 0)] *= JUMP_WEIGHT
     return np.asarray(weights / (weights @ model.timed))
