@@ -1,15 +1,13 @@
-"""Choosing among policies, and then measuring the choice on runs that had no part in it."""
+"""Choosing among policies."""
 
 from collections.abc import Sequence
 from functools import partial
 
 from mdpsolve._core.budget import Allowance
-from mdpsolve._core.compiled.threads import thread_count
 from mdpsolve.models.network.network import Network
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.simulation.network.simulator import Simulator
 from mdpsolve.simulation.race import Race, excess
-from mdpsolve.simulation.runs import Simulation
 
 #: Nobody is dropped before this share of the allowance, since a short run favours short sight.
 GRACE = 0.12
@@ -37,17 +35,3 @@ def select(
             ]
     best = min(race.runners, key=lambda runner: race.result(runner, stable=True).run_average)
     return best.policy, max(int(batch.most[-1]) for batch in best.series.batches)
-
-
-def measure(
-    network: Network,
-    stable: Sequence[Policy],
-    others: Sequence[Policy],
-    seed: int,
-    allowance: Allowance,
-) -> list[Simulation]:
-    """Runs of equal length, until the allowance is used. The ``others`` may diverge."""
-    race = Race(partial(Simulator, network), [*stable, *others], seed)
-    while not race.ready or allowance.used < 1:
-        allowance.count(STEP_COST * race.advance(thread_count()))
-    return [race.result(runner, stable=runner.policy in stable) for runner in race.runners]

@@ -4,7 +4,6 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,7 +11,6 @@ from threadpoolctl import threadpool_limits
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.budget import STEPS_PER_SECOND, Allowance, Budget, Stop
 from mdpsolve._core.compiled.threads import limited_threads, thread_count
-from mdpsolve.evaluation.comparison import Entry
 from mdpsolve.evaluation.network.policy_spec import default_policies, make_policy
 from mdpsolve.learning.network import contest, schedule
 from mdpsolve.learning.network.fitting import can_fit, fit_values
@@ -21,6 +19,7 @@ from mdpsolve.learning.network.planning import best_tour, grow_plans
 from mdpsolve.learning.network.result import Recommendation
 from mdpsolve.learning.network.schedule import Method, Solving
 from mdpsolve.learning.network.sheet import rule_sheet
+from mdpsolve.learning.network.trial import Findings, measure
 from mdpsolve.learning.network.tuning import tune_index, tune_sheet
 from mdpsolve.learning.network.walks import Walks
 from mdpsolve.models.network.dynamics.dynamics import LOAD_ROUNDING
@@ -32,7 +31,6 @@ from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.polling.sequence import OPTIMISED, VisitSequence
 from mdpsolve.policies.network.registry import built_in
 from mdpsolve.policies.network.tabular import TabularPolicy
-from mdpsolve.simulation.race import excess
 from mdpsolve.simulation.runs import Simulation
 
 #: Beside a proven optimum, the sheet and the comparisons get at most so many seconds.
@@ -82,8 +80,6 @@ class Search:
         self.limit = min(ROOMY * self._usual_limit, MOST_LIMIT)
         self.heuristics = [make_policy(network, name) for name in default_policies(network)]
         self.sheet: Guarded | None = None
-        #: The fresh runs, once `run` is done: the choice, the sheet, the rivals and the heuristics.
-        self.runs: list[Simulation] = []
 
     def _solve(self, plan: Solving, stop: threading.Event) -> Optimum:
         if self.budget.counted:
@@ -185,15 +181,16 @@ class Search:
                 self.sheet = self._tune_sheet(tour, allowance.part(0.4))
             self.say("measuring on fresh runs")
             papers = [p for p in self.heuristics if any(part in p.name for part in PAPERS)]
-            given = {rival.name for rival in self.rivals}
-            self.runs = contest.measure(
-                network,
-                [policy, self.sheet],
-                [*self.rivals, *(p for p in papers or self.heuristics if p.name not in given)],
+            found = measure(
+                policy,
+                self.sheet,
+                self.rivals,
+                papers or self.heuristics,
                 int(np.random.SeedSequence([self.seed, 1]).generate_state(1)[0]),
-                allowance.part(1, self._least),
+                allowance.part(1),
+                self._least,
             )
-        return self._result(method, optimum, policy, self.runs)
+        return self._result(method, optimum, policy, found)
 
     def _shortfall(
         self, method: Method, optimum: Optimum, run: Simulation
@@ -216,12 +213,11 @@ class Search:
         return None, None
 
     def _result(
-        self, method: Method, optimum: Optimum, policy: Policy, runs: list[Simulation]
+        self, method: Method, optimum: Optimum, policy: Policy, found: Findings
     ) -> Recommendation:
-        run, close = runs[0], optimum.upper - optimum.lower < 2 * (runs[0].half_width or 0)
+        run, close = found.run, optimum.upper - optimum.lower < 2 * (found.run.half_width or 0)
         narrow = policy is optimum.policy and optimum.average_cost_kind != "midpoint"
         proven = optimum.converged or (narrow and close)
-        sheet, *others = (_entry(other, run) for other in runs[1:])
         stop, advice = self._shortfall(method, optimum, run)
         tabular = policy is optimum.policy and optimum.upper_proof == "table"
         assert self.sheet is not None
@@ -237,19 +233,14 @@ class Search:
             costs=run.costs,
             queues=run.queues,
             shares=run.shares,
-            policies=tuple(sorted(others, key=lambda entry: entry.average_cost or math.inf)),
-            sheet=rule_sheet(self.sheet, sheet),
+            policies=found.others,
+            sheet=rule_sheet(self.sheet, found.sheet),
             stop=stop,
             advice=advice,
             seed=self.seed,
             steps=run.steps,
             seconds=self.budget.seconds,
+            measured=found.measured,
+            fixed_times=found.fixed_times,
+            worth_shortening=found.worth_shortening,
         )
-
-
-def _entry(run: Simulation, chosen: Simulation) -> Entry:
-    entry = Entry(run.policy, "simulated", run.average_cost, run.half_width)
-    if run.diverging:
-        return replace(entry, diverging=True, growing_queues=run.growing_queues)
-    more, width = excess(run, chosen)
-    return replace(entry, excess=more, excess_half_width=width, costs=run.costs)
