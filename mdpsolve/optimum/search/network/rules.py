@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpsolve._core.arrays import Floats
+from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.proof.network.certificate import Kind, ModeDrift, PollingDrift
 from mdpsolve.optimum.proof.network.mode_drift import check_modes
-from mdpsolve.optimum.search.network.fallback import charges
+from mdpsolve.optimum.search.network.fallback import charged_model
 from mdpsolve.optimum.search.network.found import MARGIN
 from mdpsolve.optimum.search.network.modes.evaluation import Valued, find_moments, find_values
 from mdpsolve.optimum.search.network.modes.growth import first_guess, grow, rates_of, recurrent
 from mdpsolve.policies.network.polling.controller import Controller, from_tour
 from mdpsolve.policies.network.polling.drift import drift_bounds, polling_bound, safe_lyapunov
 from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
-from mdpsolve.policies.network.polling.tour_search import search_tours
+from mdpsolve.policies.network.polling.tour_search import best_pause, search_tours
 from mdpsolve.policies.network.tabular import Fallback, TabularActions
 
 #: A rule has at most so many modes, and its Lyapunov functions so many coefficients.
@@ -54,15 +54,6 @@ def polling_rule(lyapunov: PollingLyapunov) -> Rule:
     """Polling along a Lyapunov function's tour."""
     margin = MARGIN * abs(drift_bounds(lyapunov).top - lyapunov.gain)
     return _tour_rule(lyapunov, polling_bound(lyapunov) + margin)
-
-
-def _charged(polling: PollingLyapunov) -> Dynamics:
-    """The model that the search sees: its holding costs stand for the losses too."""
-    model = polling.model
-    queues = list(model.queues)
-    for i in np.flatnonzero(model.buffered):
-        queues[i] = replace(queues[i], holding_cost=charges(polling)[i] / queues[i].service_rate)
-    return model.with_queues(queues)
 
 
 def prove(
@@ -108,8 +99,18 @@ def mode_means(
 
 def better_rules(model: Dynamics, polling: PollingLyapunov, memory: int) -> Iterator[Rule | None]:
     """Rules with proven bounds, and None at each pause. The steps do not depend on the clock."""
-    best, tour, charged = _tour_rule(polling, math.inf), polling.tour, _charged(polling)
-    for found in search_tours(charged, tour):
+    best, tour, charged = _tour_rule(polling, math.inf), polling.tour, charged_model(polling)
+    coefficients = (len(model.queues) + 1) ** 2
+    most = min(MOST_MODES, min(MOST_COEFFICIENTS, memory // BYTES_PER_COEFFICIENT) // coefficients)
+
+    def start(tour: Ints) -> Controller:
+        """Up to half of the modes count the arrivals while the server idles."""
+        return from_tour(model, tour, best_pause(charged, tour)[0], most // (2 * len(tour)))
+
+    idle = best_pause(charged, tour)[0] if most >= 2 * len(tour) else 0.0
+    if idle:  # polling may then be far too dear, even as a first bound
+        yield from _with_modes(model, charged, start(tour), best, 0)
+    for found in search_tours(charged, tour, pause=idle):
         if found is not None:
             # With hundreds of points each step here is slow, so a pause divides them.
             tour = found
@@ -119,12 +120,14 @@ def better_rules(model: Dynamics, polling: PollingLyapunov, memory: int) -> Iter
             if math.isinf(best.bound):
                 best = polling_rule(safe_lyapunov(model, charged.work_costs, tour))
         yield best
-    if len(tour) == 1:
-        return
-    start, coefficients = from_tour(model, tour), (len(model.queues) + 1) ** 2
-    most = min(MOST_MODES, min(MOST_COEFFICIENTS, memory // BYTES_PER_COEFFICIENT) // coefficients)
-    if len(start.nodes) > most:
-        return
+    if len(tour) > 1 and len((first := start(tour)).nodes) <= most:
+        yield from _with_modes(model, charged, first, best, most)
+
+
+def _with_modes(
+    model: Dynamics, charged: Dynamics, start: Controller, best: Rule, most: int
+) -> Iterator[Rule | None]:
+    """Grow a rule to up to ``most`` modes, and prove its bound now and then."""
     proven, last, pauses = math.inf, None, 0
     for latest in grow(charged, start, most):
         last, pauses = latest or last, pauses + 1
