@@ -33,6 +33,12 @@ class Memory:
     lapses = False
     #: Whether it is mostly as at the start, so that caching decisions by state pays.
     mostly_blank = False
+    #: Whether the policy is asked during a changeover or a job that it cannot interrupt, too.
+    listens = True
+
+    def span(self, queues: int) -> int:
+        """With so many queues: how many numbers it takes from `NO_TARGET` on, if it `settles`."""
+        return queues + 1
 
     def after_loss(self, numbers: Ints) -> Ints | None:
         """By number and queue, the memory once a truncation has turned an arrival away.
@@ -46,6 +52,10 @@ class NoMemory(Memory):
     """The state alone decides."""
 
     settles = mostly_blank = True
+    listens = False
+
+    def span(self, queues: int) -> int:
+        return 1
 
 
 @dataclass
@@ -53,6 +63,7 @@ class Target(Memory):
     """The number of the demand point that the server is committed to."""
 
     settles: bool = True
+    listens: bool = True
 
 
 class LapsingTarget(Target):
@@ -66,6 +77,10 @@ class Place(Memory):
     """One of ``count`` places in a rule, such as the visits of a sequence, numbered from 0."""
 
     count: int
+    settles: bool = False
+
+    def span(self, queues: int) -> int:
+        return self.count + 1
 
 
 class GuardMemory(Memory):

@@ -211,7 +211,11 @@ def load_rough(typing: Any, array: Any, start: Any) -> Any:
     return (_SINGLES(array, types.int64), emit) if array.dtype == types.uint16 else None
 
 
-@intrinsic(lambda array, at, pack: _plain_store(array, at, WIDE, pack.astype("f4").view("u4") + 2**15 >> 16))
+@intrinsic(
+    lambda array, at, pack: _plain_store(
+        array, at, WIDE, pack.astype("f4").view("u4") + 2**15 >> 16
+    )
+)
 def store_rough(typing: Any, array: Any, start: Any, pack: Any) -> Any:
     """Write a whole pack, rounded to the nearest rough numbers."""
 
@@ -236,7 +240,9 @@ def prefetch(typing: Any, array: Any, start: Any) -> Any:
         address = _address(context, builder, array, (*values, values[1].type(0)), 0)
         arguments = [builder.bitcast(address, cgutils.voidptr_t), _INT(0), _INT(3), _INT(1)]
         kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), arguments)
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), arguments
+        )
 
     return types.void(array, types.int64), emit
 

@@ -1,11 +1,13 @@
 """How many threads a kernel may use, and whether they pay."""
 
 import contextlib
+import functools
 import os
 import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numba
 
@@ -55,15 +57,22 @@ def limited_threads(count: int) -> Iterator[None]:
         numba.set_num_threads(usual)
 
 
+@functools.cache
+def _thread_pools() -> Any:
+    """Finding the libraries takes as long as a small solve."""
+    import scipy.linalg  # noqa: F401  # SciPy has a BLAS of its own
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 @contextlib.contextmanager
 def limited_blas() -> Iterator[None]:
     """Keep BLAS to one thread if ``NUMBA_NUM_THREADS`` holds any core back."""
     if allowed_cores() == cores():
         yield
         return
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1, "blas"):
+    with _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
 

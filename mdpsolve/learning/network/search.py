@@ -2,23 +2,24 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from mdpsolve._core.arrays import Ints
 from mdpsolve._core.budget import STEPS_PER_SECOND, Allowance, Budget, Stop
 from mdpsolve._core.compiled.threads import limited_threads, thread_count
-from mdpsolve.evaluation.comparison import Entry
 from mdpsolve.evaluation.network.policy_spec import default_policies, make_policy
 from mdpsolve.learning.network import contest, schedule
 from mdpsolve.learning.network.fitting import can_fit, fit_values
+from mdpsolve.learning.network.lots import Lots
 from mdpsolve.learning.network.planning import best_tour, grow_plans
 from mdpsolve.learning.network.result import Recommendation
 from mdpsolve.learning.network.schedule import Method, Solving
 from mdpsolve.learning.network.sheet import rule_sheet
+from mdpsolve.learning.network.trial import Findings, measure
 from mdpsolve.learning.network.tuning import tune_index, tune_sheet
 from mdpsolve.learning.network.walks import Walks
 from mdpsolve.models.network.dynamics.dynamics import LOAD_ROUNDING
@@ -28,8 +29,8 @@ from mdpsolve.optimum.network.solve import solve_network
 from mdpsolve.policies.network.guard import MOST_LIMIT, Guarded, usual_limit
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.polling.sequence import OPTIMISED, VisitSequence
+from mdpsolve.policies.network.registry import built_in
 from mdpsolve.policies.network.tabular import TabularPolicy
-from mdpsolve.simulation.race import excess
 from mdpsolve.simulation.runs import Simulation
 
 #: Beside a proven optimum, the sheet and the comparisons get at most so many seconds.
@@ -55,10 +56,18 @@ def repeatable_solve(network: Network, method: str, steps: float, budget: Budget
 
 
 class Search:
-    """If the budget counts steps, the clock has no say unless its time limit is reached."""
+    """If the budget counts steps, the clock has no say unless its time limit is reached.
+
+    The ``rivals`` are measured beside the heuristics. Those that a file can name compete too.
+    """
 
     def __init__(
-        self, network: Network, seed: int, budget: Budget, say: Callable[[str], object] = str
+        self,
+        network: Network,
+        seed: int,
+        budget: Budget,
+        say: Callable[[str], object] = str,
+        rivals: Sequence[Policy] = (),
     ) -> None:
         self.network, self.budget, self.say = network, budget, say
         self.seed, self.rng = seed, np.random.default_rng(seed)
@@ -66,7 +75,8 @@ class Search:
         #: About the seconds that it takes.
         self._size = budget.open_seconds if budget.counted else budget.time_limit
         self._least = min(LEAST_SECONDS, self._size / 10)
-        self._usual_limit = usual_limit(dynamics(network))
+        self.rivals, self.lots = list(rivals), Lots(dynamics(network), self.rng)
+        self._usual_limit = max(usual_limit(dynamics(network)), math.ceil(self.lots.common.sum()))
         self.limit = min(ROOMY * self._usual_limit, MOST_LIMIT)
         self.heuristics = [make_policy(network, name) for name in default_policies(network)]
         self.sheet: Guarded | None = None
@@ -81,6 +91,9 @@ class Search:
             budget = Budget(seconds, self.budget.max_memory, cancel=stop)
             return solve_network(self.network, None, None, budget, plan.method)
 
+    def _tune_sheet(self, tour: Ints, allowance: Allowance) -> Guarded:
+        return tune_sheet(self.network, tour, self.lots, self.limit, self.rng, allowance)
+
     def _learn(self, allowance: Allowance) -> list[Policy]:
         """The candidates, apart from the heuristics and the solve's policy."""
         network, model = self.network, dynamics(self.network)
@@ -91,9 +104,11 @@ class Search:
         self.say("growing plans")
         learned = grow_plans(network, tour, walks, allowance.part(shares.plans))
         self.say("tuning a rule sheet")
-        self.sheet = tune_sheet(network, tour, self.limit, self.rng, allowance.part(shares.sheet))
+        self.sheet = self._tune_sheet(tour, allowance.part(shares.sheet))
         self.say("tuning an index rule")
-        index = tune_index(network, self.limit, self.rng, allowance.part(shares.index_rule))
+        index = tune_index(
+            network, self.lots, self.limit, self.rng, allowance.part(shares.index_rule)
+        )
         if shares.values:
             self.say("fitting values")
             learned += fit_values(learned[-1], walks, allowance.part(shares.values))
@@ -158,21 +173,24 @@ class Search:
                 allowance = self.budget.allow(min(PROVEN_SECONDS, seconds))
                 self.rng = np.random.default_rng(self.seed)
             elif candidates:
-                rivals = [*candidates, policy, *self.heuristics]
+                named = [rival for rival in self.rivals if built_in(rival.name)]
+                rivals = [*candidates, policy, *self.heuristics, *named]
                 policy = self._choose(rivals, schedule.CONTEST_SHARE, thread_count())
             if self.sheet is None or optimum.converged:
                 tour = best_tour(dynamics(network), allowance.part(2 * schedule.WITH_VALUES.tour))
-                self.sheet = tune_sheet(network, tour, self.limit, self.rng, allowance.part(0.4))
+                self.sheet = self._tune_sheet(tour, allowance.part(0.4))
             self.say("measuring on fresh runs")
             papers = [p for p in self.heuristics if any(part in p.name for part in PAPERS)]
-            runs = contest.measure(
-                network,
-                [policy, self.sheet],
+            found = measure(
+                policy,
+                self.sheet,
+                self.rivals,
                 papers or self.heuristics,
                 int(np.random.SeedSequence([self.seed, 1]).generate_state(1)[0]),
-                allowance.part(1, self._least),
+                allowance.part(1),
+                self._least,
             )
-        return self._result(method, optimum, policy, runs)
+        return self._result(method, optimum, policy, found)
 
     def _shortfall(
         self, method: Method, optimum: Optimum, run: Simulation
@@ -195,12 +213,11 @@ class Search:
         return None, None
 
     def _result(
-        self, method: Method, optimum: Optimum, policy: Policy, runs: list[Simulation]
+        self, method: Method, optimum: Optimum, policy: Policy, found: Findings
     ) -> Recommendation:
-        run, close = runs[0], optimum.upper - optimum.lower < 2 * (runs[0].half_width or 0)
+        run, close = found.run, optimum.upper - optimum.lower < 2 * (found.run.half_width or 0)
         narrow = policy is optimum.policy and optimum.average_cost_kind != "midpoint"
         proven = optimum.converged or (narrow and close)
-        sheet, *others = (_entry(other, run) for other in runs[1:])
         stop, advice = self._shortfall(method, optimum, run)
         tabular = policy is optimum.policy and optimum.upper_proof == "table"
         assert self.sheet is not None
@@ -216,19 +233,14 @@ class Search:
             costs=run.costs,
             queues=run.queues,
             shares=run.shares,
-            policies=tuple(sorted(others, key=lambda entry: entry.average_cost or math.inf)),
-            sheet=rule_sheet(self.sheet, sheet),
+            policies=found.others,
+            sheet=rule_sheet(self.sheet, found.sheet),
             stop=stop,
             advice=advice,
             seed=self.seed,
             steps=run.steps,
             seconds=self.budget.seconds,
+            measured=found.measured,
+            fixed_times=found.fixed_times,
+            worth_shortening=found.worth_shortening,
         )
-
-
-def _entry(run: Simulation, chosen: Simulation) -> Entry:
-    entry = Entry(run.policy, "simulated", run.average_cost, run.half_width)
-    if run.diverging:
-        return replace(entry, diverging=True, growing_queues=run.growing_queues)
-    more, width = excess(run, chosen)
-    return replace(entry, excess=more, excess_half_width=width, costs=run.costs)

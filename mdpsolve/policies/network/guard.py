@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpsolve._core.arrays import Bools, Ints
+from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.compiled.jit import inline_kernel
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import PathLike
@@ -19,12 +19,13 @@ from mdpsolve.policies.dispatch import ASK, NO_TARGET, by_type, choose_each, cho
 from mdpsolve.policies.guard_name import LEAST_LIMIT
 from mdpsolve.policies.memory import GuardMemory, NoMemory, guard_number, guard_place, inner_number
 from mdpsolve.policies.network.csv_writer import write_table
-from mdpsolve.policies.network.policy import Decision, Policy, behaviour
+from mdpsolve.policies.network.policy import Decision, Policy, own_behaviour, restriction
 from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.policies.network.polling.policy import TourRule, choose_visit, tour_rule
 from mdpsolve.policies.network.polling.tour_search import short_tour
 
-#: By default the guard takes over at so many times polling's mean jobs, and so many more.
+#: By default the guard takes over at so many times the mean jobs, and so many more. That mean is
+#: polling's, plus half of each batch.
 LIMIT_FACTOR, LIMIT_JOBS = 4, 10
 MOST_LIMIT = 10**15
 _TARGET = re.compile(r".*#guard(\d{1,9})", re.DOTALL)
@@ -36,13 +37,26 @@ def guard_tour(model: Dynamics) -> Ints:
     return short_tour(model, np.flatnonzero(~model.buffered | everyone))
 
 
+def _batches(model: Dynamics, tour: Ints) -> Floats:
+    """By queue, about the batch that repays its changeover, as in lot sizing; 0 if that is free.
+
+    It is the larger of the queue's own economic batch, and its batch in the best common cycle.
+    """
+    size = len(model.queues)
+    costs = model.graph.journeys(size)[2, :size].sum(axis=0) / max(size - 1, 1)
+    growth = model.arrival_rates * np.maximum(1 - model.loads, 0)
+    common = costs[tour].sum() / (model.holding_costs * growth)[tour].sum()
+    return np.sqrt(2 * growth * np.maximum(costs / model.holding_costs, common * growth))
+
+
 def usual_limit(model: Dynamics) -> int:
-    """A number of jobs that a good policy seldom reaches."""
+    """A number of jobs that a good policy seldom reaches, even one that waits for large batches."""
     if model.buffered.all():
         return LIMIT_JOBS  # nothing is counted
-    work = PollingLyapunov(model, model.work_costs, guard_tour(model)).mean_work
-    jobs = (work * model.service_rates)[~model.buffered].sum()
-    return min(math.ceil(LIMIT_FACTOR * jobs) + LIMIT_JOBS, MOST_LIMIT)
+    tour = guard_tour(model)
+    polling = PollingLyapunov(model, model.work_costs, tour).mean_work * model.service_rates
+    jobs = (polling + _batches(model, tour) / 2)[~model.buffered].sum()
+    return math.ceil(min(LIMIT_FACTOR * jobs + LIMIT_JOBS, MOST_LIMIT))
 
 
 class Watch(NamedTuple):
@@ -94,12 +108,13 @@ class Guarded(Policy):
 
     def __init__(self, network: Network, inner: Policy, limit: int | None = None) -> None:
         prefix = "guarded:" if limit is None else f"guarded-{limit}:"
-        most = MOST_LIMIT
+        most, held_to = MOST_LIMIT, restriction(network, inner)
         if isinstance(inner, Guarded):
             most, inner = inner.limit, inner.inner
         super().__init__(network, prefix + inner.name)
         (model := dynamics(network)).require_stable()
         self.inner: Policy = inner
+        self._held_to = held_to
         self.limit: int = usual_limit(model) if limit is None else limit
         if not LEAST_LIMIT <= self.limit <= MOST_LIMIT:
             raise InputError(
@@ -111,7 +126,7 @@ class Guarded(Policy):
         self._watch = Watch(tour_rule(model, self.tour), steps, self.limit)
 
     def _behaviour(self) -> Behaviour:
-        inner = behaviour(self.inner)
+        inner = own_behaviour(self.inner)
 
         def choose_all(nodes: Ints, levels: Ints, memories: Ints) -> tuple[Ints, Ints]:
             actions, after = choose_each(self._watch, nodes, levels, memories)
@@ -154,7 +169,7 @@ class Guarded(Policy):
 
     def _write(self, path: PathLike, max_jobs: Any) -> int:
         own, counted = self._behaviour()._replace(memory=NoMemory()), ~self._model.buffered
-        if isinstance(behaviour(self.inner).memory, NoMemory):
+        if isinstance(own_behaviour(self.inner).memory, NoMemory):
 
             def free(levels: Ints) -> Bools:
                 return self._model.jobs_and_phases(levels)[0] @ counted < self.limit

@@ -24,7 +24,12 @@ def _gram(items: Floats, gram: Floats) -> None:
     """The upper triangle of the Gram matrix of the differences of 0 and the four items."""
     aa = ab = ac = ad = bb = bc = bd = cc = cd = dd = 0.0
     for state in range(items.shape[1]):
-        first, second, third, fourth = items[0, state], items[1, state], items[2, state], items[3, state]
+        first, second, third, fourth = (
+            items[0, state],
+            items[1, state],
+            items[2, state],
+            items[3, state],
+        )
         a, b = np.float64(first), np.float64(second - first)
         c, d = np.float64(third - second), np.float64(fourth - third)
         aa, ab, ac, ad, bb = aa + a * a, ab + a * b, ac + a * c, ad + a * d, bb + b * b

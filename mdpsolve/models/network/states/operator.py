@@ -1,15 +1,26 @@
 """The matrix-free Bellman operator of a network on a region."""
 
+from functools import cached_property
+
 import numpy as np
 
-from mdpsolve._core.arrays import EPSILON, Floats, Ints, expand, offsets
+from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints, expand, offsets
 from mdpsolve._core.compiled.simd import WIDE, WIDTH
 from mdpsolve._core.compiled.threads import Pacer, thread_count
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.dynamics.queue import Queue
 from mdpsolve.models.network.states import stencil
-from mdpsolve.models.network.states.boundary import Block, Boundary, Exit, Projection, rows_above
-from mdpsolve.models.network.states.sweep_plan import node_passes
+from mdpsolve.models.network.states.boundary import (
+    Block,
+    Boundary,
+    Exit,
+    Projection,
+    Reentry,
+    rows_above,
+)
+from mdpsolve.models.network.states.stencil import Residuals
+from mdpsolve.models.network.states.sweep_plan import SweepPlan, node_passes
 from mdpsolve.models.network.states.sweeper import NetworkSweeper
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.solvers.bellman.operator import Bounds, Sweeper
@@ -20,31 +31,38 @@ THREADED_STATES = 100_000
 EXIT_BATCH = 20_000
 #: A row costs about as much to set up as this many of its vectors do to evaluate.
 ROW_SETUP = 12
-UNKEPT = stencil.Residuals(np.empty((0, 0), np.uint16), np.empty(0, np.uint32), 0.0, 0.0)
+#: What an exact pass is given for the outputs that nobody wants.
+NO_VALUES, NO_ACTIONS = np.empty((0, 0)), np.empty((0, 0), np.uint16)
+UNKEPT = Residuals(NO_ACTIONS, np.empty(0, np.uint32), 0.0, 0.0)
+#: In a sweep, what takes no time is so many times faster than all else together.
+INSTANT = 1e15
+#: What a state takes in addition, if something cannot be interrupted.
+COMMITMENT_BYTES = 12
 
 
 class NetworkOperator:
-    """A `Operator` whose state ``node * region.size + vector`` is never stored.
+    """A `Operator` whose state ``place * region.size + vector`` is never stored.
 
-    An action is 0 to stay, or else the position of a neighbour at the node, counted from 1.
+    `Places` numbers the places and their actions.
     """
 
     def __init__(self, model: Dynamics, region: Region, boundary: Boundary | None = None) -> None:
         self.model, self.region, self.boundary = model, region, boundary or Block()
-        self.shape = (len(model.nodes), region.size)
-        self.states = len(model.nodes) * region.size
+        self.places = places_of(model)
+        self.shape = (len(self.places), region.size)
+        self.states = len(self.places) * region.size
         self.rate = model.uniformization_rate
         threaded = self.states >= THREADED_STATES and len(region.axes) > 1
         self.lanes = thread_count() if threaded else 1
         self._pacer = Pacer(self.lanes > 1)
         work = offsets(region.lengths + ROW_SETUP)
         self._cuts = np.searchsorted(work, np.linspace(0, work[-1], self.lanes + 1))
-        #: By row and outer axis, the row after an arrival, and after a phase of service; or -1.
-        self.above, self.below = _neighbours(model, region, self.boundary)
-        self.stencil = _build_stencil(model, region, self.boundary, self.above, self.below)
+        self.stencil = _build_stencil(model, region, self.boundary)
         self.passes = np.array(node_passes(model, int(region.axes[0])), np.uint32)
         #: A constant added to every lump of an `Exit` boundary.
         self.exit_offset = 0.0
+        #: The state to which an exit leads, for the last values that were given.
+        self.restart = 0
         s = self.stencil
         most = model.at(Queue.work, (region.tops + 1 + model.phase_counts)[None])[0]
         self._outer_charges = 2 * float(np.abs(s.outer_prices) @ most[region.axes[:-1]])
@@ -52,12 +70,64 @@ class NetworkOperator:
         self.max_cost += float(s.edge_costs.max(initial=0))
 
     def _shaped(self, values: Floats) -> Floats:
+        if isinstance(edge := self.boundary, Reentry):
+            self.restart = int(edge.entries[values.flat[edge.entries].argmin()])
         # The kernels read the restart's value from a copy, which no thread writes during a pass.
-        self.stencil.restart[0] = values.flat[0] + self.exit_offset
+        self.stencil.restart[0] = values.flat[self.restart] + self.exit_offset
         return values.reshape(self.shape)
 
-    def _bellman(self, values: Floats, step: float, out: Floats, actions: Ints, kept: stencil.Residuals = UNKEPT) -> Bounds:
-        job = self.stencil, self._shaped(values), step, out, actions, kept
+    @cached_property
+    def _jobs(self) -> list[tuple[int, int, Bools, Bools]]:
+        """Each demand point that has a busy place, that place, and its empty and mid-job vectors."""
+        if self.model.interrupt_jobs:
+            return []
+        levels = self.region.vectors()
+        empty, begun = (levels == 0).T.copy(), (levels % self.model.phase_counts > 0).T.copy()
+        return [(i, busy, empty[i], begun[i]) for i, busy in enumerate(self.places.busy)]
+
+    def _bellman(
+        self, values: Floats, step: float, out: Floats, actions: Ints, kept: Residuals = UNKEPT
+    ) -> Bounds:
+        h = self._shaped(values)
+        if self.model.interruptible:
+            return Bounds.widened(*self._pass(h, step, out, actions, kept))
+        # One step of value iteration, in which to begin something is to take its own step at once.
+        for point, busy, empty, _ in self._jobs:
+            np.copyto(h[busy], h[point], where=empty)
+        after = np.empty(self.shape)
+        *_, rounding = self._pass(h, 1 / self.rate, after, actions, kept)
+        self._begin_best(after, actions)
+        after -= h
+        after += h[0, 0]
+        after *= self.rate
+        bounds = Bounds.widened(after.min(), after.max(), 2 * rounding)
+        if out.size:
+            after *= step
+            after -= h[0, 0]
+            np.add(h, after, out=out)
+        return bounds
+
+    def _begin_best(self, after: Floats, actions: Ints) -> None:
+        """Let each demand point take the value of the best changeover or job that it can begin."""
+
+        def begin(point: int, place: int, action: int, where: Bools) -> None:
+            np.copyto(after[point], after[place], where=where)
+            if actions.size:
+                actions[point, where] = action
+
+        for point in range(len(self.model.queues)):
+            for action, move in enumerate(self.places.moves[point], 1):
+                if move.is_instant:
+                    begin(point, move.target, action, after[move.target] < after[point])
+        for point, busy, empty, begun in self._jobs:
+            begin(point, busy, 0, begun | (~empty & (after[busy] <= after[point])))
+            np.copyto(after[busy], after[point], where=empty)
+
+    def _pass(
+        self, h: Floats, step: float, out: Floats, actions: Ints, kept: Residuals
+    ) -> tuple[float, float, float]:
+        """The least and the greatest residual, and the allowance for their rounding."""
+        job = self.stencil, h, step, out, actions, kept
         extremes = np.tile([np.inf, -np.inf, 0.0], (self.lanes, 1))
         self._pacer.run(
             lambda: stencil.bellman_rows(*job, 0, len(self.region.lengths), extremes[0]),
@@ -67,46 +137,43 @@ class NetworkOperator:
         size += abs(self.exit_offset) + self._outer_charges
         terms = len(self.region.axes) + self.model.phase_counts.max() + 6
         rounding = terms * EPSILON * (self.max_cost + self.rate * size)
-        return Bounds.widened(extremes[:, 0].min(), extremes[:, 1].max(), rounding)
+        return extremes[:, 0].min(), extremes[:, 1].max(), rounding
 
     def bellman(self, values: Floats, step: float = 0.0, out: Floats | None = None) -> Bounds:
         """See `Operator`."""
-        target = np.empty((0, 0)) if out is None else out.reshape(self.shape)
-        return self._bellman(values, step, target, np.empty((0, 0), np.uint16))
-
-    def keep_residuals(self, values: Floats, kept: stencil.Residuals) -> Bounds:
-        """`bellman`, which also writes down the residual of every action."""
-        return self._bellman(values, 0.0, np.empty((0, 0)), np.empty((0, 0), np.uint16), kept)
+        target = NO_VALUES if out is None else out.reshape(self.shape)
+        return self._bellman(values, step, target, NO_ACTIONS)
 
     def greedy(self, values: Floats) -> Ints:
         """See `Operator`. Ties go to staying, then to node order."""
         actions = np.zeros(self.shape, np.uint16)
-        self._bellman(values, 0.0, np.empty((0, 0)), actions)
+        self._bellman(values, 0.0, NO_VALUES, actions)
         return actions.ravel()
 
     def sweeper(self) -> Sweeper:
         """See `Operator`."""
-        return NetworkSweeper(self)
+
+        def exact(values: Floats, kept: Residuals) -> tuple[Bounds, int]:
+            return self._bellman(values, 0.0, NO_VALUES, NO_ACTIONS, kept), self.restart
+
+        depth = int(self.model.phase_counts[self.region.axes[0]])
+        plan = SweepPlan(self.passes.tolist(), self.region, depth, self.lanes)
+        return NetworkSweeper(self.stencil, plan, exact, self.rate, self.max_cost)
 
 
-def _neighbours(model: Dynamics, region: Region, boundary: Boundary) -> tuple[Ints, Ints]:
-    above, below = np.empty((2, *region.rows.shape), np.int32)
-    for axis, queue in enumerate(model.queues[queue] for queue in region.axes[:-1]):
-        above[:, axis] = rows_above(region, axis, queue.step, boundary)
-        full = np.flatnonzero(queue.is_full(region.rows[:, axis]))
-        above[full, axis] = full
-        below[:, axis] = region.shifted(axis, -1)
-    return above, below
-
-
-def _build_stencil(model: Dynamics, region: Region, boundary: Boundary, above: Ints, below: Ints) -> stencil.Stencil:
+def _build_stencil(model: Dynamics, region: Region, boundary: Boundary) -> stencil.Stencil:
     *outer, inner = (model.queues[queue] for queue in region.axes)
     count, step = len(region.lengths), inner.step
+    above, below = np.empty((2, count, len(outer)), np.int32)
     row_rates, row_costs = np.empty(above.shape), np.zeros(count)
     prices = np.zeros(len(region.axes))
     if isinstance(boundary, Projection):
         prices = boundary.by_queue(region)[region.axes]
     for axis, point in enumerate(outer):
+        above[:, axis] = rows_above(region, axis, point.step, boundary)
+        full = np.flatnonzero(point.is_full(region.rows[:, axis]))
+        above[full, axis] = full
+        below[:, axis] = region.shifted(axis, -1)
         row_rates[:, axis] = point.phase_rate(region.rows[:, axis])
         row_costs += point.cost(region.rows[:, axis])
         if prices[axis]:
@@ -114,19 +181,32 @@ def _build_stencil(model: Dynamics, region: Region, boundary: Boundary, above: I
             hidden = work - point.work(region.tops[region.axes[[axis]]])
             row_costs += point.arrival_rate * prices[axis] * np.maximum(hidden, 0)
     levels = np.arange(region.lengths[0] + step + WIDE)
-    node_axes = np.full(len(model.nodes), len(region.axes), np.uint32)
-    node_axes[region.axes] = np.arange(len(region.axes))
-    graph = model.graph
+    places, points = places_of(model), np.arange(len(region.axes))
+    node_axes = np.full(len(places), len(region.axes), np.uint32)
+    node_axes[region.axes] = node_axes[np.array(places.busy)[region.axes]] = points
+    busy, free = np.tile(np.arange(len(places), dtype=np.uint32), (2, 1))
+    busy[points], free[places.busy] = places.busy, points
+    begun = (
+        region.rows[: 0 if model.interrupt_jobs else None] % model.phase_counts[region.axes[:-1]]
+    )
+    # Extrapolating a queue's own arrivals converges only if service outpaces them.
+    slowest = model.each(lambda queue: queue.phase_rates.min())
+    boosts = np.where(model.arrival_rates * model.phase_counts < slowest, model.arrival_rates, 0.0)
+    moves = np.array([move for moves in places.moves for move in moves]).reshape(-1, 4)
+    targets, instant = moves[:, 0].astype(np.int64), INSTANT * model.uniformization_rate
+    rates = np.minimum(moves[:, 1], instant)
     exit_starts, exit_costs = np.zeros(0, np.int64), np.zeros((0, 0))
     if isinstance(boundary, Exit):
         exit_starts, exit_costs = _exit_costs(model, region, boundary, above)
     return stencil.Stencil(
-        boundary={Block: stencil.BLOCK, Projection: stencil.PROJECTION, Exit: stencil.EXIT}[
-            type(boundary)
-        ],
+        boundary={Block: stencil.BLOCK, Projection: stencil.PROJECTION}.get(
+            type(boundary), stencil.EXIT
+        ),
         starts=region.starts.astype(np.uint32),
         above=_spans(region, above),
         below=_spans(region, below),
+        rows_above=above,
+        rows_below=below,
         row_costs=row_costs,
         row_rates=row_rates,
         inner_costs=inner.cost(levels),
@@ -134,12 +214,19 @@ def _build_stencil(model: Dynamics, region: Region, boundary: Boundary, above: I
         inner_step=step,
         inner_full=inner.full_level,
         arrival_rates=model.arrival_rates[region.axes],
+        boosts=boosts[region.axes],
         node_axes=node_axes,
-        edge_starts=graph.starts.astype(np.uint32),
-        edge_targets=graph.targets.astype(np.uint32),
-        edge_shifts=(graph.targets - expand(np.diff(graph.starts))[0]) * region.size,
-        edge_rates=graph.edge_rates,
-        edge_costs=graph.cost_rates[graph.rates > 0],
+        stay_costs=np.where(np.isin(np.arange(len(places)), list(places.ends)), np.inf, 0.0),
+        busy=busy,
+        free=free,
+        row_begun=np.where(begun > 0, np.inf, 0.0),
+        inner_begun=np.where(levels % step > 0, np.inf, 0.0),
+        instant=instant,
+        edge_starts=places.starts.astype(np.uint32),
+        edge_targets=targets.astype(np.uint32),
+        edge_shifts=(targets - expand(np.diff(places.starts))[0]) * region.size,
+        edge_rates=rates,
+        edge_costs=rates * moves[:, 2],
         price=float(prices[-1]),
         inner_charges=prices[-1] * inner.work(levels),
         outer_prices=prices[:-1],
@@ -166,7 +253,7 @@ def _exit_costs(
     )
     safe = inside.min(axis=1)
     starts = WIDTH + offsets(lengths - safe)  # a pack may begin before the first
-    costs = np.zeros((len(model.nodes), starts[-1]))
+    costs = np.zeros((len(places_of(model)), starts[-1]))
     for axis, queue in enumerate(region.axes):
         rows, positions = expand(lengths - inside[:, axis])
         for first in range(0, len(rows), EXIT_BATCH):

@@ -1,8 +1,8 @@
 """Compiled kernels of the matrix-free network operator.
 
-Values are ``h[node, vector]``. The kernels work along a row, on a pack of eight vectors at a
-time: the pack at inner level t of a row of n vectors, whose first lies at the flat position
-``at`` of h. Lanes beyond the row hold finite numbers without meaning, and are never stored.
+Values are ``h[node, vector]``, where a node is any of `Places`. The kernels work along a row, on a
+pack of eight vectors at a time: the pack at inner level t of a row of n vectors, whose first lies at
+the flat position ``at`` of h. Lanes beyond the row hold numbers without meaning, and are never stored.
 No kernel uses fast math, since their output is a bound.
 """
 
@@ -42,6 +42,8 @@ class Stencil(NamedTuple):
     above: Ints  # by row and outer axis: the start and length of the row after an arrival
     below: Ints  # the same after a service phase; a missing row has length 0
     # A row whose queue is full stands above itself.
+    rows_above: Ints  # the numbers of those rows, or -1
+    rows_below: Ints
     row_costs: Floats
     row_rates: Floats  # by row and outer axis: the rate of the current service phase
     inner_costs: Floats  # by inner level
@@ -49,7 +51,16 @@ class Stencil(NamedTuple):
     inner_step: int  # the levels that an inner arrival adds
     inner_full: int  # the least inner level at which an arrival is lost
     arrival_rates: Floats  # by axis
+    boosts: Floats  # by axis: the part of its arrival rate that a sweep extrapolates
     node_axes: Ints  # by node: the axis served there; at a stage, the number of axes
+    stay_costs: Floats  # by node: infinite in a changeover that cannot be abandoned, and else 0
+    # If jobs cannot be interrupted, a demand point has a *free* node and a *busy* one. The first has
+    # the edges. The second serves, and each phase leads to the first. At level 0 the two are one.
+    busy: Ints  # by node: a free one's busy node; any other's is itself
+    free: Ints  # the reverse
+    row_begun: Floats  # by row and outer axis: infinite in the middle of a job, and else 0
+    inner_begun: Floats  # the same by inner level
+    instant: float  # the rate of an edge that takes no time: all other rates vanish beside it
     edge_starts: Ints
     edge_targets: Ints
     edge_shifts: Ints  # by edge: how far its target's values lie from its source's in h
@@ -104,8 +115,26 @@ def _arrivals(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> 
         elif s.boundary == PROJECTION and 0 < length < n:
             last = h[node, begin + length - 1] - s.inner_charges[length - 1]
             beyond = load(s.inner_charges, t, WIDTH, 0.0) + last
-        base = base + (load(h, origin + begin + t, length - t, beyond) - own) * s.arrival_rates[axis]
+        base = (
+            base + (load(h, origin + begin + t, length - t, beyond) - own) * s.arrival_rates[axis]
+        )
     return base
+
+
+@inline_kernel
+def _with_job(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack, stay: Pack) -> Any:
+    """For the sweeps: the residual of staying, and infinity where the server may not move.
+
+    To stay at a free node with jobs is to jump to its busy one.
+    """
+    busy, axis = s.busy[node], s.node_axes[node]
+    if busy == node:
+        return stay, repeat(0.0)
+    begun = load(h, busy * h.shape[1] + s.starts[row] + t, _length(s, row) - t, 0.0)
+    stay = if_less(stay, np.inf, stay, (begun - own) * s.instant)
+    if axis == s.above.shape[1]:
+        return stay, load(s.inner_begun, t, WIDTH, 0.0)
+    return stay, repeat(s.row_begun[row, axis])
 
 
 @inline_kernel
@@ -117,29 +146,35 @@ def _keep(kept: Residuals, action: int, row: int, t: int, residual: Pack) -> Non
 
 @inline_kernel
 def _stay(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> Pack:
-    """The drift from remaining at the node."""
-    origin, n = node * h.shape[1], _length(s, row)
-    axis = s.node_axes[node]
+    """The drift from remaining at the node. It is infinite where that is not allowed."""
+    after, n = s.free[node], _length(s, row)
+    axis, origin = s.node_axes[node], after * h.shape[1]
+    at, idle = origin + s.starts[row] + t, WIDTH
     # With a price, a row's last vector also stands for all those beyond it, where service may
     # earn a refund.
     hidden, best = s.price != 0 and n - t <= WIDTH, np.inf
     if axis == s.above.shape[1]:
-        at = origin + s.starts[row] + t
-        behind = shift(own, own, LAST) if t == 0 else load(h, at - 1, n - t, 0.0)
-        stay, best = (behind - own) * load(s.inner_rates, t, WIDTH, 0.0), -s.price
+        behind = shift(own, load(h, at, n, 0.0), LAST) if t == 0 else load(h, at - 1, n - t, 0.0)
+        stay, idle = (behind - own) * load(s.inner_rates, t, WIDTH, 0.0), 1 - t
+        if hidden:
+            end = s.starts[row + 1] - 1
+            best = s.inner_rates[n] * (h[after, end] - h[node, end]) - s.price
     elif axis < s.above.shape[1] and s.below[row, axis, 1]:
         begin, rate = s.below[row, axis, 0], s.row_rates[row, axis]
-        stay = (load(h, origin + begin + t, n - t, 0.0) - own) * rate
+        stay, idle = (load(h, origin + begin + t, n - t, 0.0) - own) * rate, 0
         if hidden:
             last = h[node, s.starts[row + 1] - 1] - s.inner_charges[n - 1]
             for level in range(n, s.below[row, axis, 1]):
-                value = h[node, begin + level] - s.inner_charges[level]
+                value = h[after, begin + level] - s.inner_charges[level]
                 best = min(best, rate * (value - last))
     else:
-        stay = repeat(0.0)
+        stay = repeat(s.stay_costs[node])
     if axis < s.above.shape[1] and s.outer_prices[axis] != 0 and not s.above[row, axis, 1]:
-        stay = if_less(-s.outer_prices[axis], stay, -s.outer_prices[axis], stay)
-    return first(n - 1 - t, stay, if_less(best, stay, best, stay)) if hidden else stay
+        refund = (load(h, at, n - t, 0.0) - own) * s.row_rates[row, axis] - s.outer_prices[axis]
+        stay = if_less(refund, stay, refund, stay)
+    if hidden:
+        stay = first(n - 1 - t, stay, if_less(best, stay, best, stay))
+    return stay if s.busy[node] == node else first(idle, stay, np.inf)
 
 
 @lean_kernel
@@ -158,6 +193,7 @@ def bellman_rows(
 
     Unless they are empty, ``out`` receives ``h - h[0, 0] + step * residual``, and ``actions``
     the best action: 0 to stay, or else the edge's position at the node, counted from 1.
+    Actions that take no time are only ``kept``, and play no part in the rest.
     """
     low = repeat(np.inf)
     high = repeat(-np.inf)
@@ -173,15 +209,16 @@ def bellman_rows(
                 own = load(h, at, count, 0.0)
                 base = _arrivals(s, h, node, row, t, own)
                 best, choice = _stay(s, h, node, row, t, own), repeat(0.0)
-                _keep(kept, s.edge_starts[node] + node, row, t, base + best)
+                stay, barred = _with_job(s, h, node, row, t, own, base + best)
+                _keep(kept, s.edge_starts[node] + node, row, t, stay)
                 for edge in range(s.edge_starts[node], s.edge_starts[node + 1]):
-                    there = at + s.edge_shifts[edge]
-                    drift = (load(h, there, count, 0.0) - own) * s.edge_rates[edge] + s.edge_costs[
-                        edge
-                    ]
-                    _keep(kept, edge + node + 1, row, t, base + drift)
-                    choice = if_less(drift, best, np.int64(edge) - s.edge_starts[node] + 1, choice)
-                    best = if_less(drift, best, drift, best)
+                    there = load(h, at + s.edge_shifts[edge], count, 0.0)
+                    drift = (there - own) * s.edge_rates[edge] + s.edge_costs[edge]
+                    _keep(kept, edge + node + 1, row, t, base + barred + drift)
+                    if s.edge_rates[edge] != s.instant:
+                        action = np.int64(edge) - s.edge_starts[node] + 1
+                        choice = if_less(drift, best, action, choice)
+                        best = if_less(drift, best, drift, best)
                 residual = base + best
                 low = first(count, if_less(residual, low, residual, low), low)
                 high = first(count, if_less(high, residual, residual, high), high)
@@ -203,7 +240,14 @@ def bellman_rows(
 
 @kernel(parallel=True)
 def bellman_threaded(
-    s: Stencil, h: Floats, step: float, out: Floats, actions: Ints, kept: Residuals, cuts: Ints, extremes: Floats
+    s: Stencil,
+    h: Floats,
+    step: float,
+    out: Floats,
+    actions: Ints,
+    kept: Residuals,
+    cuts: Ints,
+    extremes: Floats,
 ) -> None:
     """`bellman_rows` on each run of rows between ``cuts``, a thread each."""
     for part in prange(len(cuts) - 1):

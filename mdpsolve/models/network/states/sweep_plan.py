@@ -7,11 +7,14 @@ which it goes up. One sweep thus carries values through a whole round of the ser
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from mdpsolve._core.arrays import Ints, expand, offsets
+from mdpsolve._core.compiled.simd import WIDE
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.spaces.region import Region
 
 #: Threads wait for each other after every slab, so thin slabs are joined into so many packs.
@@ -21,8 +24,16 @@ Task = tuple[int, int, int]
 
 
 def node_passes(model: Dynamics, last: int) -> list[int]:
-    """A walk that covers every node, in the order of updating, and ends at node ``last``."""
+    """A walk that covers every node, in the order of updating, and ends at node ``last``.
+
+    Changeovers that cannot be abandoned follow their ends. A busy place goes with its demand point.
+    """
     graph, size = model.graph, len(model.queues)
+    if not model.interrupt_switches:
+        ends, passes = places_of(model).ends, []
+        for point in ((last - offset) % size for offset in range(size)):
+            passes += [point, *(place for place, end in ends.items() if end == point)]
+        return [*passes[1:], last]
     walk = [last]
     for offset in range(1, size + 1):
         walk += graph.path(walk[-1], (last + offset) % size)[1:]
@@ -30,23 +41,6 @@ def node_passes(model: Dynamics, last: int) -> list[int]:
     nearest = graph.travel_times[:, :size].min(axis=1)
     aside = [node for node in np.argsort(nearest, kind="stable").tolist() if node not in walk]
     return aside + passes
-
-
-def pack_orders(region: Region, sizes: Ints) -> Ints:
-    """By axis served, and then for stages, the packs in the order of updating."""
-    ends, outer = offsets(sizes)[1:], region.rows.shape[1]
-    orders = np.empty((outer + 2, ends[-1]), np.uint32)
-    for axis in range(outer + 2):
-        keys = -region.rows
-        if axis < outer:
-            keys[:, axis] *= -1
-        rows = np.lexsort(keys.T[::-1]) if outer else np.zeros(1, int)
-        which, places = expand(sizes[rows])
-        if axis == outer:
-            orders[axis] = (ends - sizes)[rows][which] + places
-        else:
-            orders[axis] = ends[rows][which] - 1 - places
-    return orders
 
 
 class SweepPlan:
@@ -57,7 +51,10 @@ class SweepPlan:
     and so alone.
     """
 
-    def __init__(self, passes: list[int], region: Region, sizes: Ints, depth: int) -> None:
+    def __init__(self, passes: list[int], region: Region, depth: int, lanes: int) -> None:
+        self._rows, self.lanes = region.rows, lanes
+        #: By row, its packs.
+        sizes = self.sizes = -(-region.lengths // WIDE)
         packs, outermost = int(sizes.sum()), int(region.axes[0])
         cuts = np.array([0, packs])
         if region.rows.shape[1]:
@@ -74,15 +71,37 @@ class SweepPlan:
             else:
                 self._runs[-1].append(node)
 
+    def orders(self) -> Ints:
+        """By axis served, and then for stages, the packs in the order of updating."""
+        ends, outer = offsets(self.sizes)[1:], self._rows.shape[1]
+        orders = np.empty((outer + 2, ends[-1]), np.uint32)
+        orders[-1] = np.arange(ends[-1])[::-1]
+        for axis in range(outer + 1):
+            # Rows are in lexicographic order. Reverse them, and then the served axis within its groups.
+            rows = np.arange(len(ends))[::-1]
+            if axis < outer:
+                groups = np.cumsum((self._rows[:, axis:] == 0).all(axis=1))[::-1]
+                levels = self._rows[::-1, axis]
+                rows = rows[np.argsort(levels - groups * (levels.max() + 1), kind="stable")]
+            which, places = expand(self.sizes[rows])
+            if axis < outer:
+                orders[axis] = ends[rows][which] - 1 - places
+            else:
+                orders[axis] = (ends - self.sizes)[rows][which] + places
+        return orders
+
     def _steps(self, lags_of: Callable[[list[int]], Sequence[int]]) -> Iterator[list[Task]]:
         """The tasks of each step, if each pass is so many slabs behind the first of its run."""
         for run in self._runs:
             lags = lags_of(run)
             for step in range(max(lags, default=0) + len(self._slabs)):
                 places = ((node, step - lag) for node, lag in zip(run, lags, strict=True))
-                yield [(n, *self._slabs[slab]) for n, slab in places if 0 <= slab < len(self._slabs)]
+                yield [
+                    (n, *self._slabs[slab]) for n, slab in places if 0 <= slab < len(self._slabs)
+                ]
             yield [self._alone]
 
+    @cached_property
     def serial(self) -> Ints:
         """Tasks that keep to one slab for as long as they can, so that it stays in the cache."""
 
@@ -93,19 +112,20 @@ class SweepPlan:
                 latest[node] = found[-1]
             return found[1:]
 
-        return np.array([task for step in self._steps(lags) for task in step], np.uint32)
+        return np.array([task for step in self._steps(lags) for task in step])
 
-    def threaded(self, lanes: int) -> tuple[Ints, Ints]:
-        """Tasks, and their cuts by step. Each pass is a slab behind the last, so a step's are independent."""
+    @cached_property
+    def threaded(self) -> tuple[Ints, Ints]:
+        """Tasks, and their cuts by step. Each pass is a slab behind the last, so none waits in a step."""
         tasks: list[Task] = []
         cuts = []
         for step in self._steps(lambda run: range(len(run))):
-            shares: list[list[Task]] = [[] for _ in range(lanes)]
-            work = [0] * lanes
+            shares: list[list[Task]] = [[] for _ in range(self.lanes)]
+            work = [0] * self.lanes
             for task in sorted(step, key=lambda task: task[1] - task[2]):
                 lane = work.index(min(work))
                 work[lane] += task[2] - task[1]
                 shares[lane].append(task)
             cuts.append(list(itertools.accumulate(map(len, shares), initial=len(tasks))))
             tasks += itertools.chain(*shares)
-        return np.array(tasks, np.uint32), np.array(cuts)
+        return np.array(tasks), np.array(cuts)

@@ -11,9 +11,16 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Stop
-from mdpsolve.models.network.states.boundary import Projection, disordered, is_whole
+from mdpsolve.models.network.dynamics.places import places_of
+from mdpsolve.models.network.states.boundary import (
+    Projection,
+    Reentry,
+    disordered,
+    is_whole,
+    loses_safely,
+)
 from mdpsolve.models.network.states.growing import extended, first_values, ordered
-from mdpsolve.models.network.states.operator import NetworkOperator
+from mdpsolve.models.network.states.operator import COMMITMENT_BYTES, NetworkOperator
 from mdpsolve.models.spaces import shapes
 from mdpsolve.models.spaces.growth import Attempt, Growth, next_size
 from mdpsolve.models.spaces.region import Region
@@ -56,6 +63,8 @@ SURVEY_SHARE, LEAST_SURVEY, MOST_SURVEY, PRICED_SURVEY = 1 / 8, 5, 100, 3
 REFUND_SHARE = 0.8
 #: An edge that costs less than the first multiple of the lower bound is moved out to the second.
 CHEAP_EDGE, SAFE_EDGE = 1.3, 1.6
+#: A cheap edge holds a `Reentry`'s bound far down, so there the optimum may be this many times more.
+HELD_DOWN = 4
 #: The likely states are scaled in steps, until the growth is within these shares of the aim.
 FIT_TRIES, FIT_LOW, FIT_HIGH = 10, 0.8, 1.3
 
@@ -66,13 +75,14 @@ class RegionSearch:
     def __init__(self, interval: Interval) -> None:
         model = self.model = interval.model
         self.interval, self.budget = interval, interval.budget
-        nodes, queues = len(model.nodes), len(model.queues)
+        nodes, queues = len(places_of(model)), len(model.queues)
+        self._state_bytes = BYTES_PER_STATE + (0 if model.interruptible else COMMITMENT_BYTES)
         means = (interval.polling.mean_work if interval.polling else 0) * model.service_rates
         means *= model.phase_counts
         #: A simplex that is large enough for the fallback to hand back in.
         self.base = np.where(means > 0, BASE_REACH * queues * means, UNPOLLED * model.tops)
         capacity = self.budget.max_memory / (
-            BYTES_PER_STATE * nodes + BYTES_PER_LINK * queues / TYPICAL_ROW
+            self._state_bytes * nodes + BYTES_PER_LINK * queues / TYPICAL_ROW
         )
         simplices = self.base, np.where(means > 0, BASE_REACH * means.sum(), self.base)
         #: About the fewest states on which a region can prove an upper bound.
@@ -99,8 +109,8 @@ class RegionSearch:
         self.attempts = self._growth.attempts
 
     def _memory(self, region: Region) -> int:
-        states = len(self.model.nodes) * region.size
-        return BYTES_PER_STATE * states + BYTES_PER_LINK * len(region.axes) * len(region.lengths)
+        states = len(self.values) * region.size
+        return self._state_bytes * states + BYTES_PER_LINK * len(region.axes) * len(region.lengths)
 
     def _room(self, region: Region) -> float:
         """How many times over the problems on ``region`` would fit in memory."""
@@ -111,18 +121,29 @@ class RegionSearch:
         """The margin that the edges need, if priced outer queues are to have their full prices."""
         return float(self.prices[self.region.axes[:-1]].max(initial=0)) / REFUND_SHARE
 
+    @property
+    def _optimum(self) -> float:
+        """The cost that an edge must exceed."""
+        lower, upper = self.interval.lower, self.interval.upper
+        return lower if loses_safely(self.model) else min(HELD_DOWN * lower, upper)
+
     def _has_cheap_edge(self) -> bool:
         edge = cheap_edges.cheapest_edge(self.model, self.region, self.prices)
-        return edge < CHEAP_EDGE * self.interval.lower + self._refund
+        return edge < CHEAP_EDGE * self._optimum + self._refund
 
     def run(self, go_on: Callable[[list[Attempt]], bool]) -> Stop | None:
         """Grow the region until the bounds meet, something runs out, or ``go_on`` says no."""
         interval, budget, growth = self.interval, self.budget, self._growth
         for region in growth.regions(None if budget.exhausted() else self.region, self._memory):
             *outer, inner = self.prices[region.axes].tolist()
-            operator = NetworkOperator(self.model, region, Projection(inner, tuple(outer)))
             if is_whole(self.model, region):
-                return interval.settle(operator, self.values)
+                return interval.settle(
+                    NetworkOperator(self.model, region, Projection()), self.values
+                )
+            if loses_safely(self.model):
+                operator = NetworkOperator(self.model, region, Projection(inner, tuple(outer)))
+            else:
+                operator = NetworkOperator(self.model, region, Reentry(self.model, region))
             found = interval.improve_lower(operator, self.values, brief=self._has_cheap_edge())
             self.values, upper = found.values.reshape(operator.shape), None
             if interval.gap > interval.rtol and not budget.exhausted():
@@ -187,7 +208,7 @@ class RegionSearch:
             yield self.base
         if self._has_cheap_edge():
             # A full queue must cost more than the optimum, or the lower problem just fills it.
-            cost = SAFE_EDGE * self.interval.lower + self._refund
+            cost = SAFE_EDGE * self._optimum + self._refund
             yield cheap_edges.cost_intercepts(model, region, cost, self.prices)
 
     def _next_region(self, shares: Floats) -> Region | None:
