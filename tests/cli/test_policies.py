@@ -1,4 +1,5 @@
 import shutil
+import sys
 
 import pytest
 
@@ -150,3 +151,12 @@ def test_many_growing_queues_do_not_stretch_the_comparison(cli, tmp_path):
     run = cli("compare", tmp_path / "m.toml", *flags)
     assert "queues keep growing" in run.out
     assert max(map(len, run.out.splitlines())) < 120
+
+
+def test_a_users_module_may_still_be_called_sheet(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "sheet.py").write_text("def rule(node, jobs):\n    return node\n")
+    run = cli("decide", MODEL, "--policy", "sheet:rule", "--at", 1, "--jobs", "2=5", "--json")
+    del sys.modules["sheet"]
+    assert (run.json["action"], run.json["destination"]) == ("1", None)

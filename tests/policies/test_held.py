@@ -10,6 +10,7 @@ from scipy.sparse import linalg
 
 import mdpsolve
 from mdpsolve import DemandPoint, Edge, Network
+from mdpsolve.models.network.network import dynamics
 from tests.cases import load, point
 
 KEYS = [(False, False), (False, True), (True, False)]
@@ -234,3 +235,25 @@ def test_no_policy_beats_the_optimum_without_interruptions():
     network = restricted(load("three_points"))
     for name in ("2-stop", "dvo"):  # with interruptions, 2-stop costs less than 4
         assert mdpsolve.evaluate(network, name).average_cost > 4.24
+
+
+@pytest.mark.parametrize("name", ["2-stop", "wheel:a,b,a,c", "guarded-3:wheel", "guarded-3:c-mu"])
+def test_decisions_one_by_one_make_the_same_chain(name):
+    points = [point(label, 0.2, 1.0, cost) for label, cost in zip("abc", (1, 3, 2), strict=True)]
+    network = restricted(Network(points, HUB.edges), jobs=True)
+    policy, graph = mdpsolve.make_policy(network, name), dynamics(network).graph
+
+    def moves(state):
+        node, jobs, target = state
+        decision, step = policy.decide(node, jobs, target=target), np.eye(3, dtype=int)
+        here, there = network.node_index(node), network.node_index(decision.action)
+        events = [(0.2, node, jobs + step[queue]) for queue in range(3) if jobs[queue] < 2]
+        if here != there:
+            events.append((graph.rates[here, there], decision.action, jobs))
+        elif jobs[here]:
+            events.append((1.0, node, jobs - step[here]))
+        cost = network.holding_costs @ jobs + graph.cost_rates[here, there]
+        return cost, [(rate, (at, tuple(x), decision.target)) for rate, at, x in events]
+
+    expected = mdpsolve.evaluate(network, policy, truncate=2).average_cost
+    assert mean_of(("a", (0, 0, 0), None), moves) == pytest.approx(expected, rel=1e-9)

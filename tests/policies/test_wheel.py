@@ -86,3 +86,9 @@ def test_a_finite_queue_may_be_left_out():
     network = Network([point("a", 0.5, 1.0), spare], [("a", "b")], switching_rate=1)
     result = mdpsolve.evaluate(network, "wheel:a")
     assert np.allclose([queue.mean_jobs for queue in result.queues], (1, 2), rtol=5e-3)
+
+
+def test_it_changes_over_directly_though_the_way_past_another_product_is_quicker():
+    edges = [Edge("a", "b", 10), Edge("b", "c", 10), Edge("a", "c", 1)]
+    network = Network([point(name, 0.1, 1.0) for name in "abc"], edges)
+    assert make_policy(network, "wheel").action("a", {"c": 1}) == "c"

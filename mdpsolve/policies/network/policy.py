@@ -95,6 +95,11 @@ class Decision(Shown):
     destination: str | None = None
 
 
+def _overruled(decision: Decision, reason: str) -> Decision:
+    """Only what the policy remembers is kept."""
+    return Decision(decision.action, target=decision.target, reason=reason, memory=decision.memory)
+
+
 class Policy(ABC):
     """A rule that picks the server's action from the state, and perhaps a remembered target.
 
@@ -161,40 +166,42 @@ class Policy(ABC):
         decision = self._answer(node, levels, last.target, last.memory)
         return self._model.node_index(decision.action), decision
 
+    def _split_target(self, node: int, target: str | int | None) -> tuple[int, str | int | None]:
+        """The commitment in a target, and the policy's own part."""
+        if target in self.network.nodes or not (match := _CHANGEOVER.fullmatch(str(target))):
+            return FREE, target
+        end, model = self._point(match[1]), self._held_to
+        if model.interrupt_switches or (end != node and model.changeovers[node, end] < 0):
+            raise InputError(f"target: no changeover to {match[1]!r} can be under way here")
+        return end, match[2]
+
     def _held_answer(
         self, node: int, levels: Ints, target: str | int | None, memory: Any
     ) -> Decision:
         """`decide`. At a demand point, a job counts as begun only if it has finished a phase."""
-        names, commitment = self.network.nodes, FREE
-        rule = HeldRule(hold_of(self._held_to), Asked(self._follow_on))
-        if target not in names and (match := _CHANGEOVER.fullmatch(str(target))):
-            commitment, target = self._point(match[1]), match[2]
-            stranded = commitment != node and rule.hold.changeovers[node, commitment] < 0
-            if rule.hold.interrupt_switches or stranded:
-                raise InputError(f"target: no changeover to {match[1]!r} can be under way here")
-        before = under_way(rule.hold, node, levels, commitment)
+        names, hold = self.network.nodes, hold_of(self._held_to)
+        rule = HeldRule(hold, Asked(self._follow_on))
+        before, target = self._split_target(node, target)
+        before = under_way(hold, node, levels, before)
         own = self._answer(node, levels, target, memory)
-        if before != FREE and not self._memory.listens:
+        if before != FREE and not self._behaviour().memory.listens:
             own = replace(own, target=None if target is None else str(target))
         wish = self._model.node_index(own.action)
         action, commitment = allowed(rule, node, levels, wish, own, before)
-        end = commitment if FREE < commitment < len(levels) else node
-        if rule.hold.interrupt_switches and action != node:
-            end = destination(rule, node, levels, action, own)
-        if before != FREE and action != wish:
-            reason = "a job that has begun is finished"
-            if end != node:
-                reason = "a changeover that has begun runs to its end"
-            own = Decision(own.action, target=own.target, reason=reason, memory=own.memory)
+        if before >= len(levels) and wish != node:
+            own = _overruled(own, "a job that has begun is finished")
+        elif FREE < before < len(levels):
+            own = _overruled(own, "a changeover that has begun runs to its end")
         elif action == node != wish:
-            reason = "the policy would stop or turn back at a stage, so no changeover begins"
-            own = Decision(own.action, target=own.target, reason=reason, memory=own.memory)
-        if end == node:
-            return replace(own, action=names[action])
-        if not rule.hold.interrupt_switches:
-            parts = f"{names[end]}#changeover", own.target
-            own = replace(own, target=":".join(filter(None, parts)))
-        return replace(own, action=names[action], destination=names[end])
+            own = _overruled(own, "it would wait or turn back at a stage, so no changeover begins")
+        own = replace(own, action=names[action])
+        if action == node:
+            return own
+        if hold.interrupt_switches:
+            end = destination(rule, node, levels, action, own)
+            return replace(own, destination=None if end == node else names[end])
+        target = ":".join(filter(None, [f"{names[commitment]}#changeover", own.target]))
+        return replace(own, target=target, destination=names[commitment])
 
     def _behaviour(self) -> Behaviour:
         return Behaviour(self._rule, partial(choose_each, self._rule), self._memory)

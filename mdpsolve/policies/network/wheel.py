@@ -8,6 +8,7 @@ from mdpsolve._core.compiled.jit import inline_kernel
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.dispatch import NO_TARGET, chooser
 from mdpsolve.policies.memory import Place
+from mdpsolve.policies.network.learned.sheet import direct_hops
 from mdpsolve.policies.network.listed import listed_tour, spelled
 from mdpsolve.policies.network.policy import Decision, Policy
 from mdpsolve.policies.network.polling.policy import TourRule, tour_rule
@@ -53,7 +54,8 @@ class Wheel(Placed):
 
     def __init__(self, network: Network, tour: Ints | None = None, name: str = NAME) -> None:
         super().__init__(network, name)
-        self._tour = tour_rule(self._model, tour)
+        rule = tour_rule(self._model, tour)
+        self._tour = rule._replace(hops=direct_hops(self._model).take(rule.points, axis=1))
         self._memory = Place(len(self._tour.points), settles=True)
 
     @property
