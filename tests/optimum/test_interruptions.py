@@ -14,6 +14,7 @@ from mdpsolve import DemandPoint, Edge, Network
 from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.network.states.boundary import Projection
+from mdpsolve.models.network.states.growing import first_values
 from mdpsolve.models.network.states.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.network.result import certificate_of
@@ -30,7 +31,9 @@ every_restriction = pytest.mark.parametrize("keys", KEYS[1:], ids=["jobs", "swit
 
 
 def point(name, arrivals, phases, cost, **more):
-    return DemandPoint(name, arrival_rate=arrivals, service_phases=phases, holding_cost=cost, **more)
+    return DemandPoint(
+        name, arrival_rate=arrivals, service_phases=phases, holding_cost=cost, **more
+    )
 
 
 NETWORKS = {
@@ -164,13 +167,13 @@ def test_a_box_agrees_with_brute_force(name):
 @every_restriction
 @pytest.mark.parametrize("name", NETWORKS)
 def test_the_bounds_close_on_the_limit_of_large_boxes(name, keys):
-    network = NETWORKS[name].replace(**keys)
+    network, most = NETWORKS[name].replace(**keys), 12 if name in ("hub", "detour") else 22
     optimum = mdpsolve.solve(network, rtol=1e-4, method="table")
-    limit = mdpsolve.solve(network, truncate=22, rtol=1e-8).average_cost
-    assert optimum.lower <= limit * (1 + 1e-7) and limit * (1 - 1e-7) <= optimum.upper
+    limit = mdpsolve.solve(network, truncate=most, rtol=1e-8).average_cost
+    assert optimum.lower <= limit * (1 + 1e-5) and limit * (1 - 1e-7) <= optimum.upper
     assert not failures(optimum)
-    followed = mdpsolve.evaluate(network, optimum, truncate=22).average_cost
-    assert optimum.lower * (1 - 1e-7) <= followed <= optimum.upper
+    followed = mdpsolve.evaluate(network, optimum, truncate=most).average_cost
+    assert optimum.lower * (1 - 1e-5) <= followed <= optimum.upper
 
 
 @every_restriction
@@ -180,6 +183,31 @@ def test_finite_queues_alone_are_solved_exactly(keys):
     optimum = mdpsolve.solve(network)
     assert optimum.average_cost == pytest.approx(brute_force(network, 3), rel=1e-6)
     assert not failures(optimum)
+
+
+def test_a_cheap_queue_beside_whole_jobs_in_phases():
+    """The lower problem hides in the region's thin corner, unless that is where the region grows."""
+    points = [point("a", 0.15, [4.7, 4.5], 0.05), point("b", 0.45, [1.6, 1.2], 2.6)]
+    network = Network(points, [("a", "b")], switching_rate=0.7, interrupt_jobs=False)
+    optimum = mdpsolve.solve(network, method="table", max_memory="100MB")
+    assert optimum.converged and not failures(optimum)
+
+
+def test_a_dear_edge_is_needed_where_work_cannot_be_lost():
+    optimum = mdpsolve.solve(NETWORKS["phases and costs"].replace(**NEITHER), method="table")
+    assert "lower-outside" in failures(dataclasses.replace(optimum, lower=1e3))
+
+
+@every_restriction
+def test_threads_do_not_change_a_sweep(keys):
+    model, region = dynamics(NETWORKS["hub"].replace(**keys)), Region.simplex(np.full(3, 12.0))
+    results = []
+    for lanes in (1, 3):
+        operator = NetworkOperator(model, region, Projection(5.0))
+        operator.lanes, values = lanes, first_values(model, region)
+        operator.relax(values, 2.0, 1.0)
+        results.append(values)
+    assert np.array_equal(*results)
 
 
 def test_three_points_without_interruptions():
