@@ -11,7 +11,9 @@ import mdpsolve
 from mdpsolve import InputError, Network
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.optimum.proof.network import marginals
+from mdpsolve.optimum.proof.network.choices import Counted
 from tests import oracles
+from tests.optimum.test_interruptions import brute_force, every_restriction
 
 
 def pair(phases, capacities):
@@ -32,25 +34,27 @@ def pair(phases, capacities):
 
 def blank(model, top, grades):
     """Tables of zeros, with one group."""
-    count, finite = len(marginals.choices(model).nodes), model.buffered
+    counted, finite = Counted(model), model.buffered
+    count, places = len(counted.sources), counted.places
     raising = np.where(finite[:, None], 1.0, np.linspace(0.9, 0.6, grades))
     raising[:, -1] = 0
     return marginals.Marginals(
         marking=np.where(finite, 1.0, 0.8),
         raising=raising,
         groups=np.array([[0, 1]]),
-        singles=np.zeros((2, 2, top + 2)),
+        singles=np.zeros((2, places, top + 2)),
         quadratic=np.zeros((2, 2)),
-        tables=np.zeros((1, 2, grades, grades)),
+        tables=np.zeros((1, places, grades, grades)),
         transfers=np.zeros((1, 2, count, grades)),
         pair_transfers=np.zeros((1, 0, count, grades**2)),
     )
 
 
-def best(model, start, monkeypatch):
+def best(model, start, monkeypatch, fall=0.0):
     """Maximise the bound by a linear program, over the very entries that the check compares.
 
-    The transfers are kept rising, so that the check is affine in the arrays.
+    The transfers are kept rising, so that the check is affine in the arrays. A jump may
+    lower the function by as much as ``fall``.
     """
     names, free = ("singles", "quadratic", "tables", "transfers"), ~model.buffered
     ends = np.cumsum([getattr(start, name).size for name in names])
@@ -76,18 +80,18 @@ def best(model, start, monkeypatch):
         base = entries(np.zeros(ends[-1]))
         matrix = np.column_stack([entries(unit) - base for unit in np.eye(ends[-1])])
     # The unknowns are the arrays, the least entry of three pieces under each choice, and the bound.
-    listed = marginals.choices(model)
-    count = len(listed.nodes)
+    listed = Counted(model)
+    count = len(listed.sources)
     owners = np.concatenate([k * count + mask.nonzero()[0] for k, (_, mask) in enumerate(seen)])
     floors = owners[:, None] == np.arange(3 * count + 1)
     floors[:, -1] = False
-    sums = np.c_[np.zeros((count, ends[-1])), -np.tile(np.eye(count), 3), np.ones(count)]
+    sums = np.c_[np.zeros((count, ends[-1])), -np.tile(np.eye(count), 3), listed.timed]
     limits = np.tile([-1e3, 1e3], (sums.shape[1], 1))
     limits[ends[-2] : ends[-1]].reshape(*start.transfers.shape, 2)[..., 1:, 0] = 0
     found = linprog(
         -np.eye(sums.shape[1])[-1],
         np.r_[np.c_[-matrix, floors], sums],
-        np.r_[base - 1e-6, model.graph.cost_rates[listed.nodes, listed.targets]],
+        np.r_[base - 1e-6, listed.cost_rates + fall * listed.rates * ~listed.timed],
         bounds=limits,
     )
     return filled(found.x[: ends[-1]])
@@ -113,6 +117,25 @@ def test_the_best_arrays_stay_below_the_optimum(phases, capacities, top, grades,
     assert 0.2 * optimum < marginals.least_residual(model, proof) <= optimum * (1 + 1e-7)
 
 
+@every_restriction
+@pytest.mark.parametrize(
+    ("phases", "capacities", "share"),
+    [(([4, 4], [1, 5]), (2, 2), 0.9999), (([2, 9], [6, 1.5]), (None, 2), 0.9)],
+)
+def test_nor_do_they_pass_the_optimum_with_commitments(
+    phases, capacities, share, keys, monkeypatch
+):
+    """With two small buffers the group sees every state, and the bound is the optimum itself."""
+    model = dynamics(network := pair(phases, capacities).replace(**keys))
+    proof = best(model, blank(model, 5, 5), monkeypatch)
+    proof.check(model)
+    optimum = brute_force(network, 12)
+    assert marginals.least_slopes(model, proof).min() >= 0
+    assert share * optimum < marginals.least_residual(model, proof) <= optimum * (1 + 1e-7)
+    cheat = best(model, blank(model, 2, 2), monkeypatch, fall=50)
+    assert marginals.least_residual(model, cheat) <= optimum
+
+
 @pytest.mark.parametrize("marking", [1.0, 0.3, 1e-9])
 @pytest.mark.parametrize("phases", [[1, 1e9], [1e9, 1, 3], [3, 3 - 1e-15]])
 def test_the_allowance_covers_the_arrivals_of_stiff_phases(phases, marking):
@@ -128,7 +151,7 @@ def test_the_allowance_covers_the_arrivals_of_stiff_phases(phases, marking):
             after[row] = (after[row] - left[row, row + 1 :] @ after[row + 1 :]) / left[row, row]
     computed = np.vectorize(Fraction)(marginals.arrival(queue, step))
     error = abs(computed - Fraction(queue.arrival_rate) * (after - same)).sum(axis=1).max()
-    slack, _ = marginals._allowances(model, blank(model, size - 2, 1))
+    slack, _ = marginals._allowances(Counted(model), blank(model, size - 2, 1))
     assert error <= slack * queue.arrival_rate * marginals.job_tokens(queue)[0] / 4
 
 
