@@ -58,9 +58,7 @@ def sparse_residuals(problem, h):
 def chain_of(operator, actions):
     size, rows, costs = operator.region.size, [], []
     order = []
-    for item in Batch(
-        operator.model, operator.region, operator.boundary, np.arange(size)
-    ).choices():
+    for item in Batch(operator.model, operator.region, operator.boundary, np.arange(size)).choices():
         taken = actions.reshape(operator.shape)[item.place] == item.action
         rows.append(item.matrix(operator.states)[taken])
         costs += item.costs[taken].tolist()

@@ -30,9 +30,7 @@ every_restriction = pytest.mark.parametrize("keys", KEYS[1:], ids=["jobs", "swit
 
 
 def point(name, arrivals, phases, cost, **more):
-    return DemandPoint(
-        name, arrival_rate=arrivals, service_phases=phases, holding_cost=cost, **more
-    )
+    return DemandPoint(name, arrival_rate=arrivals, service_phases=phases, holding_cost=cost, **more)
 
 
 NETWORKS = {
