@@ -93,3 +93,10 @@ def test_a_rule_that_idles_is_proven_at_once():
 def test_no_time_goes_on_regions_that_cannot_hold_the_batches():
     found = certify(dynamics(COSTLY), 1e-3, Budget(None, "2GB", steps=300_000))
     assert not any(progress.states for progress in found.history)
+
+
+def test_buffers_that_hold_the_batches_do_not_stop_the_rule_from_idling():
+    """With no idling, the best that can be proven is to leave four queues full."""
+    limits = {name: {"capacity": 400, "loss_cost": 3} for name in COSTLY.nodes}
+    result = searched(COSTLY.replace(demand_points=limits), 200)
+    assert result.upper < 1.6 * CYCLE_COST and not failures(result)

@@ -39,10 +39,16 @@ def charges(polling: PollingLyapunov) -> Floats:
 
 def charged_model(polling: PollingLyapunov) -> Dynamics:
     """The model that a search for rules sees: its holding costs stand for the losses too."""
-    model = polling.model
+    model, costs = polling.model, charges(polling) / polling.model.service_rates
+    if model.buffered.any() and (saving := best_pause(model, polling.tour)[1]):
+        # A lost job also forgoes work, during which no switch is paid for. Idling makes that cheap.
+        gain = PollingLyapunov(model, model.work_costs, polling.tour).gain - saving
+        forgone = model.loads * gain / (1 - model.loads @ polling.polled)
+        surcharges = (model.arrival_rates * model.loss_costs + forgone) / model.capacities
+        costs = np.minimum(costs, model.holding_costs + surcharges)
     queues = list(model.queues)
     for i in np.flatnonzero(model.buffered):
-        queues[i] = replace(queues[i], holding_cost=charges(polling)[i] / queues[i].service_rate)
+        queues[i] = replace(queues[i], holding_cost=costs[i])
     return model.with_queues(queues)
 
 
@@ -63,7 +69,7 @@ def cyclic_polling(model: Dynamics, seconds: float = math.inf) -> PollingLyapuno
     rests = [rest for rest in rests if 0 < math.fsum(model.loads[rest]) < 1 - LOAD_ROUNDING]
     count = int(np.clip(max(seconds, GRACE_SECONDS) / tour_seconds(model), 1, TOURS))
     tours = (short_tour(model, rest) for rest in rests[:: len(rests) // count + 1])
-    key = _promise if len(rests) > 1 else polling_bound
+    key = _promise if len(rests) > 1 and model.graph.costs.any() else polling_bound
     return min((safe_with_losses(model, tour) for tour in tours), key=key, default=None)
 
 

@@ -72,9 +72,9 @@ def make_moves(model: Counted, weights: Floats) -> Moves:
         linked[:, node], degrees[node] = False, np.inf
         degrees[near] = linked[near].sum(axis=1)
         order += [(other, node) for other in near.tolist()]
-    reals = (part.astype(np.float32) for part in (model.rates, weights, model.timed))
+    rates, weights, timed = np.array([model.rates, weights, model.timed], np.float32)
     eliminated = np.array(order, np.int64).reshape(-1, 2)
-    return Moves(model.sources, model.targets, *reals, model.services, eliminated)
+    return Moves(model.sources, model.targets, rates, weights, timed, model.services, eliminated)
 
 
 def _factors(moves: Moves, diagonal: Floats) -> Floats:

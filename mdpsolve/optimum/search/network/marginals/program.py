@@ -41,11 +41,10 @@ def _choice_weights(model: Counted, scale: float) -> Floats:
     working = model.jobs == np.arange(len(model.queues))[:, None]
     weights = SERVING_WEIGHT * model.loads / working.sum(axis=1) @ working / model.loads.sum()
     weights += (1 - SERVING_WEIGHT) / len(weights)
-    dearness = (
-        np.maximum(model.cost_rates, usual_cost(model) * model.rates) * (model.jobs < 0) / scale
-    )
-    weights /= 1 + dearness**DEAR_POWER
-    weights[~model.timed & (model.jobs < 0)] *= JUMP_WEIGHT
+    switches = model.jobs < 0
+    prices = np.maximum(model.cost_rates, usual_cost(model) * model.rates)
+    weights[switches] /= 1 + (prices[switches] / scale) ** DEAR_POWER
+    weights[~model.timed & switches] *= JUMP_WEIGHT
     return np.asarray(weights / (weights @ model.timed))
 
 

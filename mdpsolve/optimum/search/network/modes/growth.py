@@ -148,7 +148,7 @@ def _with_changeovers(rates: Rates, now: Valued, places: Ints, rng: np.random.Ge
     hops = rates.changeovers[nodes[places]]
     lacking = rates.committed | ~np.isin(hops, nodes)
     lacking &= (hops >= 0) & (nodes[places] < size)[:, None] & (rates.loads > 0)
-    chains = []
+    chains: list[tuple[int, int, int]] = []
     for place, goals in zip(places, lacking, strict=True):
         if goals.any():
             node, goal = nodes[place], rng.choice(np.flatnonzero(goals))
