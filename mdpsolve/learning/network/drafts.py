@@ -1,7 +1,10 @@
 """First drafts of a rule sheet, and the small revisions that tuning tries."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
+from string import ascii_uppercase
 from typing import Any
 
 import numpy as np
@@ -12,20 +15,58 @@ from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.policies.network.learned.policy import usual_resting
 from mdpsolve.policies.network.learned.sheet import Choices, Sheet, direct_hops, ranked
 
-#: A round has at most so many visits for each queue, and a cell of the table so many choices.
-VISITS_PER_QUEUE, MOST_CHOICES = 2.5, 4
+#: A round has at most so many visits for each queue, and a row so many first choices.
+VISITS_PER_QUEUE, MOST_CHOICES = 2.5, 3
+#: The table has room for so many columns of weights. They go up to one of these figures.
+MOST_ZONES, HEAVIEST, PLAINER_WEIGHTS = 12, 99, (40, 20, 10)
+#: Prices that differ by less than this share do not call for a zone of their own.
+ALIKE = 0.1
 #: First drafts take these multiples of the fluid model's batches.
 SCALES = (1.0, 0.8, 0.5)
+#: In first drafts, a weight falls as these powers of the price of the changeover.
+POWERS = (1.5, 0.5, 1.0)
 #: In a threshold cycle, a queue is visited out of turn at this many times its threshold.
 OUT_OF_TURN = 1.5
 #: A fresh threshold is up to this many times the economic batch.
 FARTHEST = 2
-#: A threshold moves by about this share, or by the second where batches are large and regular.
-SPREAD, FINE_SPREAD = 0.5, 0.15
+#: A figure moves by about this share, or by the second where batches are large and regular.
+SPREAD, FINE_SPREAD = 0.4, 0.15
+Revision = Callable[[Sheet], Sheet]
+
+
+def _weighed(sheet: Sheet, factors: Floats | float, heaviest: int = HEAVIEST) -> Sheet:
+    """With the weights, by zone and queue, times ``factors``; and all rescaled to whole numbers."""
+    weights = factors * np.array([list(row.values()) for row in sheet.weights.values()])
+    scale = heaviest / weights.max()
+    whole = np.maximum(np.round(scale * weights), 1).astype(int).tolist()
+    rows = zip(sheet.weights.items(), whole, strict=True)
+    least = round(scale * sheet.least_score) if sheet.least_score > 1 else 1
+    return replace(
+        sheet,
+        weights={zone: dict(zip(names, row, strict=True)) for (zone, names), row in rows},
+        least_score=max(least, 1),
+    )
+
+
+def plainer(sheet: Sheet) -> Iterator[Revision]:
+    """Revisions that each strike out a figure of the sheet, or make its weights smaller."""
+
+    def without(part: str, key: str, now: Sheet) -> Sheet:
+        left: Any = {name: x for name, x in getattr(now, part).items() if name != key}
+        return replace(now, **{part: left})
+
+    if sheet.least_score > 1:
+        yield partial(replace, least_score=1)
+    if sheet.wait_at:
+        yield partial(replace, wait_at=())
+    for heaviest in PLAINER_WEIGHTS if sheet.weights else ():
+        yield partial(_weighed, factors=1, heaviest=heaviest)
+    for part in ("urgent_at", "go_first", "skip_below"):
+        yield from (partial(without, part, key) for key in getattr(sheet, part))
 
 
 class Drafts:
-    """Each of the ``revisions`` returns a sheet that fits the network, and may be the same one."""
+    """The sheets that tuning tries on one network."""
 
     def __init__(self, model: Dynamics, lots: Lots, rng: np.random.Generator) -> None:
         self.model, self.lots, self.rng = model, lots, rng
@@ -34,19 +75,37 @@ class Drafts:
         self.capacities = dict(zip(self.points, model.capacities.tolist(), strict=True))
         self.spread = FINE_SPREAD if lots.idles else SPREAD
         forks = np.flatnonzero(np.diff(model.graph.starts)[size:] > 2) + size
-        #: The nodes that may have a row: demand points, and stages where there is a choice of ways.
+        #: Where the server may choose or wait: demand points, and stages where there is a choice of ways.
         self.places = [*range(size), *(forks.tolist() if model.interrupt_switches else [])]
-        self.revisions: list[Callable[[Sheet], Sheet]] = [
-            self._reorder,
-            self._skip,
-            self._scale,
-            self._go_first,
-            self._all_go_first,
-            self._break_off,
-            self._all_break_off,
-            self._urgent,
-            self._wait,
-        ]
+        #: By demand point and queue, the price of a changeover. That to itself is the least of any.
+        self.prices = lots.prices[:size] + np.diag(np.full(size, np.inf if size > 1 else 1))
+        np.fill_diagonal(self.prices, self.prices.min(axis=0))
+        self.centres, self.zones = self._zoned()
+
+    def _zoned(self) -> tuple[list[int], dict[str, str]]:
+        """A demand point for each zone, and each place's zone. Within one, the prices are alike."""
+        logs, centres = np.log(self.prices), [int(self.lots.order[0])]
+        gaps = [np.abs(logs - logs[centres[0]]).max(axis=1)]
+        while len(centres) < MOST_ZONES and (nearest := np.min(gaps, axis=0)).max() > ALIKE:
+            centres.append(int(nearest.argmax()))
+            gaps.append(np.abs(logs - logs[centres[-1]]).max(axis=1))
+        numbers = np.argmin(gaps, axis=0)
+        used = list(dict.fromkeys(numbers[self.lots.order].tolist()))  # lettered down the table
+        points = self.lots.times[self.places].argmin(axis=1)
+        zones = {
+            self.model.nodes[place]: ascii_uppercase[used.index(numbers[point])]
+            for place, point in zip(self.places, points, strict=True)
+        }
+        return [centres[number] for number in used], zones
+
+    def revisions(self, sheet: Sheet) -> list[Revision]:
+        """Each returns a sheet that fits the network, which may be the same one."""
+        if sheet.weights:
+            own = [self._tilt, self._reweigh, self._least_score]
+            own += [self._reorder] if self.model.buffered.any() else []
+        else:
+            own = [self._reorder, self._skip, self._scale, self._go_first]
+        return [*own, self._urgent, self._wait]
 
     def _jobs(self, name: str, jobs: float) -> int:
         return int(min(max(round(jobs), 1), self.capacities[name]))
@@ -58,7 +117,7 @@ class Drafts:
         whole = {name: self._jobs(name, count) for name, count in jobs}
         return {name: whole[name] for name in self.points if whole.get(name, 1) > 1}
 
-    def firsts(self, tour: Ints) -> Iterator[Sheet]:
+    def rounds(self, tour: Ints) -> Iterator[Sheet]:
         """Wheels, rounds with economic batches and threshold cycles. ``tour`` is a visit sequence."""
         model, lots = self.model, self.lots
         order = self._names(lots.order)
@@ -101,18 +160,31 @@ class Drafts:
             kept = wheel.ranking[:count]
             yield replace(wheel, order=tuple(name for name in wheel.order if name in kept))
 
-    def plainer(self, sheet: Sheet) -> Iterator[Callable[[Sheet], Sheet]]:
-        """For each figure or choice of a sheet, a revision that strikes it out."""
+    def scored(self, like: Sheet) -> Iterator[Sheet]:
+        """Sheets with scores, for the queues of a round. A job weighs more if batches are small."""
+        model, lots = self.model, self.lots
+        order = tuple(name for name in self._names(lots.order) if name in like.order)
+        even = {
+            zone: dict.fromkeys(self.points, 1) for zone in ascii_uppercase[: len(self.centres)]
+        }
+        plain = replace(
+            like, order=order, skip_below={}, urgent_at={}, go_first={}, zones=self.zones
+        )
+        urgency = np.sqrt(model.holding_costs / model.arrival_rates)
+        for power in POWERS:
+            sheet = _weighed(
+                replace(plain, weights=even), urgency / self.prices[self.centres] ** power
+            )
+            yield sheet
+            for scale in SCALES if model.graph.costs.any() else ():
+                yield replace(sheet, least_score=math.ceil(scale * self._batch_score(sheet)))
+        yield replace(sheet, urgent_at=like.urgent_at)
 
-        def without(part: str, key: str) -> Callable[[Sheet], Sheet]:
-            def revised(now: Sheet) -> Sheet:
-                left: Any = {name: x for name, x in getattr(now, part).items() if name != key}
-                return replace(now, **{part: left})
-
-            return revised
-
-        for part in ("urgent_at", "break_off", "go_first", "skip_below"):
-            yield from (without(part, key) for key in getattr(sheet, part))
+    def _batch_score(self, sheet: Sheet) -> float:
+        """The usual score of an economic batch, on the fluid model's round."""
+        order = self._names(self.lots.order)
+        steps = zip([order[-1], *order[:-1]], order, self.lots.own[self.lots.order], strict=True)
+        return float(np.mean([sheet.weights[sheet.zones[a]][b] * jobs for a, b, jobs in steps]))
 
     def _pick(self, items: Any) -> Any:
         return items[self.rng.integers(len(items))]
@@ -139,7 +211,8 @@ class Drafts:
             order.insert(int(self._noisy(detours + prices[after, queue].mean()).argmin()), name)
         order = [name for place, name in enumerate(order) if name != order[place - 1]] or order[:1]
         unvisited = ~np.isin(self.points, order) & ~self.model.buffered
-        if not order or unvisited.any() or len(order) > VISITS_PER_QUEUE * len(self.points):
+        most = len(set(order)) if sheet.weights else VISITS_PER_QUEUE * len(self.points)
+        if not order or unvisited.any() or len(order) > most:
             return sheet
         return replace(sheet, order=tuple(order))
 
@@ -173,75 +246,46 @@ class Drafts:
             sheet = replace(sheet, go_first={at: scaled(row) for at, row in sheet.go_first.items()})
         return sheet
 
-    def _revised_row(self, node: int, row: Choices, names: list[str]) -> Choices:
-        """With one choice changed or dropped, or with one of ``names`` added: a near one, mostly."""
-        choices, kind = list(row), self.rng.random()
-        if choices and kind < 0.5:
-            name, jobs = choices.pop(place := int(self.rng.integers(len(choices))))
-            if kind < 0.4:
-                choices.insert(place, (name, self._nudged(name, jobs)))
-        elif names:
-            queues = [self.model.node_index(name) for name in names]
-            name = names[self._noisy(self.lots.prices[node, queues]).argmin()]
-            choices = [choice for choice in choices if choice[0] != name]
-            choices.insert(self.rng.integers(len(choices) + 1), (name, self._fresh(node, name)))
-        return tuple(choices[:MOST_CHOICES])
-
     def _go_first(self, sheet: Sheet) -> Sheet:
-        at = self.model.nodes[node := self._pick(range(len(self.points)))]
-        others = [name for name in self.points if name != at]
-        row = self._revised_row(node, sheet.go_first.get(at, ()), others)
-        return replace(sheet, go_first=_filled(sheet.go_first | {at: row}))
+        """With one choice changed or dropped, or with one added: a near one, mostly."""
+        at = self.points[node := self._pick(range(len(self.points)))]
+        row, kind = list(sheet.go_first.get(at, ())), self.rng.random()
+        if row and kind < 0.5:
+            name, jobs = row.pop(place := int(self.rng.integers(len(row))))
+            if kind < 0.4:
+                row.insert(place, (name, self._nudged(name, jobs)))
+        else:
+            prices = self._noisy(self.prices[node])
+            prices[node] = np.inf
+            name = self.points[prices.argmin()]
+            row = [choice for choice in row if choice[0] != name]
+            row.insert(self.rng.integers(len(row) + 1), (name, self._fresh(node, name)))
+        rows = sheet.go_first | {at: tuple(row[:MOST_CHOICES])}
+        return replace(sheet, go_first={at: rows[at] for at in self.points if rows.get(at)})
 
-    def _all_go_first(self, sheet: Sheet) -> Sheet:
-        """Every row anew: the queues of the greatest cμ for the price of getting there."""
-        model, lots, rng = self.model, self.lots, self.rng
-        scale = rng.uniform(0.6, 1.1) if lots.idles else rng.random() ** 2
-        power, count, reach = rng.uniform(0, 2), rng.integers(MOST_CHOICES) + 1, rng.uniform(1, 3)
-        rows = {}
-        for node in self.places:
-            prices = np.where(np.arange(len(self.points)) == node, np.inf, lots.prices[node])
-            near = np.flatnonzero(np.isfinite(prices) & (prices <= reach * prices.min()))
-            best = near[np.argsort(prices[near] / model.work_costs[near] ** power)][:count]
-            batches = zip(self._names(best), scale * lots.batches[node, best], strict=True)
-            row = tuple((name, self._jobs(name, jobs)) for name, jobs in batches)
-            if node < len(self.points) or model.nodes[node] in sheet.wait_at:
-                rows[model.nodes[node]] = row
-        return replace(sheet, go_first=_filled(rows))
+    def _tilt(self, sheet: Sheet) -> Sheet:
+        """Every weight times a power of one of the model's figures."""
+        model = self.model
+        figures = self.prices[self.centres], model.holding_costs, model.service_rates, model.loads
+        logs = np.log(self._pick(figures))
+        logs -= logs.mean()
+        power = self.rng.normal(0, self.spread) / max(logs.std(), self.spread)
+        return _weighed(sheet, np.exp(power * logs))
 
-    def _above(self, sheet: Sheet, node: int) -> list[str]:
-        """The queues for which a server at a node could break off."""
-        at = self.model.nodes[node]
-        return list(sheet.ranking[: sheet.ranking.index(at) if at in self.points else -1])
+    def _reweigh(self, sheet: Sheet) -> Sheet:
+        """The weights of one queue, or one weight, or those from one zone to the queues of one."""
+        factors, kind = np.ones((len(self.centres), len(self.points))), self.rng.random()
+        queue, zone = self._pick(range(len(self.points))), self._pick(range(len(self.centres)))
+        alike = [self.zones[name] == self.zones[self.points[queue]] for name in self.points]
+        cells = np.s_[:, queue] if kind < 0.6 else (zone, queue if kind < 0.75 else alike)
+        factors[cells] = self.rng.lognormal(0, self.spread)
+        return _weighed(sheet, factors)
 
-    def _break_off(self, sheet: Sheet) -> Sheet:
-        at = self.model.nodes[node := self._pick(self.places)]
-        row = self._revised_row(node, sheet.break_off.get(at, ()), self._above(sheet, node))
-        row = tuple(sorted(row, key=lambda choice: sheet.ranking.index(choice[0])))
-        return replace(sheet, break_off=_filled(sheet.break_off | {at: row}))
-
-    def _all_break_off(self, sheet: Sheet) -> Sheet:
-        """Every row anew: leave once the trip has a higher reward rate than staying.
-
-        A fork has the queues next to it, since a server that passes is almost there.
-        """
-        model, times, rng = self.model, self.lots.times, self.rng
-        delay, passing = rng.lognormal(0.7, 1), rng.random()
-        rows = {}
-        for node in self.places:
-            row = []
-            for name in self._above(sheet, node):
-                queue, jobs = model.node_index(name), np.inf
-                if node >= len(self.points):
-                    if model.graph.rates[node, queue]:
-                        jobs = passing * self.lots.own[queue]
-                elif (gain := model.work_costs[queue] / model.work_costs[node] - 1) > 0:
-                    trip = times[node, queue] + times[queue, node]
-                    jobs = delay * model.service_rates[queue] * trip / gain
-                if jobs < 1 + 2 * FARTHEST * self.lots.common[queue]:
-                    row.append((name, self._jobs(name, jobs)))
-            rows[model.nodes[node]] = tuple(row[:MOST_CHOICES])
-        return replace(sheet, break_off=_filled(rows))
+    def _least_score(self, sheet: Sheet) -> Sheet:
+        least = sheet.least_score * self.rng.lognormal(0, self.spread)
+        if sheet.least_score == 1:
+            least = self._batch_score(sheet) * self.rng.random() ** 2
+        return replace(sheet, least_score=max(round(least), 1))
 
     def _urgent(self, sheet: Sheet) -> Sheet:
         name = sheet.ranking[int(self.rng.random() ** 2 * (len(self.points) - 1))]
@@ -263,7 +307,3 @@ class Drafts:
         elif kind < 0.6:
             chosen ^= set(sheet.wait_at or self.points)
         return replace(sheet, wait_at=tuple(at for at in nodes if at in chosen))
-
-
-def _filled(rows: dict[str, Choices]) -> dict[str, Choices]:
-    return {place: row for place, row in rows.items() if row}

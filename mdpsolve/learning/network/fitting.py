@@ -28,9 +28,10 @@ from mdpsolve.learning.network.walks import (
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.dynamics.queue import Queue
 from mdpsolve.models.network.network import dynamics
+from mdpsolve.policies.network.held import held
 from mdpsolve.policies.network.learned.policy import Learned, resting_actions
 from mdpsolve.policies.network.learned.values import MOST_LEVEL, Values, value_rule
-from mdpsolve.policies.network.policy import behaviour
+from mdpsolve.policies.network.policy import Policy, behaviour, own_behaviour
 
 #: The walkers; and the fewest, usual and most legs that each takes between two fits.
 WALKERS, LEAST_LEGS, LEGS, MOST_LEGS = 200, 2, 10, 20
@@ -45,9 +46,9 @@ JOBS_PER_EVENT, LEAST_SPACING = 15, 3
 FIRST_BATCHES, FIRST_DAMPING = 4, 1e-6
 #: Old samples fade by the first share at each fit, and in the end by the second.
 FIRST_FADE, LAST_FADE = 0.2, 0.04
-#: The walkers that still go by plans fall by this share at each fit.
+#: The walkers that still follow the guide fall by this share at each fit.
 HAND_OVER = 0.1
-#: A fit moves the values no further than value iteration would in so many arrivals.
+#: A fit moves the values no further than value iteration would in so many arrivals, or in one round.
 HORIZON = 100
 #: The pull toward the last weights, and toward a neighbour's: for products, and for squares.
 DAMPING, SMOOTHING, TIE = 1e-3, 1e-4, 1e3
@@ -91,11 +92,10 @@ def can_fit(model: Dynamics, allowance: Allowance) -> bool:
     return _affordable_pairs(model, BlockSolver(model.graph.rates > 0), allowance) is not None
 
 
-def _survey(start: Learned, walks: Walks, allowance: Allowance) -> Ints:
+def _survey(guide: Policy, walks: Walks, allowance: Allowance) -> Ints:
     """Samples of one long run."""
-    rule = behaviour(start).rule
+    rule, walker = behaviour(guide).rule, walks.walker()
     found: list[Ints] = []
-    walker = np.zeros((1, LEVELS + len(start.network.demand_points)), np.int64)
     while not found or (allowance.used < 1 and len(found) < 100):
         found.append(walks.sample(rule, walker, 200 // OWN_SAMPLES, 50))
         allowance.count(walks.events)
@@ -113,10 +113,17 @@ def _highest_level(model: Dynamics, levels: Ints) -> int:
 
 
 class _Fitting:
-    """The walkers, the equations and the present weights. ``seen`` are samples of ``start``."""
+    """The walkers, the equations and the present weights. ``seen`` are samples of ``guide``."""
 
     def __init__(
-        self, start: Learned, walks: Walks, solver: BlockSolver, pairs: Ints, seen: Ints
+        self,
+        start: Learned,
+        guide: Policy,
+        cycle: float,
+        walks: Walks,
+        solver: BlockSolver,
+        pairs: Ints,
+        seen: Ints,
     ) -> None:
         model = self.model = dynamics(start.network)
         levels, count = seen[:, LEVELS:], pairs.shape[1]
@@ -137,7 +144,8 @@ class _Fitting:
         self.ties = np.where(degrees(pairs) > 1, TIE, SMOOTHING * (pairs[1] > 0))
         self.walkers = seen[walks.rng.integers(len(seen), size=WALKERS)]
         self.spacing = max(int(levels.sum(axis=1).mean() / JOBS_PER_EVENT), LEAST_SPACING)
-        self.planned = self.fitted = behaviour(start).rule
+        self.guide, self.own = behaviour(guide).rule, own_behaviour(start)
+        self.horizon = max(HORIZON, cycle * model.arrival_rates.sum())
         self.fits, self.damping, self.least_residual = 0, DAMPING, np.inf
         self.past: list[tuple[Floats, float, Ints]] = []
         empty = np.zeros((1, LEVELS + len(model.queues)), np.int64)
@@ -149,7 +157,8 @@ class _Fitting:
     def sample(self, legs: int) -> Ints:
         split = int(WALKERS * (1 - HAND_OVER) ** self.fits)
         legs *= 1 if self.fits else FIRST_BATCHES
-        groups = (self.planned, self.walkers[:split]), (self.fitted, self.walkers[split:])
+        fitted = held(self.model, self.own).rule
+        groups = (self.guide, self.walkers[:split]), (fitted, self.walkers[split:])
         return np.vstack([self.walks.sample(*group, legs, self.spacing, True) for group in groups])
 
     def fit(self, samples: Ints, fade: float) -> None:
@@ -164,7 +173,7 @@ class _Fitting:
             self.least_residual *= 1.5
             self.equations.fade(1)
         else:
-            pulls = (self.damping, HORIZON) if self.fits else (FIRST_DAMPING, np.inf)
+            pulls = (self.damping, self.horizon) if self.fits else (FIRST_DAMPING, np.inf)
             weights, gain = self.equations.step(self.solver, self.weights, self.ties, *pulls)
             self.least_residual = min(self.least_residual, residual if self.fits else np.inf)
             self.past = [*self.past[1 - GO_BACK :], (weights, gain, self.walkers.copy())]
@@ -178,24 +187,29 @@ class _Fitting:
         self.weights, self.fits = weights, self.fits + 1
         rule = self.rule._replace(weights=by_queue, tops=tops, gain=gain)
         resting = resting_actions(self.model, weights @ self.first_arrival)
-        self.fitted = self.planned._replace(values=rule, resting=resting)
+        self.own = self.own._replace(rule=self.own.rule._replace(values=rule, resting=resting))
 
     @property
     def policy(self) -> Learned:
-        return Learned(self.start.network, self.start.plans, self.fitted.resting, self.values)
+        return Learned(self.start.network, self.start.plans, self.own.rule.resting, self.values)
 
 
-def fit_values(start: Learned, walks: Walks, allowance: Allowance) -> list[Learned]:
-    """Policies that may improve on ``start``. There are none if the fits would take too long."""
+def fit_values(
+    start: Learned, guide: Policy, cycle: float, walks: Walks, allowance: Allowance
+) -> list[Learned]:
+    """Policies that may improve on ``guide``, and follow ``start``'s plans beyond their samples.
+
+    A round takes about the time ``cycle``. There are none if the fits would take too long.
+    """
     model = dynamics(start.network)
     solver, found = BlockSolver(model.graph.rates > 0), list[Learned]()
     if (pairs := _affordable_pairs(model, solver, allowance)) is None:
         return found
-    seen = _survey(start, walks, allowance.part(0.05))
+    seen = _survey(guide, walks, allowance.part(0.05))
     if _highest_level(model, seen[:, LEVELS:]) > MOST_LEVEL:
         return found
     with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        fitting, offers = _Fitting(start, walks, solver, pairs, seen), list(OFFERS)
+        fitting, offers = _Fitting(start, guide, cycle, walks, solver, pairs, seen), list(OFFERS)
         walking = EVENT_COST * fitting.spacing
         legs = allowance.steps_left / (SAMPLED_FITS * LEG_SAMPLES * walking)
         while offers:

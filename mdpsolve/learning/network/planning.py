@@ -17,7 +17,7 @@ from mdpsolve.policies.network.learned.plans import (
     planning_model,
 )
 from mdpsolve.policies.network.learned.policy import Learned, usual_resting
-from mdpsolve.policies.network.policy import behaviour
+from mdpsolve.policies.network.policy import behaviour, own_behaviour
 from mdpsolve.policies.network.polling.tour_search import search_tours, short_tour
 
 #: Each round makes plans one visit longer, from about so many states.
@@ -66,7 +66,7 @@ def _after(model: Dynamics, node: int, aim: int, levels: Floats) -> Ints:
 def _extended(policy: Learned, states: Ints, most: int, allowance: Allowance) -> Plans:
     """The plans, and up to ``most`` more: a likely first visit, and the best plan after it."""
     model, plans = planning_model(dynamics(policy.network)), policy.plans
-    rule, wanted = behaviour(policy).rule.plans, collections.Counter[tuple[int, int]]()
+    rule, wanted = own_behaviour(policy).rule.plans, collections.Counter[tuple[int, int]]()
     for state in states:
         for aim in rule.aims[_leaders(rule, state[NODE], state[LEVELS:])].tolist():
             parent = best_plan(rule, aim, _after(model, state[NODE], aim, state[LEVELS:]))[0]
@@ -83,7 +83,7 @@ def _extended(policy: Learned, states: Ints, most: int, allowance: Allowance) ->
 
 def _pruned(policy: Learned, states: Ints, most: int) -> Plans:
     """The visit sequence's own plans, and about ``most`` of those that are best most often."""
-    plans, rule = policy.plans, behaviour(policy).rule.plans
+    plans, rule = policy.plans, own_behaviour(policy).rule.plans
     votes, kept = np.zeros(len(plans.aims)), np.arange(len(plans.aims)) < len(plans.tour)
     for state in states:
         leaders = _leaders(rule, state[NODE], state[LEVELS:])
@@ -104,7 +104,7 @@ def grow_plans(network: Network, tour: Ints, walks: Walks, allowance: Allowance)
     model, size = dynamics(network), len(network.demand_points)
     policy = Learned(network, Plans.of_tour(tour), resting := usual_resting(model))
     most = min(PLANS + PLANS_PER_QUEUE * size, (MOST_COEFFICIENTS // size**2 - len(tour)) // 4)
-    walker = np.zeros((1, LEVELS + size), np.int64)
+    walker = walks.walker()
     early: list[Learned] = []
     for done in range(ROUNDS):
         if done == EARLY_ROUND:

@@ -76,7 +76,7 @@ class Search:
         self._size = budget.open_seconds if budget.counted else budget.time_limit
         self._least = min(LEAST_SECONDS, self._size / 10)
         self.rivals, self.lots = list(rivals), Lots(dynamics(network), self.rng)
-        self._usual_limit = max(usual_limit(dynamics(network)), math.ceil(self.lots.common.sum()))
+        self._usual_limit = usual_limit(dynamics(network))
         self.limit = min(ROOMY * self._usual_limit, MOST_LIMIT)
         self.heuristics = [make_policy(network, name) for name in default_policies(network)]
         self.sheet: Guarded | None = None
@@ -111,7 +111,9 @@ class Search:
         )
         if shares.values:
             self.say("fitting values")
-            learned += fit_values(learned[-1], walks, allowance.part(shares.values))
+            learned += fit_values(
+                learned[-1], self.sheet.inner, self.lots.cycle, walks, allowance.part(shares.values)
+            )
         found: list[Policy] = [Guarded(network, p, self.limit) for p in [*learned[::-1], index]]
         found.append(self.sheet)
         if model.traffic_intensity < 1 - LOAD_ROUNDING:

@@ -1,15 +1,16 @@
 """A rule sheet as a supervisor reads it: a few instructions, and a table."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from mdpsolve.evaluation.comparison import Entry
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.policies.network.guard import Guarded
-from mdpsolve.policies.network.learned.sheet import Choices, Sheet, SheetPolicy, waiting_places
+from mdpsolve.policies.network.learned.sheet import Sheet, SheetPolicy, waiting_places
 
 #: The table's headings, which the instructions quote.
-PLACE, BREAK_OFF, GO_FIRST = "Where you are", "Break off for", "When it is empty, go to"
-LEAST, WAIT, RANK, URGENT = "Its smallest batch", "Wait at", "Rank", "Urgent at"
+PLACE, GO_FIRST, LEAST = "Queue", "When it is empty, go to", "Smallest batch"
+ZONE, WAIT, URGENT, RANK = "Zone", "Wait at", "Urgent at", "Rank"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,71 +33,88 @@ class RuleSheet(Sheet):
 
     def _columns(self) -> dict[str, dict[str, str]]:
         """By heading and place, the cells that are not blank."""
-
-        def listed(rows: dict[str, Choices]) -> dict[str, str]:
-            return {
-                place: ", ".join(f"{name} ({jobs:,})" for name, jobs in row)
-                for place, row in rows.items()
-                if row
-            }
-
-        least = {name: "never" for name in self.ranking if name not in self.order}
-        if self.skip_below or least:
-            least |= {name: f"{self.skip_below.get(name, 1):,}" for name in self.order}
-        ranks = {name: str(rank) for rank, name in enumerate(self.ranking, 1)}
+        least = {}
+        if self.skip_below:
+            least = {name: f"{self.skip_below.get(name, 1):,}" for name in self.order}
         columns = {
-            GO_FIRST: listed(self.go_first),
+            GO_FIRST: {
+                place: ", ".join(f"{name} ({jobs:,})" for name, jobs in row)
+                for place, row in self.go_first.items()
+            },
             LEAST: least,
-            WAIT: self.wait_from,
-            BREAK_OFF: listed(self.break_off),
-            URGENT: {name: f"{jobs:,}" for name, jobs in self.urgent_at.items()},
-            RANK: ranks if self.urgent_at or self.break_off else {},
+            ZONE: self.zones if len(self.weights) > 1 else {},
         }
+        for zone, weights in self.weights.items():
+            heading = f"From {zone}" if len(self.weights) > 1 else "Weight"
+            columns[heading] = {name: str(weights[name]) for name in self.order}
+        columns[WAIT] = self.wait_from
+        if self.urgent_at:
+            columns[URGENT] = {name: f"{jobs:,}" for name, jobs in self.urgent_at.items()}
+            columns[RANK] = {name: str(rank) for rank, name in enumerate(self.ranking, 1)}
         return {heading: cells for heading, cells in columns.items() if cells}
 
     @property
     def table(self) -> tuple[list[list[str]], list[str]]:
-        """A row for each place, in the order of the round; and the headings. A plain round has none."""
+        """A row for each place, in the sheet's order; and the headings. A plain round has no rows."""
         columns = self._columns()
-        places = dict.fromkeys([*self.order, *self.ranking, *self.go_first, *self.break_off])
+        places = dict.fromkeys([*self.order, *self.ranking, *self.zones] if columns else [])
         rows = [[place, *(cells.get(place, "") for cells in columns.values())] for place in places]
-        return (rows if columns else []), [PLACE, *columns]
+        return rows, [PLACE, *columns]
 
-    def _breaking_off(self, columns: dict[str, dict[str, str]]) -> str:
-        causes = []
-        if BREAK_OFF in columns:
-            causes.append(f"the number beside it under “{BREAK_OFF}”, in the row of where you are")
-        if URGENT in columns:
-            causes.append(f"its own number under “{URGENT}”")
-        aim = "working on or going to" if self.interrupt_switches else "working on"
-        leave = "leave at once" if self.interrupt_jobs else "finish the job in hand, then leave"
-        return (
-            f"A queue is urgent once its jobs reach {', or '.join(causes)}. If it ranks above the "
-            f"one that you are {aim} (1 is the top), {leave} and empty it. Of several, take the "
-            "highest. The round keeps its place meanwhile."
+    def _choosing(self) -> Iterator[str]:
+        """How the next queue is found."""
+        start = "Then"
+        if self.go_first:
+            start = "If there is none,"
+            yield (
+                f"Then read its row under “{GO_FIRST}”, and go to the first queue there that has "
+                "at least the jobs in brackets."
+            )
+        if not self.weights:
+            enough = f"at least its “{LEAST}”" if self.skip_below else "any jobs"
+            jump = " After a move from the table, go on from that queue." if self.go_first else ""
+            yield (
+                f"{start} go to the next queue of this round that has {enough}: "
+                f"{' → '.join(self.order)}, and again from the start.{jump}"
+            )
+            return
+        column = "its “Weight”"
+        if len(self.weights) > 1:
+            column = f"its figure in the column for the “{ZONE}” that you are in"
+        enough = f", if that is {self.least_score:,} or more" if self.least_score > 1 else ""
+        yield (
+            f"{start} score each queue that has jobs: multiply them by {column}. Go to the highest "
+            f"score{enough}. A tie goes to the upper row."
         )
+        if forks := [place for place in self.zones if place not in self.ranking]:
+            yield (
+                f"While you are at {' or '.join(forks)} on the way, keep scoring. Turn to the "
+                "highest score, unless it is further off than the queue that you were going to."
+            )
 
     @property
     def instructions(self) -> tuple[str, ...]:
         """How to follow the `table`, a step to a line."""
-        columns = self._columns()
         lines = ["Work on one queue until it is empty, with the jobs that arrive meanwhile."]
-        if GO_FIRST in columns:
-            lines.append(
-                f"Then read the row of where you are, under “{GO_FIRST}”. Go to the first queue "
-                "there that has at least the jobs in brackets. The round goes on from that queue."
-            )
-        enough = f"has at least the jobs under “{LEAST}” in its own row"
-        lines.append(
-            f"{'If there is none' if GO_FIRST in columns else 'Then'}, go to the next queue of this "
-            f"round that {enough if LEAST in columns else 'has any jobs'}: "
-            f"{' → '.join(self.order)}, and again from the start."
-        )
-        where = f"at the place under “{WAIT}”, or else " if WAIT in columns else ""
+        lines += self._choosing()
+        where = "where you are"
+        if self.wait_from:
+            where = f"at the place under “{WAIT}”, or where you are if that is blank"
         serving = ", and do any job that arrives there" if self.serves_on else ""
-        lines.append(f"Until some queue has enough, wait {where}where you are{serving}.")
-        if RANK in columns:
-            lines.append(self._breaking_off(columns))
+        lines.append(f"Until there is a queue to go to, wait {where}{serving}.")
+        if self.urgent_at:
+            aim = "are working on or going to"
+            if not self.interrupt_switches:
+                aim = "are working on, or would go to next"
+            leave = "leave at once" if self.interrupt_jobs else "finish the job in hand, then leave"
+            after = "" if self.weights else " Then go on with the round where you left it."
+            lines.append(
+                f"A queue is urgent once it has the jobs under “{URGENT}”. If it ranks above the "
+                f"queue that you {aim}, {leave} and empty it. Rank 1 is the top, and of several "
+                f"urgent queues the top one comes first.{after}"
+            )
+        if left_out := [name for name in self.ranking if name not in self.order]:
+            lines.append(f"Otherwise never go to {', '.join(left_out)}: other jobs are worth more.")
         if not self.interrupt_switches:
             lines.append("Always finish a changeover that you have begun.")
         if not self.direct:

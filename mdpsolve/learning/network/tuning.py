@@ -1,18 +1,19 @@
 """Tuning a rule sheet or an index rule, by trying small changes on the same simulated arrivals."""
 
 import math
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mdpsolve._core.arrays import Ints
+from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Allowance
-from mdpsolve.learning.network.drafts import Drafts
+from mdpsolve.learning.network.drafts import Drafts, Revision, plainer
 from mdpsolve.learning.network.lots import Lots
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.learned.index import WIDEST, Constants, Indexed
-from mdpsolve.policies.network.learned.sheet import SheetPolicy
+from mdpsolve.policies.network.learned.sheet import Sheet, SheetPolicy
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.simulation.network.simulator import Simulator
 from mdpsolve.simulation.runs import CHUNK
@@ -29,10 +30,19 @@ BATCHES, LEAST_BATCHES = 12, 3
 LEAST_STEPS, LEAST_ROUNDS, MOST_STEPS = 1500, 5, 200_000
 #: A trial changes about this share of an index rule's constants, by this spread in their logarithms.
 CHANGED_SHARE, SPREAD = 0.35, 0.4
-#: A change must gain this share, which keeps out thresholds that do nothing.
-LEAST_GAIN = 5e-4
-#: The rest of a sheet's allowance is for striking out what does not earn its place.
-SEARCH_SHARE = 0.92
+#: A change must gain this share, which keeps out thresholds that do nothing; and at first so many
+#: standard errors more.
+LEAST_GAIN, FIRST_ERRORS = 5e-4, 0.5
+#: Of what is then left: for a round, for scores, and for the better. The rest is to make it plainer.
+ROUND_SHARE, SCORE_SHARE, FINAL_SHARE = 0.2, 0.25, 0.88
+#: A kind of revision is taken to pay once in so many tries, until they show otherwise.
+PATIENCE = 10
+
+
+def _batch_steps(network: Network, lots: Lots, trial_steps: float) -> int:
+    """For trials of about so many steps, unless those would see too few rounds."""
+    rounds = LEAST_ROUNDS * lots.cycle * network.uniformization_rate
+    return int(min(max(trial_steps / BATCHES, rounds, LEAST_STEPS), MOST_STEPS))
 
 
 class _Trials:
@@ -42,17 +52,13 @@ class _Trials:
         self,
         first: Policy,
         limit: int,
-        lots: Lots,
         rng: np.random.Generator,
         allowance: Allowance,
-        count: int,
+        steps: int,
         step_cost: float,
     ) -> None:
         self.best, self.limit, self.rng = first, limit, rng
-        self.allowance, self.step_cost = allowance, step_cost
-        rounds = LEAST_ROUNDS * lots.cycle * first.network.uniformization_rate
-        affordable = allowance.steps_left / step_cost / count / BATCHES
-        self.steps = int(min(max(affordable, rounds, LEAST_STEPS), MOST_STEPS))
+        self.allowance, self.steps, self.step_cost = allowance, steps, step_cost
         self.seed, self.costs = int(rng.integers(2**62)), np.zeros(0)
 
     def _batches(self, policy: Policy) -> Iterator[float]:
@@ -68,8 +74,8 @@ class _Trials:
             if batch >= 0:
                 yield cost
 
-    def _beats(self, policy: Policy, gain: float, errors: float) -> bool:
-        """Whether it saves the share ``gain`` and so many standard errors, with no bad start."""
+    def _win(self, policy: Policy, gain: float, errors: float) -> Floats | None:
+        """Its costs by batch, if it saves the share ``gain`` and so many standard errors more."""
         if not len(self.costs):
             self.costs = np.array(list(self._batches(self.best)))
         costs, error, excess = [], 0.0, 0.0
@@ -79,18 +85,17 @@ class _Trials:
                 more = costs - self.costs[: len(costs)] * (1 - gain)
                 excess, error = more.mean(), more.std(ddof=1) / math.sqrt(len(costs))
                 if excess > error:
-                    return False
-        self._last = np.array(costs)
-        return excess < -errors * error
+                    return None
+        return np.array(costs) if excess < -errors * error else None
 
     def challenge(self, policy: Policy, gain: float = LEAST_GAIN) -> bool:
         """Take a policy if it wins, and then wins again on a fresh path. Say whether it did."""
-        if not self._beats(policy, gain, 0.5):
+        if self._win(policy, gain, FIRST_ERRORS if gain > 0 else 0) is None:
             return False
         self.seed, self.costs = int(self.rng.integers(2**62)), np.zeros(0)
-        if won := self._beats(policy, gain, 0):
-            self.best, self.costs = policy, self._last
-        return won
+        if (costs := self._win(policy, gain, 0)) is not None:
+            self.best, self.costs = policy, costs
+        return costs is not None
 
 
 def tune_index(
@@ -99,7 +104,8 @@ def tune_index(
     """The best constants found."""
     step_cost = SHEET_COST + INDEX_COST * len(network.demand_points)
     best = Indexed(network, np.array(Constants()))
-    trials = _Trials(best, limit, lots, rng, allowance, INDEX_TRIALS, step_cost)
+    steps = _batch_steps(network, lots, allowance.steps_left / step_cost / INDEX_TRIALS)
+    trials = _Trials(best, limit, rng, allowance, steps, step_cost)
     while allowance.used < 1:
         changes = rng.normal(0, SPREAD, len(best.constants))
         changes *= rng.random(len(changes)) < CHANGED_SHARE
@@ -117,24 +123,34 @@ def tune_sheet(
     rng: np.random.Generator,
     allowance: Allowance,
 ) -> Guarded:
-    """The best sheet found. Each kind of revision is tried about as often as it has paid."""
-    drafts, search = Drafts(dynamics(network), lots, rng), allowance.part(SEARCH_SHARE)
-    best, *others = drafts.firsts(tour)
-    count = TRIALS_PER_QUEUE * len(network.demand_points)
-    trials = _Trials(SheetPolicy(network, best), limit, lots, rng, search, count, SHEET_COST)
-    for sheet in others:
-        if search.used < 1 and trials.challenge(SheetPolicy(network, sheet)):
-            best = sheet
-    wins, tries = np.ones((2, len(drafts.revisions)))
-    failures = 0
-    while search.used < 1 and failures < 3 * count:
-        chances = wins / (tries + 10)
-        kind = rng.choice(len(chances), p=chances / chances.sum())
-        sheet = drafts.revisions[kind](best)
-        tries[kind], failures = tries[kind] + 1, failures + 1
-        if sheet != best and trials.challenge(SheetPolicy(network, sheet)):
-            best, failures, wins[kind] = sheet, 0, wins[kind] + 1
-    for revision in drafts.plainer(best):
+    """The best sheet found: a round and a sheet with scores are each tuned, and then the better."""
+    drafts, count = Drafts(dynamics(network), lots, rng), TRIALS_PER_QUEUE * len(lots.order)
+    steps = _batch_steps(network, lots, allowance.steps_left / SHEET_COST / count)
+    wins, tries = Counter[Revision](), Counter[Revision]()
+
+    def climb(sheets: Sequence[Sheet], part: Allowance) -> Sheet:
+        """Each kind of revision is tried about as often as it has paid."""
+        best, *waiting = sheets
+        trials, failures = (
+            _Trials(SheetPolicy(network, best), limit, rng, part, steps, SHEET_COST),
+            0,
+        )
+        while part.used < 1 and failures < count:
+            kinds = drafts.revisions(best)
+            chances = np.array([(1 + wins[kind]) / (PATIENCE + tries[kind]) for kind in kinds])
+            kind = None if waiting else kinds[rng.choice(len(kinds), p=chances / chances.sum())]
+            sheet = kind(best) if kind else waiting.pop(0)
+            won = sheet != best and trials.challenge(SheetPolicy(network, sheet))
+            best, failures = (sheet, 0) if won else (best, failures + 1)
+            if kind:
+                tries[kind], wins[kind] = tries[kind] + 1, wins[kind] + won
+        return best
+
+    by_round = climb(list(drafts.rounds(tour)), allowance.part(ROUND_SHARE))
+    by_score = climb(list(drafts.scored(by_round)), allowance.part(SCORE_SHARE))
+    best = climb([by_round, by_score], allowance.part(FINAL_SHARE))
+    trials = _Trials(SheetPolicy(network, best), limit, rng, allowance, steps, SHEET_COST)
+    for revision in plainer(best):
         sheet = revision(best)
         if allowance.used < 1 and trials.challenge(SheetPolicy(network, sheet), -LEAST_GAIN):
             best = sheet

@@ -5,16 +5,18 @@ each take a few steps show a trap while it is still rare. A detour shows what th
 never see, and its walker then goes on from where it was, so that exploring costs no capacity.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mdpsolve._core.arrays import Ints
 from mdpsolve._core.compiled.jit import kernel, lean_kernel
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.policies.network.learned.policy import LearnedRule, choose_aim
+from mdpsolve.policies.dispatch import NO_TARGET, choose
 from mdpsolve.simulation.network.step import Rates, own_rate, rates_of, take_event
 
-#: The columns of a sample. A walker has the same, of which it uses the node and the levels.
-NODE, ACTION, ON_DETOUR, LEVELS = range(4)
+#: The columns of a sample. A walker has the same, of which it uses the node and the last two.
+NODE, ACTION, ON_DETOUR, MEMORY, LEVELS = range(5)
 #: A leg has so many samples on the walker's own path, and then so many on a detour.
 OWN_SAMPLES, DETOUR_SAMPLES = 5, 3
 #: The most events between the samples of a detour, and before its first.
@@ -54,8 +56,9 @@ def _detour(rates: Rates, hops: Ints, node: int, levels: Ints, rng: np.random.Ge
 
 @kernel()
 def walk(
-    rule: LearnedRule,
+    rule: Any,
     rates: Rates,
+    hops: Ints,
     walkers: Ints,
     spacing: int,
     rng: np.random.Generator,
@@ -72,22 +75,22 @@ def walk(
         for leg in samples[walker]:
             for column in range(len(state)):
                 state[column] = walkers[walker, column]
-            node = state[NODE]
+            node, memory = state[NODE], state[MEMORY]
             for sample in range(len(leg)):
                 if sample == OWN_SAMPLES:
-                    node = _detour(rates, rule.next_hops, node, levels, rng)
+                    node, memory = _detour(rates, hops, node, levels, rng), NO_TARGET
                 events = spacing if sample < OWN_SAMPLES else min(spacing, DETOUR_SPACING)
                 chosen = int(rng.random() * events)
                 for event in range(events):
-                    action = choose_aim(rule, node, levels)[0]
+                    action, memory = choose(rule, node, levels, memory)
                     if event == chosen:
-                        state[NODE], state[ACTION] = node, action
+                        state[NODE], state[ACTION], state[MEMORY] = node, action, memory
                         state[ON_DETOUR] = sample >= OWN_SAMPLES
                         for column in range(len(state)):
                             leg[sample, column] = state[column]
                     node = _event(rates, node, action, levels, rng.random())
                 if sample == OWN_SAMPLES - 1:
-                    state[NODE] = node
+                    state[NODE], state[MEMORY] = node, memory
                     for column in range(len(state)):
                         walkers[walker, column] = state[column]
 
@@ -97,13 +100,20 @@ class Walks:
 
     def __init__(self, model: Dynamics, rng: np.random.Generator) -> None:
         self.rates, self.rng, self.events = rates_of(model), rng, 0
+        self._hops = model.graph.next_hops
+
+    def walker(self) -> Ints:
+        """One walker, in an empty system at the first node."""
+        walkers = np.zeros((1, LEVELS + len(self.rates.arrivals)), np.int64)
+        walkers[:, MEMORY] = NO_TARGET
+        return walkers
 
     def sample(
-        self, rule: LearnedRule, walkers: Ints, legs: int, spacing: int, detours: bool = False
+        self, rule: Any, walkers: Ints, legs: int, spacing: int, detours: bool = False
     ) -> Ints:
         """Move the ``walkers`` on, and return samples, one to a line."""
         count = OWN_SAMPLES + DETOUR_SAMPLES if detours else OWN_SAMPLES
         samples = np.empty((len(walkers), legs, count, walkers.shape[1]), np.int64)
-        walk(rule, self.rates, walkers, spacing, self.rng, samples)
+        walk(rule, self.rates, self._hops, walkers, spacing, self.rng, samples)
         self.events = len(walkers) * legs * count * spacing
         return samples.reshape(-1, walkers.shape[1])

@@ -48,6 +48,8 @@ class LearnedRule(NamedTuple):
 def resting_actions(model: Dynamics, waiting: Floats) -> Ints:
     """Where to wait in an empty system, given by node the cost to come of waiting there."""
     rates, arriving = model.graph.rates, model.arrival_rates.sum()
+    if not model.interrupt_switches:  # the first job to come would have to wait for the whole trip
+        return np.arange(len(rates))
     values, actions, left = waiting.copy(), np.arange(len(rates)), np.ones(len(rates), bool)
     for _ in rates:  # Dijkstra's order: a move pays only toward a lower value
         left[node := np.where(left, values, np.inf).argmin()] = False
