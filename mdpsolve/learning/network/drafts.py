@@ -23,8 +23,8 @@ MOST_ZONES, HEAVIEST, PLAINER_WEIGHTS = 12, 99, (40, 20, 10)
 ALIKE = 0.1
 #: First drafts take these multiples of the fluid model's batches.
 SCALES = (1.0, 0.8, 0.5)
-#: In first drafts, a weight falls as these powers of the price of the changeover.
-POWERS = (1.5, 0.5, 1.0)
+#: In first drafts, a weight falls as these powers of the price of going there and back.
+POWERS = (1.0, 0.5, 1.5)
 #: In a threshold cycle, a queue is visited out of turn at this many times its threshold.
 OUT_OF_TURN = 1.5
 #: A fresh threshold is up to this many times the economic batch.
@@ -57,6 +57,8 @@ def plainer(sheet: Sheet) -> Iterator[Revision]:
 
     if sheet.least_score > 1:
         yield partial(replace, least_score=1)
+    if sheet.turns_back:
+        yield partial(replace, turns_back=False)
     if sheet.wait_at:
         yield partial(replace, wait_at=())
     for heaviest in PLAINER_WEIGHTS if sheet.weights else ():
@@ -77,14 +79,17 @@ class Drafts:
         forks = np.flatnonzero(np.diff(model.graph.starts)[size:] > 2) + size
         #: Where the server may choose or wait: demand points, and stages where there is a choice of ways.
         self.places = [*range(size), *(forks.tolist() if model.interrupt_switches else [])]
-        #: By demand point and queue, the price of a changeover. That to itself is the least of any.
-        self.prices = lots.prices[:size] + np.diag(np.full(size, np.inf if size > 1 else 1))
-        np.fill_diagonal(self.prices, self.prices.min(axis=0))
+        prices = lots.prices[:size]
+        trips = prices + prices.T + np.diag(np.full(size, np.inf))
+        own = np.diag(trips.min(axis=0) / 2 if size > 1 else [1.0])
+        #: By demand point and queue, the price of the changeover, and of the one back. A point is as
+        #: far from itself as from its nearest, so that the points of a family look alike.
+        self.there, self.back = prices + own, prices.T + own
         self.centres, self.zones = self._zoned()
 
     def _zoned(self) -> tuple[list[int], dict[str, str]]:
         """A demand point for each zone, and each place's zone. Within one, the prices are alike."""
-        logs, centres = np.log(self.prices), [int(self.lots.order[0])]
+        logs, centres = np.log(np.hstack([self.there, self.back])), [int(self.lots.order[0])]
         gaps = [np.abs(logs - logs[centres[0]]).max(axis=1)]
         while len(centres) < MOST_ZONES and (nearest := np.min(gaps, axis=0)).max() > ALIKE:
             centres.append(int(nearest.argmax()))
@@ -122,6 +127,7 @@ class Drafts:
         model, lots = self.model, self.lots
         order = self._names(lots.order)
         wheel = Sheet(order, {}, {}, self._ranking(), serves_on=True, direct=True)
+        wheel = replace(wheel, turns_back=model.interrupt_switches)
         for scale in SCALES if model.graph.costs.any() else ():
             own, common = (
                 dict(zip(self.points, scale * jobs, strict=True))
@@ -171,14 +177,13 @@ class Drafts:
             like, order=order, skip_below={}, urgent_at={}, go_first={}, zones=self.zones
         )
         urgency = np.sqrt(model.holding_costs / model.arrival_rates)
+        there, back = self.there[self.centres], self.back[self.centres]
         for power in POWERS:
-            sheet = _weighed(
-                replace(plain, weights=even), urgency / self.prices[self.centres] ** power
-            )
+            sheet = _weighed(replace(plain, weights=even), urgency / (there + back) ** power)
             yield sheet
             for scale in SCALES if model.graph.costs.any() else ():
                 yield replace(sheet, least_score=math.ceil(scale * self._batch_score(sheet)))
-        yield replace(sheet, urgent_at=like.urgent_at)
+        yield _weighed(replace(plain, weights=even), urgency / there / np.sqrt(back))
 
     def _batch_score(self, sheet: Sheet) -> float:
         """The usual score of an economic batch, on the fluid model's round."""
@@ -255,7 +260,7 @@ class Drafts:
             if kind < 0.4:
                 row.insert(place, (name, self._nudged(name, jobs)))
         else:
-            prices = self._noisy(self.prices[node])
+            prices = self._noisy(self.there[node])
             prices[node] = np.inf
             name = self.points[prices.argmin()]
             row = [choice for choice in row if choice[0] != name]
@@ -266,7 +271,8 @@ class Drafts:
     def _tilt(self, sheet: Sheet) -> Sheet:
         """Every weight times a power of one of the model's figures."""
         model = self.model
-        figures = self.prices[self.centres], model.holding_costs, model.service_rates, model.loads
+        prices = self.there[self.centres], self.back[self.centres]
+        figures = *prices, model.holding_costs, model.service_rates, model.arrival_rates
         logs = np.log(self._pick(figures))
         logs -= logs.mean()
         power = self.rng.normal(0, self.spread) / max(logs.std(), self.spread)

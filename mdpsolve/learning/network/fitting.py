@@ -48,7 +48,7 @@ FIRST_BATCHES, FIRST_DAMPING = 4, 1e-6
 FIRST_FADE, LAST_FADE = 0.2, 0.04
 #: The walkers that still follow the guide fall by this share at each fit.
 HAND_OVER = 0.1
-#: A fit moves the values no further than value iteration would in so many arrivals, or in one round.
+#: A fit moves the values no further than value iteration would in so many arrivals.
 HORIZON = 100
 #: The pull toward the last weights, and toward a neighbour's: for products, and for squares.
 DAMPING, SMOOTHING, TIE = 1e-3, 1e-4, 1e3
@@ -119,7 +119,6 @@ class _Fitting:
         self,
         start: Learned,
         guide: Policy,
-        cycle: float,
         walks: Walks,
         solver: BlockSolver,
         pairs: Ints,
@@ -145,7 +144,6 @@ class _Fitting:
         self.walkers = seen[walks.rng.integers(len(seen), size=WALKERS)]
         self.spacing = max(int(levels.sum(axis=1).mean() / JOBS_PER_EVENT), LEAST_SPACING)
         self.guide, self.own = behaviour(guide).rule, own_behaviour(start)
-        self.horizon = max(HORIZON, cycle * model.arrival_rates.sum())
         self.fits, self.damping, self.least_residual = 0, DAMPING, np.inf
         self.past: list[tuple[Floats, float, Ints]] = []
         empty = np.zeros((1, LEVELS + len(model.queues)), np.int64)
@@ -173,7 +171,7 @@ class _Fitting:
             self.least_residual *= 1.5
             self.equations.fade(1)
         else:
-            pulls = (self.damping, self.horizon) if self.fits else (FIRST_DAMPING, np.inf)
+            pulls = (self.damping, HORIZON) if self.fits else (FIRST_DAMPING, np.inf)
             weights, gain = self.equations.step(self.solver, self.weights, self.ties, *pulls)
             self.least_residual = min(self.least_residual, residual if self.fits else np.inf)
             self.past = [*self.past[1 - GO_BACK :], (weights, gain, self.walkers.copy())]
@@ -194,12 +192,10 @@ class _Fitting:
         return Learned(self.start.network, self.start.plans, self.own.rule.resting, self.values)
 
 
-def fit_values(
-    start: Learned, guide: Policy, cycle: float, walks: Walks, allowance: Allowance
-) -> list[Learned]:
+def fit_values(start: Learned, guide: Policy, walks: Walks, allowance: Allowance) -> list[Learned]:
     """Policies that may improve on ``guide``, and follow ``start``'s plans beyond their samples.
 
-    A round takes about the time ``cycle``. There are none if the fits would take too long.
+    There are none if the fits would take too long.
     """
     model = dynamics(start.network)
     solver, found = BlockSolver(model.graph.rates > 0), list[Learned]()
@@ -209,7 +205,7 @@ def fit_values(
     if _highest_level(model, seen[:, LEVELS:]) > MOST_LEVEL:
         return found
     with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        fitting, offers = _Fitting(start, guide, cycle, walks, solver, pairs, seen), list(OFFERS)
+        fitting, offers = _Fitting(start, guide, walks, solver, pairs, seen), list(OFFERS)
         walking = EVENT_COST * fitting.spacing
         legs = allowance.steps_left / (SAMPLED_FITS * LEG_SAMPLES * walking)
         while offers:

@@ -17,8 +17,8 @@ LEARNING_SHARE = 0.8
 USED_SHARE = 0.97
 #: A small model's solve gets this share to itself, so that nothing is learned in vain.
 HEAD_START = 0.02
-#: With more queues than this, an index rule gets twice its share.
-FEW_QUEUES = 8
+#: Plans and fitted values cannot wait for batches of more jobs than this, so they are left out.
+LARGE_BATCH = 8
 
 
 class Solving(NamedTuple):
@@ -34,16 +34,17 @@ class Shares(NamedTuple):
     """For each part of the learning in turn, its share of what is then left."""
 
     tour: float
-    plans: float
     sheet: float
     index_rule: float
+    plans: float
     values: float
 
 
-WITH_VALUES = Shares(tour=0.03, plans=0.08, sheet=0.08, index_rule=0.13, values=USED_SHARE)
-WITHOUT_VALUES = Shares(tour=0.1, plans=0.5, sheet=0.25, index_rule=USED_SHARE, values=0.0)
+WITH_VALUES = Shares(tour=0.03, sheet=0.2, index_rule=0.1, plans=0.09, values=USED_SHARE)
+WITHOUT_VALUES = Shares(tour=0.05, sheet=0.5, index_rule=0.5, plans=USED_SHARE, values=0.0)
+WITH_BATCHES = Shares(tour=0.01, sheet=0.8, index_rule=USED_SHARE, plans=0.0, values=0.0)
 #: About the share of the learning that is left for fitting values.
-FIT_SHARE = WITH_VALUES.values * math.prod(1 - share for share in WITH_VALUES[:3])
+FIT_SHARE = WITH_VALUES.values * math.prod(1 - share for share in WITH_VALUES[:-1])
 
 
 def plan_solve(method: Method, cores: int) -> Solving:
@@ -56,10 +57,11 @@ def plan_solve(method: Method, cores: int) -> Solving:
     return Solving(name, cores - 1, SOLVE_SHARE, HEAD_START)
 
 
-def plan_learning(queues: int, can_fit: bool) -> Shares:
-    """Fitted values get most of the time. Where they would take too long, the others get it."""
-    if not can_fit:
-        return WITHOUT_VALUES
-    if queues > FEW_QUEUES:
-        return WITH_VALUES._replace(index_rule=2 * WITH_VALUES.index_rule)
-    return WITH_VALUES
+def plan_learning(batch: float, can_fit: bool) -> Shares:
+    """Fitted values get most of the time. Where they would take too long, the others get it.
+
+    ``batch`` is the jobs that the server should wait for, or 0 if it should not idle.
+    """
+    if batch > LARGE_BATCH:
+        return WITH_BATCHES
+    return WITH_VALUES if can_fit else WITHOUT_VALUES

@@ -98,22 +98,23 @@ class Search:
         """The candidates, apart from the heuristics and the solve's policy."""
         network, model = self.network, dynamics(self.network)
         fits = can_fit(model, allowance.part(schedule.FIT_SHARE))
-        shares = schedule.plan_learning(len(model.queues), fits)
+        shares = schedule.plan_learning(self.lots.common.mean() if self.lots.idles else 0, fits)
         self.say("searching for a polling table")
-        tour, walks = best_tour(model, allowance.part(shares.tour)), Walks(model, self.rng)
-        self.say("growing plans")
-        learned = grow_plans(network, tour, walks, allowance.part(shares.plans))
+        tour = best_tour(model, allowance.part(shares.tour))
         self.say("tuning a rule sheet")
         self.sheet = self._tune_sheet(tour, allowance.part(shares.sheet))
         self.say("tuning an index rule")
         index = tune_index(
             network, self.lots, self.limit, self.rng, allowance.part(shares.index_rule)
         )
+        walks, learned = Walks(model, self.rng), []
+        if shares.plans:
+            self.say("growing plans")
+            learned = grow_plans(network, tour, walks, allowance.part(shares.plans))
         if shares.values:
             self.say("fitting values")
-            learned += fit_values(
-                learned[-1], self.sheet.inner, self.lots.cycle, walks, allowance.part(shares.values)
-            )
+            guide = self.sheet.inner
+            learned += fit_values(learned[-1], guide, walks, allowance.part(shares.values))
         found: list[Policy] = [Guarded(network, p, self.limit) for p in [*learned[::-1], index]]
         found.append(self.sheet)
         if model.traffic_intensity < 1 - LOAD_ROUNDING:

@@ -86,9 +86,19 @@ class RuleSheet(Sheet):
             f"{start} score each queue that has jobs: multiply them by {column}. Go to the highest "
             f"score{enough}. A tie goes to the upper row."
         )
-        if forks := [place for place in self.zones if place not in self.ranking]:
+
+    def _turning(self) -> Iterator[str]:
+        """When a changeover is given up."""
+        if not self.interrupt_switches:
+            yield "Always finish a changeover that you have begun."
+        elif self.turns_back:
+            yield "If a job arrives where you are before you have got away, stay and do it first."
+        places = [f"at {place}" for place in self.zones if place not in self.ranking]
+        if self.turns_back and self.weights:
+            places.insert(0, "at a queue")
+        if places:
             yield (
-                f"While you are at {' or '.join(forks)} on the way, keep scoring. Turn to the "
+                f"On the way, keep scoring while you are {' or '.join(places)}. Turn to the "
                 "highest score, unless it is further off than the queue that you were going to."
             )
 
@@ -96,7 +106,7 @@ class RuleSheet(Sheet):
     def instructions(self) -> tuple[str, ...]:
         """How to follow the `table`, a step to a line."""
         lines = ["Work on one queue until it is empty, with the jobs that arrive meanwhile."]
-        lines += self._choosing()
+        lines += [*self._choosing(), *self._turning()]
         where = "where you are"
         if self.wait_from:
             where = f"at the place under “{WAIT}”, or where you are if that is blank"
@@ -115,8 +125,6 @@ class RuleSheet(Sheet):
             )
         if left_out := [name for name in self.ranking if name not in self.order]:
             lines.append(f"Otherwise never go to {', '.join(left_out)}: other jobs are worth more.")
-        if not self.interrupt_switches:
-            lines.append("Always finish a changeover that you have begun.")
         if not self.direct:
             lines.append("Take the quickest way to a queue, even if that leads past others.")
         if self.limit is not None:

@@ -19,7 +19,7 @@ from mdpsolve.simulation.network.simulator import Simulator
 from mdpsolve.simulation.runs import CHUNK
 
 #: The share of the time of a learning step that a sheet's takes; and an index rule's, for each queue.
-SHEET_COST, INDEX_COST = 0.02, 0.008
+SHEET_COST, INDEX_COST = 0.03, 0.008
 #: Setting up a trial takes about as long as so many learning steps.
 SETUP_STEPS = 1000
 #: The whole trials that there should be time for: for each queue of a sheet, and for an index rule.

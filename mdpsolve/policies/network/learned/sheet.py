@@ -58,6 +58,8 @@ class Sheet:
     wait_at: tuple[str, ...] = ()
     #: Whether a waiting server takes any job that arrives where it is.
     serves_on: bool = False
+    #: Whether a server at a demand point gives up its changeover for a job there, or a better score.
+    turns_back: bool = False
     #: Whether a changeover avoids other demand points, even if the way through them is quicker.
     direct: bool = False
 
@@ -139,6 +141,7 @@ class SheetRule(NamedTuple):
     hops: Ints  # the same
     resting: Ints  # by node: the action while nothing is worth a visit
     serves_on: bool
+    turns_back: bool
     deciding: int  # a server at a node from this number on is bound to its changeover
 
 
@@ -203,6 +206,8 @@ def choose_by_sheet(rule: SheetRule, node: int, levels: Ints, memory: int) -> tu
         aim = NO_TARGET
     if aim < 0:
         visit, aim = _next_aim(rule, node, levels, visit)
+    elif rule.turns_back and node < len(levels) and levels[node]:
+        aim = node
     elif rule.forks[node]:
         best = _best_score(rule, node, levels)
         # Never turning to a queue that is further off keeps the server from going to and fro.
@@ -247,7 +252,8 @@ class SheetPolicy(Placed):
     @cached_property
     def _rule(self) -> SheetRule:
         model, sheet, size = self._model, self.sheet, len(self._model.queues)
-        points, stages, hops = model.nodes[:size], model.nodes[size:], model.graph.next_hops
+        points, hops = model.nodes[:size], model.graph.next_hops
+        turns = sheet.turns_back and model.interrupt_switches
         order = np.array([model.node_index(name) for name in sheet.order])
         least = np.array([sheet.skip_below.get(name, 1) for name in points])
         urgent = [
@@ -268,11 +274,14 @@ class SheetPolicy(Placed):
             self._weights(),
             sheet.least_score,
             model.phase_counts,
-            np.array([False] * size + [name in sheet.zones for name in stages]),
+            np.array(
+                [name in sheet.zones and (turns or name not in points) for name in model.nodes]
+            ),
             model.graph.travel_times,
             direct_hops(model) if sheet.direct else hops[:, :size].copy(),
             hops[np.arange(len(hops)), waiting_places(model, sheet)],
             sheet.serves_on,
+            turns,
             len(model.nodes) if model.interrupt_switches else size,
         )
 
