@@ -10,6 +10,7 @@ from mdpsolve import DemandPoint, Network
 from mdpsolve._core.budget import STEPS_PER_SECOND, Budget
 from mdpsolve.learning.network import contest
 from mdpsolve.learning.network.search import Search
+from mdpsolve.learning.network.trial import FreshRace
 from mdpsolve.policies.network.policy import actions_at
 from tests.cases import ROOT, load, path, point
 
@@ -61,7 +62,7 @@ def test_reported_intervals_cover_the_exact_cost_at_about_their_rate():
     )
     for seed in range(60):
         steps = Budget().allow(33_000 * contest.STEP_COST / STEPS_PER_SECOND)
-        (run,) = contest.measure(network, [policy], [], seed, steps)
+        (run,) = FreshRace(network, [policy], [], seed).runs(steps)
         covered += abs(run.average_cost - exact) <= run.half_width
         errors.append((run.average_cost - exact) / run.half_width)
     assert np.std(errors) > 0.35  # about 0.5, unless the intervals are too wide
@@ -212,8 +213,7 @@ def test_names_stay_text_on_the_page_and_in_the_terminal(cli, tmp_path):
     text = page.read_text()
     assert (shown.status, "\x1b" in shown.out) == (0, False)
     assert "&lt;script&gt;" in text and "<script" not in text and "a&amp;b" in text
-    assert text.count("src=") == text.count('src="data:image/png;base64,') == 3
-    assert "href" not in text
+    assert "src=" not in text and "href" not in text
 
 
 def test_many_queues_get_a_policy_that_beats_the_papers():
