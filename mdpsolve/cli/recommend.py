@@ -35,8 +35,8 @@ def _print(result: Recommendation, model: Path) -> None:
         rows.append(("It pays", f"about {parts_text(result.costs, 3)}"))
     output.print_table([*rows, ("Effort", effort)])
     print()
-    for text in paragraphs(result):
-        print(textwrap.fill(output.plain(text), WIDTH), end="\n\n")
+    for lines in paragraphs(result):
+        print(*(textwrap.fill(output.plain(line), WIDTH) for line in lines), sep="\n", end="\n\n")
     figures, headings = comparison_rows(result)
     output.print_table([headings, *figures])
     if practices(result):

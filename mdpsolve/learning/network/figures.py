@@ -77,7 +77,9 @@ class Figures(Shown):
         return f"Recommendation(average_cost={cost_text(self)}, gap={self.gap:.2g}, method={self.method!r})"
 
     def _repr_html_(self) -> str:
-        return html_table([text] for text in paragraphs(self)) + html_table(*comparison_rows(self))
+        return html_table([" ".join(lines)] for lines in paragraphs(self)) + html_table(
+            *comparison_rows(self)
+        )
 
 
 def figures(result: Figures) -> dict[str, Any]:
@@ -112,16 +114,16 @@ def cost_summary(result: Figures, subject: str) -> str:
     )
 
 
-def paragraphs(result: Figures) -> list[str]:
-    """The summary, what is saved over each practice, and which products pay for it."""
-    texts, units = [result.summary], units_of(result.network)
+def paragraphs(result: Figures) -> list[list[str]]:
+    """The summary, what is saved over each practice, and which products pay for it, in lines."""
+    texts, units = [[result.summary]], units_of(result.network)
     for practice in practices(result):
         texts.append(saving_summary(practice, f"Today's practice, {practice.policy},", units))
     if result.fixed_times:
         for practice in result.fixed_times.practices:
             texts.append(saving_summary(practice, f"With fixed times, {practice.policy}", units))
     if result.measured:
-        texts += service_warnings(result.measured, units)
+        texts += ([warning] for warning in service_warnings(result.measured, units))
     return texts
 
 

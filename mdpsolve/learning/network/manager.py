@@ -45,10 +45,12 @@ def _verdicts(trial: Trial, fixed: Trial | None, units: Units) -> Iterator[str]:
     """A saving that needs random times gets a warning."""
     for place, (label, practice) in enumerate(zip(_todays(trial), trial.practices, strict=True)):
         name = label.replace("Today", "Today's practice")
-        yield tag("p", wording.saving_summary(practice, name, units), "lead")
+        yield tag("p", " ".join(wording.saving_summary(practice, name, units)), "lead")
         if fixed:
             steady = fixed.practices[place]
-            text = wording.saving_summary(steady, f"With fixed times, {name.lower()}", units)
+            text = " ".join(
+                wording.saving_summary(steady, f"With fixed times, {name.lower()}", units)
+            )
             pairs = zip(wording.saves(practice), wording.saves(steady), strict=True)
             if steady.growing_queues or all(still for saved, still in pairs if saved):
                 yield tag("p", text)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 from mdpsolve._core.budget import Allowance
@@ -14,6 +13,7 @@ from mdpsolve.learning.network.shortening import SPEED, Shortening, worth_shorte
 from mdpsolve.models.network.network import Network
 from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.policy import Policy
+from mdpsolve.policies.user_code.supervisor import MiscompiledError
 from mdpsolve.simulation.network.simulator import Simulator
 from mdpsolve.simulation.performance import CostParts, SimulatedQueue
 from mdpsolve.simulation.race import Race, excess
@@ -23,6 +23,8 @@ from mdpsolve.simulation.runs import Simulation
 RANDOM_TIMES, FIXED_TIMES = 0.7, 0.7
 #: A saving needs a long run, and the heuristics can be slow. So they leave it after this share.
 WITH_HEURISTICS = 0.4
+#: A user's function is compiled if that would pay over so many steps.
+PLANNED = 10**8
 
 
 @dataclass(frozen=True)
@@ -66,8 +68,8 @@ class Findings(NamedTuple):
     sheet: Entry
     others: tuple[Entry, ...]  # from best to worst
     measured: Trial
-    fixed_times: Trial | None = None
-    worth_shortening: tuple[Shortening, ...] = ()
+    fixed_times: Trial | None
+    worth_shortening: tuple[Shortening, ...]
 
 
 class FreshRace(Race[Policy]):
@@ -82,14 +84,17 @@ class FreshRace(Race[Policy]):
         *,
         fixed: bool = False,
     ) -> None:
-        start = partial(Simulator, network, detailed=True, fixed=fixed)
+        def start(policy: Policy, seed: int, _: int) -> Simulator:
+            return Simulator(network, policy, seed, PLANNED, detailed=True, fixed=fixed)
+
         super().__init__(start, [*stable, *others], seed)
         self._stable = [*stable, *(policy for policy in others if isinstance(policy, Guarded))]
 
     def runs(self, allowance: Allowance) -> list[Simulation]:
         """Go on until the allowance is used, and sum up each run from its start."""
         while not self.ready or allowance.used < 1:
-            allowance.count(STEP_COST * self.advance(thread_count()))
+            in_python = any(each.simulator.why_not_compiled for each in self.runners)
+            allowance.count(STEP_COST * self.advance(1 if in_python else thread_count()))
         return [self.result(each, stable=each.policy in self._stable) for each in self.runners]
 
 
@@ -134,21 +139,22 @@ def measure(
     network, kept = policy.network, 2 + len(practices)
     names = {practice.name for practice in practices}
     others = [*practices, *(other for other in heuristics if other.name not in names)]
-    race = FreshRace(network, [policy, sheet], others, seed)
-    random_times = allowance.part(RANDOM_TIMES)
-    early = race.runs(random_times.part(WITH_HEURISTICS if practices else 1, least))
-    race.runners = race.runners[:kept]
-    runs = race.runs(random_times)
+    fixed_times, shortenings = None, tuple[Shortening, ...]()
+    try:
+        race = FreshRace(network, [policy, sheet], others, seed)
+        random_times = allowance.part(RANDOM_TIMES)
+        early = race.runs(random_times.part(WITH_HEURISTICS if practices else 1, least))
+        race.runners = race.runners[:kept]
+        runs = race.runs(random_times)
+        if not allowance.budget.exhausted():
+            race = FreshRace(network, [policy, sheet], practices, seed, fixed=True)
+            fixed_times = _trial(*race.runs(allowance.part(FIXED_TIMES)))
+    except MiscompiledError:  # that function now stays in Python
+        return measure(policy, sheet, practices, heuristics, seed, allowance, least)
+    if fixed_times and runs[0].changeovers:
+        race = FreshRace(network.replace(switching_speed=SPEED), [policy], [], seed)
+        shortenings = worth_shortening(network, runs[0], *race.runs(allowance.part(1)))
     sheet_entry, *entries = (_entry(run, runs[0]) for run in runs[1:])
     entries += [_entry(run, early[0]) for run in early[kept:]]
     entries.sort(key=lambda entry: math.inf if entry.excess is None else entry.excess)
-    findings = Findings(runs[0], sheet_entry, tuple(entries), _trial(*runs))
-    if allowance.budget.exhausted():
-        return findings
-    race = FreshRace(network, [policy, sheet], practices, seed, fixed=True)
-    findings = findings._replace(fixed_times=_trial(*race.runs(allowance.part(FIXED_TIMES))))
-    if allowance.budget.exhausted() or not runs[0].changeovers:
-        return findings
-    race = FreshRace(network.replace(switching_speed=SPEED), [policy], [], seed)
-    (quicker,) = race.runs(allowance.part(1))
-    return findings._replace(worth_shortening=worth_shortening(network, runs[0], quicker))
+    return Findings(runs[0], sheet_entry, tuple(entries), _trial(*runs), fixed_times, shortenings)

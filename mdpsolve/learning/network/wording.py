@@ -47,13 +47,13 @@ def percentage(share: float) -> str:
     return f"{share:.0%}" if 0.01 <= share <= 0.99 else f"{share:.1%}"
 
 
-def saving_summary(practice: Practice, name: str, units: Units) -> str:
-    """What is gained by giving up the practice that goes by this ``name``."""
+def saving_summary(practice: Practice, name: str, units: Units) -> list[str]:
+    """In sentences, what is gained by giving up the practice that goes by this ``name``."""
     if practice.average_cost is None:
-        return (
-            f"{name} does not keep up: in the simulation, jobs kept piling up at "
-            f"{some(practice.growing_queues)}. It has no steady cost, so no saving can be stated."
-        )
+        return [
+            f"{name} does not keep up: jobs kept piling up at {some(practice.growing_queues)}.",
+            "It has no steady cost, so no saving can be stated.",
+        ]
     full, sheet = (
         verdict(saving or 0, half_width or 0, practice.average_cost, units)
         for saving, half_width in (
@@ -61,10 +61,11 @@ def saving_summary(practice: Practice, name: str, units: Units) -> str:
             (practice.sheet_saving, practice.sheet_saving_half_width),
         )
     )
-    start = f"{name} costs {outcome_text(practice)} {units.cost}. The recommended policy {full}."
-    if practice.saving == practice.sheet_saving:
-        return f"{start} The same goes for the rule sheet."
-    return f"{start} The rule sheet {sheet}."
+    return [
+        f"{name} costs {outcome_text(practice)} {units.cost}.",
+        f"The recommended policy {full}.",
+        "The same goes for the rule sheet." if sheet == full else f"The rule sheet {sheet}.",
+    ]
 
 
 def saves(practice: Practice) -> tuple[bool, bool]:

@@ -5,6 +5,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
+from mdpsolve._core.display.units import units_of
 from mdpsolve._core.fields import instance
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.plots import style
@@ -124,10 +125,9 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
         title += "; edges show switching rates"
     if uniform and network.edges:
         title += f"; switching rate {figures(network, *np.argwhere(rates)[0])}"
-    if network.time_unit:
-        title += f"\nRates are per {style.literal(network.time_unit)}"
-    if network.currency:
-        title += f"\nCosts are in {style.literal(network.currency)}"
+    if any(units := units_of(network)):
+        money = f", in {units.currency}" if units.currency else ""
+        title += style.literal(f" ({units.per_time}{money})", 80)
     ax.set_title(title, fontsize="medium", pad=18)
     # Room for the labels, which fitting the aspect to the data would take back.
     low, high = places.min(axis=0), places.max(axis=0)
