@@ -15,6 +15,7 @@ from mdpsolve._core.display.digits import estimate
 from mdpsolve._core.display.units import Units
 from mdpsolve.learning.network import trial, wording
 from mdpsolve.learning.network.shortening import worth_shortening
+from mdpsolve.policies.user_code.supervisor import MiscompiledError, Supervisor
 from tests.cases import ROOT, load, point
 
 LINE = Network(
@@ -231,3 +232,23 @@ def test_other_outputs_carry_the_units(cli, tmp_path):
     assert "EUR per hour" in (tmp_path / "loads/sweep.md").read_text()
     assert "EUR per hour" in mdpsolve.plots.bounds(mdpsolve.solve(LINE)).get_ylabel()
     assert mdpsolve.plots.path(LINE, "wheel").get_xlabel() == "Time (hours)"
+
+
+def test_a_practice_that_is_miscompiled_is_measured_in_python(monkeypatch):
+    expected, review = findings(LINE, "wheel", "wheel", stays_put, seconds=0.01), Supervisor.review
+
+    def fails_once(supervisor, steps):
+        monkeypatch.setattr(Supervisor, "review", review)
+        raise MiscompiledError
+
+    monkeypatch.setattr(Supervisor, "review", fails_once)
+    assert findings(LINE, "wheel", "wheel", stays_put, seconds=0.01).others == expected.others
+    assert Supervisor.review is review
+
+
+def test_a_saving_that_needs_random_times_gets_a_warning(tmp_path):
+    best, warning = advised(), "A saving may not hold"
+    assert warning not in page_of(best, tmp_path)[0]
+    wheel, unstable = best.fixed_times.practices
+    lost = replace(best.fixed_times, practices=(replace(wheel, saving=-1.0), unstable))
+    assert warning in page_of(replace(best, fixed_times=lost), tmp_path)[0]
