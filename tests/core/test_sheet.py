@@ -84,6 +84,7 @@ def test_a_sheet_is_chosen_by_name(tmp_path):
     path = workbook(tmp_path / "b.xlsx", Products=[[1]], Times=[[2]])
     assert read_sheet(f"{path}:times").number(0, 0) == 2
     assert read_sheet(path, likely="product").number(0, 0) == 1
+    assert read_sheet(path, likely="site\ntimes\nproduct").number(0, 0) == 2
     with pytest.raises(InputError, match="which sheet"):
         read_sheet(path)
     with pytest.raises(InputError, match="did you mean 'Times'"):

@@ -91,6 +91,20 @@ def test_an_interrupted_job_keeps_its_work():
     assert [queue.mean_sojourn_time for queue in run.queues] == pytest.approx(expected, rel=0.03)
 
 
+def test_a_job_that_cannot_be_interrupted_gives_cobhams_waits():
+    network = pair(200.0).replace(interrupt_jobs=False, interrupt_switches=False)
+    run = simulate(network, "c-mu", steps=20_000_000, times="fixed")
+    # Over seeds they vary by about 0.014, and switching adds a little. Preemption gives 0.21 and 1.14.
+    expected = [0.25 / 0.7, 0.25 / (0.7 * 0.5)]
+    assert [queue.mean_waiting_time for queue in run.queues] == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.parametrize("policy", ["c-mu", "dvo", lambda node, jobs: "a" if jobs[0] else "b"])
+def test_a_changeover_that_cannot_be_abandoned_takes_exactly_its_time(policy):
+    run = simulate(pair().replace(interrupt_switches=False), policy, steps=50_000, times="fixed")
+    assert run.shares.switching == pytest.approx(0.5 * run.changeover_rate, rel=1e-3)
+
+
 def test_an_interrupted_edge_is_begun_afresh():
     """The server leaves b at once, and leaves a only while a is empty."""
 

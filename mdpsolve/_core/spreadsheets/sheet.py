@@ -302,7 +302,7 @@ def read_sheet(
     """Read a CSV file or a sheet of a workbook. The content, and not the suffix, says which.
 
     Of several sheets, it takes the one named as in ``book.xlsx:Sheet``, or else the only one whose
-    title matches the pattern ``likely``.
+    title matches the pattern ``likely``. Each further line of that is a pattern to try if none matches.
     """
     with about(split_sheet_name(path)[0]):
         sheet, rows = open_sheet(path, likely, max_bytes, max_cells, budget)

@@ -113,7 +113,8 @@ def _choose(book: Any, wanted: str | None, likely: str) -> str:
         raise InputError(f"it has no sheet {wanted!r}{suggestion(wanted, titles)}; {listing}")
     shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     filled = [s.title for s in shown if next(s.iter_rows(), None) is not None] or titles[:1]
-    named = [title for title in filled if likely and re.search(likely, title, re.IGNORECASE)]
+    matches = ([t for t in filled if re.search(p, t, re.IGNORECASE)] for p in likely.splitlines())
+    named = next(filter(None, matches), list[str]())
     if len(filled) > 1 and len(named) != 1:
         cure = f"Add its name to the file's, as in FILE.xlsx:{filled[0]}"
         raise InputError(f"which sheet is meant? {cure}; {listing}")

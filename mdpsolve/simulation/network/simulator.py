@@ -124,7 +124,8 @@ def _advance(
     node, target, action = tally.server[NODE], tally.server[TARGET], tally.server[ACTION]
     arriving, clock, step = model.arrivals[size - 1], 0.0, 0
     fixed, logged = len(tally.worked) > 0, len(log.stays) > 0
-    while step < len(draws) and not (logged and log.marks[NOTED] == LINES):
+    end = len(draws)
+    while step < end:
         key = _cache_key(levels, node, tally.key_bits) if target == NO_TARGET else 0
         # The mixing is one to one, so the slot and the tag together tell the state exactly.
         mixed = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
@@ -172,6 +173,7 @@ def _advance(
                 change, target = -1, lapsed(target) if tally.forgets else target
                 if logged:
                     note_departure(log, queue, clock)
+                    end = step if log.marks[NOTED] == LINES else end
         if draw >= limit or (draw < arriving and not change):
             action += ANSWERED  # the state is as it was, and a rule with memory must not be asked
         # The integral of the jobs is their final number times the clock, less these terms.

@@ -24,8 +24,8 @@ from mdpsolve.models.network.spreadsheets.units import Clock
 
 #: The titles by which each table is found among a workbook's sheets.
 _SHEETS = {
-    "products": "product|item|part|sku|demand|sites",
-    "changeovers": "^(?!.*cost).*(change.?over|set.?up|switch|times|travel)",
+    "products": "product|item|part|sku|demand\nsite|location",
+    "changeovers": "^(?!.*cost).*(change.?over|set.?up|switch|times)\n^(?!.*cost).*travel",
     "changeover_costs": "^(?!.*(hold|product)).*cost",
 }
 
