@@ -30,9 +30,12 @@ from mdpsolve.policies.network.held import (
     destination,
     held,
     hold_of,
+    memory_and_commitment,
     under_way,
 )
 
+#: A number for each demand point, in order or by name.
+Counts = Sequence[int] | Mapping[str, int]
 #: During a changeover that cannot be abandoned, a target names its end, and then the policy's own.
 _CHANGEOVER = re.compile(r"(.+?)#changeover(?::(.+))?", re.DOTALL)
 
@@ -171,6 +174,8 @@ class Policy(ABC):
                 raise InputError(f"target: no changeover to {match[1]!r} can be under way here")
         before = under_way(rule.hold, node, levels, commitment)
         own = self._answer(node, levels, target, memory)
+        if before != FREE and not self._memory.listens:
+            own = replace(own, target=None if target is None else str(target))
         wish = self._model.node_index(own.action)
         action, commitment = allowed(rule, node, levels, wish, own, before)
         end = commitment if FREE < commitment < len(levels) else node
@@ -197,9 +202,9 @@ class Policy(ABC):
     def decide(
         self,
         node: str | int,
-        jobs: Sequence[int],
+        jobs: Counts,
         *,
-        phases: Sequence[int] | None = None,
+        phases: Counts | None = None,
         target: str | int | None = None,
         memory: Any = None,
     ) -> Decision:
@@ -212,9 +217,10 @@ class Policy(ABC):
         ----------
         node : str or int
             The name of the node where the server is (v).
-        jobs : sequence of int
-            The number of jobs at each demand point (x), in node order.
-        phases : sequence of int, optional
+        jobs : sequence of int or dict
+            The number of jobs at each demand point (x), in node order; or by name, with none at
+            the others.
+        phases : sequence of int or dict, optional
             For each queue, how many service phases its first job has finished. By default, none.
         target : str or int, optional
             A built-in policy's memory: the ``target`` of its previous `Decision`.
@@ -247,15 +253,15 @@ class Policy(ABC):
         >>> policy.decide("a", (1, 2), target=first.target).action
         'b'
         """
-        state = self._model.node_index(node), levels_of(self._model, jobs, phases)
+        state = state_of(self._model, node, jobs, phases)
         return self._held_answer(*state, target, memory)
 
     def action(
         self,
         node: str | int,
-        jobs: Sequence[int],
+        jobs: Counts,
         *,
-        phases: Sequence[int] | None = None,
+        phases: Counts | None = None,
         target: str | int | None = None,
         memory: Any = None,
     ) -> str:
@@ -265,9 +271,10 @@ class Policy(ABC):
         ----------
         node : str or int
             The name of the node where the server is (v).
-        jobs : sequence of int
-            The number of jobs at each demand point (x), in node order.
-        phases : sequence of int, optional
+        jobs : sequence of int or dict
+            The number of jobs at each demand point (x), in node order; or by name, with none at
+            the others.
+        phases : sequence of int or dict, optional
             For each queue, how many service phases its first job has finished. By default, none.
         target : str or int, optional
             A built-in policy's memory: the ``target`` of its previous `Decision`.
@@ -294,7 +301,7 @@ class Policy(ABC):
         >>> mdpsolve.make_policy(network, "2-stop").action("a", (1, 3))
         'a'
         """
-        state = self._model.node_index(node), levels_of(self._model, jobs, phases)
+        state = state_of(self._model, node, jobs, phases)
         answer = self._answer if self._held_to.interruptible else self._held_answer
         return answer(*state, target, memory).action
 
@@ -350,6 +357,25 @@ class Policy(ABC):
         return f"{type(self).__name__}({self.name!r}, {self.network!r})"
 
 
+def state_of(
+    model: Dynamics, node: str | int, jobs: Counts, phases: Counts | None
+) -> tuple[int, Ints]:
+    """The node's number and the levels, from a user's description."""
+
+    def in_order(counts: Any, field: str) -> Any:
+        if not isinstance(counts, Mapping):
+            return counts
+        ordered = [0] * len(model.queues)
+        for name, count in counts.items():
+            if (queue := model.node_index(name)) >= len(ordered):
+                raise InputError(f"{field}: {name!r} is a stage, and has no queue")
+            ordered[queue] = count
+        return ordered
+
+    here = model.node_index(node)
+    return here, levels_of(model, in_order(jobs, "jobs"), in_order(phases, "phases"))
+
+
 def behaviour(policy: Policy) -> Behaviour:
     """The internal interface of a policy for one run or chain, held to what its network allows."""
     return held(policy._held_to, own_behaviour(policy))  # noqa: SLF001
@@ -381,9 +407,12 @@ def held_to(network: Network, policy: Policy) -> Policy:
 
 
 def actions_at(policy: Policy, node: int, levels: Ints) -> Ints:
-    """The action at one node for each level vector, with no target."""
+    """The action at one node for each level vector, with no target; or the changeover's end."""
     nodes = np.full(len(levels), node)
-    return behaviour(policy).choose_all(nodes, levels, np.full_like(nodes, NO_TARGET))[0]
+    actions, after = behaviour(policy).choose_all(nodes, levels, np.full_like(nodes, NO_TARGET))
+    if policy._held_to.interrupt_switches:  # noqa: SLF001
+        return actions
+    return np.where(actions == node, node, memory_and_commitment(after, levels.shape[1])[1])
 
 
 def by_name(kind: type[Policy]) -> Callable[[str], type[Policy] | None]:
