@@ -252,3 +252,18 @@ def test_a_saving_that_needs_random_times_gets_a_warning(tmp_path):
     wheel, unstable = best.fixed_times.practices
     lost = replace(best.fixed_times, practices=(replace(wheel, saving=-1.0), unstable))
     assert warning in page_of(replace(best, fixed_times=lost), tmp_path)[0]
+
+
+def test_a_function_does_not_pass_for_the_built_in_rule_of_its_name(tmp_path):
+    def wheel(node, jobs):
+        return "red" if jobs[0] else "blue"
+
+    manager = page_of(mdpsolve.recommend(LINE, policies=[wheel], steps=100_000), tmp_path)[0]
+    assert "a rule that the planner supplied" in manager and "fixed order" not in manager
+
+
+def test_stored_figures_that_do_not_match_are_refused(tmp_path):
+    best = advised()
+    replace(best, fixed_times=replace(best.fixed_times, practices=())).save(tmp_path / "best.npz")
+    with pytest.raises(mdpsolve.InputError, match="do not fit"):
+        mdpsolve.Recommendation.load(tmp_path / "best.npz")

@@ -132,6 +132,8 @@ def _costs(result: Figures, trials: Mapping[str, Trial], units: Units) -> Iterat
             "the same arrivals, which usually makes their differences surer than the costs themselves.",
             "note",
         )
+    else:
+        yield tag("p", "No time was left to try fixed times, or quicker changeovers.", "note")
     if practices(result):
         yield tag("p", cost_summary(result, "With random times, the recommended policy"))
 
@@ -227,7 +229,7 @@ def _assumptions(network: Network, units: Units) -> Iterator[str]:
     )
     yield (
         "With random times, each job and changeover varies widely about its average: one in seven "
-        f"takes over twice as long{steadier}."
+        f"takes over twice the average{steadier}."
     )
     if network.interrupt_switches:
         yield "A changeover may be abandoned partway. If yours cannot, these figures may not hold."

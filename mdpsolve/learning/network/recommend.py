@@ -19,6 +19,7 @@ from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve.optimum.search.network.least_effort import set_aside_for_learning
 from mdpsolve.policies.guard_name import split_guard
 from mdpsolve.policies.network.policy import Policy
+from mdpsolve.policies.network.registry import built_in
 from mdpsolve.simulation.network.simulator import Simulator
 
 #: A practice first takes so many steps, so that a faulty rule fails before the search and not after.
@@ -30,6 +31,8 @@ def _practice(network: Network, spec: PolicySpec) -> Policy:
     if is_optimal(guarded[0] if guarded else spec):  # its solve would keep to no limit
         raise InputError("optimal is what recommend looks for; give the policy that is used today")
     policy = make_policy(network, spec)
+    if callable(spec) and built_in(policy.name):  # it must not pass for the rule of that name
+        policy.name += "()"
     Simulator(network, policy, 0).advance(TRIED_STEPS)
     return policy
 

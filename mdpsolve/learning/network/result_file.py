@@ -82,8 +82,10 @@ def read_recommendation(path: PathLike) -> dict[str, Any]:
     with about(path):
         fields = json.loads(json.dumps(header.get("figures")), object_hook=_with_queues)
         figures = parse(_Figures, fields)
-        for trial in filter(None, [figures.measured, figures.fixed_times]):
-            for outcome in trial.recommended, trial.sheet, *trial.practices:
-                if len(outcome.queues) != len(policy.network.demand_points):
-                    raise InputError(f"the figures of {outcome.policy!r} do not fit their network")
+        trials = list(filter(None, [figures.measured, figures.fixed_times]))
+        runs = [run for each in trials for run in (each.recommended, each.sheet, *each.practices)]
+        if len({len(each.practices) for each in trials}) > 1 or any(
+            len(run.queues) != len(policy.network.demand_points) for run in runs
+        ):
+            raise InputError("the measured figures do not fit their network")
     return dict(figures, policy=policy)
