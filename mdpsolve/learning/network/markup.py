@@ -28,7 +28,7 @@ th:first-child, td:first-child, .sheet th, .sheet td { text-align: left }
 mark { background: #fbdc9c; font-weight: bold; white-space: nowrap }
 li { margin-bottom: 0.3em }
 .sheet table { width: 100% }
-.sheet th { max-width: 5.5em; overflow-wrap: normal }
+.sheet th div { width: min-content; min-width: 100% } /* a heading claims no room from the cells */
 .sheet td { border: 1px solid #bbb; vertical-align: top }
 .sheet td:first-child { font-weight: bold }
 @media screen and (max-width: 40rem) {
@@ -45,6 +45,7 @@ li { margin-bottom: 0.3em }
   .table { overflow: visible; break-inside: avoid }
   .sheet { break-before: page; font-size: var(--printed); line-height: 1.25 }
   .sheet h2 { margin-top: 0 }
+  .sheet th, .sheet td { padding: 0.15em 0.25em }
   .sheet .table { break-inside: auto }
 }
 """
@@ -76,7 +77,7 @@ def table(
     rows: Iterable[Sequence[str]], headings: Sequence[str], groups: Sequence[str] = ()
 ) -> str:
     """The columns after the first may fall into equal ``groups``. A wide table scrolls sideways."""
-    head = f"<tr>{''.join(tag('th', heading) for heading in headings)}</tr>"
+    head = "<tr>" + "".join(f"<th>{tag('div', heading)}</th>" for heading in headings) + "</tr>"
     if groups:
         span = (len(headings) - 1) // len(groups)
         spans = "".join(f"<th colspan={span}>{html.escape(group)}</th>" for group in groups)

@@ -4,7 +4,9 @@ The manager's part comes first. The supervisor's, which is here, prints on a she
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+
+import numpy as np
 
 from mdpsolve._core.display import digits
 from mdpsolve._core.display.units import units_of
@@ -18,22 +20,25 @@ from mdpsolve.learning.network.wording import mean_text, percentile, rough
 #: In points: the room on both A4 and Letter paper, and the sizes of type that are tried.
 WIDTH, HEIGHT, SIZES = 525, 715, (12, 11, 10, 9, 8, 7, 6)
 #: As shares of that size: the width of a letter, the height of a line, and what a row adds to it.
-LETTER, LINE, ROW = 0.58, 1.25, 0.4
+LETTER, LINE, ROW = 0.55, 1.25, 0.4
 #: The lines of the title and the table's headings, and the letters that a column's margins take.
-HEAD_LINES, MARGINS = 9, 3
+HEAD_LINES, MARGINS = 9, 1
 
 
-def _printed_size(paragraphs: Sequence[str], rows: Sequence[Sequence[str]]) -> int:
+def _printed_size(paragraphs: list[str], rows: list[list[str]], headings: list[str]) -> int:
     """The largest type in which the sheet is likely to fit on one page."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    columns = list(zip(headings, *rows, strict=True))
+    # In letters: a column is never narrower than its longest word, and would like its longest cell.
+    least = np.array([max(map(len, " ".join(column).split())) for column in columns])
+    wanted = np.maximum(least, [max(map(len, cells), default=0) for _, *cells in columns])
+    lengths = np.array([[len(cell) for cell in row] for row in rows]).reshape(-1, len(columns))
     for size in SIZES:
         letters = WIDTH / (LETTER * size)
-        # The widest column takes what the others leave, or else all are squeezed alike.
-        spare = letters - MARGINS * len(widths)
-        room = max(spare - sum(widths) + max(widths), spare * max(widths) / sum(widths), 1)
-        lines = sum(math.ceil(len(text) / letters) * LINE + ROW for text in paragraphs)
-        lines += sum(math.ceil(max(map(len, row)) / room) * LINE + ROW for row in rows)
-        if size * (lines + HEAD_LINES) <= HEIGHT:
+        spare = letters - (least + MARGINS).sum()
+        widths = least + (wanted - least) * np.clip(spare / max((wanted - least).sum(), 1), 0, 1)
+        lines = [math.ceil(len(text) / letters) for text in paragraphs]
+        lines += np.ceil(lengths / widths).max(axis=1).tolist()
+        if spare >= 0 and size * (sum(lines) * LINE + len(lines) * ROW + HEAD_LINES) <= HEIGHT:
             return size
     return SIZES[-1]
 
@@ -75,7 +80,7 @@ def _supervisor(result: Figures, title: str) -> Iterator[str]:
         note += (
             f" These places are not products, but points on the way between them: {some(stages)}."
         )
-    size = _printed_size([*sheet.instructions, note], rows or [[title]])
+    size = _printed_size([*sheet.instructions, note], rows, headings)
     yield f'<section class=sheet style="--printed: {size}pt">'
     yield tag("h2", f"For the supervisor: the rule sheet for {title}")
     yield items("ol", sheet.instructions)
