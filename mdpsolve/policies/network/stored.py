@@ -25,7 +25,7 @@ from mdpsolve.policies.network.polling.sequence import OPTIMISED, VisitSequence,
 from mdpsolve.policies.network.registry import built_in
 from mdpsolve.policies.network.tabular import Fallback, TabularActions, TabularPolicy, actions_of
 
-FORMAT, VERSION = "mdpsolve-recommendation", 1
+FORMAT, VERSION = "mdpsolve-recommendation", 2
 WHAT = "a policy saved by mdpsolve recommend"
 Arrays = dict[str, Any]
 
@@ -183,8 +183,7 @@ def sheet_policy(network: Network, fields: dict[str, Any]) -> Policy:
     places = network.nodes if network.interrupt_switches else points
     sheet = dataclasses.replace(
         sheet,
-        go_first={place: row for place, row in sheet.go_first.items() if place in places},
-        break_off={place: row for place, row in sheet.break_off.items() if place in places},
+        zones={place: zone for place, zone in sheet.zones.items() if place in places},
         wait_at=tuple(place for place in sheet.wait_at if place in places),
     )
     return Guarded(network, SheetPolicy(network, sheet), stored.guard)
