@@ -6,18 +6,18 @@ with long queues: every mean is given as an interval, from the bounds of all the
 """
 
 import argparse
-import itertools
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from measure import python
+from reach import draws
 
 import mdpsolve
 
-#: By the number of demand points, its draws in each round: the paper's proportions.
-WEIGHTS = {2: 1, 3: 2, 4: 3}
+#: The numbers of demand points. They come in the paper's proportions: 1, 2 and 3 in each round.
+SIZES = 2, 3, 4
 DVO_STEPS = 20_000_000
 RTOL, WIDE = 1e-3, 0.05
 
@@ -32,15 +32,9 @@ class Row(NamedTuple):
     full_gap: tuple[float, float]  # DVO, above the optimum with them, as in the paper
 
 
-def draws(seed, rounds):
+def small_draws(seed, rounds):
     with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "study.toml")
-        file.write_text(
-            f'layout = "two-clusters"\nseed = {seed}\ninstances = 9999\npolicies = ["dvo"]'
-        )
-        networks = map(mdpsolve.Study.load(file).instance, itertools.count())
-    for _, (size, count) in itertools.product(range(rounds), WEIGHTS.items()):
-        yield from itertools.islice((n for n in networks if len(n.demand_points) == size), count)
+        return [n for n in draws(Path(folder), seed, rounds) if len(n.demand_points) in SIZES]
 
 
 def above(cost, base):
@@ -84,13 +78,13 @@ def main():
         "Cost of no interruptions, % | DVO above its own optimum, % | DVO above the free one, % |"
     )
     print(f"| d | ρ | Proven | {titles}")
-    for network in draws(options.seed, options.rounds):
+    for network in small_draws(options.seed, options.rounds):
         rows.append(row := measure(network, options.seconds))
         cells = row.size, f"{network.traffic_intensity:.2f}", row.proven, *map(span, row[2:])
         print("|", " | ".join(map(str, cells)), "|", flush=True)
     print("\nThe optima are proven bounds, and DVO's cost is a 95% interval from one simulation.")
     print(f"| Draws | Count | Proven | Figure | {titles}")
-    groups = {f"d = {size}": [row for row in rows if row.size == size] for size in WEIGHTS}
+    groups = {f"d = {size}": [row for row in rows if row.size == size] for size in SIZES}
     groups |= {"all": rows, "proven only": [row for row in rows if row.proven]}
     for name, group in groups.items():
         for figure in (np.mean, np.median) if group else ():

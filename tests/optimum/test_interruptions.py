@@ -11,9 +11,10 @@ from scipy import optimize, sparse
 
 import mdpsolve
 from mdpsolve import DemandPoint, Edge, Network
+from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.network.states.boundary import Projection
+from mdpsolve.models.network.states.boundary import Projection, Reentry, loses_safely
 from mdpsolve.models.network.states.growing import first_values
 from mdpsolve.models.network.states.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
@@ -21,6 +22,7 @@ from mdpsolve.optimum.network.result import certificate_of
 from mdpsolve.optimum.proof.network import hand_back
 from mdpsolve.optimum.proof.network.residuals import residual_range
 from mdpsolve.policies.network.tabular import TabularPolicy, actions_of
+from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
 
 KEYS = [
     {"interrupt_switches": switches, "interrupt_jobs": jobs}
@@ -167,7 +169,7 @@ def test_a_box_agrees_with_brute_force(name):
 @every_restriction
 @pytest.mark.parametrize("name", NETWORKS)
 def test_the_bounds_close_on_the_limit_of_large_boxes(name, keys):
-    network, most = NETWORKS[name].replace(**keys), 12 if name in ("hub", "detour") else 22
+    network, most = NETWORKS[name].replace(**keys), 15 if name in ("hub", "detour") else 22
     optimum = mdpsolve.solve(network, rtol=1e-4, method="table")
     limit = mdpsolve.solve(network, truncate=most, rtol=1e-8).average_cost
     assert optimum.lower <= limit * (1 + 1e-5) and limit * (1 - 1e-7) <= optimum.upper
@@ -183,6 +185,24 @@ def test_finite_queues_alone_are_solved_exactly(keys):
     optimum = mdpsolve.solve(network)
     assert optimum.average_cost == pytest.approx(brute_force(network, 3), rel=1e-6)
     assert not failures(optimum)
+
+
+@every_restriction
+@pytest.mark.parametrize("name", ["hub", "phases and costs"])
+def test_no_small_region_or_price_proves_too_much(name, keys):
+    network, rng = NETWORKS[name].replace(**keys), np.random.default_rng(0)
+    model, upper = dynamics(network), mdpsolve.solve(network).upper
+    for _ in range(20):
+        size = len(model.queues)
+        region = Region.simplex(rng.uniform(0.5, 9, size), rng.permutation(size))
+        edge, most = Projection(rng.uniform(0, 40)), math.inf
+        if not loses_safely(model):
+            edge = Reentry(model, region)
+            most = edge.least_cost
+        operator = NetworkOperator(model, region, edge)
+        passes = itertools.count()
+        found = gauss_seidel(operator, lambda _, passes=passes: next(passes) > 40, Budget())
+        assert min(found.bounds.lower, most) <= upper
 
 
 def test_a_cheap_queue_beside_whole_jobs_in_phases():
