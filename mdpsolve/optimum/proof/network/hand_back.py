@@ -78,9 +78,8 @@ class ExitValues:
         if ways := list(places.ends):
             times, squares, costs = self._rests[ways].T[:, :, None]
             ends = list(places.ends.values())
-            result[ways] = self._finishing(levels, holding, ends, times, squares) + costs * (
-                1 + SLACK
-            )
+            result[ways] = self._finishing(levels, holding, ends, times, squares)
+            result[ways] += costs * (1 + SLACK)
         for point in range(0 if model.interrupt_jobs else size):
             queue, behind = model.queues[point], levels.copy()
             behind[:, point] = np.maximum(queue.jobs(levels[:, point]) - 1, 0) * queue.step
