@@ -76,7 +76,11 @@ def model_row(network: Network, model: Path) -> tuple[str, str]:
     """The line that describes a model."""
     counts = {"demand point": len(network.demand_points), "stage": len(network.stages)}
     size = ", ".join(counted(count, noun) for noun, count in counts.items())
-    return "Model", f"{model}: {size}, load {network.traffic_intensity:.3g}"
+    text = f"{model}: {size}, load {network.traffic_intensity:.3g}"
+    allowed = {"switches": network.interrupt_switches, "jobs": network.interrupt_jobs}
+    if whole := [name for name, interrupted in allowed.items() if not interrupted]:
+        text += f"; {' and '.join(whole)} are never interrupted"
+    return "Model", text
 
 
 def note_blind(network: object, names: Iterable[str], as_json: bool) -> None:

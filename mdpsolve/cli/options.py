@@ -48,8 +48,9 @@ Json = Annotated[bool, Option("--json", help="Print one JSON value instead of te
 _POLICY = Option(
     metavar="P",
     help="1-stop, 2-stop, ..., 2-from-4, 2-from-4-stratified, dvo, polling, "
-    "polling-table, a sequence such as polling:a,b,a,c, longest-queue, "
-    "c-mu, optimal, a file saved by solve or recommend, a table as .csv or .xlsx, or your own "
+    "polling-table, a sequence such as polling:a,b,a,c, wheel, wheel:a,b,c, longest-queue, "
+    "c-mu, optimal, a file saved by solve or recommend, sheet:FILE for the rule sheet of "
+    "the latter, a table as .csv or .xlsx, or your own "
     "function as FILE.py:NAME or MODULE:NAME. guarded:P makes any of these stable. For an event "
     "model: a name from its policies, a formula, optimal, a saved result or FILE.py:NAME.",
 )
@@ -100,7 +101,7 @@ def policy_files(*texts: str | None) -> list[str]:
     """The files that some values of ``--policy`` may read."""
     from mdpsolve._core.spreadsheets.sheet import split_sheet_name
     from mdpsolve.cli.own_rule import names_code
-    from mdpsolve.policies.guard_name import split_guard
+    from mdpsolve.policies.guard_name import sheet_file, split_guard
 
     files = []
     for text in filter(None, texts):
@@ -109,7 +110,7 @@ def policy_files(*texts: str | None) -> list[str]:
         if names_code(text):
             files.append(os.path.expanduser(text.rpartition(":")[0]))
         else:
-            files.append(split_sheet_name(text)[0])
+            files.append(sheet_file(text) or split_sheet_name(text)[0])
     return files
 
 

@@ -51,6 +51,13 @@ def _named(name: str) -> None:
     _policy(mdpsolve.make_policy(_network(), name))
 
 
+def _held() -> None:
+    """What a planner tries first on a line with no interruptions."""
+    network = _network().replace(interrupt_switches=False, interrupt_jobs=False)
+    for name in ("wheel", "2-stop", "dvo"):
+        _policy(mdpsolve.make_policy(network, name))
+
+
 def _chains() -> None:
     """A chain that is too wide to factorise."""
     mdpsolve.evaluate(Network.load(example_path("four_points")), "c-mu", truncate=8)
@@ -95,7 +102,16 @@ def _events() -> None:
     mdpsolve.simulate(model, "serve", steps=10_000)
 
 
-_POLICIES = ("2-stop", "optimal", "dvo", "polling", "polling-table", "c-mu", "guarded:2-stop")
+_POLICIES = (
+    "2-stop",
+    "optimal",
+    "dvo",
+    "polling",
+    "polling-table",
+    "c-mu",
+    "wheel",
+    "guarded:2-stop",
+)
 #: The longest come first, and two that are side by side share few kernels.
 JOBS: dict[str, Callable[[], None]] = {
     "regions": _regions,
@@ -103,6 +119,7 @@ JOBS: dict[str, Callable[[], None]] = {
     "events": _events,
     "survey": _survey,
     "marginals": _marginals,
+    "held": _held,
     **{name: functools.partial(_named, name) for name in _POLICIES},
     "learning": _learning,
     "chains": _chains,

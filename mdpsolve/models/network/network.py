@@ -247,6 +247,7 @@ class Network:
         zero_time: float | None = None,
         changeover_phases: int = 1,
         service_phases: int = 1,
+        interruptions: bool = True,
         report: Callable[[str], object] | None = None,
     ) -> Network:
         """Build a production line from spreadsheets or data frames.
@@ -281,6 +282,8 @@ class Network:
         changeover_phases, service_phases : int, default 1
             Make changeover or processing times Erlang with k phases: the same mean, and 1/k of
             the variance.
+        interruptions : bool, default True
+            If false, so are the network's ``interrupt_switches`` and ``interrupt_jobs``.
         report : callable, optional
             Receives a line of text on how each column was read, and on each assumption. Without
             it, ignored columns and assumptions give a `UserWarning`.
@@ -325,6 +328,7 @@ class Network:
             zero_time,
             changeover_phases,
             service_phases,
+            interruptions,
         )
         sources = Sources(products, changeovers, changeover_costs)
         arguments, account = line_arguments(sources, choices, MAX_DEMAND_POINTS, MAX_NODES)
@@ -455,6 +459,7 @@ class Network:
         -------
         MDP
             Its ``state_labels`` maps an index to a `State`, and ``state_labels.index`` maps back.
+            A changeover or a job that cannot be interrupted has states of its own, with one action.
 
         Raises
         ------
@@ -502,13 +507,14 @@ class Network:
         Returns
         -------
         EventModel
-            An action is the node to aim at, or with several servers a tuple of those.
+            An action is the node to aim at, or with several servers a tuple of those. If switches
+            cannot be interrupted, it is a demand point.
 
         Raises
         ------
         InputError
             If a rate or the formula is not valid, or there would be more than 10 servers, 30
-            nodes, 30 variables or 1,000 actions.
+            nodes, 30 variables or 1,000 actions; or several servers may not interrupt jobs.
 
         Examples
         --------

@@ -15,9 +15,10 @@ from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import instance
 from mdpsolve.evaluation.network.departures import departure_shares
 from mdpsolve.evaluation.network.policy_spec import make_policy, solved
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.models.network.states.state_space import levels_of
-from mdpsolve.models.network.states.transitions import Transitions
+from mdpsolve.models.network.states.transitions import Transitions, with_room
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.system import PolicySpec
 from mdpsolve.optimum.network.result import Optimum
@@ -36,7 +37,8 @@ EQUAL, UNCHANGED = 1e-6, 1e-4
 
 def _optimal_actions(optimum: Optimum, node: int, levels: Ints, budget: Budget) -> Ints:
     """For each vector, 0 to stay, a neighbour's position from 1, or `UNSETTLED` for want of room."""
-    settled, tops = np.full(len(levels), UNSETTLED), levels.max(axis=0)
+    settled = np.full(len(levels), UNSETTLED)
+    tops = with_room(dynamics(optimum.network), levels.max(axis=0))
     if actions_of(optimum.policy).region is None:
         return settled
     for window in widening(optimum, tops, EQUAL / 10, MAX_STATES, budget):
@@ -104,7 +106,11 @@ def draw_regions(
     shape = np.minimum(max_jobs, dynamics(network).capacities[pair]) + 1
     levels = np.tile(levels_of(dynamics(network), fixed), (shape.prod(), 1))
     levels[:, pair] = np.indices(shape.tolist()).reshape(2, -1).T * network.phase_counts[pair]
-    choices = dynamics(network).graph.actions(here)
+    if here >= size and not network.interrupt_switches:
+        raise InputError(
+            "node: nothing is decided at a stage, since switches cannot be interrupted"
+        )
+    choices = list(places_of(dynamics(network)).actions(here).values())
     codes, title, unknown = _actions(network, solved(network, policy), choices, levels, budget)
     labels = ["stay", *(f"to {node_name(network, other)}" for other in choices[1:])]
     colours = [style.PALE, *np.resize(style.COLOURS, len(choices) - 1).tolist()]

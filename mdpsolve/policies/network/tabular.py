@@ -19,6 +19,7 @@ from mdpsolve.policies.dispatch import NO_TARGET, chooser
 from mdpsolve.policies.memory import NoMemory, Target
 from mdpsolve.policies.network.csv_writer import write_table
 from mdpsolve.policies.network.held import first_stops
+from mdpsolve.policies.network.listed import spelled
 from mdpsolve.policies.network.policy import Decision, Policy, own_behaviour
 from mdpsolve.policies.network.polling.controller import Controller
 from mdpsolve.policies.network.polling.lyapunov import (
@@ -32,7 +33,6 @@ from mdpsolve.policies.network.polling.sequence import (
     ModePolicy,
     VisitSequence,
     check_tour,
-    spelled,
 )
 
 #: The policy compares the workload with its threshold in floating point, far more closely than this.
@@ -306,7 +306,7 @@ def polling_fields(policy: TabularPolicy) -> dict[str, Any] | None:
         return None
     names = [policy.network.nodes[point] for point in table.fallback.tour]
     modes = None if table.controller is None else len(table.controller.nodes)
-    return {"sequence": names, "policy": spelled(names), "modes": modes}
+    return {"sequence": names, "policy": spelled("polling", names), "modes": modes}
 
 
 def polling_rows(policy: TabularPolicy) -> list[tuple[str, str]]:

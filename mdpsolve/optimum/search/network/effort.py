@@ -6,6 +6,7 @@ from typing import Literal
 
 from mdpsolve._core.budget import Budget, Stop
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.spaces.growth import Attempt
 from mdpsolve.models.spaces.region import RegionTooWideError
 from mdpsolve.optimum.search.network.found import Found
@@ -88,7 +89,7 @@ class _Effort:
         while True:
             known = Known(
                 last=last,
-                states=last.size * len(self.model.nodes),
+                states=last.size * len(places_of(self.model)),
                 gap=interval.gap,
                 seconds=self.budget.seconds,
                 time_limit=self.budget.time_limit,

@@ -9,7 +9,7 @@ from mdpsolve._core.arrays import Floats
 from mdpsolve.models.network.dynamics.dynamics import LOAD_ROUNDING, Dynamics
 from mdpsolve.models.network.dynamics.queue import Queue
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.proof.network.hand_back import least_workload_outside
+from mdpsolve.optimum.proof.network.hand_back import least_workload_outside, overshoot
 from mdpsolve.optimum.search.network.least_effort import GRACE_SECONDS, tour_seconds
 from mdpsolve.policies.network.polling.drift import (
     drift_top,
@@ -94,20 +94,21 @@ def design_fallback(
     Raising polling's weights by ``slopes`` adds ``slopes @ (mean work - work)`` to its drift.
     """
     size, shape = reach(model, region, polling.mean_work)
-    if size < LEAST_REACH:
+    depth, margin = DEPTH * (size - 1), overshoot(model, shape)
+    if size < LEAST_REACH or margin >= depth / 2:
         return None
 
     def top(lyapunov: PollingLyapunov) -> float:
         return drift_top(lyapunov, 0 * shape) if model.buffered.any() else lyapunov.gain
 
     # Polling pays for switching as it circles an empty system, which the fallback never does.
-    least, tolled, depth = top(polling), False, DEPTH * (size - 1)
+    least, tolled = top(polling), False
     if model.graph.costs.any() and math.isfinite(size):
         trial = top(safe_lyapunov(model, charges(polling), polling.tour, shape / (1 + depth)))
         least, tolled = min(least, trial), bool(trial < least)
     surplus = max(least + greatest_excess(model) - lower, LEAST_SURPLUS * lower)
-    slopes = shape * surplus / depth
-    threshold = float(slopes @ polling.mean_work + surplus)
+    slopes = shape * surplus / (depth - margin)
+    threshold = float(slopes @ polling.mean_work + surplus + overshoot(model, slopes))
     fallback = Fallback(polling.tour, charges(polling) + slopes, slopes, threshold, tolled)
     lyapunov = safe_lyapunov(model, fallback.weights, polling.tour, fallback.tolls)
     return replace(fallback, weights=lyapunov.weights), lyapunov

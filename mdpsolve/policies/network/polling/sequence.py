@@ -1,7 +1,5 @@
 """Policies that go by a visit sequence, or by a `Controller`, and so remember their place in it."""
 
-import csv
-import io
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,6 +12,7 @@ from mdpsolve.models.network.dynamics.dynamics import LOAD_ROUNDING, Dynamics
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.dispatch import NO_TARGET
 from mdpsolve.policies.memory import Place
+from mdpsolve.policies.network.listed import listed_tour, spelled
 from mdpsolve.policies.network.policy import Decision, Policy
 from mdpsolve.policies.network.polling.controller import (
     Controller,
@@ -112,30 +111,10 @@ def check_tour(model: Dynamics, tour: Ints) -> None:
         )
 
 
-def spelled(names: list[str]) -> str:
-    """The name of the policy that polls these points in turn."""
-    csv.writer(text := io.StringIO()).writerow(names)
-    return PREFIX + text.getvalue().removesuffix("\r\n")
-
-
 def _listed(network: Network, text: str) -> VisitSequence:
-    model = dynamics(network)
-    try:
-        names = [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
-    except csv.Error:
-        names = []
-    if not names or not all(names):
-        raise InputError(f"after {PREFIX} list demand points with commas, as in {PREFIX}a,b,a,c")
-    tour = np.array([model.node_index(name) for name in names])
-    if tour.max() >= len(model.queues):
-        raise InputError(f"the polling sequence has {model.nodes[tour.max()]!r}, which is a stage")
-    if (missed := np.setdiff1d(np.flatnonzero(~model.buffered), tour)).size:
-        raise InputError(
-            f"the polling sequence leaves out {model.nodes[missed[0]]!r}, whose queue has no "
-            "capacity and would grow without limit"
-        )
-    check_tour(model, tour)
-    return VisitSequence(network, tour, spelled(names))
+    tour = listed_tour(dynamics(network), "polling", text, "the polling sequence")
+    check_tour(dynamics(network), tour)
+    return VisitSequence(network, tour, spelled("polling", [network.nodes[i] for i in tour]))
 
 
 def _optimised(network: Network) -> VisitSequence:
