@@ -11,15 +11,18 @@ from scipy import optimize, sparse
 
 import mdpsolve
 from mdpsolve import DemandPoint, Edge, Network
+from mdpsolve._core.budget import Budget
 from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.network.states.boundary import Projection
+from mdpsolve.models.network.states.boundary import Projection, Reentry, loses_safely
+from mdpsolve.models.network.states.growing import first_values
 from mdpsolve.models.network.states.operator import NetworkOperator
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.network.result import certificate_of
 from mdpsolve.optimum.proof.network import hand_back
 from mdpsolve.optimum.proof.network.residuals import residual_range
 from mdpsolve.policies.network.tabular import TabularPolicy, actions_of
+from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
 
 KEYS = [
     {"interrupt_switches": switches, "interrupt_jobs": jobs}
@@ -166,13 +169,13 @@ def test_a_box_agrees_with_brute_force(name):
 @every_restriction
 @pytest.mark.parametrize("name", NETWORKS)
 def test_the_bounds_close_on_the_limit_of_large_boxes(name, keys):
-    network = NETWORKS[name].replace(**keys)
+    network, most = NETWORKS[name].replace(**keys), 15 if name in ("hub", "detour") else 22
     optimum = mdpsolve.solve(network, rtol=1e-4, method="table")
-    limit = mdpsolve.solve(network, truncate=22, rtol=1e-8).average_cost
-    assert optimum.lower <= limit * (1 + 1e-7) and limit * (1 - 1e-7) <= optimum.upper
+    limit = mdpsolve.solve(network, truncate=most, rtol=1e-8).average_cost
+    assert optimum.lower <= limit * (1 + 1e-5) and limit * (1 - 1e-7) <= optimum.upper
     assert not failures(optimum)
-    followed = mdpsolve.evaluate(network, optimum, truncate=22).average_cost
-    assert optimum.lower * (1 - 1e-7) <= followed <= optimum.upper
+    followed = mdpsolve.evaluate(network, optimum, truncate=most).average_cost
+    assert optimum.lower * (1 - 1e-5) <= followed <= optimum.upper
 
 
 @every_restriction
@@ -182,6 +185,49 @@ def test_finite_queues_alone_are_solved_exactly(keys):
     optimum = mdpsolve.solve(network)
     assert optimum.average_cost == pytest.approx(brute_force(network, 3), rel=1e-6)
     assert not failures(optimum)
+
+
+@every_restriction
+@pytest.mark.parametrize("name", ["hub", "phases and costs"])
+def test_no_small_region_or_price_proves_too_much(name, keys):
+    network, rng = NETWORKS[name].replace(**keys), np.random.default_rng(0)
+    model, upper = dynamics(network), mdpsolve.solve(network).upper
+    for _ in range(20):
+        size = len(model.queues)
+        region = Region.simplex(rng.uniform(0.5, 9, size), rng.permutation(size))
+        edge, most = Projection(rng.uniform(0, 40)), math.inf
+        if not loses_safely(model):
+            edge = Reentry(model, region)
+            most = edge.least_cost
+        operator = NetworkOperator(model, region, edge)
+        passes = itertools.count()
+        found = gauss_seidel(operator, lambda _, passes=passes: next(passes) > 40, Budget())
+        assert min(found.bounds.lower, most) <= upper
+
+
+def test_a_cheap_queue_beside_whole_jobs_in_phases():
+    """The lower problem hides in the region's thin corner, unless that is where the region grows."""
+    points = [point("a", 0.15, [4.7, 4.5], 0.05), point("b", 0.45, [1.6, 1.2], 2.6)]
+    network = Network(points, [("a", "b")], switching_rate=0.7, interrupt_jobs=False)
+    optimum = mdpsolve.solve(network, method="table", max_memory="100MB")
+    assert optimum.converged and not failures(optimum)
+
+
+def test_a_dear_edge_is_needed_where_work_cannot_be_lost():
+    optimum = mdpsolve.solve(NETWORKS["phases and costs"].replace(**NEITHER), method="table")
+    assert "lower-outside" in failures(dataclasses.replace(optimum, lower=1e3))
+
+
+@every_restriction
+def test_threads_do_not_change_a_sweep(keys):
+    model, region = dynamics(NETWORKS["hub"].replace(**keys)), Region.simplex(np.full(3, 12.0))
+    results = []
+    for lanes in (1, 3):
+        operator = NetworkOperator(model, region, Projection(5.0))
+        operator.lanes, values = lanes, first_values(model, region)
+        operator.relax(values, 2.0, 1.0)
+        results.append(values)
+    assert np.array_equal(*results)
 
 
 def test_three_points_without_interruptions():

@@ -45,10 +45,12 @@ def _verdicts(trial: Trial, fixed: Trial | None, units: Units) -> Iterator[str]:
     """A saving that needs random times gets a warning."""
     for place, (label, practice) in enumerate(zip(_todays(trial), trial.practices, strict=True)):
         name = label.replace("Today", "Today's practice")
-        yield tag("p", wording.saving_summary(practice, name, units), "lead")
+        yield tag("p", " ".join(wording.saving_summary(practice, name, units)), "lead")
         if fixed:
             steady = fixed.practices[place]
-            text = wording.saving_summary(steady, f"With fixed times, {name.lower()}", units)
+            text = " ".join(
+                wording.saving_summary(steady, f"With fixed times, {name.lower()}", units)
+            )
             pairs = zip(wording.saves(practice), wording.saves(steady), strict=True)
             if steady.growing_queues or all(still for saved, still in pairs if saved):
                 yield tag("p", text)
@@ -130,6 +132,8 @@ def _costs(result: Figures, trials: Mapping[str, Trial], units: Units) -> Iterat
             "the same arrivals, which usually makes their differences surer than the costs themselves.",
             "note",
         )
+    else:
+        yield tag("p", "No time was left to try fixed times, or quicker changeovers.", "note")
     if practices(result):
         yield tag("p", cost_summary(result, "With random times, the recommended policy"))
 
@@ -225,7 +229,7 @@ def _assumptions(network: Network, units: Units) -> Iterator[str]:
     )
     yield (
         "With random times, each job and changeover varies widely about its average: one in seven "
-        f"takes over twice as long{steadier}."
+        f"takes over twice the average{steadier}."
     )
     if network.interrupt_switches:
         yield "A changeover may be abandoned partway. If yours cannot, these figures may not hold."

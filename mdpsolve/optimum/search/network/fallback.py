@@ -9,7 +9,7 @@ from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import LOAD_ROUNDING, Dynamics
 from mdpsolve.models.network.dynamics.queue import Queue
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.proof.network.hand_back import least_workload_outside
+from mdpsolve.optimum.proof.network.hand_back import least_workload_outside, overshoot
 from mdpsolve.optimum.search.network.least_effort import GRACE_SECONDS, tour_seconds
 from mdpsolve.policies.network.polling.drift import (
     drift_top,
@@ -39,10 +39,16 @@ def charges(polling: PollingLyapunov) -> Floats:
 
 def charged_model(polling: PollingLyapunov) -> Dynamics:
     """The model that a search for rules sees: its holding costs stand for the losses too."""
-    model = polling.model
+    model, costs = polling.model, charges(polling) / polling.model.service_rates
+    if model.buffered.any() and (saving := best_pause(model, polling.tour)[1]):
+        # A lost job also forgoes work, during which no switch is paid for. Idling makes that cheap.
+        gain = PollingLyapunov(model, model.work_costs, polling.tour).gain - saving
+        forgone = model.loads * gain / (1 - model.loads @ polling.polled)
+        surcharges = (model.arrival_rates * model.loss_costs + forgone) / model.capacities
+        costs = np.minimum(costs, model.holding_costs + surcharges)
     queues = list(model.queues)
     for i in np.flatnonzero(model.buffered):
-        queues[i] = replace(queues[i], holding_cost=charges(polling)[i] / queues[i].service_rate)
+        queues[i] = replace(queues[i], holding_cost=costs[i])
     return model.with_queues(queues)
 
 
@@ -63,7 +69,7 @@ def cyclic_polling(model: Dynamics, seconds: float = math.inf) -> PollingLyapuno
     rests = [rest for rest in rests if 0 < math.fsum(model.loads[rest]) < 1 - LOAD_ROUNDING]
     count = int(np.clip(max(seconds, GRACE_SECONDS) / tour_seconds(model), 1, TOURS))
     tours = (short_tour(model, rest) for rest in rests[:: len(rests) // count + 1])
-    key = _promise if len(rests) > 1 else polling_bound
+    key = _promise if len(rests) > 1 and model.graph.costs.any() else polling_bound
     return min((safe_with_losses(model, tour) for tour in tours), key=key, default=None)
 
 
@@ -96,20 +102,21 @@ def design_fallback(
     Raising polling's weights by ``slopes`` adds ``slopes @ (mean work - work)`` to its drift.
     """
     size, shape = reach(model, region, polling.mean_work)
-    if size < LEAST_REACH:
+    depth, margin = DEPTH * (size - 1), overshoot(model, shape)
+    if size < LEAST_REACH or margin >= depth / 2:
         return None
 
     def top(lyapunov: PollingLyapunov) -> float:
         return drift_top(lyapunov, 0 * shape) if model.buffered.any() else lyapunov.gain
 
     # Polling pays for switching as it circles an empty system, which the fallback never does.
-    least, tolled, depth = top(polling), False, DEPTH * (size - 1)
+    least, tolled = top(polling), False
     if model.graph.costs.any() and math.isfinite(size):
         trial = top(safe_lyapunov(model, charges(polling), polling.tour, shape / (1 + depth)))
         least, tolled = min(least, trial), bool(trial < least)
     surplus = max(least + greatest_excess(model) - lower, LEAST_SURPLUS * lower)
-    slopes = shape * surplus / depth
-    threshold = float(slopes @ polling.mean_work + surplus)
+    slopes = shape * surplus / (depth - margin)
+    threshold = float(slopes @ polling.mean_work + surplus + overshoot(model, slopes))
     fallback = Fallback(polling.tour, charges(polling) + slopes, slopes, threshold, tolled)
     lyapunov = safe_lyapunov(model, fallback.weights, polling.tour, fallback.tolls)
     return replace(fallback, weights=lyapunov.weights), lyapunov
