@@ -1,5 +1,7 @@
 """The matrix-free kernel and the sparse matrices are each other's test."""
 
+from collections import defaultdict
+
 import numpy as np
 import pytest
 from hypothesis import assume, given
@@ -16,7 +18,7 @@ from mdpsolve.models.spaces.region import Region
 from mdpsolve.models.spaces.shapes import filled
 from mdpsolve.optimum.proof.network.residuals import Batch
 from mdpsolve.optimum.search.network.occupancy import occupancy
-from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
+from mdpsolve.solvers.long_run.gauss_seidel import PATIENCE, gauss_seidel
 from tests.cases import load, networks, plants, regions
 
 pytestmark = pytest.mark.kernels
@@ -102,6 +104,72 @@ def test_threads_change_no_bit(monkeypatch, problem):
         sweeper.read(change)
         results.append((change.tobytes(), bounds, operator.greedy(h).tobytes()))
     assert results[0] == results[1] == results[2]
+
+
+def plain_sweep(operator, h, gain):
+    """The kernel's twin, with no lookahead: a state at a time, on dense matrices, in double precision."""
+    region, h, options = operator.region, h.copy(), defaultdict(list)
+    for item in Batch(operator.model, region, operator.boundary, np.arange(region.size)).choices():
+        for vector, rates, cost in zip(
+            item.vectors, item.matrix(len(h)).toarray(), item.costs, strict=True
+        ):
+            state = item.place * region.size + vector
+            rates[state] = 0
+            options[state].append((rates, cost))
+
+    def residual(state, option):
+        return option[1] - gain + option[0] @ (h - h[state])
+
+    def change(state, option):
+        return residual(state, option) / max(option[0].sum(), operator.model.arrival_rates.min())
+
+    def best(state):
+        stay, *moves = options[state]
+        move = min(moves, key=lambda option: residual(state, option), default=stay)
+        return min(stay, move, key=lambda option: change(state, option))
+
+    for node in operator.passes.tolist():
+        upward = np.where(region.axes == node, 1, -1)
+        for row in sorted(
+            range(len(region.rows)), key=lambda r: list(region.rows[r] * upward[:-1])
+        ):
+            states = node * region.size + np.arange(*region.starts[row : row + 2])
+            chosen = {state: best(state) for state in states}  # going down, before the row changes
+            for state in states[:: upward[-1]]:
+                h[state] += change(state, best(state) if upward[-1] > 0 else chosen[state])
+    return h
+
+
+@pytest.mark.parametrize("name", ["detour", "three_points"])
+@pytest.mark.parametrize("boundary", [Block(), Projection()])
+def test_a_sweep_matches_its_plain_twin(name, boundary):
+    model = dynamics(load(name))
+    tops = np.array([2, 3, 36][-len(model.queues) :])
+    region = Region.box(tops) if boundary == Block() else Region.simplex(tops + 0.5)
+    operator = NetworkOperator(model, region, boundary)
+    h = gauss_seidel(operator, lambda bounds: bounds.within(0.1), Budget()).values
+    h += noise(operator) / 1000
+    sweeper, change = operator.sweeper(), np.empty(len(h), np.float32)
+    gain = sweeper.begin(h, 1.0).middle
+    sweeper.begin(h, gain)
+    expected = plain_sweep(operator, h, gain) - h
+    assert sweeper.relax(gain, 0.0) == pytest.approx(expected[0], abs=np.ptp(expected) / 100)
+    sweeper.read(change)
+    assert change * sweeper.unit == pytest.approx(
+        expected - expected[0], abs=np.ptp(expected) / 100
+    )
+
+
+@given(problems((1, 3)).filter(lambda problem: isinstance(problem[2], Projection)))
+def test_sweeps_settle_a_projection_without_plain_iteration(problem):
+    model, region, boundary = problem
+    # A solve keeps the outer prices too low for a refund to be the best that can be done.
+    operator = NetworkOperator(
+        model, region, Projection(boundary.price, tuple(np.divide(boundary.outer_prices, 90)))
+    )
+    found = gauss_seidel(operator, lambda b: b.within(1e-7, 1e-7), Budget())
+    assert found.stop is None
+    assert found.sweeps < PATIENCE
 
 
 @given(problems((1, 3)).filter(lambda problem: not isinstance(problem[2], Projection)))

@@ -225,8 +225,11 @@ def test_threads_do_not_change_a_sweep(keys):
     for lanes in (1, 3):
         operator = NetworkOperator(model, region, Projection(5.0))
         operator.lanes, values = lanes, first_values(model, region)
-        operator.relax(values, 2.0, 1.0)
-        results.append(values)
+        sweeper, change = operator.sweeper(), np.empty(operator.states, np.float32)
+        sweeper.begin(values.ravel(), 2.0)
+        sweeper.relax(2.0, 1.0)
+        sweeper.read(change)
+        results.append(change)
     assert np.array_equal(*results)
 
 

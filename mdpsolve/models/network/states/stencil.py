@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import prange
 
-from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.compiled.jit import inline_kernel, kernel, lean_kernel
 from mdpsolve._core.compiled.simd import (
     WIDTH,
@@ -77,7 +77,9 @@ class Stencil(NamedTuple):
 class Residuals(NamedTuple):
     """Where an exact pass leaves ``(residual - gain) * scale`` of every action, for the sweeps."""
 
-    values: Ints  # rough, by action and lane: for each node, its staying and then its edges
+    values: Ints  # rough, by line and lane
+    lines: Ints  # by node: the line of staying, which those of its edges follow
+    refunds: Bools  # by node: whether one more line follows, for serving hidden work
     starts: Ints  # by row: its first lane
     gain: float
     scale: float
@@ -145,36 +147,58 @@ def _keep(kept: Residuals, action: int, row: int, t: int, residual: Pack) -> Non
 
 
 @inline_kernel
-def _stay(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> Pack:
-    """The drift from remaining at the node. It is infinite where that is not allowed."""
+def _stay(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> tuple[Pack, Pack]:
+    """The drift from remaining at the node; and from serving the hidden work of its queue, for a refund.
+
+    Each is infinite where that cannot be done.
+    """
     after, n = s.free[node], _length(s, row)
     axis, origin = s.node_axes[node], after * h.shape[1]
-    at, idle = origin + s.starts[row] + t, WIDTH
-    # With a price, a row's last vector also stands for all those beyond it, where service may
-    # earn a refund.
-    hidden, best = s.price != 0 and n - t <= WIDTH, np.inf
+    at, idle, refund = origin + s.starts[row] + t, WIDTH, repeat(np.inf)
+    # With a price, a row's last vector also stands for all those beyond it.
+    hidden, end = s.price != 0 and n - t <= WIDTH, s.starts[row + 1] - 1
     if axis == s.above.shape[1]:
         behind = shift(own, load(h, at, n, 0.0), LAST) if t == 0 else load(h, at - 1, n - t, 0.0)
         stay, idle = (behind - own) * load(s.inner_rates, t, WIDTH, 0.0), 1 - t
         if hidden:
-            end = s.starts[row + 1] - 1
             best = s.inner_rates[n] * (h[after, end] - h[node, end]) - s.price
+            refund = first(n - 1 - t, refund, best)
     elif axis < s.above.shape[1] and s.below[row, axis, 1]:
         begin, rate = s.below[row, axis, 0], s.row_rates[row, axis]
         stay, idle = (load(h, origin + begin + t, n - t, 0.0) - own) * rate, 0
         if hidden:
-            last = h[node, s.starts[row + 1] - 1] - s.inner_charges[n - 1]
+            best, last = np.inf, h[node, end] - s.inner_charges[n - 1]
             for level in range(n, s.below[row, axis, 1]):
-                value = h[after, begin + level] - s.inner_charges[level]
-                best = min(best, rate * (value - last))
+                best = min(best, rate * (h[after, begin + level] - s.inner_charges[level] - last))
+            stay = first(n - 1 - t, stay, if_less(best, stay, best, stay))
     else:
         stay = repeat(s.stay_costs[node])
     if axis < s.above.shape[1] and s.outer_prices[axis] != 0 and not s.above[row, axis, 1]:
         refund = (load(h, at, n - t, 0.0) - own) * s.row_rates[row, axis] - s.outer_prices[axis]
-        stay = if_less(refund, stay, refund, stay)
-    if hidden:
-        stay = first(n - 1 - t, stay, if_less(best, stay, best, stay))
-    return stay if s.busy[node] == node else first(idle, stay, np.inf)
+    if s.busy[node] != node:
+        return first(idle, stay, np.inf), first(idle, refund, np.inf)
+    return stay, refund
+
+
+@inline_kernel
+def _with_job(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack, stay: Pack) -> Any:
+    """For the sweeps: the residual of staying, and infinity where the server may not move.
+
+    To stay at a free node with jobs is to jump to its busy one.
+    """
+    busy, axis = s.busy[node], s.node_axes[node]
+    if busy == node:
+        return stay, repeat(0.0)
+    begun = load(h, busy * h.shape[1] + s.starts[row] + t, _length(s, row) - t, 0.0)
+    stay = if_less(stay, np.inf, stay, (begun - own) * s.instant)
+    if axis == s.above.shape[1]:
+        return stay, load(s.inner_begun, t, WIDTH, 0.0)
+    return stay, repeat(s.row_begun[row, axis])
+
+
+@inline_kernel
+def _keep(kept: Residuals, line: int, at: int, residual: Pack) -> None:
+    store_rough(kept.values, line * kept.values.shape[1] + at, (residual - kept.gain) * kept.scale)
 
 
 @lean_kernel
@@ -208,15 +232,25 @@ def bellman_rows(
                 at, count = node * h.shape[1] + s.starts[row] + t, n - t
                 own = load(h, at, count, 0.0)
                 base = _arrivals(s, h, node, row, t, own)
-                best, choice = _stay(s, h, node, row, t, own), repeat(0.0)
-                stay, barred = _with_job(s, h, node, row, t, own, base + best)
-                _keep(kept, s.edge_starts[node] + node, row, t, stay)
+                stay, refund = _stay(s, h, node, row, t, own)
+                best, choice = if_less(refund, stay, refund, stay), repeat(0.0)
+                line, padded, others = 0, 0, base
+                if kept.values.size:
+                    line, padded = kept.lines[node], kept.starts[row] + t
+                    if kept.refunds[node]:
+                        _keep(kept, kept.lines[node + 1] - 1, padded, base + refund)
+                    else:
+                        stay = best
+                    stay, barred = _with_job(s, h, node, row, t, own, base + stay)
+                    _keep(kept, line, padded, stay)
+                    others = base + barred
                 for edge in range(s.edge_starts[node], s.edge_starts[node + 1]):
                     there = load(h, at + s.edge_shifts[edge], count, 0.0)
                     drift = (there - own) * s.edge_rates[edge] + s.edge_costs[edge]
-                    _keep(kept, edge + node + 1, row, t, base + barred + drift)
+                    action = np.int64(edge) - s.edge_starts[node] + 1
+                    if kept.values.size:
+                        _keep(kept, line + action, padded, others + drift)
                     if s.edge_rates[edge] != s.instant:
-                        action = np.int64(edge) - s.edge_starts[node] + 1
                         choice = if_less(drift, best, action, choice)
                         best = if_less(drift, best, drift, best)
                 residual = base + best

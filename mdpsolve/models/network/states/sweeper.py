@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mdpsolve._core.arrays import Floats, Ints, expand, offsets
+from mdpsolve._core.arrays import Bools, Floats, Ints, expand, offsets
 from mdpsolve._core.compiled.simd import WIDE, aligned_zeros
 from mdpsolve._core.compiled.threads import Pacer
 from mdpsolve.models.network.states import sweep_kernels as kernels
@@ -32,10 +32,14 @@ class NetworkSweeper:
         self._correction = aligned_zeros(
             (len(s.busy), self._exit + WIDE * (2 + s.inner_step // WIDE)), np.float32
         )
-        self._packs = _packs(s, plan, rate, self._correction.shape[1])
+        # To serve hidden work is like taking one more edge: to the same vector, at the free node.
+        refunds = np.append(s.outer_prices, [s.price if np.all(s.busy == s.free) else 0, 0]) != 0
+        refunds = refunds[s.node_axes] & (s.busy == np.arange(len(s.busy)))
+        lines = offsets(1 + np.diff(s.edge_starts) + refunds)
+        self._packs = _packs(s, plan, rate, self._correction.shape[1], lines, refunds)
         self._boosts = self._packs.boosts.copy()
-        firsts = (WIDE * offsets(plan.sizes)).astype(np.uint32)
-        self._kept = Residuals(self._packs.residuals, firsts, 0.0, 1 / cost)
+        firsts = WIDE * offsets(plan.sizes)
+        self._kept = Residuals(self._packs.residuals, lines, refunds, firsts, 0.0, 1 / cost)
 
     def begin(self, values: Floats, gain: float) -> Bounds:
         """See `Sweeper`."""
@@ -68,11 +72,22 @@ class NetworkSweeper:
         kernels.unpad(self._correction, self._starts, out)
 
 
-def _packs(s: Stencil, plan: SweepPlan, rate: float, lanes: int) -> kernels.Packs:
+def _packs(
+    s: Stencil, plan: SweepPlan, rate: float, lanes: int, lines: Ints, refunds: Bools
+) -> kernels.Packs:
     def single(rates: Floats) -> Floats:
         return (rates / rate).astype(np.float32)
 
-    nodes, outer, ends = np.arange(len(s.busy)), s.above.shape[1], s.edge_starts[1:].astype(int)
+    nodes, outer = np.arange(len(s.busy)), s.above.shape[1]
+    edge_rates, edge_targets = np.zeros(lines[-1]), np.zeros(lines[-1], int)
+    sources, places = expand(np.diff(s.edge_starts).astype(int))
+    edge_rates[lines[sources] + places], edge_targets[lines[sources] + places] = (
+        s.edge_rates,
+        s.edge_targets,
+    )
+    service_rates = np.append(s.row_rates.max(axis=0), s.inner_rates.max())
+    last = lines[1:][refunds] - 2
+    edge_rates[last], edge_targets[last] = service_rates[s.node_axes[refunds]], s.free[refunds]
     records, arrivals, is_free = (
         _records(s, plan.sizes, rate),
         single(s.arrival_rates),
@@ -95,10 +110,10 @@ def _packs(s: Stencil, plan: SweepPlan, rate: float, lanes: int) -> kernels.Pack
         boosts=single(np.append(s.boosts, 0))[s.node_axes],
         services=HEAD + SERVICE * services,
         partners=np.where(is_free, s.busy, s.free).astype(np.int64),
-        first_edges=s.edge_starts[:-1] + nodes,
-        edge_rates=single(np.insert(s.edge_rates, ends, 0)),
-        edge_targets=np.insert(s.edge_targets * np.int64(lanes), ends, 0),
-        residuals=aligned_zeros((len(nodes) + len(s.edge_rates), lanes), np.uint16),
+        first_edges=lines,
+        edge_rates=single(edge_rates),
+        edge_targets=edge_targets * lanes,
+        residuals=aligned_zeros((lines[-1], lanes), np.uint16),
     )
 
 
