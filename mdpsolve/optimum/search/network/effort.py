@@ -20,6 +20,8 @@ Method = Literal["auto", "table", "marginals"]
 STATES_PER_SECOND = 1e6
 #: The most of the time left for each quick bound, and for polling in the end.
 QUICK_SHARE, QUICK_SECONDS, POLLING_SHARE = 0.06, 4.0, 0.1
+#: With batches of so many jobs, small marginals are nearly as good as any, and the rule gets this.
+LARGE_BATCH, BATCHED_SHARE = 10, 0.6
 #: A smaller program comes before the last. It shows the speed and the queues' lengths, and under
 #: heavy load, where a large one is slow to settle, it can be the better of the two.
 REHEARSAL_SHARE = 0.15
@@ -75,7 +77,8 @@ class _Effort:
     def best_bounds(self) -> None:
         """Spend what is left on a polling rule and on marginals."""
         ladder = self._rehearse()
-        self._poll(POLLING_SHARE * self._left)
+        batched = economic_batches(self.model).mean() >= LARGE_BATCH
+        self._poll((BATCHED_SHARE if batched else POLLING_SHARE) * self._left)
         self._climb(ladder, self._left, 3, quick=False)
         if not self.budget.counted:
             self._poll(self._left)
