@@ -37,9 +37,9 @@ def one_program(network, seconds, order):
 @pytest.mark.parametrize("cost", [2, 30, 200])
 @pytest.mark.parametrize("phases", [[3], [4, 9]])
 def test_the_lot_sizing_bound_is_just_below_the_optimum(phases, cost):
-    """The way by the stage is slower and cheaper, and each half of it has a price."""
-    edges = [Edge("a", "b", 20, cost=2 * cost), Edge("a", "s", 15, cost=0.7 * cost)]
-    edges.append(Edge("s", "b", 15, cost=0.3 * cost))
+    """The way by the stage is slower and cheaper, and half of it is free."""
+    edges = [Edge("a", "b", 20, cost=2 * cost), Edge("a", "s", 15, cost=cost)]
+    edges.append(Edge("s", "b", 15))
     network = Network([point("a", 0.6, phases, 0.5), point("b", 0.5, 2.0, 1)], edges)
     optimum = mdpsolve.solve(network, method="table")
     assert 0.6 * optimum.upper < lower_bound(dynamics(network)) <= optimum.upper

@@ -78,7 +78,8 @@ def test_each_way_to_break_a_commitment_is_counted():
         following[mode, event] = after
         return replace(rule, following=following).interruptions(model)
 
-    assert rule.interruptions(model) == faults(1, 2, 0) == 0
+    assert rule.interruptions(model) == faults(0, 2, 1) == 0
+    assert faults(1, 2, 0) == 1  # it goes back to a job that it had left waiting
     assert faults(1, 0, 0) == 1  # it serves a job that arrives as it leaves
     assert faults(1, 2, 7) == 1  # it crosses the same edge, but now for another point
     assert faults(2, 2, 8) == 1  # it turns at the hub

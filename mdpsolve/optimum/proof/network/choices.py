@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpsolve._core.arrays import Bools, Floats, Ints
+from mdpsolve._core.arrays import Bools, Ints
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.dynamics.places import Places, places_of
 
@@ -47,18 +47,12 @@ class Counted(Dynamics):
         free = model.nodes if model.interrupt_switches else queues
         listed = [Choice(node, node) for node in range(len(free))]
         listed += self._services(places) + _switches(places)
-        sources, targets, rates, costs, jobs, serves, timed = map(
-            np.array, zip(*listed, strict=True)
-        )
         #: The fields of `Choice`, by choice.
-        self.sources: Ints = sources
-        self.targets: Ints = targets
-        self.rates: Floats = rates
-        self.cost_rates: Floats = costs
-        self.jobs: Ints = jobs
-        self.timed: Bools = timed
+        self.sources, self.targets, self.rates, self.cost_rates, self.jobs, serves, self.timed = (
+            np.array(field) for field in zip(*listed, strict=True)
+        )
         #: By queue and choice, whether it takes the queue's tokens; and by queue, the one that does.
-        self.serving: Bools = serves & (jobs == np.arange(len(queues))[:, None])
+        self.serving: Bools = serves & (self.jobs == np.arange(len(queues))[:, None])
         self.services: Ints = self.serving.argmax(axis=1)
 
     def _services(self, places: Places) -> list[Choice]:

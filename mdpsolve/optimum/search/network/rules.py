@@ -98,7 +98,7 @@ def mode_means(
 
 
 def better_rules(model: Dynamics, polling: PollingLyapunov, memory: int) -> Iterator[Rule | None]:
-    """Rules with proven bounds, and None at each pause. The steps do not depend on the clock."""
+    """Rules with proven bounds, and None now and then. The steps do not depend on the clock."""
     best, tour, charged = _tour_rule(polling, math.inf), polling.tour, charged_model(polling)
     coefficients = (len(model.queues) + 1) ** 2
     most = min(MOST_MODES, min(MOST_COEFFICIENTS, memory // BYTES_PER_COEFFICIENT) // coefficients)
@@ -112,7 +112,7 @@ def better_rules(model: Dynamics, polling: PollingLyapunov, memory: int) -> Iter
         yield from _with_modes(model, charged, start(tour), best, 0)
     for found in search_tours(charged, tour, pause=idle):
         if found is not None:
-            # With hundreds of points each step here is slow, so a pause divides them.
+            # With hundreds of points each step here is slow, so a None divides them.
             tour = found
             lyapunov = PollingLyapunov(model, charged.work_costs * (1 + ROOMS[0]), tour)
             yield None
@@ -127,7 +127,7 @@ def better_rules(model: Dynamics, polling: PollingLyapunov, memory: int) -> Iter
 def _with_modes(
     model: Dynamics, charged: Dynamics, start: Controller, best: Rule, most: int
 ) -> Iterator[Rule | None]:
-    """Grow a rule to up to ``most`` modes, and prove its bound now and then."""
+    """Grow a rule to up to ``most`` modes, or with 0 leave it as it is. Prove its bound on the way."""
     proven, last, pauses = math.inf, None, 0
     for latest in grow(charged, start, most):
         last, pauses = latest or last, pauses + 1

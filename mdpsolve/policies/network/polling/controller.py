@@ -47,7 +47,8 @@ class Controller:
             goals, after = destinations(nodes, self.following, size), self.following[:, :-1]
             hops = model.changeovers[nodes, np.minimum(goals, size - 1)]
             turns = (goals[after] != goals[:, None]) | waits[after]
-            turns |= self.serves[after] & (np.arange(size) == nodes[:, None])
+            empty = self.serves[:, None] & (np.arange(size) != nodes[:, None])  # its own queue
+            turns |= self.serves[after] & ~empty
             faults |= np.where(waits, nodes >= size, (actions != hops) | turns.any(axis=1))
             faults |= goals >= size
         return int(faults.sum())

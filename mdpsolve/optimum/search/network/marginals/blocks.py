@@ -6,6 +6,7 @@ one sparse system on the nodes for each mode, so a step costs little more than a
 """
 
 import functools
+import heapq
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,16 +63,21 @@ def make_axis(model: Counted, queue: int, step: Floats, weights: Floats) -> Axis
 
 
 def make_moves(model: Counted, weights: Floats) -> Moves:
-    """The choices, and an elimination of the nodes that takes those with fewest neighbours first."""
-    linked = np.zeros((model.places, model.places), bool)
-    linked[model.sources, model.targets] = linked[model.targets, model.sources] = model.rates > 0
-    degrees, order = linked.sum(axis=1).astype(float), []
-    for _ in range(len(linked)):
-        near = np.flatnonzero(linked[node := int(degrees.argmin())])
-        linked[np.ix_(near, near)] |= near[:, None] != near
-        linked[:, node], degrees[node] = False, np.inf
-        degrees[near] = linked[near].sum(axis=1)
-        order += [(other, node) for other in near.tolist()]
+    """The choices, and an elimination of the places that takes those with fewest neighbours first."""
+    linked: dict[int, set[int]] = {place: set() for place in range(model.places)}
+    for a, b in zip(model.sources.tolist(), model.targets.tolist(), strict=True):
+        linked[a] |= {b} - {a}
+        linked[b] |= {a} - {b}
+    waiting, order = sorted((len(near), place) for place, near in linked.items()), []
+    while waiting:
+        degree, place = heapq.heappop(waiting)
+        if place in linked and degree == len(linked[place]):
+            near = linked.pop(place)
+            for other in sorted(near):
+                linked[other] |= near
+                linked[other] -= {other, place}
+                heapq.heappush(waiting, (len(linked[other]), other))
+                order.append((other, place))
     rates, weights, timed = np.array([model.rates, weights, model.timed], np.float32)
     eliminated = np.array(order, np.int64).reshape(-1, 2)
     return Moves(model.sources, model.targets, rates, weights, timed, model.services, eliminated)

@@ -32,7 +32,7 @@ class Block(NamedTuple):
     """Marginals of one shape. Each array goes by marginal first."""
 
     members: Ints  # by axis
-    values: Floats  # by node and entry: h, in double precision
+    values: Floats  # by place and entry: h, in double precision
     slack: Floats  # by choice and entry: the piece of f + Q h, less its share of the gain
     mass: Floats  # by choice and entry: the probability, over its weight
     weights: Floats  # by entry
@@ -42,7 +42,7 @@ class Block(NamedTuple):
     steps: Floats  # by axis, diagonal (its own, the next) and entry: the change with a token more
     services: Floats  # the same for the drift from service
     modes: Floats  # by direction (to the modes, and back) and axis: a matrix of eigenvectors
-    factors: Floats  # by nonzero, then by node for the inverse pivots; and by mode
+    factors: Floats  # by nonzero, then by place for the inverse pivots; and by mode
 
 
 class Exchange(NamedTuple):
@@ -71,7 +71,7 @@ class Scratch(NamedTuple):
     """Working space for one thread."""
 
     short: Floats  # by choice and entry
-    change: Floats  # by node and entry
+    change: Floats  # by place and entry
     drift: Floats
     turns: Floats  # two flat arrays of that size
     requests: Floats  # by queue, choice and grade: the sum over this thread's groups
@@ -137,7 +137,7 @@ def _gradient(m: Moves, b: Block, g: int, w: Scratch) -> None:
 
 @fast_kernel
 def _substitute(m: Moves, factors: Floats, values: Floats) -> None:
-    """Solve each mode's system on the nodes, in place."""
+    """Solve each mode's system on the places, in place."""
     links = len(m.order)
     for k in range(links):
         _add_product(values[m.order[k, 0]], factors[k], values[m.order[k, 1]])

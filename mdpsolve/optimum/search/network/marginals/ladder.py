@@ -60,10 +60,8 @@ class Ladder:
     ) -> None:
         self._report = report
         self.model, self._means, self._budget = Counted(model), means, budget
-        self.bound, self._scale = (
-            -math.inf,
-            max(float(model.holding_costs @ means), lower_bound(model)),
-        )
+        self.bound = -math.inf
+        self._scale = max(float(model.holding_costs @ means), lower_bound(model))
         self.proof: Marginals | None = None
         #: Whether more time, or more memory, would have allowed a better program than the last.
         self.wants_time = self.wants_memory = False
