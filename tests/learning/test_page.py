@@ -63,6 +63,14 @@ def test_the_saving_is_the_difference_of_the_exact_costs():
     assert unstable.growing_queues == ("blue",)
 
 
+def test_changeovers_are_counted_over_their_own_stretch_of_the_run():
+    # Polling spends all the time in which it does not serve on changeovers of mean 1/3.
+    found = findings(LINE, "polling", "polling")
+    for measured in found.measured, found.fixed_times:
+        rate = 3 * (1 - LINE.traffic_intensity)
+        assert measured.recommended.changeover_rate == pytest.approx(rate, rel=0.02)
+
+
 def test_fixed_times_give_the_cost_of_an_m_d_1_queue():
     found = findings(Network([point("a", 0.5, 1.0, 1.0)]), "polling", "polling", "wheel")
     for measured, jobs in (found.measured, 1.0), (found.fixed_times, 0.75):
@@ -112,7 +120,7 @@ def test_a_product_that_is_never_made_is_named_and_survives_a_file(tmp_path):
     assert list(wording.service_warnings(measured, Units())) == [
         "The recommended policy turns away many jobs of blue (100%)."
     ]
-    replace(advised(), measured=measured).save(tmp_path / "best.npz")
+    replace(advised(), measured=measured, fixed_times=None).save(tmp_path / "best.npz")
     stored = mdpsolve.Recommendation.load(tmp_path / "best.npz")
     assert np.isnan(stored.measured.recommended.queues[1].mean_sojourn_time)
     assert not re.search(r"\bnan\b", "".join(page_of(stored, tmp_path)))

@@ -84,7 +84,12 @@ class Figures(Shown):
 
 def figures(result: Figures) -> dict[str, Any]:
     """Every field but the policy, as plain values."""
-    fields = dataclasses.asdict(dataclasses.replace(result, policy=None))  # type: ignore[arg-type]
+
+    def plain(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        # Equal results must compare equal, and a dictionary finds a NaN equal only to itself.
+        return {key: math.nan if isinstance(x, float) and math.isnan(x) else x for key, x in pairs}
+
+    fields = dataclasses.asdict(dataclasses.replace(result, policy=None), dict_factory=plain)  # type: ignore[arg-type]
     del fields["policy"]
     return fields
 
@@ -108,9 +113,10 @@ def cost_summary(result: Figures, subject: str) -> str:
     floor = digits.ends(lower, None, digits.LEAST_BOUND_DIGITS + (1 if result.gap < 0.03 else 0))[0]
     if result.average_cost + 2 * width <= lower:
         return f"The run was too short to measure this policy. No policy costs less than {floor}."
+    further = " more" if practices(result) else ""
     return (
         f"{start} (95% confidence). It is proven that no policy costs less than {floor}, so "
-        f"the best possible one would save at most {shown}%."
+        f"the best possible one would save at most {shown}%{further}."
     )
 
 
