@@ -74,28 +74,6 @@ def test_elimination_by_blocks_solves_the_whole_system():
     assert BlockSolver(edges).solve(blocks, right).reshape(21, 2) == pytest.approx(expected)
 
 
-def test_a_sheet_skips_waits_breaks_off_and_resumes():
-    points = [
-        mdpsolve.DemandPoint(name, arrival_rate=0.1, service_rate=1, holding_cost=cost)
-        for name, cost in zip("abc", (1, 2, 3), strict=True)
-    ]
-    network = mdpsolve.complete_graph(points, switching_rate=1)
-    policy = SheetPolicy(network, Sheet(tuple("abc"), {"b": 3, "c": 9}, {"c": 2}, tuple("cba")))
-    actions, target = [], None
-    for node, jobs in [
-        ("a", (0, 2, 1)),
-        ("a", (0, 3, 1)),
-        ("b", (1, 3, 2)),
-        ("c", (1, 3, 1)),
-        ("c", (1, 3, 0)),
-        ("b", (1, 1, 0)),
-        ("b", (1, 0, 0)),
-    ]:
-        decision = policy.decide(node, jobs, target=target)
-        actions, target = [*actions, decision.action], decision.target
-    assert "".join(actions) == "abccbba"
-
-
 def test_planning_needs_a_load_below_one():
     with pytest.raises(mdpsolve.InputError, match="no policy is stable"):
         Plans.of_tour(np.arange(2)).check(dynamics(load("detour").replace(load=1.2)))

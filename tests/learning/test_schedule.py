@@ -17,15 +17,21 @@ def test_learning_takes_one_core_or_its_turn():
 
 
 @pytest.mark.parametrize(
-    ("memory", "expected"),
-    [("1GB", [3, 7.76, 7.14, 10.67, 69.28]), (100, [10, 45, 11.25, 32.74])],
-    ids=["with fitted values", "with no room for them"],
+    ("memory", "money", "expected"),
+    [
+        ("1GB", 0, [3, 19.4, 7.76, 6.29, 61.65]),
+        (100, 0, [5, 47.5, 23.75, 23.04]),
+        ("1GB", 10_000, [1, 79.2, 19.21]),
+    ],
+    ids=["with fitted values", "with no room for them", "with large batches"],
 )
-def test_each_part_of_the_learning_gets_its_seconds(clock, monkeypatch, memory, expected):
-    network, given = load("three_points"), []
+def test_each_part_of_the_learning_gets_its_seconds(clock, monkeypatch, memory, money, expected):
+    network, given = load("three_points").replace(switching_cost=money), []
     policy = mdpsolve.make_policy(network, "dvo")
     results = {"best_tour": np.arange(3), "grow_plans": [policy], "fit_values": []}
-    for name, result in (results | {"tune_sheet": policy, "tune_index": policy}).items():
+    for name, result in (
+        results | {"tune_sheet": mdpsolve.guard(network, policy), "tune_index": policy}
+    ).items():
 
         def spend(*arguments, result=result):
             given.append(arguments[-1].seconds)

@@ -164,7 +164,11 @@ class Drafts:
         fitting = max(int(np.searchsorted(loads, 1)), 1)
         for count in range(fitting, fitting + 3):
             kept = wheel.ranking[:count]
-            yield replace(wheel, order=tuple(name for name in wheel.order if name in kept))
+            sheet = replace(wheel, order=tuple(name for name in wheel.order if name in kept))
+            yield sheet
+            # The last queue never runs out of work, so it only fills the time between the others.
+            batches = ((name, self.lots.common[self.points.index(name)]) for name in kept[:-1])
+            yield replace(sheet, urgent_at={name: self._jobs(name, jobs) for name, jobs in batches})
 
     def scored(self, like: Sheet) -> Iterator[Sheet]:
         """Sheets with scores, for the queues of a round. A job weighs more if batches are small."""
@@ -294,12 +298,15 @@ class Drafts:
         return replace(sheet, least_score=max(round(least), 1))
 
     def _urgent(self, sheet: Sheet) -> Sheet:
-        name = sheet.ranking[int(self.rng.random() ** 2 * (len(self.points) - 1))]
-        if name in sheet.urgent_at:
-            jobs = self._nudged(name, sheet.urgent_at[name])
+        """With a new threshold for one queue, or for all down to it. The last ranks above nothing."""
+        last = int(self.rng.random() ** 2 * (len(self.points) - 1))
+        name, urgent = sheet.ranking[last], dict(sheet.urgent_at)
+        if name in urgent:
+            urgent[name] = self._nudged(name, urgent[name])
         else:
             jobs = self._fresh(self._pick(self.places), name)
-        urgent = sheet.urgent_at | {name: jobs}
+            for each in sheet.ranking[: last + 1] if self.rng.random() < 0.4 else [name]:
+                urgent[each] = self._jobs(each, jobs)
         return replace(sheet, urgent_at={at: urgent[at] for at in sheet.ranking if at in urgent})
 
     def _wait(self, sheet: Sheet) -> Sheet:

@@ -75,9 +75,11 @@ class Lots:
         )
         #: Whether money makes the round longer than time does, so that the server should idle.
         self.idles = cheapest > shortest
-        self.cycle = max(shortest, cheapest)
+        cycle = max(shortest, cheapest)
+        #: The simulated steps of a round.
+        self.steps = cycle * model.uniformization_rate
         #: By queue, the jobs that a visit finds if each round has one.
-        self.common = np.minimum(gathering * self.cycle, model.capacities)
+        self.common = np.minimum(gathering * cycle, model.capacities)
         #: By node and queue, the economic batch for a changeover from there.
         self.batches = np.minimum(
             np.sqrt(2 * self.prices * gathering / model.holding_costs), model.capacities

@@ -29,8 +29,8 @@ from mdpsolve.optimum.network.solve import solve_network
 from mdpsolve.policies.network.guard import MOST_LIMIT, Guarded, usual_limit
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.polling.sequence import OPTIMISED, VisitSequence
-from mdpsolve.policies.network.registry import built_in
 from mdpsolve.policies.network.tabular import TabularPolicy
+from mdpsolve.policies.network.wheel import Wheel
 from mdpsolve.simulation.runs import Simulation
 
 #: Beside a proven optimum, the sheet and the comparisons get at most so many seconds.
@@ -41,8 +41,8 @@ LEAST_SECONDS = 0.3
 BYTES_PER_STEP, LEAST_BYTES = 8, 10_000_000
 #: Candidates get this many times the usual guard. The winner's is then this many times what it saw.
 ROOMY, SEEN = 3, 1.25
-#: An interval needs so many arrivals, and a half-width below this share, to be relied on.
-LEAST_ARRIVALS, WIDEST = 2000, 0.15
+#: An interval needs so many arrivals and rounds, and a half-width below this share, to be relied on.
+LEAST_ARRIVALS, LEAST_ROUNDS, WIDEST = 2000, 10, 0.15
 #: The paper's heuristics are those with these in their names.
 PAPERS = ("-stop", "-from-", "dvo")
 
@@ -58,7 +58,7 @@ def repeatable_solve(network: Network, method: str, steps: float, budget: Budget
 class Search:
     """If the budget counts steps, the clock has no say unless its time limit is reached.
 
-    The ``rivals`` are measured beside the heuristics. Those that a file can name compete too.
+    The ``rivals`` are measured beside the heuristics. Those that are wheels compete too.
     """
 
     def __init__(
@@ -152,7 +152,9 @@ class Search:
     def _choose(self, candidates: list[Policy], share: float, threads: int) -> Policy:
         self.say("choosing among the policies")
         seed, allowance = int(self.rng.integers(2**62)), self.whole.part(share, self._least)
-        best, most = contest.select(self.network, candidates, seed, allowance, threads)
+        best, most = contest.select(
+            self.network, candidates, seed, allowance, threads, self.lots.steps
+        )
         if isinstance(best, TabularPolicy | VisitSequence):
             return best  # their bounded costs prove them stable
         limit = max(self._usual_limit, math.ceil(SEEN * most))
@@ -176,8 +178,8 @@ class Search:
                 allowance = self.budget.allow(min(PROVEN_SECONDS, seconds))
                 self.rng = np.random.default_rng(self.seed)
             elif candidates:
-                named = [rival for rival in self.rivals if built_in(rival.name)]
-                rivals = [*candidates, policy, *self.heuristics, *named]
+                wheels = [Wheel(network), *(p for p in self.rivals if isinstance(p, Wheel))]
+                rivals = [*candidates, policy, *self.heuristics, *wheels]
                 policy = self._choose(rivals, schedule.CONTEST_SHARE, thread_count())
             if self.sheet is None or optimum.converged:
                 tour = best_tour(dynamics(network), allowance.part(2 * schedule.WITH_VALUES.tour))
@@ -211,7 +213,8 @@ class Search:
             return cut, "the time limit cut the steps short, so this result is not repeatable"
         width = run.half_width or 0.0
         settled = width < WIDEST * run.run_average and run.run_average + 2 * width > optimum.lower
-        if arrivals < LEAST_ARRIVALS or not settled:
+        short = arrivals < LEAST_ARRIVALS or run.steps < LEAST_ROUNDS * self.lots.steps
+        if short or not settled:
             return "time-limit", "the fresh run was too short for a reliable cost; allow more time"
         return None, None
 

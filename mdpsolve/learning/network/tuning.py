@@ -28,6 +28,8 @@ TRIALS_PER_QUEUE, INDEX_TRIALS = 40, 150
 BATCHES, LEAST_BATCHES = 12, 3
 #: A batch has at least so many steps, and so many of the fluid model's rounds; and at most these steps.
 LEAST_STEPS, LEAST_ROUNDS, MOST_STEPS = 1500, 5, 200_000
+#: A trial is broken off once it has used this many times the allowance.
+OVERRUN = 2
 #: A trial changes about this share of an index rule's constants, by this spread in their logarithms.
 CHANGED_SHARE, SPREAD = 0.35, 0.4
 #: A change must gain this share, which keeps out thresholds that do nothing; and at first so many
@@ -39,10 +41,9 @@ ROUND_SHARE, SCORE_SHARE, FINAL_SHARE = 0.2, 0.25, 0.88
 PATIENCE = 10
 
 
-def _batch_steps(network: Network, lots: Lots, trial_steps: float) -> int:
+def _batch_steps(lots: Lots, trial_steps: float) -> int:
     """For trials of about so many steps, unless those would see too few rounds."""
-    rounds = LEAST_ROUNDS * lots.cycle * network.uniformization_rate
-    return int(min(max(trial_steps / BATCHES, rounds, LEAST_STEPS), MOST_STEPS))
+    return int(min(max(trial_steps / BATCHES, LEAST_ROUNDS * lots.steps, LEAST_STEPS), MOST_STEPS))
 
 
 class _Trials:
@@ -67,6 +68,8 @@ class _Trials:
         )
         self.allowance.count(SETUP_STEPS)
         for batch in range(-1, BATCHES):
+            if self.allowance.used > OVERRUN or self.allowance.budget.exhausted():
+                return
             for first in range(0, self.steps, CHUNK):
                 simulator.advance(min(CHUNK, self.steps - first))
             self.allowance.count(self.step_cost * self.steps)
@@ -86,7 +89,7 @@ class _Trials:
                 excess, error = more.mean(), more.std(ddof=1) / math.sqrt(len(costs))
                 if excess > error:
                     return None
-        return np.array(costs) if excess < -errors * error else None
+        return np.array(costs) if len(costs) == BATCHES and excess < -errors * error else None
 
     def challenge(self, policy: Policy, gain: float = LEAST_GAIN) -> bool:
         """Take a policy if it wins, and then wins again on a fresh path. Say whether it did."""
@@ -104,7 +107,7 @@ def tune_index(
     """The best constants found."""
     step_cost = SHEET_COST + INDEX_COST * len(network.demand_points)
     best = Indexed(network, np.array(Constants()))
-    steps = _batch_steps(network, lots, allowance.steps_left / step_cost / INDEX_TRIALS)
+    steps = _batch_steps(lots, allowance.steps_left / step_cost / INDEX_TRIALS)
     trials = _Trials(best, limit, rng, allowance, steps, step_cost)
     while allowance.used < 1:
         changes = rng.normal(0, SPREAD, len(best.constants))
@@ -125,7 +128,7 @@ def tune_sheet(
 ) -> Guarded:
     """The best sheet found: a round and a sheet with scores are each tuned, and then the better."""
     drafts, count = Drafts(dynamics(network), lots, rng), TRIALS_PER_QUEUE * len(lots.order)
-    steps = _batch_steps(network, lots, allowance.steps_left / SHEET_COST / count)
+    steps = _batch_steps(lots, allowance.steps_left / SHEET_COST / count)
     wins, tries = Counter[Revision](), Counter[Revision]()
 
     def climb(sheets: Sequence[Sheet], part: Allowance) -> Sheet:
