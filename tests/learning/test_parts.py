@@ -12,7 +12,6 @@ from mdpsolve.models.network.network import dynamics
 from mdpsolve.policies.network.learned.plans import Plans, best_plan, plan_rule
 from mdpsolve.policies.network.learned.values import Values, fill_features, value_rule
 from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
-from mdpsolve.policies.network.learned.sheet import Sheet, SheetPolicy
 from mdpsolve.simulation.network.step import rates_of
 from tests.cases import load, networks
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import mdpsolve
 from mdpsolve import DemandPoint, Edge, Network
@@ -177,9 +178,21 @@ def test_lots_are_the_economic_batches_of_the_cheapest_round():
     lots, costs = Lots(model, np.random.default_rng(0)), model.graph.costs
     least = min(costs[np.roll(order, 1), order].sum() for order in itertools.permutations(range(5)))
     gathering = model.arrival_rates * (1 - model.loads)
-    cycle = np.sqrt(2 * least / (model.holding_costs @ gathering))
+    rates = model.holding_costs * gathering
+
+    def fluid(spans):
+        """The cost of a round in which each queue is left alone for a span, and the rest is idle."""
+        cycle = spans @ (1 - model.loads) / (len(spans) - 1)
+        return (least + rates @ spans**2 / 2) / cycle, cycle - spans
+
+    best = minimize(
+        lambda spans: fluid(spans)[0],
+        np.full(5, 60.0),
+        constraints={"type": "ineq", "fun": lambda spans: fluid(spans)[1]},
+        tol=1e-12,
+    )
     assert lots.idles and not Lots(dynamics(CLUSTERS), np.random.default_rng(0)).idles
-    assert lots.common == pytest.approx(gathering * cycle)
+    assert lots.common == pytest.approx(gathering * best.x, rel=0.01)
     assert lots.own == pytest.approx(np.sqrt(2 * 61 * gathering / model.holding_costs), rel=0.03)
 
 

@@ -22,15 +22,15 @@ MOST_ZONES, HEAVIEST, PLAINER_WEIGHTS = 12, 99, (40, 20, 10)
 #: Prices that differ by less than this share do not call for a zone of their own.
 ALIKE = 0.1
 #: First drafts take these multiples of the fluid model's batches.
-SCALES = (1.0, 0.8, 0.5)
+SCALES = (1.0, 0.9, 0.75, 0.5)
 #: In first drafts, a weight falls as these powers of the price of going there and back.
 POWERS = (1.0, 0.5, 1.5)
 #: In a threshold cycle, a queue is visited out of turn at this many times its threshold.
-OUT_OF_TURN = 1.5
+OUT_OF_TURN = 2.5
 #: A fresh threshold is up to this many times the economic batch.
 FARTHEST = 2
 #: A figure moves by about this share, or by the second where batches are large and regular.
-SPREAD, FINE_SPREAD = 0.4, 0.15
+SPREAD, FINE_SPREAD = 0.4, 0.1
 Revision = Callable[[Sheet], Sheet]
 
 

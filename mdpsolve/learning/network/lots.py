@@ -2,7 +2,8 @@
 
 A round of length T costs H T + K / T, where K is the money for its changeovers, and H is
 Σ c λ (1 - ρ) / 2. It cannot be shorter than S / (1 - Σ ρ), where S is their time. The *price of time*
-is the multiplier of that constraint. With it, each product has its economic batch.
+is the multiplier of that constraint. With it, each product has its economic batch. A longer round has
+idle time, which lowers H, since the queue where the server idles stays empty.
 """
 
 import math
@@ -17,15 +18,17 @@ from mdpsolve.policies.network.polling.tour_search import short_tour
 
 #: Time has at least this share of the price that it would have if money were no object.
 LEAST_PRICE = 0.5
-#: An order of more points than this is left as the quickest tour gives it.
-MOST_POINTS = 60
+#: The order is improved from so many starts for each point, within this work: starts × points³.
+STARTS_PER_POINT, MOST_WORK = 8, 200_000
+#: Idle time is shared out at one of so many levels.
+LEVELS = 400
 
 
 def _changeovers(model: Dynamics) -> tuple[Floats, Floats]:
     """By node and queue, the mean time and the money of going there directly."""
     hops, graph = direct_hops(model), model.graph
-    at, queues = np.indices(hops.shape)
-    times, money = np.zeros((2, *hops.shape))
+    at, queues = np.mgrid[: hops.shape[0], : hops.shape[1]]
+    times, money = np.zeros(hops.shape), np.zeros(hops.shape)
     while (moving := (after := hops[at, queues]) != at).any():
         times[moving] += 1 / graph.rates[at[moving], after[moving]]
         money[moving] += graph.costs[at[moving], after[moving]]
@@ -51,6 +54,16 @@ def _along(order: Ints, amounts: Floats) -> float:
     return float(amounts[np.roll(order, 1), order].sum())
 
 
+def _away(rates: Floats, loads: Floats) -> Floats:
+    """By queue, the share of a round in which the server does not idle there.
+
+    A queue's holding cost grows at one of the ``rates`` meanwhile. So the idle time goes to the queues
+    with the highest, until all of them cost the same when the server comes.
+    """
+    shares = np.minimum(np.linspace(0, rates.max(), LEVELS)[1:, None] / rates, 1)
+    return np.array(shares[np.argmax((1 - shares) @ (1 - loads) <= 1 - loads.sum())])
+
+
 class Lots:
     """A cheap round of every product, and the batches that go with it."""
 
@@ -61,17 +74,19 @@ class Lots:
         holding, spare = gathering @ model.holding_costs / 2, 1 - plain.traffic_intensity
         order = short_tour(model, np.arange(size))
         hurry = holding * _along(order, self.times) / spare**2
-        paid = _along(order, money) / (_along(order, self.times) or 1.0)
+        paying = _along(order, money) / (_along(order, self.times) or 1.0)
         #: By node and queue, a changeover's money and the price of its time.
-        self.prices = money + max(hurry - paid, LEAST_PRICE * hurry) * self.times
-        if size <= MOST_POINTS:
-            starts = [order, *(rng.permutation(size) for _ in range(MOST_POINTS // size))]
+        self.prices = money + max(hurry - paying, LEAST_PRICE * hurry) * self.times
+        if count := min(STARTS_PER_POINT * size, MOST_WORK // size**3):
+            starts = [order, *(rng.permutation(size) for _ in range(count - 1))]
             orders = (_improved(self.prices, start) for start in starts)
             order = min(orders, key=lambda found: _along(found, self.prices))
         self.order = order
-        shortest = _along(order, self.times) / spare
+        shortest, paid = _along(order, self.times) / spare, _along(order, money)
+        rates = gathering * model.holding_costs
+        away = _away(plain.arrival_rates * model.holding_costs, plain.loads)
         cheapest = min(
-            math.sqrt(_along(order, money) / holding), (model.capacities / gathering).max()
+            math.sqrt(2 * paid / (rates @ away**2)), (model.capacities / gathering).max()
         )
         #: Whether money makes the round longer than time does, so that the server should idle.
         self.idles = cheapest > shortest
@@ -79,7 +94,9 @@ class Lots:
         #: The simulated steps of a round.
         self.steps = cycle * model.uniformization_rate
         #: By queue, the jobs that a visit finds if each round has one.
-        self.common = np.minimum(gathering * cycle, model.capacities)
+        self.common = np.minimum(
+            gathering * np.maximum(shortest, cheapest * away), model.capacities
+        )
         #: By node and queue, the economic batch for a changeover from there.
         self.batches = np.minimum(
             np.sqrt(2 * self.prices * gathering / model.holding_costs), model.capacities
