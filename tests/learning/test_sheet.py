@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import minimize
 
 import mdpsolve
+from benchmarks.draws import costly_line
 from mdpsolve import DemandPoint, Edge, Network
 from mdpsolve._core.budget import Budget
 from mdpsolve.evaluation.comparison import Entry
@@ -95,6 +96,8 @@ def by_hand(sheet, at, jobs):
     else:
         order = re.search(r"this round that .*?: (.*), and again", words)[1].split(" → ")
         choices += [name for name in order if jobs[name] >= figure(name, "Smallest batch", 1)]
+    if sum(jobs.values()) < figure(at, "Jobs in all", 0):
+        choices = []
     urgent = [name for name in jobs if jobs[name] >= figure(name, "Urgent at", 10**9)]
     aim = min([*choices[:1], *urgent], key=lambda name: figure(name, "Rank", 0), default=None)
     return aim or own.get("Wait at") or at
@@ -106,7 +109,7 @@ def test_the_printed_table_is_the_policy(network):
     lots = Lots(model, rng)
     drafts, seen = Drafts(model, lots, rng), set()
     rounds = list(drafts.rounds(lots.order))
-    for sheet in [*rounds[:2], *list(drafts.scored(rounds[0]))[:2]]:
+    for sheet in [*rounds[:3], *list(drafts.scored(rounds[0]))[:2]]:
         for _ in range(25):
             sheet = rng.choice(drafts.revisions(sheet))(sheet)
         shown, policy = printed(network, sheet), SheetPolicy(network, sheet)
@@ -122,7 +125,8 @@ def test_the_printed_table_is_the_policy(network):
             else:  # on the quickest way to the place to wait
                 hop = model.graph.next_hops[model.node_index(at), model.node_index(expected)]
                 assert decision.action == network.nodes[hop]
-    assert {"When it is empty, go to", "Urgent at", "Wait at"} <= seen
+    assert {"When it is empty, go to", "Urgent at", "Wait at", "From B"} <= seen
+    assert ("Jobs in all" in seen) == lots.idles
 
 
 @pytest.mark.parametrize("switches", [True, False])
@@ -200,6 +204,13 @@ def test_with_costly_changeovers_the_policy_and_its_sheet_beat_the_threshold_cyc
     best = mdpsolve.recommend(COSTLY, method="learned", steps=1_500_000)
     assert best.average_cost + best.half_width < 5.68
     assert best.sheet.average_cost + best.sheet.half_width < 5.68
+
+
+def test_a_sheet_beats_the_cycle_where_the_order_matters_much():
+    """The best threshold cycle of benchmarks/cycles.py costs 2.615 ± 0.001 here."""
+    line = costly_line(2, 8)
+    run = mdpsolve.simulate(line, tuned(line, 0.3), steps=2_000_000)
+    assert run.average_cost + run.half_width < 2.614
 
 
 def test_a_sheet_is_within_a_tenth_of_the_full_policy():

@@ -63,7 +63,7 @@ def plainer(sheet: Sheet) -> Iterator[Revision]:
         yield partial(replace, wait_at=())
     for heaviest in PLAINER_WEIGHTS if sheet.weights else ():
         yield partial(_weighed, factors=1, heaviest=heaviest)
-    for part in ("urgent_at", "go_first", "skip_below"):
+    for part in ("urgent_at", "go_first", "skip_below", "stay_below"):
         yield from (partial(without, part, key) for key in getattr(sheet, part))
 
 
@@ -110,6 +110,7 @@ class Drafts:
             own += [self._reorder] if self.model.buffered.any() else []
         else:
             own = [self._reorder, self._skip, self._scale, self._go_first]
+            own += [self._stay] if sheet.stay_below else []
         return [*own, self._urgent, self._wait]
 
     def _jobs(self, name: str, jobs: float) -> int:
@@ -123,7 +124,10 @@ class Drafts:
         return {name: whole[name] for name in self.points if whole.get(name, 1) > 1}
 
     def rounds(self, tour: Ints) -> Iterator[Sheet]:
-        """Wheels, rounds with economic batches and threshold cycles. ``tour`` is a visit sequence."""
+        """Wheels, rounds with economic batches or totals, and threshold cycles.
+
+        ``tour`` is a visit sequence.
+        """
         model, lots = self.model, self.lots
         order = self._names(lots.order)
         wheel = Sheet(order, {}, {}, self._ranking(), serves_on=True, direct=True)
@@ -134,6 +138,10 @@ class Drafts:
                 for jobs in (lots.own, lots.common)
             )
             yield replace(wheel, skip_below=self._least(own.items()))
+            totals = zip(
+                self.points, np.ceil(scale * lots.totals).astype(int).tolist(), strict=True
+            )
+            yield replace(wheel, stay_below={name: jobs for name, jobs in totals if jobs})
             following = zip(order, [*order[1:], order[0]], strict=True)
             yield replace(
                 wheel,
@@ -178,7 +186,13 @@ class Drafts:
             zone: dict.fromkeys(self.points, 1) for zone in ascii_uppercase[: len(self.centres)]
         }
         plain = replace(
-            like, order=order, skip_below={}, urgent_at={}, go_first={}, zones=self.zones
+            like,
+            order=order,
+            skip_below={},
+            stay_below={},
+            urgent_at={},
+            go_first={},
+            zones=self.zones,
         )
         urgency = np.sqrt(model.holding_costs / model.arrival_rates)
         there, back = self.there[self.centres], self.back[self.centres]
@@ -254,6 +268,13 @@ class Drafts:
         if kind != 1:
             sheet = replace(sheet, go_first={at: scaled(row) for at, row in sheet.go_first.items()})
         return sheet
+
+    def _stay(self, sheet: Sheet) -> Sheet:
+        """With one total moved, or all of them."""
+        chosen = sheet.stay_below if self.rng.random() < 0.2 else [self._pick([*sheet.stay_below])]
+        factor = self.rng.lognormal(0, self.spread / 2)
+        moved = {name: max(round(factor * sheet.stay_below[name]), 1) for name in chosen}
+        return replace(sheet, stay_below=sheet.stay_below | moved)
 
     def _go_first(self, sheet: Sheet) -> Sheet:
         """With one choice changed or dropped, or with one added: a near one, mostly."""

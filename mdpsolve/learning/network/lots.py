@@ -97,6 +97,10 @@ class Lots:
         self.common = np.minimum(
             gathering * np.maximum(shortest, cheapest * away), model.capacities
         )
+        stays = (cycle - self.common / plain.arrival_rates)[order].clip(0)
+        leaving = np.cumsum(stays + self.times[np.roll(order, 1), order])[np.argsort(order)]
+        #: By queue, the jobs in all as the server leaves it.
+        self.totals = (leaving[:, None] - leaving) % (cycle or 1.0) @ plain.arrival_rates
         #: By node and queue, the economic batch for a changeover from there.
         self.batches = np.minimum(
             np.sqrt(2 * self.prices * gathering / model.holding_costs), model.capacities

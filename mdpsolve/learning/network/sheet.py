@@ -9,7 +9,7 @@ from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.learned.sheet import Sheet, SheetPolicy, waiting_places
 
 #: The table's headings, which the instructions quote.
-PLACE, GO_FIRST, LEAST = "Queue", "When it is empty, go to", "Smallest batch"
+PLACE, STAY, GO_FIRST, LEAST = "Queue", "Jobs in all", "When it is empty, go to", "Smallest batch"
 ZONE, WAIT, URGENT, RANK = "Zone", "Wait at", "Urgent at", "Rank"
 
 
@@ -37,6 +37,7 @@ class RuleSheet(Sheet):
         if self.skip_below:
             least = {name: f"{self.skip_below.get(name, 1):,}" for name in self.order}
         columns = {
+            STAY: {name: f"{jobs:,}" for name, jobs in self.stay_below.items()},
             GO_FIRST: {
                 place: ", ".join(f"{name} ({jobs:,})" for name, jobs in row)
                 for place, row in self.go_first.items()
@@ -64,6 +65,11 @@ class RuleSheet(Sheet):
     def _choosing(self) -> Iterator[str]:
         """How the next queue is found."""
         start = "Then"
+        if self.stay_below:
+            yield (
+                f"If its row has a figure under “{STAY}”, choose no other queue until all the "
+                "queues together hold that many jobs."
+            )
         if self.go_first:
             start = "If there is none,"
             yield (

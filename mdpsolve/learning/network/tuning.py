@@ -35,8 +35,8 @@ CHANGED_SHARE, SPREAD = 0.35, 0.4
 #: A change must gain this share, which keeps out thresholds that do nothing; and at first so many
 #: standard errors more.
 LEAST_GAIN, FIRST_ERRORS = 1e-4, 0.5
-#: A plainer sheet may cost this share more, unless regular batches make a finer choice possible.
-SLACK = 1e-3
+#: A plainer sheet may cost this share more.
+SLACK = 5e-4
 #: Of what is then left: for a round, for scores, and for the better. The rest is to make it plainer.
 ROUND_SHARE, SCORE_SHARE, FINAL_SHARE = 0.2, 0.25, 0.88
 #: A kind of revision is taken to pay once in so many tries, until they show otherwise.
@@ -155,9 +155,8 @@ def tune_sheet(
     by_score = climb(list(drafts.scored(by_round)), allowance.part(SCORE_SHARE))
     best = climb([by_round, by_score], allowance.part(FINAL_SHARE))
     trials = _Trials(SheetPolicy(network, best), limit, rng, allowance, steps, SHEET_COST)
-    slack = LEAST_GAIN if lots.idles else SLACK
     for revision in plainer(best):
         sheet = revision(best)
-        if allowance.used < 1 and trials.challenge(SheetPolicy(network, sheet), -slack):
+        if allowance.used < 1 and trials.challenge(SheetPolicy(network, sheet), -SLACK):
             best = sheet
     return Guarded(network, trials.best, limit)

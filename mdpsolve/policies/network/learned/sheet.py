@@ -31,10 +31,10 @@ Choices = tuple[tuple[str, int], ...]
 class Sheet:
     """By name, and in plain values, so that a file's header holds it as it is.
 
-    The server empties the queue that it aims at, unless one of a higher rank is urgent. It then
-    takes the first choice of ``go_first``; or else the best score if there are ``weights``, or the
-    round's next visit if there are none; or else it waits. The defaults are those of a sheet that
-    was stored without these fields.
+    The server empties the queue that it aims at, unless one of a higher rank is urgent. Once there
+    are enough jobs in all, it takes the first choice of ``go_first``; or else the best score if
+    there are ``weights``, or the round's next visit if there are none; or else it waits. The
+    defaults are those of a sheet that was stored without these fields.
     """
 
     #: The demand points to empty in turn, or to score. Only one with a capacity may be left out.
@@ -46,6 +46,8 @@ class Sheet:
     #: Every demand point, from the highest rank down.
     ranking: tuple[str, ...]
     _: KW_ONLY
+    #: By the demand point where the server is, the jobs in all below which it chooses no other.
+    stay_below: dict[str, int] = field(default_factory=dict)
     #: By the demand point where the server is. The round then goes on from the one that was chosen.
     go_first: dict[str, Choices] = field(default_factory=dict)
     #: By zone and demand point, the score of a job. A tie goes to the earlier in ``order``.
@@ -68,6 +70,7 @@ class Sheet:
         points = model.nodes[: len(model.queues)]
         needed = {name for name, finite in zip(points, model.buffered, strict=True) if not finite}
         rows = [*self.go_first.values(), self.skip_below.items(), self.urgent_at.items()]
+        rows.append(self.stay_below.items())
         places = set(model.nodes if model.interrupt_switches else points)
         weights = [weight for row in self.weights.values() for weight in row.values()]
         if not (
@@ -129,6 +132,7 @@ class SheetRule(NamedTuple):
 
     order: Ints
     least: Ints  # by queue
+    stay_below: Ints  # by queue, in jobs
     urgent: Ints  # by line, from the highest rank down: a queue and its threshold
     ranks: Ints  # by queue, from 0 for the highest
     first: Ints  # by queue and choice: a queue and its threshold, or 0 past the last choice
@@ -166,14 +170,19 @@ def _first_met(choices: Ints, levels: Ints) -> int:
 
 
 @inline_kernel
+def _jobs(rule: SheetRule, levels: Ints, queue: int) -> int:
+    phases = rule.phase_counts[queue]  # dividing is slow, and one phase needs none
+    return int(levels[queue] if phases == 1 else (levels[queue] + phases - 1) // phases)
+
+
+@inline_kernel
 def _best_score(rule: SheetRule, node: int, levels: Ints) -> int:
     """The queue with the highest score, if that is enough, or `NO_TARGET`."""
     best, most = NO_TARGET, rule.least_score - 1
     for queue in rule.order:
-        phases = rule.phase_counts[queue]  # dividing is slow, and one phase needs none
-        jobs = levels[queue] if phases == 1 else (levels[queue] + phases - 1) // phases
-        if jobs * rule.weights[node, queue] > most:
-            best, most = queue, jobs * rule.weights[node, queue]
+        score = _jobs(rule, levels, queue) * rule.weights[node, queue]
+        if score > most:
+            best, most = queue, score
     return best
 
 
@@ -183,6 +192,11 @@ def _next_aim(rule: SheetRule, node: int, levels: Ints, visit: int) -> tuple[int
     if node < len(levels):
         if rule.serves_on and levels[node]:
             return visit, node
+        missing = rule.stay_below[node]
+        for queue in range(len(levels) if missing else 0):
+            missing -= _jobs(rule, levels, queue)
+        if missing > 0:
+            return visit, NO_TARGET
         aim = _first_met(rule.first[node], levels)
         if aim >= 0:
             return rule.visits[visit, aim], aim
@@ -267,6 +281,7 @@ class SheetPolicy(Placed):
         return SheetRule(
             order,
             (least - 1) * model.phase_counts + 1,
+            np.array([sheet.stay_below.get(name, 0) for name in points]),
             self._thresholds(urgent, len(urgent)),
             np.array([sheet.ranking.index(name) for name in points]),
             np.array([self._thresholds(sheet.go_first.get(name, ()), longest) for name in points]),
@@ -289,7 +304,7 @@ class SheetPolicy(Placed):
         (action,), (place,) = choose_each(self._rule, [node], [levels], [place])
         visit, aim = _visit_and_aim(place, len(levels))
         if aim < 0:
-            reason = "no queue has enough to go to"
+            reason = "too little is waiting to be worth a changeover"
         elif aim == _first_met(self._rule.urgent, levels):
             reason = "that queue is urgent"
         elif aim == node:
