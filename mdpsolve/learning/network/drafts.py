@@ -22,15 +22,15 @@ MOST_ZONES, HEAVIEST, PLAINER_WEIGHTS = 12, 99, (40, 20, 10)
 #: Prices that differ by less than this share do not call for a zone of their own.
 ALIKE = 0.1
 #: First drafts take these multiples of the fluid model's batches.
-SCALES = (1.0, 0.8, 0.5)
+SCALES = (1.0, 0.9, 0.75, 0.5)
 #: In first drafts, a weight falls as these powers of the price of going there and back.
 POWERS = (1.0, 0.5, 1.5)
 #: In a threshold cycle, a queue is visited out of turn at this many times its threshold.
-OUT_OF_TURN = 1.5
+OUT_OF_TURN = 2.5
 #: A fresh threshold is up to this many times the economic batch.
 FARTHEST = 2
 #: A figure moves by about this share, or by the second where batches are large and regular.
-SPREAD, FINE_SPREAD = 0.4, 0.15
+SPREAD, FINE_SPREAD = 0.4, 0.1
 Revision = Callable[[Sheet], Sheet]
 
 
@@ -63,7 +63,7 @@ def plainer(sheet: Sheet) -> Iterator[Revision]:
         yield partial(replace, wait_at=())
     for heaviest in PLAINER_WEIGHTS if sheet.weights else ():
         yield partial(_weighed, factors=1, heaviest=heaviest)
-    for part in ("urgent_at", "go_first", "skip_below"):
+    for part in ("urgent_at", "go_first", "skip_below", "stay_below"):
         yield from (partial(without, part, key) for key in getattr(sheet, part))
 
 
@@ -110,6 +110,7 @@ class Drafts:
             own += [self._reorder] if self.model.buffered.any() else []
         else:
             own = [self._reorder, self._skip, self._scale, self._go_first]
+            own += [self._stay] if sheet.stay_below else []
         return [*own, self._urgent, self._wait]
 
     def _jobs(self, name: str, jobs: float) -> int:
@@ -123,7 +124,10 @@ class Drafts:
         return {name: whole[name] for name in self.points if whole.get(name, 1) > 1}
 
     def rounds(self, tour: Ints) -> Iterator[Sheet]:
-        """Wheels, rounds with economic batches and threshold cycles. ``tour`` is a visit sequence."""
+        """Wheels, rounds with economic batches or totals, and threshold cycles.
+
+        ``tour`` is a visit sequence.
+        """
         model, lots = self.model, self.lots
         order = self._names(lots.order)
         wheel = Sheet(order, {}, {}, self._ranking(), serves_on=True, direct=True)
@@ -134,6 +138,10 @@ class Drafts:
                 for jobs in (lots.own, lots.common)
             )
             yield replace(wheel, skip_below=self._least(own.items()))
+            totals = zip(
+                self.points, np.ceil(scale * lots.totals).astype(int).tolist(), strict=True
+            )
+            yield replace(wheel, stay_below={name: jobs for name, jobs in totals if jobs})
             following = zip(order, [*order[1:], order[0]], strict=True)
             yield replace(
                 wheel,
@@ -164,7 +172,11 @@ class Drafts:
         fitting = max(int(np.searchsorted(loads, 1)), 1)
         for count in range(fitting, fitting + 3):
             kept = wheel.ranking[:count]
-            yield replace(wheel, order=tuple(name for name in wheel.order if name in kept))
+            sheet = replace(wheel, order=tuple(name for name in wheel.order if name in kept))
+            yield sheet
+            # The last queue never runs out of work, so it only fills the time between the others.
+            batches = ((name, self.lots.common[self.points.index(name)]) for name in kept[:-1])
+            yield replace(sheet, urgent_at={name: self._jobs(name, jobs) for name, jobs in batches})
 
     def scored(self, like: Sheet) -> Iterator[Sheet]:
         """Sheets with scores, for the queues of a round. A job weighs more if batches are small."""
@@ -174,7 +186,13 @@ class Drafts:
             zone: dict.fromkeys(self.points, 1) for zone in ascii_uppercase[: len(self.centres)]
         }
         plain = replace(
-            like, order=order, skip_below={}, urgent_at={}, go_first={}, zones=self.zones
+            like,
+            order=order,
+            skip_below={},
+            stay_below={},
+            urgent_at={},
+            go_first={},
+            zones=self.zones,
         )
         urgency = np.sqrt(model.holding_costs / model.arrival_rates)
         there, back = self.there[self.centres], self.back[self.centres]
@@ -251,6 +269,13 @@ class Drafts:
             sheet = replace(sheet, go_first={at: scaled(row) for at, row in sheet.go_first.items()})
         return sheet
 
+    def _stay(self, sheet: Sheet) -> Sheet:
+        """With one total moved, or all of them."""
+        chosen = sheet.stay_below if self.rng.random() < 0.2 else [self._pick([*sheet.stay_below])]
+        factor = self.rng.lognormal(0, self.spread / 2)
+        moved = {name: max(round(factor * sheet.stay_below[name]), 1) for name in chosen}
+        return replace(sheet, stay_below=sheet.stay_below | moved)
+
     def _go_first(self, sheet: Sheet) -> Sheet:
         """With one choice changed or dropped, or with one added: a near one, mostly."""
         at = self.points[node := self._pick(range(len(self.points)))]
@@ -294,12 +319,15 @@ class Drafts:
         return replace(sheet, least_score=max(round(least), 1))
 
     def _urgent(self, sheet: Sheet) -> Sheet:
-        name = sheet.ranking[int(self.rng.random() ** 2 * (len(self.points) - 1))]
-        if name in sheet.urgent_at:
-            jobs = self._nudged(name, sheet.urgent_at[name])
+        """With a new threshold for one queue, or for all down to it. The last ranks above nothing."""
+        last = int(self.rng.random() ** 2 * (len(self.points) - 1))
+        name, urgent = sheet.ranking[last], dict(sheet.urgent_at)
+        if name in urgent:
+            urgent[name] = self._nudged(name, urgent[name])
         else:
             jobs = self._fresh(self._pick(self.places), name)
-        urgent = sheet.urgent_at | {name: jobs}
+            for each in sheet.ranking[: last + 1] if self.rng.random() < 0.4 else [name]:
+                urgent[each] = self._jobs(each, jobs)
         return replace(sheet, urgent_at={at: urgent[at] for at in sheet.ranking if at in urgent})
 
     def _wait(self, sheet: Sheet) -> Sheet:
