@@ -161,6 +161,7 @@ READERS = {
     "result.npz": (STORED / "result-2.npz", rechecked, damaged_arrays),
     "modes.npz": (STORED / "result-modes-2.npz", rechecked, damaged_arrays),
     "events.npz": (event_result, events_rechecked, damaged_arrays),
+    "best-2.npz": (STORED / "recommendation-2.npz", mdpsolve.Recommendation.load, damaged_arrays),
     "best.npz": (STORED / "recommendation-1.npz", mdpsolve.Recommendation.load, damaged_arrays),
 }
 

@@ -2,10 +2,8 @@
 
 import dataclasses
 import inspect
-import json
 import shutil
 
-import numpy as np
 import pytest
 import typer
 
@@ -262,11 +260,8 @@ def test_a_column_about_time_that_holds_no_duration_is_only_named(tmp_path, cell
         assert mdpsolve.solve(mdpsolve.MDP.load(path)).estimate == pytest.approx(6)
 
 
-def test_a_recommendation_of_version_1_has_no_keys_that_its_first_reader_refuses(tmp_path):
-    old, new = STORED / "recommendation-1.npz", tmp_path / "new.npz"
-    mdpsolve.Recommendation.load(old).save(new)
-    headers = []
-    for file in (old, new):
-        with np.load(file) as archive:
-            headers.append(json.loads(archive["header"].tobytes()))
-    assert headers[1] == headers[0]
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_recommendation_keeps_its_figures_when_saved_again(tmp_path, version):
+    old = mdpsolve.Recommendation.load(STORED / f"recommendation-{version}.npz")
+    old.save(tmp_path / "new.npz")
+    assert mdpsolve.Recommendation.load(tmp_path / "new.npz").to_dict() == old.to_dict()

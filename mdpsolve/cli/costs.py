@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import mdpsolve
 from mdpsolve._core.display import digits
+from mdpsolve._core.display.units import units_of
 from mdpsolve._core.display.words import counted
 from mdpsolve.cli import output
 
@@ -30,6 +31,8 @@ def cost_rows(
     cost, kind, width = cost_text(result), result.average_cost_kind, result.relative_width
     if result.average_cost and result.lower is None and result.converged and rtol:
         cost = digits.figure(result.average_cost, rtol * result.average_cost / 2)
+    if cost is not None and any(units := units_of(network)):
+        cost = f"{cost} {units.cost}"
     note = "too wide for an estimate" if kind == "midpoint" else kind
     rows = [(title, "none" if cost is None else f"{cost} ({note}; {scope})")]
     if result.lower is not None or result.upper is not None:

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
+from mdpsolve._core.display.units import units_of
 from mdpsolve.cli import events, options, output
 
 
@@ -43,6 +44,7 @@ def sensitivity(
         output.print_json(result.to_dict())
     else:
         rows = [(n, f"{x:g}", library.derivative_text(result, n)) for n, x in result.values.items()]
-        output.print_table([("Parameter", "Value", "Derivative of the optimal cost"), *rows])
+        heading = units_of(problem).cost_heading("Derivative of the optimal cost")
+        output.print_table([("Parameter", "Value", heading), *rows])
         print("These are estimates, and so are their errors: neither is proven.")
     output.finish(result.stop)

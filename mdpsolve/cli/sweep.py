@@ -11,6 +11,7 @@ from typer import Exit, Option
 
 import mdpsolve
 from mdpsolve._core import defaults
+from mdpsolve._core.display.units import units_of
 from mdpsolve._core.display.words import counted
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import check_writable
@@ -144,6 +145,8 @@ def sweep(
     if as_json:
         output.print_json(result.to_dict())
     else:
+        if any(units := units_of(network)):
+            print(units.cost_heading("Long-run average cost"))
         output.print_table(summary(result.rows, len(quantities)))
         simulated = any(row["policy"] != "optimal" for row in result.rows)
         print("\nPolicies are simulated, with 95% intervals." if simulated else "")

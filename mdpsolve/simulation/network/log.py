@@ -89,6 +89,7 @@ class Observer:
     def __init__(self, model: Dynamics, seed: int | np.random.SeedSequence | None) -> None:
         size, self._model = len(model.queues), model
         self.log = new_log(size)
+        self._since = 0.0  # the time from which the counts run
         self._ticks = None if seed is None else np.random.default_rng(seed)
         self._service_steps = model.uniformization_rate / model.service_rates
         self._counts = np.zeros((size, BINS * (BELOW + ABOVE)), np.int64)
@@ -108,6 +109,7 @@ class Observer:
     def clear(self) -> None:
         """Forget what has been counted, but not the jobs that are waiting."""
         self._counts[:] = self.log.changeovers[:] = self.log.marks[NOTED] = 0
+        self._since = float(self.log.clock[0])
 
     def _quantiles(self, queue: int, most_jobs: int) -> dict[str, float | None]:
         found: dict[str, float | None] = dict.fromkeys(QUANTILES)
@@ -119,12 +121,10 @@ class Observer:
                 found[key] = float(2**doublings / self._model.service_rates[queue])
         return found
 
-    def performance(
-        self, queues: tuple[QueueMeans, ...], steps: float, most_jobs: Ints
-    ) -> dict[str, Any]:
+    def performance(self, queues: tuple[QueueMeans, ...], most_jobs: Ints) -> dict[str, Any]:
         """The fields of a `Simulation` that need a log."""
         self.read()
-        names, rates = self._model.nodes, self.log.changeovers / steps
+        names, rates = self._model.nodes, self.log.changeovers / (self.log.clock[0] - self._since)
         rates *= self._model.uniformization_rate
         pairs = (
             ChangeoverRate(names[source], names[target], float(rates[source, target]))

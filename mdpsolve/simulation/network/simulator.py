@@ -284,7 +284,7 @@ class Simulator:
             "costs": CostParts(*(self.costs(found).sum(axis=0) / duration).tolist()),
         }
         if self._observer:
-            figures |= self._observer.performance(queues, duration, found.most.max(axis=0))
+            figures |= self._observer.performance(queues, found.most.max(axis=0))
         return figures
 
     def advance_within(self, steps: int, budget: Budget) -> None:

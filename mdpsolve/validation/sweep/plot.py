@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
 from mdpsolve._core.arrays import Floats
+from mdpsolve._core.display.units import Units
 from mdpsolve.plots import style
 from mdpsolve.validation.sweep.grid import Axis
 from mdpsolve.validation.sweep.report import Row, value_text
@@ -137,7 +138,7 @@ def _y_axis(ax: Axes, rows: Sequence[Row]) -> None:
         ax.set_ylim(0, 1.05 * ends.max() if len(ends) else 1)
 
 
-def draw(axes: Sequence[Axis], rows: Sequence[Row]) -> Figure:
+def draw(axes: Sequence[Axis], rows: Sequence[Row], units: Units) -> Figure:
     """The figure. Its panels share their scales."""
     first, *others = axes
     panels = {"": list(rows)}
@@ -156,7 +157,7 @@ def draw(axes: Sequence[Axis], rows: Sequence[Row]) -> Figure:
         marked = max(marked, _panel(ax, first, part, key))
         ax.set_xlabel(style.literal(first.name, 40))
         if number % across == 0:
-            ax.set_ylabel("Average cost")
+            ax.set_ylabel(style.literal(units.cost_heading("Average cost"), 60))
     for ax, title in zip(figure.axes, panels, strict=True):
         ax.set_title(title, fontsize="medium", pad=(marked + 1) * MARK_SPACING)
     simulated = any(row["policy"] != OPTIMAL for row in rows)

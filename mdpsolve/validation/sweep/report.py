@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from mdpsolve._core.display import digits, tables
+from mdpsolve._core.display.units import Units
 from mdpsolve._core.files.disk import write_text
 from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.sweep.task import Plan
 
 Row = dict[str, Any]
 TABLES = "sweep.csv", "sweep.md", "sweep.tex"
-_TITLE = "Long-run average cost. Policies are simulated, with 95% intervals"
 
 
 def _row(plan: Plan, index: int, record: Record | None) -> Row:
@@ -76,13 +76,15 @@ def summary(rows: Sequence[Row], count: int) -> tables.Lines:
     return [[*names, "optimum (proven)", *policies], *lines]
 
 
-def write_tables(folder: Path, rows: Sequence[Row], count: int) -> None:
+def write_tables(folder: Path, rows: Sequence[Row], count: int, units: Units) -> None:
     """Write the `TABLES`: every row as CSV, and the `summary` as Markdown and LaTeX."""
     lines = summary(rows, count)
+    title = units.cost_heading("Long-run average cost")
+    title += ". Policies are simulated, with 95% intervals"
     texts = (
         tables.as_csv([rows[0], *(row.values() for row in rows)]),
-        tables.as_markdown(_TITLE, lines),
-        tables.as_latex(_TITLE, lines, count),
+        tables.as_markdown(title, lines),
+        tables.as_latex(title, lines, count),
     )
     for name, text in zip(TABLES, texts, strict=True):
         write_text(folder / name, text)

@@ -10,6 +10,7 @@ from typing import Any
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget, Stop, checked, finite, parse_size, real, tolerance
 from mdpsolve._core.display.notebook import Shown, as_html
+from mdpsolve._core.display.units import units_of
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.fields import listed, whole
 from mdpsolve._core.files.disk import PathLike
@@ -247,6 +248,6 @@ def sweep(
         if any(folder.records.get(i, {}).get("stop") == "interrupted" for i in missing):
             stop = "interrupted"
         rows = build_rows(plan, folder.records)
-        write_tables(Path(out), rows, len(grid.axes))
-        style.save(draw(grid.axes, rows), Path(out) / PICTURE)
+        write_tables(Path(out), rows, len(grid.axes), units := units_of(grid.model))
+        style.save(draw(grid.axes, rows, units), Path(out) / PICTURE)
     return checked(SweepResult(rows, stop, clock.seconds), stop, allow_partial)
