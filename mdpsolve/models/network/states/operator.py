@@ -33,7 +33,15 @@ EXIT_BATCH = 20_000
 ROW_SETUP = 12
 #: What an exact pass is given for the outputs that nobody wants.
 NO_VALUES, NO_ACTIONS = np.empty((0, 0)), np.empty((0, 0), np.uint16)
-UNKEPT = Residuals(NO_ACTIONS, np.empty(0, int), np.empty(0, bool), np.empty(0, int), 0.0, 0.0)
+UNKEPT = Residuals(
+    NO_ACTIONS,
+    np.empty(0, int),
+    np.empty(0, bool),
+    np.empty(0, int),
+    np.empty((0, 0), np.int32),
+    0.0,
+    0.0,
+)
 #: In a sweep, what takes no time is so many times faster than all else together.
 INSTANT = 1e15
 #: What a state takes in addition, if something cannot be interrupted.

@@ -14,6 +14,7 @@ from numba import prange
 from mdpsolve._core.arrays import Bools, Floats, Ints
 from mdpsolve._core.compiled.jit import inline_kernel, kernel, lean_kernel
 from mdpsolve._core.compiled.simd import (
+    WIDE,
     WIDTH,
     Pack,
     first,
@@ -81,6 +82,7 @@ class Residuals(NamedTuple):
     lines: Ints  # by node: the line of staying, which those of its edges follow
     refunds: Bools  # by node: whether one more line follows, for serving hidden work
     starts: Ints  # by row: its first lane
+    shown: Ints  # with a price, by node and pack: the lane of the row below that its last vector leads to
     gain: float
     scale: float
 
@@ -147,16 +149,18 @@ def _keep(kept: Residuals, action: int, row: int, t: int, residual: Pack) -> Non
 
 
 @inline_kernel
-def _stay(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> tuple[Pack, Pack]:
+def _stay(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> Any:
     """The drift from remaining at the node; and from serving the hidden work of its queue, for a refund.
 
-    Each is infinite where that cannot be done.
+    Each is infinite where that cannot be done. Last comes the inner level that shows if the row's last
+    vector is served at an outer queue.
     """
     after, n = s.free[node], _length(s, row)
     axis, origin = s.node_axes[node], after * h.shape[1]
     at, idle, refund = origin + s.starts[row] + t, WIDTH, repeat(np.inf)
     # With a price, a row's last vector also stands for all those beyond it.
     hidden, end = s.price != 0 and n - t <= WIDTH, s.starts[row + 1] - 1
+    shown = n - 1
     if axis == s.above.shape[1]:
         behind = shift(own, load(h, at, n, 0.0), LAST) if t == 0 else load(h, at - 1, n - t, 0.0)
         stay, idle = (behind - own) * load(s.inner_rates, t, WIDTH, 0.0), 1 - t
@@ -168,16 +172,18 @@ def _stay(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> tupl
         stay, idle = (load(h, origin + begin + t, n - t, 0.0) - own) * rate, 0
         if hidden:
             best, last = np.inf, h[node, end] - s.inner_charges[n - 1]
-            for level in range(n, s.below[row, axis, 1]):
-                best = min(best, rate * (h[after, begin + level] - s.inner_charges[level] - last))
+            for level in range(n - 1, s.below[row, axis, 1]):
+                drift = rate * (h[after, begin + level] - s.inner_charges[level] - last)
+                if drift < best:
+                    best, shown = drift, level
             stay = first(n - 1 - t, stay, if_less(best, stay, best, stay))
     else:
         stay = repeat(s.stay_costs[node])
     if axis < s.above.shape[1] and s.outer_prices[axis] != 0 and not s.above[row, axis, 1]:
         refund = (load(h, at, n - t, 0.0) - own) * s.row_rates[row, axis] - s.outer_prices[axis]
     if s.busy[node] != node:
-        return first(idle, stay, np.inf), first(idle, refund, np.inf)
-    return stay, refund
+        return first(idle, stay, np.inf), first(idle, refund, np.inf), shown
+    return stay, refund, shown
 
 
 @inline_kernel
@@ -232,11 +238,13 @@ def bellman_rows(
                 at, count = node * h.shape[1] + s.starts[row] + t, n - t
                 own = load(h, at, count, 0.0)
                 base = _arrivals(s, h, node, row, t, own)
-                stay, refund = _stay(s, h, node, row, t, own)
+                stay, refund, shown = _stay(s, h, node, row, t, own)
                 best, choice = if_less(refund, stay, refund, stay), repeat(0.0)
                 line, padded, others = 0, 0, base
                 if kept.values.size:
                     line, padded = kept.lines[node], kept.starts[row] + t
+                    if kept.shown.size:
+                        kept.shown[node, padded // WIDE] = shown - t // WIDE * WIDE
                     if kept.refunds[node]:
                         _keep(kept, kept.lines[node + 1] - 1, padded, base + refund)
                     else:

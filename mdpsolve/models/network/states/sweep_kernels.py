@@ -70,6 +70,7 @@ class Packs(NamedTuple):
     first_edges: Ints  # by node
     edge_rates: Floats
     edge_targets: Ints  # where the target's lanes begin in the correction
+    shown: Ints  # as in `Residuals`
     residuals: Ints  # rough, by action and lane: for each node, its staying and then its edges
 
 
@@ -157,7 +158,10 @@ def _relax_down(p: Packs, d: Floats, gain: float, node: int, packs: Ints) -> Non
         move, move_rate = _move(p, d, edge, at, soon, own)
         drift, outflow, inner = _arrivals(p, line, record, soon, own, ahead)
         rate = _item(p.rates, record + service + SERVICE_RATE)
-        below = _pack(served, _item(p.records, record + service + BELOW))
+        under = _item(p.records, record + service + BELOW)
+        below = _pack(served, under)
+        if p.shown.size and count <= WIDE and under != at:
+            below = first(count - 1, below, served[under + p.shown[node, at // WIDE]])
         stay = (below - own) * rate + load_rough(p.residuals, stays + at)
         leaving = outflow + rate - first(_item(p.records, record + service + BOOSTED), boost, 0.0)
         stay_time = 1.0 / if_less(leaving, p.floor, p.floor, leaving)

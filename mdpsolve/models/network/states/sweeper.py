@@ -39,7 +39,9 @@ class NetworkSweeper:
         self._packs = _packs(s, plan, rate, self._correction.shape[1], lines, refunds)
         self._boosts = self._packs.boosts.copy()
         firsts = WIDE * offsets(plan.sizes)
-        self._kept = Residuals(self._packs.residuals, lines, refunds, firsts, 0.0, 1 / cost)
+        self._kept = Residuals(
+            self._packs.residuals, lines, refunds, firsts, self._packs.shown, 0.0, 1 / cost
+        )
 
     def begin(self, values: Floats, gain: float) -> Bounds:
         """See `Sweeper`."""
@@ -113,6 +115,7 @@ def _packs(
         first_edges=lines,
         edge_rates=single(edge_rates),
         edge_targets=edge_targets * lanes,
+        shown=np.zeros((len(nodes), len(records) if s.price else 0), np.int32),
         residuals=aligned_zeros((lines[-1], lanes), np.uint16),
     )
 
