@@ -1,6 +1,6 @@
 """Proven bounds where the states do not fit: python benchmarks/bounds.py SET [--seconds S]
 
-The sets are large, fresh, lines, sizes and reach. Figures are relative to a simulated cost, or in
+The sets are large, fresh, lines, sizes, buffers and reach. Figures are relative to a simulated cost, or in
 reach to the certified optimum.
 """
 
@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 import measure
-from draws import draw
+from draws import buffered_line, costly_line, draw
 
 import mdpsolve
 
@@ -25,6 +25,21 @@ def networks(name):
         }
     if name == "sizes":
         return {f"d{size}": draw(size, 100, load=0.6, speed=1) for size in (8, 15, 30, 100)}
+    if name == "costly":
+        drawn = enumerate((4, 5, 6, 7, 8, 8, 9, 10, 11, 12), 100)
+        stored = {"costly": mdpsolve.Network.load(CASES / "lines/costly.toml")}
+        return stored | {f"costly{size}_{seed}": costly_line(seed, size) for seed, size in drawn}
+    if name == "buffers":
+        return {
+            "overloaded": mdpsolve.Network.load(CASES / "lines/overloaded.toml"),
+            "buffered8": buffered_line(100, 8),
+            "overloaded6": buffered_line(100, 6, overloaded=True),
+        }
+    if name == "paint":
+        tables = CASES / "lines/paint.csv", CASES / "lines/paint_changeovers.csv"
+        hours = {"time_unit": "hour", "hours_per": {"day": 16, "week": 80}}
+        line = mdpsolve.Network.from_tables(*tables, **hours, interruptions=False, report=str)
+        return {"paint": line}
     if name == "lines":
         tables = {n: (LINES / f"products{n}.csv", LINES / f"changeover{n}.csv") for n in (8, 15)}
         return {f"line{n}": mdpsolve.Network.from_tables(*files) for n, files in tables.items()}
@@ -52,7 +67,7 @@ def reference(name, network):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("set", choices=["large", "fresh", "lines", "sizes", "reach"])
+    parser.add_argument("set", choices=["large", "fresh", "lines", "sizes", "reach", "buffers"])
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--only", default="", help="the start of the models' names")
     options = parser.parse_args()
