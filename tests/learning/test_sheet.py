@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import mdpsolve
@@ -22,7 +24,7 @@ from mdpsolve.models.network.network import dynamics
 from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.learned.sheet import Sheet, SheetPolicy
 from mdpsolve.policies.network.policy import behaviour
-from tests.cases import ROOT, point
+from tests.cases import ROOT, networks, plants, point
 
 COSTLY = Network.load(ROOT / "benchmarks/cases/lines/costly.toml")
 CLUSTERS = Network.load(ROOT / "benchmarks/cases/large/d6_2.toml")
@@ -125,8 +127,8 @@ def test_the_printed_table_is_the_policy(network):
             else:  # on the quickest way to the place to wait
                 hop = model.graph.next_hops[model.node_index(at), model.node_index(expected)]
                 assert decision.action == network.nodes[hop]
-    assert {"When it is empty, go to", "Urgent at", "Wait at", "From B"} <= seen
-    assert ("Jobs in all" in seen) == lots.idles
+    assert {"When it is empty, go to", "Urgent at", "Wait at"} <= seen
+    assert ({"Jobs in all", "Weight"} if lots.idles else {"From B"}) <= seen
 
 
 @pytest.mark.parametrize("switches", [True, False])
@@ -140,6 +142,23 @@ def test_the_words_abandon_only_what_can_be_abandoned(switches, jobs):
     for abandons in ("or going to", "before you have got away", "keep scoring"):
         assert (abandons in words) == switches
     assert ("at once" in words, "finish the job in hand" in words) == (jobs, not jobs)
+
+
+@given(st.one_of(networks(), plants()), st.booleans(), st.booleans(), st.sampled_from([0, 30]))
+def test_every_draft_and_revision_fits_its_network(network, switches, jobs, money):
+    network = network.replace(interrupt_switches=switches, interrupt_jobs=jobs)
+    network = network.replace(switching_cost=money) if len(network.edges) else network
+    rng, model = np.random.default_rng(0), dynamics(network)
+    lots = Lots(model, rng)
+    drafts = Drafts(model, lots, rng)
+    rounds = list(drafts.rounds(lots.order))
+    for sheet in [*rounds[:3], rounds[-1], *drafts.scored(rounds[-1])][:6]:
+        for _ in range(12):
+            sheet = rng.choice(drafts.revisions(sheet))(sheet)
+            sheet.check(model)
+        empty = [0] * len(network.demand_points)
+        action = SheetPolicy(network, sheet).action(network.nodes[0], empty)
+        assert action == network.nodes[0] or sheet.wait_at
 
 
 def test_a_threshold_cycle_is_a_sheet():

@@ -207,7 +207,8 @@ class Drafts:
         """The usual score of an economic batch, on the fluid model's round."""
         order = self._names(self.lots.order)
         steps = zip([order[-1], *order[:-1]], order, self.lots.own[self.lots.order], strict=True)
-        return float(np.mean([sheet.weights[sheet.zones[a]][b] * jobs for a, b, jobs in steps]))
+        scores = [sheet.weights[sheet.zones[a]][b] * max(jobs, 1) for a, b, jobs in steps]
+        return float(np.mean(scores))
 
     def _pick(self, items: Any) -> Any:
         return items[self.rng.integers(len(items))]

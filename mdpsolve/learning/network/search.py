@@ -157,6 +157,8 @@ class Search:
         )
         if isinstance(best, TabularPolicy | VisitSequence):
             return best  # their bounded costs prove them stable
+        if best is self.sheet:
+            return best  # with the guard that its instructions give
         limit = max(self._usual_limit, math.ceil(SEEN * most))
         return Guarded(self.network, best, min(limit, self.limit))
 
