@@ -1,4 +1,5 @@
 import functools
+import json
 import threading
 from dataclasses import replace
 
@@ -75,7 +76,7 @@ def test_a_seed_and_steps_repeat_the_result():
         | {"seconds": 0}
         for seed in (1, 1, 2)
     )
-    assert first == again
+    assert json.dumps(first) == json.dumps(again)  # as text, since NaN differs from itself
     assert first["average_cost"] != other["average_cost"]
 
 

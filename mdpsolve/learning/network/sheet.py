@@ -25,7 +25,7 @@ class RuleSheet(Sheet):
     #: Its cost less the full policy's, and half the 95% interval of that.
     excess: float
     excess_half_width: float
-    #: By demand point, the nearest of ``wait_at``, where that is another node.
+    #: By row of the table, the nearest of ``wait_at``, where that is another node.
     wait_from: dict[str, str] = field(default_factory=dict)
     #: As for the network.
     interrupt_switches: bool = True
@@ -155,7 +155,8 @@ def rule_sheet(policy: Guarded, measured: Entry) -> RuleSheet:
     """With the figures of its run."""
     assert isinstance(policy.inner, SheetPolicy)
     model, sheet = dynamics(policy.network), policy.inner.sheet
-    names, places = model.nodes, waiting_places(model, sheet)[: len(model.queues)]
+    names, places = model.nodes, waiting_places(model, sheet)
+    rows = [at for at, name in enumerate(names) if name in sheet.ranking or name in sheet.zones]
     return RuleSheet(
         **vars(sheet),
         limit=None if model.buffered.all() else policy.limit,
@@ -164,7 +165,7 @@ def rule_sheet(policy: Guarded, measured: Entry) -> RuleSheet:
         half_width=measured.half_width or 0.0,
         excess=measured.excess or 0.0,
         excess_half_width=measured.excess_half_width or 0.0,
-        wait_from={names[at]: names[place] for at, place in enumerate(places) if place != at},
+        wait_from={names[at]: names[places[at]] for at in rows if places[at] != at},
         interrupt_switches=model.interrupt_switches,
         interrupt_jobs=model.interrupt_jobs,
     )

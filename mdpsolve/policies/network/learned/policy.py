@@ -43,6 +43,7 @@ class LearnedRule(NamedTuple):
     values: ValueRule
     next_hops: Ints
     resting: Ints  # by node: the action while every queue is empty
+    waits_at_stages: bool
 
 
 def resting_actions(model: Dynamics, waiting: Floats) -> Ints:
@@ -81,7 +82,8 @@ def choose_aim(rule: LearnedRule, node: int, levels: Ints) -> tuple[int, int]:
     else:
         plan, waits = best_plan(rule.plans, node, levels)
         aim = rule.plans.aims[plan] if plan >= 0 else NO_TARGET
-    if aim < 0 or (waits and not (node < len(levels) and levels[node])):
+    may_wait = levels[node] == 0 if node < len(levels) else rule.waits_at_stages
+    if aim < 0 or (waits and may_wait):
         return node, NO_TARGET
     return rule.next_hops[node, aim], aim
 
@@ -119,7 +121,8 @@ class Learned(Policy):
     def _rule(self) -> LearnedRule:
         plans, values = self._parts
         values = values._replace(bases=0 * values.bases, features=0 * values.features)
-        return LearnedRule(with_scratch(plans), values, self._model.graph.next_hops, self.resting)
+        hops, waits = self._model.graph.next_hops, self._model.interrupt_switches
+        return LearnedRule(with_scratch(plans), values, hops, self.resting, waits)
 
     def _decide(self, node: int, levels: Ints, target: int) -> Decision:
         rule, names = self._rule, self.network.nodes
