@@ -22,6 +22,8 @@ LEAST_PRICE = 0.5
 STARTS_PER_POINT, MOST_WORK = 8, 200_000
 #: Idle time is shared out at one of so many levels.
 LEVELS = 400
+#: No run could tell a larger batch from this one.
+MOST_BATCH = 10**9
 
 
 def _changeovers(model: Dynamics) -> tuple[Floats, Floats]:
@@ -70,6 +72,7 @@ class Lots:
     def __init__(self, model: Dynamics, rng: np.random.Generator) -> None:
         plain, size = planning_model(model), len(model.queues)
         self.times, money = _changeovers(model)
+        room = np.minimum(model.capacities, MOST_BATCH)
         gathering = plain.arrival_rates * (1 - plain.loads)
         holding, spare = gathering @ model.holding_costs / 2, 1 - plain.traffic_intensity
         order = short_tour(model, np.arange(size))
@@ -85,25 +88,19 @@ class Lots:
         shortest, paid = _along(order, self.times) / spare, _along(order, money)
         rates = gathering * model.holding_costs
         away = _away(plain.arrival_rates * model.holding_costs, plain.loads)
-        cheapest = min(
-            math.sqrt(2 * paid / (rates @ away**2)), (model.capacities / gathering).max()
-        )
+        cheapest = min(math.sqrt(2 * paid / (rates @ away**2)), (room / gathering).max())
         #: Whether money makes the round longer than time does, so that the server should idle.
         self.idles = cheapest > shortest
         cycle = max(shortest, cheapest)
         #: The simulated steps of a round.
         self.steps = cycle * model.uniformization_rate
         #: By queue, the jobs that a visit finds if each round has one.
-        self.common = np.minimum(
-            gathering * np.maximum(shortest, cheapest * away), model.capacities
-        )
+        self.common = np.minimum(gathering * np.maximum(shortest, cheapest * away), room)
         stays = (cycle - self.common / plain.arrival_rates)[order].clip(0)
         leaving = np.cumsum(stays + self.times[np.roll(order, 1), order])[np.argsort(order)]
         #: By queue, the jobs in all as the server leaves it.
         self.totals = (leaving[:, None] - leaving) % (cycle or 1.0) @ plain.arrival_rates
         #: By node and queue, the economic batch for a changeover from there.
-        self.batches = np.minimum(
-            np.sqrt(2 * self.prices * gathering / model.holding_costs), model.capacities
-        )
+        self.batches = np.minimum(np.sqrt(2 * self.prices * gathering / model.holding_costs), room)
         #: The same by queue, for the changeover of the round.
         self.own = self.batches[np.roll(order, 1), order][np.argsort(order)]
