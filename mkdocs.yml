@@ -44,7 +44,12 @@ nav:
       - Glossary: glossary.md
   - Topics:
       - Recommending: recommending.md
+      - The optimum: solving.md
       - Policies: policies.md
+      - A policy of your own: own-rule.md
+      - What a policy costs: evaluating.md
+      - No interruptions: interruptions.md
+      - Policies for an event model: event-policies.md
       - Sweeps: sweeps.md
       - Verifying: verifying.md
       - The study: study.md

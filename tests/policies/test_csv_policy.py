@@ -3,13 +3,12 @@
 import csv
 import random
 
-import numpy as np
 import pytest
 
 import mdpsolve
 from mdpsolve import InputError, Network, evaluate, make_policy, simulate
 from mdpsolve.policies.network import csv_reader
-from mdpsolve.policies.network.thresholds import Sheet, SheetPolicy
+from mdpsolve.policies.network.learned.sheet import Sheet, SheetPolicy
 from tests.cases import ROOT, load, point
 
 ODD = Network(
@@ -175,6 +174,6 @@ def test_a_faulty_kind_is_refused(tmp_path, cell, message):
 
 
 def test_a_rule_sheet_reads_back(tmp_path):
-    sheet = SheetPolicy(ODD, Sheet(np.array([0, 1]), np.array([1, 2]), np.array([2, 0])))
+    sheet = SheetPolicy(ODD, Sheet(ODD.nodes[:2], {"007": 2}, {"=größe": 2}, ODD.nodes[:2]))
     exported(tmp_path, sheet)
     assert cost(tmp_path / "rule.csv") == pytest.approx(cost(sheet), rel=1e-9)
