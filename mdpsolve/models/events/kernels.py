@@ -7,9 +7,9 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.compiled.jit import inline_kernel, kernel, lean_kernel
-from mdpsolve._core.compiled.simd import WIDTH, first, if_less, lane, load, repeat, shift, store
+from mdpsolve._core.compiled.simd import WIDTH, first, if_less, lane, load, repeat, store, store_rough
 
-#: What a term is: part of the cost, a move to an earlier state of the same row, or any other move.
+#: What a term is: part of the cost, a move to the state before in the same row, or any other move.
 COST, BEHIND, MOVE = range(3)
 #: The columns of ``terms``, and those of ``rows`` before the local coordinates of the outer variables.
 KIND, PROFILE, FACTOR, LINK, SHIFT = range(5)
@@ -34,7 +34,22 @@ class Stencil(NamedTuple):
     powers: Ints  # by factor and outer variable
     discount: float
     floor: float  # a sweep divides by no smaller rate
+    items: int  # the number of values
     fixed: Floats | None  # by value, the only action that may be taken
+
+
+class Greedy(NamedTuple):
+    """What an exact pass leaves for the sweeps, as rough numbers by item.
+
+    Whole packs are written, so each *slab* of rows has its items moved up by some spare ones. A slab
+    is its first row, the row after its last, and that number.
+    """
+
+    residuals: Ints  # less the gain, and times the scale
+    choices: Ints  # the mark of the best list
+    marks: Floats  # rising, by the place of a list among those of its block's actions
+    gain: float
+    scale: float
 
 
 @inline_kernel
@@ -48,24 +63,19 @@ def _factors(s: Stencil, row: int, factors: Floats) -> None:
 
 
 @inline_kernel
-def _add(s: Stencil, values: Floats, factors: Floats, at: Any, own: Any, sums: Any) -> Any:
-    """Add a list's terms to the residual, the total rate and the rate `BEHIND`, for a pack of states."""
+def _add(s: Stencil, values: Floats, factors: Floats, at: Any, own: Any, residual: Any) -> Any:
+    """Add a list's terms to the residual of a pack of states."""
     row, place, number = at
-    residual, rate, behind = sums
     # With unsigned indices, Numba does not test each for being negative.
     links = s.links[np.uintp(row)]
     for term in range(np.uintp(s.lists[np.uintp(number)]), np.uintp(s.lists[np.uintp(number + 1)])):
         kind, profile, factor = s.terms[term, KIND], s.terms[term, PROFILE], s.terms[term, FACTOR]
         size = load(s.profiles, profile + place, WIDTH, 0.0) * factors[np.uintp(factor)]
-        if kind == COST:
-            residual = residual + size
-            continue
-        target = links[np.uintp(s.terms[term, LINK])] + s.terms[term, SHIFT] + place
-        residual = residual + size * (load(values, target, WIDTH, 0.0) - own)
-        rate = rate + size
-        if kind == BEHIND:
-            behind = behind + size
-    return residual, rate, behind
+        if kind != COST:
+            target = links[np.uintp(s.terms[term, LINK])] + s.terms[term, SHIFT] + place
+            size = size * (load(values, target, WIDTH, 0.0) - own)
+        residual = residual + size
+    return residual
 
 
 @inline_kernel
@@ -79,36 +89,44 @@ def _if_open(s: Stencil, fixed: Floats | None, at: Any, worth: Any) -> Any:
     return if_less(difference * difference, 0.5, worth, repeat(np.inf))
 
 
+class Wanted(NamedTuple):
+    """What an exact pass fills. An empty array is not wanted."""
+
+    step: float = 0.0
+    out: Floats = np.empty(0)
+    actions: Ints = np.empty(0, np.uint16)
+    greedy: Greedy = Greedy(*np.empty((2, 0), np.uint16), np.empty(0, np.float32), 0.0, 0.0)
+
+
 @kernel()
-def bellman_rows(
-    s: Stencil,
-    values: Floats,
-    step: float,
-    out: Floats,
-    actions: Ints,
-    cuts: Ints,
-    extremes: Floats,
-) -> None:
-    """The extreme residuals of the rows between two cuts. Fill ``out`` and ``actions``, if given."""
+def bellman_rows(s: Stencil, values: Floats, wanted: Wanted, slab: Ints, extremes: Floats) -> None:
+    """Write the least and the greatest residual of a slab to ``extremes``."""
+    step, out, actions, greedy = wanted
     factors, zero = np.empty(len(s.powers)), repeat(0.0)
     least, most = repeat(np.inf), repeat(-np.inf)
-    for row in range(cuts[0], cuts[1]):
+    for row in range(slab[0], slab[1]):
         _factors(s, row, factors)
         origin, end, block = s.rows[row, ORIGIN], s.rows[row, END], s.rows[row, BLOCK]
         for place in range(s.rows[row, BEGIN], end, WIDTH):
             own, common = load(values, origin + place, WIDTH, 0.0), np.int64(s.blocks[block])
-            sums = s.discount * (values[0] - own), zero, zero
-            sums = _add(s, values, factors, (row, place, common), own, sums)
+            shared = s.discount * (values[0] - own)
+            shared = _add(s, values, factors, (row, place, common), own, shared)
             best, label = repeat(np.inf), zero
             for number in range(common + 1, s.blocks[block + 1]):
-                residual = _add(s, values, factors, (row, place, number), own, sums)[0]
+                residual = _add(s, values, factors, (row, place, number), own, shared)
                 residual = _if_open(s, s.fixed, (row, place, number), residual)
-                if len(actions):
+                if len(greedy.marks):
+                    label = if_less(residual, best, greedy.marks[np.uintp(number - common - 1)], label)
+                elif len(actions):
                     named = load(s.profiles, s.labels[number] + place, WIDTH, 0.0)
                     label = if_less(residual, best, named, label)
                 best = if_less(residual, best, residual, best)
             low, high = first(end - place, best, np.inf), first(end - place, best, -np.inf)
             least, most = if_less(low, least, low, least), if_less(most, high, high, most)
+            if len(greedy.marks):
+                item = origin + place + slab[2]
+                store_rough(greedy.residuals, item, (best - greedy.gain) * greedy.scale)
+                store_rough(greedy.choices, item, label)
             if len(out):
                 store(out, origin + place, end - place, own - values[0] + step * best)
             if len(actions):
@@ -119,71 +137,11 @@ def bellman_rows(
         extremes[1] = max(extremes[1], lane(most, index))
 
 
-@inline_kernel
-def _chained(change: Any, share: Any, before: float) -> Any:
-    """Solve ``x[k] = change[k] + share[k] * x[k - 1]``, in three doubling steps."""
-    change, share = change + share * shift(0.0, change, 7), share * shift(1.0, share, 7)
-    change, share = change + share * shift(0.0, change, 6), share * shift(1.0, share, 6)
-    change, share = change + share * shift(0.0, change, 4), share * shift(1.0, share, 4)
-    return change + share * before
-
-
-@kernel()
-def relax_rows(s: Stencil, values: Floats, gain: float, cuts: Ints) -> None:
-    """A Gauss-Seidel sweep over the rows between two cuts.
-
-    It does not look ahead, as a network's does. With two queues in service at once, or one that feeds
-    another, any useful over-relaxation makes errors grow by many powers of ten as they cross the region.
-    """
-    factors, zero = np.empty(len(s.powers)), repeat(0.0)
-    changes, usual = np.empty(s.profiles.shape[1]), 0.0
-    for row in range(cuts[0], cuts[1]):
-        _factors(s, row, factors)
-        origin, block = s.rows[row, ORIGIN], s.rows[row, BLOCK]
-        begin, end, before = s.rows[row, BEGIN], s.rows[row, END], 0.0
-        for place in range(begin, end, WIDTH):
-            own, common = load(values, origin + place, WIDTH, 0.0), np.int64(s.blocks[block])
-            sums = s.discount * (values[0] - own) - gain, repeat(s.discount), zero
-            sums = _add(s, values, factors, (row, place, common), own, sums)
-            best, change, share = repeat(np.inf), zero, zero
-            guess = usual if place == begin else before  # of the change in the states behind
-            for number in range(common + 1, s.blocks[block + 1]):
-                at = row, place, number
-                residual, rate, behind = _add(s, values, factors, at, own, sums)
-                time = 1.0 / if_less(rate, s.floor, s.floor, rate)
-                trial = _if_open(s, s.fixed, at, (residual + behind * guess) * time)
-                change = if_less(trial, best, residual * time, change)
-                share = if_less(trial, best, behind * time, share)
-                best = if_less(trial, best, trial, best)
-            change = _chained(first(end - place, change, 0.0), share, before)
-            store(changes, place, WIDTH, change)
-            before = lane(change, WIDTH - 1)
-        usual = changes[begin]
-        for place in range(begin, end, WIDTH):
-            moved = load(values, origin + place, WIDTH, 0.0) + load(changes, place, WIDTH, 0.0)
-            store(values, origin + place, end - place, moved)
-
-
 @kernel(parallel=True)
-def bellman_threaded(
-    s: Stencil,
-    values: Floats,
-    step: float,
-    out: Floats,
-    actions: Ints,
-    cuts: Ints,
-    extremes: Floats,
-) -> None:
-    """`bellman_rows` for each pair of ``cuts``."""
-    for part in numba.prange(len(cuts)):
-        bellman_rows(s, values, step, out, actions, cuts[part], extremes[part])
-
-
-@kernel(parallel=True)
-def relax_threaded(s: Stencil, values: Floats, gain: float, cuts: Ints) -> None:
-    """`relax_rows` for each pair of ``cuts``. No move may lead from one of those parts to another."""
-    for part in numba.prange(len(cuts)):
-        relax_rows(s, values, gain, cuts[part])
+def bellman_threaded(s: Stencil, values: Floats, wanted: Wanted, slabs: Ints, extremes: Floats) -> None:
+    """`bellman_rows` for each of the ``slabs``."""
+    for part in numba.prange(len(slabs)):
+        bellman_rows(s, values, wanted, slabs[part], extremes[part])
 
 
 @inline_kernel

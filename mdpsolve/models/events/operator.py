@@ -7,13 +7,14 @@ import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints, offsets
 from mdpsolve._core.budget import Budget
-from mdpsolve._core.compiled.simd import WIDTH
+from mdpsolve._core.compiled.simd import WIDE, WIDTH
 from mdpsolve._core.compiled.threads import Pacer, thread_count
 from mdpsolve.models.events import kernels
 from mdpsolve.models.events.cells import monomials
 from mdpsolve.models.events.program import Program
 from mdpsolve.models.events.region import Rows
-from mdpsolve.solvers.bellman.operator import Bounds, CopySweeper, Sweeper
+from mdpsolve.models.events.sweeper import EventSweeper
+from mdpsolve.solvers.bellman.operator import Bounds, Sweeper
 
 #: Below this many states, waking threads costs more than they save.
 THREADED_STATES = 30_000
@@ -47,13 +48,13 @@ class EventOperator:
     ) -> None:
         cells = self.cells = program.cells
         self.region, self.discount, self._listed = region, discount, program.listed
-        #: The trial gain of the last sweep.
+        #: The trial gain at the last exact pass between sweeps.
         self.gain, self._shape_error = 0.0, 0.0
         places, local = cells.pieces.locate(region.unturned(region.firsts))
         blocks = program.block_of[places]
         self._padded = padded = self._with_halo(program, blocks)
         # A pack may be read beyond its row, in lanes whose rate is 0.
-        self._margin = WIDTH + int(np.abs(program.terms[:, kernels.SHIFT]).max(initial=0))
+        self._margin = WIDE + int(np.abs(program.terms[:, kernels.SHIFT]).max(initial=0))
         self._margin += int(padded.lengths.max())
         self.states = padded.size + 2 * self._margin
         if self.states >= 2**31:
@@ -72,7 +73,7 @@ class EventOperator:
         for column, jump in zip(links.T, program.links, strict=True):
             found = padded.find(region.firsts + np.append(jump, 0))
             column[:] = np.where(found >= 0, origins[found], rows[:, kernels.ORIGIN])
-        profiles = program.profiles(np.arange(least, most + WIDTH) * region.signs[-1])
+        profiles = program.profiles(np.arange(least, most + WIDE) * region.signs[-1])
         terms = program.terms.copy()
         terms[:, kernels.PROFILE] *= profiles.shape[1]
         self._measure()
@@ -87,6 +88,7 @@ class EventOperator:
             program.powers,
             discount,
             self._floor,
+            self.states,
             None,
         )
         steps = np.zeros(self.states + 1, np.int8)
@@ -100,7 +102,7 @@ class EventOperator:
         self.start = cells.pieces.start if start is None else start
         self._start = int(self.items(self.start[None])[0])
         self._entries = self._find_entries() if len(self._halo) else np.array([self._start])
-        self._divide(program)
+        self._divide()
         self.set_outside(Outside(upper=False, limit=np.inf))
 
     def _with_halo(self, program: Program, blocks: Ints) -> Rows:
@@ -150,7 +152,7 @@ class EventOperator:
         entries[self._start] |= not found.any()
         return np.flatnonzero(entries).astype(np.int32)
 
-    def _divide(self, program: Program) -> None:
+    def _divide(self) -> None:
         """Cut the rows into slabs, two for each thread, so thick that no move jumps over one."""
         region, lanes = self.region, thread_count()
         work = offsets(region.lengths + WIDTH)
@@ -161,8 +163,8 @@ class EventOperator:
         thick = len(region.axes) > 1 and (gaps > jump).all()
         if lanes == 1 or region.size < THREADED_STATES or not thick:
             cuts = cuts[[0, -1]]
-        self._slabs = np.column_stack([cuts[:-1], cuts[1:]])
-        self._bellman_pacer, self._relax_pacer = Pacer(len(cuts) > 2), Pacer(len(cuts) > 2)
+        self._slabs = np.column_stack([cuts[:-1], cuts[1:], WIDTH * np.arange(len(cuts) - 1)])
+        self._pacer = Pacer(len(cuts) > 2)
 
     def items(self, states: Ints) -> Ints:
         """Where the values of states of the region, or of its halo, are kept."""
@@ -213,11 +215,11 @@ class EventOperator:
         )
         return float(max(gaps.max(), limit) if self._outside.upper else min(gaps.min(), limit))
 
-    def anchor(self, values: Floats) -> int | None:
-        """The item of the entry that sets the `offset`, unless the limit does."""
+    def anchor(self, values: Floats) -> int:
+        """The item whose value sets the `offset`: an entry's, or the start's if the limit does."""
         gaps = values[self._entries] - self._entry_shape
         found = np.flatnonzero(gaps == self.offset(values))
-        return int(self._entries[found[0]]) if len(found) else None
+        return int(self._entries[found[0]]) if len(found) else self._start
 
     def _completed(self, values: Floats) -> Floats:
         values[: self._margin] = values[-self._margin :] = values[self._start]
@@ -225,49 +227,38 @@ class EventOperator:
             values[self._halo] = self._halo_shape + self.offset(values)
         return values
 
-    def _bellman(self, values: Floats, step: float, out: Floats, actions: Ints) -> Bounds:
-        job = self.stencil, self._completed(values), step, out, actions
+    def _bellman(self, values: Floats, wanted: kernels.Wanted) -> Bounds:
+        job = self.stencil, self._completed(values), wanted
         extremes = np.tile([np.inf, -np.inf], (len(self._slabs), 1))
-        self._bellman_pacer.run(
-            lambda: kernels.bellman_rows(*job, self._slabs.ravel()[[0, -1]], extremes[0]),
-            lambda: kernels.bellman_threaded(*job, self._slabs, extremes),
-        )
+
+        def serial() -> None:
+            for slab, own in zip(self._slabs, extremes, strict=True):
+                kernels.bellman_rows(*job, slab, own)
+
+        self._pacer.run(serial, lambda: kernels.bellman_threaded(*job, self._slabs, extremes))
         size = 2 * max(values.max(), -values.min())
         rounding = self._roundings * EPSILON * (self._max_cost + self.rate * size)
         return Bounds.widened(extremes[:, 0].min(), extremes[:, 1].max(), rounding)
 
     def bellman(self, values: Floats, step: float = 0.0, out: Floats | None = None) -> Bounds:
         """See `Operator`."""
-        return self._bellman(
-            values, step, np.empty(0) if out is None else out, np.empty(0, np.uint16)
-        )
+        return self._bellman(values, kernels.Wanted() if out is None else kernels.Wanted(step, out))
 
     def greedy(self, values: Floats) -> Ints:
         """By item, the number of the best action among the model's. Ties go to the first."""
         actions = np.zeros(self.states, np.uint16)
-        self._bellman(values, 0.0, np.empty(0), actions)
+        self._bellman(values, kernels.Wanted(actions=actions))
         return actions
 
     def sweeper(self) -> Sweeper:
         """See `Operator`."""
-        return CopySweeper(self)
 
-    def relax(self, values: Floats, gain: float, lookahead: float) -> None:
-        """See `Operator`. Every other slab goes first, which only puts some of them a sweep ahead."""
-        self.gain = float(gain)
-        job = self.stencil, self._completed(values), self.gain
-        turns = [self._slabs[turn::2].copy() for turn in range(2)]
+        def exact(values: Floats, greedy: kernels.Greedy) -> tuple[Bounds, int]:
+            self.gain = greedy.gain
+            return self._bellman(values, kernels.Wanted(greedy=greedy)), self.anchor(values)
 
-        def serial() -> None:
-            for slab in np.vstack(turns):
-                kernels.relax_rows(*job, slab)
-
-        def threaded() -> None:
-            for slabs in turns:
-                kernels.relax_threaded(*job, slabs)
-
-        self._relax_pacer.run(serial, threaded)
-        self._completed(values)
+        cost = self._max_cost or 1.0
+        return EventSweeper(self.stencil, self._slabs, self._start, exact, self.rate, cost)
 
     def visits(self, actions: Ints, jumps: int, budget: Budget) -> Ints:
         """By state of the region, how often a simulated walk under ``actions`` is there."""

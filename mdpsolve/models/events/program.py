@@ -63,7 +63,7 @@ class Program:
         powers = np.eye(len(axes) + 1, len(axes), -1, int)[:, axes].tolist()
         for move, column in np.argwhere(cells.rates).tolist():
             (*link, shift), (*outer, inner) = jumps[cells.kinds[move]], powers[column]
-            kind = BEHIND if shift < 0 and not any(link) else MOVE
+            kind = BEHIND if shift == -1 and not any(link) else MOVE
             key = kind, self._factors[tuple(outer)], self._links[tuple(link)], shift
             found[cells.choices[move]].append((key, inner, cells.rates[move, column]))
         return found

@@ -21,7 +21,7 @@ from mdpsolve.solvers.bellman.operator import Bounds
 
 #: A problem is solved to this share of the tolerance. After so many exact passes, the third number's
 #: share of the gap so far will do, and only the bound that matters need be steady.
-OWN_SHARE, FIRST_PASSES, GAP_SHARE = 0.15, 40, 0.015
+OWN_SHARE, FIRST_PASSES, GAP_SHARE = 0.15, 10, 0.015
 #: A bound is widened by so many more allowances for rounding, so that a check confirms it.
 MARGIN = 2
 #: The lower problem's residuals outside stay this share of the way from the gain to the least cost there.

@@ -19,11 +19,11 @@ SWEEPS_PER_PASS = 12
 #: take long to cross one, and its matrix has small factors: about so many bytes for each state.
 THIN, THIN_BYTES = 120, 4000
 #: The exact passes, for each of those states, before policy iteration is tried; and its most steps.
-FIRST_PASSES, MOST_STEPS = 10, 60
+FIRST_PASSES, MOST_STEPS = 3, 60
 #: Bounds that stay for this many passes, and as many again as it took to get there, never will close.
-PATIENCE = 1000
+PATIENCE = 250
 #: Nor will those that move by this share of their width in so many passes: states differ in their gains.
-STILL, STILL_PASSES = 1e-5, 40
+STILL, STILL_PASSES = 1e-5, 10
 
 
 def _policy_values(operator: EventOperator, values: Floats) -> Floats:
@@ -38,8 +38,7 @@ def _policy_values(operator: EventOperator, values: Floats) -> Floats:
         steps.rates[moves],
         steps.targets[moves],
     )
-    entry = operator.anchor(values)
-    anchor = start if entry is None else np.count_nonzero(inside[:entry])
+    anchor = np.count_nonzero(inside[: operator.anchor(values)])
     places = region.index(targets)
     places = np.where(places >= 0, places, anchor)
     lumps = values[operator.items(targets)] - values[inside][places]
