@@ -19,6 +19,8 @@ from mdpsolve.models.spaces.region import Region
 
 #: Threads wait for each other after every slab, so thin slabs are joined into so many packs.
 SLAB_PACKS, LEAST_SLABS = 1000, 4
+#: Diagonals pay while a sweep has at most so many packs, which stay in the cache, and a row so few.
+CACHED_PACKS, SHORT_ROW = 100_000, 1.5
 #: A node, and where its slab begins and ends in its order of packs.
 Task = tuple[int, int, int]
 
@@ -61,6 +63,7 @@ class SweepPlan:
             cuts = offsets(np.bincount(region.rows[:, 0] // depth, sizes).astype(int)[::-1])
             ends = np.linspace(0, packs, max(packs // SLAB_PACKS, LEAST_SLABS) + 1)
             cuts = np.unique(cuts[np.searchsorted(cuts, ends)])
+        self._is_small = packs * len(passes) < CACHED_PACKS and packs < SHORT_ROW * len(sizes)
         self._slabs = list(itertools.pairwise(cuts.tolist()))
         self._alone = outermost, 0, packs
         #: The passes between one at the outermost queue and the next.
@@ -71,20 +74,27 @@ class SweepPlan:
             else:
                 self._runs[-1].append(node)
 
+    def _row_order(self, served: int) -> Ints:
+        """Down every outer axis but the one ``served``."""
+        count, outer = self._rows.shape
+        rows = np.arange(count)[::-1]
+        levels = self._rows[::-1] * np.where(np.arange(outer) == served, 1, -1)
+        if outer >= 3 and self._is_small:
+            # A short row waits for the one before. Rows on a diagonal of two axes do not.
+            return rows[np.lexsort((levels[:, -2] + levels[:, -1], *levels.T[-3::-1]))]
+        if served < outer:
+            groups = np.cumsum((self._rows[:, served:] == 0).all(axis=1))[::-1]
+            return rows[np.lexsort((levels[:, served], -groups))]
+        return rows
+
     def orders(self) -> Ints:
         """By axis served, and then for stages, the packs in the order of updating."""
         ends, outer = offsets(self.sizes)[1:], self._rows.shape[1]
         orders = np.empty((outer + 2, ends[-1]), np.uint32)
-        orders[-1] = np.arange(ends[-1])[::-1]
-        for axis in range(outer + 1):
-            # Rows are in lexicographic order. Reverse them, and then the served axis within its groups.
-            rows = np.arange(len(ends))[::-1]
-            if axis < outer:
-                groups = np.cumsum((self._rows[:, axis:] == 0).all(axis=1))[::-1]
-                levels = self._rows[::-1, axis]
-                rows = rows[np.argsort(levels - groups * (levels.max() + 1), kind="stable")]
+        for axis in range(outer + 2):
+            rows = self._row_order(axis)
             which, places = expand(self.sizes[rows])
-            if axis < outer:
+            if axis != outer:
                 orders[axis] = ends[rows][which] - 1 - places
             else:
                 orders[axis] = (ends - self.sizes)[rows][which] + places
