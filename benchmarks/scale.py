@@ -1,34 +1,19 @@
-"""Start-up, the cost of a sweep, memory, and growth with size: python benchmarks/scale.py"""
+"""Start-up, memory, and growth with size: python benchmarks/scale.py"""
 
 import statistics
 import tempfile
-import timeit
 from pathlib import Path
 
 import measure
-import numba
 import numpy as np
+from sweeps import median_time
 
 import mdpsolve
-from mdpsolve.models.network.network import dynamics
-from mdpsolve.models.network.states.operator import NetworkOperator
-from mdpsolve.models.network.states.state_space import box_region
 
 HERE = Path(__file__).parent
 MODEL = HERE / "cases/speed/d3_4.toml"
 SMALL = HERE.parent / "models/three_points.toml"
 BASELINE = "import numba, scipy.sparse; numba.njit(lambda: 0)()"
-
-
-def median_time(call, repeats=5):
-    call()
-    return statistics.median(timeit.repeat(call, number=1, repeat=repeats))
-
-
-@numba.njit(parallel=True)
-def triad(a, b, c):
-    for i in numba.prange(len(a)):
-        a[i] = b[i] + 2.0 * c[i]
 
 
 def start_up():
@@ -46,24 +31,6 @@ def start_up():
     with tempfile.TemporaryDirectory() as cache:
         run = measure.python("-m", "mdpsolve", "compile", NUMBA_CACHE_DIR=cache)
     print(f"compile: {run.seconds:.0f} s")
-
-
-def sweeps(network):
-    arrays = [np.ones(30_000_000) for _ in range(3)]
-    for threads in (1, 2):
-        numba.set_num_threads(threads)
-        bandwidth = 24 * len(arrays[0]) / median_time(lambda: triad(*arrays)) / 1e9
-        print(f"{threads} thread(s): memory bandwidth {bandwidth:.1f} GB/s (triad)")
-        print(f"  reading and writing each value once takes {16 / bandwidth:.2f} ns a state")
-        for truncate in (30, 131):
-            operator = NetworkOperator(dynamics(network), box_region(dynamics(network), truncate))
-            h, out = np.zeros(operator.states), np.zeros(operator.states)
-            plain = median_time(lambda: operator.bellman(h, 1.0, out)) / operator.states  # noqa: B023
-            ordered = median_time(lambda: operator.relax(h, 1.0, 1.0)) / operator.states  # noqa: B023
-            print(
-                f"  {operator.states:,} states: {plain * 1e9:.2f} ns a state for a Bellman pass, "
-                f"{ordered * 1e9:.2f} for a Gauss-Seidel sweep"
-            )
 
 
 def sizes():
@@ -87,7 +54,6 @@ def main():
     for truncate, augmented in ((52, False), (36, True)):
         seconds = median_time(lambda: network.to_mdp(truncate, augmented=augmented), 3)  # noqa: B023
         print(f"{network.to_mdp(truncate, augmented=augmented)} builds in {seconds:.2f} s")
-    sweeps(network)
 
 
 if __name__ == "__main__":

@@ -9,14 +9,14 @@ from unittest import mock
 import peers
 
 import mdpsolve
-from mdpsolve.models.network.states.operator import NetworkOperator
+from mdpsolve.models.network.states.sweeper import NetworkSweeper
 
 CASES = Path(__file__).parent / "cases/speed"
 
 
 def count_sweeps(network, truncate):
-    real = NetworkOperator.relax
-    with mock.patch.object(NetworkOperator, "relax", side_effect=real, autospec=True) as relax:
+    real = NetworkSweeper.relax
+    with mock.patch.object(NetworkSweeper, "relax", side_effect=real, autospec=True) as relax:
         mdpsolve.solve(network, truncate=truncate)
     return relax.call_count
 

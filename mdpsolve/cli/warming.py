@@ -30,9 +30,7 @@ def _survey() -> None:
     model = dynamics(_network())
     operator = NetworkOperator(model, Region.simplex(np.full(3, 4.0), None, model.tops))
     actions, masses = np.zeros(operator.states, np.uint16), np.zeros(operator.shape, np.float32)
-    extrapolator = extrapolation.Extrapolator(np.zeros(2), 1.0)
-    for step in range(extrapolation.DEPTH):
-        extrapolator.advance(np.full(2, 0.5**step))
+    extrapolation.extrapolate(np.zeros(2), np.ones((extrapolation.DEPTH, 2), np.float32), 1.0)
     shapes.likely_core(operator.region, occupancy(operator, actions, masses, 2, Budget()))
 
 

@@ -114,7 +114,8 @@ def _first_lanes(builder: Any, count: Any, pack: _PackType) -> Any:
 
 def _address(context: Any, builder: Any, kind: Any, values: Any, width: int) -> Any:
     """The ``values`` are an array, a flat position in it, and a count of items."""
-    array, start, count = context.make_array(kind)(context, builder, values[0]), *values[1:3]
+    array = context.make_array(kind)(context, builder, values[0])
+    start, count = values[1:3]
     if context.enable_boundscheck:
         with builder.if_then(builder.icmp_signed(">", count, count.type(0))):
             full = builder.icmp_signed(">", count, count.type(width))

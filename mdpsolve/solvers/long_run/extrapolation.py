@@ -1,7 +1,7 @@
 """Reduced-rank extrapolation: jump to where a slowly converging sequence is heading.
 
-The latest differences of the sequence are kept in single precision. Their combination of least
-norm, with weights that sum to 1, cancels the slowest modes (Sidi, *Vector Extrapolation Methods
+The latest terms are kept in single precision, less the first. The combination of their differences that has
+least norm, with weights that sum to 1, cancels the slowest modes (Sidi, *Vector Extrapolation Methods
 with Applications*, 2017). Nothing proven rests on this: bounds come from an exact pass.
 """
 
@@ -15,8 +15,6 @@ DEPTH = 4
 #: This share is added to the Gram matrix's diagonal, since the differences are nearly parallel.
 RIDGE = 1e-6
 _UPPER = np.triu_indices(DEPTH)
-#: Memory for each item of the sequence, besides the item itself.
-BYTES_PER_STATE = 8 + 4 * DEPTH
 
 
 @kernel(fastmath=True, _nrt=False)

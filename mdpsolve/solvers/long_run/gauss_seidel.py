@@ -20,9 +20,9 @@ from mdpsolve.solvers.long_run.value_iteration import (
     relative_value_iteration,
 )
 
-#: The values, and what extrapolation keeps.
-BYTES_PER_STATE = 8 + extrapolation.BYTES_PER_STATE
-#: An exact pass gives bounds but no progress, so several sweeps come between two of them.
+#: The values, and the corrections that extrapolation keeps. The sweeper's own memory comes on top.
+BYTES_PER_STATE = 8 + 4 * extrapolation.DEPTH
+#: The sweeps for each of those corrections. An exact pass comes after the last.
 SWEEPS_PER_PASS = 3
 #: A caller may allow more, up to the sweeps so far over this number. Slow problems extrapolate better so.
 SLOW_PASSES = 40
@@ -99,6 +99,10 @@ def gauss_seidel(
         return Iterate(values, bounds, 0, None if finished else budget.exhausted())
     trial, widest = _TrialGain(gain, bracket), bounds.width
     trial.narrow(bounds.lower, bounds.upper)
+    if (
+        abs(trial.gain - gain) > widest
+    ):  # the residuals are kept to few digits of their distance from it
+        sweeper.begin(values, trial.gain)
     lookahead, *safer = LOOKAHEADS
     horizon = max(_horizon(sweeper, trial.gain, PROBE_SHARE * widest or 1.0), 1 / operator.rate)
     trial.inertia, trial.least_inertia = FIRST_INERTIA * horizon, LEAST_INERTIA * horizon
@@ -110,12 +114,13 @@ def gauss_seidel(
         count = min(max(sweeps // SLOW_PASSES, SWEEPS_PER_PASS), most_sweeps_per_pass)
         gains = []
         for step in steps:
-            for _ in range(count):
-                trial.follow(sweeper.relax(trial.gain, lookahead))
+            if not budget.exhausted():
+                for _ in range(count):
+                    trial.follow(sweeper.relax(trial.gain, lookahead))
+                sweeps += count
             sweeper.read(step)
             gains.append(trial.gain)
-        sweeps += len(steps) * count
-        trial.set(extrapolation.extrapolate(values, steps, sweeper.unit) @ gains)
+        trial.set(float(extrapolation.extrapolate(values, steps, sweeper.unit) @ gains))
         bounds = sweeper.begin(values, trial.gain)
         if done(bounds):
             return Iterate(values, bounds, sweeps, None)

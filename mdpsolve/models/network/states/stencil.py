@@ -126,29 +126,6 @@ def _arrivals(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> 
 
 
 @inline_kernel
-def _with_job(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack, stay: Pack) -> Any:
-    """For the sweeps: the residual of staying, and infinity where the server may not move.
-
-    To stay at a free node with jobs is to jump to its busy one.
-    """
-    busy, axis = s.busy[node], s.node_axes[node]
-    if busy == node:
-        return stay, repeat(0.0)
-    begun = load(h, busy * h.shape[1] + s.starts[row] + t, _length(s, row) - t, 0.0)
-    stay = if_less(stay, np.inf, stay, (begun - own) * s.instant)
-    if axis == s.above.shape[1]:
-        return stay, load(s.inner_begun, t, WIDTH, 0.0)
-    return stay, repeat(s.row_begun[row, axis])
-
-
-@inline_kernel
-def _keep(kept: Residuals, action: int, row: int, t: int, residual: Pack) -> None:
-    if kept.values.size:
-        at = action * kept.values.shape[1] + kept.starts[row] + t
-        store_rough(kept.values, at, (residual - kept.gain) * kept.scale)
-
-
-@inline_kernel
 def _stay(s: Stencil, h: Floats, node: int, row: int, t: int, own: Pack) -> Any:
     """The drift from remaining at the node; and from serving the hidden work of its queue, for a refund.
 

@@ -30,6 +30,7 @@ from mdpsolve._core.compiled.simd import (
     store,
 )
 
+Single = np.float32
 #: A *link* to a pack: its first lane; the lanes that its row has from there on; the lane that stands for
 #: all beyond that row; and the rate of going there.
 AT, COUNT, BEYOND, RATE, LINK = range(5)
@@ -59,10 +60,10 @@ class Packs(NamedTuple):
     orders: Ints  # by axis served, and then for stages: the packs in order, and `LEAD` more
     inner_services: Floats  # rates, by inner level
     step: int  # the levels that an inner arrival adds
-    inner_rate: float
-    outer_rate: float  # of all outer arrivals
-    floor: float  # the least divisor, for states that nothing leaves
-    instant: float  # the rate of what takes no time
+    inner_rate: Single
+    outer_rate: Single  # of all outer arrivals
+    floor: Single  # the least divisor, for states that nothing leaves
+    instant: Single  # the rate of what takes no time
     node_axes: Ints  # by node: the axis served there; at a stage, the number of axes
     boosts: Floats  # by node: the part of that axis's arrival rate that drops out of the divisor
     services: Ints  # by node: the place of its service in a record
@@ -80,12 +81,12 @@ def _pack(array: Floats, start: Any) -> Pack:
 
 
 @inline_kernel
-def _item(table: Any, index: int) -> Any:
+def _item(table: Any, index: Any) -> Any:
     return table[np.uintp(index)]  # Numba would test a signed index for being negative
 
 
 @inline_kernel
-def _locate(p: Packs, line: Floats, stays: int, packs: Ints, position: int) -> tuple[int, int, int]:
+def _locate(p: Packs, line: Floats, stays: int, packs: Ints, position: int) -> Any:
     """A pack's record and first lane, and how much further on the lanes are that will soon be needed."""
     pack, later = np.int64(_item(packs, position)), np.int64(_item(packs, position + LEAD))
     prefetch(line, later * WIDE)
@@ -131,7 +132,7 @@ def _move(p: Packs, d: Floats, edge: int, at: int, soon: int, own: Pack) -> tupl
 
 
 @inline_kernel
-def _chained(change: Pack, factor: Pack, step: int, carry: float) -> Pack:
+def _chained(change: Pack, factor: Pack, step: int, carry: Single) -> Pack:
     """Solve ``x[k] = change[k] + factor[k] * x[k + step]`` by doubling, for a step of 1, 2 or 4."""
     if step == 1:
         change, factor = change + factor * shift(change, 0.0, 1), factor * shift(factor, 1.0, 1)
@@ -144,7 +145,7 @@ def _chained(change: Pack, factor: Pack, step: int, carry: float) -> Pack:
 
 
 @inline_kernel
-def _relax_down(p: Packs, d: Floats, gain: float, node: int, packs: Ints) -> None:
+def _relax_down(p: Packs, d: Floats, gain: Single, node: int, packs: Ints) -> None:
     """Update each row from its end, at a node that does not serve the inner queue."""
     line, served, boost = d[node], d[p.partners[node]], p.boosts[node]
     edge, service, step = p.first_edges[node], p.services[node], p.step
@@ -183,7 +184,7 @@ def _after(own: Any, before: Any) -> Any:
 
 
 @inline_kernel
-def _capped_chain(c: Pack, f: Pack, m: Pack, carry: float) -> Pack:
+def _capped_chain(c: Pack, f: Pack, m: Pack, carry: Single) -> Pack:
     """Solve ``x[k] = min(c[k] + f[k] * x[k - 1], m[k])`` by doubling."""
     c, f, m = _after((c, f, m), (shift(0.0, c, 15), shift(1.0, f, 15), shift(NEVER, m, 15)))
     c, f, m = _after((c, f, m), (shift(0.0, c, 14), shift(1.0, f, 14), shift(NEVER, m, 14)))
@@ -193,7 +194,7 @@ def _capped_chain(c: Pack, f: Pack, m: Pack, carry: float) -> Pack:
 
 
 @inline_kernel
-def _relax_up(p: Packs, d: Floats, gain: float, node: int, packs: Ints) -> None:
+def _relax_up(p: Packs, d: Floats, gain: Single, node: int, packs: Ints) -> None:
     """Update each row from its start, at the node that serves the inner queue, and at its busy one."""
     line, busy, boost, edge = d[node], p.partners[node], p.boosts[node], p.first_edges[node]
     stays, busy_stays = edge * p.residuals.shape[1], p.first_edges[busy] * p.residuals.shape[1]
@@ -227,7 +228,7 @@ def _relax_up(p: Packs, d: Floats, gain: float, node: int, packs: Ints) -> None:
 
 
 @lean_kernel
-def relax_tasks(p: Packs, d: Floats, gain: float, tasks: Ints) -> None:
+def relax_tasks(p: Packs, d: Floats, gain: Single, tasks: Ints) -> None:
     """Set each state's residual to ``gain``. A task is a node, and a range in its order of packs."""
     for task in range(len(tasks)):
         node, begin, end = tasks[task, 0], tasks[task, 1], tasks[task, 2]
@@ -248,7 +249,7 @@ def relax_tasks(p: Packs, d: Floats, gain: float, tasks: Ints) -> None:
 
 
 @kernel(parallel=True)
-def relax_threaded(p: Packs, d: Floats, gain: float, tasks: Ints, cuts: Ints) -> None:
+def relax_threaded(p: Packs, d: Floats, gain: Single, tasks: Ints, cuts: Ints) -> None:
     """`relax_tasks` step by step. The ``cuts`` of a step divide its tasks among the threads."""
     for step in range(len(cuts)):
         for part in prange(cuts.shape[1] - 1):

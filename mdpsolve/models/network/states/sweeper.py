@@ -7,6 +7,8 @@ import numpy as np
 from mdpsolve._core.arrays import Bools, Floats, Ints, expand, offsets
 from mdpsolve._core.compiled.simd import WIDE, aligned_zeros
 from mdpsolve._core.compiled.threads import Pacer
+from mdpsolve.models.network.dynamics.dynamics import Dynamics
+from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.states import sweep_kernels as kernels
 from mdpsolve.models.network.states.stencil import BLOCK, EXIT, PROJECTION, Residuals, Stencil
 from mdpsolve.models.network.states.sweep_kernels import HEAD, LINK, SERVICE
@@ -15,6 +17,15 @@ from mdpsolve.solvers.bellman.operator import Bounds
 
 #: An exact pass that keeps the residuals. It returns the bounds, and the state to which an exit leads.
 ExactPass = Callable[[Floats, Residuals], tuple[Bounds, int]]
+
+
+def sweeper_bytes(model: Dynamics, packs: int) -> int:
+    """The memory of a `NetworkSweeper` for a region whose rows have so many packs in all."""
+    places, queues = places_of(model), len(model.queues)
+    lines = len(places) + len(places.aims) + queues
+    services = queues if model.interrupt_jobs else 2 * queues
+    record = HEAD + SERVICE * services + LINK * queues
+    return packs * (WIDE * (4 * len(places) + 2 * lines) + 4 * (record + queues + len(places)))
 
 
 class NetworkSweeper:
