@@ -101,7 +101,9 @@ class EventOperator:
         #: The start state, if it is not that of the cells.
         self.start = cells.pieces.start if start is None else start
         self._start = int(self.items(self.start[None])[0])
-        self._entries = self._find_entries() if len(self._halo) else np.array([self._start])
+        entries = self._find_entries() if len(self._halo) else [self._start]
+        #: The items that may set the offset: the entries, and last the start, for the limit.
+        self._anchors = np.append(entries, self._start).astype(np.uint32)
         self._divide()
         self.set_outside(Outside(upper=False, limit=np.inf))
 
@@ -150,7 +152,7 @@ class EventOperator:
         entries = np.zeros(self.states, bool)
         entries[self.inside] = found
         entries[self._start] |= not found.any()
-        return np.flatnonzero(entries).astype(np.int32)
+        return np.flatnonzero(entries)
 
     def _divide(self) -> None:
         """Cut the rows into slabs, two for each thread, so thick that no move jumps over one."""
@@ -198,7 +200,9 @@ class EventOperator:
     def set_outside(self, outside: Outside) -> None:
         """Say what the states beyond the region are worth."""
         self._outside, self._shape_error = outside, 0.0
-        self._halo_shape, self._entry_shape = map(self._shape_at, (self._halo, self._entries))
+        self._halo_shape = self._shape_at(self._halo)
+        self._anchor_shape = np.full(len(self._anchors), -outside.limit)
+        self._anchor_shape[:-1] = self._shape_at(self._anchors[:-1])
 
     def outside_error(self, values: Floats) -> float:
         """More than the rounding in any value beyond the region, here or in a proof's check."""
@@ -207,19 +211,19 @@ class EventOperator:
         size = abs(self.offset(values)) + max(values.max(), -values.min())
         return float(4 * (self._shape_error + 4 * EPSILON * size))
 
+    def _offsets(self, values: Floats) -> Floats:
+        """By anchor, the offset that it would set."""
+        return values[self._anchors] - self._anchor_shape
+
     def offset(self, values: Floats) -> float:
         """See `Outside`."""
-        gaps, limit = (
-            values[self._entries] - self._entry_shape,
-            values[self._start] + self._outside.limit,
-        )
-        return float(max(gaps.max(), limit) if self._outside.upper else min(gaps.min(), limit))
+        found = self._offsets(values)
+        return float(found.max() if self._outside.upper else found.min())
 
     def anchor(self, values: Floats) -> int:
         """The item whose value sets the `offset`: an entry's, or the start's if the limit does."""
-        gaps = values[self._entries] - self._entry_shape
-        found = np.flatnonzero(gaps == self.offset(values))
-        return int(self._entries[found[0]]) if len(found) else self._start
+        found = self._offsets(values)
+        return int(self._anchors[found.argmax() if self._outside.upper else found.argmin()])
 
     def _completed(self, values: Floats) -> Floats:
         values[: self._margin] = values[-self._margin :] = values[self._start]
@@ -253,12 +257,15 @@ class EventOperator:
     def sweeper(self) -> Sweeper:
         """See `Operator`."""
 
-        def exact(values: Floats, greedy: kernels.Greedy) -> tuple[Bounds, int]:
-            self.gain = greedy.gain
-            return self._bellman(values, kernels.Wanted(greedy=greedy)), self.anchor(values)
+        def exact(values: Floats, greedy: kernels.Greedy) -> tuple[Bounds, Floats]:
+            self.gain, found = greedy.gain, self._offsets(values)
+            slack = found.max() - found if self._outside.upper else found - found.min()
+            return self._bellman(values, kernels.Wanted(greedy=greedy)), slack
 
-        cost = self._max_cost or 1.0
-        return EventSweeper(self.stencil, self._slabs, self._start, exact, self.rate, cost)
+        scales = self.rate, self._max_cost or 1.0
+        return EventSweeper(
+            self.stencil, self._slabs, self._anchors, self._outside.upper, exact, *scales
+        )
 
     def visits(self, actions: Ints, jumps: int, budget: Budget) -> Ints:
         """By state of the region, how often a simulated walk under ``actions`` is there."""

@@ -21,6 +21,7 @@ from mdpsolve._core.compiled.simd import (
     WIDTH,
     Pack,
     first,
+    gather,
     if_less,
     lane,
     lanes_less,
@@ -50,9 +51,10 @@ from mdpsolve.models.events.kernels import (
 )
 from mdpsolve.solvers.bellman.operator import Bounds
 
-#: An exact pass that fills a `Greedy`. It returns the bounds, and the item that the halo moves with.
-ExactPass = Callable[[Floats, Greedy], tuple[Bounds, int]]
-NEVER = np.float32(np.inf)
+#: An exact pass that fills a `Greedy`. It returns the bounds, and each anchor's *slack*: how far its
+#: value is from setting the offset of the halo.
+ExactPass = Callable[[Floats, Greedy], tuple[Bounds, Floats]]
+NEVER, LARGEST = np.float32(np.inf), float(np.finfo(np.float32).max)
 
 
 class Moves(NamedTuple):
@@ -149,21 +151,34 @@ def relax_threaded(m: Moves, d: Floats, constant: float, slabs: Ints) -> None:
 
 
 @lean_kernel
-def _fill(d: Floats, gaps: Ints, value: float) -> None:
+def _move_halo(d: Floats, gaps: Ints, anchors: Ints, slack: Floats, side: float) -> None:
+    """Fill the ``gaps`` with the change in the offset, which is a maximum if the ``side`` is 1."""
+    most, furthest = repeat(-NEVER), -NEVER
+    for at in range(0, len(anchors), WIDE):
+        moved = gather(d, anchors, at) * side - load(slack, at, WIDE, 0.0)
+        most = if_less(most, moved, moved, most)
+    for index in range(WIDE):
+        furthest = max(furthest, lane(most, index))
     for gap in range(len(gaps)):
         item, end = np.int64(gaps[gap, 0]), np.int64(gaps[gap, 1])
         while item < end:
-            store(d, item, end - item, repeat(value))
+            store(d, item, end - item, repeat(side * furthest))
             item += WIDE
 
 
 class EventSweeper:
-    """A `Sweeper`. Rates are in units of ``rate``, and costs in units of ``cost``."""
+    """A `Sweeper`. Rates are in units of ``rate``, and costs in units of ``cost``.
+
+    The ``anchors`` set the offset, from above if it is ``upper``, and the last of them is the start.
+    They compete after every sweep: to keep to one until the next exact pass can make them cycle.
+    """
 
     def __init__(
-        self, s: Stencil, slabs: Ints, start: int, exact: ExactPass, rate: float, cost: float
+        self, s: Stencil, slabs: Ints, anchors: Ints, upper: bool, exact: ExactPass, rate: float, cost: float
     ) -> None:
-        self._start, self._exact, self.unit = start, exact, cost / rate
+        self._start, self._exact, self.unit = anchors[-1], exact, cost / rate
+        self._anchors, self._side = np.pad(anchors, (0, -len(anchors) % WIDE)), np.float32(1 if upper else -1)
+        self._slack = np.full(len(self._anchors), NEVER)
         self._turns = [slabs[turn::2].copy() for turn in range(min(len(slabs), 2))]
         self._pacer, self._correction = Pacer(len(slabs) > 1), np.zeros(s.items, np.float32)
         runs = s.rows[:, [BEGIN, END]] + s.rows[:, [ORIGIN]]
@@ -179,7 +194,7 @@ class EventSweeper:
             s.links,
             s.blocks,
             *_lists_of_moves(s),
-            np.minimum(s.profiles / rate, 1e30).clip(-1e30).astype(np.float32),
+            (s.profiles / rate).clip(-LARGEST, LARGEST).astype(np.float32),
             np.float32(s.discount / rate),
             np.float32(s.floor / rate),
             residuals,
@@ -191,7 +206,8 @@ class EventSweeper:
         """See `Sweeper`."""
         self._greedy = self._greedy._replace(gain=float(gain))
         self.restart()
-        bounds, self._anchor = self._exact(values, self._greedy)
+        bounds, slack = self._exact(values, self._greedy)
+        self._slack[: len(slack)] = np.minimum(slack / self.unit, LARGEST)
         return bounds
 
     def restart(self) -> None:
@@ -214,7 +230,7 @@ class EventSweeper:
                 relax_threaded(moves, d, constant, slabs)
 
         self._pacer.run(serial, threaded)
-        _fill(d, self._gaps, d[self._anchor])
+        _move_halo(d, self._gaps, self._anchors, self._slack, self._side)
         return (float(d[self._start]) - before) * self.unit
 
     def read(self, out: Floats) -> None:
