@@ -48,12 +48,14 @@ HEAVY = ("n_model", "reentrant", "criss_cross:0.9")
 RANDOM = {str(seed): functools.partial(models.random_model, seed) for seed in range(60)}
 #: The solver was not tuned on these.
 FRESH = {str(seed): functools.partial(models.random_model, seed) for seed in range(60, 120)}
-#: Each with the truncation that gives about a million states.
+#: Each with its truncation: about a million states, or a quarter of that where mixing is slow.
 BOXES = {
     "criss_cross_light": (lambda: models.criss_cross(0.3, 1.5), 99),
     "criss_cross_heavy": (lambda: models.criss_cross(0.9, 1), 99),
     "rybko_stolyar": (models.rybko_stolyar, 31),
     "impatient": (models.CASES["impatient"], 999),
+    "n_model": (models.CASES["n_model"], 500),
+    "routing_heavy": (lambda: models.routing(2.91, [2, 1], [1, 1]), 500),
 }
 SETS = {"cases": CASES, "random": RANDOM, "fresh": FRESH, "boxes": BOXES}
 

@@ -14,7 +14,7 @@ from mdpsolve.models.events.cells import monomials
 from mdpsolve.models.events.program import Program
 from mdpsolve.models.events.region import Rows
 from mdpsolve.models.events.sweeper import EventSweeper
-from mdpsolve.solvers.bellman.operator import Bounds, Sweeper
+from mdpsolve.solvers.bellman.operator import Bounds
 
 #: Below this many states, waking threads costs more than they save.
 THREADED_STATES = 30_000
@@ -254,7 +254,7 @@ class EventOperator:
         self._bellman(values, kernels.Wanted(actions=actions))
         return actions
 
-    def sweeper(self) -> Sweeper:
+    def sweeper(self) -> EventSweeper:
         """See `Operator`."""
 
         def exact(values: Floats, greedy: kernels.Greedy) -> tuple[Bounds, Floats]:

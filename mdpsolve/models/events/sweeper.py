@@ -87,21 +87,42 @@ def _rate(m: Moves, row: int, place: int, term: int, taken: Any) -> Pack:
 
 
 @inline_kernel
-def _add(m: Moves, d: Floats, at: Any, taken: Any, sums: Any) -> Any:
-    """Add a list's moves to the rates times the corrections there, the total rate and that `BEHIND`."""
+def _add(m: Moves, d: Floats, at: Any, taken: Any, sums: Any, pushed: Any) -> Any:
+    """Add a list's moves to the rates times ``d`` at their targets, the total rate and that `BEHIND`.
+
+    With a ``pushed`` pack, add the rates times that to ``d`` at the targets instead.
+    """
     row, place, number = at
-    inflow, total, behind = sums
+    ahead, total, behind = sums
     # With unsigned indices, Numba does not test each for being negative.
     term = np.uintp(m.lists[np.uintp(number)])
     while m.terms[term, KIND] == MOVE:
         rate = _rate(m, row, place, term, taken)
         target = m.links[row, np.uintp(m.terms[term, LINK])] + m.terms[term, SHIFT] + place
-        inflow, total = inflow + rate * load(d, target, WIDE, 0.0), total + rate
-        term += np.uintp(1)
+        if pushed is None:
+            ahead = ahead + rate * load(d, target, WIDE, 0.0)
+        else:
+            store(d, target, WIDE, load(d, target, WIDE, 0.0) + rate * pushed)
+        total, term = total + rate, term + np.uintp(1)
     while m.terms[term, KIND] == BEHIND:
-        behind = behind + _rate(m, row, place, term, taken)
-        term += np.uintp(1)
-    return inflow, total, behind
+        behind, term = behind + _rate(m, row, place, term, taken), term + np.uintp(1)
+    return ahead, total, behind
+
+
+@inline_kernel
+def _sums(m: Moves, d: Floats, row: int, place: int, spare: int, pushed: Any) -> Any:
+    """`_add` for the greedy actions of a pack. The total has the discount and the rate `BEHIND` too."""
+    zero, common = repeat(np.float32(0)), np.int64(m.blocks[np.uintp(m.rows[row, BLOCK])])
+    sums = _add(m, d, (row, place, common), None, (zero, zero + m.discount, zero), pushed)
+    choices = load_rough(m.choices, m.rows[row, ORIGIN] + place + spare)
+    waiting, rank = first(m.rows[row, END] - place, choices, NEVER), 0
+    while lanes_less(waiting, NEVER):
+        rank += 1
+        mark = m.marks[np.uintp(rank)]
+        if lanes_less(waiting, mark):
+            sums = _add(m, d, (row, place, common + rank), (waiting, mark), sums, pushed)
+            waiting = if_less(waiting, mark, NEVER, waiting)
+    return sums[0], sums[1] + sums[2], sums[2]
 
 
 @inline_kernel
@@ -117,30 +138,42 @@ def _chained(own: Pack, share: Pack, before: float) -> Pack:
 @lean_kernel
 def relax_rows(m: Moves, d: Floats, constant: float, slab: Ints) -> None:
     """Solve for each state of a slab in turn, with a ``constant`` added to its residual."""
-    zero, spare = repeat(np.float32(0)), slab[2]
     for row in range(np.uintp(slab[0]), np.uintp(slab[1])):
-        origin, block = np.int64(m.rows[row, ORIGIN]), np.uintp(m.rows[row, BLOCK])
         place, end = np.int64(m.rows[row, BEGIN]), np.int64(m.rows[row, END])
-        common, before = np.int64(m.blocks[block]), d[np.uintp(origin + place - 1)]
+        before = d[np.uintp(m.rows[row, ORIGIN] + place - 1)]
         while place < end:
-            item = origin + place
-            sums = load_rough(m.residuals, item + spare) + constant, zero + m.discount, zero
-            sums = _add(m, d, (row, place, common), None, sums)
-            waiting, rank = first(end - place, load_rough(m.choices, item + spare), NEVER), 0
-            while lanes_less(waiting, NEVER):
-                rank += 1
-                mark = m.marks[np.uintp(rank)]
-                if lanes_less(waiting, mark):
-                    sums = _add(m, d, (row, place, common + rank), (waiting, mark), sums)
-                    waiting = if_less(waiting, mark, NEVER, waiting)
-            inflow, total, behind = sums
-            total = total + behind
+            item = m.rows[row, ORIGIN] + place
+            ahead, total, behind = _sums(m, d, row, place, slab[2], None)
             divisor = if_less(total, m.floor, m.floor, total)
-            inflow, time = inflow + (divisor - total) * load(d, item, WIDE, 0.0), 1.0 / divisor
-            solved = _chained(inflow * time, behind * time, before)
+            own = load_rough(m.residuals, item + slab[2]) + constant
+            own, time = own + (divisor - total) * load(d, item, WIDE, 0.0), 1.0 / divisor
+            solved = _chained((own + ahead) * time, behind * time, before)
             store(d, item, end - place, solved)
             before = lane(solved, WIDE - 1)
             place += WIDE
+
+
+@lean_kernel
+def _drift_rows(m: Moves, d: Floats, out: Floats, share: float, slab: Ints) -> None:
+    """Write the generator times ``d``, and a ``share`` of the residuals."""
+    for row in range(np.uintp(slab[0]), np.uintp(slab[1])):
+        for place in range(m.rows[row, BEGIN], m.rows[row, END], WIDE):
+            item = m.rows[row, ORIGIN] + place
+            ahead, total, behind = _sums(m, d, row, place, slab[2], None)
+            drift = ahead + behind * load(d, item - 1, WIDE, 0.0) - total * load(d, item, WIDE, 0.0)
+            store(out, item, WIDE, drift + share * load_rough(m.residuals, item + slab[2]))
+
+
+@lean_kernel
+def _push_rows(m: Moves, masses: Floats, out: Floats, slab: Ints) -> None:
+    """Add ``masses`` times the generator."""
+    for row in range(np.uintp(slab[0]), np.uintp(slab[1])):
+        for place in range(m.rows[row, BEGIN], m.rows[row, END], WIDE):
+            item = m.rows[row, ORIGIN] + place
+            own = first(m.rows[row, END] - place, load(masses, item, WIDE, 0.0), 0.0)
+            _, total, behind = _sums(m, out, row, place, slab[2], own)
+            store(out, item - 1, WIDE, load(out, item - 1, WIDE, 0.0) + behind * own)
+            store(out, item, WIDE, load(out, item, WIDE, 0.0) - total * own)
 
 
 @kernel(parallel=True)
@@ -151,18 +184,23 @@ def relax_threaded(m: Moves, d: Floats, constant: float, slabs: Ints) -> None:
 
 
 @lean_kernel
-def _move_halo(d: Floats, gaps: Ints, anchors: Ints, slack: Floats, side: float) -> None:
-    """Fill the ``gaps`` with the change in the offset, which is a maximum if the ``side`` is 1."""
+def _offset(d: Floats, anchors: Ints, slack: Floats, side: float) -> float:
+    """The change in the halo's offset, which is a maximum if the ``side`` is 1."""
     most, furthest = repeat(-NEVER), -NEVER
     for at in range(0, len(anchors), WIDE):
         moved = gather(d, anchors, at) * side - load(slack, at, WIDE, 0.0)
         most = if_less(most, moved, moved, most)
     for index in range(WIDE):
         furthest = max(furthest, lane(most, index))
-    for gap in range(len(gaps)):
-        item, end = np.int64(gaps[gap, 0]), np.int64(gaps[gap, 1])
+    return side * furthest
+
+
+@lean_kernel
+def _fill(d: Floats, runs: Ints, value: float) -> None:
+    for run in range(len(runs)):
+        item, end = np.int64(runs[run, 0]), np.int64(runs[run, 1])
         while item < end:
-            store(d, item, end - item, repeat(side * furthest))
+            store(d, item, end - item, repeat(value))
             item += WIDE
 
 
@@ -174,13 +212,24 @@ class EventSweeper:
     """
 
     def __init__(
-        self, s: Stencil, slabs: Ints, anchors: Ints, upper: bool, exact: ExactPass, rate: float, cost: float
+        self,
+        s: Stencil,
+        slabs: Ints,
+        anchors: Ints,
+        upper: bool,
+        exact: ExactPass,
+        rate: float,
+        cost: float,
     ) -> None:
-        self._start, self._exact, self.unit = anchors[-1], exact, cost / rate
-        self._anchors, self._side = np.pad(anchors, (0, -len(anchors) % WIDE)), np.float32(1 if upper else -1)
+        self.start, self._exact, self.unit = anchors[-1], exact, cost / rate
+        self._anchors, self._side = (
+            np.pad(anchors, (0, -len(anchors) % WIDE)),
+            np.float32(1 if upper else -1),
+        )
         self._slack = np.full(len(self._anchors), NEVER)
+        self.rows, self._slabs = s.rows, slabs
         self._turns = [slabs[turn::2].copy() for turn in range(min(len(slabs), 2))]
-        self._pacer, self._correction = Pacer(len(slabs) > 1), np.zeros(s.items, np.float32)
+        self._pacer, self.correction = Pacer(len(slabs) > 1), np.zeros(s.items, np.float32)
         runs = s.rows[:, [BEGIN, END]] + s.rows[:, [ORIGIN]]
         gaps = np.concatenate([[0], runs.ravel(), [s.items]], dtype=np.int32).reshape(-1, 2)
         #: The runs of items that are not in the region.
@@ -210,14 +259,42 @@ class EventSweeper:
         self._slack[: len(slack)] = np.minimum(slack / self.unit, LARGEST)
         return bounds
 
-    def restart(self) -> None:
-        """See `Sweeper`."""
-        self._correction[:] = 0
+    @property
+    def anchor(self) -> int:
+        """The item that set the offset at the exact pass."""
+        return int(self._anchors[self._slack.argmin()])
+
+    def restart(self, halo: float = 0.0) -> None:
+        """See `Sweeper`. The correction outside the region may be another."""
+        self.correction[:] = 0
+        if halo:
+            _fill(self.correction, self._gaps, np.float32(halo))
+
+    def move_halo(self) -> None:
+        """Make the correction outside the region agree with that within."""
+        change = _offset(self.correction, self._anchors, self._slack, self._side)
+        _fill(self.correction, self._gaps, np.float32(change))
+
+    def drift(self, out: Floats, residuals: bool) -> None:
+        """Write the greedy policy's generator times the correction, and add the ``residuals`` if wanted."""
+        for slab in self._slabs:
+            _drift_rows(self._moves, self.correction, out, np.float32(residuals), slab)
+
+    def gain_at(self, drift: float) -> float:
+        """The gain that a `drift` with the residuals stands for."""
+        drift += float(self._moves.discount * self.correction[self.start])
+        return self._greedy.gain + drift / self._greedy.scale
+
+    def push(self, masses: Floats, out: Floats) -> None:
+        """Write ``masses`` times that generator."""
+        out[:] = 0
+        for slab in self._slabs:
+            _push_rows(self._moves, masses, out, slab)
 
     def relax(self, gain: float, lookahead: float) -> float:
         """See `Sweeper`. Every other slab goes first, which only puts some of them a sweep ahead."""
-        d, moves, greedy = self._correction, self._moves, self._greedy
-        before = float(d[self._start])
+        d, moves, greedy = self.correction, self._moves, self._greedy
+        before = float(d[self.start])
         constant = np.float32((greedy.gain - gain) * greedy.scale + moves.discount * before)
 
         def serial() -> None:
@@ -230,12 +307,12 @@ class EventSweeper:
                 relax_threaded(moves, d, constant, slabs)
 
         self._pacer.run(serial, threaded)
-        _move_halo(d, self._gaps, self._anchors, self._slack, self._side)
-        return (float(d[self._start]) - before) * self.unit
+        self.move_halo()
+        return (float(d[self.start]) - before) * self.unit
 
     def read(self, out: Floats) -> None:
         """See `Sweeper`."""
-        np.subtract(self._correction, self._correction[self._start], out=out)
+        np.subtract(self.correction, self.correction[self.start], out=out)
 
 
 def _lists_of_moves(s: Stencil) -> tuple[Ints, Ints]:

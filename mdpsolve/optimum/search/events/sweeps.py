@@ -8,22 +8,37 @@ from scipy.sparse.linalg import splu
 
 from mdpsolve._core.arrays import Floats
 from mdpsolve._core.budget import Budget
+from mdpsolve.models.events.coarse import Coarse, Nodes
 from mdpsolve.models.events.operator import EventOperator
 from mdpsolve.solvers.bellman.operator import Bounds
+from mdpsolve.solvers.long_run.extrapolation import DEPTH, extrapolate
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
 from mdpsolve.solvers.long_run.value_iteration import Done, Iterate
 
-#: The most sweeps between two exact passes.
-SWEEPS_PER_PASS = 12
+#: The most sweeps for each term of an extrapolation.
+SWEEPS_PER_PASS = 50
 #: A region is *thin* if it has at most so many states for each value of its longest variable. Sweeps
 #: take long to cross one, and its matrix has small factors: about so many bytes for each state.
 THIN, THIN_BYTES = 120, 4000
-#: The exact passes, for each of those states, before policy iteration is tried; and its most steps.
-FIRST_PASSES, MOST_STEPS = 3, 60
+#: Policy iteration is tried after an exact pass for each of those states, and so many more. It takes
+#: at most the second number of steps.
+FIRST_PASSES, MOST_STEPS = 8, 60
 #: Bounds that stay for this many passes, and as many again as it took to get there, never will close.
-PATIENCE = 250
+PATIENCE = 100
 #: Nor will those that move by this share of their width in so many passes: states differ in their gains.
 STILL, STILL_PASSES = 1e-5, 10
+#: Coarse corrections begin after so many exact passes, in a region at least so thick, if they take no
+#: more than so many probes. That leaves out three long variables, where they save no time.
+PLAIN_PASSES, COARSE_THICKNESS, MOST_PROBES = 25, 16, 25
+#: The peak memory with them, for each state.
+COARSE_BYTES = 70
+#: The sweeps after each, for each state between two nodes. With fewer, its kinks mislead the policy.
+SMOOTHING = 8
+#: A threshold may move by only one state in a pass, so each round of corrections is followed by this
+#: many passes, with the second number of sweeps for each term.
+SHORT_PASSES, SHORT_SWEEPS = 6, 2
+#: They are given up after so many rounds that do not halve the bounds' width, or if it grows so much.
+COARSE_PATIENCE, EXPLOSION = 12, 1e4
 
 
 def _policy_values(operator: EventOperator, values: Floats) -> Floats:
@@ -74,8 +89,44 @@ def _policy_iteration(
     return best
 
 
+@np.errstate(all="ignore")
+def _two_grid(
+    operator: EventOperator, nodes: Nodes, done: Done, budget: Budget, start: Iterate
+) -> Iterate:
+    """Sweeps with coarse corrections, for as long as the bounds close."""
+    values, sweeps, sweeper = start.values, start.sweeps, operator.sweeper()
+    steps = np.empty((DEPTH, len(values)), np.float32)
+    coarse, bounds = Coarse(sweeper, nodes, steps[-1]), sweeper.begin(values, operator.gain)
+
+    def advance(count: int, corrected: bool) -> Bounds:
+        nonlocal sweeps
+        gains = []
+        for step in steps:
+            gains.append(coarse.correct() if corrected else operator.gain)
+            for _ in range(count):
+                sweeper.relax(gains[-1], 0.0)
+            sweeper.read(step)
+        sweeps += DEPTH * count
+        return sweeper.begin(values, extrapolate(values, steps, sweeper.unit) @ gains)
+
+    gain, best, idle = operator.gain, np.inf, 0
+    with contextlib.suppress(RuntimeError):
+        while idle < COARSE_PATIENCE and not budget.exhausted():
+            coarse.prepare()
+            advance(SMOOTHING * int(nodes.spacings.max()), corrected=True)
+            for _ in range(SHORT_PASSES):
+                bounds = advance(SHORT_SWEEPS, corrected=False)
+            if not bounds.width <= EXPLOSION * start.bounds.width:
+                values[:], operator.gain = 0, gain
+                break
+            if done(bounds):
+                return Iterate(values, bounds, sweeps, None)
+            best, idle = (bounds.width, 0) if bounds.width < best / 2 else (best, idle + 1)
+    return Iterate(values, bounds, sweeps, "stalled")
+
+
 def _swept(
-    operator: EventOperator, done: Done, budget: Budget, values: Floats, gain: float, most: float
+    operator: EventOperator, done: Done, budget: Budget, start: Iterate, most: float
 ) -> Iterate:
     """Sweep for at ``most`` so many exact passes, and while the bounds close."""
     seen: list[Bounds] = []
@@ -93,24 +144,36 @@ def _swept(
         return not short or still or len(seen) >= min(most, 2 * since + PATIENCE)
 
     found = gauss_seidel(
-        operator, ended, budget, values, gain=gain, most_sweeps_per_pass=SWEEPS_PER_PASS
+        operator,
+        ended,
+        budget,
+        start.values,
+        gain=operator.gain,
+        most_sweeps_per_pass=SWEEPS_PER_PASS,
     )
-    return found._replace(stop=found.stop or ("stalled" if short else None))
+    stop = found.stop or ("stalled" if short else None)
+    return found._replace(stop=stop, sweeps=start.sweeps + found.sweeps)
 
 
 def settled(
     operator: EventOperator, done: Done, budget: Budget, values: Floats, gain: float
 ) -> Iterate:
     """Values whose bounds are ``done``, if they can be had. They are 0 at the start."""
-    size, sweeps = operator.region.size, 0
-    least, most = operator.region.ends
-    thickness = size / (most - least + 1).max()
-    if thickness <= THIN and THIN_BYTES * size < budget.max_memory:
-        found = _swept(operator, done, budget, values, gain, FIRST_PASSES * (thickness + 2))
+    size, (least, most) = operator.region.size, operator.region.ends
+    thickness, nodes = size / (most - least + 1).max(), Nodes(operator.cells, operator.region)
+    found, operator.gain = Iterate(values, Bounds(-np.inf, np.inf), 0, "stalled"), gain
+    suited = thickness >= COARSE_THICKNESS and nodes.probes <= MOST_PROBES
+    if suited and COARSE_BYTES * size < budget.max_memory:
+        found = _swept(operator, done, budget, found, PLAIN_PASSES)
+        if found.stop == "stalled":
+            found = _two_grid(operator, nodes, done, budget, found)
+    if found.stop == "stalled" and thickness <= THIN and THIN_BYTES * size < budget.max_memory:
+        found = _swept(operator, done, budget, found, FIRST_PASSES + thickness)
         if found.stop == "stalled":
             found = _policy_iteration(operator, done, budget, found)
-        values, sweeps, gain = found.values, found.sweeps, found.bounds.middle
-    found = _swept(operator, done, budget, values, gain, np.inf)
+            operator.gain = found.bounds.middle
+    if found.stop == "stalled":
+        found = _swept(operator, done, budget, found, np.inf)
     values = found.values
     values -= values[0]
-    return found._replace(bounds=operator.bellman(values), sweeps=sweeps + found.sweeps)
+    return found._replace(bounds=operator.bellman(values))
