@@ -168,6 +168,14 @@ def test_a_decision_names_the_product_and_keeps_to_it():
     assert policy.action("h", (0, 0, 0)) != "h"
 
 
+def test_a_changeover_that_ends_at_a_begun_job_goes_on_with_it():
+    """A table's proof ignores its action there, so the policy must too."""
+    policy = mdpsolve.make_policy(restricted(HUB), favourite)
+    decision = policy.decide("a", [1, 1, 0], phases=[1, 0, 0], target="a#changeover")
+    assert decision.action == "a"
+    assert policy.decide("a", [1, 1, 0], target="a#changeover").destination == "b"
+
+
 def test_a_rule_that_circles_among_stages_stays():
     edges = [*itertools.pairwise("astb")]
     network = Network([point("a", 0.1, 1.0), point("b", 0.1, 1.0)], edges, switching_rate=1)

@@ -127,11 +127,11 @@ def _job(hold: Hold, node: int, levels: Ints, more: int) -> int:
 @inline_kernel
 def under_way(hold: Hold, node: int, levels: Ints, commitment: int) -> int:
     """What is left of a commitment, after a change of state."""
-    if FREE < commitment < len(levels):
-        return FREE if commitment == node else commitment
+    if FREE < commitment < len(levels) and commitment != node:
+        return commitment
     if hold.interrupt_jobs or node >= len(levels):
         return FREE
-    if commitment == FREE:
+    if commitment < len(levels):  # a changeover may end at a job that was part done at the start
         begun = levels[node] % hold.phase_counts[node] > 0
     else:
         begun = commitment != _job(hold, node, levels, 1)
