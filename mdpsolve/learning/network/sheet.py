@@ -9,7 +9,7 @@ from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.learned.sheet import Sheet, SheetPolicy, waiting_places
 
 #: The table's headings, which the instructions quote.
-PLACE, GO_FIRST, LEAST = "Queue", "When it is empty, go to", "Smallest batch"
+PLACE, STAY, GO_FIRST, LEAST = "Queue", "Jobs in all", "When it is empty, go to", "Smallest batch"
 ZONE, WAIT, URGENT, RANK = "Zone", "Wait at", "Urgent at", "Rank"
 
 
@@ -25,7 +25,7 @@ class RuleSheet(Sheet):
     #: Its cost less the full policy's, and half the 95% interval of that.
     excess: float
     excess_half_width: float
-    #: By demand point, the nearest of ``wait_at``, where that is another node.
+    #: By row of the table, the nearest of ``wait_at``, where that is another node.
     wait_from: dict[str, str] = field(default_factory=dict)
     #: As for the network.
     interrupt_switches: bool = True
@@ -37,6 +37,7 @@ class RuleSheet(Sheet):
         if self.skip_below:
             least = {name: f"{self.skip_below.get(name, 1):,}" for name in self.order}
         columns = {
+            STAY: {name: f"{jobs:,}" for name, jobs in self.stay_below.items()},
             GO_FIRST: {
                 place: ", ".join(f"{name} ({jobs:,})" for name, jobs in row)
                 for place, row in self.go_first.items()
@@ -64,6 +65,11 @@ class RuleSheet(Sheet):
     def _choosing(self) -> Iterator[str]:
         """How the next queue is found."""
         start = "Then"
+        if self.stay_below:
+            yield (
+                f"If its row has a figure under “{STAY}”, choose no other queue until all the "
+                "queues together hold that many jobs."
+            )
         if self.go_first:
             start = "If there is none,"
             yield (
@@ -149,7 +155,8 @@ def rule_sheet(policy: Guarded, measured: Entry) -> RuleSheet:
     """With the figures of its run."""
     assert isinstance(policy.inner, SheetPolicy)
     model, sheet = dynamics(policy.network), policy.inner.sheet
-    names, places = model.nodes, waiting_places(model, sheet)[: len(model.queues)]
+    names, places = model.nodes, waiting_places(model, sheet)
+    rows = [at for at, name in enumerate(names) if name in sheet.ranking or name in sheet.zones]
     return RuleSheet(
         **vars(sheet),
         limit=None if model.buffered.all() else policy.limit,
@@ -158,7 +165,7 @@ def rule_sheet(policy: Guarded, measured: Entry) -> RuleSheet:
         half_width=measured.half_width or 0.0,
         excess=measured.excess or 0.0,
         excess_half_width=measured.excess_half_width or 0.0,
-        wait_from={names[at]: names[place] for at, place in enumerate(places) if place != at},
+        wait_from={names[at]: names[places[at]] for at in rows if places[at] != at},
         interrupt_switches=model.interrupt_switches,
         interrupt_jobs=model.interrupt_jobs,
     )
