@@ -87,6 +87,27 @@ class Dynamics:
             hops[point, point] = -1
         return frozen(hops)
 
+    @cached_property
+    def first_stops(self) -> Ints:
+        """By node and demand point, the first demand point on the quickest path between them."""
+        size, hops = len(self.queues), self.graph.next_hops
+        stops = hops[:, :size].copy()
+        while (stages := stops >= size).any():
+            stops[stages] = hops[stops[stages], np.nonzero(stages)[1]]
+        return frozen(stops)
+
+    @cached_property
+    def allows_quickest_paths(self) -> bool:
+        """Whether the server can follow every quickest path to a demand point, as polling assumes.
+
+        Each is a series of changeovers, unless two ways are so close that they tie only in a longer one.
+        """
+        if self.interrupt_switches:
+            return True
+        nodes, stops = np.arange(len(self.nodes))[:, None], self.first_stops
+        same = self.changeovers[nodes, stops] == self.graph.next_hops[:, : len(self.queues)]
+        return bool(same[stops != nodes].all())
+
     def with_queues(self, queues: Sequence[Queue]) -> "Dynamics":
         """The same graph and restrictions, with other queues."""
         return Dynamics(
