@@ -92,11 +92,15 @@ def test_each_way_to_break_a_commitment_is_counted():
     assert waiter.interruptions(dynamics(STAR.replace(interrupt_switches=False))) == 0
 
 
-def test_a_tour_must_go_by_the_changeovers():
-    edges = [Edge("a", "b", 4.0), Edge("a", "s", 2.0), Edge("s", "b", 3.0)]
-    network = Network([point("a", 0.2, 2.0), point("b", 0.1, 1.0)], edges, interrupt_switches=False)
+@pytest.mark.parametrize(("lag", "proven"), [(0, True), (3e-12, False), (1e-9, True)])
+def test_polling_must_go_by_the_changeovers_from_every_node(lag, proven):
+    """With the middle lag, s and t tie on the way from a to c, but not on the way to b.
+
+    No leg of the tour shows that. A fallback may begin at a with the target c, and then pays for t.
+    """
+    links = [("a", "s", 2 - 2 * lag, 0), ("a", "t", 2, 50), ("s", "b", 2, 0), ("t", "b", 2, 0)]
+    links += [("b", "c", 1, 0), ("c", "a", 1, 0)]
+    edges = [Edge(*ends, rate, cost=cost, one_way=True) for *ends, rate, cost in links]
+    network = Network([point(name, 0.1, 1.0) for name in "abc"], edges, interrupt_switches=False)
     model = dynamics(network)
-    found = searched(network, 0)
-    assert polling_bound(safe_lyapunov(model, model.work_costs, np.arange(2))) <= found.upper
-    model.changeovers = np.array([[-1, 2], [0, -1], [0, 1]])  # as if a tie had gone the other way
-    assert failures(found) == {"polling-drift"}
+    assert (polling_bound(safe_lyapunov(model, model.work_costs, np.arange(3))) < np.inf) == proven

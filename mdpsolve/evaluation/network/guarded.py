@@ -15,13 +15,7 @@ from mdpsolve.optimum.proof.network import guard
 from mdpsolve.optimum.search.network.cheap_edges import MOST_STRETCH
 from mdpsolve.policies.memory import guard_number, guard_place
 from mdpsolve.policies.network.guard import Guarded
-from mdpsolve.policies.network.held import (
-    FREE,
-    HeldMemory,
-    first_stops,
-    joined,
-    memory_and_commitment,
-)
+from mdpsolve.policies.network.held import FREE, HeldMemory, joined, memory_and_commitment
 from mdpsolve.policies.network.policy import behaviour
 from mdpsolve.solvers.bellman.operator import Bounds
 
@@ -47,7 +41,7 @@ def _bounds(policy: Guarded, region: Region, budget: Budget) -> tuple[PolicyChai
     places, blocked = guard_place(memories), found.blocked[found.vectors]
     # A job is a commitment to the server's own node.
     ends = np.where(commitments >= size, found.nodes, commitments)
-    astray = (commitments != FREE) & (ends != first_stops(model)[found.nodes, tour[places]])
+    astray = (commitments != FREE) & (ends != model.first_stops[found.nodes, tour[places]])
     states = guard.States(places, found.nodes, found.vectors, blocked, astray)
     cut = guard.Cut(found.chain, found.start, blocked @ model.arrival_rates, found.entries)
     return found, guard.cost_bounds(model, tour, region, cut, states, (visits, vectors))

@@ -58,15 +58,6 @@ class Asked(NamedTuple):
 chooser(Asked)(lambda rule, *state: rule.answer(*state))
 
 
-def first_stops(model: Dynamics) -> Ints:
-    """By node and demand point, the first demand point on the quickest path from one to the other."""
-    size = len(model.queues)
-    stops = model.graph.next_hops[:, :size].copy()
-    while (stages := stops >= size).any():
-        stops[stages] = model.graph.next_hops[stops[stages], np.nonzero(stages)[1]]
-    return stops
-
-
 @lru_cache(maxsize=4)
 def hold_of(model: Dynamics) -> Hold:
     """The tables of a network."""
@@ -78,7 +69,7 @@ def hold_of(model: Dynamics) -> Hold:
         model.interrupt_jobs,
         model.phase_counts,
         model.changeovers,
-        np.where(direct, np.arange(size), first_stops(model)),
+        np.where(direct, np.arange(size), model.first_stops),
         model.graph.travel_times[:, :size].argmin(axis=1),
         forks,
     )

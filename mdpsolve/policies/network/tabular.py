@@ -18,7 +18,6 @@ from mdpsolve.policies.behaviour import Behaviour
 from mdpsolve.policies.dispatch import NO_TARGET, chooser
 from mdpsolve.policies.memory import NoMemory, Target
 from mdpsolve.policies.network.csv_writer import write_table
-from mdpsolve.policies.network.held import first_stops
 from mdpsolve.policies.network.listed import spelled
 from mdpsolve.policies.network.policy import Decision, Policy, own_behaviour
 from mdpsolve.policies.network.polling.controller import Controller
@@ -247,7 +246,7 @@ class TabularPolicy(Policy):
         successors[tour] = np.roll(tour, -1)
         polling = tour_rule(model)._replace(successors=successors)
         if not model.interrupt_switches:
-            polling = polling._replace(hops=first_stops(model))
+            polling = polling._replace(hops=model.first_stops.copy())
         return TabularRule(
             none if region is None else region.axes,
             none.reshape(0, 0) if region is None else region.rows,

@@ -13,7 +13,6 @@ import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Bools, Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
-from mdpsolve.policies.network.polling.controller import from_tour
 from mdpsolve.policies.network.polling.lyapunov import PollingLyapunov
 from mdpsolve.solvers.bellman.operator import Bounds
 
@@ -70,10 +69,10 @@ def drift_bounds(lyapunov: PollingLyapunov) -> Drift:
     """Bound the drift from the coefficients alone, however they were found, with rounding."""
     graph, loads, noise = lyapunov.model.graph, lyapunov.model.loads, lyapunov.model.work_noise
     nodes, slack = np.arange(len(graph.rates)), roundings(lyapunov.model) * EPSILON
-    priced = graph.costs.any()
+    priced, followed = graph.costs.any(), lyapunov.model.allows_quickest_paths
     lows, highs = [], []
     for visit, later in itertools.pairwise(_visits(lyapunov)):
-        if not _is_continuous(visit, later, len(lyapunov.tour) == 1):
+        if not (followed and _is_continuous(visit, later, len(lyapunov.tour) == 1)):
             return Drift(np.inf, 0 * lyapunov.weights, -np.inf, np.inf + lyapunov.weights)
         target, matrix, linear, constant = visit
         # A line for each node: the drift's slope in each queue, and last its constant.
@@ -168,9 +167,6 @@ def drift_top(lyapunov: PollingLyapunov, slopes: Floats) -> float:
     """
     drift, model = drift_bounds(lyapunov), lyapunov.model
     if not np.all(lyapunov.polled | model.buffered):
-        return math.inf
-    committed = not model.interrupt_switches and len(lyapunov.tour) > 1
-    if committed and from_tour(model, lyapunov.tour).interruptions(model):
         return math.inf
     needed = (model.work_costs * lyapunov.polled + slopes) * (1 + 8 * EPSILON)
     if not np.all((spare := drift.weights - needed) >= 0):
