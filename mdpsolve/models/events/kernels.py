@@ -47,18 +47,23 @@ class Stencil(NamedTuple):
     fixed: Floats | None  # by value, the only action that may be taken
 
 
-class Greedy(NamedTuple):
-    """What an exact pass leaves for the sweeps, as rough numbers by item.
+class Wanted(NamedTuple):
+    """What an exact pass fills, by item. An empty array is not wanted.
 
-    Whole packs are written, so each *slab* of rows has its items moved up by some spare ones. A slab
-    is its first row, the row after its last, and that number.
+    The sweeps want rough ``residuals`` and ``choices``. Those are written by whole packs, so each *slab*
+    of rows has them moved up by some spare items. A slab is its first row, its end, and that number.
     """
 
-    residuals: Ints  # less the gain, and times the scale
-    choices: Ints  # the mark of the best list
-    marks: Floats  # rising, by the place of a list among those of its block's actions
-    gain: float
-    scale: float
+    step: float = 0.0
+    out: Floats = np.empty(0)
+    actions: Ints = np.empty(0, np.uint16)
+    residuals: Ints = np.empty(0, np.uint16)  # less the gain, and times the scale
+    choices: Ints = np.empty(0, np.uint16)  # the mark of the best list
+    marks: Floats = np.empty(
+        0, np.float32
+    )  # rising, by the place of a list among a block's actions
+    gain: float = 0.0
+    scale: float = 0.0
 
 
 @inline_kernel
@@ -98,19 +103,10 @@ def _if_open(s: Stencil, fixed: Floats | None, at: Any, worth: Any) -> Any:
     return if_less(difference * difference, 0.5, worth, repeat(np.inf))
 
 
-class Wanted(NamedTuple):
-    """What an exact pass fills. An empty array is not wanted."""
-
-    step: float = 0.0
-    out: Floats = np.empty(0)
-    actions: Ints = np.empty(0, np.uint16)
-    greedy: Greedy = Greedy(*np.empty((2, 0), np.uint16), np.empty(0, np.float32), 0.0, 0.0)
-
-
 @kernel()
 def bellman_rows(s: Stencil, values: Floats, wanted: Wanted, slab: Ints, extremes: Floats) -> None:
     """Write the least and the greatest residual of a slab to ``extremes``."""
-    step, out, actions, greedy = wanted
+    step, out, actions, residuals, choices, marks, gain, scale = wanted
     factors, zero = np.empty(len(s.powers)), repeat(0.0)
     least, most = repeat(np.inf), repeat(-np.inf)
     for row in range(slab[0], slab[1]):
@@ -124,20 +120,18 @@ def bellman_rows(s: Stencil, values: Floats, wanted: Wanted, slab: Ints, extreme
             for number in range(common + 1, s.blocks[block + 1]):
                 residual = _add(s, values, factors, (row, place, number), own, shared)
                 residual = _if_open(s, s.fixed, (row, place, number), residual)
-                if len(greedy.marks):
-                    label = if_less(
-                        residual, best, greedy.marks[np.uintp(number - common - 1)], label
-                    )
+                if len(marks):
+                    label = if_less(residual, best, marks[np.uintp(number - common - 1)], label)
                 elif len(actions):
                     named = load(s.profiles, s.labels[number] + place, WIDTH, 0.0)
                     label = if_less(residual, best, named, label)
                 best = if_less(residual, best, residual, best)
             low, high = first(end - place, best, np.inf), first(end - place, best, -np.inf)
             least, most = if_less(low, least, low, least), if_less(most, high, high, most)
-            if len(greedy.marks):
+            if len(marks):
                 item = origin + place + slab[2]
-                store_rough(greedy.residuals, item, (best - greedy.gain) * greedy.scale)
-                store_rough(greedy.choices, item, label)
+                store_rough(residuals, item, (best - gain) * scale)
+                store_rough(choices, item, label)
             if len(out):
                 store(out, origin + place, end - place, own - values[0] + step * best)
             if len(actions):

@@ -257,10 +257,10 @@ class EventOperator:
     def sweeper(self) -> EventSweeper:
         """See `Operator`."""
 
-        def exact(values: Floats, greedy: kernels.Greedy) -> tuple[Bounds, Floats]:
-            self.gain, found = greedy.gain, self._offsets(values)
+        def exact(values: Floats, wanted: kernels.Wanted) -> tuple[Bounds, Floats]:
+            self.gain, found = wanted.gain, self._offsets(values)
             slack = found.max() - found if self._outside.upper else found - found.min()
-            return self._bellman(values, kernels.Wanted(greedy=greedy)), slack
+            return self._bellman(values, wanted), slack
 
         scales = self.rate, self._max_cost or 1.0
         return EventSweeper(

@@ -46,14 +46,14 @@ from mdpsolve.models.events.kernels import (
     ORIGIN,
     PROFILE,
     SHIFT,
-    Greedy,
     Stencil,
+    Wanted,
 )
 from mdpsolve.solvers.bellman.operator import Bounds
 
-#: An exact pass that fills a `Greedy`. It returns the bounds, and each anchor's *slack*: how far its
+#: An exact pass for the sweeps. It returns the bounds, and each anchor's *slack*: how far its
 #: value is from setting the offset of the halo.
-ExactPass = Callable[[Floats, Greedy], tuple[Bounds, Floats]]
+ExactPass = Callable[[Floats, Wanted], tuple[Bounds, Floats]]
 NEVER, LARGEST = np.float32(np.inf), float(np.finfo(np.float32).max)
 
 
@@ -72,7 +72,7 @@ class Moves(NamedTuple):
     profiles: Floats
     discount: float
     floor: float  # the least divisor, for states that nothing leaves
-    residuals: Ints  # this and the next two are as in `Greedy`
+    residuals: Ints  # this and the next two are as in `Wanted`
     choices: Ints
     marks: Floats
 
@@ -237,7 +237,7 @@ class EventSweeper:
         # Successive rough numbers, from the least that has all its digits.
         marks = (np.arange(128, 128 + np.diff(s.blocks).max(), dtype=np.uint32) << 16).view("f4")
         residuals, choices = np.zeros((2, s.items + WIDTH * len(slabs)), np.uint16)
-        self._greedy = Greedy(residuals, choices, marks, 0.0, 1 / cost)
+        self._wanted = Wanted(residuals=residuals, choices=choices, marks=marks, scale=1 / cost)
         self._moves = Moves(
             s.rows,
             s.links,
@@ -253,9 +253,9 @@ class EventSweeper:
 
     def begin(self, values: Floats, gain: float) -> Bounds:
         """See `Sweeper`."""
-        self._greedy = self._greedy._replace(gain=float(gain))
+        self._wanted = self._wanted._replace(gain=float(gain))
         self.restart()
-        bounds, slack = self._exact(values, self._greedy)
+        bounds, slack = self._exact(values, self._wanted)
         self._slack[: len(slack)] = np.minimum(slack / self.unit, LARGEST)
         return bounds
 
@@ -283,7 +283,7 @@ class EventSweeper:
     def gain_at(self, drift: float) -> float:
         """The gain that a `drift` with the residuals stands for."""
         drift += float(self._moves.discount * self.correction[self.start])
-        return self._greedy.gain + drift / self._greedy.scale
+        return self._wanted.gain + drift / self._wanted.scale
 
     def push(self, masses: Floats, out: Floats) -> None:
         """Write ``masses`` times that generator."""
@@ -293,9 +293,9 @@ class EventSweeper:
 
     def relax(self, gain: float, lookahead: float) -> float:
         """See `Sweeper`. Every other slab goes first, which only puts some of them a sweep ahead."""
-        d, moves, greedy = self.correction, self._moves, self._greedy
+        d, moves, wanted = self.correction, self._moves, self._wanted
         before = float(d[self.start])
-        constant = np.float32((greedy.gain - gain) * greedy.scale + moves.discount * before)
+        constant = np.float32((wanted.gain - gain) * wanted.scale + moves.discount * before)
 
         def serial() -> None:
             for slabs in self._turns:
