@@ -140,15 +140,21 @@ def relax_rows(m: Moves, d: Floats, constant: float, slab: Ints) -> None:
     """Solve for each state of a slab in turn, with a ``constant`` added to its residual."""
     for row in range(np.uintp(slab[0]), np.uintp(slab[1])):
         place, end = np.int64(m.rows[row, BEGIN]), np.int64(m.rows[row, END])
-        before = d[np.uintp(m.rows[row, ORIGIN] + place - 1)]
+        before = d[0]  # as everywhere outside the region
         while place < end:
             item = m.rows[row, ORIGIN] + place
             ahead, total, behind = _sums(m, d, row, place, slab[2], None)
-            divisor = if_less(total, m.floor, m.floor, total)
-            own = load_rough(m.residuals, item + slab[2]) + constant
-            own, time = own + (divisor - total) * load(d, item, WIDE, 0.0), 1.0 / divisor
-            solved = _chained((own + ahead) * time, behind * time, before)
-            store(d, item, end - place, solved)
+            own = load_rough(m.residuals, item + slab[2]) + constant + ahead
+            total = first(end - place, total, 1.0)
+            if lanes_less(total, m.floor):
+                divisor = if_less(total, m.floor, m.floor, total)
+                own, total = own + (divisor - total) * load(d, item, WIDE, 0.0), divisor
+            time = 1.0 / total
+            solved = _chained(own * time, behind * time, before)
+            if end - place >= WIDE:  # a masked write would hold up the reads that follow it
+                store(d, item, WIDE, solved)
+            else:
+                store(d, item, end - place, solved)
             before = lane(solved, WIDE - 1)
             place += WIDE
 
