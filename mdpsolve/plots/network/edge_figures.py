@@ -11,12 +11,12 @@ from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.plots import style
 from mdpsolve.plots.network.labels import node_name
 
-#: A label needs this much room from every other edge, as a share of the picture's width.
-CLEARANCE = 0.04
+#: For each letter of its longest line, a label needs this share of the picture's width to itself.
+CLEARANCE = 0.012
 #: The places along an edge that are tried, in order.
 SHARES = np.array([0.5, 0.4, 0.6, 0.3, 0.7])
-_LABEL: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "color": style.GREY}
-_LABEL["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+LABEL: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "color": style.GREY}
+LABEL["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 1}
 
 
 def figures(network: Network, a: Any, b: Any, joint: str = ", ") -> str:
@@ -26,21 +26,33 @@ def figures(network: Network, a: Any, b: Any, joint: str = ", ") -> str:
     return f"{rate:.3g}{joint}cost {cost:.3g}" if cost else f"{rate:.3g}"
 
 
-def clear_spots(places: Floats, edges: Sequence[tuple[int, int]]) -> list[Floats] | None:
-    """For each edge, a point of it that no other edge comes near; or None."""
+def _label(network: Network, places: Floats, ends: tuple[int, int]) -> str:
+    """An edge's figures, with a line for each way if they differ."""
+    rates = dynamics(network).graph.rates
+    left, right = sorted(ends, key=lambda node: places[node, 0])
+    ways = [figures(network, a, b) for a, b in ((left, right), (right, left)) if rates[a, b]]
+    return ways[0] if len(set(ways)) == 1 else "{} →\n← {}".format(*ways)
+
+
+def edge_labels(
+    network: Network, places: Floats, edges: Sequence[tuple[int, int]]
+) -> list[tuple[str, Floats]]:
+    """Each edge's label, at a point of it that no other edge comes near. Empty if one has none."""
     starts, ends = places[np.array(edges).T]
-    spans, spots = ends - starts, []
+    spans, labels = ends - starts, []
     for edge in range(len(edges)):
         tried = starts[edge] + SHARES[:, None] * spans[edge]
         offsets = tried[:, None] - starts
         along = np.clip((offsets * spans).sum(axis=2) / (spans**2).sum(axis=1), 0, 1)
         distances = np.linalg.norm(offsets - along[..., None] * spans, axis=2)
         room = np.delete(distances, edge, axis=1).min(axis=1, initial=np.inf)
-        needed = min(CLEARANCE * np.ptp(places, axis=0).max(), np.linalg.norm(spans[edge]) / 4)
+        text = _label(network, places, edges[edge])
+        share = CLEARANCE * max(map(len, text.splitlines()))
+        needed = min(share * np.ptp(places, axis=0).max(), np.linalg.norm(spans[edge]) / 3)
         if not (room >= needed).any():
-            return None
-        spots.append(tried[np.argmax(room >= needed)])
-    return spots
+            return []
+        labels.append((text, tried[np.argmax(room >= needed)]))
+    return labels
 
 
 def with_table(network: Network, ax: Axes | None) -> Axes:
@@ -68,20 +80,3 @@ def with_table(network: Network, ax: Axes | None) -> Axes:
     for row in range(0, size, 2):
         table.axhspan(row - 0.5, row + 0.5, color=style.PALE, linewidth=0)
     return ax
-
-
-def label_edges(
-    ax: Axes,
-    network: Network,
-    places: Floats,
-    edges: Sequence[tuple[int, int]],
-    spots: list[Floats],
-) -> None:
-    """Write each edge's figures at its spot."""
-    rates = dynamics(network).graph.rates
-    for ends, spot in zip(edges, spots, strict=True):
-        left, right = sorted(ends, key=lambda node: places[node, 0])
-        ways = [figures(network, a, b) for a, b in ((left, right), (right, left)) if rates[a, b]]
-        ax.annotate(
-            ways[0] if len(set(ways)) == 1 else "{} →\n← {}".format(*ways), tuple(spot), **_LABEL
-        )

@@ -9,7 +9,7 @@ from mdpsolve._core.display.units import units_of
 from mdpsolve._core.fields import instance
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.plots import style
-from mdpsolve.plots.network.edge_figures import clear_spots, figures, label_edges, with_table
+from mdpsolve.plots.network.edge_figures import LABEL, edge_labels, figures, with_table
 from mdpsolve.plots.network.labels import node_name
 
 #: With more nodes, labels would cover each other.
@@ -64,8 +64,8 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
     uniform = len(set(zip(rates[rates > 0], costs[rates > 0], strict=True))) <= 1
 
     edges, figured = list(graph.edges), labelled and not uniform
-    spots = clear_spots(places, edges) if figured else None
-    ax = with_table(network, ax) if figured and not spots else style.axes(ax)
+    labels = edge_labels(network, places, edges) if figured else []
+    ax = with_table(network, ax) if figured and not labels else style.axes(ax)
     for a, b in edges:
         ax.plot(*places[[a, b]].T, color=style.GREY, linewidth=1.2, zorder=1)
         one_way = not rates[a, b] * rates[b, a]
@@ -75,8 +75,8 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
             ax.annotate(
                 "", head, tail, arrowprops={"arrowstyle": "-|>", "color": style.GREY}, size=16
             )
-    if spots:
-        label_edges(ax, network, places, edges, spots)
+    for text, spot in labels:
+        ax.annotate(text, tuple(spot), **LABEL)
     area = 330 if labelled else 40
     x, y = places.T
     ax.scatter(x[size:], y[size:], 0.6 * area, "#BBBBBB", edgecolors="black", zorder=2)
@@ -121,7 +121,7 @@ def network(network: Network, *, ax: Axes | None = None) -> Axes:
             path_effects=[withStroke(linewidth=3, foreground="white")],
         )
     title = f"Load ρ = {network.traffic_intensity:.3g}"
-    if spots:
+    if labels:
         title += "; edges show switching rates"
     if uniform and network.edges:
         title += f"; switching rate {figures(network, *np.argwhere(rates)[0])}"
