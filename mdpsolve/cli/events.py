@@ -35,8 +35,7 @@ def truncation(model: object, text: str | None, flag: str = "--truncate") -> Any
 
 def state(text: str | None) -> Any:
     """Read ``--jobs``: a value for each variable, or values by name."""
-    values = options.limits(text, "--jobs")
-    return [values] if isinstance(values, int) else values
+    return None if text is None else options.counts(text, "--jobs")
 
 
 def _assigned(values: Any) -> str:

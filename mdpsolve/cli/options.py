@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Container
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -69,24 +70,43 @@ def load(model: Path) -> Network | EventModel:
     return model_from(model)
 
 
-def counts(text: str, flag: str) -> list[int]:
-    """Read a list such as ``1,0,4``."""
-    try:
-        return [int(part) for part in text.strip("()[] ").replace(",", " ").split()]
-    except ValueError:
-        raise InputError(f"{flag} must be whole numbers, as in 1,0,4, not {text!r}") from None
+def _unquoted(name: str) -> str:
+    """As in CSV. The inch mark of ``pipe 2"`` stays."""
+    return name[1:-1].replace('""', '"') if re.fullmatch(r'".+"', name) else name
+
+
+def counts(text: str, flag: str) -> list[int] | dict[str, int]:
+    """Read ``1,0,4``, or ``a=1,c=4``. A name may have commas and equals signs."""
+    if "=" not in text:
+        try:
+            return [int(part) for part in text.strip("()[] ").replace(",", " ").split()]
+        except ValueError:
+            raise InputError(f"{flag} must be whole numbers, as in 1,0,4, not {text!r}") from None
+    *parts, rest = re.split(r"=\s*(-?\d{1,18})\s*(?:,\s*|$)", text)
+    names = [_unquoted(name.strip()) for name in parts[::2]]
+    if rest or not all(names):
+        raise InputError(f"{flag} needs a whole number for each name, as in a=1,c=4, not {text!r}")
+    if len(set(names)) < len(names):
+        raise InputError(f"{flag} has a name twice in {text!r}")
+    return dict(zip(names, map(int, parts[1::2]), strict=True))
 
 
 def limits(text: str | None, flag: str = "--truncate") -> Any:
-    """Read one number, a list, or some numbers by name."""
-    if text is not None and "=" in text:
-        pairs = [part.rpartition("=") for part in text.split(",")]
-        numbers = counts(",".join(number for _, _, number in pairs), flag)
-        if len({name.strip() for name, _, _ in pairs}) != len(numbers):
-            raise InputError(f"{flag} needs one number for each name, as in a=8,b=4, not {text!r}")
-        return dict(zip((name.strip() for name, _, _ in pairs), numbers, strict=False))
+    """Read one number, or some `counts`."""
     found = None if text is None else counts(text, flag)
-    return found[0] if found and len(found) == 1 else found
+    return found[0] if isinstance(found, list) and len(found) == 1 else found
+
+
+def pairs(texts: list[str] | None, flag: str, example: str) -> dict[str, str]:
+    """Read each ``NAME=VALUE`` of a repeated flag."""
+    found: dict[str, str] = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        if "=" not in text:
+            raise InputError(f"{flag} takes a pair, as in {example}, not {text!r}")
+        if found.setdefault(name, value) != value:
+            raise InputError(f"{flag}: {name} is given twice")
+    return found
 
 
 def refuse_unused(context: Context, flags: Container[str], case: str) -> None:

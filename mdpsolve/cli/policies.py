@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -27,19 +26,6 @@ if TYPE_CHECKING:
 def _with_units(figures: dict[str, Any], model: object) -> dict[str, Any]:
     units = units_of(model)
     return figures | {"time_unit": units.time, "currency": units.currency}
-
-
-def _counts(text: str, flag: str) -> list[int] | dict[str, int]:
-    """Read ``1,0,4``, or ``a=1,c=4``. A name may have commas."""
-    if "=" not in text:
-        return options.counts(text, flag)
-    pairs = re.findall(r"([^=]+)=\s*(-?\d{1,18})\s*(?:,|$)", text)
-    if not re.fullmatch(r"(?:[^=]+=\s*-?\d{1,18}\s*(?:,\s*|$))+", text):
-        raise InputError(f"{flag} needs a whole number for each name, as in a=1,c=4, not {text!r}")
-    counts = {name.strip().strip('"'): int(count) for name, count in pairs}
-    if len(counts) < len(pairs):
-        raise InputError(f"{flag} has a name twice in {text!r}")
-    return counts
 
 
 def _print_decision(decision: Decision, stays: bool) -> None:
@@ -110,8 +96,8 @@ def decide(
         )
     if at is None:
         raise InputError("give --at, the server's node")
-    counts = _counts(jobs, "--jobs")
-    done = _counts(phases, "--phases") if phases else None
+    counts = options.counts(jobs, "--jobs")
+    done = options.counts(phases, "--phases") if phases else None
     # Making the policy may take a solve, so look at the state first.
     here, _ = state_of(dynamics(network), at, counts, done)
     with output.monitor(cancellable=False) as monitor:

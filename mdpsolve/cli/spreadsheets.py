@@ -17,16 +17,6 @@ if TYPE_CHECKING:
     from mdpsolve.models.network.spreadsheets.account import Account
 
 
-def _pairs(texts: list[str] | None, flag: str, example: str) -> dict[str, str]:
-    pairs = {}
-    for text in texts or ():
-        key, sign, value = text.rpartition("=")
-        if not sign:
-            raise InputError(f"{flag} takes a pair, as in {example}, not {text!r}")
-        pairs[key.strip()] = value
-    return pairs
-
-
 def _print(account: Account, network: Network, out: Path, replaced: bool) -> None:
     for table in dict.fromkeys(item.table for item in account.readings):
         print(output.plain(table))
@@ -130,10 +120,10 @@ def import_tables(
     if is_spreadsheet(out):
         raise InputError(f"{out}: a model is not a spreadsheet; choose a name such as line.toml")
     choices = Choices(
-        columns=_pairs(columns, "--column", "speed=service_rate"),
+        columns=options.pairs(columns, "--column", "speed=service_rate"),
         time_unit=time_unit,
         changeover_unit=changeover_unit,
-        hours_per=_pairs(hours_per, "--hours-per", "day=8"),
+        hours_per=options.pairs(hours_per, "--hours-per", "day=8"),
         decimal=decimal,
         symmetric=symmetric,
         zero_time=zero_time,

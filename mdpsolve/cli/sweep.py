@@ -13,7 +13,6 @@ import mdpsolve
 from mdpsolve._core import defaults
 from mdpsolve._core.display.units import units_of
 from mdpsolve._core.display.words import counted
-from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import check_writable
 from mdpsolve.cli import options, output
 from mdpsolve.cli.costs import note_blind
@@ -28,18 +27,6 @@ _WIDE = {
     "memory-limit": "needs more states than fit in the memory allowed",
     "rounding": "is held back by floating-point rounding; ask for a looser --rtol",
 }
-
-
-def _quantities(texts: list[str]) -> dict[str, str]:
-    vary = {}
-    for text in texts:
-        name, _, values = text.rpartition("=")
-        if not name:
-            raise InputError(f"--vary must be NAME=VALUES, as in load=0.1:0.9:9, not {text!r}")
-        if name in vary:
-            raise InputError(f"--vary: {name} is given twice; list its values, as in {name}=1,2")
-        vary[name] = values
-    return vary
 
 
 def _warn(rows: Sequence[Row]) -> None:
@@ -115,7 +102,8 @@ def sweep(
         from mdpsolve.validation.sweep.report import TABLES, summary
         from mdpsolve.validation.sweep.run import PICTURE
 
-        quantities, network = _quantities(vary), options.load(model)
+        quantities = options.pairs(vary, "--vary", "load=0.1:0.9:9")
+        network = options.load(model)
         if out.is_dir():
             for name in (*TABLES, PICTURE):
                 check_writable(out / name, model, *options.policy_files(*policies or ()))

@@ -89,18 +89,15 @@ def _called(function: Callable[..., Any], text: str) -> Callable[..., Any]:
     return conjecture
 
 
-def _ranges(texts: list[str]) -> dict[str, Any]:
+def _ranges(texts: list[str] | None) -> dict[str, Any]:
     """Read each ``--range``."""
     ranges: dict[str, Any] = {}
-    for text in texts:
-        name, _, span = (part.strip() for part in text.rpartition("="))
-        if name in ranges:
-            raise InputError(f"--range: {name!r} is given twice")
+    for name, span in options.pairs(texts, "--range", "rate=0.5:2").items():
         try:
             low, high = map(int, span.split("..")) if ".." in span else map(float, span.split(":"))
         except ValueError:
             raise InputError(
-                f"--range must be like rate=0.5:2 or servers=1..4, not {text!r}"
+                f"--range must be like rate=0.5:2 or servers=1..4, not {name}={span}"
             ) from None
         ranges[name] = range(int(low), int(high) + 1) if ".." in span else (low, high)
     return ranges
@@ -234,7 +231,7 @@ def verify(
                 )
             scope |= {
                 "model": given_model(model, chosen, discount_rate),
-                "ranges": _ranges(ranges or []),
+                "ranges": _ranges(ranges),
             }
             resolve(chosen, SEARCHED)
             if out.exists() and not out.is_dir():

@@ -92,6 +92,17 @@ def test_decide_refuses(cli, policy, node, jobs, message):
     assert message in run.err
 
 
+@pytest.mark.parametrize(
+    ("name", "typed"),
+    [('pipe 2"', 'pipe 2"'), ("=a, b", "=a, b"), ('a "b"', '"a ""b"""')],
+)
+def test_decide_takes_jobs_by_an_awkward_name(cli, tmp_path, name, typed):
+    points = [point(each, 0.1, 1) for each in ("home", "idle", name)]
+    mdpsolve.complete_graph(points, switching_rate=1).save(model := tmp_path / "line.toml")
+    run = cli("decide", model, "--policy", "wheel", "--at", "home", "--jobs", f"{typed}=2, idle=0")
+    assert f"switch to {name}" in run.out
+
+
 def test_evaluate(cli):
     run = cli("evaluate", MODEL, "--policy", "3-stop", "--truncate", 8, "--json")
     assert run.json["average_cost"] == pytest.approx(3.70648875)

@@ -7,6 +7,7 @@ import pytest
 
 import mdpsolve
 from mdpsolve import DemandPoint, Edge, InputError, Network, sweep
+from mdpsolve._core.display.units import Units
 from mdpsolve.validation.sweep.grid import make_grid
 from mdpsolve.validation.sweep.plot import draw
 from tests.cases import point
@@ -68,7 +69,7 @@ def test_bad_points_are_shown_and_end_nothing(tmp_path):
     ]
     assert result.rows[4]["average_cost"] is None
     assert "'=$stay_,diverging" in (tmp_path / "sweep.csv").read_text()
-    (legend,) = draw(make_grid(PAIR, vary).axes, result.rows).legends
+    (legend,) = draw(make_grid(PAIR, vary).axes, result.rows, Units()).legends
     assert [text.get_text() for text in legend.texts][1:] == [
         *(r"=\$stay_", "_dvo", "diverging", "invalid model", "no policy is stable")
     ]
@@ -163,7 +164,7 @@ def test_values(name, text, values):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("load", "NAME=VALUES"),
+        ("load", "as in load=0.1:0.9:9"),
         ("lod=1", "did you mean 'load'"),
         ("load=0.1:0.9", "FIRST:LAST:COUNT"),
         ("load=0.1:0.9:0.1", "COUNT is the number of values"),
