@@ -56,6 +56,7 @@ def _held() -> None:
     network = _network().replace(interrupt_switches=False, interrupt_jobs=False)
     for name in ("wheel", "2-stop", "dvo"):
         _policy(mdpsolve.make_policy(network, name))
+    _learning(network)
 
 
 def _chains() -> None:
@@ -71,8 +72,11 @@ def _marginals() -> None:
     )
 
 
-def _learning() -> None:
-    _policy(mdpsolve.recommend(_network(), method="learned", steps=200_000).policy)
+def _learning(network: Network | None = None) -> None:
+    best = mdpsolve.recommend(
+        network or _network(), policies=["wheel"], method="learned", steps=200_000
+    )
+    _policy(best.policy)
 
 
 def _general() -> None:
