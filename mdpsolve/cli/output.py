@@ -18,6 +18,7 @@ import typer
 
 from mdpsolve._core.budget import Progress, Stop, clock, shortfall
 from mdpsolve._core.display.digits import interval
+from mdpsolve._core.display.strict import strict
 from mdpsolve._core.files.disk import check_writable
 
 FAILED, BAD_INPUT, SHORT, INTERRUPTED = 1, 2, 3, 130
@@ -46,16 +47,6 @@ def show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 def print_json(value: Any) -> None:
     """Print strict JSON: a number that is not finite becomes null."""
-
-    def strict(item: Any) -> Any:
-        if isinstance(item, dict):
-            return {key: strict(part) for key, part in item.items()}
-        if isinstance(item, list | tuple):
-            return [strict(part) for part in item]
-        if hasattr(item, "tolist"):
-            return strict(item.tolist())
-        return None if isinstance(item, float) and not math.isfinite(item) else item
-
     if table_notes and isinstance(value, dict):
         value = value | {"notes": [*value.get("notes", ()), *dict.fromkeys(table_notes)]}
     print(json.dumps(strict(value), allow_nan=False))

@@ -1,6 +1,7 @@
 import functools
 import html
 import itertools
+import json
 import re
 import threading
 from dataclasses import replace
@@ -14,6 +15,7 @@ from mdpsolve._core.budget import Budget
 from mdpsolve._core.display.digits import estimate
 from mdpsolve._core.display.units import Units
 from mdpsolve.learning.network import trial, wording
+from mdpsolve.learning.network.figures import comparison_rows
 from mdpsolve.learning.network.shortening import worth_shortening
 from mdpsolve.policies.user_code.supervisor import MiscompiledError, Supervisor
 from tests.cases import ROOT, load, point
@@ -124,6 +126,40 @@ def test_a_product_that_is_never_made_is_named_and_survives_a_file(tmp_path):
     stored = mdpsolve.Recommendation.load(tmp_path / "best.npz")
     assert np.isnan(stored.measured.recommended.queues[1].mean_sojourn_time)
     assert not re.search(r"\bnan\b", "".join(page_of(stored, tmp_path)))
+    fields = json.loads(json.dumps(replace(stored, lower=0.0).to_dict(), allow_nan=False))
+    assert fields["measured"]["recommended"]["queues"][1]["mean_sojourn_time"] is None
+    assert (fields["gap"], fields["time_unit"], fields["currency"]) == (None, "hour", "EUR")
+
+
+@pytest.mark.parametrize(
+    ("excess", "width", "proven", "words"),
+    [
+        (0.5, 0.1, False, "costs 0.50 ± 0.10 EUR per hour more"),
+        (-0.05, 0.1, False, "costs the same as"),
+        (-0.5, 0.1, False, "Prefer the rule sheet"),
+        (-0.5, 0.1, True, "costs the same as"),
+        (0, 0, False, "does just as the rule sheet does"),
+    ],
+)
+def test_the_reader_is_told_when_the_sheet_is_as_good(tmp_path, excess, width, proven, words):
+    sheet = replace(advised().sheet, excess=excess, excess_half_width=width)
+    best = replace(advised(), sheet=sheet, half_width=None if proven else 0.2)
+    assert words in page_of(best, tmp_path)[0]
+
+
+def test_the_table_of_policies_has_the_same_run_for_the_optimum_and_its_sheet():
+    (recommended, *_), _ = comparison_rows(advised())
+    run = advised().measured.recommended
+    assert advised().half_width is None
+    assert recommended[1] == estimate(run.average_cost, run.half_width)
+
+
+def test_only_what_is_split_into_steps_is_said_to_vary_less(tmp_path):
+    ways = [("red", "blue"), ("red", "depot"), ("depot", "blue")]
+    for edges, steadier in (ways, False), (ways[1:], True):
+        network = Network(LINE.demand_points, edges, stages=["depot"], switching_rate=3)
+        best = replace(advised(), policy=mdpsolve.make_policy(network, "wheel"), fixed_times=None)
+        assert ("changeovers are several" in page_of(best, tmp_path)[0]) == steadier
 
 
 def test_without_a_practice_no_saving_is_claimed(tmp_path):

@@ -141,6 +141,7 @@ def test_the_words_abandon_only_what_can_be_abandoned(switches, jobs):
     words = " ".join(printed(network, replace(sheet, urgent_at={"1": 9})).lines)
     for abandons in ("or going to", "before you have got away", "keep scoring"):
         assert (abandons in words) == switches
+    assert "if you would otherwise wait" in words
     assert ("at once" in words, "finish the job in hand" in words) == (jobs, not jobs)
 
 

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from mdpsolve._core.arrays import TINY
-from mdpsolve._core.budget import Stop
+from mdpsolve._core.budget import Stop, finite
 from mdpsolve._core.display import digits
 from mdpsolve._core.display.notebook import Shown, html_table
+from mdpsolve._core.display.strict import strict
 from mdpsolve._core.display.units import units_of
 from mdpsolve.evaluation.comparison import Entry
 from mdpsolve.learning.network.sheet import RuleSheet
 from mdpsolve.learning.network.shortening import Shortening
 from mdpsolve.learning.network.trial import Practice, Trial
-from mdpsolve.learning.network.wording import saving_summary, service_warnings
+from mdpsolve.learning.network.wording import outcome_text, saving_summary, service_warnings
 from mdpsolve.models.network.network import Network
 from mdpsolve.optimum.proof.network.certificate import Proof
 from mdpsolve.policies.network.guard import Guarded
@@ -68,9 +69,11 @@ class Figures(Shown):
         fields = figures(self)
         fields["sheet"]["lines"] = self.sheet.lines
         return fields | {
-            "gap": self.gap,
+            "gap": finite(self.gap),
             "summary": self.summary,
             "policy": policy_text(self.policy),
+            "time_unit": self.network.time_unit,
+            "currency": self.network.currency,
         }
 
     def __repr__(self) -> str:
@@ -84,14 +87,8 @@ class Figures(Shown):
 
 def figures(result: Figures) -> dict[str, Any]:
     """Every field but the policy, as plain values."""
-
-    def plain(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        # Equal results must compare equal, and a dictionary finds a NaN equal only to itself.
-        return {key: math.nan if isinstance(x, float) and math.isnan(x) else x for key, x in pairs}
-
-    fields = dataclasses.asdict(dataclasses.replace(result, policy=None), dict_factory=plain)  # type: ignore[arg-type]
-    del fields["policy"]
-    return fields
+    fields = strict(dataclasses.asdict(dataclasses.replace(result, policy=None)))  # type: ignore[arg-type]
+    return {name: figure for name, figure in fields.items() if name != "policy"}
 
 
 def cost_text(result: Figures) -> str:
@@ -110,7 +107,8 @@ def cost_summary(result: Figures, subject: str) -> str:
     shown = math.ceil(saving * 100) if saving > 0.095 else max(math.ceil(saving * 1000), 1) / 10
     if width is None:
         return f"{start}, and it is proven that no policy is more than {shown}% cheaper."
-    floor = digits.ends(lower, None, digits.LEAST_BOUND_DIGITS + (1 if result.gap < 0.03 else 0))[0]
+    places = digits.LEAST_BOUND_DIGITS + (1 if result.gap < 0.03 else 0)
+    floor = f"{float(digits.ends(lower, None, places)[0]):,.15g}"
     if result.average_cost + 2 * width <= lower:
         return f"The run was too short to measure this policy. No policy costs less than {floor}."
     further = " more" if practices(result) else ""
@@ -118,6 +116,19 @@ def cost_summary(result: Figures, subject: str) -> str:
         f"{start} (95% confidence). It is proven that no policy costs less than {floor}, so "
         f"the best possible one would save at most {shown}%{further}."
     )
+
+
+def sheet_summary(result: Figures) -> str:
+    """Whether the full policy is worth its computer. It was chosen before the fresh runs."""
+    more, width = result.sheet.excess, result.sheet.excess_half_width
+    amount = f"{digits.estimate(abs(more), width)} {units_of(result.network).cost}"
+    if more > width:
+        return f"The rule sheet costs {amount} more than the recommended policy."
+    if more == width == 0:
+        return "The recommended policy does just as the rule sheet does, so it needs no computer."
+    if more < -width and result.half_width is not None:  # beside a proven cost, it is chance
+        return f"Prefer the rule sheet: though it lost in the search, it then cost {amount} less."
+    return "The rule sheet costs the same as the recommended policy, within noise."
 
 
 def paragraphs(result: Figures) -> list[list[str]]:
@@ -128,6 +139,7 @@ def paragraphs(result: Figures) -> list[list[str]]:
     if result.fixed_times:
         for practice in result.fixed_times.practices:
             texts.append(saving_summary(practice, f"With fixed times, {practice.policy}", units))
+    texts.append([sheet_summary(result)])
     if result.measured:
         texts += ([warning] for warning in service_warnings(result.measured, units))
     return texts
@@ -160,12 +172,12 @@ def excess_text(result: Figures, run: Entry | RuleSheet) -> str:
 
 def comparison_rows(result: Figures) -> tuple[list[list[str]], list[str]]:
     """The recommended policy, the sheet and the others, as text; and the headings."""
-    rows = [["recommended", cost_text(result), ""]]
+    # Beside a proven cost, a dearer policy's lucky run would look cheaper.
+    cost = outcome_text(result.measured.recommended) if result.measured else cost_text(result)
+    rows = [["recommended", cost, ""]]
     others: list[tuple[str, Entry | RuleSheet]] = [("rule sheet", result.sheet)]
     for name, run in others + [(entry.policy, entry) for entry in result.policies]:
-        if run.average_cost is None:
-            rows.append([name, "none: its queues kept growing", ""])
-        else:
-            cost = digits.estimate(run.average_cost, run.half_width or 0)
-            rows.append([name, cost, excess_text(result, run)])
-    return rows, ["Policy", units_of(result.network).cost_heading("Cost"), "Above the recommended"]
+        excess = "" if run.average_cost is None else excess_text(result, run)
+        rows.append([name, outcome_text(run), excess])
+    heading = units_of(result.network).cost_heading("Simulated cost")
+    return rows, ["Policy", heading, "Above the recommended"]

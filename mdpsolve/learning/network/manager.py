@@ -7,7 +7,13 @@ from mdpsolve._core.display import digits
 from mdpsolve._core.display.units import Units, units_of
 from mdpsolve._core.display.words import counted
 from mdpsolve.learning.network import wording
-from mdpsolve.learning.network.figures import Figures, cost_summary, excess_text, practices
+from mdpsolve.learning.network.figures import (
+    Figures,
+    cost_summary,
+    excess_text,
+    practices,
+    sheet_summary,
+)
 from mdpsolve.learning.network.markup import Marked, items, table, tag
 from mdpsolve.learning.network.shortening import Shortening
 from mdpsolve.learning.network.trial import Outcome, Trial
@@ -18,7 +24,8 @@ RECOMMENDED, SHEET = "Recommended", "Rule sheet"
 RANDOM, FIXED = "Random times", "Fixed times"
 #: By a pattern of its name, what a built-in rule does.
 _RULES = {
-    r"wheel(:.*)?": "make the products in a fixed order, skip any with no jobs, and wait if none has any",
+    r"wheel": "make the products as listed below, skip any with no jobs, and wait if none has any",
+    r"wheel:.*": "make the products in a fixed order, skip any with no jobs, and wait if none has any",
     r"polling(-table|:.*)?": "make the products in a fixed order, and change over even to one with no jobs",
     r"longest-queue": "clear one product's jobs, and then turn to the product with the most",
     r"c-mu": "always make the product whose waiting costs most for its processing time",
@@ -74,37 +81,13 @@ def _headline(result: Figures, units: Units) -> Iterator[str]:
             rules = (words for name, words in _RULES.items() if re.fullmatch(name, practice.policy))
             meaning = next(rules, "a rule that the planner supplied")
             meanings.append(f"{label}: {meaning} (given as “{practice.policy}”).")
-    how = "A computer looks at the waiting jobs, and says what to make next."
-    if trial and wording.is_sheet(trial):
-        how = "Here it does just as the rule sheet does."
+    yield tag("p", sheet_summary(result))
     meanings += [
-        f"{RECOMMENDED}: the cheapest policy found. {how}",
+        f"{RECOMMENDED}: the policy that did best in the search. A computer can follow it.",
         f"{SHEET}: a rule that needs no computer. It is at the end, and prints on a page of its own.",
     ]
     yield items("ul", meanings)
     yield tag("p", "The figures are simulated, and each ± gives a 95% interval.", "note")
-
-
-def _saving_text(saving: float | None, half_width: float | None, today: float | None) -> str:
-    if saving is None or half_width is None or today is None:
-        return "no figure"
-    text = digits.estimate(saving, half_width)
-    if saving > half_width:
-        return f"{text} ({wording.percentage(saving / today)})"
-    if not half_width:
-        return "none"
-    return f"{text} ({'dearer' if saving < -half_width else 'within noise'})"
-
-
-def _savings(trial: Trial) -> dict[str, str]:
-    cells = {}
-    for label, today in zip(_todays(trial), trial.practices, strict=True):
-        for name, saving in {
-            RECOMMENDED: (today.saving, today.saving_half_width),
-            SHEET: (today.sheet_saving, today.sheet_saving_half_width),
-        }.items():
-            cells[f"{name}, over {label.lower()}"] = _saving_text(*saving, today.average_cost)
-    return cells
 
 
 def _side_by_side(corner: str, columns: Mapping[str, Mapping[str, str]]) -> str:
@@ -121,9 +104,6 @@ def _costs(result: Figures, trials: Mapping[str, Trial], units: Units) -> Iterat
         for times, trial in trials.items()
     }
     yield _side_by_side(f"Cost, {units.cost}", costs)
-    if practices(result):
-        savings = {times: _savings(each) for times, each in trials.items()}
-        yield _side_by_side(f"Saving, {units.cost}", savings)
     if result.fixed_times:
         yield tag(
             "p",
@@ -140,17 +120,19 @@ def _costs(result: Figures, trials: Mapping[str, Trial], units: Units) -> Iterat
 
 def _parts(trial: Trial, units: Units) -> Iterator[str]:
     """Holding is listed only beside other costs."""
-    rows = _steady(trial)
-    columns = {f"Changeovers {units.per_time}": [each.changeover_rate for each in rows.values()]}
+    outcomes = _steady(trial)
+    rows = {f"Changeovers {units.per_time}": [each.changeover_rate for each in outcomes.values()]}
     parts = {
-        "Cost of changeovers": [each.costs.switching for each in rows.values()],
-        "Cost of jobs turned away": [each.costs.losses for each in rows.values()],
+        "Cost of waiting jobs": [each.costs.holding for each in outcomes.values()],
+        "Cost of changeovers": [each.costs.switching for each in outcomes.values()],
+        "Cost of jobs turned away": [each.costs.losses for each in outcomes.values()],
     }
-    if paid := {heading: figures for heading, figures in parts.items() if any(figures)}:
-        columns |= paid | {"Cost of waiting jobs": [each.costs.holding for each in rows.values()]}
-    yield tag("h3", f"Changeovers, and the cost in parts ({units.cost})" if paid else "Changeovers")
-    cells = zip(rows, *(map(rough, figures) for figures in columns.values()), strict=True)
-    yield table(cells, [RANDOM, *columns])
+    heading = "Changeovers"
+    if len(paid := {name: figures for name, figures in parts.items() if any(figures)}) > 1:
+        rows |= paid
+        heading += f", and the cost in parts ({units.cost})"
+    yield tag("h3", heading)
+    yield table(([name, *map(rough, row)] for name, row in rows.items()), [RANDOM, *outcomes])
 
 
 def _lead_times(trial: Trial) -> str:
@@ -181,11 +163,11 @@ def _service(network: Network, trials: Mapping[str, Trial], units: Units) -> Ite
     for times, trial in trials.items():
         yield tag("h4", times)
         yield _lead_times(trial)
-    if any(point.capacity for point in network.demand_points):
+    if full := [place for place, point in enumerate(network.demand_points) if point.capacity]:
         yield tag("h3", "Jobs turned away because their queue is full")
         shares = {
-            label: {queue.name: f"{queue.lost_share:.1%}" for queue in outcome.queues}
-            for label, outcome in _steady(trials[RANDOM]).items()
+            label: {each.queues[at].name: f"{each.queues[at].lost_share:.1%}" for at in full}
+            for label, each in _steady(trials[RANDOM]).items()
         }
         yield _side_by_side("Product", shares)
 
@@ -222,15 +204,16 @@ def _assumptions(network: Network, units: Units) -> Iterator[str]:
         f"average, with no seasons or trend. To do them all takes {network.traffic_intensity:.0%} of "
         "the machine's time, before changeovers. A product's jobs are done in order of arrival."
     )
-    steadier = (
-        ", unless the model has split it into steps"
-        if network.stages or network.phase_counts.max() > 1
-        else ""
-    )
-    yield (
-        "With random times, each job and changeover varies widely about its average: one in seven "
-        f"takes over twice the average{steadier}."
-    )
+    size = len(network.demand_points)
+    split = {
+        "jobs": network.phase_counts.max() > 1,
+        "changeovers": (model.changeovers[:size] >= size).any(),
+    }
+    spread = "With random times, a task varies widely: one in seven takes over twice its average."
+    if steadier := " and ".join(kind for kind, is_split in split.items() if is_split):
+        yield f"{spread} Some or all {steadier} are several such tasks in a row, and so vary less."
+    else:
+        yield f"{spread} Each job and each changeover is one such task."
     if network.interrupt_switches:
         yield "A changeover may be abandoned partway. If yours cannot, these figures may not hold."
     else:

@@ -36,7 +36,7 @@ li { margin-bottom: 0.3em }
   table { font-size: 0.8em }
   th, td { padding: 0.2em 0.3em }
   ul, ol { padding-left: 1.5em }
-  .sheet table:has(td:nth-child(6)) { min-width: 48em }
+  .sheet td + td { white-space: nowrap }
   .sheet td:first-child { position: sticky; left: 0; background: white }
 }
 @page { margin: 12mm }

@@ -126,8 +126,8 @@ class RuleSheet(Sheet):
             after = "" if self.weights else " Then go on with the round where you left it."
             lines.append(
                 f"A queue is urgent once it has the jobs under “{URGENT}”. If it ranks above the "
-                f"queue that you {aim}, {leave} and empty it. Rank 1 is the top, and of several "
-                f"urgent queues the top one comes first.{after}"
+                f"queue that you {aim}, {leave} and empty it. Do so too if you would otherwise wait. "
+                f"Rank 1 is the top, and of several urgent queues the top one comes first.{after}"
             )
         if left_out := [name for name in self.ranking if name not in self.order]:
             lines.append(f"Otherwise never go to {', '.join(left_out)}: other jobs are worth more.")

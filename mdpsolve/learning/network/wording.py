@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from mdpsolve._core.display import digits
 from mdpsolve._core.display.units import Units
 from mdpsolve._core.display.words import some
+from mdpsolve.evaluation.comparison import Entry
+from mdpsolve.learning.network.sheet import RuleSheet
 from mdpsolve.learning.network.trial import Outcome, Practice, Trial
 from mdpsolve.simulation.performance import SimulatedQueue
 
@@ -22,7 +24,7 @@ def rough(figure: float | None) -> str:
     return f"{figure:#.2g}" if 0 < figure < 9.95 else digits.rough(figure, 2)
 
 
-def outcome_text(outcome: Outcome) -> str:
+def outcome_text(outcome: Outcome | Entry | RuleSheet) -> str:
     """Its cost, with the interval."""
     if outcome.average_cost is None:
         return "none: its queues kept growing"
@@ -127,8 +129,8 @@ def service_warnings(trial: Trial, units: Units) -> Iterator[str]:
     for name, outcome in outcomes.items():
         if today and (longer := list(_longer(today, outcome))):
             yield (
-                f"Under the {name}, lead times get much longer for {some(longer)}. These are the "
-                f"{units.times} within which 95% of jobs are done."
+                f"Under the {name}, some lead times get much longer. The time within which 95% of "
+                f"jobs are done, in {units.times}, grows for {some(longer)}."
             )
         if lost := list(_lost(today, outcome)):
             yield f"The {name} turns away many {'more ' if today else ''}jobs of {some(lost)}."
