@@ -116,6 +116,18 @@ def test_a_complete_graph_has_its_rates_in_a_table():
     assert len(plots.network(Network.load(ROOT / "tests/stored/model-2.toml")).figure.axes) == 1
 
 
+@pytest.mark.parametrize("size", range(3, 8))
+@pytest.mark.parametrize("cost", [None, 12.5])
+def test_no_edge_label_covers_another(size, cost):
+    pairs = [(a, b) for a in range(size) for b in range(a)]
+    edges = [mdpsolve.Edge(f"p{a}", f"p{b}", 41.1 + a, 26.2 + b, cost, cost) for a, b in pairs]
+    ax = plots.network(Network([point(f"p{a}", 0.1, 1) for a in range(size)], edges))
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts if "→" in text.get_text()]
+    assert len(boxes) == len(pairs) or len(ax.figure.axes) == 2
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
 def test_regions_say_that_they_are_an_estimate_and_keep_to_the_time():
     optimum = mdpsolve.solve(network := load("detour"))
     assert "estimate of the optimal" in plots.switching_regions(network, optimum).get_title("left")

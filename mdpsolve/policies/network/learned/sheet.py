@@ -303,7 +303,9 @@ class SheetPolicy(Placed):
     def _step(self, node: int, levels: Ints, place: int) -> tuple[int, int, int, str]:
         (action,), (place,) = choose_each(self._rule, [node], [levels], [place])
         visit, aim = _visit_and_aim(place, len(levels))
-        if aim < 0:
+        if aim < 0 and action != node:
+            reason = "no queue is worth a visit yet, so go to the place to wait"
+        elif aim < 0:
             reason = "too little is waiting to be worth a changeover"
         elif aim == _first_met(self._rule.urgent, levels):
             reason = "that queue is urgent"
