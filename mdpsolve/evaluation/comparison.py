@@ -17,7 +17,7 @@ from mdpsolve._core.fields import rounded, whole
 from mdpsolve._core.files.disk import PathLike
 from mdpsolve.evaluation import comparison_table
 from mdpsolve.evaluation.kinds import ModelOrFile, model_from, system_of
-from mdpsolve.evaluation.simulate import simulate
+from mdpsolve.evaluation.simulate import simulate_system
 from mdpsolve.mdp.solution import Solution
 from mdpsolve.models.system import PolicySpec, is_optimal
 from mdpsolve.optimum.cost import readable
@@ -195,7 +195,7 @@ def compare(
     for rule in (policy or system.policy(optimum) for policy in made):
         if entries and cancel is not None and cancel.is_set():
             break
-        run = simulate(network, rule, steps=steps, seed=seed, cancel=cancel)
+        run = simulate_system(system, rule, steps, seed, cancel=cancel)
         entry = Entry(rule.name, "simulated", run.average_cost, run.half_width)
         source: Evaluation | Solution | runs.Simulation = run
         budget = Budget(share / len(made), max_memory, progress, cancel)

@@ -1,6 +1,7 @@
 """`simulate`, for a policy in any form."""
 
 import threading
+from typing import Any
 
 from mdpsolve._core import defaults
 from mdpsolve._core.budget import Budget
@@ -13,7 +14,7 @@ from mdpsolve.evaluation.kinds import (
     model_from,
     system_of,
 )
-from mdpsolve.models.system import PolicySpec
+from mdpsolve.models.system import PolicySpec, System
 from mdpsolve.simulation.runs import BATCHES, Simulation, Start, Times, run
 
 
@@ -80,7 +81,7 @@ def simulate(
     warm_up, system = whole(warm_up, "warm_up"), system_of(network)
     if times not in ("random", "fixed"):
         raise InputError(f"times must be 'random' or 'fixed', not {times!r}")
-    start: Start = system.simulator
+    start = None
     if isinstance(network, Network):
         start = detailed_simulator(network, fixed=times == "fixed")
     elif times == "fixed":
@@ -88,13 +89,26 @@ def simulate(
             "times: only a network can have fixed times. An event model gives rates, and does not "
             "say when a job or a changeover begins; to steady a time, split it into phases"
         )
+    return simulate_system(system, policy, steps, seed, warm_up, cancel, start)
+
+
+def simulate_system(
+    system: System[Any, Any, Any, Any],
+    policy: PolicySpec,
+    steps: int,
+    seed: int,
+    warm_up: int = defaults.WARM_UP,
+    cancel: threading.Event | None = None,
+    start: Start | None = None,
+) -> Simulation:
+    """Unless another ``start`` is given, the run follows no single jobs or changeovers."""
     rule, needed = system.policy(policy), BATCHES * system.steps_per_arrival
     if steps < needed:
         raise InputError(
             f"steps: {steps:,} are too few to see an arrival in each batch; this model needs "
             f"at least {needed:.2g}, and far more for a useful interval"
         )
-    budget = Budget(cancel=cancel)
+    start, budget = start or system.simulator, Budget(cancel=cancel)
     result = run(start, rule, steps, seed, budget, warm_up, salvage=cancel is not None)
     assert result is not None
     return result

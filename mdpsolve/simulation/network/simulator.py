@@ -21,8 +21,6 @@ from mdpsolve.policies.memory import lapsed
 from mdpsolve.policies.network.policy import Policy, behaviour
 from mdpsolve.policies.user_code.supervisor import CHECK_SPACING
 from mdpsolve.simulation.network.log import (
-    LINES,
-    NOTED,
     Log,
     Observer,
     new_log,
@@ -117,15 +115,13 @@ def _advance(
 ) -> int:
     """Take a step for each draw, of length 1 or as given. Return how many were taken.
 
-    Fewer are taken if the log is full, or if the rule needs Python: call again then with the answer
-    plus ANSWERED as the action.
+    Fewer are taken if the rule needs Python. Call again with the answer plus ANSWERED as the action.
     """
     levels, jobs, size = tally.levels, tally.jobs, len(tally.levels)
     node, target, action = tally.server[NODE], tally.server[TARGET], tally.server[ACTION]
     arriving, clock, step = model.arrivals[size - 1], 0.0, 0
-    fixed, logged = len(tally.worked) > 0, len(log.stays) > 0
-    end = len(draws)
-    while step < end:
+    fixed, logged = len(tally.worked) > 0, len(log.heads) > 0
+    while step < len(draws):
         key = _cache_key(levels, node, tally.key_bits) if target == NO_TARGET else 0
         # The mixing is one to one, so the slot and the tag together tell the state exactly.
         mixed = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
@@ -172,8 +168,7 @@ def _advance(
             elif levels[queue] == (jobs[queue] - 1) * model.phase_counts[queue]:
                 change, target = -1, lapsed(target) if tally.forgets else target
                 if logged:
-                    note_departure(log, queue, clock)
-                    end = step if log.marks[NOTED] == LINES else end
+                    note_departure(log, queue, jobs[queue] - 1, clock)
         if draw >= limit or (draw < arriving and not change):
             action += ANSWERED  # the state is as it was, and a rule with memory must not be asked
         # The integral of the jobs is their final number times the clock, less these terms.
@@ -219,8 +214,11 @@ class Simulator:
         self._events = np.random.Generator(np.random.SFC64(seed))
         continuous = fixed or self._policy.memory.lapses
         self._clock = np.random.default_rng(seed) if continuous else None
-        self._observer = Observer(model, None if continuous else seed) if detailed else None
-        self._log, self._warm = self._observer.log if self._observer else new_log(0), False
+        self._observer = Observer(model, whole_steps=not continuous) if detailed else None
+        self._log, self._warm = (
+            self._observer.log if self._observer else new_log(np.zeros(0)),
+            False,
+        )
         size, self._model = len(model.queues), model
         self.queues, self.overloaded = model.nodes[:size], not model.is_stable
         self.arrival_chances = model.arrival_rates / model.uniformization_rate
@@ -310,9 +308,7 @@ class Simulator:
         while len(draws):
             taken = _advance(self._policy.rule, self._chances, tally, self._log, draws, lengths)
             draws, lengths = draws[taken:], lengths[taken:]
-            if self._observer and self._log.marks[NOTED] == LINES:
-                self._observer.read()
-            elif len(draws):
+            if len(draws):
                 server = tally.server
                 actions, targets = self._policy.choose_all(
                     server[:1], tally.levels[None], server[1:2]

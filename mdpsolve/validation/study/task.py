@@ -9,7 +9,8 @@ import numpy as np
 
 from mdpsolve._core.budget import Budget
 from mdpsolve.evaluation.network.policy_spec import make_policy
-from mdpsolve.evaluation.simulate import simulate
+from mdpsolve.evaluation.network.system import NetworkSystem
+from mdpsolve.evaluation.simulate import simulate_system
 from mdpsolve.learning.network.search import Search, repeatable_solve
 from mdpsolve.models.system import PolicySpec
 from mdpsolve.optimum.network.solve import solve_network
@@ -45,6 +46,7 @@ def measure(
         "seed": seed,
     }
     runs: dict[Any, Simulation] = {}
+    system = NetworkSystem(network)
     for name in definition.all_policies:
         if name == LEARNED:
             policy = Search(
@@ -58,9 +60,7 @@ def measure(
             Simulator(network, policy, seed).advance(1)
             _loaded.add(type(policy))
         if key not in runs:
-            runs[key] = simulate(
-                network, policy, steps=definition.steps, seed=seed, warm_up=definition.warm_up
-            )
+            runs[key] = simulate_system(system, policy, definition.steps, seed, definition.warm_up)
         run = runs[key]
         record |= {f"cost:{name}": run.run_average, f"half_width:{name}": run.half_width}
         record |= {f"diverging:{name}": run.diverging, f"seconds:{name}": run.seconds}

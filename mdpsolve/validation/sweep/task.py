@@ -7,7 +7,7 @@ from mdpsolve._core.budget import MEMORY_SHARE, STOP_ADVICE, Budget, finite
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.machine import cores, free_memory
 from mdpsolve.evaluation.kinds import Model, system_of
-from mdpsolve.evaluation.simulate import simulate
+from mdpsolve.evaluation.simulate import simulate_system
 from mdpsolve.models.system import PolicySpec
 from mdpsolve.validation.batch.job import Record
 from mdpsolve.validation.sweep.grid import Grid
@@ -57,7 +57,7 @@ class Plan:
                 return {"status": "unstable", "note": system.why_unstable}
             if name == OPTIMAL:
                 return self._optimum(model, cancel)
-            run = simulate(model, self.policies[name], steps=self.steps, seed=self.seed)
+            run = simulate_system(system, self.policies[name], self.steps, self.seed)
         except InputError as error:
             return {"status": "invalid", "note": str(error)}
         if run.diverging:
