@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve.models.network.dynamics.batches import economic_batches
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.policies.network.learned.plans import planning_model
 from mdpsolve.policies.network.learned.sheet import direct_hops
@@ -101,6 +102,6 @@ class Lots:
         #: By queue, the jobs in all as the server leaves it.
         self.totals = (leaving[:, None] - leaving) % (cycle or 1.0) @ plain.arrival_rates
         #: By node and queue, the economic batch for a changeover from there.
-        self.batches = np.minimum(np.sqrt(2 * self.prices * gathering / model.holding_costs), room)
+        self.batches = np.minimum(economic_batches(plain, self.prices), room)
         #: The same by queue, for the changeover of the round.
         self.own = self.batches[np.roll(order, 1), order][np.argsort(order)]

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpsolve._core.arrays import Bools, Floats, Ints
+from mdpsolve._core.arrays import Bools, Ints
 from mdpsolve._core.compiled.jit import inline_kernel
 from mdpsolve._core.errors import InputError
 from mdpsolve._core.files.disk import PathLike
+from mdpsolve.models.network.dynamics.batches import economic_batches
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.network import Network, dynamics
 from mdpsolve.policies.behaviour import Behaviour
@@ -37,25 +38,14 @@ def guard_tour(model: Dynamics) -> Ints:
     return short_tour(model, np.flatnonzero(~model.buffered | everyone))
 
 
-def _batches(model: Dynamics, tour: Ints) -> Floats:
-    """By queue, about the batch that repays its changeover, as in lot sizing; 0 if that is free.
-
-    It is the larger of the queue's own economic batch, and its batch in the best common cycle.
-    """
-    size = len(model.queues)
-    costs = model.graph.journeys(size)[2, :size].sum(axis=0) / max(size - 1, 1)
-    growth = model.arrival_rates * np.maximum(1 - model.loads, 0)
-    common = costs[tour].sum() / (model.holding_costs * growth)[tour].sum()
-    return np.sqrt(2 * growth * np.maximum(costs / model.holding_costs, common * growth))
-
-
 def usual_limit(model: Dynamics) -> int:
     """A number of jobs that a good policy seldom reaches, even one that waits for large batches."""
     if model.buffered.all():
         return LIMIT_JOBS  # nothing is counted
-    tour = guard_tour(model)
+    size, tour = len(model.queues), guard_tour(model)
+    prices = model.graph.journeys(size)[2, :size].sum(axis=0) / max(size - 1, 1)
     polling = PollingLyapunov(model, model.work_costs, tour).mean_work * model.service_rates
-    jobs = (polling + _batches(model, tour) / 2)[~model.buffered].sum()
+    jobs = (polling + economic_batches(model, prices) / 2)[~model.buffered].sum()
     return math.ceil(min(LIMIT_FACTOR * jobs + LIMIT_JOBS, MOST_LIMIT))
 
 
