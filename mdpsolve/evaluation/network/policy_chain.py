@@ -54,10 +54,8 @@ def memory_needed(network: Network, policy: Policy, vectors: int) -> int:
     """Bytes to build and solve a chain, if every node is used, or two targets at each."""
     queues, nodes = len(network.demand_points), len(network.nodes)
     memory = behaviour(policy).memory
-    codes, states = (
-        nodes * memory.span(queues),
-        nodes if isinstance(memory, NoMemory) else 2 * nodes,
-    )
+    codes = nodes * memory.span(queues)
+    states = nodes if isinstance(memory, NoMemory) else 2 * nodes
     if isinstance(memory, HeldMemory):  # a state for each changeover that a node lies on
         states += int((dynamics(network).changeovers >= 0).sum())
     each = BYTES_PER_STATE + BYTES_PER_EVENT * queues

@@ -87,8 +87,8 @@ def make_policy(network: Network, policy: PolicySpec) -> Policy:
         made = read_sheet(network, file)
         made.name = policy
         return made
-    if isinstance(policy, Sheet):
-        return sheet_policy(network, vars(policy))
+    if isinstance(sheet := getattr(policy, "_whole", None), Sheet):  # a recommendation's
+        return sheet_policy(network, vars(sheet))
     if isinstance(inner := getattr(policy := solved(network, policy), "policy", None), Policy):
         policy = inner
     if isinstance(policy, str) and (make := built_in(policy)):

@@ -13,10 +13,12 @@ from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve.learning.network.lots import Lots
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.policies.network.learned.policy import usual_resting
-from mdpsolve.policies.network.learned.sheet import Choices, Sheet, direct_hops, ranked
+from mdpsolve.policies.network.learned.sheet import Choices, Sheet, direct_hops
 
 #: A round has at most so many visits for each queue, and a row so many first choices.
 VISITS_PER_QUEUE, MOST_CHOICES = 2.5, 3
+#: A revision takes the cheapest detour or changeover, give or take this share of each price.
+PRICE_SPREAD = 0.3
 #: The table has room for so many columns of weights. They go up to one of these figures.
 MOST_ZONES, HEAVIEST, PLAINER_WEIGHTS = 12, 99, (40, 20, 10)
 #: Prices that differ by less than this share do not call for a zone of their own.
@@ -74,7 +76,7 @@ class Drafts:
         self.model, self.lots, self.rng = model, lots, rng
         size = len(model.queues)
         self.points = model.nodes[:size]
-        self.capacities = dict(zip(self.points, model.capacities.tolist(), strict=True))
+        self.capacities = self._by_name(model.capacities)
         self.spread = FINE_SPREAD if lots.idles else SPREAD
         forks = np.flatnonzero(np.diff(model.graph.starts)[size:] > 2) + size
         #: Where the server may choose or wait: demand points, and stages where there is a choice of ways.
@@ -119,6 +121,9 @@ class Drafts:
     def _names(self, queues: Iterable[int]) -> tuple[str, ...]:
         return tuple(self.points[queue] for queue in queues)
 
+    def _by_name(self, figures: Floats) -> dict[str, float]:
+        return dict(zip(self.points, figures.tolist(), strict=True))
+
     def _least(self, jobs: Iterable[tuple[str, float]]) -> dict[str, int]:
         whole = {name: self._jobs(name, count) for name, count in jobs}
         return {name: whole[name] for name in self.points if whole.get(name, 1) > 1}
@@ -133,15 +138,10 @@ class Drafts:
         wheel = Sheet(order, {}, {}, self._ranking(), serves_on=True, direct=True)
         wheel = replace(wheel, turns_back=model.interrupt_switches)
         for scale in SCALES if model.graph.costs.any() else ():
-            own, common = (
-                dict(zip(self.points, scale * jobs, strict=True))
-                for jobs in (lots.own, lots.common)
-            )
-            yield replace(wheel, skip_below=self._least(own.items()))
-            totals = zip(
-                self.points, np.ceil(scale * lots.totals).astype(int).tolist(), strict=True
-            )
-            yield replace(wheel, stay_below={name: jobs for name, jobs in totals if jobs})
+            yield replace(wheel, skip_below=self._least(self._by_name(scale * lots.own).items()))
+            totals = self._by_name(np.ceil(scale * lots.totals))
+            yield replace(wheel, stay_below={at: int(jobs) for at, jobs in totals.items() if jobs})
+            common = self._by_name(scale * lots.common)
             following = zip(order, [*order[1:], order[0]], strict=True)
             yield replace(
                 wheel,
@@ -161,7 +161,7 @@ class Drafts:
         """By cμ. In overload, by what it costs to turn away the jobs of a unit of work."""
         model = self.model
         if model.traffic_intensity < 1:
-            return ranked(model)
+            return self._names(np.argsort(-model.work_costs, kind="stable"))
         losses = model.loss_costs + model.holding_costs * model.capacities / model.arrival_rates
         worth = np.where(model.buffered, losses * model.service_rates, np.inf)
         return self._names(np.lexsort((-model.work_costs, -worth)))
@@ -182,26 +182,17 @@ class Drafts:
         """Sheets with scores, for the queues of a round. A job weighs more if batches are small."""
         model, lots = self.model, self.lots
         order = tuple(name for name in self._names(lots.order) if name in like.order)
-        even = {
-            zone: dict.fromkeys(self.points, 1) for zone in ascii_uppercase[: len(self.centres)]
-        }
-        plain = replace(
-            like,
-            order=order,
-            skip_below={},
-            stay_below={},
-            urgent_at={},
-            go_first={},
-            zones=self.zones,
-        )
+        even = {zone: dict.fromkeys(self.points, 1) for zone in sorted(set(self.zones.values()))}
+        plain = replace(like, skip_below={}, stay_below={}, urgent_at={}, go_first={})
+        plain = replace(plain, order=order, weights=even, zones=self.zones)
         urgency = np.sqrt(model.holding_costs / model.arrival_rates)
         there, back = self.there[self.centres], self.back[self.centres]
         for power in POWERS:
-            sheet = _weighed(replace(plain, weights=even), urgency / (there + back) ** power)
+            sheet = _weighed(plain, urgency / (there + back) ** power)
             yield sheet
             for scale in SCALES if model.graph.costs.any() else ():
                 yield replace(sheet, least_score=math.ceil(scale * self._batch_score(sheet)))
-        yield _weighed(replace(plain, weights=even), urgency / there / np.sqrt(back))
+        yield _weighed(plain, urgency / there / np.sqrt(back))
 
     def _batch_score(self, sheet: Sheet) -> float:
         """The usual score of an economic batch, on the fluid model's round."""
@@ -232,7 +223,8 @@ class Drafts:
             after = np.array([self.model.node_index(point) for point in order])
             before = np.roll(after, 1)
             detours = prices[before, queue] + prices[queue, after] - prices[before, after]
-            order.insert(int(self._noisy(detours + prices[after, queue].mean()).argmin()), name)
+            noise = self.rng.lognormal(0, PRICE_SPREAD, len(order))
+            order.insert(int(((detours + prices[after, queue].mean()) * noise).argmin()), name)
         order = [name for place, name in enumerate(order) if name != order[place - 1]] or order[:1]
         unvisited = ~np.isin(self.points, order) & ~self.model.buffered
         most = len(set(order)) if sheet.weights else VISITS_PER_QUEUE * len(self.points)
@@ -240,16 +232,12 @@ class Drafts:
             return sheet
         return replace(sheet, order=tuple(order))
 
-    def _noisy(self, figures: Floats) -> Floats:
-        return figures * self.rng.lognormal(0, 0.3, len(figures))
-
     def _skip(self, sheet: Sheet) -> Sheet:
         name = self._pick(sheet.order)
         jobs = self._nudged(name, sheet.skip_below.get(name, 1))
         if name not in sheet.skip_below:
-            jobs = self._fresh(
-                self.model.node_index(sheet.order[sheet.order.index(name) - 1]), name
-            )
+            before = sheet.order[sheet.order.index(name) - 1]
+            jobs = self._fresh(self.model.node_index(before), name)
         return replace(sheet, skip_below=self._least((sheet.skip_below | {name: jobs}).items()))
 
     def _scale(self, sheet: Sheet) -> Sheet:
@@ -286,7 +274,7 @@ class Drafts:
             if kind < 0.4:
                 row.insert(place, (name, self._nudged(name, jobs)))
         else:
-            prices = self._noisy(self.there[node])
+            prices = self.there[node] * self.rng.lognormal(0, PRICE_SPREAD, len(self.points))
             prices[node] = np.inf
             name = self.points[prices.argmin()]
             row = [choice for choice in row if choice[0] != name]

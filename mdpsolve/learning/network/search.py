@@ -188,15 +188,9 @@ class Search:
                 self.sheet = self._tune_sheet(tour, allowance.part(0.4))
             self.say("measuring on fresh runs")
             papers = [p for p in self.heuristics if any(part in p.name for part in PAPERS)]
-            found = measure(
-                policy,
-                self.sheet,
-                self.rivals,
-                papers or self.heuristics,
-                int(np.random.SeedSequence([self.seed, 1]).generate_state(1)[0]),
-                allowance.part(1),
-                self._least,
-            )
+            others, rest = papers or self.heuristics, allowance.part(1)
+            seed = int(np.random.SeedSequence([self.seed, 1]).generate_state(1)[0])
+            found = measure(policy, self.sheet, self.rivals, others, seed, rest, self._least)
         return self._result(method, optimum, policy, found)
 
     def _shortfall(

@@ -1,7 +1,7 @@
 """A rule sheet as a supervisor reads it: a few instructions, and a table."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 from mdpsolve.evaluation.comparison import Entry
 from mdpsolve.models.network.network import dynamics
@@ -14,8 +14,8 @@ ZONE, WAIT, URGENT, RANK = "Zone", "Wait at", "Urgent at", "Rank"
 
 
 @dataclass(frozen=True, kw_only=True)
-class RuleSheet(Sheet):
-    """A short rule, and what it cost on the same fresh runs as the full policy."""
+class _Measured:
+    """A sheet's guard, and what they cost on the same fresh runs as the full policy."""
 
     #: At so many jobs in all, the guard's round takes over. None if every queue has a capacity.
     limit: int | None
@@ -25,13 +25,19 @@ class RuleSheet(Sheet):
     #: Its cost less the full policy's, and half the 95% interval of that.
     excess: float
     excess_half_width: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class WholeSheet(_Measured, Sheet):
+    """All that a file holds of a sheet, which is enough to put it into words."""
+
     #: By row of the table, the nearest of ``wait_at``, where that is another node.
     wait_from: dict[str, str] = field(default_factory=dict)
     #: As for the network.
     interrupt_switches: bool = True
     interrupt_jobs: bool = True
 
-    def _columns(self) -> dict[str, dict[str, str]]:
+    def columns(self) -> dict[str, dict[str, str]]:
         """By heading and place, the cells that are not blank."""
         least = {}
         if self.skip_below:
@@ -53,14 +59,6 @@ class RuleSheet(Sheet):
             columns[URGENT] = {name: f"{jobs:,}" for name, jobs in self.urgent_at.items()}
             columns[RANK] = {name: str(rank) for rank, name in enumerate(self.ranking, 1)}
         return {heading: cells for heading, cells in columns.items() if cells}
-
-    @property
-    def table(self) -> tuple[list[list[str]], list[str]]:
-        """A row for each place, in the sheet's order; and the headings. A plain round has no rows."""
-        columns = self._columns()
-        places = dict.fromkeys([*self.order, *self.ranking, *self.zones] if columns else [])
-        rows = [[place, *(cells.get(place, "") for cells in columns.values())] for place in places]
-        return rows, [PLACE, *columns]
 
     def _choosing(self) -> Iterator[str]:
         """How the next queue is found."""
@@ -108,9 +106,8 @@ class RuleSheet(Sheet):
                 "highest score, unless it is further off than the queue that you were going to."
             )
 
-    @property
     def instructions(self) -> tuple[str, ...]:
-        """How to follow the `table`, a step to a line."""
+        """A step to a line."""
         lines = ["Work on one queue until it is empty, with the jobs that arrive meanwhile."]
         lines += [*self._choosing(), *self._turning()]
         where = "where you are"
@@ -141,14 +138,44 @@ class RuleSheet(Sheet):
             )
         return tuple(lines)
 
+
+@dataclass(frozen=True, kw_only=True)
+class RuleSheet(_Measured):
+    """What a `Recommendation` shows of a `WholeSheet`, whose other fields are free to change."""
+
+    order: tuple[str, ...]
+    skip_below: dict[str, int]
+    urgent_at: dict[str, int]
+    ranking: tuple[str, ...]
+    _whole: WholeSheet = field(repr=False)
+
+    @property
+    def instructions(self) -> tuple[str, ...]:
+        """How to follow the `table`, a step to a line."""
+        return self._whole.instructions()
+
+    @property
+    def table(self) -> tuple[list[list[str]], list[str]]:
+        """A row for each place, in the sheet's order; and the headings. A plain round has no rows."""
+        columns, zones = self._whole.columns(), self._whole.zones
+        places = dict.fromkeys([*self.order, *self.ranking, *zones] if columns else [])
+        rows = [[place, *(cells.get(place, "") for cells in columns.values())] for place in places]
+        return rows, [PLACE, *columns]
+
     @property
     def lines(self) -> tuple[str, ...]:
         """The whole rule in words: the instructions, and then a line for each column of the table."""
         columns = (
             f"“{heading}”: " + "; ".join(f"{place}: {cell}" for place, cell in cells.items()) + "."
-            for heading, cells in self._columns().items()
+            for heading, cells in self._whole.columns().items()
         )
         return (*self.instructions, *columns)
+
+
+def shown(whole: WholeSheet) -> RuleSheet:
+    """The public view of a sheet."""
+    public = (each.name for each in fields(RuleSheet) if each.name != "_whole")
+    return RuleSheet(**{name: getattr(whole, name) for name in public}, _whole=whole)
 
 
 def rule_sheet(policy: Guarded, measured: Entry) -> RuleSheet:
@@ -157,7 +184,7 @@ def rule_sheet(policy: Guarded, measured: Entry) -> RuleSheet:
     model, sheet = dynamics(policy.network), policy.inner.sheet
     names, places = model.nodes, waiting_places(model, sheet)
     rows = [at for at, name in enumerate(names) if name in sheet.ranking or name in sheet.zones]
-    return RuleSheet(
+    whole = WholeSheet(
         **vars(sheet),
         limit=None if model.buffered.all() else policy.limit,
         guard_order=tuple(names[queue] for queue in policy.tour),
@@ -169,3 +196,4 @@ def rule_sheet(policy: Guarded, measured: Entry) -> RuleSheet:
         interrupt_switches=model.interrupt_switches,
         interrupt_jobs=model.interrupt_jobs,
     )
+    return shown(whole)

@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -48,26 +49,26 @@ def _batch_steps(lots: Lots, trial_steps: float) -> int:
     return int(min(max(trial_steps / BATCHES, LEAST_ROUNDS * lots.steps, LEAST_STEPS), MOST_STEPS))
 
 
+@dataclass
 class _Trials:
     """The ``best`` policy so far defends its place, on a path that is renewed when it loses."""
 
-    def __init__(
-        self,
-        first: Policy,
-        limit: int,
-        rng: np.random.Generator,
-        allowance: Allowance,
-        steps: int,
-        step_cost: float,
-    ) -> None:
-        self.best, self.limit, self.rng = first, limit, rng
-        self.allowance, self.steps, self.step_cost = allowance, steps, step_cost
-        self.seed, self.costs = int(rng.integers(2**62)), np.zeros(0)
+    best: Policy
+    limit: int  # of the guard
+    rng: np.random.Generator
+    allowance: Allowance
+    steps: int  # of a batch
+    step_cost: float
+
+    def __post_init__(self) -> None:
+        self._renew()
+
+    def _renew(self) -> None:
+        self.seed, self.costs = int(self.rng.integers(2**62)), np.zeros(0)
 
     def _batches(self, policy: Policy) -> Iterator[float]:
-        simulator = Simulator(
-            policy.network, Guarded(policy.network, policy, self.limit), self.seed
-        )
+        guarded = Guarded(policy.network, policy, self.limit)
+        simulator = Simulator(policy.network, guarded, self.seed)
         self.allowance.count(SETUP_STEPS)
         for batch in range(-1, BATCHES):
             if self.allowance.used > OVERRUN or self.allowance.budget.exhausted():
@@ -97,7 +98,7 @@ class _Trials:
         """Take a policy if it wins, and then wins again on a fresh path. Say whether it did."""
         if self._win(policy, gain, FIRST_ERRORS if gain > 0 else 0) is None:
             return False
-        self.seed, self.costs = int(self.rng.integers(2**62)), np.zeros(0)
+        self._renew()
         if (costs := self._win(policy, gain, 0)) is not None:
             self.best, self.costs = policy, costs
         return costs is not None
@@ -133,28 +134,30 @@ def tune_sheet(
     steps = _batch_steps(lots, allowance.steps_left / SHEET_COST / count)
     wins, tries = Counter[Revision](), Counter[Revision]()
 
-    def climb(sheets: Sequence[Sheet], part: Allowance) -> Sheet:
-        """Each kind of revision is tried about as often as it has paid."""
-        best, *waiting = sheets
-        trials, failures = (
-            _Trials(SheetPolicy(network, best), limit, rng, part, steps, SHEET_COST),
-            0,
-        )
+    def trials_of(first: Sheet, part: Allowance) -> _Trials:
+        return _Trials(SheetPolicy(network, first), limit, rng, part, steps, SHEET_COST)
+
+    def climb(sheets: Iterable[Sheet], part: Allowance) -> Sheet:
+        """Revise the best of some sheets. Each kind of revision is tried about as often as it pays."""
+        best, *others = sheets
+        trials, failures = trials_of(best, part), 0
+        for sheet in others:
+            if part.used < 1 and sheet != best and trials.challenge(SheetPolicy(network, sheet)):
+                best = sheet
         while part.used < 1 and failures < count:
             kinds = drafts.revisions(best)
             chances = np.array([(1 + wins[kind]) / (PATIENCE + tries[kind]) for kind in kinds])
-            kind = None if waiting else kinds[rng.choice(len(kinds), p=chances / chances.sum())]
-            sheet = kind(best) if kind else waiting.pop(0)
+            kind = kinds[rng.choice(len(kinds), p=chances / chances.sum())]
+            sheet = kind(best)
             won = sheet != best and trials.challenge(SheetPolicy(network, sheet))
             best, failures = (sheet, 0) if won else (best, failures + 1)
-            if kind:
-                tries[kind], wins[kind] = tries[kind] + 1, wins[kind] + won
+            tries[kind], wins[kind] = tries[kind] + 1, wins[kind] + won
         return best
 
-    by_round = climb(list(drafts.rounds(tour)), allowance.part(ROUND_SHARE))
-    by_score = climb(list(drafts.scored(by_round)), allowance.part(SCORE_SHARE))
+    by_round = climb(drafts.rounds(tour), allowance.part(ROUND_SHARE))
+    by_score = climb(drafts.scored(by_round), allowance.part(SCORE_SHARE))
     best = climb([by_round, by_score], allowance.part(FINAL_SHARE))
-    trials = _Trials(SheetPolicy(network, best), limit, rng, allowance, steps, SHEET_COST)
+    trials = trials_of(best, allowance)
     for revision in plainer(best):
         sheet = revision(best)
         if allowance.used < 1 and trials.challenge(SheetPolicy(network, sheet), -SLACK):

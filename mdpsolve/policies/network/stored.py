@@ -17,7 +17,7 @@ from mdpsolve.policies.network.guard import Guarded
 from mdpsolve.policies.network.learned.index import Indexed
 from mdpsolve.policies.network.learned.plans import Plans
 from mdpsolve.policies.network.learned.policy import Learned
-from mdpsolve.policies.network.learned.sheet import Sheet, SheetPolicy, numbered_sheet
+from mdpsolve.policies.network.learned.sheet import Sheet, SheetPolicy
 from mdpsolve.policies.network.learned.values import Values
 from mdpsolve.policies.network.policy import Policy
 from mdpsolve.policies.network.polling.controller import Controller
@@ -149,9 +149,10 @@ def _unguarded(archive: Archive, network: Network, stored: _Stored) -> Policy:
         return _learned(archive, network, stored)
     if stored.kind == "index":
         return Indexed(network, archive.array("constants", "f", 1).astype(float))
-    if stored.kind == "sheet":
-        parts = (_whole(archive, f"sheet_{name}") for name in ("order", "least", "urgent"))
-        return SheetPolicy(network, stored.sheet or numbered_sheet(dynamics(network), *parts))
+    if stored.kind == "sheet" and stored.sheet:
+        return SheetPolicy(network, stored.sheet)
+    if stored.kind == "sheet":  # version 1 names the same sheet among its figures
+        return _sheet_in(archive, network).inner
     if stored.kind == "sequence":
         tour = _whole(archive, "sequence")
         if set(tour.tolist()) != set(range(len(network.arrival_rates))):
@@ -173,7 +174,7 @@ def read_recommended(path: PathLike) -> tuple[Policy, dict[str, Any]]:
         return policy if stored.guard is None else Guarded(network, policy, stored.guard), header
 
 
-def sheet_policy(network: Network, fields: dict[str, Any]) -> Policy:
+def sheet_policy(network: Network, fields: dict[str, Any]) -> Guarded:
     """The policy of a recommendation's ``sheet``, on any network with its demand points."""
     own = {key.name: fields[key.name] for key in dataclasses.fields(Sheet) if key.name in fields}
     stored = parse(_Stored, {"kind": "sheet", "sheet": own, "guard": fields.get("limit")})
@@ -189,13 +190,17 @@ def sheet_policy(network: Network, fields: dict[str, Any]) -> Policy:
     return Guarded(network, SheetPolicy(network, sheet), stored.guard)
 
 
+def _sheet_in(archive: Archive, network: Network) -> Guarded:
+    figures = check_format(archive.header(), FORMAT, VERSION, WHAT).get("figures")
+    if not (isinstance(figures, dict) and isinstance(figures.get("sheet"), dict)):
+        raise InputError("it holds no rule sheet")
+    return sheet_policy(network, figures["sheet"])
+
+
 def read_sheet(network: Network, path: PathLike) -> Policy:
     """`sheet_policy` for a saved recommendation."""
     with open_archive(path, WHAT) as archive:
-        figures = check_format(archive.header(), FORMAT, VERSION, WHAT).get("figures")
-        if not (isinstance(figures, dict) and isinstance(figures.get("sheet"), dict)):
-            raise InputError("it holds no rule sheet")
-        return sheet_policy(network, figures["sheet"])
+        return _sheet_in(archive, network)
 
 
 def is_recommendation(path: PathLike) -> bool:

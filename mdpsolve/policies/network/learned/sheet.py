@@ -89,27 +89,6 @@ class Sheet:
             raise InputError("the rule sheet does not fit its network")
 
 
-def ranked(model: Dynamics) -> tuple[str, ...]:
-    """The demand points by cμ, from the greatest down. Ties go to node order."""
-    return tuple(model.nodes[queue] for queue in np.argsort(-model.work_costs, kind="stable"))
-
-
-def numbered_sheet(model: Dynamics, order: Ints, least: Ints, urgent: Ints) -> Sheet:
-    """A sheet that was stored as arrays: by queue its thresholds, with 0 for never urgent."""
-    points, ranking = model.nodes[: len(model.queues)], ranked(model)
-    if set(order.tolist()) != set(range(len(points))) or not len(least) == len(urgent) == len(
-        points
-    ):
-        raise InputError("the rule sheet does not fit its network")
-    urgent_at = dict(zip(points, urgent.tolist(), strict=True))
-    return Sheet(
-        tuple(points[queue] for queue in order),
-        {name: jobs for name, jobs in zip(points, least.tolist(), strict=True) if jobs != 1},
-        {name: urgent_at[name] for name in ranking if urgent_at[name]},
-        ranking,
-    )
-
-
 def direct_hops(model: Dynamics) -> Ints:
     """By node and queue, the next node of the changeover, or of the quickest path if it has none."""
     quickest = model.graph.next_hops[:, : len(model.queues)]
