@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import mdpsolve
-from benchmarks.draws import costly_line
+from benchmarks.draws import _line, costly_line
 from mdpsolve import DemandPoint, Edge, Network
 from mdpsolve._core.budget import Budget
 from mdpsolve.evaluation.comparison import Entry
@@ -230,6 +230,13 @@ def test_a_sheet_beats_the_cycle_where_the_order_matters_much():
     line = costly_line(2, 8)
     run = mdpsolve.simulate(line, tuned(line, 0.3), steps=2_000_000)
     assert run.average_cost + run.half_width < 2.614
+
+
+def test_a_sheet_beats_the_cycle_where_batches_are_small():
+    """The best threshold cycle of benchmarks/cycles.py costs 0.3592 ± 0.0003 here."""
+    line = _line(np.random.default_rng(1), 5, 0.55, 20)
+    run = mdpsolve.simulate(line, tuned(line, 0.3), steps=1_000_000)
+    assert run.average_cost + run.half_width < 0.3589
 
 
 def test_a_sheet_is_within_a_tenth_of_the_full_policy():

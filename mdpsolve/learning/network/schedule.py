@@ -18,7 +18,7 @@ USED_SHARE = 0.97
 #: A small model's solve gets this share to itself, so that nothing is learned in vain.
 HEAD_START = 0.02
 #: Plans and fitted values cannot wait for batches of more jobs than this, so they are left out.
-LARGE_BATCH = 8
+LARGE_BATCH = 3
 
 
 class Solving(NamedTuple):
