@@ -13,6 +13,8 @@ import numba
 import numpy as np
 
 import mdpsolve
+from mdpsolve.evaluation.kinds import system_of
+from mdpsolve.evaluation.simulate import simulate_system
 from mdpsolve.models.network.network import dynamics
 from mdpsolve.simulation.network.simulator import Simulator
 
@@ -47,9 +49,14 @@ def lattice(size, side, rng):
     return mdpsolve.lattice(points, cells, switching_rate=speed * arrivals.sum())
 
 
+def plain_run(network, policy, steps):
+    """As in a study, with no lead times."""
+    return simulate_system(system_of(network), policy, steps, seed=0, warm_up=0)
+
+
 def per_step(network, name, steps):
-    mdpsolve.simulate(network, name, steps=5000, warm_up=0)
-    return 1e6 * mdpsolve.simulate(network, name, steps=steps, warm_up=0).seconds / steps
+    plain_run(network, name, 5000)
+    return 1e6 * plain_run(network, name, steps).seconds / steps
 
 
 def per_decision(network, name, plain=True):
@@ -105,7 +112,7 @@ def own_rule(network):
 
 def processor_seconds(network, policy, steps):
     began = time.process_time()
-    run = mdpsolve.simulate(network, policy, steps=steps, warm_up=0)
+    run = plain_run(network, policy, steps)
     return time.process_time() - began, run.compiled
 
 

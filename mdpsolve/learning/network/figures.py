@@ -67,6 +67,7 @@ class Figures(Shown):
     def to_dict(self) -> dict[str, Any]:
         """The figures, as the command line's ``--json`` prints them."""
         fields = figures(self)
+        del fields["sheet"]["_whole"]
         fields["sheet"]["lines"] = self.sheet.lines
         return fields | {
             "gap": finite(self.gap),

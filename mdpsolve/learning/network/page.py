@@ -15,6 +15,7 @@ from mdpsolve._core.files.disk import PathLike, write_text
 from mdpsolve.learning.network import manager
 from mdpsolve.learning.network.figures import Figures
 from mdpsolve.learning.network.markup import STYLE, items, table, tag
+from mdpsolve.learning.network.sheet import WAIT
 from mdpsolve.learning.network.wording import mean_text, percentile, rough
 
 #: In points: the room on both A4 and Letter paper, and the sizes of type that are tried.
@@ -75,7 +76,8 @@ def _supervisor(result: Figures, title: str) -> Iterator[str]:
             "The last two columns say what to expect of a product's jobs under this sheet: how long "
             "they wait, and the time from arrival within which 95 in 100 are done."
         )
-    places = {*sheet.wait_at, *(row[0] for row in rows)}
+    named = [column for column, heading in enumerate(headings) if column == 0 or heading == WAIT]
+    places = {row[column] for row in rows for column in named}
     if stages := [name for name in result.network.stages if name in places]:
         note += (
             f" These places are not products, but points on the way between them: {some(stages)}."

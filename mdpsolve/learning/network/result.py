@@ -40,8 +40,8 @@ class Recommendation(Figures):
         `Comparison`'s entries. Each one's ``excess`` is over the recommended policy, on the same
         arrivals.
     sheet : object
-        A short rule for a planner: its ``lines`` of text, and its own ``average_cost``,
-        ``half_width`` and ``excess``.
+        A short rule for a planner: its ``instructions``, its ``table`` as rows and headings, both
+        as ``lines`` of text, and its own ``average_cost``, ``half_width`` and ``excess``.
     costs, queues, shares
         As for `Simulation`, from the fresh run.
     measured : object or None

@@ -10,7 +10,7 @@ from mdpsolve._core.files.archive import write_archive
 from mdpsolve._core.files.disk import PathLike, about
 from mdpsolve._core.files.schema import Schema, parse
 from mdpsolve.evaluation.comparison import Entry
-from mdpsolve.learning.network.sheet import RuleSheet
+from mdpsolve.learning.network.sheet import WholeSheet, shown
 from mdpsolve.learning.network.shortening import Shortening
 from mdpsolve.learning.network.trial import Trial
 from mdpsolve.models.network.model_file import to_document
@@ -40,7 +40,7 @@ class _Figures(Schema):
     lower_proof: Proof
     method: Literal["table", "learned"]
     policies: tuple[Entry, ...]
-    sheet: RuleSheet
+    sheet: WholeSheet
     costs: CostParts
     queues: tuple[QueueMeans, ...]
     shares: TimeShares
@@ -59,6 +59,7 @@ def write_recommendation(policy: Policy, figures: dict[str, Any], path: PathLike
     fields, arrays = policy_parts(policy)
     header = {"model": to_document(description(policy.network)), "policy": fields}
     header["figures"] = json.loads(json.dumps(figures), parse_constant=lambda _: None)
+    header["figures"]["sheet"] = header["figures"]["sheet"]["_whole"]
     for entry in header["figures"]["policies"]:  # a network has neither
         del entry["variables"], entry["events"]
     write_archive(path, FORMAT, VERSION, header, arrays)
@@ -88,4 +89,4 @@ def read_recommendation(path: PathLike) -> dict[str, Any]:
             len(run.queues) != len(policy.network.demand_points) for run in runs
         ):
             raise InputError("the measured figures do not fit their network")
-    return dict(figures, policy=policy)
+    return dict(figures, policy=policy, sheet=shown(figures.sheet))

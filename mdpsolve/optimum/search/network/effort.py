@@ -5,6 +5,7 @@ import math
 from typing import Literal
 
 from mdpsolve._core.budget import Budget, Stop
+from mdpsolve.models.network.dynamics.batches import economic_batches
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.spaces.growth import Attempt
@@ -12,7 +13,7 @@ from mdpsolve.models.spaces.region import RegionTooWideError
 from mdpsolve.optimum.search.network.found import Found
 from mdpsolve.optimum.search.network.interval import Interval
 from mdpsolve.optimum.search.network.marginals.ladder import Ladder
-from mdpsolve.optimum.search.network.marginals.planning import economic_batches, guess_means
+from mdpsolve.optimum.search.network.marginals.planning import guess_means, usual_cost
 from mdpsolve.optimum.search.network.moves import CLOSE, Known, next_move
 from mdpsolve.optimum.search.network.regions import BYTES_PER_STATE, MAX_REGION_QUEUES, RegionSearch
 
@@ -78,7 +79,7 @@ class _Effort:
     def best_bounds(self) -> None:
         """Spend what is left on a polling rule and on marginals."""
         ladder = self._rehearse()
-        batched = economic_batches(self.model).mean() >= LARGE_BATCH
+        batched = economic_batches(self.model, usual_cost(self.model)).mean() >= LARGE_BATCH
         self._poll((BATCHED_SHARE if batched else POLLING_SHARE) * self._left)
         self._climb(ladder, self._left, 3, quick=False)
         if not self.budget.counted:
@@ -117,7 +118,7 @@ class _Effort:
             if self.method != "marginals" and len(model.queues) <= MAX_REGION_QUEUES:
                 search = RegionSearch(self.interval)
                 # A region must also hold the batches that costly switches call for.
-                levels = 1 + economic_batches(model) * model.phase_counts
+                levels = 1 + economic_batches(model, usual_cost(model)) * model.phase_counts
                 batched = len(model.nodes) * math.prod(levels.tolist())
                 fits = search.within_reach and batched * BYTES_PER_STATE < budget.max_memory
                 timely = max(search.least_states, batched) < STATES_PER_SECOND * budget.time_limit

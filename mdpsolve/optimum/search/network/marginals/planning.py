@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
+from mdpsolve.models.network.dynamics.batches import economic_batches
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.optimum.proof.network.closed_forms import changeover_costs
 from mdpsolve.optimum.proof.network.marginals import job_tokens
@@ -56,13 +57,6 @@ def usual_cost(model: Dynamics) -> float:
     return float(max(costs.min(axis=0).sum(), np.triu(costs + costs.T, 1).max()) / len(costs))
 
 
-def economic_batches(model: Dynamics) -> Floats:
-    """By queue, the jobs that are worth a changeover of the usual cost, in a fluid model."""
-    rates = model.arrival_rates * np.maximum(1 - model.loads, 0)
-    batches = np.sqrt(2 * usual_cost(model) * rates / model.holding_costs)
-    return np.minimum(batches, model.capacities)
-
-
 def guess_means(model: Dynamics, polling_work: Floats) -> Floats:
     """Each queue's mean jobs: the most of polling's, the cμ rule's and half an economic batch."""
     order = np.argsort(-model.work_costs)
@@ -70,7 +64,7 @@ def guess_means(model: Dynamics, polling_work: Floats) -> Floats:
     spare, waits = 1 - np.cumsum(loads), np.empty(len(order))
     waits[order] = np.cumsum(model.work_noise[order]) / 2 / (spare * (spare + loads))
     means = np.maximum(polling_work * model.service_rates, model.arrival_rates * waits)
-    means = np.maximum(means, economic_batches(model) / 2)
+    means = np.maximum(means, economic_batches(model, usual_cost(model)) / 2)
     return np.where(polling_work > 0, np.minimum(means, model.capacities), model.capacities)
 
 
