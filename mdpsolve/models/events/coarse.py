@@ -8,6 +8,7 @@ thin layers that it cannot resolve, such as a diagonal that routing keeps to. No
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -60,7 +61,7 @@ class Nodes:
     def __init__(self, cells: Cells, region: Rows) -> None:
         is_mode = cells.pieces.is_mode[region.axes]
         spans = np.subtract(*region.ends[::-1])[region.axes]
-        spacing = (region.size / MOST_NODES) ** (1 / max(np.count_nonzero(~is_mode), 1))
+        spacing = (region.size / MOST_NODES) ** (1 / max(int((~is_mode).sum()), 1))
         self.spacings = np.where(is_mode, 1, max(math.ceil(spacing), LEAST_SPACING))
         self.shape = tuple((spans // self.spacings + 2).tolist())
         jumps = np.abs(cells.jumps).max(axis=0, initial=0)[region.axes]
@@ -96,6 +97,7 @@ class Coarse:
         rows[:, [BEGIN, END]] -= least
         rows[:, ORIGIN] += least
         self._rows = rows
+        self._factors: Any = None
 
     def _add(self, heights: Floats) -> None:
         lines = self._by_row @ heights.reshape(-1, self._nodes.shape[-1])
@@ -104,7 +106,7 @@ class Coarse:
     def _collected(self, figures: Floats) -> Floats:
         lines = np.zeros((len(self._rows), self._nodes.shape[-1]))
         _collect(self._rows, lines, self._nodes.spacings[-1], figures)
-        return (self._by_row.T @ lines).ravel()
+        return np.ravel(self._by_row.T @ lines)
 
     def _drift(self, residuals: bool = False) -> Floats:
         """``P' W Q`` times the correction, with the ``residuals`` if wanted."""
@@ -152,7 +154,8 @@ class Coarse:
             [inner, np.column_stack([leaving, np.ones(len(used))])],
             [np.array([anchor, start]), np.diag([-1.0, 0.0])],
         ]
-        self._factors = splu(sparse.block_array(blocks, format="csc"))
+        matrix, self._factors = sparse.block_array(blocks, format="csc"), None
+        self._factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
 
     def correct(self) -> float:
         """Remove the smooth part of the error. Return the gain that goes with it."""

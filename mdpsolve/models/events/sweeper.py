@@ -70,15 +70,15 @@ class Moves(NamedTuple):
     lists: Ints
     terms: Ints  # a rate's only FACTOR is a local coordinate, so this is its column in rows, or 0
     profiles: Floats
-    discount: float
-    floor: float  # the least divisor, for states that nothing leaves
+    discount: np.float32
+    floor: np.float32  # the least divisor, for states that nothing leaves
     residuals: Ints  # this and the next two are as in `Wanted`
     choices: Ints
     marks: Floats
 
 
 @inline_kernel
-def _rate(m: Moves, row: int, place: int, term: int, taken: Any) -> Pack:
+def _rate(m: Moves, row: int, place: int, term: Any, taken: Any) -> Pack:
     """A term's rate where ``taken[0] < taken[1]``, and 0 in other lanes."""
     rate = load(m.profiles, m.terms[term, PROFILE] + place, WIDE, 0.0)
     if m.terms[term, FACTOR]:
@@ -110,7 +110,7 @@ def _add(m: Moves, d: Floats, at: Any, taken: Any, sums: Any, pushed: Any) -> An
 
 
 @inline_kernel
-def _sums(m: Moves, d: Floats, row: int, place: int, spare: int, pushed: Any) -> Any:
+def _sums(m: Moves, d: Floats, row: int, place: Any, spare: int, pushed: Any) -> Any:
     """`_add` for the greedy actions of a pack. The total has the discount and the rate `BEHIND` too."""
     zero, common = repeat(np.float32(0)), np.int64(m.blocks[np.uintp(m.rows[row, BLOCK])])
     sums = _add(m, d, (row, place, common), None, (zero, zero + m.discount, zero), pushed)
@@ -126,7 +126,7 @@ def _sums(m: Moves, d: Floats, row: int, place: int, spare: int, pushed: Any) ->
 
 
 @inline_kernel
-def _chained(own: Pack, share: Pack, before: float) -> Pack:
+def _chained(own: Pack, share: Pack, before: np.float32) -> Pack:
     """Solve ``x[k] = own[k] + share[k] * x[k - 1]`` by doubling."""
     own, share = own + share * shift(0.0, own, 15), share * shift(1.0, share, 15)
     own, share = own + share * shift(0.0, own, 14), share * shift(1.0, share, 14)
@@ -136,7 +136,7 @@ def _chained(own: Pack, share: Pack, before: float) -> Pack:
 
 
 @lean_kernel
-def relax_rows(m: Moves, d: Floats, constant: float, slab: Ints) -> None:
+def relax_rows(m: Moves, d: Floats, constant: np.float32, slab: Ints) -> None:
     """Solve for each state of a slab in turn, with a ``constant`` added to its residual."""
     for row in range(np.uintp(slab[0]), np.uintp(slab[1])):
         place, end = np.int64(m.rows[row, BEGIN]), np.int64(m.rows[row, END])
@@ -160,7 +160,7 @@ def relax_rows(m: Moves, d: Floats, constant: float, slab: Ints) -> None:
 
 
 @lean_kernel
-def _drift_rows(m: Moves, d: Floats, out: Floats, share: float, slab: Ints) -> None:
+def _drift_rows(m: Moves, d: Floats, out: Floats, share: np.float32, slab: Ints) -> None:
     """Write the generator times ``d``, and a ``share`` of the residuals."""
     for row in range(np.uintp(slab[0]), np.uintp(slab[1])):
         for place in range(m.rows[row, BEGIN], m.rows[row, END], WIDE):
@@ -183,14 +183,14 @@ def _push_rows(m: Moves, masses: Floats, out: Floats, slab: Ints) -> None:
 
 
 @kernel(parallel=True)
-def relax_threaded(m: Moves, d: Floats, constant: float, slabs: Ints) -> None:
+def relax_threaded(m: Moves, d: Floats, constant: np.float32, slabs: Ints) -> None:
     """`relax_rows` for each of the ``slabs``. No move may lead from one of them to another."""
     for part in prange(len(slabs)):
         relax_rows(m, d, constant, slabs[part])
 
 
 @lean_kernel
-def _offset(d: Floats, anchors: Ints, slack: Floats, side: float) -> float:
+def _offset(d: Floats, anchors: Ints, slack: Floats, side: np.float32) -> np.float32:
     """The change in the halo's offset, which is a maximum if the ``side`` is 1."""
     most, furthest = repeat(-NEVER), -NEVER
     for at in range(0, len(anchors), WIDE):
@@ -202,7 +202,7 @@ def _offset(d: Floats, anchors: Ints, slack: Floats, side: float) -> float:
 
 
 @lean_kernel
-def _fill(d: Floats, runs: Ints, value: float) -> None:
+def _fill(d: Floats, runs: Ints, value: np.float32) -> None:
     for run in range(len(runs)):
         item, end = np.int64(runs[run, 0]), np.int64(runs[run, 1])
         while item < end:

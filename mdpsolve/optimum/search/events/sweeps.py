@@ -1,6 +1,7 @@
 """Solving the finite problem on one region."""
 
 import contextlib
+import math
 
 import numpy as np
 from scipy import sparse
@@ -30,8 +31,8 @@ STILL, STILL_PASSES = 1e-5, 10
 #: Coarse corrections begin after so many exact passes, in a region at least so thick, if they take no
 #: more than so many probes. That leaves out three long variables, where they save no time.
 PLAIN_PASSES, COARSE_THICKNESS, MOST_PROBES = 25, 16, 25
-#: The peak memory with them, for each state.
-COARSE_BYTES = 70
+#: The peak memory with them, for each state and for each node.
+COARSE_BYTES, NODE_BYTES = 46, 3000
 #: The sweeps after each, for each state between two nodes. With fewer, its kinks mislead the policy.
 SMOOTHING = 8
 #: A threshold may move by only one state in a pass, so each round of corrections is followed by this
@@ -107,7 +108,7 @@ def _two_grid(
                 sweeper.relax(gains[-1], 0.0)
             sweeper.read(step)
         sweeps += DEPTH * count
-        return sweeper.begin(values, extrapolate(values, steps, sweeper.unit) @ gains)
+        return sweeper.begin(values, float(extrapolate(values, steps, sweeper.unit) @ gains))
 
     gain, best, idle = operator.gain, np.inf, 0
     with contextlib.suppress(RuntimeError):
@@ -163,7 +164,8 @@ def settled(
     thickness, nodes = size / (most - least + 1).max(), Nodes(operator.cells, operator.region)
     found, operator.gain = Iterate(values, Bounds(-np.inf, np.inf), 0, "stalled"), gain
     suited = thickness >= COARSE_THICKNESS and nodes.probes <= MOST_PROBES
-    if suited and COARSE_BYTES * size < budget.max_memory:
+    memory = COARSE_BYTES * size + NODE_BYTES * math.prod(nodes.shape)
+    if suited and memory < budget.max_memory:
         found = _swept(operator, done, budget, found, PLAIN_PASSES)
         if found.stop == "stalled":
             found = _two_grid(operator, nodes, done, budget, found)
