@@ -2,7 +2,7 @@
 
 It works on a correction to the values, item by item as they are kept. Each exact pass leaves its
 residuals and its greedy actions, and the sweeps keep to those until the next. So they read no costs,
-and neither their time nor their memory grows with the number of actions.
+and skip the actions that are not taken.
 
 They do not look ahead, as a network's do. With two queues in service at once, or one that feeds
 another, any useful over-relaxation makes errors grow by many powers of ten as they cross the region.
