@@ -12,10 +12,6 @@ from mdpsolve._core.arrays import Floats, Ints, first_true, run_of
 from mdpsolve._core.errors import InputError
 from mdpsolve.mdp.figures import Step
 
-#: A Gauss-Seidel sweep sums out a stay in one state, up to this many times the shortest mean stay.
-#: The cap keeps the step finite for a choice that never moves.
-LONGEST_STAY = 100
-
 
 class RowSummary(NamedTuple):
     """What the solvers need to know about the rows, worked out once."""
@@ -23,7 +19,7 @@ class RowSummary(NamedTuple):
     leaving: Floats  # by choice: the chance of a change of state
     most_leaving: float
     longest: int  # the most nonzeros in a row
-    room: Ints  # where each block of states starts in `sparse_kernels.Packed`
+    room: Ints  # by block of 16 states: the summed lengths of the earlier blocks' longest rows
     reordered: bool  # whether the caller gave the choices in another order
 
 

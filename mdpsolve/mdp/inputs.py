@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mdpsolve._core.arrays import Floats, Ints, first_true, frozen, offsets, run_of
-from mdpsolve._core.compiled.simd import WIDTH
+from mdpsolve._core.compiled.simd import WIDE
 from mdpsolve._core.errors import InputError
-from mdpsolve.mdp.choices import LONGEST_STAY, Choices, RowSummary, describe
+from mdpsolve.mdp.choices import Choices, RowSummary, describe
 
 #: A row may miss a sum of 1 by this much, as single precision does. It is then rescaled.
 ROW_SUM_TOLERANCE = 1e-5
@@ -161,12 +161,6 @@ def normalise_rows(mdp: Choices, rescale: bool) -> None:
 
 def row_summary(mdp: Choices, owners: Ints, reordered: bool) -> RowSummary:
     """Measure the rows, once they are checked."""
-    entries = mdp.transitions.indptr
-    moves, leaving = without_loops(mdp.transitions, owners)
-    # A choice needs room for its moves, and for a step that stays put if its stay may be capped.
-    # The extra tenth is a margin for rounding.
-    room = np.add.reduceat(moves.data > 0, entries[:-1], dtype=np.int64)
-    room += leaving <= 1.1 / LONGEST_STAY * leaving.max()
-    blocks = WIDTH * offsets(np.maximum.reduceat(room, mdp.starts[:-1:WIDTH]))
-    longest = int(np.diff(entries).max())
-    return RowSummary(frozen(leaving), float(leaving.max()), longest, blocks, reordered)
+    lengths, (_, leaving) = np.diff(mdp.transitions.indptr), without_loops(mdp.transitions, owners)
+    room = offsets(np.maximum.reduceat(lengths, mdp.starts[:-1:WIDE]))
+    return RowSummary(frozen(leaving), float(leaving.max()), int(lengths.max()), room, reordered)

@@ -35,7 +35,10 @@ METHODS: dict[str, Callable[[Any, Done, Budget, Floats | None], Iterate]] = {
 SMALL = 500
 #: Gauss-Seidel gets this many passes before the structure is looked at, and then must halve the
 #: width in every so many.
-TRIAL_PASSES, HALVING_PASSES = 25, 120
+TRIAL_PASSES, HALVING_PASSES = 7, 30
+#: On a grid of at least this side, policy steps take the place of Gauss-Seidel. Once the structure
+#: is known they get the second number of times their patience: about the time of a few exact evaluations.
+GRID_SIDE, GRID_PATIENCE = 10, 20
 #: With more end components than this, the small ones are solved together.
 MANY = 20
 #: Rounds that solve again for the error in the values, where rounding has ended a solve.
@@ -92,8 +95,8 @@ class LongRun:
 
     def _quickly(self, operator: SparseOperator, values: Floats | None) -> Iterate:
         """Try methods that are cheap. Bounds that meet are right whatever the structure."""
-        found = self._run("modified-policy-iteration", operator, values, only_if_quick=True)
-        if found.stop != "stalled":
+        found = self._run("modified-policy-iteration", operator, values, patience=1)
+        if found.stop != "stalled" or operator.grid_side() >= GRID_SIDE:
             return found
         passes = itertools.count()
         return self._sweep(operator, found, lambda _: next(passes) >= TRIAL_PASSES)
@@ -119,7 +122,11 @@ class LongRun:
                 widths.append(min([bounds.width, *widths[-1:]]))
                 return len(widths) > HALVING_PASSES and widths[-1] > widths[-HALVING_PASSES] / 2
 
-            found = self._sweep(operator, start, slow)
+            if np.isfinite(start.bounds.width) and operator.grid_side() >= GRID_SIDE:
+                name = "modified-policy-iteration"
+                found = self._run(name, operator, start.values, patience=GRID_PATIENCE)
+            else:
+                found = self._sweep(operator, start, slow)
             if found.stop not in ("stalled", "rounding"):
                 return found
             useful = found.bounds.width < USELESS_WIDENING * start.bounds.width
@@ -143,7 +150,7 @@ class LongRun:
             base, choices = base + change, np.array(rest.rows.chosen)
             if again.bounds.width < found.bounds.width:
                 found = again._replace(values=base)
-                operator.impose(choices)
+                rows.chosen[:] = choices
         self._used = used
         return found
 

@@ -40,8 +40,7 @@ def backward_induction(
         if fixed is None:
             bounds = operator.bellman(values, period(mdp), following)
         else:
-            operator.impose(fixed[step])
-            bounds = operator.follow(values, period(mdp), following)
+            bounds = operator.follow(fixed[step], values, period(mdp), following)
         choices[step] = operator.rows.chosen
         following += discount * values[0]  # the operator's values are relative to the first
         size = max(abs(following).max(), abs(values).max())

@@ -160,7 +160,8 @@ def test_a_constrained_optimum_that_no_stationary_policy_attains():
 
 @pytest.mark.parametrize("discount", [None, 0.999])
 def test_a_slowly_mixing_model_by_every_route(monkeypatch, discount):
-    monkeypatch.setattr(modified_policy_iteration, "HALVING_STEPS", 10)
+    monkeypatch.setattr(modified_policy_iteration, "HALVING_STEPS", 1)
+    monkeypatch.setattr(driver, "GRID_SIDE", np.inf)
     mdp = gallery.criss_cross(0.6, 1.0).to_mdp(14)
     solutions = [solve(mdp, discount=discount, method=method) for method in METHODS[:-1]]
     assert solutions[0].method == "gauss-seidel"
