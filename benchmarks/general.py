@@ -1,6 +1,8 @@
-"""Four families of sparse MDPs, beside other solvers: python benchmarks/general.py"""
+"""Five families of sparse MDPs, beside other solvers: python benchmarks/general.py"""
 
 import argparse
+import itertools
+import math
 import statistics
 
 import numpy as np
@@ -19,9 +21,23 @@ def from_successors(successors, chances, **model):
     return MDP(sparse.csr_array(parts, (len(successors), model["states"][-1] + 1)), **model)
 
 
-def criss_cross(size):
-    mdp = gallery.criss_cross(0.6, 1.0).to_mdp(round(size ** (1 / 3)) - 1)
+def in_steps(model, truncate):
+    """A model on a box, with one uniformized step as the unit of time."""
+    mdp = model.to_mdp(truncate)
     return MDP(mdp.transitions, states=mdp.owners, costs=mdp.payoffs)
+
+
+def criss_cross(size):
+    return in_steps(gallery.criss_cross(0.6, 1.0), round(size ** (1 / 3)) - 1)
+
+
+def n_model(size):
+    return in_steps(gallery.n_model(), round(size**0.5) - 1)
+
+
+def routing(size):
+    """Two queues at a load of 0.97."""
+    return in_steps(gallery.routing(arrival_rate=2.91), round(size**0.5) - 1)
 
 
 def inventory(size):
@@ -59,50 +75,60 @@ def random_sparse(size):
     )
 
 
+FAMILIES = {f.__name__: f for f in (criss_cross, n_model, inventory, forest, random_sparse)}
+# Storm without its sound mode, which is the slower one.
+CRITERIA = {
+    "average": (None, peers.AVERAGE | {"Storm": peers.AVERAGE["Storm"][:1]}),
+    "discounted": (0.99, peers.DISCOUNTED),
+}
+
+
+def own_time(mdp, discount):
+    """The median of the last few solves, and the result. The first may compile."""
+    runs = []
+    while len(runs) < 2 or (len(runs) < 8 and sum(run.seconds for run in runs[1:]) < 1):
+        runs.append(mdpsolve.solve(mdp, discount=discount, rtol=RTOL))
+    return statistics.median(run.seconds for run in runs[1:][-5:]), runs[0].estimate
+
+
+def peer_times(rivals, mdp, discount, value, limit):
+    """By name. Once a peer has finished, the others are stopped when they can no longer beat it."""
+    timings = {}
+    for name, setups in rivals.items():
+        timings[name] = peers.time_peer(setups, mdp, discount, value, RTOL * abs(value), limit)
+        limit = min(limit, timings[name].seconds)
+    return timings
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    families = FAMILIES | {"routing": routing}
+    parser.add_argument("--families", nargs="+", choices=families, default=list(FAMILIES))
     parser.add_argument("--sizes", type=float, nargs="+", default=[1e4, 1e5, 1e6])
+    parser.add_argument("--criteria", nargs="+", choices=CRITERIA, default=list(CRITERIA))
     parser.add_argument(
-        "--cutoff", type=float, default=100, help="stop a peer at this many times ours"
+        "--peers", nargs="*", choices=peers.AVERAGE | peers.DISCOUNTED, help="only these, or none"
     )
-    parser.add_argument("--patience", type=float, default=600, help="and at this many seconds")
-    parser.add_argument("--discounted", action="store_true", help="leave out the average")
+    parser.add_argument("--patience", type=float, default=600, help="stop a peer at these seconds")
     options = parser.parse_args()
-    # Storm without its sound mode, which is the slower one.
-    criteria = {None: peers.AVERAGE | {"Storm": peers.AVERAGE["Storm"][:1]}, 0.99: peers.DISCOUNTED}
-    if options.discounted:
-        del criteria[None]
-    ratios = {discount: [] for discount in criteria}
-    for family in (criss_cross, inventory, forest, random_sparse):
-        for size in options.sizes:
-            mdp = family(int(size))
-            for discount, rivals in criteria.items():
-                runs = [
-                    mdpsolve.solve(mdp, discount=discount, rtol=RTOL)
-                    for _ in range(2 if size > 5e5 else 8)
-                ]
-                ours, value = statistics.median(run.seconds for run in runs[-5:]), runs[0].estimate
-                limit, timings = min(options.cutoff * ours, options.patience), {}
-                for name, setups in rivals.items():
-                    timings[name] = peers.time_peer(
-                        setups, mdp, discount, value, RTOL * abs(value), limit
-                    )
-                    limit = min(limit, 1.5 * timings[name].seconds)
-                ratios[discount].append(min(timings.values()).seconds / ours)
-                cells = (
-                    family.__name__,
-                    f"{mdp.state_count:,}",
-                    discount or "average",
-                    f"{ours:.3g}",
-                )
-                cells += (
-                    *(f"{name} {timing}" for name, timing in timings.items()),
-                    f"{ratios[discount][-1]:.2g}",
-                )
-                print("|", " | ".join(map(str, cells)), "|", flush=True)
-    for discount, found in ratios.items():
+    ratios = {}
+    for family, size in itertools.product(options.families, options.sizes):
+        mdp = families[family](int(size))
+        for criterion in options.criteria:
+            discount, rivals = CRITERIA[criterion]
+            if options.peers is not None:
+                rivals = {name: rivals[name] for name in options.peers if name in rivals}
+            ours, value = own_time(mdp, discount)
+            cells = [family, f"{mdp.state_count:,}", criterion, f"{ours:.3g}"]
+            timings = peer_times(rivals, mdp, discount, value, options.patience)
+            cells += [f"{name} {timing}" for name, timing in timings.items()]
+            if timings and math.isfinite((best := min(timings.values())).seconds):
+                ratios.setdefault(criterion, []).append(best.seconds / ours)
+                cells.append(f"{'> ' if best.note else ''}{best.seconds / ours:.1f}")
+            print("|", " | ".join(cells), "|", flush=True)
+    for criterion, found in ratios.items():
         print(
-            f"{discount or 'average'}: geometric mean ratio {statistics.geometric_mean(found):.2f}"
+            f"{criterion}: geometric mean of {len(found)}, {statistics.geometric_mean(found):.2f}"
         )
 
 
