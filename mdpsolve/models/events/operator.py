@@ -7,13 +7,14 @@ import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints, offsets
 from mdpsolve._core.budget import Budget
-from mdpsolve._core.compiled.simd import WIDTH
+from mdpsolve._core.compiled.simd import WIDE, WIDTH
 from mdpsolve._core.compiled.threads import Pacer, thread_count
 from mdpsolve.models.events import kernels
 from mdpsolve.models.events.cells import monomials
 from mdpsolve.models.events.program import Program
 from mdpsolve.models.events.region import Rows
-from mdpsolve.solvers.bellman.operator import Bounds, CopySweeper, Sweeper
+from mdpsolve.models.events.sweeper import EventSweeper
+from mdpsolve.solvers.bellman.operator import Bounds, Sweeper
 
 #: Below this many states, waking threads costs more than they save.
 THREADED_STATES = 30_000
@@ -47,13 +48,13 @@ class EventOperator:
     ) -> None:
         cells = self.cells = program.cells
         self.region, self.discount, self._listed = region, discount, program.listed
-        #: The trial gain of the last sweep.
+        #: The trial gain at the last exact pass between sweeps.
         self.gain, self._shape_error = 0.0, 0.0
         places, local = cells.pieces.locate(region.unturned(region.firsts))
         blocks = program.block_of[places]
         self._padded = padded = self._with_halo(program, blocks)
         # A pack may be read beyond its row, in lanes whose rate is 0.
-        self._margin = WIDTH + int(np.abs(program.terms[:, kernels.SHIFT]).max(initial=0))
+        self._margin = WIDE + int(np.abs(program.terms[:, kernels.SHIFT]).max(initial=0))
         self._margin += int(padded.lengths.max())
         self.states = padded.size + 2 * self._margin
         if self.states >= 2**31:
@@ -72,7 +73,7 @@ class EventOperator:
         for column, jump in zip(links.T, program.links, strict=True):
             found = padded.find(region.firsts + np.append(jump, 0))
             column[:] = np.where(found >= 0, origins[found], rows[:, kernels.ORIGIN])
-        profiles = program.profiles(np.arange(least, most + WIDTH) * region.signs[-1])
+        profiles = program.profiles(np.arange(least, most + WIDE) * region.signs[-1])
         terms = program.terms.copy()
         terms[:, kernels.PROFILE] *= profiles.shape[1]
         self._measure()
@@ -87,6 +88,7 @@ class EventOperator:
             program.powers,
             discount,
             self._floor,
+            self.states,
             None,
         )
         steps = np.zeros(self.states + 1, np.int8)
@@ -99,8 +101,10 @@ class EventOperator:
         #: The start state, if it is not that of the cells.
         self.start = cells.pieces.start if start is None else start
         self._start = int(self.items(self.start[None])[0])
-        self._entries = self._find_entries() if len(self._halo) else np.array([self._start])
-        self._divide(program)
+        entries = self._find_entries() if len(self._halo) else [self._start]
+        #: The items that may set the offset: the entries, and last the start, for the limit.
+        self._anchors = np.append(entries, self._start).astype(np.uint32)
+        self._divide()
         self.set_outside(Outside(upper=False, limit=np.inf))
 
     def _with_halo(self, program: Program, blocks: Ints) -> Rows:
@@ -148,9 +152,9 @@ class EventOperator:
         entries = np.zeros(self.states, bool)
         entries[self.inside] = found
         entries[self._start] |= not found.any()
-        return np.flatnonzero(entries).astype(np.int32)
+        return np.flatnonzero(entries)
 
-    def _divide(self, program: Program) -> None:
+    def _divide(self) -> None:
         """Cut the rows into slabs, two for each thread, so thick that no move jumps over one."""
         region, lanes = self.region, thread_count()
         work = offsets(region.lengths + WIDTH)
@@ -161,8 +165,8 @@ class EventOperator:
         thick = len(region.axes) > 1 and (gaps > jump).all()
         if lanes == 1 or region.size < THREADED_STATES or not thick:
             cuts = cuts[[0, -1]]
-        self._slabs = np.column_stack([cuts[:-1], cuts[1:]])
-        self._bellman_pacer, self._relax_pacer = Pacer(len(cuts) > 2), Pacer(len(cuts) > 2)
+        self._slabs = np.column_stack([cuts[:-1], cuts[1:], WIDTH * np.arange(len(cuts) - 1)])
+        self._pacer = Pacer(len(cuts) > 2)
 
     def items(self, states: Ints) -> Ints:
         """Where the values of states of the region, or of its halo, are kept."""
@@ -196,7 +200,9 @@ class EventOperator:
     def set_outside(self, outside: Outside) -> None:
         """Say what the states beyond the region are worth."""
         self._outside, self._shape_error = outside, 0.0
-        self._halo_shape, self._entry_shape = map(self._shape_at, (self._halo, self._entries))
+        self._halo_shape = self._shape_at(self._halo)
+        self._anchor_shape = np.full(len(self._anchors), -outside.limit)
+        self._anchor_shape[:-1] = self._shape_at(self._anchors[:-1])
 
     def outside_error(self, values: Floats) -> float:
         """More than the rounding in any value beyond the region, here or in a proof's check."""
@@ -205,19 +211,19 @@ class EventOperator:
         size = abs(self.offset(values)) + max(values.max(), -values.min())
         return float(4 * (self._shape_error + 4 * EPSILON * size))
 
+    def _offsets(self, values: Floats) -> Floats:
+        """By anchor, the offset that it would set."""
+        return values[self._anchors] - self._anchor_shape
+
     def offset(self, values: Floats) -> float:
         """See `Outside`."""
-        gaps, limit = (
-            values[self._entries] - self._entry_shape,
-            values[self._start] + self._outside.limit,
-        )
-        return float(max(gaps.max(), limit) if self._outside.upper else min(gaps.min(), limit))
+        found = self._offsets(values)
+        return float(found.max() if self._outside.upper else found.min())
 
-    def anchor(self, values: Floats) -> int | None:
-        """The item of the entry that sets the `offset`, unless the limit does."""
-        gaps = values[self._entries] - self._entry_shape
-        found = np.flatnonzero(gaps == self.offset(values))
-        return int(self._entries[found[0]]) if len(found) else None
+    def anchor(self, values: Floats) -> int:
+        """The item whose value sets the `offset`: an entry's, or the start's if the limit does."""
+        found = self._offsets(values)
+        return int(self._anchors[found.argmax() if self._outside.upper else found.argmin()])
 
     def _completed(self, values: Floats) -> Floats:
         values[: self._margin] = values[-self._margin :] = values[self._start]
@@ -225,49 +231,41 @@ class EventOperator:
             values[self._halo] = self._halo_shape + self.offset(values)
         return values
 
-    def _bellman(self, values: Floats, step: float, out: Floats, actions: Ints) -> Bounds:
-        job = self.stencil, self._completed(values), step, out, actions
+    def _bellman(self, values: Floats, wanted: kernels.Wanted) -> Bounds:
+        job = self.stencil, self._completed(values), wanted
         extremes = np.tile([np.inf, -np.inf], (len(self._slabs), 1))
-        self._bellman_pacer.run(
-            lambda: kernels.bellman_rows(*job, self._slabs.ravel()[[0, -1]], extremes[0]),
-            lambda: kernels.bellman_threaded(*job, self._slabs, extremes),
-        )
+
+        def serial() -> None:
+            for slab, own in zip(self._slabs, extremes, strict=True):
+                kernels.bellman_rows(*job, slab, own)
+
+        self._pacer.run(serial, lambda: kernels.bellman_threaded(*job, self._slabs, extremes))
         size = 2 * max(values.max(), -values.min())
         rounding = self._roundings * EPSILON * (self._max_cost + self.rate * size)
         return Bounds.widened(extremes[:, 0].min(), extremes[:, 1].max(), rounding)
 
     def bellman(self, values: Floats, step: float = 0.0, out: Floats | None = None) -> Bounds:
         """See `Operator`."""
-        return self._bellman(
-            values, step, np.empty(0) if out is None else out, np.empty(0, np.uint16)
-        )
+        return self._bellman(values, kernels.Wanted() if out is None else kernels.Wanted(step, out))
 
     def greedy(self, values: Floats) -> Ints:
         """By item, the number of the best action among the model's. Ties go to the first."""
         actions = np.zeros(self.states, np.uint16)
-        self._bellman(values, 0.0, np.empty(0), actions)
+        self._bellman(values, kernels.Wanted(actions=actions))
         return actions
 
     def sweeper(self) -> Sweeper:
         """See `Operator`."""
-        return CopySweeper(self)
 
-    def relax(self, values: Floats, gain: float, lookahead: float) -> None:
-        """See `Operator`. Every other slab goes first, which only puts some of them a sweep ahead."""
-        self.gain = float(gain)
-        job = self.stencil, self._completed(values), self.gain
-        turns = [self._slabs[turn::2].copy() for turn in range(2)]
+        def exact(values: Floats, greedy: kernels.Greedy) -> tuple[Bounds, Floats]:
+            self.gain, found = greedy.gain, self._offsets(values)
+            slack = found.max() - found if self._outside.upper else found - found.min()
+            return self._bellman(values, kernels.Wanted(greedy=greedy)), slack
 
-        def serial() -> None:
-            for slab in np.vstack(turns):
-                kernels.relax_rows(*job, slab)
-
-        def threaded() -> None:
-            for slabs in turns:
-                kernels.relax_threaded(*job, slabs)
-
-        self._relax_pacer.run(serial, threaded)
-        self._completed(values)
+        scales = self.rate, self._max_cost or 1.0
+        return EventSweeper(
+            self.stencil, self._slabs, self._anchors, self._outside.upper, exact, *scales
+        )
 
     def visits(self, actions: Ints, jumps: int, budget: Budget) -> Ints:
         """By state of the region, how often a simulated walk under ``actions`` is there."""
