@@ -7,7 +7,7 @@ from mdpsolve.models.network.network import dynamics
 from mdpsolve.models.network.states.operator import NetworkOperator
 from mdpsolve.models.network.states.transitions import Transitions
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.solvers.bellman import sparse_operator
+from mdpsolve.solvers.bellman import sparse_kernels, sparse_operator
 from mdpsolve.solvers.bellman.sparse_operator import SparseOperator
 from mdpsolve.solvers.long_run.gauss_seidel import gauss_seidel
 from mdpsolve.solvers.long_run.value_iteration import relative_value_iteration
@@ -72,8 +72,8 @@ def test_falling_short_is_reported(method):
 
 
 def test_plain_iteration_takes_over_from_sweeps_that_go_astray(monkeypatch):
-    operator = operators()[0]
-    monkeypatch.setattr(operator, "relax", lambda values, gain, lookahead: values.fill(np.nan))
+    operator = operators()[1]
+    monkeypatch.setattr(sparse_kernels, "relax", lambda rows, held, values, *_: values.fill(np.nan))
     assert gauss_seidel(operator, tight, Budget()).bounds.middle == pytest.approx(0.832569317)
 
 

@@ -7,7 +7,16 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.compiled.jit import inline_kernel, kernel, lean_kernel
-from mdpsolve._core.compiled.simd import WIDTH, first, if_less, lane, load, repeat, store, store_rough
+from mdpsolve._core.compiled.simd import (
+    WIDTH,
+    first,
+    if_less,
+    lane,
+    load,
+    repeat,
+    store,
+    store_rough,
+)
 
 #: What a term is: part of the cost, a move to the state before in the same row, or any other move.
 COST, BEHIND, MOVE = range(3)
@@ -116,7 +125,9 @@ def bellman_rows(s: Stencil, values: Floats, wanted: Wanted, slab: Ints, extreme
                 residual = _add(s, values, factors, (row, place, number), own, shared)
                 residual = _if_open(s, s.fixed, (row, place, number), residual)
                 if len(greedy.marks):
-                    label = if_less(residual, best, greedy.marks[np.uintp(number - common - 1)], label)
+                    label = if_less(
+                        residual, best, greedy.marks[np.uintp(number - common - 1)], label
+                    )
                 elif len(actions):
                     named = load(s.profiles, s.labels[number] + place, WIDTH, 0.0)
                     label = if_less(residual, best, named, label)
@@ -138,7 +149,9 @@ def bellman_rows(s: Stencil, values: Floats, wanted: Wanted, slab: Ints, extreme
 
 
 @kernel(parallel=True)
-def bellman_threaded(s: Stencil, values: Floats, wanted: Wanted, slabs: Ints, extremes: Floats) -> None:
+def bellman_threaded(
+    s: Stencil, values: Floats, wanted: Wanted, slabs: Ints, extremes: Floats
+) -> None:
     """`bellman_rows` for each of the ``slabs``."""
     for part in numba.prange(len(slabs)):
         bellman_rows(s, values, wanted, slabs[part], extremes[part])

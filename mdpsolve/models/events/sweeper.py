@@ -174,10 +174,20 @@ class EventSweeper:
     """
 
     def __init__(
-        self, s: Stencil, slabs: Ints, anchors: Ints, upper: bool, exact: ExactPass, rate: float, cost: float
+        self,
+        s: Stencil,
+        slabs: Ints,
+        anchors: Ints,
+        upper: bool,
+        exact: ExactPass,
+        rate: float,
+        cost: float,
     ) -> None:
         self._start, self._exact, self.unit = anchors[-1], exact, cost / rate
-        self._anchors, self._side = np.pad(anchors, (0, -len(anchors) % WIDE)), np.float32(1 if upper else -1)
+        self._anchors, self._side = (
+            np.pad(anchors, (0, -len(anchors) % WIDE)),
+            np.float32(1 if upper else -1),
+        )
         self._slack = np.full(len(self._anchors), NEVER)
         self._turns = [slabs[turn::2].copy() for turn in range(min(len(slabs), 2))]
         self._pacer, self._correction = Pacer(len(slabs) > 1), np.zeros(s.items, np.float32)

@@ -9,7 +9,7 @@ greatest residual (Puterman, *Markov Decision Processes*, theorem 8.5.5).
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from mdpsolve._core.arrays import Floats, Ints
 
@@ -86,31 +86,3 @@ class Sweeper(Protocol):
 
     def read(self, out: Floats) -> None:
         """Write the correction by state, less that of the first."""
-
-
-class CopySweeper:
-    """A `Sweeper` in double precision, for an operator that can ``relax`` a copy of the values."""
-
-    def __init__(self, operator: Any) -> None:
-        self._operator, self.unit = operator, 1.0
-
-    def begin(self, values: Floats, gain: float) -> Bounds:
-        """See `Sweeper`."""
-        bounds: Bounds = self._operator.bellman(values)
-        self._values, self.unit = values, bounds.width / self._operator.rate or 1.0
-        self.restart()
-        return bounds
-
-    def restart(self) -> None:
-        """See `Sweeper`."""
-        self._moved = self._values.copy()
-
-    def relax(self, gain: float, lookahead: float) -> float:
-        """See `Sweeper`."""
-        before = float(self._moved[0])
-        self._operator.relax(self._moved, gain, lookahead)
-        return float(self._moved[0]) - before
-
-    def read(self, out: Floats) -> None:
-        """See `Sweeper`."""
-        out[:] = (self._moved - self._values - (self._moved[0] - self._values[0])) / self.unit

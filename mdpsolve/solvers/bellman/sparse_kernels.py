@@ -92,7 +92,7 @@ def relax(m: Rows, held: Ints, h: Floats, gain: float, least_outflow: float) -> 
     The state after one whose choice is no longer the one ``held`` is improved too. So a threshold
     can move any distance in one sweep, where policy iteration moves it by one state.
     """
-    origin, changed, size = h[0], False, len(h)
+    extra, changed, size = m.decay * h[0] - gain, False, len(h)
     for position in range(2 * size):
         state = np.uint32(size - 1 - position if position < size else position - size)
         if changed:
@@ -102,7 +102,11 @@ def relax(m: Rows, held: Ints, h: Floats, gain: float, least_outflow: float) -> 
         if position >= size:
             held[state] = choice
         stay = 1 / max(m.speed * m.leaving[choice] + m.decay, least_outflow)
-        h[state] = own + stay * (_residual(m, h, own, choice) - (m.decay * (own - origin) + gain))
+        value = own + stay * (m.sign * m.payoffs[choice] + extra - m.decay * own)
+        # Unlike in `_residual`, little waits for a successor's value, which may be just written.
+        for entry in range(m.entries[choice], m.entries[choice + 1]):
+            value += stay * m.speed * m.chances[entry] * (h[m.columns[entry]] - own)
+        h[state] = value
 
 
 @lean_kernel

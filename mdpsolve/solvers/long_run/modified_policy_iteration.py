@@ -11,7 +11,7 @@ from mdpsolve.solvers.long_run.value_iteration import DAMPING, Done, Iterate, St
 #: A policy is followed until its residuals have narrowed by this factor.
 NARROWING = 0.2
 #: A settled policy is followed further: the factor is squared at each pass, down to this.
-LEAST_NARROWING = 1e-4
+LEAST_NARROWING = 1e-3
 #: Or for this many runs of steps. The values are extrapolated from those after each run.
 RUNS = 9
 #: A run is a pair of steps, which hides a period of 2, and one more for every so many steps so far.
