@@ -37,7 +37,7 @@ SMALL = 500
 #: width in every so many.
 TRIAL_PASSES, HALVING_PASSES = 7, 30
 #: On a grid of at least this side, policy steps take the place of Gauss-Seidel. Once the structure
-#: is known they get the second number of times their patience: about the time of a few exact evaluations.
+#: is known, their patience is multiplied by the second number, to that of a few exact evaluations.
 GRID_SIDE, GRID_PATIENCE = 10, 20
 #: With more end components than this, the small ones are solved together.
 MANY = 20

@@ -48,9 +48,9 @@ class Packed(NamedTuple):
     chances: Floats  # by slot and lane
 
     @classmethod
-    def empty(cls, cuts: Ints, longest: Ints) -> "Packed":
-        """For blocks whose rows have at most so many transitions. Unused slots take no memory."""
-        room, blocks = DIAGONALS * longest, len(longest) - 1
+    def empty(cls, cuts: Ints, lengths: Ints) -> "Packed":
+        """``lengths`` is the running sum of each block's longest row. Unused slots stay untouched."""
+        room, blocks = DIAGONALS * lengths, len(lengths) - 1
         return cls(
             cuts=cuts,
             room=room,
@@ -68,7 +68,7 @@ class Packed(NamedTuple):
 
 
 @inline_kernel
-def _as_diagonals(m: Any, p: Packed, part: int, begin: int, end: int, most: int) -> int:
+def _as_diagonals(m: Any, p: Packed, part: int, begin: int, end: int, most: Any) -> int:
     """Write some states' chosen rows to the free slots. Return how many they take, or -1 if too many."""
     start = top = p.free[part]
     for state in range(np.uint32(begin), np.uint32(end)):
@@ -90,7 +90,7 @@ def _as_diagonals(m: Any, p: Packed, part: int, begin: int, end: int, most: int)
 
 
 @inline_kernel
-def _as_lists(m: Any, p: Packed, start: int, count: int, begin: int, end: int) -> None:
+def _as_lists(m: Any, p: Packed, start: Any, count: Any, begin: int, end: int) -> None:
     for state in range(begin, begin + WIDE):
         place = np.uint64(start * WIDE + state - begin)
         if state < end:
@@ -109,7 +109,7 @@ def pack(m: Any, p: Packed, part: int, begin: int, end: int) -> bool:
 
     It stays in its place if it fits there, and else takes free slots.
     """
-    block, changed, count = begin // WIDE, False, 0
+    block, changed, count = begin // WIDE, False, np.int64(0)
     for state in range(np.uint32(begin), np.uint32(end)):
         changed |= p.held[state] != m.chosen[state]
     if not changed and p.owned[block]:
@@ -122,7 +122,7 @@ def pack(m: Any, p: Packed, part: int, begin: int, end: int) -> bool:
         return False
     diagonals = _as_diagonals(m, p, part, begin, end, DIAGONALS * count)
     p.listed[block] = diagonals < 0
-    count = p.counts[block] = count if diagonals < 0 else diagonals
+    count = p.counts[block] = count if diagonals < 0 else np.int64(diagonals)
     if count > p.owned[block]:
         p.starts[block], p.owned[block], p.free[part] = free, count, free + count
     start = np.int64(p.starts[block])
@@ -153,8 +153,8 @@ class Step(NamedTuple):
     corrections: Floats
 
 
-@lean_kernel
-def follow(p: Packed, s: Step, turn: int, part: int, ends: Floats) -> None:
+@inline_kernel
+def _follow(p: Packed, s: Step, turn: int, part: Any, ends: Floats) -> None:
     """Step from one correction to the other, and write the extreme changes to ``ends``."""
     h, out, zero = s.corrections[turn], s.corrections[1 - turn], np.float32(0)
     low, high, origin = repeat(np.float32(np.inf)), repeat(np.float32(-np.inf)), h[WIDE]
@@ -186,7 +186,7 @@ def follow_serial(p: Packed, s: Step, pairs: int, ends: Floats) -> None:
     """Take pairs of steps, from the first correction and back to it."""
     for step in range(2 * pairs):
         for part in range(len(ends)):
-            follow(p, s, step % 2, part, ends[part])
+            _follow(p, s, step % 2, part, ends[part])
 
 
 @kernel(parallel=True)
@@ -194,7 +194,7 @@ def follow_threaded(p: Packed, s: Step, pairs: int, ends: Floats) -> None:
     """`follow_serial`, with a thread for each part."""
     for step in range(2 * pairs):
         for part in prange(len(ends)):
-            follow(p, s, step % 2, np.int64(part), ends[part])
+            _follow(p, s, step % 2, np.int64(part), ends[part])
 
 
 @lean_kernel

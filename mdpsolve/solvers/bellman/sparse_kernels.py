@@ -58,7 +58,7 @@ def _improve(m: Rows, h: Floats, state: Any) -> float:
 
 
 @lean_kernel
-def bellman(m: Rows, p: Packed, job: Pass, part: int, ends: Floats) -> None:
+def bellman(m: Rows, p: Packed, job: Pass, part: Any, ends: Floats) -> None:
     """Write the extreme residuals and the greatest ``|h|`` of a part of the states to ``ends``."""
     h, begin = job.values, p.cuts[part]
     low, high, size, total, origin = np.inf, -np.inf, 0.0, 0.0, h[0]

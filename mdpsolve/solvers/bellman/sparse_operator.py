@@ -20,8 +20,8 @@ from mdpsolve.solvers.bellman import sparse_kernels as kernels
 from mdpsolve.solvers.bellman.operator import Bounds, Sweeper
 from mdpsolve.solvers.bellman.sparse_kernels import Pass, Rows
 
-#: Below this many nonzeros, waking threads costs more than they save.
-THREADED_NONZEROS = 30_000
+#: Below this many nonzeros, a policy step is too short to share among threads.
+THREADED_NONZEROS = 300_000
 #: A Gauss-Seidel sweep sums out a stay in one state, up to this many times the shortest mean stay.
 #: The cap keeps the step finite for a choice that never moves.
 LONGEST_STAY = 100
