@@ -173,9 +173,8 @@ def _follow(p: Packed, s: Step, turn: int, part: Any, ends: Floats) -> None:
                 slot += 1
         change = load(s.residuals, at, WIDE, zero) - origin - own * s.decay + drift * s.speed
         store(out, at + WIDE, count, own + change)
-        if count < WIDE:
-            change = first(count, change, repeat(lane(change, 0)))
-        low, high = if_less(change, low, change, low), if_less(high, change, change, high)
+        low = first(count, if_less(change, low, change, low), low)
+        high = first(count, if_less(high, change, change, high), high)
     ends[0], ends[1] = np.inf, -np.inf
     for index in range(WIDE):
         ends[0], ends[1] = min(ends[0], lane(low, index)), max(ends[1], lane(high, index))
