@@ -14,6 +14,8 @@ SMALL, LARGE = 1000, 1_000_000
 
 
 class Bounds(SimpleNamespace):
+    is_open = True
+
     @property
     def gap(self):
         return self.upper / self.lower - 1

@@ -11,9 +11,11 @@ from mdpsolve.models.spaces.region import RegionTooWideError
 #: A `Region`, or whatever else names a finite set of states before it is built.
 Space = TypeVar("Space")
 #: Factors of growth. Small steps repeat work, and large ones lose the warm start and the shape.
-LEAST, USUAL, MOST = 1.5, 3.0, 5.0
+LEAST, USUAL, LARGE, MOST = 1.5, 3.0, 4.0, 6.0
 #: The gap aims at this share of the tolerance, so that a slightly slower fall needs no further region.
 AIM = 0.6
+#: If there is no time for a second try, a region is this many times the size that should suffice.
+SAFETY = 2.0
 #: The share of the time left to plan for, since larger regions also take more sweeps.
 TIME_SHARE = 0.7
 
@@ -67,20 +69,36 @@ class Growth(Generic[Space]):
         return isinstance(error, OutOfTimeError | MemoryError | RegionTooWideError)
 
 
-def next_size(attempts: list[Attempt], queues: int, rtol: float, seconds_left: float) -> float:
-    """Aim at the size that will close the gap, or else at the largest that there is time for."""
-    last, factor = attempts[-1], USUAL
-    if len(attempts) > 1 and last.gap < attempts[-2].gap < math.inf:
-        # The gap falls about exponentially with the region's diameter.
-        before = attempts[-2]
-        diameter = (before.size / last.size) ** (1 / queues)
-        decay = math.log(before.gap / last.gap) / (1 - diameter)
-        needed = queues * math.log1p(math.log(last.gap / (AIM * rtol)) / decay)
-        if needed <= math.log(MOST):
-            factor = math.exp(needed)
-        elif needed <= math.log(MOST * USUAL):
-            factor = math.exp(needed) / MOST  # the first of two regions
-    affordable = TIME_SHARE * seconds_left / max(last.seconds, 1e-3)
-    if affordable < factor * (1 + LEAST):
-        factor = min(affordable, MOST if factor >= USUAL else factor)
+def _closing_factor(attempts: list[Attempt], queues: int, rtol: float) -> float:
+    """The growth that should close the gap, which falls about exponentially with the diameter."""
+    if len(attempts) < 2 or not attempts[-1].gap < attempts[-2].gap < math.inf:
+        return math.inf
+    before, last = attempts[-2:]
+    diameter = (before.size / last.size) ** (1 / queues)
+    decay = math.log(before.gap / last.gap) / (1 - diameter)
+    stretch = 1 + math.log(last.gap / (AIM * rtol)) / decay
+    return float(min(stretch, MOST**3) ** queues)
+
+
+def next_size(
+    attempts: list[Attempt],
+    queues: int,
+    rtol: float,
+    seconds_left: float,
+    room: float = math.inf,
+    time_share: float = TIME_SHARE,
+) -> float:
+    """Aim at the size that will close the gap, or else at the largest that time and memory allow.
+
+    The last region fits in memory ``room`` times. Most of the work goes into the final one, so the
+    steps are planned backward from it.
+    """
+    last, closing = attempts[-1], _closing_factor(attempts, queues, rtol)
+    timely = time_share * seconds_left / max(last.seconds, 1e-3)
+    if timely < closing * (1 + LEAST):
+        closing *= SAFETY
+    factor = min(closing, timely, room)
+    if factor > MOST:
+        first_of_two = min(factor / LARGE, timely / (1 + LARGE))
+        factor = first_of_two if first_of_two <= LARGE else USUAL
     return last.size * max(factor, LEAST)

@@ -18,7 +18,7 @@ BINS = 500
 #: Each step of fitting a simplex shrinks it by at least this factor, so that it ends promptly.
 SHRINK = 0.97
 #: Turning a region costs a copy, which pays if its rows become this many times as long.
-TURN = 1.3
+TURN = 1.1
 
 
 def simplex_size(intercepts: Floats, tops: Ints) -> float:
@@ -70,10 +70,12 @@ def filled(region: Region, queue: int, top: int, most: float = math.inf) -> Regi
 
 
 def reoriented(region: Region) -> tuple[Region, Ints] | None:
-    """The same set with a much longer axis inner, and each vector's old number; or None."""
-    axes = np.argsort(region.tops, kind="stable")
-    if region.tops[axes[-1]] <= TURN * region.tops[region.axes[-1]]:
+    """The same set along the axis that gives the fewest rows, and each vector's old number; or None."""
+    counts = np.empty(len(region.axes))
+    counts[region.axes] = [*(region.lengths @ (region.rows == 0)), len(region.lengths)]
+    if TURN * counts.min() >= len(region.lengths):
         return None
+    axes = np.argsort(-counts, kind="stable")
     vectors = region.vectors()
     turned = Region.from_rows(axes, vectors[:, axes[:-1]], vectors[:, axes[-1]] + 1)
     return turned, region.index(turned.vectors())

@@ -14,7 +14,7 @@ from mdpsolve.optimum.search.network.interval import Interval
 from mdpsolve.optimum.search.network.marginals.ladder import Ladder
 from mdpsolve.optimum.search.network.marginals.planning import economic_batches, guess_means
 from mdpsolve.optimum.search.network.moves import CLOSE, Known, next_move
-from mdpsolve.optimum.search.network.regions import BYTES_PER_STATE, MAX_REGION_QUEUES, RegionSearch
+from mdpsolve.optimum.search.network.regions import MAX_REGION_QUEUES, RegionSearch
 
 Method = Literal["auto", "table", "marginals"]
 #: No search gets through more states than this in a second, counting all its sweeps.
@@ -42,16 +42,12 @@ class _Effort:
     def _left(self) -> float:
         return self.budget.left(1 - RESERVE)
 
-    @property
-    def _open(self) -> bool:
-        return self.interval.gap > self.interval.rtol and not self.budget.exhausted()
-
     def _poll(self, seconds: float) -> None:
-        if self._polling_helps and self._open:
+        if self._polling_helps and self.interval.is_open:
             self._polling_helps = self.interval.improve_polling(seconds)
 
     def _climb(self, ladder: Ladder, seconds: float, order: int, quick: bool) -> None:
-        if self._open:
+        if self.interval.is_open:
             ladder.climb(seconds, order, quick)
         if ladder.proof is not None and ladder.bound > self.interval.lower:
             self.interval.take_marginals(ladder.bound, ladder.proof)
@@ -118,9 +114,10 @@ class _Effort:
                 search = RegionSearch(self.interval)
                 # A region must also hold the batches that costly switches call for.
                 levels = 1 + economic_batches(model) * model.phase_counts
-                batched = len(model.nodes) * math.prod(levels.tolist())
-                fits = search.within_reach and batched * BYTES_PER_STATE < budget.max_memory
-                timely = max(search.least_states, batched) < STATES_PER_SECOND * budget.time_limit
+                batched = math.prod(levels.tolist())
+                fits = search.within_reach and batched * search.vector_bytes < budget.max_memory
+                states = max(search.least_states, len(model.nodes) * batched)
+                timely = states < STATES_PER_SECOND * budget.time_limit
                 if self.method == "table" or (fits and timely):
                     return search.run(self._go_on)
                 return "time-limit" if fits else "memory-limit"

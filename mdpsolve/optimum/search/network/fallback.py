@@ -25,7 +25,7 @@ from mdpsolve.policies.network.tabular import Fallback
 #: The region must hold a simplex this many times as large as one through polling's mean work.
 LEAST_REACH = 1.2
 #: Where the hand-back set ends, between polling's mean work and the edge of the region.
-DEPTH = 0.9
+DEPTH = 0.98
 #: The least share of the lower bound by which polling is taken to exceed it, so that σ > 0.
 LEAST_SURPLUS = 1e-3
 #: The most sets of abandoned queues that are tried.

@@ -26,9 +26,11 @@ from mdpsolve.solvers.long_run.value_iteration import Iterate
 
 #: A region is solved to these shares of the present gap and of the tolerance, whichever is looser,
 #: and at least to the last. More accuracy would be wasted, since a larger region follows.
-GAP_SHARE, RTOL_SHARE, LOOSEST = 0.01, 0.1, 0.03
+GAP_SHARE, RTOL_SHARE, LOOSEST = 0.02, 0.2, 0.03
 #: The most passes on one region, and more for each level, since values travel a few levels a pass.
-PASSES, PASSES_PER_LEVEL, BRIEF_PASSES = 75, 1.25, 10
+PASSES, PASSES_PER_LEVEL, BRIEF_PASSES = 25, 0.4, 3
+#: The lower problem may take this share of the time left, so that the upper one gets its turn.
+LOWER_SHARE = 0.6
 #: The upper problem is done when its own width is this share of its distance from the lower bound.
 COARSE = 0.05
 #: A finite model of up to this many states is solved more closely than asked, at little cost.
@@ -75,6 +77,11 @@ class Interval:
         """The relative width."""
         return (self.upper - self.lower) / self.lower if self.lower > 0 else math.inf
 
+    @property
+    def is_open(self) -> bool:
+        """Whether there is both need and time for more work."""
+        return self.gap > self.rtol and not self.budget.exhausted()
+
     def _adopt(self, rule: Rule) -> None:
         if rule.bound < self.upper:
             self.upper, self._policy, self._upper_proof = rule
@@ -116,6 +123,7 @@ class Interval:
         Be ``brief`` with a region that has a cheap edge: it crawls, and will prove little.
         """
         passes, boundary, region = itertools.count(), operator.boundary, operator.region
+        allowance = self.budget.allow(LOWER_SHARE * self.budget.left())
         ceiling = boundary.least_cost if isinstance(boundary, Reentry) else math.inf
         prices = boundary if isinstance(boundary, Projection) else Projection()
 
@@ -124,7 +132,7 @@ class Interval:
 
         def enough(bounds: Bounds) -> bool:
             closed = self.upper <= (1 + self.rtol) * proven(bounds)
-            return closed or (brief and next(passes) > BRIEF_PASSES)
+            return closed or allowance.used >= 1 or (brief and next(passes) > BRIEF_PASSES)
 
         likely = self.lower if isinstance(self._lower_proof, certificate.LowerValues) else 0.0
         done = self._or_sooner(enough, region)

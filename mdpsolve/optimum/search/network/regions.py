@@ -11,6 +11,7 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Stop
+from mdpsolve._core.compiled.simd import WIDE
 from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.states.boundary import (
     Projection,
@@ -21,8 +22,9 @@ from mdpsolve.models.network.states.boundary import (
 )
 from mdpsolve.models.network.states.growing import extended, first_values, ordered
 from mdpsolve.models.network.states.operator import COMMITMENT_BYTES, NetworkOperator
+from mdpsolve.models.network.states.sweeper import sweeper_bytes
 from mdpsolve.models.spaces import shapes
-from mdpsolve.models.spaces.growth import Attempt, Growth, next_size
+from mdpsolve.models.spaces.growth import LEAST, Attempt, Growth, next_size
 from mdpsolve.models.spaces.region import Region
 from mdpsolve.optimum.search.network import cheap_edges
 from mdpsolve.optimum.search.network.fallback import LEAST_REACH, reach
@@ -49,8 +51,13 @@ TYPICAL_ROW, SHAPED_SHARE = 3, 0.5
 MAX_REGION_QUEUES = 30
 #: Where no region that fits in memory gives an upper bound, stop at about this many states.
 TOKEN_STATES = 100_000
-#: The peak memory of a region's problems, by state and by row and queue, measured with some margin.
-BYTES_PER_STATE, BYTES_PER_LINK = 66, 60
+#: The peak memory of a region's problems beside the sweeper's, by state and by row and queue,
+#: measured with some margin.
+BYTES_PER_STATE, BYTES_PER_LINK = 50, 60
+#: The share of the time left to plan for. A state costs about as much in a region of any size.
+TIME_SHARE = 0.9
+#: The upper bound is mostly the looser. Within this many tolerances, it alone may close the gap.
+NEAR = 2.5
 #: Growing by less than this factor gains too little. A region aims a little below the memory
 #: limit, and further below after overshooting it, since its size is hard to hit.
 LEAST_ROOM, MEMORY_AIM, MEMORY_RETRY = 1.2, 0.97, 0.95
@@ -58,7 +65,7 @@ LEAST_ROOM, MEMORY_AIM, MEMORY_RETRY = 1.2, 0.97, 0.95
 ROUNDING_FLOOR = 100
 #: The rough distribution gets this share of the sweeps that the values took, within these limits.
 #: A priced queue mixes slowly, and gets a multiple.
-SURVEY_SHARE, LEAST_SURVEY, MOST_SURVEY, PRICED_SURVEY = 1 / 8, 5, 100, 3
+SURVEY_SHARE, LEAST_SURVEY, MOST_SURVEY, PRICED_SURVEY = 1 / 16, 3, 100, 3
 #: Refunds may take this share of the margin by which an overflow costs more than the optimum.
 REFUND_SHARE = 0.8
 #: An edge that costs less than the first multiple of the lower bound is moved out to the second.
@@ -66,7 +73,7 @@ CHEAP_EDGE, SAFE_EDGE = 1.3, 1.6
 #: A cheap edge holds a `Reentry`'s bound far down, so there the optimum may be this many times more.
 HELD_DOWN = 4
 #: The likely states are scaled in steps, until the growth is within these shares of the aim.
-FIT_TRIES, FIT_LOW, FIT_HIGH = 10, 0.8, 1.3
+FIT_TRIES, FIT_LOW, FIT_HIGH = 10, 0.85, 1.08
 
 
 class RegionSearch:
@@ -76,14 +83,13 @@ class RegionSearch:
         model = self.model = interval.model
         self.interval, self.budget = interval, interval.budget
         nodes, queues = len(places_of(model)), len(model.queues)
-        self._state_bytes = BYTES_PER_STATE + (0 if model.interruptible else COMMITMENT_BYTES)
         means = (interval.polling.mean_work if interval.polling else 0) * model.service_rates
         means *= model.phase_counts
         #: A simplex that is large enough for the fallback to hand back in.
         self.base = np.where(means > 0, BASE_REACH * queues * means, UNPOLLED * model.tops)
-        capacity = self.budget.max_memory / (
-            self._state_bytes * nodes + BYTES_PER_LINK * queues / TYPICAL_ROW
-        )
+        #: About the memory for each vector.
+        self.vector_bytes = self._bytes(TYPICAL_ROW, 1, 1) / TYPICAL_ROW
+        capacity = self.budget.max_memory / self.vector_bytes
         simplices = self.base, np.where(means > 0, BASE_REACH * means.sum(), self.base)
         #: About the fewest states on which a region can prove an upper bound.
         self.least_states = (
@@ -104,13 +110,20 @@ class RegionSearch:
         self.region = box or ordered(model, shapes.fitted_simplex(model.tops, shape, size), most)
         self.values = first_values(model, self.region) * FLUID_FACTOR
         self.prices = np.zeros(queues)
-        self.masses = np.zeros(self.values.shape, np.float32)
+        #: Where the last survey ended, on its own region.
+        self._masses = self.region, np.zeros(self.values.shape, np.float32)
         self._growth = Growth[Region](self.budget)
         self.attempts = self._growth.attempts
 
+    def _bytes(self, vectors: int, rows: int, packs: int) -> int:
+        model = self.model
+        state = BYTES_PER_STATE + (0 if model.interruptible else COMMITMENT_BYTES)
+        links = BYTES_PER_LINK * len(model.queues) * rows
+        return state * len(places_of(model)) * vectors + links + sweeper_bytes(model, packs)
+
     def _memory(self, region: Region) -> int:
-        states = len(self.values) * region.size
-        return self._state_bytes * states + BYTES_PER_LINK * len(region.axes) * len(region.lengths)
+        packs = int(np.ceil(region.lengths / WIDE).sum())
+        return self._bytes(region.size, len(region.lengths), packs)
 
     def _room(self, region: Region) -> float:
         """How many times over the problems on ``region`` would fit in memory."""
@@ -131,22 +144,38 @@ class RegionSearch:
         edge = cheap_edges.cheapest_edge(self.model, self.region, self.prices)
         return edge < CHEAP_EDGE * self._optimum + self._refund
 
+    def _lower_boundary(self) -> Projection | Reentry:
+        if not loses_safely(self.model):
+            return Reentry(self.model, self.region)
+        *outer, inner = self.prices[self.region.axes].tolist()
+        return Projection(inner, tuple(outer))
+
+    def _upper_comes_first(self) -> bool:
+        """Whether one problem may be enough on this region, or all that there is time for."""
+        interval, budget = self.interval, self.budget
+        if not interval.has_upper_values:
+            return False
+        hurried = budget.time_limit - budget.seconds < LEAST * self.attempts[-1].seconds
+        return hurried or interval.gap < NEAR * interval.rtol
+
     def run(self, go_on: Callable[[list[Attempt]], bool]) -> Stop | None:
         """Grow the region until the bounds meet, something runs out, or ``go_on`` says no."""
         interval, budget, growth = self.interval, self.budget, self._growth
         for region in growth.regions(None if budget.exhausted() else self.region, self._memory):
-            *outer, inner = self.prices[region.axes].tolist()
             if is_whole(self.model, region):
                 return interval.settle(
                     NetworkOperator(self.model, region, Projection()), self.values
                 )
-            if loses_safely(self.model):
-                operator = NetworkOperator(self.model, region, Projection(inner, tuple(outer)))
-            else:
-                operator = NetworkOperator(self.model, region, Reentry(self.model, region))
+            upper, upper_first = None, self._upper_comes_first()
+            if upper_first:
+                upper = interval.improve_upper(region, self.values)
+                if not interval.is_open:
+                    interval.record(self.values.size)
+                    return None if interval.gap <= interval.rtol else growth.stop
+            operator = NetworkOperator(self.model, region, self._lower_boundary())
             found = interval.improve_lower(operator, self.values, brief=self._has_cheap_edge())
-            self.values, upper = found.values.reshape(operator.shape), None
-            if interval.gap > interval.rtol and not budget.exhausted():
+            self.values = found.values.reshape(operator.shape)
+            if interval.is_open and not upper_first:
                 upper = interval.improve_upper(region, self.values)
             interval.record(operator.states)
             if interval.gap <= interval.rtol:
@@ -169,7 +198,10 @@ class RegionSearch:
         self, operator: NetworkOperator, upper: tuple[Floats, Ints] | None, sweeps: int
     ) -> Floats:
         """Find where the system spends its time, and set the prices for the next region."""
-        shares = occupancy(operator, operator.greedy(self.values), self.masses, sweeps, self.budget)
+        surveyed, masses = self._masses
+        masses = shapes.embedded(masses, surveyed, self.region)
+        shares = occupancy(operator, operator.greedy(self.values), masses, sweeps, self.budget)
+        self._masses = self.region, masses
         self.prices[:] = 0
         cheap = cheap_edges.cheap_queues(
             self.model, self.region, self.interval.lower, self.interval.upper
@@ -177,7 +209,7 @@ class RegionSearch:
         if upper is not None and len(cheap):
             values, actions = upper
             sweeps = min(PRICED_SURVEY * sweeps, MOST_SURVEY)
-            served = occupancy(operator, actions, self.masses.copy(), sweeps, self.budget)
+            served = occupancy(operator, actions, masses.copy(), sweeps, self.budget)
             seen = self.model, self.region, values, served
             for queue in cheap:
                 self.prices[queue] = cheap_edges.marginal_price(*seen, queue)
@@ -188,8 +220,8 @@ class RegionSearch:
         """Move to a larger region, unless none fits."""
         if turned := shapes.reoriented(self.region):
             self.region, order = turned
-            self.values, self.masses = self.values[:, order], self.masses[:, order]
-            shares = shares[order]
+            self.values, shares = self.values[:, order], shares[order]
+            self._masses = self.region, self._masses[1][:, order]
             self.prices[:] = 0
         larger = self._next_region(shares)
         if larger is None:
@@ -198,7 +230,7 @@ class RegionSearch:
         spare = cheap_edges.cheapest_edge(self.model, larger, self.prices) - self.interval.lower
         self.prices = np.minimum(self.prices, max(REFUND_SHARE * spare, 0.0))
         self.values = extended(self.model, self.values, self.region, larger)
-        self.masses, self.region = shapes.embedded(self.masses, self.region, larger), larger
+        self.region = larger
         return larger
 
     def _needed_simplices(self) -> Iterator[Floats]:
@@ -215,8 +247,10 @@ class RegionSearch:
         """A region of about the scheduled size, or as large as fits in memory."""
         model, region = self.model, self.region
         seconds = self.budget.time_limit - self.budget.seconds
-        fitting = MEMORY_AIM * region.size * self._room(region)
-        size = min(next_size(self.attempts, len(region.axes), self.interval.rtol, seconds), fitting)
+        room, rtol = MEMORY_AIM * self._room(region), self.interval.rtol
+        fitting = room * region.size
+        size = next_size(self.attempts, len(region.axes), rtol, seconds, room, TIME_SHARE)
+        size = min(size, fitting)
         most = min(WHOLE_FACTOR * size, fitting)
         if box := shapes.whole_box(model.tops, most, region.axes):
             return box
