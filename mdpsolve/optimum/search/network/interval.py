@@ -28,7 +28,7 @@ from mdpsolve.solvers.long_run.value_iteration import Iterate
 #: and at least to the last. More accuracy would be wasted, since a larger region follows.
 GAP_SHARE, RTOL_SHARE, LOOSEST = 0.02, 0.2, 0.03
 #: The most passes on one region, and more for each level, since values travel a few levels a pass.
-PASSES, PASSES_PER_LEVEL, BRIEF_PASSES = 25, 0.4, 3
+PASSES, PASSES_PER_LEVEL, BRIEF_PASSES = 25, 0.4, 6
 #: The lower problem may take this share of the time left, so that the upper one gets its turn.
 LOWER_SHARE = 0.6
 #: The upper problem is done when its own width is this share of its distance from the lower bound.

@@ -5,6 +5,7 @@ policy, with a polling fallback, attains an upper bound. The next region takes t
 likely states. docs/certificates.md has the proofs.
 """
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -54,10 +55,13 @@ TOKEN_STATES = 100_000
 #: The peak memory of a region's problems beside the sweeper's, by state and by row and queue,
 #: measured with some margin.
 BYTES_PER_STATE, BYTES_PER_LINK = 50, 60
-#: The share of the time left to plan for. A state costs about as much in a region of any size.
-TIME_SHARE = 0.9
+#: The share of the time left to plan for. Below the gap, a state costs about as much in a region of
+#: any size. Above it the sweeps still grow in number, and a region that is cut short proves little.
+TIME_SHARE, EARLY_TIME_SHARE, STEADY_GAP = 0.9, 0.7, 0.3
 #: The upper bound is mostly the looser. Within this many tolerances, it alone may close the gap.
 NEAR = 2.5
+#: The two problems' values err on opposite sides, so the next region starts from this mixture.
+UPPER_WEIGHT = 0.3
 #: Growing by less than this factor gains too little. A region aims a little below the memory
 #: limit, and further below after overshooting it, since its size is hard to hit.
 LEAST_ROOM, MEMORY_AIM, MEMORY_RETRY = 1.2, 0.97, 0.95
@@ -70,6 +74,8 @@ SURVEY_SHARE, LEAST_SURVEY, MOST_SURVEY, PRICED_SURVEY = 1 / 16, 3, 100, 3
 REFUND_SHARE = 0.8
 #: An edge that costs less than the first multiple of the lower bound is moved out to the second.
 CHEAP_EDGE, SAFE_EDGE = 1.3, 1.6
+#: The lower bound is then far too low, so it is first raised toward the upper, by at most this factor.
+MOST_RAISE = 1.7
 #: A cheap edge holds a `Reentry`'s bound far down, so there the optimum may be this many times more.
 HELD_DOWN = 4
 #: The likely states are scaled in steps, until the growth is within these shares of the aim.
@@ -189,6 +195,8 @@ class RegionSearch:
                 return "time-limit"
             sweeps = min(max(int(SURVEY_SHARE * found.sweeps), LEAST_SURVEY), MOST_SURVEY)
             shares = self._survey(operator, upper, sweeps)
+            if upper is not None and interval.has_upper_values:
+                self.values = self.values + UPPER_WEIGHT * (upper[0] - self.values)
             del operator, upper, found
             if not budget.exhausted():
                 growth.proposed = self._grow(shares)
@@ -240,7 +248,9 @@ class RegionSearch:
             yield self.base
         if self._has_cheap_edge():
             # A full queue must cost more than the optimum, or the lower problem just fills it.
-            cost = SAFE_EDGE * self._optimum + self._refund
+            lower, upper = self.interval.lower, self.interval.upper
+            guess = max(self._optimum, min(math.sqrt(lower * upper), MOST_RAISE * lower))
+            cost = SAFE_EDGE * guess + self._refund
             yield cheap_edges.cost_intercepts(model, region, cost, self.prices)
 
     def _next_region(self, shares: Floats) -> Region | None:
@@ -249,7 +259,8 @@ class RegionSearch:
         seconds = self.budget.time_limit - self.budget.seconds
         room, rtol = MEMORY_AIM * self._room(region), self.interval.rtol
         fitting = room * region.size
-        size = next_size(self.attempts, len(region.axes), rtol, seconds, room, TIME_SHARE)
+        share = TIME_SHARE if self.interval.gap < STEADY_GAP else EARLY_TIME_SHARE
+        size = next_size(self.attempts, len(region.axes), rtol, seconds, room, share)
         size = min(size, fitting)
         most = min(WHOLE_FACTOR * size, fitting)
         if box := shapes.whole_box(model.tops, most, region.axes):
@@ -274,5 +285,7 @@ class RegionSearch:
                 wanted = size - region.size
                 if FIT_LOW * wanted < larger.size - region.size < FIT_HIGH * wanted:
                     break
+            if factor == 1 and larger.size > size:
+                break  # the simplices take all the room
             factor = max(factor * (size / larger.size) ** (1 / queues), 1.0)
         return best
