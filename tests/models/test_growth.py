@@ -7,7 +7,8 @@ from mdpsolve._core import budget as budgets
 from mdpsolve._core.budget import Budget
 from mdpsolve._core.errors import OutOfTimeError
 from mdpsolve.models.spaces import shapes
-from mdpsolve.models.spaces.growth import Attempt, Growth
+from mdpsolve.models.spaces.growth import Attempt, Growth, next_size
+from mdpsolve.models.spaces.region import Region
 
 
 @pytest.fixture
@@ -76,3 +77,35 @@ def test_shapes_stay_within_the_tops():
     assert shapes.dilated(tops, simplex, 2.0).tops[0] == 3
     assert shapes.whole_box(tops, 1e9) is None
     assert shapes.whole_box(np.array([3, 4]), 20).size == 20
+
+
+def test_the_core_is_what_is_most_often_reached_or_exceeded():
+    region = Region.simplex(np.array([5.0, 9.0, 7.0]))
+    vectors, shares = region.vectors(), np.random.default_rng(0).random(region.size)
+    tails = (vectors[None] >= vectors[:, None]).all(axis=2) @ shares
+    core = shapes.likely_core(region, shares, 0.5)
+    assert np.array_equal(core.vectors(), vectors[tails >= np.median(tails) * (1 - 1e-12)])
+
+
+def test_a_region_turns_to_its_fewest_rows_and_not_along_a_thin_spike():
+    axes = np.arange(3)
+    box, spike = Region.box([1, 7, 3]), Region.simplex(np.array([20.0, 0.5, 0.5]), axes)
+    region = shapes.union(box, spike)
+    turned, order = shapes.reoriented(region, 1.1)
+    assert turned.axes[-1] == 1
+    assert np.array_equal(turned.vectors(), region.vectors()[order])
+    assert shapes.reoriented(turned, 1.1) is None
+
+
+@pytest.mark.parametrize("seconds", [5, 9, 20, 70, 300])
+def test_the_last_region_takes_most_of_the_time(seconds):
+    """A state takes a second, and the gap hardly falls."""
+    attempts, left = [Attempt(1, 0.5, 1)], seconds
+    while (size := next_size(attempts, 3, 1e-9, left, time_share=0.99)) <= left:
+        attempts.append(Attempt(size, 0.99 * attempts[-1].gap, size))
+        left -= size
+    assert attempts[-1].size > 0.65 * seconds
+
+
+def test_the_last_region_but_one_leaves_room_for_a_large_step():
+    assert next_size([Attempt(100, 0.5, 1)], 3, 1e-9, np.inf, room=8) == 200

@@ -10,11 +10,11 @@ from mdpsolve.models.spaces.growth import Attempt
 from mdpsolve.optimum.search.network import effort
 from tests.cases import load
 
-SMALL, LARGE = 1000, 1_000_000
+SMALL, LARGE = 1000, 2_000_000
 
 
 class Bounds(SimpleNamespace):
-    is_open = True
+    is_open, states = True, 0
 
     @property
     def gap(self):
@@ -27,7 +27,7 @@ class Bounds(SimpleNamespace):
         self.lower = bound
 
 
-def story(clock, monkeypatch, lowers, marginals, size=SMALL, method="auto", proves_upper=False):
+def story(clock, monkeypatch, lowers, marginals, size=SMALL, method="auto", proves_upper=False, most_seconds=100):
     """What happens in 100 s under an upper bound of 100, if each region takes 8 s."""
     events, budget = [], Budget(100)
 
@@ -36,10 +36,10 @@ def story(clock, monkeypatch, lowers, marginals, size=SMALL, method="auto", prov
             self.bound, self.proof = 0, "proof"
 
         def climb(self, seconds, order, quick):
-            clock.now += seconds
+            clock.now += min(seconds, most_seconds)
             if order > 1:
                 self.bound = marginals[0] if quick else marginals[1]
-                events.append("quick" if quick else "rehearsal")
+                events.append("quick" if quick else "best" if "rehearsal" in events else "rehearsal")
 
     monkeypatch.setattr(effort, "Ladder", Ladder)
     bounds = Bounds(model=dynamics(load("three_points")), budget=budget, rtol=1e-3, polling=None)
@@ -56,7 +56,7 @@ def story(clock, monkeypatch, lowers, marginals, size=SMALL, method="auto", prov
 
 FAILED = ["region", "quick", "rehearsal"]
 STORIES = {
-    "close regions go on to the limit": ([96] * 12, (0, 0), {}, ["region"] * 12),
+    "close regions go on to the limit": ([96] * 20, (0, 0), {}, ["region"] * 12 + ["give up"]),
     "promising ones, while another fits": (
         [85] * 20,
         (0, 0),
@@ -69,8 +69,14 @@ STORIES = {
         {"method": "table"},
         ["region"] * 12 + ["give up"],
     ),
-    "lagging ones yield to marginals": ([50] * 20, (70, 85), {}, [*FAILED, "give up"]),
-    "unless those are loose too": ([50] * 20, (55, 60), {}, FAILED + ["region"] * 5 + ["give up"]),
+    "lagging ones yield to marginals": ([50] * 20, (70, 85), {}, [*FAILED, "best", "give up"]),
+    "and get the time that marginals cannot use": (
+        [50] * 20,
+        (70, 85),
+        {"most_seconds": 2},
+        [*FAILED, "best"] + ["region"] * 10 + ["give up"],
+    ),
+    "unless those are loose too": ([50] * 20, (55, 60), {}, FAILED + ["region"] * 5 + ["best", "give up"]),
     "or so good that regions can finish": ([50] * 2, (70, 97), {}, [*FAILED, "region"]),
     "a fast rise saves the rehearsal": ([75, 97], (60, 85), {}, ["region", "quick", "region"]),
     "quick bounds help large regions through the trial": (
@@ -83,7 +89,7 @@ STORIES = {
         [50] * 2,
         (85, 90),
         {"proves_upper": True},
-        [*FAILED, "give up"],
+        [*FAILED, "best", "give up"],
     ),
 }
 

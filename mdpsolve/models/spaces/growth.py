@@ -11,7 +11,7 @@ from mdpsolve.models.spaces.region import RegionTooWideError
 #: A `Region`, or whatever else names a finite set of states before it is built.
 Space = TypeVar("Space")
 #: Factors of growth. Small steps repeat work, and large ones lose the warm start and the shape.
-LEAST, USUAL, LARGE, MOST = 1.5, 3.0, 4.0, 6.0
+LEAST, USUAL, LARGE, MOST = 1.5, 3.0, 4.0, 7.0
 #: The gap aims at this share of the tolerance, so that a slightly slower fall needs no further region.
 AIM = 0.6
 #: If there is no time for a second try, a region is this many times the size that should suffice.
@@ -100,5 +100,6 @@ def next_size(
     factor = min(closing, timely, room)
     if factor > MOST:
         first_of_two = min(factor / LARGE, timely / (1 + LARGE))
-        factor = first_of_two if first_of_two <= LARGE else USUAL
+        first_of_three = first_of_two / LARGE
+        factor = first_of_two if first_of_two <= MOST else min(first_of_three, USUAL)
     return last.size * max(factor, LEAST)

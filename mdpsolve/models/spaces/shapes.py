@@ -17,8 +17,6 @@ CORE = 0.7
 BINS = 500
 #: Each step of fitting a simplex shrinks it by at least this factor, so that it ends promptly.
 SHRINK = 0.97
-#: Turning a region costs a copy, which pays if its rows become this many times as long.
-TURN = 1.1
 
 
 def simplex_size(intercepts: Floats, tops: Ints) -> float:
@@ -69,11 +67,11 @@ def filled(region: Region, queue: int, top: int, most: float = math.inf) -> Regi
     return Region.from_rows(region.axes, rows, lengths)
 
 
-def reoriented(region: Region) -> tuple[Region, Ints] | None:
-    """The same set along the axis that gives the fewest rows, and each vector's old number; or None."""
+def reoriented(region: Region, gain: float) -> tuple[Region, Ints] | None:
+    """The same set with the fewest rows, and each vector's old number, if they are ``gain`` times fewer."""
     counts = np.empty(len(region.axes))
     counts[region.axes] = [*(region.lengths @ (region.rows == 0)), len(region.lengths)]
-    if TURN * counts.min() >= len(region.lengths):
+    if gain * counts.min() >= len(region.lengths):
         return None
     axes = np.argsort(-counts, kind="stable")
     vectors = region.vectors()
@@ -82,20 +80,23 @@ def reoriented(region: Region) -> tuple[Region, Ints] | None:
 
 
 @lean_kernel
-def _close_downward(starts: Ints, above: Ints, scores: Floats) -> None:
-    for row in range(len(starts) - 2, -1, -1):
-        for higher in above[:, row]:
+def _sum_tails(starts: Ints, above: Ints, shares: Floats) -> None:
+    """Add to each vector's share those of all the vectors that are nowhere below it."""
+    for higher_rows in above:
+        for row in range(len(starts) - 2, -1, -1):
+            higher = higher_rows[row]
             for t in range(starts[higher + 1] - starts[higher] if higher >= 0 else 0):
-                scores[starts[row] + t] = max(scores[starts[row] + t], scores[starts[higher] + t])
+                shares[starts[row] + t] += shares[starts[higher] + t]
+    for row in range(len(starts) - 1):
         for at in range(starts[row + 1] - 2, starts[row] - 1, -1):
-            scores[at] = max(scores[at], scores[at + 1])
+            shares[at] += shares[at + 1]
 
 
-def likely_core(region: Region, shares: Floats) -> Region:
-    """The downward closure of the likeliest vectors, given their ``shares`` of the time."""
-    scores = shares.copy()
-    _close_downward(region.starts, region.rows_ahead, scores)
-    likely = scores >= max(np.quantile(scores, 1 - CORE), min(scores[0], 1e-200))
+def likely_core(region: Region, shares: Floats, part: float = CORE) -> Region:
+    """The ``part`` of the vectors that is most often reached or exceeded, given their ``shares`` of the time."""
+    tails = shares.copy()
+    _sum_tails(region.starts, region.rows_ahead, tails)
+    likely = tails >= max(np.quantile(tails, 1 - part), min(tails[0], 1e-200))
     return Region.from_rows(
         region.axes, region.rows, np.add.reduceat(likely, region.starts[:-1], dtype=np.int64)
     )

@@ -18,7 +18,7 @@ from mdpsolve.optimum.search.network.regions import MAX_REGION_QUEUES, RegionSea
 
 Method = Literal["auto", "table", "marginals"]
 #: No search gets through more states than this in a second, counting all its sweeps.
-STATES_PER_SECOND = 1e6
+STATES_PER_SECOND = 2e6
 #: The most of the time left for each quick bound, and for polling in the end.
 QUICK_SHARE, QUICK_SECONDS, POLLING_SHARE = 0.06, 4.0, 0.1
 #: With batches of so many jobs, small marginals are nearly as good as any, and the rule gets this.
@@ -26,6 +26,8 @@ LARGE_BATCH, BATCHED_SHARE = 10, 0.6
 #: A smaller program comes before the last. It shows the speed and the queues' lengths, and under
 #: heavy load, where a large one is slow to settle, it can be the better of the two.
 REHEARSAL_SHARE = 0.15
+#: What the regions hold while marginals are at work, by state: values, actions and masses.
+HELD_BYTES = 30
 #: Time that is kept for putting the result together.
 RESERVE = 0.02
 
@@ -35,7 +37,7 @@ class _Effort:
         self.interval, self.budget, self.model = interval, interval.budget, interval.model
         self.method, self._polling_helps = method, True
         self.ladder: Ladder | None = None
-        self._rehearsed = False
+        self._rehearsed = self._has_best_bounds = False
         self._last_lower = interval.lower
 
     @property
@@ -48,6 +50,7 @@ class _Effort:
 
     def _climb(self, ladder: Ladder, seconds: float, order: int, quick: bool) -> None:
         if self.interval.is_open:
+            ladder.reserved = HELD_BYTES * self.interval.states
             ladder.climb(seconds, order, quick)
         if ladder.proof is not None and ladder.bound > self.interval.lower:
             self.interval.take_marginals(ladder.bound, ladder.proof)
@@ -72,18 +75,25 @@ class _Effort:
         return ladder
 
     def best_bounds(self) -> None:
-        """Spend what is left on a polling rule and on marginals."""
-        ladder = self._rehearse()
+        """Spend what is left on a polling rule and on marginals, or as much as they can use."""
+        if self._has_best_bounds:
+            return
+        ladder, self._has_best_bounds = self._rehearse(), True
         batched = economic_batches(self.model).mean() >= LARGE_BATCH
         self._poll((BATCHED_SHARE if batched else POLLING_SHARE) * self._left)
         self._climb(ladder, self._left, 3, quick=False)
         if not self.budget.counted:
             self._poll(self._left)
 
+    @property
+    def regions_lead(self) -> bool:
+        """Whether the lower bound is better than that of the marginals."""
+        return self.ladder is None or self.interval.lower > self.ladder.bound
+
     def _go_on(self, attempts: list[Attempt]) -> bool:
         """Make the moves that come before the next region. Return whether there is to be one."""
         interval, last = self.interval, attempts[-1]
-        leads = self.ladder is None or interval.lower > self.ladder.bound
+        leads = self.regions_lead
         next_lower, self._last_lower = 2 * interval.lower - self._last_lower, interval.lower
         while True:
             known = Known(
@@ -97,14 +107,17 @@ class _Effort:
                 arriving=leads and next_lower >= interval.upper,
                 has_quick_bounds=self.ladder is not None,
                 rehearsed=self._rehearsed,
+                has_best_bounds=self._has_best_bounds,
             )
             match next_move(known):
                 case "quick bounds":
                     self.quick_bounds()
                 case "rehearse":
                     self._rehearse()
+                case "best bounds":
+                    self.best_bounds()
                 case move:
-                    return move == "grow"
+                    return move == "grow" and interval.is_open
 
     def grow_regions(self) -> Stop | None:
         """Solve on ever larger regions, if they have a chance. Return what stopped that."""
@@ -152,8 +165,9 @@ def certify(model: Dynamics, rtol: float, budget: Budget, method: Method = "auto
         return interval.result("rounding")  # both closed forms are exact
     effort = _Effort(interval, method)
     stop = effort.grow_regions()
-    wide = method == "marginals" or (method == "auto" and interval.gap > CLOSE)
-    if wide and stop in ("time-limit", "memory-limit") and not budget.exhausted():
+    improvable = interval.gap > CLOSE or not effort.regions_lead
+    wanted = method == "marginals" or (method == "auto" and improvable)
+    if wanted and stop in ("time-limit", "memory-limit") and not budget.exhausted():
         with contextlib.suppress(MemoryError):
             effort.best_bounds()
         stop = "interrupted" if budget.exhausted() == "interrupted" else stop

@@ -1,5 +1,6 @@
 """The best proven bounds so far on the untruncated optimum, and how a region improves them."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -31,6 +32,8 @@ GAP_SHARE, RTOL_SHARE, LOOSEST = 0.02, 0.2, 0.03
 PASSES, PASSES_PER_LEVEL, BRIEF_PASSES = 25, 0.4, 6
 #: The lower problem may take this share of the time left, so that the upper one gets its turn.
 LOWER_SHARE = 0.6
+#: The sweeps stop this many seconds a state before the time limit, for the passes that follow.
+CLOSING_SECONDS = 5e-8
 #: The upper problem is done when its own width is this share of its distance from the lower bound.
 COARSE = 0.05
 #: A finite model of up to this many states is solved more closely than asked, at little cost.
@@ -107,9 +110,9 @@ class Interval:
             self.budget.report(operator.states, self.lower, self.upper)
             return enough(bounds)
 
-        return gauss_seidel(
-            operator, done, self.budget, values.ravel(), gain=self._gain, bracket=bracket
-        )
+        budget = copy.copy(self.budget)
+        budget.time_limit -= CLOSING_SECONDS * operator.states
+        return gauss_seidel(operator, done, budget, values.ravel(), gain=self._gain, bracket=bracket)
 
     def _or_sooner(self, enough: Test, region: Region) -> Test:
         """Also stop at what suits this region. One that crawls is left for a larger one to mend."""
@@ -211,14 +214,19 @@ class Interval:
         """Whether values on a region prove the upper bound."""
         return isinstance(self._upper_proof, certificate.UpperValues)
 
+    @property
+    def states(self) -> int:
+        """Those of the last region."""
+        return self._history[-1].states
+
     def take_marginals(self, bound: float, proof: Marginals) -> None:
         """Adopt a higher lower bound."""
         self.lower, self._lower_proof = bound, certificate.LowerMarginals(proof)
-        self.record(self._history[-1].states)
+        self.record(self.states)
 
     def report(self) -> None:
         """Tell the caller where things stand."""
-        self.budget.report(self._history[-1].states, self.lower, self.upper)
+        self.budget.report(self.states, self.lower, self.upper)
 
     def record(self, states: int) -> None:
         """Note the bounds after a region."""

@@ -16,12 +16,14 @@ TRIAL_SHARE, PROMISING = 0.3, 0.25
 #: Where marginals and polling leave more than that gap, as with fast switching, it is the upper
 #: bound that is loose. Only regions can mend that, so they get up to this share.
 LONGER_SHARE = 0.85
+#: One problem on a slightly larger region takes about this share of the last region's time.
+LEAST_TIME = 0.8
 #: Regions that are not close by this many states will take long, so the quick bounds come first.
-SLOW_STATES = 2_000_000
+SLOW_STATES = 4_000_000
 
 
-#: After the quick bounds or the rehearsal, the question is put again.
-Move = Literal["grow", "give up", "quick bounds", "rehearse"]
+#: After any of the last three, the question is put again.
+Move = Literal["grow", "give up", "quick bounds", "rehearse", "best bounds"]
 
 
 class Known(NamedTuple):
@@ -37,16 +39,16 @@ class Known(NamedTuple):
     arriving: bool  # whether the regions' lower bound meets the upper if it rises as much again
     has_quick_bounds: bool
     rehearsed: bool
+    has_best_bounds: bool
 
 
 def next_move(known: Known) -> Move:
     """The first of these rules that applies."""
     last, slow = known.last, known.states >= SLOW_STATES
-    grow_if_time: Move = "grow" if known.seconds + last.seconds < known.time_limit else "give up"
+    in_time = known.seconds + LEAST_TIME * last.seconds < known.time_limit
+    grow_if_time: Move = "grow" if in_time else "give up"
     next_ends = known.seconds + USUAL * last.seconds
-    if last.gap < CLOSE:
-        return "grow"
-    if known.regions_only:
+    if last.gap < CLOSE or known.regions_only or known.has_best_bounds:
         return grow_if_time
 
     # The trial. Bounds that are found only because it has failed do not count toward passing it.
@@ -67,4 +69,4 @@ def next_move(known: Known) -> Move:
         return grow_if_time
     if known.gap > PROMISING and next_ends < LONGER_SHARE * known.time_limit:
         return "grow"
-    return "give up"
+    return "best bounds"

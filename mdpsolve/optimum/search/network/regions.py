@@ -78,6 +78,10 @@ CHEAP_EDGE, SAFE_EDGE = 1.3, 1.6
 MOST_RAISE = 1.7
 #: A cheap edge holds a `Reentry`'s bound far down, so there the optimum may be this many times more.
 HELD_DOWN = 4
+#: Turning a region costs a copy, and its prices. It pays if the rows become this many times as long.
+TURN, PRICED_TURN = 1.1, 2.0
+#: The part of a region whose shape the next takes. The edge distorts the distribution in the rest.
+CORE = 0.5
 #: The likely states are scaled in steps, until the growth is within these shares of the aim.
 FIT_TRIES, FIT_LOW, FIT_HIGH = 10, 0.85, 1.08
 
@@ -156,13 +160,9 @@ class RegionSearch:
         *outer, inner = self.prices[self.region.axes].tolist()
         return Projection(inner, tuple(outer))
 
-    def _upper_comes_first(self) -> bool:
-        """Whether one problem may be enough on this region, or all that there is time for."""
-        interval, budget = self.interval, self.budget
-        if not interval.has_upper_values:
-            return False
-        hurried = budget.time_limit - budget.seconds < LEAST * self.attempts[-1].seconds
-        return hurried or interval.gap < NEAR * interval.rtol
+    def _has_time(self, attempts: float) -> bool:
+        """Whether the time left is that of so many attempts like the last."""
+        return self.budget.time_limit - self.budget.seconds > attempts * self.attempts[-1].seconds
 
     def run(self, go_on: Callable[[list[Attempt]], bool]) -> Stop | None:
         """Grow the region until the bounds meet, something runs out, or ``go_on`` says no."""
@@ -172,16 +172,18 @@ class RegionSearch:
                 return interval.settle(
                     NetworkOperator(self.model, region, Projection()), self.values
                 )
-            upper, upper_first = None, self._upper_comes_first()
+            near = interval.gap < NEAR * interval.rtol
+            upper, upper_first = None, interval.has_upper_values and (near or not self._has_time(LEAST))
             if upper_first:
                 upper = interval.improve_upper(region, self.values)
-                if not interval.is_open:
+                if not interval.is_open or not self._has_time(LEAST / 2):
                     interval.record(self.values.size)
-                    return None if interval.gap <= interval.rtol else growth.stop
+                    closed = interval.gap <= interval.rtol
+                    return None if closed else budget.exhausted() or "time-limit"
             operator = NetworkOperator(self.model, region, self._lower_boundary())
             found = interval.improve_lower(operator, self.values, brief=self._has_cheap_edge())
             self.values = found.values.reshape(operator.shape)
-            if interval.is_open and not upper_first:
+            if interval.is_open and not upper_first and found.stop != "time-limit":
                 upper = interval.improve_upper(region, self.values)
             interval.record(operator.states)
             if interval.gap <= interval.rtol:
@@ -192,7 +194,7 @@ class RegionSearch:
             if budget.exhausted() or hopeless or self._room(region) < LEAST_ROOM:
                 break
             if not growth.record(region.size, interval.gap, go_on):
-                return "time-limit"
+                return budget.exhausted() or "time-limit"
             sweeps = min(max(int(SURVEY_SHARE * found.sweeps), LEAST_SURVEY), MOST_SURVEY)
             shares = self._survey(operator, upper, sweeps)
             if upper is not None and interval.has_upper_values:
@@ -226,7 +228,7 @@ class RegionSearch:
 
     def _grow(self, shares: Floats) -> Region | None:
         """Move to a larger region, unless none fits."""
-        if turned := shapes.reoriented(self.region):
+        if turned := shapes.reoriented(self.region, PRICED_TURN if self.prices.any() else TURN):
             self.region, order = turned
             self.values, shares = self.values[:, order], shares[order]
             self._masses = self.region, self._masses[1][:, order]
@@ -253,6 +255,12 @@ class RegionSearch:
             cost = SAFE_EDGE * guess + self._refund
             yield cheap_edges.cost_intercepts(model, region, cost, self.prices)
 
+    def _with_simplices(self, size: float) -> Region:
+        """The present region and the needed simplices, each cut down to about ``size`` vectors."""
+        tops, axes = self.model.tops, self.region.axes
+        fitted = (shapes.fitted_simplex(tops, own, size, axes) for own in self._needed_simplices())
+        return shapes.union(self.region, *fitted)
+
     def _next_region(self, shares: Floats) -> Region | None:
         """A region of about the scheduled size, or as large as fits in memory."""
         model, region = self.model, self.region
@@ -265,15 +273,14 @@ class RegionSearch:
         most = min(WHOLE_FACTOR * size, fitting)
         if box := shapes.whole_box(model.tops, most, region.axes):
             return box
-        needed = [
-            shapes.fitted_simplex(model.tops, intercepts, size, region.axes)
-            for intercepts in self._needed_simplices()
-        ]
-        core, best, outer = shapes.likely_core(region, shares), None, region.axes[:-1]
+        core, needed = shapes.likely_core(region, shares, CORE), self._with_simplices(size)
         queues = max(int((region.tops < model.tops).sum()), 1)  # those that can still grow
-        factor = (size / core.size) ** (1 / queues)
+        factor, best, outer = (size / core.size) ** (1 / queues), None, region.axes[:-1]
+        if needed.size > max(FIT_LOW * size, region.size):
+            factor = 1.0
+        for_simplices = size
         for _ in range(FIT_TRIES):
-            larger = shapes.union(region, *needed, shapes.dilated(model.tops, core, factor))
+            larger = shapes.union(needed, shapes.dilated(model.tops, core, factor))
             if model.buffered.any():
                 larger = shapes.union(region, ordered(model, larger, most))
             for queue in outer[self.prices[outer] > 0]:
@@ -281,11 +288,11 @@ class RegionSearch:
             if self._room(larger) < 1 or disordered(model, larger):
                 size = min(size, MEMORY_RETRY * larger.size * min(self._room(larger), 1))
             elif larger.size > region.size:
-                best = larger
-                wanted = size - region.size
+                best, wanted = larger, size - region.size
                 if FIT_LOW * wanted < larger.size - region.size < FIT_HIGH * wanted:
                     break
             if factor == 1 and larger.size > size:
-                break  # the simplices take all the room
+                for_simplices *= size / larger.size
+                needed = self._with_simplices(for_simplices)
             factor = max(factor * (size / larger.size) ** (1 / queues), 1.0)
         return best

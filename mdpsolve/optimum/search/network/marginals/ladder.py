@@ -65,6 +65,8 @@ class Ladder:
         self.proof: Marginals | None = None
         #: Whether more time, or more memory, would have allowed a better program than the last.
         self.wants_time = self.wants_memory = False
+        #: The bytes of the budget that are in other use.
+        self.reserved = 0
         moves = make_moves(self.model, np.ones(len(self.model.sources)))
         #: The cost of one entry of a marginal, in entries and choices.
         self._width = len(moves.sources) + len(moves.order) / 2
@@ -80,7 +82,8 @@ class Ladder:
         """The best program for ``seconds`` and the memory. Note which of them holds it back."""
         steps, grades = (QUICK_STEPS, QUICK_GRADES) if quick else (STEPS, MOST_MARKS)
         timely = max(seconds, 0) * self._rate / (steps + 2 * SETUP_STEPS)
-        roomy = max(self._budget.max_memory - lyapunov_bytes(self.model), 0) / BYTES_PER_ENTRY
+        free = self._budget.max_memory - self.reserved - lyapunov_bytes(self.model)
+        roomy = max(free, 0) / BYTES_PER_ENTRY
         plan = best_plan(self.model, self._means, min(timely, roomy) / self._width, order, grades)
         if not quick and (plan is None or not len(plan.groups)):
             # Single queues settle sooner, and where they barely fit, longer marginals gain more.
