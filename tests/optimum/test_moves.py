@@ -27,7 +27,16 @@ class Bounds(SimpleNamespace):
         self.lower = bound
 
 
-def story(clock, monkeypatch, lowers, marginals, size=SMALL, method="auto", proves_upper=False, most_seconds=100):
+def story(
+    clock,
+    monkeypatch,
+    lowers,
+    marginals,
+    size=SMALL,
+    method="auto",
+    proves_upper=False,
+    most_seconds=100,
+):
     """What happens in 100 s under an upper bound of 100, if each region takes 8 s."""
     events, budget = [], Budget(100)
 
@@ -39,7 +48,9 @@ def story(clock, monkeypatch, lowers, marginals, size=SMALL, method="auto", prov
             clock.now += min(seconds, most_seconds)
             if order > 1:
                 self.bound = marginals[0] if quick else marginals[1]
-                events.append("quick" if quick else "best" if "rehearsal" in events else "rehearsal")
+                events.append(
+                    "quick" if quick else "best" if "rehearsal" in events else "rehearsal"
+                )
 
     monkeypatch.setattr(effort, "Ladder", Ladder)
     bounds = Bounds(model=dynamics(load("three_points")), budget=budget, rtol=1e-3, polling=None)
@@ -76,7 +87,12 @@ STORIES = {
         {"most_seconds": 2},
         [*FAILED, "best"] + ["region"] * 10 + ["give up"],
     ),
-    "unless those are loose too": ([50] * 20, (55, 60), {}, FAILED + ["region"] * 5 + ["best", "give up"]),
+    "unless those are loose too": (
+        [50] * 20,
+        (55, 60),
+        {},
+        FAILED + ["region"] * 5 + ["best", "give up"],
+    ),
     "or so good that regions can finish": ([50] * 2, (70, 97), {}, [*FAILED, "region"]),
     "a fast rise saves the rehearsal": ([75, 97], (60, 85), {}, ["region", "quick", "region"]),
     "quick bounds help large regions through the trial": (

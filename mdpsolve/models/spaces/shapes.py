@@ -93,7 +93,7 @@ def _sum_tails(starts: Ints, above: Ints, shares: Floats) -> None:
 
 
 def likely_core(region: Region, shares: Floats, part: float = CORE) -> Region:
-    """The ``part`` of the vectors that is most often reached or exceeded, given their ``shares`` of the time."""
+    """The ``part`` that is most often reached or exceeded, given the vectors' ``shares`` of the time."""
     tails = shares.copy()
     _sum_tails(region.starts, region.rows_ahead, tails)
     likely = tails >= max(np.quantile(tails, 1 - part), min(tails[0], 1e-200))

@@ -74,6 +74,8 @@ class ExitValues:
         model, places, size = self._model, self._places, len(self._model.queues)
         result = np.empty((len(places), len(levels)))
         result[: len(model.nodes)] = self._lyapunov.least(levels)
+        if model.interruptible:
+            return result
         holding = (model.at(Queue.jobs, levels) * model.holding_costs).sum(axis=1)
         if ways := list(places.ends):
             times, squares, costs = self._rests[ways].T[:, :, None]

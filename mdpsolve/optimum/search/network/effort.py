@@ -18,7 +18,7 @@ from mdpsolve.optimum.search.network.regions import MAX_REGION_QUEUES, RegionSea
 
 Method = Literal["auto", "table", "marginals"]
 #: No search gets through more states than this in a second, counting all its sweeps.
-STATES_PER_SECOND = 2e6
+STATES_PER_SECOND = 1e6
 #: The most of the time left for each quick bound, and for polling in the end.
 QUICK_SHARE, QUICK_SECONDS, POLLING_SHARE = 0.06, 4.0, 0.1
 #: With batches of so many jobs, small marginals are nearly as good as any, and the rule gets this.

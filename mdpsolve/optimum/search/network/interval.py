@@ -112,7 +112,9 @@ class Interval:
 
         budget = copy.copy(self.budget)
         budget.time_limit -= CLOSING_SECONDS * operator.states
-        return gauss_seidel(operator, done, budget, values.ravel(), gain=self._gain, bracket=bracket)
+        return gauss_seidel(
+            operator, done, budget, values.ravel(), gain=self._gain, bracket=bracket
+        )
 
     def _or_sooner(self, enough: Test, region: Region) -> Test:
         """Also stop at what suits this region. One that crawls is left for a larger one to mend."""

@@ -47,7 +47,7 @@ UNPOLLED = 1000.0
 #: A region may exceed its planned size by this factor, to take in the whole of finite queues.
 WHOLE_FACTOR = 4
 #: A guess at the vectors in a row, and the share of the base simplex that a shaped region needs.
-TYPICAL_ROW, SHAPED_SHARE = 3, 0.5
+TYPICAL_ROW, SHAPED_SHARE = 5, 0.5
 #: With more queues, no region that fits in memory improves on the closed forms.
 MAX_REGION_QUEUES = 30
 #: Where no region that fits in memory gives an upper bound, stop at about this many states.
@@ -164,6 +164,12 @@ class RegionSearch:
         """Whether the time left is that of so many attempts like the last."""
         return self.budget.time_limit - self.budget.seconds > attempts * self.attempts[-1].seconds
 
+    def _upper_comes_first(self) -> bool:
+        """Whether one problem may be enough on this region, or all that there is time for."""
+        interval = self.interval
+        near = interval.gap < NEAR * interval.rtol
+        return interval.has_upper_values and (near or not self._has_time(LEAST))
+
     def run(self, go_on: Callable[[list[Attempt]], bool]) -> Stop | None:
         """Grow the region until the bounds meet, something runs out, or ``go_on`` says no."""
         interval, budget, growth = self.interval, self.budget, self._growth
@@ -172,8 +178,7 @@ class RegionSearch:
                 return interval.settle(
                     NetworkOperator(self.model, region, Projection()), self.values
                 )
-            near = interval.gap < NEAR * interval.rtol
-            upper, upper_first = None, interval.has_upper_values and (near or not self._has_time(LEAST))
+            upper, upper_first = None, self._upper_comes_first()
             if upper_first:
                 upper = interval.improve_upper(region, self.values)
                 if not interval.is_open or not self._has_time(LEAST / 2):
