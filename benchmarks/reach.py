@@ -93,7 +93,7 @@ def summary(side, sizes, results):
         print(f"d = {size}: {(widths[sizes == size] <= RTOL).sum()} of {(sizes == size).sum()}")
     for most in (RTOL, 0.01, 0.1, 0.15, 0.25):
         print(f"Within {most:.1%}, 60 s and 8 GB: {(widths <= most).mean():.1%}")
-    print(f"The widest interval: {max(result['relative_width'] for result in results):.1%}")
+    print(f"The widest interval: {max(result['relative_width'] for result in results):.2%}")
     print(f"Over the time or the memory: {np.isinf(widths).sum()}")
 
 
