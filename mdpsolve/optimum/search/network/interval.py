@@ -1,5 +1,6 @@
 """The best proven bounds so far on the untruncated optimum, and how a region improves them."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -26,9 +27,13 @@ from mdpsolve.solvers.long_run.value_iteration import Iterate
 
 #: A region is solved to these shares of the present gap and of the tolerance, whichever is looser,
 #: and at least to the last. More accuracy would be wasted, since a larger region follows.
-GAP_SHARE, RTOL_SHARE, LOOSEST = 0.01, 0.1, 0.03
+GAP_SHARE, RTOL_SHARE, LOOSEST = 0.02, 0.2, 0.03
 #: The most passes on one region, and more for each level, since values travel a few levels a pass.
-PASSES, PASSES_PER_LEVEL, BRIEF_PASSES = 75, 1.25, 10
+PASSES, PASSES_PER_LEVEL, BRIEF_PASSES = 25, 0.4, 6
+#: The lower problem may take this share of the time left, so that the upper one gets its turn.
+LOWER_SHARE = 0.6
+#: The sweeps stop this many seconds a state before the time limit, for the passes that follow.
+CLOSING_SECONDS = 5e-8
 #: The upper problem is done when its own width is this share of its distance from the lower bound.
 COARSE = 0.05
 #: A finite model of up to this many states is solved more closely than asked, at little cost.
@@ -75,6 +80,11 @@ class Interval:
         """The relative width."""
         return (self.upper - self.lower) / self.lower if self.lower > 0 else math.inf
 
+    @property
+    def is_open(self) -> bool:
+        """Whether there is both need and time for more work."""
+        return self.gap > self.rtol and not self.budget.exhausted()
+
     def _adopt(self, rule: Rule) -> None:
         if rule.bound < self.upper:
             self.upper, self._policy, self._upper_proof = rule
@@ -100,8 +110,10 @@ class Interval:
             self.budget.report(operator.states, self.lower, self.upper)
             return enough(bounds)
 
+        budget = copy.copy(self.budget)
+        budget.time_limit -= CLOSING_SECONDS * operator.states
         return gauss_seidel(
-            operator, done, self.budget, values.ravel(), gain=self._gain, bracket=bracket
+            operator, done, budget, values.ravel(), gain=self._gain, bracket=bracket
         )
 
     def _or_sooner(self, enough: Test, region: Region) -> Test:
@@ -116,6 +128,7 @@ class Interval:
         Be ``brief`` with a region that has a cheap edge: it crawls, and will prove little.
         """
         passes, boundary, region = itertools.count(), operator.boundary, operator.region
+        allowance = self.budget.allow(LOWER_SHARE * self.budget.left())
         ceiling = boundary.least_cost if isinstance(boundary, Reentry) else math.inf
         prices = boundary if isinstance(boundary, Projection) else Projection()
 
@@ -124,7 +137,7 @@ class Interval:
 
         def enough(bounds: Bounds) -> bool:
             closed = self.upper <= (1 + self.rtol) * proven(bounds)
-            return closed or (brief and next(passes) > BRIEF_PASSES)
+            return closed or allowance.used >= 1 or (brief and next(passes) > BRIEF_PASSES)
 
         likely = self.lower if isinstance(self._lower_proof, certificate.LowerValues) else 0.0
         done = self._or_sooner(enough, region)
@@ -203,14 +216,19 @@ class Interval:
         """Whether values on a region prove the upper bound."""
         return isinstance(self._upper_proof, certificate.UpperValues)
 
+    @property
+    def states(self) -> int:
+        """Those of the last region."""
+        return self._history[-1].states
+
     def take_marginals(self, bound: float, proof: Marginals) -> None:
         """Adopt a higher lower bound."""
         self.lower, self._lower_proof = bound, certificate.LowerMarginals(proof)
-        self.record(self._history[-1].states)
+        self.record(self.states)
 
     def report(self) -> None:
         """Tell the caller where things stand."""
-        self.budget.report(self._history[-1].states, self.lower, self.upper)
+        self.budget.report(self.states, self.lower, self.upper)
 
     def record(self, states: int) -> None:
         """Note the bounds after a region."""
