@@ -5,6 +5,7 @@ import math
 from typing import Literal
 
 from mdpsolve._core.budget import Budget, Stop
+from mdpsolve.models.network.dynamics.batches import economic_batches
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.spaces.growth import Attempt
@@ -12,13 +13,13 @@ from mdpsolve.models.spaces.region import RegionTooWideError
 from mdpsolve.optimum.search.network.found import Found
 from mdpsolve.optimum.search.network.interval import Interval
 from mdpsolve.optimum.search.network.marginals.ladder import Ladder
-from mdpsolve.optimum.search.network.marginals.planning import economic_batches, guess_means
+from mdpsolve.optimum.search.network.marginals.planning import guess_means, usual_cost
 from mdpsolve.optimum.search.network.moves import CLOSE, Known, next_move
 from mdpsolve.optimum.search.network.regions import MAX_REGION_QUEUES, RegionSearch
 
 Method = Literal["auto", "table", "marginals"]
 #: No search gets through more states than this in a second, counting all its sweeps.
-STATES_PER_SECOND = 2e6
+STATES_PER_SECOND = 1e6
 #: The most of the time left for each quick bound, and for polling in the end.
 QUICK_SHARE, QUICK_SECONDS, POLLING_SHARE = 0.06, 4.0, 0.1
 #: With batches of so many jobs, small marginals are nearly as good as any, and the rule gets this.
@@ -79,7 +80,7 @@ class _Effort:
         if self._has_best_bounds:
             return
         ladder, self._has_best_bounds = self._rehearse(), True
-        batched = economic_batches(self.model).mean() >= LARGE_BATCH
+        batched = economic_batches(self.model, usual_cost(self.model)).mean() >= LARGE_BATCH
         self._poll((BATCHED_SHARE if batched else POLLING_SHARE) * self._left)
         self._climb(ladder, self._left, 3, quick=False)
         if not self.budget.counted:
@@ -126,7 +127,7 @@ class _Effort:
             if self.method != "marginals" and len(model.queues) <= MAX_REGION_QUEUES:
                 search = RegionSearch(self.interval)
                 # A region must also hold the batches that costly switches call for.
-                levels = 1 + economic_batches(model) * model.phase_counts
+                levels = 1 + economic_batches(model, usual_cost(model)) * model.phase_counts
                 batched = math.prod(levels.tolist())
                 fits = search.within_reach and batched * search.vector_bytes < budget.max_memory
                 states = max(search.least_states, len(model.nodes) * batched)
