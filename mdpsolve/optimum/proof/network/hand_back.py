@@ -1,5 +1,7 @@
 """Joining a region's values to its polling fallback, so that together they prove an upper bound."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mdpsolve._core.arrays import EPSILON, Floats, Ints, expand
@@ -16,26 +18,32 @@ from mdpsolve.policies.network.tabular import Fallback
 SLACK = 1e-9
 
 
-def _row_workloads(model: Dynamics, region: Region, slopes: Floats, rows: Ints) -> Floats:
+def workloads_at(
+    model: Dynamics, region: Region, slopes: Floats, rows: Ints, inner: Ints
+) -> Floats:
+    """``slopes @ work`` at these levels of the outer queues and of the inner one."""
     workloads = np.zeros(len(rows))
-    for axis, queue in enumerate(region.axes[:-1]):
-        workloads += slopes[queue] * model.queues[queue].work(rows[:, axis])
+    for queue, levels in zip(region.axes, [*rows.T, inner], strict=True):
+        workloads += slopes[queue] * model.queues[queue].work(levels)
     return workloads
 
 
-def least_workload_outside(model: Dynamics, region: Region, slopes: Floats) -> float:
-    """The least ``slopes @ work`` of a vector within the capacities and not in the region."""
-    inner = region.axes[-1]
-    ends = slopes[inner] * model.queues[inner].work(region.lengths)
-    least = (_row_workloads(model, region, slopes, region.rows) + ends).min(
-        initial=np.inf, where=region.lengths <= model.tops[inner]
-    )
+def borders(model: Dynamics, region: Region) -> Iterator[tuple[Ints, Ints]]:
+    """Vectors outside the region, as rows and inner levels. Any other is at least one of them."""
+    if (short := region.lengths <= model.tops[region.axes[-1]]).any():
+        yield region.rows[short], region.lengths[short]
     for axis in range(len(region.axes) - 1):
         below_top = region.rows[:, axis] < model.tops[region.axes[axis]]
         rows = region.rows[(region.rows_ahead[axis] < 0) & below_top]
         rows[:, axis] += 1
-        least = min(least, _row_workloads(model, region, slopes, rows).min(initial=np.inf))
-    return float(least)
+        if len(rows):
+            yield rows, np.zeros(len(rows), np.int64)
+
+
+def least_workload_outside(model: Dynamics, region: Region, slopes: Floats) -> float:
+    """The least ``slopes @ work`` of a vector within the capacities and not in the region."""
+    sides = (workloads_at(model, region, slopes, *side).min() for side in borders(model, region))
+    return float(np.min([np.inf, *sides]))
 
 
 def overshoot(model: Dynamics, slopes: Floats) -> float:
@@ -129,7 +137,8 @@ class ReturnStates:
         model, slopes, inner = lyapunov.model, fallback.slopes, region.axes[-1]
         levels = np.arange(region.lengths[0])
         line = slopes[inner] * model.queues[inner].work(levels)
-        room = fallback.threshold * (1 + SLACK) - _row_workloads(model, region, slopes, region.rows)
+        starts = workloads_at(model, region, slopes, region.rows, 0 * region.lengths)
+        room = fallback.threshold * (1 + SLACK) - starts
         ends = np.minimum(np.searchsorted(line, room), region.lengths)
         self._rounding = value_rounding(lyapunov, region.tops)
         states, heights = [], []

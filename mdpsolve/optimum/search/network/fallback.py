@@ -9,7 +9,12 @@ from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve.models.network.dynamics.dynamics import LOAD_ROUNDING, Dynamics
 from mdpsolve.models.network.dynamics.queue import Queue
 from mdpsolve.models.spaces.region import Region
-from mdpsolve.optimum.proof.network.hand_back import least_workload_outside, overshoot
+from mdpsolve.optimum.proof.network.hand_back import (
+    borders,
+    least_workload_outside,
+    overshoot,
+    workloads_at,
+)
 from mdpsolve.optimum.search.network.least_effort import GRACE_SECONDS, tour_seconds
 from mdpsolve.policies.network.polling.drift import (
     drift_top,
@@ -26,8 +31,11 @@ from mdpsolve.policies.network.tabular import Fallback
 LEAST_REACH = 1.2
 #: Where the hand-back set ends, between polling's mean work and the edge of the region.
 DEPTH = 0.98
-#: The least share of the lower bound by which polling is taken to exceed it, so that σ > 0.
+#: The least share of the aim by which polling is taken to exceed it, so that σ > 0.
 LEAST_SURPLUS = 1e-3
+#: From so many rows on, a linear program shapes the hand-back set. It takes at most so many rounds,
+#: with so many cuts from each side of the region, while a round promises this growth.
+WIDENED_ROWS, CUTTING_ROUNDS, CUTS, LEAST_PROMISE = 2000, 4, 30, 0.02
 #: The most sets of abandoned queues that are tried.
 TOURS = 12
 
@@ -94,14 +102,43 @@ def reach(model: Dynamics, region: Region, mean_work: Floats) -> tuple[float, Fl
     return max(sizes), shapes[int(np.argmax(sizes))]
 
 
+def _widened(
+    model: Dynamics, region: Region, mean_work: Floats, size: float, shape: Floats
+) -> tuple[float, Floats]:
+    """A better `reach`, from the linear program that has a row for each vector outside the region.
+
+    Each round adds a sample of the rows, and those that cut deepest into the last simplex.
+    """
+    from scipy.optimize import linprog  # slow to import, and small regions do without it
+
+    scales = (mean_work > 0) / np.where(mean_work > 0, mean_work, 1)
+    trial, cuts = shape, np.empty((0, len(shape)))
+    for _ in range(CUTTING_ROUNDS):
+        for rows, inner in borders(model, region):
+            workloads = workloads_at(model, region, trial, rows, inner)
+            deepest = np.argpartition(workloads, min(CUTS, len(rows) - 1))[:CUTS]
+            chosen = np.union1d(deepest, np.arange(0, len(rows), 1 + len(rows) // CUTS))
+            vectors = np.column_stack([rows[chosen], inner[chosen]])[:, np.argsort(region.axes)]
+            cuts = np.vstack([cuts, model.at(Queue.work, vectors) * scales])
+        found = linprog(np.ones(len(shape)), A_ub=-cuts, b_ub=-np.ones(len(cuts)))
+        if not found.success or found.fun * size > 1 - LEAST_PROMISE:
+            break
+        trial = np.maximum(found.x, 0) * scales / found.fun
+        if (least := least_workload_outside(model, region, trial)) > size:
+            size, shape = least, trial
+    return size, shape
+
+
 def design_fallback(
-    model: Dynamics, region: Region, polling: PollingLyapunov, lower: float
+    model: Dynamics, region: Region, polling: PollingLyapunov, aim: float
 ) -> tuple[Fallback, PollingLyapunov] | None:
-    """A fallback whose drift is below ``lower`` until it hands back, if the region admits one.
+    """A fallback whose drift is below ``aim`` until it hands back, if the region admits one.
 
     Raising polling's weights by ``slopes`` adds ``slopes @ (mean work - work)`` to its drift.
     """
     size, shape = reach(model, region, polling.mean_work)
+    if len(region.lengths) >= WIDENED_ROWS and 1 < size < math.inf:
+        size, shape = _widened(model, region, polling.mean_work, size, shape)
     depth, margin = DEPTH * (size - 1), overshoot(model, shape)
     if size < LEAST_REACH or margin >= depth / 2:
         return None
@@ -114,7 +151,7 @@ def design_fallback(
     if model.graph.costs.any() and math.isfinite(size):
         trial = top(safe_lyapunov(model, charges(polling), polling.tour, shape / (1 + depth)))
         least, tolled = min(least, trial), bool(trial < least)
-    surplus = max(least + greatest_excess(model) - lower, LEAST_SURPLUS * lower)
+    surplus = max(least + greatest_excess(model) - aim, LEAST_SURPLUS * aim)
     slopes = shape * surplus / (depth - margin)
     threshold = float(slopes @ polling.mean_work + surplus + overshoot(model, slopes))
     fallback = Fallback(polling.tour, charges(polling) + slopes, slopes, threshold, tolled)

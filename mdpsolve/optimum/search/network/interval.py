@@ -42,6 +42,12 @@ EXACT_STATES, EXACT_RTOL = 200_000, 1e-7
 #: values ask, plus a headroom. That is a share of the Lyapunov function, and on failure it doubles
 #: up to a limit.
 OFFSET_MARGIN, FIRST_HEADROOM, MOST_HEADROOM, OFFSET_TRIES = 0.2, 0.02, 0.2, 3
+#: A fallback aims this share of the way from the lower bound to what the last region could have
+#: proven. An aim is of use only within the second share of the gap.
+AIM_SHARE, USEFUL_SHARE = 0.75, 0.9
+#: It aims at the lower bound itself if that is this close, since exits are then rare; or if the
+#: region has fewer rows than this, since a larger one then costs little.
+LEAST_AIMED_GAP, AIMED_ROWS = 0.05, 2000
 #: The most of the time for choosing which finite queues to poll.
 TOURS_SHARE = 0.3
 
@@ -73,6 +79,7 @@ class Interval:
             )
         self._gain = (self.lower + self.upper) / 2
         self._headroom = FIRST_HEADROOM
+        self._provable = self.upper  # an estimate, for the last region with the best aim
         self._history = [budget.report(0, self.lower, self.upper)]
 
     @property
@@ -152,12 +159,29 @@ class Interval:
             self._gain = min(max(found.bounds.middle, self.lower), self.upper)
         return found
 
+    def _aim(self, share: float) -> float:
+        """The bound to design a fallback for. A higher aim makes exits cheaper, but is a floor."""
+        above = min(share * (self._provable - self.lower), USEFUL_SHARE * (self.upper - self.lower))
+        return self.lower + above if above > LEAST_AIMED_GAP * self.lower else self.lower
+
     def improve_upper(self, region: Region, start: Floats) -> tuple[Floats, Ints] | None:
         """Solve the problem with a fallback. Return its values and actions if they prove a bound."""
+        if len(region.lengths) < AIMED_ROWS:
+            return self._solve_upper(region, start, self.lower, again=False)
+        found = self._solve_upper(region, start, self._aim(AIM_SHARE), again=False)
+        missed = self._provable - self.lower < USEFUL_SHARE * (self.upper - self.lower)
+        if found and missed and self.gap > LEAST_AIMED_GAP and not self.budget.exhausted():
+            return self._solve_upper(region, found[0], self._aim(1.0), again=True) or found
+        return found
+
+    def _solve_upper(
+        self, region: Region, start: Floats, aim: float, again: bool
+    ) -> tuple[Floats, Ints] | None:
         model, polling = self.model, self.polling
-        if polling is None or not (designed := design_fallback(model, region, polling, self.lower)):
+        if polling is None or not (designed := design_fallback(model, region, polling, aim)):
             return None
         fallback, lyapunov = designed
+        surplus = fallback.threshold - float(fallback.slopes @ polling.mean_work)
         floor = hand_back.fallback_bound(lyapunov, fallback) + hand_back.SLACK * fallback.threshold
         returns = hand_back.ReturnStates(region, lyapunov, fallback)
         operator = NetworkOperator(model, region, Exit(hand_back.ExitValues(lyapunov, fallback)))
@@ -168,16 +192,21 @@ class Interval:
         def enough(bounds: Bounds) -> bool:
             closed = proven(bounds) <= (1 + self.rtol) * self.lower
             coarse = bounds.width <= COARSE * (bounds.lower - self.lower)
-            return coarse or closed or bounds.lower > self.upper
+            return coarse or closed or (aim == self.lower and bounds.lower > self.upper)
 
         values, offset = start.copy(), returns.least_offset(start)
-        offset += OFFSET_MARGIN * abs(offset) + self._headroom * returns.scale
+        if not again:  # values that had a margin once ask for more than is needed
+            offset += OFFSET_MARGIN * abs(offset) + self._headroom * returns.scale
         for _ in range(OFFSET_TRIES):
             operator.exit_offset, error = offset, hand_back.exit_rounding(lyapunov, region, offset)
             done = self._or_sooner(enough, region)
             found = self._iterate(operator, values, (self.lower, math.inf), done)
             values = found.values.reshape(operator.shape)
             needed = returns.least_offset(values)
+            if 0 < (excess := found.bounds.lower - self.lower) < math.inf:
+                # The excess grows at most in proportion to the surplus. The best aim just meets it.
+                share = excess / (excess + surplus)
+                self._provable = self.lower + min(share * (aim + surplus - self.lower), excess)
             if needed + hand_back.SLACK * returns.scale <= offset:
                 actions = operator.greedy(values).reshape(operator.shape)
                 if proven(found.bounds) < self.upper:
