@@ -54,7 +54,7 @@ MAX_REGION_QUEUES = 30
 TOKEN_STATES = 100_000
 #: The peak memory of a region's problems beside the sweeper's, by state and by row and queue,
 #: measured with some margin.
-BYTES_PER_STATE, BYTES_PER_LINK = 50, 60
+BYTES_PER_STATE, BYTES_PER_LINK = 58, 60
 #: The share of the time left to plan for. Below the gap, a state costs about as much in a region of
 #: any size. Above it the sweeps still grow in number, and a region that is cut short proves little.
 TIME_SHARE, EARLY_TIME_SHARE, STEADY_GAP = 0.9, 0.7, 0.3
