@@ -52,7 +52,10 @@ def test_admission_control_finds_the_best_threshold():
         law = 1.5 ** np.arange(room + 1) / (1.5 ** np.arange(room + 1)).sum()
         return law @ np.arange(room + 1) + 1.5 * 200 * law[-1]
 
-    solution, room = solve(gallery.admission_control(1.5, 1, 200)), min(range(40), key=cost)
+    solution, room = (
+        solve(gallery.admission_control(1.5, 1, 200), rtol=1e-5),
+        min(range(40), key=cost),
+    )
     assert solution.estimate == pytest.approx(cost(room), rel=1e-5)
     assert solution.lower[0] <= cost(room) <= solution.upper[0]
     assert [solution.action({"jobs": n}) for n in (room - 1, room)] == ["admit", "reject"]
