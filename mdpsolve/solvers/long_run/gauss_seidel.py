@@ -99,9 +99,8 @@ def gauss_seidel(
         return Iterate(values, bounds, 0, None if finished else budget.exhausted())
     trial, widest = _TrialGain(gain, bracket), bounds.width
     trial.narrow(bounds.lower, bounds.upper)
-    if (
-        abs(trial.gain - gain) > widest
-    ):  # the residuals are kept to few digits of their distance from it
+    # The residuals are kept to only a few digits of their distance from the gain that was given.
+    if abs(trial.gain - gain) > widest:
         sweeper.begin(values, trial.gain)
     lookahead, *safer = LOOKAHEADS
     horizon = max(_horizon(sweeper, trial.gain, PROBE_SHARE * widest or 1.0), 1 / operator.rate)

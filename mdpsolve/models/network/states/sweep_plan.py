@@ -45,6 +45,11 @@ def node_passes(model: Dynamics, last: int) -> list[int]:
     return aside + passes
 
 
+def row_packs(region: Region) -> Ints:
+    """By row, the packs that it takes in a sweep."""
+    return -(-region.lengths // WIDE)
+
+
 class SweepPlan:
     """Cuts the ``passes`` into tasks, each a node on a *slab* of rows. Every plan has the same result.
 
@@ -55,8 +60,7 @@ class SweepPlan:
 
     def __init__(self, passes: list[int], region: Region, depth: int, lanes: int) -> None:
         self._rows, self.lanes = region.rows, lanes
-        #: By row, its packs.
-        sizes = self.sizes = -(-region.lengths // WIDE)
+        sizes = self.sizes = row_packs(region)
         packs, outermost = int(sizes.sum()), int(region.axes[0])
         cuts = np.array([0, packs])
         if region.rows.shape[1]:

@@ -12,7 +12,6 @@ import numpy as np
 
 from mdpsolve._core.arrays import Floats, Ints
 from mdpsolve._core.budget import Stop
-from mdpsolve._core.compiled.simd import WIDE
 from mdpsolve.models.network.dynamics.places import places_of
 from mdpsolve.models.network.states.boundary import (
     Projection,
@@ -23,6 +22,7 @@ from mdpsolve.models.network.states.boundary import (
 )
 from mdpsolve.models.network.states.growing import extended, first_values, ordered
 from mdpsolve.models.network.states.operator import COMMITMENT_BYTES, NetworkOperator
+from mdpsolve.models.network.states.sweep_plan import row_packs
 from mdpsolve.models.network.states.sweeper import sweeper_bytes
 from mdpsolve.models.spaces import shapes
 from mdpsolve.models.spaces.growth import LEAST, Attempt, Growth, next_size
@@ -132,7 +132,7 @@ class RegionSearch:
         return state * len(places_of(model)) * vectors + links + sweeper_bytes(model, packs)
 
     def _memory(self, region: Region) -> int:
-        packs = int(np.ceil(region.lengths / WIDE).sum())
+        packs = int(row_packs(region).sum())
         return self._bytes(region.size, len(region.lengths), packs)
 
     def _room(self, region: Region) -> float:

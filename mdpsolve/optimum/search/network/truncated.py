@@ -3,7 +3,6 @@
 import numpy as np
 
 from mdpsolve._core.budget import Budget
-from mdpsolve._core.compiled.simd import WIDE
 from mdpsolve._core.errors import InputError
 from mdpsolve.models.network.dynamics.dynamics import Dynamics
 from mdpsolve.models.network.dynamics.places import places_of
@@ -11,6 +10,7 @@ from mdpsolve.models.network.states import state_space
 from mdpsolve.models.network.states.boundary import is_whole
 from mdpsolve.models.network.states.growing import first_values
 from mdpsolve.models.network.states.operator import COMMITMENT_BYTES, NetworkOperator
+from mdpsolve.models.network.states.sweep_plan import row_packs
 from mdpsolve.models.network.states.sweeper import sweeper_bytes
 from mdpsolve.optimum.proof.network.certificate import BoxValues, Certificate, Claim
 from mdpsolve.optimum.proof.network.closed_forms import greatest_cost
@@ -52,7 +52,7 @@ def solve_box(model: Dynamics, truncate: state_space.Limits, rtol: float, budget
 
     dearest = greatest_cost(model, jobs) * (1 + 1e-14)
     values = first_values(model, region).ravel()
-    overhead += sweeper_bytes(model, int(np.ceil(region.lengths / WIDE).sum()))
+    overhead += sweeper_bytes(model, int(row_packs(region).sum()))
     if gauss_seidel.BYTES_PER_STATE * states + overhead <= budget.max_memory:
         found = gauss_seidel.gauss_seidel(operator, done, budget, values, bracket=(0, dearest))
     else:
